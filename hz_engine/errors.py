@@ -1,0 +1,25 @@
+"""The one exception family."""
+
+
+class HZError(Exception):
+    """Base of every error that hz-engine raises on purpose."""
+
+
+class InputError(HZError, ValueError):
+    """An argument or a file is wrong. The message is one line that names the cause."""
+
+
+class LimitError(InputError):
+    """A request is past a stated limit on size. The message names the limit."""
+
+
+class BackendError(HZError):
+    """A solver is unknown, not installed, or refuses the model (a licence's size limit)."""
+
+
+class UndecidedError(HZError):
+    """A query could not be decided: a time limit, or numerical trouble."""
+
+
+class TimeLimitError(UndecidedError):
+    """The time limit passed before the query was decided."""
