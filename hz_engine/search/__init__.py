@@ -1,0 +1,1 @@
+"""Branch and bound over the ReLU blocks of a set or a closed loop."""

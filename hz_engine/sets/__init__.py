@@ -1,0 +1,1 @@
+"""Hybrid zonotopes: constructors, identities and queries."""

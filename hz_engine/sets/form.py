@@ -1,0 +1,125 @@
+"""The six matrices of a hybrid zonotope, held lazily. Nothing here checks its arguments."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hz_engine import blocks
+from hz_engine.arrays import Floats
+from hz_engine.blocks import Block, Grid, Matrix, grid
+from hz_engine.sets.recipes import Recipes
+
+
+@dataclass(frozen=True, eq=False, repr=False, slots=True)
+class Image:
+    """The affine function Gc ξc + Gb ξb + c of a set's factors."""
+
+    Gc: Block
+    Gb: Block
+    c: Floats
+
+    def mapped(self, M: Matrix | None, v: Floats | float = 0.0) -> "Image":
+        """Return M (self) + v, where None is the identity."""
+        if M is None:
+            return Image(self.Gc, self.Gb, self.c + v)
+        return Image(blocks.product(M, self.Gc), blocks.product(M, self.Gb), M @ self.c + v)
+
+    def widened(self, factors: "Factors") -> "Image":
+        """Return the same function of more factors, of which these are the first."""
+        n = self.c.size
+        return Image(
+            grid((n, factors.Ac.shape[1]), [(0, 0, 1.0, self.Gc)]),
+            grid((n, factors.Ab.shape[1]), [(0, 0, 1.0, self.Gb)]),
+            self.c,
+        )
+
+    def plus(self, other: "Image", sign: float = 1.0) -> "Image":
+        """Return self + sign · other, where the factors of `other` follow those of self."""
+
+        def beside(left: Block, right: Block) -> Block:
+            rows, cols = left.shape
+            return grid((rows, cols + right.shape[1]), [(0, 0, 1.0, left), (0, cols, sign, right)])
+
+        return Image(beside(self.Gc, other.Gc), beside(self.Gb, other.Gb), self.c + sign * other.c)
+
+    def above(self, other: "Image") -> "Image":
+        """Stack two functions of the same factors."""
+        return Image(
+            stacked(self.Gc, other.Gc),
+            stacked(self.Gb, other.Gb),
+            np.concatenate([self.c, other.c]),
+        )
+
+    def radius(self) -> Floats:
+        """Return how far each coordinate can be from c, whatever the constraints."""
+        Gc, Gb = blocks.assemble(self.Gc), blocks.assemble(self.Gb)
+        return np.asarray(abs(Gc).sum(axis=1) + abs(Gb).sum(axis=1), dtype=np.float64)
+
+
+@dataclass(frozen=True, eq=False, repr=False, slots=True)
+class Factors:
+    """The factors ξc ∈ [−1, 1] and ξb ∈ {−1, 1} with Ac ξc + Ab ξb = b; `b` is one column."""
+
+    Ac: Block
+    Ab: Block
+    b: Block
+
+    @classmethod
+    def free(cls, continuous: int, binary: int = 0) -> "Factors":
+        return cls(Grid((0, continuous)), Grid((0, binary)), Grid((0, 1)))
+
+    @classmethod
+    def joined(cls, each: Sequence["Factors"]) -> "Factors":
+        """Put independent copies side by side, even where two are the same object."""
+        return cls(
+            blocks.diagonal([one.Ac for one in each]),
+            blocks.diagonal([one.Ab for one in each]),
+            stacked(*[one.b for one in each]),
+        )
+
+    def where_zero(self, image: Image) -> "Factors":
+        """Add the constraints image = 0."""
+        return Factors(
+            stacked(self.Ac, image.Gc),
+            stacked(self.Ab, image.Gb),
+            stacked(self.b, blocks.column(-image.c)),
+        )
+
+    def tied(self, mine: Image, other: "Factors", theirs: Image) -> "Factors":
+        """Append the other factors, and ask that my image equal theirs."""
+        return Factors.joined([self, other]).where_zero(mine.plus(theirs, -1.0))
+
+
+@dataclass(frozen=True, eq=False, repr=False, slots=True)
+class Form:
+    """The set {image(ξ) : ξ ∈ factors}. Its recipes, if any, describe the same set."""
+
+    image: Image
+    factors: Factors
+    recipes: Recipes = None
+
+    @property
+    def dim(self) -> int:
+        return self.image.c.size
+
+    @property
+    def n_continuous(self) -> int:
+        return self.factors.Ac.shape[1]
+
+    @property
+    def n_binary(self) -> int:
+        return self.factors.Ab.shape[1]
+
+    @property
+    def n_constraints(self) -> int:
+        return self.factors.b.shape[0]
+
+
+def stacked(*each: Block) -> Block:
+    """Put blocks of one width above each other."""
+    parts, rows = [], 0
+    for block in each:
+        parts.append((rows, 0, 1.0, block))
+        rows += block.shape[0]
+    return grid((rows, each[0].shape[1]), parts)
