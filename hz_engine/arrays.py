@@ -1,6 +1,7 @@
 """Array types, and the checks that turn a caller's numbers into them."""
 
-from typing import Any, TypeAlias
+from enum import StrEnum
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -12,6 +13,7 @@ Ints: TypeAlias = NDArray[np.intp]
 Bools: TypeAlias = NDArray[np.bool_]
 #: A `scipy.sparse.csr_array`; scipy ships no annotations.
 Sparse: TypeAlias = Any
+Choice = TypeVar("Choice", bound=StrEnum)
 
 
 def numbers(value: ArrayLike, name: str, *, infinite: bool = False) -> Floats:
@@ -77,3 +79,23 @@ def interval(
     if np.isposinf(low).any() or np.isneginf(high).any():
         raise InputError("lower cannot be +inf, and upper cannot be -inf")
     return low, high
+
+
+def whole(value: object, name: str, least: int = 0) -> int:
+    """Return a checked count."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise InputError(f"{name} is {value!r}; expected a whole number, {least} or more")
+    return int(value)
+
+
+def choice(options: type[Choice], value: str, name: str) -> Choice:
+    """Return the member of an enum that has this value."""
+    try:
+        return options(value)
+    except ValueError:
+        raise InputError(f"{name} is {value!r}; expected one of {', '.join(options)}") from None
+
+
+def check_type(value: object, expected: type, name: str) -> None:
+    if not isinstance(value, expected):
+        raise InputError(f"{name} is a {type(value).__name__}; expected a {expected.__name__}")

@@ -23,3 +23,7 @@ class UndecidedError(HZError):
 
 class TimeLimitError(UndecidedError):
     """The time limit passed before the query was decided."""
+
+
+class PrecisionWarning(RuntimeWarning):
+    """Numbers have grown so large that float64 no longer resolves what they are meant to bound."""

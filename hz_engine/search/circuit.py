@@ -46,9 +46,14 @@ class Stage:
         """|W| transposed."""
         return np.abs(self.transposed)
 
+    @cached_property
+    def offsets(self) -> Floats:
+        """|b|, to which the rounding of a value near zero is relative."""
+        return np.abs(self.b)
+
     def before(self, points: Floats) -> Floats:
         """Return the pre-activations of points given as rows."""
-        values = points @ self.transposed
+        values: Floats = points.dot(self.transposed)
         values += self.b
         return values
 
@@ -80,6 +85,12 @@ class Circuit:
         for stage in self.stages:
             points = stage.clip(stage.before(points))
         return points
+
+    @cached_property
+    def influences(self) -> list[Floats]:
+        """For each stage, a positive guess at how much each of its values moves the next."""
+        weights = [np.abs(stage.W).sum(axis=0) + 1e-100 for stage in self.stages[1:]]
+        return [*weights, np.ones(self.stages[-1].b.size)]
 
     def beside_input(self) -> "Circuit":
         """Return x ↦ (x, self(x))."""

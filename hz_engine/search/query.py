@@ -1,7 +1,10 @@
 """The question that the search answers: does some run of these steps meet a target?"""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TypeAlias
+
+import numpy as np
 
 from hz_engine.arrays import Bools, Floats, Sparse
 from hz_engine.polyhedron import Polyhedron
@@ -61,6 +64,28 @@ class Query:
     targets: tuple[tuple[Target, ...], ...]
     tolerance: float
 
+    @cached_property
+    def scale(self) -> float:
+        """The size of the numbers that runs start from, to which rounding is relative."""
+        box = hull(self.source)
+        return float(np.maximum(box.upper, -box.lower).max())
+
+    @cached_property
+    def last(self) -> int:
+        """The last step that has a target, or −1."""
+        return max((t for t, targets in enumerate(self.targets) if targets), default=-1)
+
+    @cached_property
+    def noisy(self) -> bool:
+        return any(step.noise is not None for step in self.steps)
+
+    @cached_property
+    def polyhedral(self) -> bool:
+        """Whether the hulls of all its sets are the sets themselves."""
+        regions = [self.source, *(step.noise for step in self.steps)]
+        regions += [target.region for targets in self.targets for target in targets]
+        return not any(isinstance(region, Lifted) for region in regions)
+
 
 @dataclass(frozen=True, eq=False)
 class Witness:
@@ -69,3 +94,19 @@ class Witness:
     start: Floats
     noises: tuple[Floats | None, ...]
     step: int
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """What a search found. With no witness and no doubt, no run meets a target."""
+
+    #: How many of the first steps are proved to meet no target.
+    proved: int
+    witness: Witness | None = None
+    #: Why there is neither a witness nor a proof.
+    doubt: str | None = None
+    timed_out: bool = False
+    #: A start that the search could not rule out, though its own run meets no target.
+    suspect: Floats | None = None
+    #: The share of the source from which no run meets a target, where a search stopped early.
+    share: float | None = None

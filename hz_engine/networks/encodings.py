@@ -1,0 +1,79 @@
+"""The graph of n scalar ReLUs over [−α, β] as a hybrid zonotope, in two encodings."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+
+import numpy as np
+from scipy import sparse
+
+from hz_engine import blocks
+from hz_engine.arrays import Floats
+from hz_engine.blocks import Block, Grid
+from hz_engine.sets.form import Factors, Image
+
+
+class Encoding(StrEnum):
+    """How many continuous generators, binaries and constraints a ReLU costs."""
+
+    #: 4, 1 and 3 where its sign is open, and nothing where it is fixed.
+    COMPACT = "compact"
+    #: 6, 1 and 5, as in the paper.
+    PAPER = "paper"
+
+
+@dataclass(frozen=True, eq=False)
+class Rectifiers:
+    """Inputs and outputs as functions of the same factors: Lemma 2's P · Hⁿ, in two halves."""
+
+    inputs: Image
+    outputs: Image
+    factors: Factors
+
+
+def paper(alpha: Floats, beta: Floats) -> Rectifiers:
+    """The union of the two segments, as printed in the paper."""
+    n = alpha.size
+    Ac = [[1.0, 0, 1, 0, 0, 0], [-1, 0, 0, 1, 0, 0], [0, 1, 0, 0, 1, 0], [0, -1, 0, 0, 0, 1]]
+    Ab = [[0.5], [0.5], [-0.5], [-0.5]]
+    return Rectifiers(
+        Image(
+            _rows(6, {0: alpha / 2, 1: beta / 2}),
+            _rows(1, {0: -(alpha + beta) / 4}),
+            (beta - alpha) / 4,
+        ),
+        Image(_rows(6, {1: beta / 2}), _rows(1, {0: -beta / 4}), beta / 4),
+        Factors(_repeated(Ac, n), _repeated(Ab, n), blocks.column(np.full(4 * n, 0.5))),
+    )
+
+
+def compact(alpha: Floats, beta: Floats) -> Rectifiers:
+    """The input is β p − α q and the output β p, with p and q in [0, 1]. The binary zeroes one."""
+    n = alpha.size
+    Ac, Ab = [[1.0, 0, 1, 0], [0, 1, 0, 1]], [[1.0], [-1]]
+    return Rectifiers(
+        Image(_rows(4, {0: -alpha / 2, 1: beta / 2}), Grid((n, n)), (beta - alpha) / 2),
+        Image(_rows(4, {1: beta / 2}), Grid((n, n)), beta / 2),
+        Factors(_repeated(Ac, n), _repeated(Ab, n), blocks.column(np.full(2 * n, -1.0))),
+    )
+
+
+def _rows(width: int, entries: dict[int, Floats]) -> Block:
+    """One row for each neuron, with `entries` at these places among its `width` columns."""
+    values = np.column_stack(list(entries.values()))
+    n, each = values.shape
+    columns = width * np.arange(n)[:, None] + list(entries)
+    parts = (values.ravel(), columns.ravel(), each * np.arange(n + 1))
+    return blocks.Leaf(sparse.csr_array(parts, shape=(n, width * n)))
+
+
+def _repeated(pattern: list[list[float]], n: int) -> Block:
+    """The block-diagonal matrix of n copies of a pattern whose rows are equally full."""
+    dense = np.array(pattern)
+    height, width = dense.shape
+    rows, columns = dense.nonzero()
+    parts = (
+        np.tile(dense[rows, columns], n),
+        (width * np.arange(n)[:, None] + columns).ravel(),
+        rows.size // height * np.arange(height * n + 1),
+    )
+    return blocks.Leaf(sparse.csr_array(parts, shape=(height * n, width * n)))

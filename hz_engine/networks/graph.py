@@ -1,0 +1,159 @@
+"""The graph of a network as a hybrid zonotope: Lemma 2 and Algorithm 1."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from hz_engine import arrays, blocks
+from hz_engine.arrays import Bools, Floats
+from hz_engine.errors import InputError, LimitError, PrecisionWarning
+from hz_engine.networks import encodings
+from hz_engine.networks.encodings import Encoding
+from hz_engine.networks.lowering import circuit_of
+from hz_engine.networks.network import Network
+from hz_engine.search.bounds import Enclosure
+from hz_engine.search.circuit import Circuit
+from hz_engine.sets import recipes, shortcuts
+from hz_engine.sets.form import Factors, Form, Image
+from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap, wrap
+
+#: Past this, float64 cannot tell a value from the same value plus 1.
+PRECISE_BOUND = 2.0**53
+
+
+@dataclass(frozen=True)
+class Options:
+    """How to encode each ReLU. `alpha` and `beta`, if given, replace its computed bounds."""
+
+    encoding: Encoding
+    alpha: float | None = None
+    beta: float | None = None
+
+    @classmethod
+    def checked(cls, encoding: str, alpha: float | None, beta: float | None) -> "Options":
+        given = [
+            None if value is None else float(arrays.vector(value, name, 1)[0])
+            for name, value in (("alpha", alpha), ("beta", beta))
+        ]
+        return cls(arrays.choice(Encoding, encoding, "encoding"), *given)
+
+
+def graph(
+    network: Network,
+    domain: HybridZonotope,
+    encoding: str = "compact",
+    *,
+    alpha: float | None = None,
+    beta: float | None = None,
+) -> HybridZonotope:
+    """Return {(x, network(x)) : x ∈ domain}, exactly.
+
+    With N ReLUs, the `paper` encoding has 6N continuous generators, N binaries and 5N constraints
+    more than the domain. `compact` has 4, 1 and 3 more for each ReLU whose sign is open.
+
+    Each ReLU gets its own sound bounds [−α, β]. A given `alpha` or `beta` is used for all of them
+    instead, once it is proved large enough (a solver may run for that); else `InputError` is
+    raised. `LimitError` is raised if bounds overflow, and `PrecisionWarning` issued before that.
+    """
+    options = Options.checked(encoding, alpha, beta)
+    arrays.check_type(network, Network, "network")
+    arrays.check_type(domain, HybridZonotope, "domain")
+    if domain.dim != network.n_inputs:
+        raise InputError(
+            f"the domain has {domain.dim} dimensions; the network has {network.n_inputs} inputs"
+        )
+    X, circuit = unwrap(domain), circuit_of(network)
+    H = algorithm_1(circuit, X, shortcuts.enclosure(X), options)
+    return wrap(Form(H.image, H.factors, recipes.advanced(X.recipes, circuit.beside_input())))
+
+
+def algorithm_1(circuit: Circuit, X: Form, enclosure: Enclosure, options: Options) -> Form:
+    """Return the circuit's graph over X. `enclosure` holds X, and afterwards the outputs."""
+    values, factors = X.image, X.factors
+    largest = 0.0
+    for layer, stage in enumerate(circuit.stages, 1):
+        values = values.mapped(stage.W, stage.b)
+        with np.errstate(all="ignore"):
+            (lower,), (upper,) = enclosure.apply(stage)
+        if not stage.bends:
+            continue
+        largest = np.maximum(largest, np.maximum(-lower, upper).max())
+        if not largest < 1e300:
+            raise LimitError(f"the bounds on layer {layer} grow past what float64 can hold")
+        # A saturation is the paper's two layers: min(u, ū) = ū − ReLU(ū − u), then the floor.
+        if stage.capped:
+            bounds = stage.upper - [upper, lower]
+            values, factors = _lemma_2(values, factors, -1.0, stage.upper, bounds, options)
+        if stage.floored:
+            bounds = np.minimum([lower, upper], stage.upper) - stage.lower
+            values, factors = _lemma_2(values, factors, 1.0, stage.lower, bounds, options)
+    if largest > PRECISE_BOUND:
+        message = (
+            f"the bounds on the neurons reach {largest:.1e}, so float64 has no digits left for"
+            " their values: the set's matrices are not to be trusted. Use a smaller domain"
+        )
+        warnings.warn(message, PrecisionWarning, stacklevel=3)
+    return Form(X.image.widened(factors).above(values), factors)
+
+
+def _lemma_2(
+    values: Image, factors: Factors, sign: float, kink: Floats, bounds: Floats, options: Options
+) -> tuple[Image, Factors]:
+    """Replace each z with a finite kink by kink + sign · ReLU(sign · (z − kink)).
+
+    The two rows of `bounds` enclose the arguments of those ReLUs.
+    """
+    lower, upper = bounds
+    encoded = np.isfinite(kink)
+    carried = ~encoded
+    if options.encoding is Encoding.COMPACT:
+        carried |= lower >= 0
+        encoded &= (lower < 0) & (upper > 0)
+    offset = np.where(carried, 0.0, kink)
+    if carried.any():
+        kept = values.mapped(_diagonal(carried), offset)
+    else:
+        Gc, Gb = (blocks.Grid(G.shape) for G in (values.Gc, values.Gb))
+        kept = Image(Gc, Gb, offset)
+    if not encoded.any():
+        return kept, factors
+
+    plain = sign > 0 and encoded.all() and not kink.any()
+    chosen = None if plain else _selection(encoded, sign)
+    arguments = values.mapped(chosen, -sign * kink[encoded])
+    alpha = _bound(options.alpha, -lower[encoded], "alpha", -1.0, Form(arguments, factors))
+    beta = _bound(options.beta, upper[encoded], "beta", 1.0, Form(arguments, factors))
+    encode = encodings.paper if options.encoding is Encoding.PAPER else encodings.compact
+    relus = encode(alpha, beta)
+    outputs = relus.outputs if chosen is None else relus.outputs.mapped(chosen.T.tocsr())
+    return kept.plus(outputs), factors.tied(arguments, relus.factors, relus.inputs)
+
+
+def _bound(given: float | None, computed: Floats, name: str, side: float, Z: Form) -> Floats:
+    """Return α or β for each neuron. One that is too small would drop states silently."""
+    if given is None:
+        return np.maximum(computed, 0.0)
+    if given < 0:
+        raise InputError(f"{name} is {given:g}; expected a positive number")
+    for neuron in np.flatnonzero(computed > given):
+        needed = wrap(Z).support(side * (np.arange(Z.dim) == neuron))
+        if needed > given:
+            raise InputError(
+                f"{name} = {given:g} is too small for this domain, where a neuron needs"
+                f" {needed:.6g}; leave it out to have sound bounds computed"
+            )
+    return np.full(Z.dim, given)
+
+
+def _selection(chosen: Bools, sign: float) -> blocks.Matrix:
+    (columns,) = chosen.nonzero()
+    parts = np.full(columns.size, sign), columns, np.arange(columns.size + 1)
+    return sparse.csr_array(parts, shape=(columns.size, chosen.size))
+
+
+def _diagonal(chosen: Bools) -> blocks.Matrix:
+    (columns,) = chosen.nonzero()
+    parts = np.ones(columns.size), columns, np.concatenate([[0], chosen.cumsum()])
+    return sparse.csr_array(parts, shape=(chosen.size, chosen.size))

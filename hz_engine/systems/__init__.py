@@ -1,0 +1,1 @@
+"""Closed loops, their backward and forward sets, and their verification."""

@@ -1,0 +1,112 @@
+"""Linear plants, in discrete time or sampled from continuous time."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hz_engine import arrays
+from hz_engine.arrays import Floats
+from hz_engine.errors import InputError
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class LinearPlant:
+    """x⁺ = A x + B u + c + E w, where w is the loop's process noise and E defaults to I.
+
+    A flat list is taken as the one column of B or E. `dt` is the sampling period of a plant that
+    was discretised here, and None otherwise.
+    """
+
+    A: Floats
+    B: Floats
+    c: Floats
+    E: Floats
+    dt: float | None
+
+    def __init__(
+        self, A: ArrayLike, B: ArrayLike, c: ArrayLike | None = None, E: ArrayLike | None = None
+    ) -> None:
+        square = arrays.matrix(np.atleast_2d(arrays.numbers(A, "A")), "A")
+        n = len(square)
+        if square.shape != (n, n):
+            raise InputError(f"A has shape {square.shape}; expected a square matrix")
+        vars(self).update(
+            A=square,
+            B=_columns(B, "B", n),
+            c=arrays.vector(np.zeros(n) if c is None else c, "c", n),
+            E=_columns(np.eye(n) if E is None else E, "E", n),
+            dt=None,
+        )
+
+    @classmethod
+    def from_continuous(
+        cls,
+        A: ArrayLike,
+        B: ArrayLike,
+        dt: float,
+        c: ArrayLike | None = None,
+        E: ArrayLike | None = None,
+    ) -> "LinearPlant":
+        """Discretise ẋ = A x + B u + c + E w exactly, with u and w held for `dt` at a time.
+
+        Without E, process noise is added to the state at each sample instant.
+        """
+        from scipy.linalg import expm
+
+        (period,) = arrays.vector(dt, "dt", 1)
+        if period <= 0:
+            raise InputError(f"dt is {period:g}; expected a positive number")
+        rates = cls(A, B, c, E)
+        n = rates.n_states
+        with np.errstate(all="ignore"):
+            flow = expm(period * np.block([[rates.A, np.eye(n)], [np.zeros((n, 2 * n))]]))
+        if not np.isfinite(flow).all():
+            raise InputError(f"exp(A dt) overflows with dt = {period:g}")
+        held = flow[:n, n:]
+        noise = None if E is None else held @ rates.E
+        plant = cls(flow[:n, :n], held @ rates.B, held @ rates.c, noise)
+        vars(plant)["dt"] = float(period)
+        return plant
+
+    @classmethod
+    def from_state_space(cls, model: Any, dt: float | None = None) -> "LinearPlant":
+        """Take A and B from a python-control or scipy model. A continuous one needs `dt`.
+
+        The model's C is not read: give it to the `Controller` that sees C x.
+        """
+        if not all(hasattr(model, name) for name in ("A", "B", "dt")):
+            raise InputError(
+                f"the plant is a {type(model).__name__}; expected a LinearPlant, a Network or a"
+                " state-space model"
+            )
+        # Continuous time is dt = 0 in python-control and None in scipy; True is any period.
+        if not model.dt:
+            if dt is None:
+                raise InputError(
+                    "the state-space model is not in discrete time; give its sampling period with"
+                    " LinearPlant.from_state_space(model, dt)"
+                )
+            return cls.from_continuous(model.A, model.B, dt)
+        if dt is not None and model.dt is not True and dt != model.dt:
+            raise InputError(f"dt is {dt:g}, but the model is already sampled every {model.dt:g}")
+        return cls(model.A, model.B)
+
+    @property
+    def n_states(self) -> int:
+        return len(self.A)
+
+    @property
+    def n_inputs(self) -> int:
+        return int(self.B.shape[1])
+
+    def __repr__(self) -> str:
+        return f"LinearPlant(states={self.n_states}, inputs={self.n_inputs}, dt={self.dt})"
+
+
+def _columns(value: ArrayLike, name: str, rows: int) -> Floats:
+    array = arrays.numbers(value, name)
+    if array.ndim < 2:
+        array = array.reshape((1, -1) if rows == 1 else (-1, 1))
+    return arrays.matrix(array, name, rows)
