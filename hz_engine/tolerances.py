@@ -20,3 +20,21 @@ LP_BOUND: Final = 1e-6
 
 #: Bounds are padded by this share of the magnitudes that were summed to get them.
 ROUNDING: Final = 1e-13
+
+#: The default `tolerance=` of a solve: how far a returned point may violate a row.
+FEASIBILITY: Final = 1e-6
+
+#: Solvers work to a tenth of `tolerance`, but never to less than this, the least all accept.
+SOLVER_FLOOR: Final = 1e-9
+
+#: A scaled coefficient below this is removed, and its row widened by what it was worth.
+NEGLIGIBLE: Final = 2e-9
+
+#: A row whose terms differ by more than this factor makes a model ill-scaled.
+ILL_SCALED: Final = 1e6
+
+#: On a column with no bound, a certificate's residual counts as zero below this share.
+RESIDUAL: Final = 1e-11
+
+#: A solver's own dual bound is padded by this share of itself, besides the solver's tolerance.
+BOUND_PADDING: Final = 1e-8

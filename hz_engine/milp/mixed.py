@@ -1,0 +1,132 @@
+"""Deciding a program with integers, where a solver offers no proof that could be checked.
+
+Two faults are guarded against. A solver may lose feasible points to rounding, so its claim that
+there are none (or no better ones) is put to a second solve. And it may call 1e-7 an integer,
+which a big-M row magnifies, so such a point is repaired or branched away.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Final
+
+import numpy as np
+
+from hz_engine.arrays import Floats
+from hz_engine.deadline import Deadline
+from hz_engine.milp.attempts import Attempts, Effort
+from hz_engine.milp.checks import Task
+from hz_engine.milp.contract import Outcome, Status
+from hz_engine.milp.linear import decide_linear
+
+#: The most times that one solve branches on a nearly whole value.
+BRANCHINGS: Final = 32
+NEXT: Final = {Effort.PLAIN: Effort.STRICT, Effort.STRICT: Effort.UNSCALED}
+
+
+@dataclass(frozen=True)
+class _Node:
+    task: Task
+    bound: float
+    effort: Effort = Effort.PLAIN
+
+
+def decide_mixed(attempts: Attempts, task: Task, deadline: Deadline) -> Outcome:
+    """Return a checked outcome. `UNBOUNDED` is still only a claim."""
+    checker, gap = attempts.checker, attempts.options.gap
+    best: Floats | None = None
+    nodes, leaves = [_Node(task, task.box_bound())], list[float]()
+    branchings, doubt, unbounded = 0, "", False
+    while nodes:
+        node = nodes.pop()
+        outcome, points = _ask(attempts, node, deadline)
+        exact = True
+        for point in points:
+            found = checker.accept(point, node.task)
+            if found is None:
+                exact, found = False, _repair(attempts, point, node.task, deadline)
+            best = task.better(best, found)
+        if best is not None and not task.cost.any():
+            return Outcome(Status.OPTIMAL, best, 0.0)
+        if outcome.status is Status.INFEASIBLE:
+            if best is None or ((best < node.task.lower) | (best > node.task.upper)).any():
+                continue
+            outcome = Outcome(Status.NUMERICAL, message="infeasible, though a point is known")
+        node = replace(node, bound=max(node.bound, outcome.bound))
+        if outcome.status is Status.TIME_LIMIT:
+            return Outcome(Status.TIME_LIMIT, best, min(leaves + [n.bound for n in [node, *nodes]]))
+        unbounded |= outcome.status is Status.UNBOUNDED
+        closed = best is not None and checker.closes(best, node.bound, task, gap)
+        halves = [] if closed and exact else _branch(attempts, node, points)
+        if halves and branchings < BRANCHINGS:
+            branchings += 1
+            nodes += halves
+        elif not closed and node.effort in NEXT:
+            nodes.append(replace(node, effort=NEXT[node.effort]))
+        else:
+            leaves.append(node.bound)
+            doubt = doubt if closed else outcome.message or outcome.status
+    if best is None and not leaves:
+        return Outcome(Status.INFEASIBLE)
+    bound = min(leaves, default=-math.inf)
+    if best is not None and checker.closes(best, bound, task, gap):
+        return Outcome(Status.OPTIMAL, best, bound)
+    if best is None and attempts.backend.gives_multipliers:
+        relaxed = decide_linear(attempts, task, deadline)
+        if relaxed.status is Status.INFEASIBLE:
+            return relaxed
+    message = f"the solver's answer ({doubt}) could not be confirmed"
+    return Outcome(Status.UNBOUNDED if unbounded else Status.NUMERICAL, best, bound, None, message)
+
+
+def _ask(attempts: Attempts, node: _Node, deadline: Deadline) -> tuple[Outcome, list[Floats]]:
+    """Return as much of the solver's claim as can be trusted, and the points it proposed."""
+    conditioned = attempts.conditioned(node.effort)
+    first = attempts.mixed(node.effort).solve(node.task, deadline)
+    points = [] if first.point is None else [first.point]
+    if conditioned.impossible_row is not None:
+        return first, points
+    if first.status is Status.INFEASIBLE:
+        if conditioned.ill_scaled and not conditioned.bounded:
+            return Outcome(Status.NUMERICAL, message="infeasible, on too wide a range of sizes"), []
+        doubtful = conditioned.ill_scaled or attempts.small or node.effort is not Effort.PLAIN
+    else:
+        doubtful = conditioned.ill_scaled and first.bound > -math.inf and node.task.cost.any()
+    if not doubtful:
+        return first, points
+    second = attempts.widened(node.effort).solve(node.task, deadline)
+    points += [] if second.point is None else [second.point]
+    if first.status is Status.INFEASIBLE:
+        return second, points
+    status = Status.TIME_LIMIT if second.status is Status.TIME_LIMIT else first.status
+    return replace(first, status=status, bound=min(first.bound, second.bound)), points
+
+
+def _repair(attempts: Attempts, point: Floats, task: Task, deadline: Deadline) -> Floats | None:
+    """Fix the integers at the point's rounded values, and solve for the other columns."""
+    integer, whole = attempts.model.integer, attempts.checker.rounded(point, task)
+    fixed = Task(
+        task.cost, np.where(integer, whole, task.lower), np.where(integer, whole, task.upper)
+    )
+    outcome = attempts.linear(Effort.STRICT).solve(fixed, deadline)
+    return attempts.checker.accept(outcome.point, fixed)
+
+
+def _branch(attempts: Attempts, node: _Node, points: list[Floats]) -> list[_Node]:
+    """Split the node on the integer whose rounding moves the rows most, if any does."""
+    task = node.task
+    if not points or not attempts.integers.size:
+        return []
+    whole = attempts.checker.rounded(points[-1], task)
+    weight = abs(attempts.conditioned(node.effort).model.A).sum(axis=0)
+    leak = (
+        np.abs(points[-1] - whole) * weight * (attempts.model.integer & (task.lower < task.upper))
+    )
+    column = int(leak.argmax())
+    if leak[column] <= attempts.options.tolerance / 10:
+        return []
+    cut = whole[column] - (points[-1][column] < whole[column])
+    cut = min(max(cut, task.lower[column]), task.upper[column] - 1)
+    upper, lower = task.upper.copy(), task.lower.copy()
+    upper[column], lower[column] = cut, cut + 1
+    halves = replace(task, upper=upper), replace(task, lower=lower)
+    return [replace(node, task=half) for half in halves]
