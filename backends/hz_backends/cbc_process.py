@@ -1,0 +1,103 @@
+"""The processes that CBC runs in. Starting one is slow, so idle ones are kept for the next model."""
+
+import os
+import pickle
+import subprocess
+import sys
+import threading
+import time
+import weakref
+from contextlib import suppress
+from pathlib import Path
+from typing import IO, Any, cast
+
+from hz_engine.errors import BackendError
+
+_idle: list["Worker"] = []
+_inherited: list["Worker"] = []
+_all: "weakref.WeakSet[Worker]" = weakref.WeakSet()
+
+
+class Worker:
+    """One process. It ends when dropped, and by itself when this process ends in any way."""
+
+    def __init__(self) -> None:
+        self._process = subprocess.Popen(
+            [sys.executable, "-P", str(Path(__file__).with_name("cbc_worker.py"))],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,
+            env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "OPENBLAS_NUM_THREADS": "1"},
+            start_new_session=True,  # A terminal's Ctrl-C is for the caller to act on.
+        )
+        self._requests = cast(IO[bytes], self._process.stdin)
+        self._replies = cast(IO[bytes], self._process.stdout)
+        self._end = weakref.finalize(self, _end, self._process)
+        _all.add(self)
+        try:
+            self.version: str = pickle.load(self._replies)
+        except (EOFError, pickle.UnpicklingError):
+            self._end()
+            raise BackendError("the mip package could not load CBC's library") from None
+
+    @staticmethod
+    def borrow() -> "Worker":
+        with suppress(IndexError):
+            while (worker := _idle.pop())._process.poll() is not None:
+                pass
+            return worker
+        return Worker()
+
+    def give_back(self) -> None:
+        if self._end.alive:
+            _idle.append(self)
+
+    def ask(self, request: object, seconds: float) -> Any:
+        """Return the reply. After `TimeoutError`, `EOFError` or a signal, the worker is gone."""
+        timer = None
+        if seconds < threading.TIMEOUT_MAX:
+            timer = threading.Timer(seconds, self.stop)
+            timer.daemon = True
+            timer.start()
+        end = time.monotonic() + seconds
+        try:
+            pickle.dump(request, self._requests)
+            self._requests.flush()
+            return pickle.load(self._replies)
+        except BaseException as error:
+            self._end()
+            if isinstance(error, EOFError | OSError | ValueError | pickle.UnpicklingError):
+                raise (TimeoutError if time.monotonic() >= end - 0.1 else EOFError) from None
+            raise
+        finally:
+            if timer is not None:
+                timer.cancel()
+
+    def stop(self) -> None:
+        self._process.kill()
+
+    def _disown(self) -> None:
+        """In a forked child, let go of the parent's worker without disturbing it."""
+        if self._end.detach():
+            # The pipes' locks may be held by threads that the child does not have.
+            with Path(os.devnull).open("r+b") as nothing:
+                for pipe in self._requests, self._replies:
+                    os.dup2(nothing.fileno(), pipe.fileno(), inheritable=False)
+            self._process.returncode = 0
+            _inherited.append(self)
+
+
+def _end(process: "subprocess.Popen[bytes]") -> None:
+    process.kill()
+    with suppress(OSError), process:
+        pass
+
+
+def _after_fork() -> None:
+    for worker in list(_all):
+        worker._disown()
+    _idle.clear()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)

@@ -1,0 +1,168 @@
+"""SCIP, through pyscipopt. Linear programs go straight to SCIP's LP solver, SoPlex."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import Any, Final
+
+import numpy as np
+
+from hz_engine.arrays import Floats
+from hz_engine.deadline import Deadline
+from hz_engine.errors import InputError
+from hz_engine.milp import Backend, Model, Options, Outcome, Solver, Status
+
+STATUSES: Final = {
+    "optimal": Status.OPTIMAL,
+    "gaplimit": Status.OPTIMAL,
+    "infeasible": Status.INFEASIBLE,
+    "unbounded": Status.UNBOUNDED,
+    "inforunbd": Status.UNBOUNDED,
+    "timelimit": Status.TIME_LIMIT,
+}
+INFINITY: Final = 1e20
+#: `pyscipopt.LP` holds the GIL, so it runs this many iterations at a time.
+SLICE: Final = 200
+
+
+class ScipBackend(Backend):
+    name = "scip"
+    install = "pip install pyscipopt"
+    gives_multipliers = True
+
+    def version(self) -> str:
+        from pyscipopt import scip
+
+        return f"{scip.MAJOR}.{scip.MINOR}.{scip.PATCH}"
+
+    def load(self, model: Model, options: Options) -> Solver:
+        if model.integer.any():
+            return _Scip(model, options)
+        if options.parameters:
+            _configured(options)  # They do not apply to SoPlex, but a wrong one is still an error.
+        return _Soplex(model, options)
+
+
+class _Scip(Solver):
+    def __init__(self, model: Model, options: Options) -> None:
+        from pyscipopt import Expr, ExprCons
+        from pyscipopt.scip import Term
+
+        self._scip = scip = _configured(options)
+        self._columns = [
+            scip.addVar(vtype="I" if whole else "C", lb=max(low, -INFINITY), ub=min(high, INFINITY))
+            for whole, low, high in zip(model.integer, model.lower, model.upper, strict=True)
+        ]
+        self._terms = [Term(column) for column in self._columns]
+        self._lower, self._upper = model.lower, model.upper
+        for row, low, high in zip(_rows(model), model.row_lower, model.row_upper, strict=True):
+            expression = Expr({self._terms[j]: value for j, value in row})
+            scip.addCons(ExprCons(expression, max(low, -INFINITY), min(high, INFINITY)))
+
+    def solve(self, cost: Floats, lower: Floats, upper: Floats, time_limit: float) -> Outcome:
+        from pyscipopt import Expr
+
+        scip = self._scip
+        scip.freeTransform()
+        for j in np.flatnonzero((lower != self._lower) | (upper != self._upper)):
+            # Opened first, so that the bounds never cross on the way.
+            scip.chgVarLb(self._columns[j], max(min(lower[j], self._lower[j]), -INFINITY))
+            scip.chgVarUb(self._columns[j], min(upper[j], INFINITY))
+            scip.chgVarLb(self._columns[j], max(lower[j], -INFINITY))
+        self._lower, self._upper = lower, upper
+        scip.setObjective(Expr({self._terms[j]: cost[j] for j in np.flatnonzero(cost)}))
+        scip.setParam("limits/time", min(time_limit, INFINITY))
+        try:
+            scip.optimizeNogil()
+        except Exception as error:  # pyscipopt raises nothing more specific.
+            return Outcome(Status.NUMERICAL, message=str(error))
+        name, point = scip.getStatus(), None
+        if scip.getNSols():
+            best = scip.getBestSol()
+            point = np.array([scip.getSolVal(best, column) for column in self._columns])
+        return Outcome(STATUSES.get(name, Status.NUMERICAL), point, scip.getDualbound(), None, name)
+
+    def interrupt(self) -> None:
+        # `interruptSolve` prints an error in some stages; a limit can be set in any.
+        self._scip.setParam("limits/time", 0.0)
+
+    def close(self) -> None:
+        self._scip.freeProb()
+
+
+class _Soplex(Solver):
+    def __init__(self, model: Model, options: Options) -> None:
+        from pyscipopt import LP, SCIP_LPPARAM
+
+        self._lp: Any = LP()
+        lp, size = self._lp, model.lower.size
+        self._cost, self._lower, self._upper = np.zeros(size), model.lower, model.upper
+        self._infinity = lp.infinity()
+        lp.addCols([[]] * size, [0.0] * size, self._finite(model.lower), self._finite(model.upper))
+        lp.addRows(list(_rows(model)), self._finite(model.row_lower), self._finite(model.row_upper))
+        lp.setIntParam(SCIP_LPPARAM.PRESOLVING, options.presolve)
+        lp.setIntParam(SCIP_LPPARAM.LPITLIM, SLICE)
+        lp.setRealParam(SCIP_LPPARAM.FEASTOL, options.tolerance)
+        lp.setRealParam(SCIP_LPPARAM.DUALFEASTOL, options.tolerance)
+        # Each slice starts SoPlex's own guard against cycling afresh.
+        self._slices = 10 + 100 * sum(model.A.shape) // SLICE
+        self._interrupted = False
+
+    def solve(self, cost: Floats, lower: Floats, upper: Floats, time_limit: float) -> Outcome:
+        lp, deadline = self._lp, Deadline.after(time_limit)
+        for j in np.flatnonzero(cost != self._cost).tolist():
+            lp.chgObj(j, cost[j])
+        for j in np.flatnonzero((lower != self._lower) | (upper != self._upper)).tolist():
+            lp.chgBound(j, max(lower[j], -self._infinity), min(upper[j], self._infinity))
+        self._cost, self._lower, self._upper = cost, lower, upper
+        try:
+            for _ in range(self._slices):
+                value = lp.solve()
+                if lp.isOptimal():
+                    point, duals = np.array(lp.getPrimal()), np.array(lp.getDual())
+                    return Outcome(Status.OPTIMAL, point, value, duals)
+                if (ray := lp.getDualRay()) is not None:
+                    return Outcome(Status.INFEASIBLE, multipliers=np.array(ray))
+                if lp.getNIterations() < SLICE:
+                    return Outcome(Status.UNBOUNDED)
+                if deadline.passed or self._interrupted:
+                    return Outcome(Status.TIME_LIMIT)
+        except Exception as error:  # pyscipopt raises nothing more specific.
+            return Outcome(Status.NUMERICAL, message=str(error))
+        return Outcome(Status.NUMERICAL, message="the simplex method stalled")
+
+    def interrupt(self) -> None:
+        self._interrupted = True
+
+    def _finite(self, values: Floats) -> list[float]:
+        return list(np.clip(values, -self._infinity, self._infinity))
+
+
+def _configured(options: Options) -> Any:
+    import pyscipopt
+
+    scip: Any = pyscipopt.Model()
+    scip.hideOutput()
+    if not options.presolve:
+        scip.setPresolve(pyscipopt.SCIP_PARAMSETTING.OFF)
+    settings = {
+        "misc/catchctrlc": False,
+        "lp/threads": options.threads,
+        "limits/gap": options.gap,
+        # In trouble SCIP asks SoPlex for a thousandth of this, and below 1e-10 SoPlex prints.
+        "numerics/feastol": max(options.tolerance, 1e-7),
+    }
+    known = scip.getParams() if options.parameters else settings
+    for name, value in (settings | dict(options.parameters)).items():
+        try:
+            if name not in known:
+                raise KeyError(name)
+            scip.setParam(name, value)
+        except (LookupError, TypeError, ValueError):
+            raise InputError(f"scip does not accept the parameter {name} = {value!r}") from None
+    return scip
+
+
+def _rows(model: Model) -> Iterator[list[tuple[int, float]]]:
+    entries = list(zip(model.A.indices.tolist(), model.A.data.tolist(), strict=True))
+    for start, end in pairwise(model.A.indptr.tolist()):
+        yield entries[start:end]

@@ -1,0 +1,1 @@
+"""Tests that others can run on their own extensions."""
