@@ -1,0 +1,104 @@
+"""Exact reachability and safety verification of ReLU feedback systems with hybrid zonotopes.
+
+What this module exports is the public interface, with `hz_engine.milp` and `hz_engine.testing`.
+Names are imported on first use, so that the command starts quickly.
+"""
+
+import logging
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from hz_engine.errors import BackendError as BackendError
+    from hz_engine.errors import HZError as HZError
+    from hz_engine.errors import InputError as InputError
+    from hz_engine.errors import LimitError as LimitError
+    from hz_engine.errors import PrecisionWarning as PrecisionWarning
+    from hz_engine.errors import TimeLimitError as TimeLimitError
+    from hz_engine.errors import UndecidedError as UndecidedError
+    from hz_engine.formats.networks import load_network as load_network
+    from hz_engine.formats.problem import load_problem as load_problem
+    from hz_engine.formats.sets import load_sets as load_sets
+    from hz_engine.formats.sets import save_sets as save_sets
+    from hz_engine.formats.vnnlib import load_vnnlib as load_vnnlib
+    from hz_engine.milp import MILPProblem as MILPProblem
+    from hz_engine.milp import MILPResult as MILPResult
+    from hz_engine.milp import Status as Status
+    from hz_engine.milp import available_backends as available_backends
+    from hz_engine.networks.activations import Activation as Activation
+    from hz_engine.networks.graph import graph as graph
+    from hz_engine.networks.network import Network as Network
+    from hz_engine.networks.properties import Answer as Answer
+    from hz_engine.networks.properties import Case as Case
+    from hz_engine.networks.properties import NetworkProperty as NetworkProperty
+    from hz_engine.networks.properties import NetworkVerification as NetworkVerification
+    from hz_engine.networks.properties import verify_network as verify_network
+    from hz_engine.plotting import plot as plot
+    from hz_engine.polyhedron import Polyhedron as Polyhedron
+    from hz_engine.search.progress import Progress as Progress
+    from hz_engine.sets.hybrid_zonotope import HybridZonotope as HybridZonotope
+    from hz_engine.systems.batch import verify_many as verify_many
+    from hz_engine.systems.controller import Controller as Controller
+    from hz_engine.systems.export import export_mps as export_mps
+    from hz_engine.systems.loop import ClosedLoop as ClosedLoop
+    from hz_engine.systems.outlines import Outline as Outline
+    from hz_engine.systems.plant import LinearPlant as LinearPlant
+    from hz_engine.systems.problem import Problem as Problem
+    from hz_engine.systems.reach import ReachableSets as ReachableSets
+    from hz_engine.systems.reach import backward_sets as backward_sets
+    from hz_engine.systems.reach import forward_sets as forward_sets
+    from hz_engine.systems.results import Confirmation as Confirmation
+    from hz_engine.systems.results import Counterexample as Counterexample
+    from hz_engine.systems.results import Method as Method
+    from hz_engine.systems.results import Verdict as Verdict
+    from hz_engine.systems.results import Verification as Verification
+    from hz_engine.systems.simulation import Trajectories as Trajectories
+    from hz_engine.systems.simulation import simulate as simulate
+    from hz_engine.systems.verification import verify as verify
+
+_MODULES = {
+    "errors": "BackendError HZError InputError LimitError PrecisionWarning TimeLimitError UndecidedError",
+    "formats.networks": "load_network",
+    "formats.problem": "load_problem",
+    "formats.sets": "load_sets save_sets",
+    "formats.vnnlib": "load_vnnlib",
+    "milp": "MILPProblem MILPResult Status available_backends",
+    "networks.activations": "Activation",
+    "networks.graph": "graph",
+    "networks.network": "Network",
+    "networks.properties": "Answer Case NetworkProperty NetworkVerification verify_network",
+    "plotting": "plot",
+    "polyhedron": "Polyhedron",
+    "search.progress": "Progress",
+    "sets.hybrid_zonotope": "HybridZonotope",
+    "systems.batch": "verify_many",
+    "systems.controller": "Controller",
+    "systems.export": "export_mps",
+    "systems.loop": "ClosedLoop",
+    "systems.outlines": "Outline",
+    "systems.plant": "LinearPlant",
+    "systems.problem": "Problem",
+    "systems.reach": "ReachableSets backward_sets forward_sets",
+    "systems.results": "Confirmation Counterexample Method Verdict Verification",
+    "systems.simulation": "Trajectories simulate",
+    "systems.verification": "verify",
+}
+_HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
+
+if not TYPE_CHECKING:
+    __all__ = sorted(_HOMES)
+
+logging.getLogger(__name__).addHandler(logging.NullHandler())
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version("hz-engine")
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    value = globals()[name] = getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return sorted(_HOMES)

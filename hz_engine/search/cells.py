@@ -9,7 +9,7 @@ for being thin.
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,13 +24,13 @@ class Cells:
     """The vertices of all cells, one cell after another.
 
     `data` has a row for each vertex, of quantities that are affine on its cell. `tags` has a
-    number for each cell, which its parts inherit. `cuts` exceeds the number of every facet.
+    number or a row for each cell, which its parts inherit. `cuts` exceeds the number of every facet.
     """
 
     data: Floats
     facets: Labels
     counts: Ints
-    tags: Ints
+    tags: NDArray[Any]
     cuts: int
 
     @classmethod
@@ -71,7 +71,7 @@ class Cells:
     def carrying(self, data: Floats) -> "Cells":
         return Cells(data, self.facets, self.counts, self.tags, self.cuts)
 
-    def tagged(self, tags: Ints) -> "Cells":
+    def tagged(self, tags: NDArray[Any]) -> "Cells":
         return Cells(self.data, self.facets, self.counts, tags, self.cuts)
 
     def where(self, chosen: Bools) -> "Cells":
@@ -90,7 +90,9 @@ class Cells:
     def ranges(self, values: Floats) -> tuple[Floats, Floats]:
         """Return each cell's least and greatest of values given at the vertices."""
         if values.size < 2000 or len(values) < 12 * len(self):
-            return np.minimum.reduceat(values, self.starts), np.maximum.reduceat(values, self.starts)
+            return np.minimum.reduceat(values, self.starts), np.maximum.reduceat(
+                values, self.starts
+            )
         # Reducing over the outer axis of a block that fits the cache is several times faster.
         least, most = np.empty((2, len(self), values.shape[1]))
         order = self.counts.argsort()

@@ -46,11 +46,6 @@ class Stage:
         """|W| transposed."""
         return np.abs(self.transposed)
 
-    @cached_property
-    def offsets(self) -> Floats:
-        """|b|, to which the rounding of a value near zero is relative."""
-        return np.abs(self.b)
-
     def before(self, points: Floats) -> Floats:
         """Return the pre-activations of points given as rows."""
         values: Floats = points.dot(self.transposed)

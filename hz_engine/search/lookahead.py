@@ -51,7 +51,7 @@ class Lookahead:
                 proved[live[gone]] = query.last + 1
                 onward &= ~gone
             if not query.targets[t] and t > first and enclosure.corners is not None:
-                onward &= ~self._hopeless(enclosure)
+                onward &= enclosure.size.max(axis=1) < HOPELESS_GROWTH * query.scale
             if t == query.last or not onward.any():
                 break
             if not onward.all():
@@ -60,7 +60,3 @@ class Lookahead:
             if step.circuit.stages:
                 enclosure.reduce()
         return proved
-
-    def _hopeless(self, enclosure: Enclosure) -> np.ndarray:
-        """Say where the relaxations' error dwarfs everything that runs start from."""
-        return np.asarray(enclosure.size.max(axis=1) > HOPELESS_GROWTH * self.query.scale)

@@ -1,13 +1,14 @@
 """The question that the search answers: does some run of these steps meet a target?"""
 
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
 
 from hz_engine.arrays import Bools, Floats, Sparse
-from hz_engine.polyhedron import Polyhedron
+from hz_engine.polyhedron import Polyhedron, box
 from hz_engine.search.circuit import Circuit
 
 
@@ -51,6 +52,10 @@ class Target:
     region: Region
     strict: bool = False
 
+    @classmethod
+    def anywhere(cls, dim: int) -> "Target":
+        return cls(box(np.full(dim, -np.inf), np.full(dim, np.inf)))
+
 
 @dataclass(frozen=True, eq=False)
 class Query:
@@ -67,8 +72,8 @@ class Query:
     @cached_property
     def scale(self) -> float:
         """The size of the numbers that runs start from, to which rounding is relative."""
-        box = hull(self.source)
-        return float(np.maximum(box.upper, -box.lower).max())
+        source = hull(self.source)
+        return float(np.maximum(source.upper, -source.lower).max(initial=0.0)) or 1.0
 
     @cached_property
     def last(self) -> int:
@@ -95,6 +100,14 @@ class Witness:
     noises: tuple[Floats | None, ...]
     step: int
 
+    def states(self, query: Query) -> list[Floats]:
+        """Return the state after each step."""
+        state, states = self.start, []
+        for step, noise in zip(query.steps, self.noises, strict=False):
+            state = step.circuit(state if noise is None else np.concatenate([state, noise]))
+            states.append(state)
+        return states
+
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
@@ -110,3 +123,26 @@ class Outcome:
     suspect: Floats | None = None
     #: The share of the source from which no run meets a target, where a search stopped early.
     share: float | None = None
+
+    @classmethod
+    def combined(cls, outcomes: Iterable["Outcome"], count: int, steps: int) -> "Outcome":
+        """Merge the outcomes for `count` sources, stopping at the first witness or time-out."""
+        result = cls(steps)
+        for k, outcome in enumerate(outcomes, 1):
+            if count == 1:
+                return outcome
+            proved = min(result.proved, outcome.proved)
+            if outcome.witness is not None or outcome.timed_out:
+                return replace(outcome, proved=proved if k == count else 0, share=None)
+            result = cls(proved, doubt=result.doubt or outcome.doubt)
+        return result
+
+
+def unconfirmed(step: int, target: Target) -> str:
+    """Say why a target could be neither ruled out nor shown to be met."""
+    if target.strict:
+        return (
+            f"at step {step} a trajectory may touch the edge of the set that it must be in;"
+            " none was found that leaves it, but that is within rounding error"
+        )
+    return f"step {step} could not be ruled out, but no trajectory replays in float64"

@@ -3,83 +3,120 @@
 The first `kept` columns of the cells' data are only carried along. The rest are the state.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from hz_engine.arrays import Floats
+from hz_engine.arrays import Bools, Floats, Ints
 from hz_engine.polyhedron import Polyhedron, faces
 from hz_engine.search.cells import Cells
 from hz_engine.search.circuit import Circuit, Stage
 from hz_engine.tolerances import KINK
 
-#: The low part of a tag counts splits while a cell is on its way through a circuit.
-_COUNTER = 1 << 20
+#: A cell is put back after this many splits, so that bounds get a chance to discard its parts…
+SPLITS = 2
+#: …unless the batch has fewer vertices than this, and splitting costs less than bounding.
+FEW_VERTICES = 400
+#: A split this near the rounding error makes no progress, and is not counted.
+NOISE = 1e4
+
+# On the way through a circuit, a cell's tags are its own tag, its splits, and each value's error.
+_TAG, _SPLITS, _ERRORS = 0, 1, slice(2, None)
 
 
-def advance(
-    cells: Cells, kept: int, circuit: Circuit, splits: int, free_vertices: int, *, vertices: int
-) -> tuple[Cells | None, list[Cells]]:
-    """Apply a circuit, splitting until it is affine on each cell.
+def advance(cells: Cells, kept: int, circuit: Circuit) -> tuple[Cells | None, list[Cells]]:
+    """Apply a circuit, splitting cells until it is affine on each.
 
-    Return the cells that got through, and those put back with their old state. A cell is put
-    back after `splits` splits, unless there are fewer than `free_vertices` vertices, where a
-    split costs little. All are put back once there are more than `vertices`.
+    Return the cells that got through, and those that were put back with their old state.
     """
+    if not circuit.stages:
+        return cells, []
     width = cells.data.shape[1]
     state, back = cells.data[:, kept:], []
-    cells = cells.tagged(cells.tags * _COUNTER)
-    for k, stage in enumerate(circuit.stages):
+    tags = np.zeros((len(cells), 2))
+    tags[:, _TAG] = cells.tags
+    errors = KINK * np.maximum.reduceat(np.abs(state), cells.starts)
+    for stage, weights in zip(circuit.stages, circuit.influences, strict=True):
         values = stage.before(state)
+        errors = errors.dot(stage.magnitudes) + KINK * np.abs(stage.b)
         if not stage.bends:
             state = values
             continue
-        weights = circuit.influences[k]
         cells = cells.carrying(np.concatenate([cells.data[:, :width], values], axis=1))
-        settled, total = [], 0
-        while True:
-            open_, neurons, kinks = _widest_kinks(cells, cells.data[:, width:], stage, weights)
-            if not open_.all():
-                settled.append(cells.where(~open_))
-                total += len(settled[-1].data)
-                if not open_.any():
-                    break
-            if total + len(cells.data) > free_vertices:
-                allowed = splits if total + len(cells.data) <= vertices else 1
-                spent = open_ & (cells.tags % _COUNTER >= allowed)
-                if spent.any():
-                    rest = cells.carrying(cells.data[:, :width]).where(spent)
-                    back.append(rest.tagged(rest.tags // _COUNTER))
-                    open_ &= ~spent
-                    if not open_.any():
-                        break
-            cells = cells.tagged(cells.tags + 1).where(open_)
-            columns = (neurons[open_] + width).repeat(cells.counts)
-            heights = cells.data[np.arange(columns.size), columns]
-            cells = cells.split(heights - kinks[open_].repeat(cells.counts))
-        if not settled:
+        cells = cells.tagged(np.concatenate([tags, errors], axis=1))
+        settled, errors = _settle(cells, width, stage, weights, back)
+        if settled is None:
             return None, back
-        cells = Cells.joined(settled)
+        cells, tags = settled, settled.tags[:, : _ERRORS.start]
         state = stage.clip(cells.data[:, width:])
     done = cells.carrying(np.concatenate([cells.data[:, :kept], state], axis=1))
-    return done.tagged(done.tags // _COUNTER), back
+    return done.tagged(tags[:, _TAG].astype(np.intp)), back
 
 
-def _widest_kinks(
-    cells: Cells, values: Floats, stage: Stage, weights: Floats
-) -> tuple[np.ndarray, np.ndarray, Floats]:
-    """Say which cells a neuron bends on, and for each the neuron and kink that matter most."""
-    least, most = cells.ranges(values)
-    depth = np.minimum(stage.lower - least, most - stage.lower)
-    if stage.capped:
-        floors = depth
-        depth = np.maximum(floors, np.minimum(stage.upper - least, most - stage.upper))
-    # An earlier split leaves its vertices on the kink only up to rounding.
-    depth = depth - KINK * (np.maximum(most, -least) + stage.offsets)
-    neurons = (depth * weights).argmax(axis=1)
-    each = np.arange(len(cells))
-    kinks = stage.lower[neurons]
-    if stage.capped:
-        kinks = np.where(floors[each, neurons] >= depth[each, neurons], kinks, stage.upper[neurons])
-    return depth[each, neurons] > 0, neurons, kinks
+def _settle(
+    cells: Cells, width: int, stage: Stage, weights: Floats, back: list[Cells]
+) -> tuple[Cells | None, Floats]:
+    """Split until no value past column `width` crosses a kink. Return the outputs' errors too."""
+    settled: list[Cells] = []
+    ranges: list[tuple[Floats, Floats]] = []
+    vertices = 0
+    while True:
+        least, most = cells.ranges(cells.data[:, width:])
+        bend = _Bend.widest(least, most, cells.tags[:, _ERRORS], stage, weights)
+        open_ = bend.found
+        if not open_.any():
+            settled.append(cells)
+            ranges.append((least, most))
+            break
+        if not open_.all():
+            settled.append(cells.where(~open_))
+            ranges.append((least[~open_], most[~open_]))
+            vertices += len(settled[-1].data)
+        if vertices + len(cells.data) > FEW_VERTICES:
+            spent = open_ & (cells.tags[:, _SPLITS] >= SPLITS)
+            if spent.any():
+                rest = cells.carrying(cells.data[:, :width]).where(spent)
+                back.append(rest.tagged(rest.tags[:, _TAG].astype(np.intp)))
+                open_ = open_ & ~spent
+                if not open_.any():
+                    break
+        cells.tags[:, _SPLITS] += bend.counts
+        cells = cells.where(open_)
+        columns = (bend.neurons[open_] + width).repeat(cells.counts)
+        heights = cells.data[np.arange(columns.size), columns]
+        cells = cells.split(heights - bend.kinks[open_].repeat(cells.counts))
+    if not settled:
+        return None, np.empty(0)
+    cells = Cells.joined(settled)
+    least, most = ranges[0] if len(ranges) == 1 else np.concatenate(ranges, axis=1)
+    least, most = stage.clip(least), stage.clip(most)
+    # What a neuron that rests on its kink passes on is nothing but rounding.
+    rise = most - least
+    return cells, KINK * np.maximum(most, -least) + rise * (rise <= cells.tags[:, _ERRORS])
+
+
+@dataclass(slots=True)
+class _Bend:
+    """For each cell: whether a neuron bends on it, which, where, and whether that is a real split."""
+
+    found: Bools
+    neurons: Ints
+    kinks: Floats
+    counts: Bools
+
+    @classmethod
+    def widest(
+        cls, least: Floats, most: Floats, errors: Floats, stage: Stage, weights: Floats
+    ) -> "_Bend":
+        floors = depths = np.minimum(stage.lower - least, most - stage.lower)
+        if stage.capped:
+            depths = np.maximum(floors, np.minimum(stage.upper - least, most - stage.upper))
+        neurons = ((depths - errors) * weights).argmax(axis=1)
+        at = np.arange(neurons.size), neurons
+        depth, error, kinks = depths[at], errors[at], stage.lower[neurons]
+        if stage.capped:
+            kinks = np.where(floors[at] >= depth, kinks, stage.upper[neurons])
+        return cls(depth > error, neurons, kinks, depth > NOISE * error)
 
 
 def clip(cells: Cells, kept: int, polyhedron: Polyhedron, slack: float, scale: float) -> Cells:
@@ -90,21 +127,29 @@ def clip(cells: Cells, kept: int, polyhedron: Polyhedron, slack: float, scale: f
     normals, offsets = faces(polyhedron)
     if not offsets.size or not len(cells):
         return cells
-    size = np.abs(offsets) + scale * np.abs(normals).sum(axis=1)
-    offsets, rounding = offsets + slack * size, KINK * size
-    inside = []
-    while len(cells):
-        heights = cells.data[:, kept:] @ normals.T - offsets
+    magnitudes = np.abs(normals.T)
+    size = np.abs(offsets) + scale * magnitudes.sum(axis=0)
+    offsets = offsets + slack * size
+    largest = np.maximum.reduceat(np.abs(cells.data[:, kept:]), cells.starts)
+    errors = KINK * (np.abs(offsets) + largest.dot(magnitudes))
+    tags, inside = cells.tags, []
+    cells = cells.tagged(np.arange(len(cells)))
+    while True:
+        heights = cells.data[:, kept:].dot(normals.T) - offsets
         least, most = cells.ranges(heights)
-        near = (least <= rounding).all(axis=1)
-        whole = (most <= rounding).all(axis=1)
+        error = errors[cells.tags]
+        beyond = most > error
+        whole = ~beyond.any(axis=1)
         inside.append(cells.where(whole))
-        crossed = near & ~whole
+        crossed = ~whole & (least <= error).all(axis=1)
         if not crossed.any():
-            break
-        face = np.where(most > rounding, most, 0.0).argmax(axis=1)
-        # A cell that reaches the face only within rounding is cut at its lowest vertices.
-        lift = np.maximum(least[np.arange(len(cells)), face], 0.0)
+            result = Cells.joined(inside)
+            return result.tagged(tags[result.tags])
+        face = (most * beyond).argmax(axis=1)
+        at = np.arange(len(cells)), face
+        # Where a cell reaches the face only within rounding, the cut is moved to keep it.
+        lift = np.where(least[at] > -error[at], np.maximum(least[at], error[at] / 2), 0.0)
         heights = heights[np.arange(len(heights)), face[cells.owners]] - lift[cells.owners]
         cells = cells.where(crossed).split(heights[crossed[cells.owners]], keep_above=False)
-    return Cells.joined(inside)
+        if (stuck := lift[crossed] > 0).any():
+            errors[cells.tags[stuck], face[crossed][stuck]] *= 2

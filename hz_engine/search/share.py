@@ -1,0 +1,64 @@
+"""How much of the source a search had proved when it was stopped, estimated by sampling."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from hz_engine.arrays import Bools, Floats
+from hz_engine.deadline import Deadline
+from hz_engine.polyhedron import Polyhedron, box, excess
+from hz_engine.search.bounds import Enclosure
+from hz_engine.search.cells import Cells
+from hz_engine.search.separation import Obstacle
+
+#: Points are tested a group at a time, until there are this many or the time is up.
+SAMPLES, GROUP, SECONDS = 2048, 64, 0.3
+
+
+def outside_boxes(source: Polyhedron, lower: Floats, upper: Floats) -> float | None:
+    """Return the share of the source that is in none of these boxes."""
+    return _estimate(source, lower, upper, None)
+
+
+def outside_cells(source: Polyhedron, batches: Iterable[Cells]) -> float | None:
+    """Return the share of the source that is proved to be in none of these cells' starts."""
+    starts = Cells.joined([each.carrying(each.data[:, : source.dim]) for each in batches])
+    return _estimate(source, *starts.ranges(starts.data), starts)
+
+
+def _estimate(
+    source: Polyhedron, lower: Floats, upper: Floats, cells: Cells | None
+) -> float | None:
+    points = np.random.default_rng(0).uniform(source.lower, source.upper, (SAMPLES, source.dim))
+    points = points[excess(source, points) <= 0]
+    deadline, free = Deadline.after(SECONDS), []
+    free_axes = np.flatnonzero(source.lower < source.upper)
+    for first in range(0, len(points), GROUP):
+        group = points[first : first + GROUP]
+        near = np.ones((len(group), len(lower)), np.bool_)
+        for axis in free_axes:
+            near &= (lower[:, axis] <= group[:, axis, None]) & (
+                group[:, axis, None] <= upper[:, axis]
+            )
+        free += list(~near.any(axis=1) if cells is None else _apart(group, near, cells))
+        if deadline.passed:
+            break
+    return float(np.mean(free)) if free else None
+
+
+def _apart(points: Floats, near: Bools, cells: Cells) -> Bools:
+    """Say which points are proved to be outside every cell that they are near."""
+    apart = np.ones(len(points), np.bool_)
+    which, candidates = near.nonzero()
+    order = cells.counts[candidates].argsort()
+    which, candidates = which[order], candidates[order]
+    origin = Obstacle(box(np.zeros(points.shape[1]), np.zeros(points.shape[1])), 0.0)
+    while which.size:
+        some, theirs = which[:256], candidates[:256]
+        vertices = cells.data[cells.rows(theirs)] - points[some, None]
+        with np.errstate(all="ignore"):
+            missed = origin.missed_by(Enclosure.of_hulls(vertices, cells.counts[theirs], 0))
+        apart[some[~missed]] = False
+        rest = apart[which[256:]]
+        which, candidates = which[256:][rest], candidates[256:][rest]
+    return apart

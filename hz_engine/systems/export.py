@@ -1,0 +1,59 @@
+"""The MILPs behind a verdict, as MPS files."""
+
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+from hz_engine import arrays
+from hz_engine.deadline import Deadline
+from hz_engine.errors import InputError
+from hz_engine.milp import BackendLike, MILPProblem
+from hz_engine.search.unrolling import Unrolling
+from hz_engine.systems.problem import Problem
+from hz_engine.systems.proposition import conditions
+from hz_engine.systems.question import Question
+from hz_engine.systems.results import Method
+
+
+def export_mps(
+    problem: Problem,
+    folder: str | os.PathLike[str],
+    *,
+    method: str = "milp",
+    backend: BackendLike = None,
+    time_limit: float | None = None,
+) -> list[Path]:
+    """Write a feasibility problem for each step. The loop is safe if all are infeasible.
+
+    Files are named step-T.mps, or step-T-K.mps where a step has several. `auto` has no MILP of its
+    own and writes those of `milp`, whose bounds the backend tightens first.
+    """
+    arrays.check_type(problem, Problem, "problem")
+    chosen, deadline = arrays.choice(Method, method, "method"), Deadline.after(time_limit)
+    question = Question.of(problem, backend, deadline)
+    try:
+        Path(folder).mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{folder}: cannot make this folder: {error.strerror}") from None
+    written: list[Path] = []
+    counts = [0] * (problem.horizon + 1)
+    for t, milp in _problems(question, chosen, backend, deadline):
+        counts[t] += 1
+        suffix = f"-{counts[t]}" if counts[t] > 1 else ""
+        written.append(Path(folder) / f"step-{t:0{len(str(problem.horizon))}}{suffix}.mps")
+        milp.write_mps(written[-1])
+    return written
+
+
+def _problems(
+    question: Question, method: Method, backend: BackendLike, deadline: Deadline
+) -> Iterator[tuple[int, MILPProblem]]:
+    if method in (Method.PAPER, Method.RELAXED):
+        for condition in conditions(question, deadline) if question.queries else ():
+            yield condition.step, condition.problem(relaxed=method is Method.RELAXED)
+        return
+    for query in question.queries:
+        unrolling = Unrolling(query, backend, deadline)
+        for t in unrolling.steps():
+            for target in query.targets[t]:
+                yield t, unrolling.aimed_at(target.region)[0].problem()

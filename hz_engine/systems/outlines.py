@@ -1,0 +1,99 @@
+"""The pieces and the volume of the reachable set of each step."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from hz_engine.arrays import Floats
+from hz_engine.deadline import Deadline
+from hz_engine.errors import LimitError
+from hz_engine.milp import BackendLike
+from hz_engine.search import enumeration, walk
+from hz_engine.search.query import Query, Step, Target, hull
+from hz_engine.sets import geometry, recipes, shortcuts
+from hz_engine.sets.form import Form
+from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap
+from hz_engine.sets.pieces import piece_vertices
+
+#: The default limit on the pieces of one step.
+MAX_PIECES = 200_000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Outline:
+    """A set as convex pieces, each an array whose rows are its vertices, perhaps repeated."""
+
+    pieces: list[Floats]
+    _disjoint: bool
+
+    @cached_property
+    def _measures(self) -> Floats:
+        return geometry.measures(self.pieces) if self.pieces else np.empty(0)
+
+    @property
+    def count(self) -> int:
+        """How many of the pieces are full-dimensional."""
+        return int(np.count_nonzero(self._measures))
+
+    @cached_property
+    def volume(self) -> float:
+        """The set's volume, with overlap counted once."""
+        if self._disjoint or self.count < 2:
+            return float(self._measures.sum())
+        return geometry.union_volume(self.pieces)
+
+    def __repr__(self) -> str:
+        return f"Outline(pieces={len(self.pieces)})"
+
+
+@dataclass(frozen=True, eq=False)
+class Shortcut:
+    """A query whose hits are the pieces: their starts if `backward`, and else their states."""
+
+    query: Query
+    backward: bool
+
+
+def backward(domain: Form, target: Form, step: Step, steps: int) -> Shortcut | None:
+    sources, targets = recipes.polyhedra(domain.recipes), recipes.polyhedra(target.recipes)
+    if sources is None or targets is None or len(sources) != 1 or len(targets) != 1:
+        return None
+    # The last state need not be in the domain, so the target is tested first.
+    chain = (step, Step(require=sources[0])) * steps
+    query = Query(sources[0], chain, ((Target(targets[0]),), ()) * steps, 0.0)
+    return Shortcut(query, backward=True) if walk.walkable(query) else None
+
+
+def forward(initial: Form, step: Step, steps: int) -> Shortcut | None:
+    sources = recipes.polyhedra(initial.recipes)
+    if sources is None or len(sources) != 1:
+        return None
+    query = Query(sources[0], (step,) * steps, ((Target.anywhere(initial.dim),),) * steps, 0.0)
+    return Shortcut(query, backward=False) if walk.walkable(query) else None
+
+
+def walked(shortcut: Shortcut, deadline: Deadline, limit: int) -> Iterator[Outline]:
+    query, dim = shortcut.query, hull(shortcut.query.source).dim
+    columns = slice(dim) if shortcut.backward else slice(dim, None)
+    due = [t for t in reversed(range(len(query.steps))) if query.targets[t]]
+    pieces: dict[int, list[Floats]] = defaultdict(list)
+    for found, pending in enumeration.hits(query, deadline):
+        for hit in found:
+            pieces[hit.step] += enumeration.point_arrays(hit.cells, columns)
+            if len(pieces[hit.step]) > limit:
+                step = hit.step // 2 + 1 if shortcut.backward else hit.step + 1
+                raise LimitError(
+                    f"the set of step {step} has more than {limit:,} pieces; raise `limit`"
+                )
+        while due and due[-1] < pending:
+            yield Outline(pieces.pop(due.pop(), []), shortcut.backward)
+    yield from (Outline([], shortcut.backward) for _ in due)
+
+
+def of_set(Z: HybridZonotope, backend: BackendLike, deadline: Deadline, limit: int) -> Outline:
+    form = unwrap(Z)
+    pieces = list(piece_vertices(form, backend=backend, deadline=deadline, limit=limit))
+    return Outline(pieces, shortcuts.disjoint(form))

@@ -1,0 +1,145 @@
+"""Proposition 1 and Remark 3: safety from the backward sets in the paper's encoding.
+
+As printed, the proposition skips step 0 and sees only trajectories that stay in the state set.
+Here step 0 is checked too, and the state set is widened until it holds every trajectory.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hz_engine import polyhedron
+from hz_engine.arrays import Floats
+from hz_engine.deadline import Deadline
+from hz_engine.errors import TimeLimitError, UndecidedError
+from hz_engine.milp import BackendLike, MILPProblem
+from hz_engine.networks.encodings import Encoding
+from hz_engine.networks.graph import PRECISE_BOUND, Options
+from hz_engine.polyhedron import Polyhedron
+from hz_engine.search.attack import Attack
+from hz_engine.search.enumeration import envelopes
+from hz_engine.search.progress import Listener, Progress
+from hz_engine.search.query import Lifted, Outcome, Query, Region, Witness, hull
+from hz_engine.search.solving import feasible, solve
+from hz_engine.sets import identities, lowering, shortcuts
+from hz_engine.sets.form import Form
+from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap
+from hz_engine.systems.loop import Wiring
+from hz_engine.systems.question import Hazard, Question
+from hz_engine.systems.reach import Transition
+from hz_engine.systems.regions import parts, within
+
+#: A counterexample is looked for this near the solver's point, relative to the initial set.
+NEIGHBOURHOOD = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Condition:
+    """Pₜ ∩ X₀ for one step and hazard. The loop is safe exactly when all of these are empty."""
+
+    step: int
+    hazard: Hazard
+    meeting: Lifted
+
+    def problem(self, *, relaxed: bool) -> MILPProblem:
+        """By Lemma 1, the least norm exceeds 1 exactly when this problem is infeasible."""
+        Z = self.meeting
+        return MILPProblem(Z.A, Z.b, Z.b, Z.lower, Z.upper, None if relaxed else Z.integer)
+
+
+def conditions(question: Question, deadline: Deadline) -> Iterator[Condition]:
+    problem, initial = question.problem, unwrap(question.initial)
+    wiring, options = Wiring.of(problem.system), Options(Encoding.PAPER)
+    states = _box(initial if problem.domain is None else unwrap(problem.domain))
+    transition: Transition | None = None
+    runs = replace(question.queries[0], source=_box(initial))
+    for t, enclosure in enumerate(envelopes(runs, deadline)):
+        (lower,), (upper,) = enclosure.box()
+        if not np.abs([lower, upper]).max() < PRECISE_BOUND**0.5:
+            raise UndecidedError(f"the bounds on step {t} are too wide for a MILP to be trusted")
+        for hazard in question.hazards:
+            if t in hazard.steps:
+                P = _target(hazard, t, question, polyhedron.box(lower, upper))
+                if transition is None and t:
+                    X = identities.box(states.lower, states.upper)
+                    transition = Transition.over(wiring, X, shortcuts.enclosure(X), options)
+                for _ in range(t):
+                    assert transition is not None
+                    P = transition.theorem_2(P, None)
+                meeting = identities.intersection(P, Form(initial.image, initial.factors))
+                yield Condition(t, hazard, lowering.lifted(meeting))
+        if (lower < states.lower).any() or (upper > states.upper).any():
+            states = polyhedron.box(
+                np.minimum(lower, states.lower), np.maximum(upper, states.upper)
+            )
+            transition = None
+
+
+def proposition_1(
+    question: Question,
+    backend: BackendLike,
+    deadline: Deadline,
+    listener: Listener | None,
+    *,
+    relaxed: bool,
+) -> Outcome:
+    """Solve each step's MILP, or with `relaxed` its linear relaxation."""
+    horizon, proved = question.problem.horizon, 0
+    doubt: Outcome | None = None
+    try:
+        for condition in conditions(question, deadline) if question.queries else ():
+            t = proved = condition.step
+            if listener is not None:
+                listener(Progress(t, horizon, t))
+            result = condition.problem(relaxed=relaxed).solve(
+                backend, time_limit=deadline.remaining
+            )
+            if (factors := feasible(result)) is None:
+                continue
+            start = condition.meeting.G @ factors + condition.meeting.c
+            for query in question.queries:
+                if witness := _witness(query, t, start, None if relaxed else deadline, backend):
+                    return Outcome(doubt.proved if doubt else t, witness)
+            if relaxed:
+                return Outcome(t, doubt=f"the relaxation is too loose to rule out step {t}")
+            doubt = doubt or Outcome(t, doubt=f"the solver's point for step {t} does not replay")
+    except UndecidedError as error:
+        timed_out = isinstance(error, TimeLimitError)
+        return Outcome(doubt.proved if doubt else proved, doubt=str(error), timed_out=timed_out)
+    return doubt or Outcome(horizon + 1)
+
+
+def _witness(
+    query: Query, t: int, start: Floats, deadline: Deadline | None, backend: BackendLike
+) -> Witness | None:
+    """Simulate the solver's start. If it narrowly fails and there is a deadline, search near it."""
+    query = replace(query, steps=query.steps[: t + 1], targets=((),) * t + (query.targets[t],))
+    if query.last < 0:
+        return None
+    attack = Attack(query)
+    if query.polyhedral and (witness := attack.test(attack.from_starts(start[None]))):
+        return witness
+    radius = NEIGHBOURHOOD * query.scale
+    near = polyhedron.meet(hull(query.source), polyhedron.box(start - radius, start + radius))
+    if deadline is None or (near.lower > near.upper).any():
+        return None
+    source: Region = replace(query.source, hull=near) if isinstance(query.source, Lifted) else near
+    outcome = solve(replace(query, source=source), backend, deadline)
+    if outcome.witness is None:
+        deadline.check()
+    return outcome.witness
+
+
+def _target(hazard: Hazard, t: int, question: Question, reached: Polyhedron) -> Form:
+    """Return the hazard as a set. Of an unbounded one, only what can be reached is needed."""
+    members: list[HybridZonotope | Polyhedron] = list(parts(hazard.given))
+    if hazard.name != "unsafe":
+        asked = {target for query in question.queries for target in query.targets[t]}
+        members = [hull(target.region) for target in hazard.targets if target in asked]
+    return unwrap(within(members, reached))
+
+
+def _box(Z: Form) -> Polyhedron:
+    (lower,), (upper,) = shortcuts.enclosure(Z).box()
+    return polyhedron.box(lower, upper)

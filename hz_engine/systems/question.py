@@ -1,0 +1,162 @@
+"""A problem as queries for the search, and the search's witnesses as counterexamples."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hz_engine.arrays import Floats
+from hz_engine.deadline import Deadline
+from hz_engine.errors import InputError
+from hz_engine.milp import BackendLike
+from hz_engine.polyhedron import Polyhedron, excess
+from hz_engine.search.query import Query, Region, Step, Target, Witness
+from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap
+from hz_engine.sets.outlines import polyhedra_of
+from hz_engine.systems.loop import Wiring
+from hz_engine.systems.outside import outside, touches_at_most
+from hz_engine.systems.problem import Problem
+from hz_engine.systems.regions import SetLike, parts, region, regions
+from hz_engine.systems.results import Counterexample
+from hz_engine.tolerances import REPLAY
+
+
+@dataclass(frozen=True, eq=False)
+class Hazard:
+    """Where trajectories must not be during some steps: `unsafe`, or outside `safe` or `goal`."""
+
+    name: str
+    steps: range
+    given: SetLike
+    targets: tuple[Target, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Question:
+    """There is one query for each member of the initial set. Its step t is the loop's."""
+
+    problem: Problem
+    initial: HybridZonotope
+    hazards: tuple[Hazard, ...]
+    queries: tuple[Query, ...]
+
+    @classmethod
+    def of(cls, problem: Problem, backend: BackendLike, deadline: Deadline) -> "Question":
+        initial = check_complete(problem)
+        first, last = problem.steps
+        during, end = range(first, last + 1), range(problem.horizon, problem.horizon + 1)
+        hazards = []
+        if problem.unsafe is not None:
+            targets = tuple(map(Target, regions(problem.unsafe)))
+            hazards.append(Hazard("unsafe", during, problem.unsafe, targets))
+        for name, when, given in (("safe", during, problem.safe), ("goal", end, problem.goal)):
+            if given is not None:
+                beyond = outside(_polyhedra(given, backend, deadline), initial.dim)
+                hazards.append(Hazard(name, when, given, tuple(Target(p, True) for p in beyond)))
+
+        wiring = Wiring.of(problem.system)
+        step = Step(wiring.circuit(), None if wiring.noise is None else region(wiring.noise))
+        later = [
+            sum((each.targets for each in hazards if t in each.steps), ())
+            for t in range(problem.horizon + 1)
+        ]
+        chain = (Step(),) + (step,) * problem.horizon
+        queries = tuple(
+            Query(source, chain, (_at_start(source, later[0]), *later[1:]), REPLAY)
+            for source in regions(initial)
+        )
+        return cls(problem, initial, tuple(hazards), queries)
+
+    def replay(self, witness: Witness, backend: BackendLike) -> Counterexample | None:
+        """Simulate a witness on the system as the user gave it, up to its first violation."""
+        system = self.problem.system
+        split = 0 if system.process_noise is None else system.process_noise.dim
+        noises = [noise for noise in witness.noises if noise is not None]
+        states = [witness.start]
+        for t in range(witness.step + 1):
+            if t:
+                w = None if system.process_noise is None else noises[t - 1][:split]
+                v = None if system.sensor_noise is None else noises[t - 1][split:]
+                with np.errstate(all="ignore"):
+                    states.append(system.step(states[-1], w, v))
+            if name := self._violated(t, states[-1], t == witness.step, backend):
+                width = split + (0 if system.sensor_noise is None else system.sensor_noise.dim)
+                used = np.reshape(noises[:t], (t, width))
+                return Counterexample(
+                    t,
+                    name,
+                    np.array(states),
+                    None if system.process_noise is None else used[:, :split],
+                    None if system.sensor_noise is None else used[:, split:],
+                )
+        return None
+
+    def _violated(self, t: int, state: Floats, final: bool, backend: BackendLike) -> str | None:
+        if not np.isfinite(state).all():
+            return None
+        for hazard in self.hazards:
+            for target in hazard.targets if t in hazard.steps else ():
+                if not isinstance(target.region, Polyhedron):
+                    sets = [
+                        each for each in parts(hazard.given) if isinstance(each, HybridZonotope)
+                    ]
+                    met = final and any(
+                        Z.contains(state, tolerance=REPLAY / 2, backend=backend) for Z in sets
+                    )
+                elif target.strict:
+                    met = bool(excess(target.region, state) < 0)
+                else:
+                    met = bool(excess(target.region, state) <= REPLAY * final)
+                if met:
+                    return hazard.name
+        return None
+
+
+def check_complete(problem: Problem) -> HybridZonotope:
+    """Refuse a problem that asks nothing, and return its initial set."""
+    if problem.initial is None:
+        raise InputError("verification needs the set `initial`")
+    if problem.unsafe is None and problem.safe is None and problem.goal is None:
+        raise InputError("verification needs one of the sets `unsafe`, `safe` and `goal`")
+    return problem.initial
+
+
+def covers(problem: Problem) -> str:
+    """Say what a `safe` means for this problem."""
+    first, last = problem.steps
+    when = f"at step {first}" if first == last else f"at every step from {first} to {last}"
+    claims = []
+    if problem.unsafe is not None:
+        claims.append(f"is outside the unsafe set {when}")
+    if problem.safe is not None:
+        claims.append(f"is inside the safe set {when}")
+    if problem.goal is not None:
+        claims.append(f"is inside the goal set at step {problem.horizon}")
+    sentence = f"every trajectory from the initial set {' and '.join(claims)}"
+    system = problem.system
+    if system.process_noise is not None or system.sensor_noise is not None:
+        sentence += ", for all noise within its bounds"
+    if (dt := getattr(system.plant, "dt", None)) is not None:
+        sentence += f"; steps are the sample instants, {dt:g} apart, and not the time between them"
+    return sentence
+
+
+def _at_start(source: Region, targets: tuple[Target, ...]) -> tuple[Target, ...]:
+    """An initial set may share a face with the safe set. Step 0 has no rounding, so that is safe."""
+    return tuple(
+        target
+        for target in targets
+        if not (
+            target.strict
+            and isinstance(source, Polyhedron)
+            and isinstance(target.region, Polyhedron)
+            and touches_at_most(source, target.region)
+        )
+    )
+
+
+def _polyhedra(value: SetLike, backend: BackendLike, deadline: Deadline) -> list[Polyhedron]:
+    found: list[Polyhedron] = []
+    for member in parts(value):
+        plain = isinstance(member, Polyhedron)
+        found += [member] if plain else polyhedra_of(unwrap(member), backend, deadline)
+    return found

@@ -1,0 +1,95 @@
+"""The sets that users give to systems and problems, in the forms that each method needs."""
+
+from collections.abc import Sequence
+from typing import TypeAlias
+
+import numpy as np
+
+from hz_engine import polyhedron
+from hz_engine.errors import InputError
+from hz_engine.polyhedron import Polyhedron
+from hz_engine.search.query import Region
+from hz_engine.sets import identities, lowering, recipes
+from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap, wrap
+
+Part: TypeAlias = HybridZonotope | Polyhedron
+#: A set, or a list of sets that stands for their union.
+SetLike: TypeAlias = Part | Sequence[Part]
+
+
+def parts(value: SetLike) -> tuple[Part, ...]:
+    """Return the members of a union."""
+    return tuple(value) if isinstance(value, list | tuple) else (value,)  # type: ignore[return-value]
+
+
+def checked(value: SetLike, name: str, dim: int) -> tuple[Part, ...]:
+    members = parts(value)
+    if not members:
+        raise InputError(f"{name} is an empty list; expected at least one set")
+    for member in members:
+        if not isinstance(member, HybridZonotope | Polyhedron):
+            found = type(member).__name__
+            raise InputError(f"{name} holds a {found}; expected a HybridZonotope or a Polyhedron")
+        if member.dim != dim:
+            raise InputError(f"{name} has {member.dim} dimensions; expected {dim}")
+    return members
+
+
+def bounded(value: SetLike, name: str, dim: int) -> HybridZonotope:
+    """Return the set as one hybrid zonotope."""
+    members = []
+    for member in checked(value, name, dim):
+        try:
+            plain = isinstance(member, HybridZonotope)
+            members.append(member if plain else HybridZonotope.from_polyhedron(member))
+        except InputError as error:
+            raise InputError(f"{name}: {error}") from None
+    return members[0] if len(members) == 1 else HybridZonotope.union_of(members)
+
+
+def simplest(value: SetLike, name: str, dim: int) -> SetLike:
+    """Return one hybrid zonotope if the set is bounded, and else the polyhedron or the members."""
+    members = checked(value, name, dim)
+    try:
+        return bounded(members, name, dim)
+    except InputError:
+        return members[0] if len(members) == 1 else members
+
+
+def within(value: SetLike, box: Polyhedron) -> HybridZonotope:
+    """Return a hybrid zonotope that is the same set inside a bounded box."""
+    members = []
+    for member in parts(value):
+        if isinstance(member, HybridZonotope):
+            members.append(member)
+        elif ((both := polyhedron.meet(member, box)).lower <= both.upper).all():
+            form = identities.box(both.lower, both.upper)
+            if both.h.size:
+                form = identities.cut(form, polyhedron.halfspaces(both.H, both.h))
+            members.append(wrap(form))
+    if len(members) == 1:
+        return members[0]
+    return HybridZonotope.union_of(members) if members else HybridZonotope.empty(box.dim)
+
+
+def regions(value: SetLike) -> tuple[Region, ...]:
+    """Return the set as a union of what the search takes: polyhedra where its faces are known."""
+    found: list[Region] = []
+    for member in parts(value):
+        if isinstance(member, Polyhedron):
+            found.append(member)
+        elif (known := recipes.polyhedra(unwrap(member).recipes)) is not None:
+            found += known
+        else:
+            found.append(lowering.lifted(unwrap(member)))
+    return tuple(
+        each
+        for each in found
+        if not isinstance(each, Polyhedron) or np.all(each.lower <= each.upper)
+    )
+
+
+def region(Z: HybridZonotope) -> Region:
+    """Return the set as a single region."""
+    found = regions(Z)
+    return found[0] if len(found) == 1 else lowering.lifted(unwrap(Z))

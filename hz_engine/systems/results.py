@@ -1,0 +1,84 @@
+"""What verification returns."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import Any
+
+from hz_engine.arrays import Floats
+
+
+class Verdict(StrEnum):
+    SAFE = "safe"
+    UNSAFE = "unsafe"
+    UNKNOWN = "unknown"
+
+
+class Method(StrEnum):
+    #: Simulation, then branch and bound over the ReLUs; the MILP where that does not apply.
+    AUTO = "auto"
+    #: Tightened bounds, then the backend alone.
+    MILP = "milp"
+    #: Proposition 1 on backward sets in the paper's encoding.
+    PAPER = "paper"
+    #: Remark 3: the same with the binaries relaxed, so only linear programs are solved.
+    RELAXED = "relaxed"
+
+
+@dataclass(frozen=True, eq=False)
+class Counterexample:
+    """A trajectory, simulated in float64 on the original network, that breaks the property."""
+
+    step: int
+    #: "unsafe" if it is in that set, "safe" or "goal" if it is outside that one.
+    violates: str
+    #: One row for each step from 0 to `step`.
+    states: Floats
+    #: One row for each step from 0 to `step` − 1, where the loop has that noise.
+    process_noise: Floats | None = None
+    sensor_noise: Floats | None = None
+
+    def to_dict(self) -> dict[str, Any]:
+        arrays = {name: getattr(self, name) for name in ("states", "process_noise", "sensor_noise")}
+        listed = {name: value.tolist() for name, value in arrays.items() if value is not None}
+        return {"step": self.step, "violates": self.violates, **listed}
+
+
+@dataclass(frozen=True)
+class Confirmation:
+    """A second solver's opinion of a `safe`. `agrees` is None if it could not decide."""
+
+    backend: str
+    method: Method
+    agrees: bool | None
+    reason: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Verification:
+    """A verdict, and what it rests on."""
+
+    verdict: Verdict
+    method: Method
+    #: The solver that was named; None for the default, which `auto` seldom needs.
+    backend: str | None
+    #: All the analysis, without imports and reading files.
+    seconds: float
+    #: The property that was asked about, as a sentence.
+    covers: str
+    #: Why the verdict is `unknown`.
+    reason: str | None = None
+    counterexample: Counterexample | None = None
+    #: The last step up to which the property is proved, or None if not even step 0 is.
+    safe_through: int | None = None
+    #: At a time limit, about what share of the initial set is proved safe for the whole horizon.
+    proved_share: float | None = None
+    confirmation: Confirmation | None = None
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return what `hz verify --json` prints."""
+        result = {**vars(self), "verdict": str(self.verdict), "method": str(self.method)}
+        if self.counterexample is not None:
+            result["counterexample"] = self.counterexample.to_dict()
+        if (second := self.confirmation) is not None:
+            result["confirmation"] = {**vars(second), "method": str(second.method)}
+        return result

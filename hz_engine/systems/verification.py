@@ -1,0 +1,128 @@
+"""Safety verdicts."""
+
+import time
+from concurrent.futures import Executor
+from dataclasses import replace
+
+from hz_engine import arrays
+from hz_engine.deadline import Deadline
+from hz_engine.errors import BackendError, TimeLimitError, UndecidedError
+from hz_engine.milp import BackendLike, find_backend
+from hz_engine.search import decision
+from hz_engine.search.progress import Listener
+from hz_engine.search.query import Outcome
+from hz_engine.search.solving import solve
+from hz_engine.search.workers import Workers
+from hz_engine.systems.problem import Problem
+from hz_engine.systems.proposition import proposition_1
+from hz_engine.systems.question import Question, check_complete, covers
+from hz_engine.systems.results import Confirmation, Method, Verdict, Verification
+
+
+def verify(
+    problem: Problem,
+    *,
+    method: str = "auto",
+    backend: BackendLike = None,
+    time_limit: float | None = None,
+    confirm: BackendLike = None,
+    workers: int = 1,
+    executor: Executor | None = None,
+    progress: Listener | None = None,
+) -> Verification:
+    """Decide whether every trajectory from the initial set has the problem's property.
+
+    A time-out, numerical trouble or a solver's size limit gives `unknown` with its reason. With
+    `confirm`, a `safe` is decided again by that solver, and stands only if it agrees.
+    `time_limit` covers both. A long search is shared between `workers` processes, or sent to an
+    `executor` that runs that many tasks at once. `progress` is called now and then.
+
+    Raises `InputError` if a set is missing, and `BackendError` if a named solver is.
+    """
+    arrays.check_type(problem, Problem, "problem")
+    check_complete(problem)
+    chosen = arrays.choice(Method, method, "method")
+    second = None if confirm is None else find_backend(confirm)
+    if backend is not None or chosen is not Method.AUTO:
+        backend = find_backend(backend)
+    started, deadline = time.perf_counter(), Deadline.after(time_limit)
+    with Workers(workers, executor) as pool:
+        result = _verdict(problem, chosen, backend, deadline, pool, progress)
+        if second is not None and result.verdict is Verdict.SAFE:
+            # The search seldom uses a solver, so its second opinion is the MILP.
+            again = Method.MILP if chosen is Method.AUTO else chosen
+            result = _weighed(result, _verdict(problem, again, second, deadline, pool, progress))
+    return replace(result, seconds=time.perf_counter() - started)
+
+
+def _verdict(
+    problem: Problem,
+    method: Method,
+    backend: BackendLike,
+    deadline: Deadline,
+    workers: Workers,
+    listener: Listener | None,
+) -> Verification:
+    counterexample = None
+    try:
+        question = Question.of(problem, backend, deadline)
+        outcome = _outcome(question, method, backend, deadline, workers, listener)
+        if outcome.witness is not None:
+            counterexample = question.replay(outcome.witness, backend)
+            if counterexample is None:
+                outcome = Outcome(
+                    outcome.proved, doubt="a trajectory was found, but does not replay"
+                )
+    except (UndecidedError, BackendError) as error:
+        outcome = Outcome(0, doubt=str(error), timed_out=isinstance(error, TimeLimitError))
+    verdict, proved = Verdict.SAFE if outcome.doubt is None else Verdict.UNKNOWN, outcome.proved
+    if counterexample is not None:
+        verdict, proved = Verdict.UNSAFE, min(proved, counterexample.step)
+    return Verification(
+        verdict,
+        method,
+        None if backend is None else find_backend(backend).name,
+        0.0,
+        covers(problem),
+        outcome.doubt,
+        counterexample,
+        min(proved - 1, problem.horizon) if proved else None,
+        outcome.share,
+    )
+
+
+def _outcome(
+    question: Question,
+    method: Method,
+    backend: BackendLike,
+    deadline: Deadline,
+    workers: Workers,
+    listener: Listener | None,
+) -> Outcome:
+    steps = question.problem.horizon + 1
+    if method is Method.AUTO:
+        return decision.decide_all(question.queries, steps, backend, deadline, workers, listener)
+    if method is Method.MILP:
+        each = (solve(query, backend, deadline, 0, listener) for query in question.queries)
+        return Outcome.combined(each, len(question.queries), steps)
+    return proposition_1(question, backend, deadline, listener, relaxed=method is Method.RELAXED)
+
+
+def _weighed(first: Verification, second: Verification) -> Verification:
+    """Keep a `safe` only if the second opinion is `safe` too."""
+    assert second.backend is not None
+    agrees = {Verdict.SAFE: True, Verdict.UNSAFE: False}.get(second.verdict)
+    confirmation = Confirmation(second.backend, second.method, agrees, second.reason)
+    if agrees:
+        return replace(first, confirmation=confirmation)
+    objection = f"could not confirm it: {second.reason}"
+    if second.counterexample is not None:
+        objection = f"disagrees, with a trajectory that fails at step {second.counterexample.step}"
+    return replace(
+        first,
+        verdict=Verdict.UNKNOWN,
+        reason=f"method {first.method} says safe, but {second.backend} {objection}",
+        counterexample=second.counterexample,
+        safe_through=second.safe_through,
+        confirmation=confirmation,
+    )
