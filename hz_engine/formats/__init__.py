@@ -1,0 +1,1 @@
+"""Readers and writers of files: problems, networks, properties and saved sets."""

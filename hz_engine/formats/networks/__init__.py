@@ -1,0 +1,91 @@
+"""Reading networks. Whatever a reader does not fully understand, it refuses by name."""
+
+import importlib
+import logging
+import os
+from pathlib import Path
+
+import numpy as np
+
+from hz_engine import limits
+from hz_engine.errors import InputError, LimitError
+from hz_engine.formats.networks import live
+from hz_engine.formats.networks.chain import located
+from hz_engine.formats.text import read_bytes
+from hz_engine.networks.network import Network
+
+__all__ = ["load_network"]
+
+# Each is imported when its format is met, since onnx, h5py and scipy.io are slow to start.
+_READERS = {
+    ".onnx": "onnx.model",
+    ".h5": "keras.files",
+    ".hdf5": "keras.files",
+    ".keras": "keras.files",
+    ".nnet": "nnet",
+    ".mat": "matlab",
+    ".npz": "npz",
+}
+_TORCH = (
+    "a PyTorch file is a pickle, which can run code, so it is never opened; export the model with "
+    "torch.onnx.export(model.eval(), (torch.zeros(1, n_inputs),), 'model.onnx'), "
+    "or pass the live torch.nn.Sequential to load_network"
+)
+_PICKLE = (
+    "a pickle can run code, so it is never opened; export the model to ONNX, "
+    "or load it yourself and pass the live model to load_network"
+)
+_ADVICE = {
+    **dict.fromkeys((".pt", ".pth", ".pt2", ".ckpt"), _TORCH),
+    **dict.fromkeys((".pkl", ".pickle", ".joblib"), _PICKLE),
+    ".json": "a Keras config holds no weights; name the .h5 file beside it",
+}
+
+
+def load_network(source: object) -> Network:
+    """Return the network in a file, a `torch.nn.Sequential` or a scikit-learn `MLPRegressor`.
+
+    A file's suffix gives its format: .onnx, .h5, .keras, .nnet, .mat or .npz. A `Network` is
+    returned as it is. What was assumed or folded into the weights is in the result's `notes`,
+    and is logged at level INFO. Nothing is ever unpickled.
+
+    Raises `InputError` for a file that is missing or damaged, or that holds anything not
+    understood, and `LimitError` for one past the limits on size.
+    """
+    if isinstance(source, Network):
+        return source
+    # Overflow while folding needs no warning: Network refuses numbers that are not finite.
+    with np.errstate(all="ignore"):
+        if isinstance(source, str | os.PathLike):
+            name, network = str(source), _read_file(Path(source))
+        else:
+            name, network = type(source).__name__, live.read(source)
+    for note in network.notes:
+        logging.getLogger(__name__).info("%s: %s", name, note)
+    return network
+
+
+def _read_file(path: Path) -> Network:
+    suffix = path.suffix.lower()
+    if suffix in _ADVICE:
+        raise InputError(f"{path}: {_ADVICE[suffix]}")
+    content = read_bytes(path, limits.FILE_BYTES)
+    with located(path):
+        if suffix not in _READERS:
+            raise InputError(f"unknown network format; expected one of {', '.join(_READERS)}")
+        if not content:
+            raise InputError("the file is empty")
+        if content.startswith(b"version https://git-lfs"):
+            raise InputError("this is a Git LFS pointer, not the network; run `git lfs pull`")
+        reader = importlib.import_module(f"{__name__}.{_READERS[suffix]}")
+        try:
+            network: Network = reader.read(content, path)
+        except InputError:
+            raise
+        except MemoryError:
+            raise LimitError("the file asks for more memory than there is") from None
+        except Exception as error:
+            # The parsers underneath raise nearly every type of exception on a damaged file.
+            cause = " ".join(f"{type(error).__name__}: {error}".split())[:200]
+            raise InputError(f"damaged, or not a {suffix} network ({cause})") from error
+    return network

@@ -1,0 +1,29 @@
+"""Limits on size. They are far above real use, and keep a wrong file from filling the memory."""
+
+from typing import Final
+
+from hz_engine.errors import LimitError
+
+#: Bytes in a network file.
+FILE_BYTES: Final = 2**29
+
+#: Bytes in any other text file: a problem, a property, a Keras config.
+TEXT_BYTES: Final = 2**26
+
+#: Bytes that the compressed or external parts of one file unpack to.
+UNPACKED_BYTES: Final = 2**30
+
+#: Neurons of a network, over all its layers.
+NEURONS: Final = 1_000_000
+
+#: Weights of a network, over all its layers, each layer counted as a dense matrix.
+WEIGHTS: Final = 100_000_000
+
+#: Levels of containers within containers.
+NESTING: Final = 64
+
+
+def check_limit(count: int, limit: int, what: str) -> None:
+    """Raise `LimitError` if there are more than `limit` of `what`."""
+    if count > limit:
+        raise LimitError(f"too many {what}: {count:,}; the limit is {limit:,}")

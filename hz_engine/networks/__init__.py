@@ -1,0 +1,1 @@
+"""Networks, and the sets that are their graphs."""

@@ -1,0 +1,132 @@
+"""The elementwise maps that follow a layer."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hz_engine.arrays import Floats, interval, numbers
+from hz_engine.errors import InputError
+
+#: What each tool calls the activations that take no parameter, as (name, lower, upper, slope).
+_NAMED = {
+    alias: definition
+    for aliases, definition in {
+        ("identity", "linear", "purelin", "affine", "none"): ("identity", -np.inf, np.inf, 0),
+        ("relu", "poslin"): ("relu", 0, np.inf, 0),
+        ("relu6",): ("relu6", 0, 6, 0),
+        ("hardtanh", "satlins"): ("hard_tanh", -1, 1, 0),
+        ("satlin",): ("clip", 0, 1, 0),
+        ("abs",): ("abs", 0, np.inf, -1),
+    }.items()
+    for alias in aliases
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False, init=False)
+class Activation:
+    """The elementwise map `slope * z + (1 - slope) * clip(z, lower, upper)`.
+
+    It is z itself between `lower` and `upper`, which may be infinite, and has the gradient
+    `slope` beyond them. Each of the three is one number, or one for every neuron.
+    """
+
+    name: str
+    lower: Floats
+    upper: Floats
+    slope: Floats
+
+    def __init__(self, name: str, lower: ArrayLike, upper: ArrayLike, slope: ArrayLike = 0) -> None:
+        parts = {
+            "lower": numbers(lower, "lower", infinite=True),
+            "upper": numbers(upper, "upper", infinite=True),
+            "slope": numbers(slope, "slope"),
+        }
+        shapes = {part.shape for part in parts.values()} - {()}
+        if len(shapes) > 1 or any(len(shape) > 1 for shape in shapes):
+            raise InputError(
+                f"{name} has parameters of shape {', '.join(map(str, sorted(shapes)))}; "
+                "expected single numbers, or one for every neuron"
+            )
+        interval(*np.broadcast_arrays(parts["lower"], parts["upper"]), infinite=True)
+        vars(self).update(parts, name=name)
+
+    @classmethod
+    def identity(cls) -> Self:
+        return cls.named("identity")
+
+    @classmethod
+    def relu(cls) -> Self:
+        return cls.named("relu")
+
+    @classmethod
+    def relu6(cls) -> Self:
+        return cls.named("relu6")
+
+    @classmethod
+    def hard_tanh(cls) -> Self:
+        return cls.named("hard_tanh")
+
+    @classmethod
+    def abs(cls) -> Self:
+        return cls.named("abs")
+
+    @classmethod
+    def leaky_relu(cls, slope: ArrayLike) -> Self:
+        """Return leaky ReLU; with a slope for every neuron, that is PReLU."""
+        return cls("leaky_relu", 0, np.inf, slope)
+
+    @classmethod
+    def clip(cls, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf) -> Self:
+        return cls("clip", lower, upper)
+
+    @classmethod
+    def named(cls, name: str) -> Self:
+        """Return the activation of this name, ours or MATLAB's. Any other raises `InputError`."""
+        key = name.strip().lower().replace("_", "").replace(" ", "")
+        if key in _NAMED:
+            return cls(*_NAMED[key])
+        if key in ("leakyrelu", "prelu", "clip"):
+            raise InputError(
+                f"the activation {name.strip()!r} is named without its parameters, and tools "
+                "differ on them; use Activation.leaky_relu(slope) or Activation.clip(lower, upper)"
+            )
+        raise InputError(
+            f"the activation {name.strip()!r} is not supported; expected a piecewise-linear one: "
+            "identity, relu, relu6, hard_tanh, abs, a leaky ReLU or a clip"
+        )
+
+    def __call__(self, z: ArrayLike) -> Floats:
+        values = np.asarray(z, dtype=np.float64)
+        clipped: Floats = np.minimum(np.maximum(values, self.lower), self.upper)
+        # In this form the map is exactly z between the limits, whatever the slope.
+        return clipped + self.slope * (values - clipped) if self.slope.any() else clipped
+
+    def n_relus(self, width: int) -> int:
+        """Return how many ReLUs a layer of `width` such neurons takes: one for each kink."""
+        kinks = np.isfinite(self.lower).astype(int) + np.isfinite(self.upper)
+        return int(np.broadcast_to(kinks * (self.slope != 1), width).sum())
+
+    def __str__(self) -> str:
+        if self.name == "leaky_relu":
+            return f"leaky_relu, slope {listed(self.slope)}"
+        if self.name == "clip":
+            return f"clip from {listed(self.lower)} to {listed(self.upper)}"
+        return self.name
+
+    def __repr__(self) -> str:
+        return f"<Activation {self}>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Through the constructor, since an array comes out of a pickle writeable.
+        return type(self), (self.name, self.lower, self.upper, self.slope)
+
+
+def listed(values: ArrayLike, most: int = 16) -> str:
+    """Return numbers for a sentence: one if all are equal, and only the first of very many."""
+    flat = np.ravel(values)
+    if flat.size and (flat == flat[0]).all():
+        return f"{flat[0]:.7g}"
+    rest = f", ... ({flat.size} in all)" if flat.size > most else ""
+    return f"[{', '.join(f'{value:.7g}' for value in flat[:most])}{rest}]"
