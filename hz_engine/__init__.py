@@ -57,7 +57,9 @@ if TYPE_CHECKING:
     from hz_engine.systems.verification import verify as verify
 
 _MODULES = {
-    "errors": "BackendError HZError InputError LimitError PrecisionWarning TimeLimitError UndecidedError",
+    "errors": (
+        "BackendError HZError InputError LimitError PrecisionWarning TimeLimitError UndecidedError"
+    ),
     "formats.networks": "load_network",
     "formats.problem": "load_problem",
     "formats.sets": "load_sets save_sets",

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from enum import StrEnum
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from hz_engine import blocks
@@ -66,9 +67,9 @@ def _rows(width: int, entries: dict[int, Floats]) -> Block:
     return blocks.Leaf(sparse.csr_array(parts, shape=(n, width * n)))
 
 
-def _repeated(pattern: list[list[float]], n: int) -> Block:
+def _repeated(pattern: ArrayLike, n: int) -> Block:
     """The block-diagonal matrix of n copies of a pattern whose rows are equally full."""
-    dense = np.array(pattern)
+    dense = np.array(pattern, np.float64)
     height, width = dense.shape
     rows, columns = dense.nonzero()
     parts = (

@@ -67,10 +67,11 @@ class Attack:
         return self.test(runs)
 
     def _inside(self, runs: Floats) -> Floats:
-        return np.minimum(np.maximum(runs, self._lower), self._upper)
+        inside: Floats = np.minimum(np.maximum(runs, self._lower), self._upper)
+        return inside
 
     def _simulate(self, runs: Floats, tolerance: float) -> tuple[Floats, Ints]:
-        """Return by how much each run misses, and at which step. Stop at the first that does not."""
+        """Return by how much each run misses, and at which step. Stop once one does not."""
         query, used = self.query, self._source.dim
         state = runs[:, :used]
         misses, steps = np.full(len(runs), np.inf), np.zeros(len(runs), np.intp)

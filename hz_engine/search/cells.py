@@ -24,7 +24,7 @@ class Cells:
     """The vertices of all cells, one cell after another.
 
     `data` has a row for each vertex, of quantities that are affine on its cell. `tags` has a
-    number or a row for each cell, which its parts inherit. `cuts` exceeds the number of every facet.
+    number or a row for each cell, which its parts inherit. No facet is numbered `cuts` or more.
     """
 
     data: Floats
@@ -145,7 +145,7 @@ class Cells:
         )
 
     def _edges(self) -> tuple[Ints, Ints, Ints]:
-        """Return both ends of each edge, and the column of the facet that it leaves at the first."""
+        """Return both ends of each edge, and the column of the facet that the first leaves."""
         d = self.facets.shape[1]
         salts = _labels(~np.arange(len(self))).repeat(self.counts)
         keys = ((np.einsum("ij->i", self.facets) + salts)[:, None] - self.facets).ravel()

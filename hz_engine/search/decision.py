@@ -25,7 +25,7 @@ logger = logging.getLogger(__name__)
 FIRST_RUNS = 48
 #: Descent is tried when the walk has seen this many nodes, and again each time that triples.
 FIRST_DESCENT = 200
-#: Workers are started when this many vertices are open; smaller searches end before they could help.
+#: Workers start when this many vertices are open; a smaller search ends before they can help.
 SHARED_VERTICES = 4000
 #: The first turn of bisection, in seconds. The MILP's is four times as long, and both double.
 FIRST_TURN = 0.125

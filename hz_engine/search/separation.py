@@ -40,7 +40,7 @@ class Obstacle:
             enclosure.apply(self.heights)
         least, most = enclosure.box()
         lower, upper = np.maximum(least, self.lower), np.minimum(most, self.upper)
-        missed: Bools = (lower > upper).any(axis=1)
+        missed: Bools = np.logical_or.reduce(lower > upper, axis=1)
         if oblique and 1 < lower.shape[1] <= MAX_FACES and not missed.all():
             rest = ~missed & np.isfinite(enclosure.size).all(axis=1)
             if rest.any():
@@ -55,6 +55,7 @@ def follow(enclosure: Enclosure, step: Step) -> list[tuple[Floats, Floats]]:
     return [enclosure.apply(stage) for stage in step.circuit.stages]
 
 
+@np.errstate(all="ignore")
 def _separated(enclosure: Enclosure, chosen: Bools, lower: Floats, upper: Floats) -> Bools:
     """Look for a plane between each chosen set and its box.
 

@@ -40,7 +40,7 @@ def _estimate(
             near &= (lower[:, axis] <= group[:, axis, None]) & (
                 group[:, axis, None] <= upper[:, axis]
             )
-        free += list(~near.any(axis=1) if cells is None else _apart(group, near, cells))
+        free += list(near.sum(axis=1) == 0 if cells is None else _apart(group, near, cells))
         if deadline.passed:
             break
     return float(np.mean(free)) if free else None

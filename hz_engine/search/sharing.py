@@ -35,7 +35,7 @@ class Sharing:
         return any(self._tasks.values())
 
     def exchange(self, deadline: Deadline) -> None:
-        """Take in finished tasks and send out new ones. Block only if there is nothing else to do."""
+        """Take in finished tasks and send out new ones. Block only when idle."""
         walk = self._hunt.walk
         if not walk.frontier and self.waiting:
             patience = deadline.within(PATIENCE_SECONDS).remaining

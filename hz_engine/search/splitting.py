@@ -32,7 +32,8 @@ def advance(cells: Cells, kept: int, circuit: Circuit) -> tuple[Cells | None, li
     if not circuit.stages:
         return cells, []
     width = cells.data.shape[1]
-    state, back = cells.data[:, kept:], []
+    state = cells.data[:, kept:]
+    back: list[Cells] = []
     tags = np.zeros((len(cells), 2))
     tags[:, _TAG] = cells.tags
     errors = KINK * np.maximum.reduceat(np.abs(state), cells.starts)
@@ -97,7 +98,7 @@ def _settle(
 
 @dataclass(slots=True)
 class _Bend:
-    """For each cell: whether a neuron bends on it, which, where, and whether that is a real split."""
+    """For each cell: whether a neuron bends on it, which, where, and whether the split counts."""
 
     found: Bools
     neurons: Ints

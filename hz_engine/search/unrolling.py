@@ -39,7 +39,7 @@ class Unrolling:
             yield t
 
     def aimed_at(self, region: Region) -> tuple[Model, int]:
-        """Return the model of runs that are now in a region, and the column of how deep they are."""
+        """Return the model of runs that are now in a region, and the column of their depth."""
         model, scale = self.model.copy(), self._query.scale
         (margin,) = columns = model.add_columns(np.zeros(1), np.full(1, scale))
         if isinstance(region, Polyhedron):

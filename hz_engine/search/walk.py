@@ -45,7 +45,7 @@ class Hit:
 
 def walkable(query: Query) -> bool:
     box = hull(query.source)
-    return not query.noisy and np.count_nonzero(box.lower < box.upper) <= MAX_DIMENSION
+    return not query.noisy and int((box.lower < box.upper).sum()) <= MAX_DIMENSION
 
 
 def root(source: Polyhedron, scale: float, *, widen: bool) -> Cells:

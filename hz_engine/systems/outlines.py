@@ -1,22 +1,20 @@
 """The pieces and the volume of the reachable set of each step."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from hz_engine.arrays import Floats
-from hz_engine.deadline import Deadline
-from hz_engine.errors import LimitError
-from hz_engine.milp import BackendLike
 from hz_engine.search import enumeration, walk
 from hz_engine.search.query import Query, Step, Target, hull
 from hz_engine.sets import geometry, recipes, shortcuts
 from hz_engine.sets.form import Form
-from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap
-from hz_engine.sets.pieces import piece_vertices
+from hz_engine.sets.leaves import Budget
+from hz_engine.sets.pieces import all_pieces
+from hz_engine.sets.volume import volume
 
 #: The default limit on the pieces of one step.
 MAX_PIECES = 200_000
@@ -28,6 +26,8 @@ class Outline:
 
     pieces: list[Floats]
     _disjoint: bool
+    _form: Form
+    _budget: Budget
 
     @cached_property
     def _measures(self) -> Floats:
@@ -43,7 +43,9 @@ class Outline:
         """The set's volume, with overlap counted once."""
         if self._disjoint or self.count < 2:
             return float(self._measures.sum())
-        return geometry.union_volume(self.pieces)
+        if self._form.dim <= 2:
+            return geometry.union_volume(self.pieces)
+        return volume(self._form, self._budget)
 
     def __repr__(self) -> str:
         return f"Outline(pieces={len(self.pieces)})"
@@ -75,25 +77,26 @@ def forward(initial: Form, step: Step, steps: int) -> Shortcut | None:
     return Shortcut(query, backward=False) if walk.walkable(query) else None
 
 
-def walked(shortcut: Shortcut, deadline: Deadline, limit: int) -> Iterator[Outline]:
+def outlines(forms: Sequence[Form], shortcut: Shortcut | None, budget: Budget) -> Iterator[Outline]:
+    """Yield the outline of each of the forms, which are those of steps 1, 2, …."""
+    if shortcut is not None:
+        for form, pieces in zip(forms, _walked(shortcut, budget), strict=False):
+            yield Outline(pieces, shortcut.backward, form, budget)
+        return
+    for form in forms:
+        pieces = [piece.vertices for piece in all_pieces(form, budget)]
+        yield Outline(pieces, shortcuts.walkable(form) and shortcuts.disjoint(form), form, budget)
+
+
+def _walked(shortcut: Shortcut, budget: Budget) -> Iterator[list[Floats]]:
     query, dim = shortcut.query, hull(shortcut.query.source).dim
     columns = slice(dim) if shortcut.backward else slice(dim, None)
     due = [t for t in reversed(range(len(query.steps))) if query.targets[t]]
     pieces: dict[int, list[Floats]] = defaultdict(list)
-    for found, pending in enumeration.hits(query, deadline):
+    for found, pending in enumeration.hits(query, budget.deadline):
         for hit in found:
             pieces[hit.step] += enumeration.point_arrays(hit.cells, columns)
-            if len(pieces[hit.step]) > limit:
-                step = hit.step // 2 + 1 if shortcut.backward else hit.step + 1
-                raise LimitError(
-                    f"the set of step {step} has more than {limit:,} pieces; raise `limit`"
-                )
+            budget.count(len(pieces[hit.step]), "pieces in one step")
         while due and due[-1] < pending:
-            yield Outline(pieces.pop(due.pop(), []), shortcut.backward)
-    yield from (Outline([], shortcut.backward) for _ in due)
-
-
-def of_set(Z: HybridZonotope, backend: BackendLike, deadline: Deadline, limit: int) -> Outline:
-    form = unwrap(Z)
-    pieces = list(piece_vertices(form, backend=backend, deadline=deadline, limit=limit))
-    return Outline(pieces, shortcuts.disjoint(form))
+            yield pieces.pop(due.pop(), [])
+    yield from ([] for _ in due)

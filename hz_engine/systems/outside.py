@@ -1,4 +1,4 @@
-"""The outside of a union of polyhedra, as polyhedra. Their faces are not part of it."""
+"""The outside of a set, as polyhedra whose faces need not be part of it."""
 
 from collections.abc import Sequence
 
@@ -7,13 +7,45 @@ import numpy as np
 from hz_engine import polyhedron
 from hz_engine.errors import LimitError
 from hz_engine.polyhedron import Polyhedron
+from hz_engine.sets import differences, identities, recipes, shortcuts
+from hz_engine.sets.form import Form
+from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap
+from hz_engine.sets.leaves import Budget
+from hz_engine.sets.pieces import all_pieces
+from hz_engine.systems.regions import SetLike, parts
 
 MAX_PARTS = 20_000
 
 
-def outside(members: Sequence[Polyhedron], dim: int) -> list[Polyhedron]:
-    """Return polyhedra whose interiors hold every point that is in no member, and no other."""
-    parts = [polyhedron.box(np.full(dim, -np.inf), np.full(dim, np.inf))]
+def outside(value: SetLike, dim: int, budget: Budget) -> list[Polyhedron]:
+    """Return polyhedra that hold every point outside the set, and none of it in their interiors."""
+    members: list[Polyhedron] = []
+    faceless: list[HybridZonotope] = []
+    for member in parts(value):
+        if isinstance(member, Polyhedron):
+            members.append(member)
+        elif (known := recipes.polyhedra(unwrap(member).recipes)) is not None:
+            members += known
+        else:
+            faceless.append(member)
+    space = [polyhedron.box(np.full(dim, -np.inf), np.full(dim, np.inf))]
+    if faceless:
+        space = _around(unwrap(HybridZonotope.union_of(faceless)), space, budget)
+    return _without(space, members)
+
+
+def _around(Z: Form, space: list[Polyhedron], budget: Budget) -> list[Polyhedron]:
+    """Return the outside of a box around Z, and the pieces of that box that Z leaves."""
+    (lower,), (upper,) = shortcuts.enclosure(Z).box()
+    margin = (upper - lower).max() or 1.0
+    box = polyhedron.box(lower - margin, upper + margin)
+    whole = all_pieces(identities.box(box.lower, box.upper), budget)
+    gaps = differences.outside(whole, differences.faces_of(Z, budget), budget)
+    faces = map(differences.Faces.of, gaps)
+    return _without(space, [box]) + [polyhedron.halfspaces(each.H, each.h) for each in faces]
+
+
+def _without(rest: list[Polyhedron], members: Sequence[Polyhedron]) -> list[Polyhedron]:
     for member in members:
         normals, offsets = polyhedron.faces(member)
         beyond = [
@@ -21,8 +53,8 @@ def outside(members: Sequence[Polyhedron], dim: int) -> list[Polyhedron]:
             for normal, offset in zip(normals, offsets, strict=True)
         ]
         kept = []
-        for part in parts:
-            if any(implies(part, side) for side in beyond):
+        for part in rest:
+            if any(_implies(part, side) for side in beyond):
                 kept.append(part)
                 continue
             kept += [both for side in beyond if _roomy(both := polyhedron.meet(part, side))]
@@ -31,11 +63,11 @@ def outside(members: Sequence[Polyhedron], dim: int) -> list[Polyhedron]:
                     f"the outside of this union of {len(members)} sets has more than"
                     f" {MAX_PARTS:,} parts; state it as an unsafe set instead"
                 )
-        parts = _largest(kept)
-    return parts
+        rest = _largest(kept)
+    return rest
 
 
-def implies(first: Polyhedron, second: Polyhedron) -> bool:
+def _implies(first: Polyhedron, second: Polyhedron) -> bool:
     """Say whether each face of the second is plainly implied by one of the first's."""
     if (first.lower < second.lower).any() or (first.upper > second.upper).any():
         return False
@@ -57,11 +89,11 @@ def _roomy(part: Polyhedron) -> bool:
     return not touches_at_most(part, part)
 
 
-def _largest(parts: list[Polyhedron]) -> list[Polyhedron]:
+def _largest(found: list[Polyhedron]) -> list[Polyhedron]:
     """Leave out boxes that lie in another."""
-    boxes = [part for part in parts if not part.h.size]
+    boxes = [part for part in found if not part.h.size]
     if len(boxes) < 2:
-        return parts
+        return found
     corners, first = np.unique([[*-box.lower, *box.upper] for box in boxes], True, axis=0)
     kept = [i for i, row in zip(first, corners, strict=True) if (row <= corners).all(1).sum() == 1]
-    return [boxes[i] for i in kept] + [part for part in parts if part.h.size]
+    return [boxes[i] for i in kept] + [part for part in found if part.h.size]

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from hz_engine import arrays
-from hz_engine.errors import InputError, LimitError
-from hz_engine.limits import MAX_HORIZON
+from hz_engine.errors import InputError
+from hz_engine.limits import HORIZON, check_limit
 from hz_engine.sets.hybrid_zonotope import HybridZonotope
 from hz_engine.systems.loop import ClosedLoop
 from hz_engine.systems.regions import SetLike, bounded, simplest
@@ -62,8 +62,7 @@ class Problem:
 
 def step_count(value: int, name: str) -> int:
     count = arrays.whole(value, name)
-    if count > MAX_HORIZON:
-        raise LimitError(f"{name} is {count:,}; the limit is {MAX_HORIZON:,} steps")
+    check_limit(count, HORIZON, f"steps in `{name}`")
     return count
 
 

@@ -44,8 +44,8 @@ class Condition:
 
     def problem(self, *, relaxed: bool) -> MILPProblem:
         """By Lemma 1, the least norm exceeds 1 exactly when this problem is infeasible."""
-        Z = self.meeting
-        return MILPProblem(Z.A, Z.b, Z.b, Z.lower, Z.upper, None if relaxed else Z.integer)
+        problem = lowering.emptiness_problem(self.meeting)
+        return problem.relaxed() if relaxed else problem
 
 
 def conditions(question: Question, deadline: Deadline) -> Iterator[Condition]:

@@ -10,8 +10,8 @@ from hz_engine.errors import InputError
 from hz_engine.milp import BackendLike
 from hz_engine.polyhedron import Polyhedron, excess
 from hz_engine.search.query import Query, Region, Step, Target, Witness
-from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap
-from hz_engine.sets.outlines import polyhedra_of
+from hz_engine.sets.hybrid_zonotope import HybridZonotope
+from hz_engine.sets.leaves import Budget
 from hz_engine.systems.loop import Wiring
 from hz_engine.systems.outside import outside, touches_at_most
 from hz_engine.systems.problem import Problem
@@ -50,7 +50,7 @@ class Question:
             hazards.append(Hazard("unsafe", during, problem.unsafe, targets))
         for name, when, given in (("safe", during, problem.safe), ("goal", end, problem.goal)):
             if given is not None:
-                beyond = outside(_polyhedra(given, backend, deadline), initial.dim)
+                beyond = outside(given, initial.dim, Budget(backend, deadline))
                 hazards.append(Hazard(name, when, given, tuple(Target(p, True) for p in beyond)))
 
         wiring = Wiring.of(problem.system)
@@ -141,7 +141,7 @@ def covers(problem: Problem) -> str:
 
 
 def _at_start(source: Region, targets: tuple[Target, ...]) -> tuple[Target, ...]:
-    """An initial set may share a face with the safe set. Step 0 has no rounding, so that is safe."""
+    """An initial set may share a face with the safe set, since step 0 has no rounding."""
     return tuple(
         target
         for target in targets
@@ -152,11 +152,3 @@ def _at_start(source: Region, targets: tuple[Target, ...]) -> tuple[Target, ...]
             and touches_at_most(source, target.region)
         )
     )
-
-
-def _polyhedra(value: SetLike, backend: BackendLike, deadline: Deadline) -> list[Polyhedron]:
-    found: list[Polyhedron] = []
-    for member in parts(value):
-        plain = isinstance(member, Polyhedron)
-        found += [member] if plain else polyhedra_of(unwrap(member), backend, deadline)
-    return found

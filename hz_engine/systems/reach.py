@@ -19,6 +19,7 @@ from hz_engine.search.separation import follow
 from hz_engine.sets import identities, recipes, shortcuts
 from hz_engine.sets.form import Factors, Form, Image
 from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap, wrap
+from hz_engine.sets.leaves import Budget
 from hz_engine.sets.recipes import Recipes
 from hz_engine.systems import outlines
 from hz_engine.systems.loop import ClosedLoop, Wiring
@@ -58,10 +59,8 @@ class ReachableSets(Sequence[HybridZonotope]):
 
         Raises `LimitError` at a step with more than `limit` pieces, and `TimeLimitError`.
         """
-        limit, deadline = arrays.whole(limit, "limit", 1), Deadline.after(time_limit)
-        if self._shortcut is not None:
-            return outlines.walked(self._shortcut, deadline, limit)
-        return (outlines.of_set(Z, backend, deadline, limit) for Z in self._sets[1:])
+        budget = Budget.checked(backend, time_limit, limit)
+        return outlines.outlines([unwrap(Z) for Z in self._sets[1:]], self._shortcut, budget)
 
 
 @dataclass(frozen=True, eq=False)

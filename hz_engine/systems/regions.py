@@ -39,9 +39,11 @@ def bounded(value: SetLike, name: str, dim: int) -> HybridZonotope:
     """Return the set as one hybrid zonotope."""
     members = []
     for member in checked(value, name, dim):
+        if isinstance(member, HybridZonotope):
+            members.append(member)
+            continue
         try:
-            plain = isinstance(member, HybridZonotope)
-            members.append(member if plain else HybridZonotope.from_polyhedron(member))
+            members.append(HybridZonotope.from_polyhedron(member))
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
     return members[0] if len(members) == 1 else HybridZonotope.union_of(members)
