@@ -128,6 +128,11 @@ def assemble(root: Block) -> Sparse:
     return root.assembled
 
 
+def vector(block: Block) -> Floats:
+    """Return a block of one column as a dense vector."""
+    return np.asarray(assemble(block).toarray().ravel())
+
+
 def _shared_nodes(root: Block) -> list[Block]:
     """List the nodes that are used more than once, children first, and then the root."""
     uses: dict[Block, int] = defaultdict(int)

@@ -38,3 +38,12 @@ RESIDUAL: Final = 1e-11
 
 #: A solver's own dual bound is padded by this share of itself, besides the solver's tolerance.
 BOUND_PADDING: Final = 1e-8
+
+#: The default `tolerance=` of membership and containment, in each coordinate.
+MEMBERSHIP: Final = 1e-6
+
+#: A vertex that a linear program found is trusted to this share of its set's generators.
+VERTEX: Final = 1e-10
+
+#: In elimination, a difference below this share of its terms is zero.
+CANCELLATION: Final = 1e-12

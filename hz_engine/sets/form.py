@@ -19,6 +19,15 @@ class Image:
     Gb: Block
     c: Floats
 
+    @classmethod
+    def total(cls, each: Sequence["Image"]) -> "Image":
+        """Return the sum of functions of separate factors, which follow each other."""
+        return cls(
+            beside(*[one.Gc for one in each]),
+            beside(*[one.Gb for one in each]),
+            np.sum([one.c for one in each], axis=0),
+        )
+
     def mapped(self, M: Matrix | None, v: Floats | float = 0.0) -> "Image":
         """Return M (self) + v, where None is the identity."""
         if M is None:
@@ -37,11 +46,11 @@ class Image:
     def plus(self, other: "Image", sign: float = 1.0) -> "Image":
         """Return self + sign · other, where the factors of `other` follow those of self."""
 
-        def beside(left: Block, right: Block) -> Block:
+        def pair(left: Block, right: Block) -> Block:
             rows, cols = left.shape
             return grid((rows, cols + right.shape[1]), [(0, 0, 1.0, left), (0, cols, sign, right)])
 
-        return Image(beside(self.Gc, other.Gc), beside(self.Gb, other.Gb), self.c + sign * other.c)
+        return Image(pair(self.Gc, other.Gc), pair(self.Gb, other.Gb), self.c + sign * other.c)
 
     def above(self, other: "Image") -> "Image":
         """Stack two functions of the same factors."""
@@ -92,12 +101,22 @@ class Factors:
 
 
 @dataclass(frozen=True, eq=False, repr=False, slots=True)
+class Branches:
+    """A union that is still open to more operands: it lacks the constraint `switches` = 1."""
+
+    image: Image
+    factors: Factors
+    switches: Image
+
+
+@dataclass(frozen=True, eq=False, repr=False, slots=True)
 class Form:
-    """The set {image(ξ) : ξ ∈ factors}. Its recipes, if any, describe the same set."""
+    """The set {image(ξ) : ξ ∈ factors}. Its recipes and branches, if any, describe the same set."""
 
     image: Image
     factors: Factors
     recipes: Recipes = None
+    branches: Branches | None = None
 
     @property
     def dim(self) -> int:
@@ -123,3 +142,12 @@ def stacked(*each: Block) -> Block:
         parts.append((rows, 0, 1.0, block))
         rows += block.shape[0]
     return grid((rows, each[0].shape[1]), parts)
+
+
+def beside(*each: Block) -> Block:
+    """Put blocks of one height next to each other."""
+    parts, cols = [], 0
+    for block in each:
+        parts.append((0, cols, 1.0, block))
+        cols += block.shape[1]
+    return grid((each[0].shape[0], cols), parts)

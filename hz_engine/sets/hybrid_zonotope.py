@@ -1,26 +1,627 @@
 """The public set class. It checks arguments; the modules beside it do the work."""
 
+import os
+from collections.abc import Iterable, Sequence
+from typing import Any, NoReturn
+
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
-from hz_engine import arrays
-from hz_engine.sets import identities
+from hz_engine import arrays, blocks
+from hz_engine.arrays import Floats, Sparse
+from hz_engine.errors import InputError
+from hz_engine.milp import BackendLike, MILPProblem
+from hz_engine.polyhedron import Polyhedron
+from hz_engine.sets import (
+    arguments,
+    constructors,
+    convex,
+    differences,
+    erosion,
+    identities,
+    lowering,
+    queries,
+    redundancy,
+    sampling,
+    unions,
+    volume,
+)
+from hz_engine.sets.constructors import Matrices
 from hz_engine.sets.form import Form
+from hz_engine.sets.leaves import DEFAULT_LIMIT, DEFAULT_MAX_DIMENSION, Budget
+from hz_engine.sets.memo import LazySequence
+from hz_engine.sets.pieces import Enumeration
+from hz_engine.sets.volume import VolumeEstimate
+from hz_engine.tolerances import MEMBERSHIP
 
 
 class HybridZonotope:
-    """The set {Gc ξc + Gb ξb + c : ξc ∈ [−1, 1], ξb ∈ {−1, 1}, Ac ξc + Ab ξb = b}."""
+    """The set {Gc ξc + Gb ξb + c : ξc ∈ [−1, 1], ξb ∈ {−1, 1}, Ac ξc + Ab ξb = b}.
+
+    The matrices may be dense or sparse, and are copied; None or an empty one is absent. A set
+    never changes. Operations are exact unless their names say otherwise.
+
+    Only methods that take `backend=` may run a solver. For them `time_limit` is in seconds and
+    covers the whole call, and they raise `UndecidedError` (`TimeLimitError` for time) rather
+    than guess. Those that take `limit=` work on the convex pieces, and raise `LimitError` past
+    `limit` pieces, or if they need the vertices of one with more than `max_dimension` dimensions.
+    A wrong argument raises `InputError`.
+
+    >>> Z = HybridZonotope.from_box([0, 0], [2, 2])
+    >>> round((Z | Z + [1, 1]).volume(), 9)
+    7.0
+    """
 
     __slots__ = ("_form",)
     _form: Form
+    # Makes numpy leave `M @ Z` and `v + Z` to this class.
+    __array_ufunc__ = None
+
+    def __init__(
+        self,
+        Gc: ArrayLike | Sparse | None,
+        Gb: ArrayLike | Sparse | None,
+        c: ArrayLike,
+        Ac: ArrayLike | Sparse | None = None,
+        Ab: ArrayLike | Sparse | None = None,
+        b: ArrayLike | None = None,
+    ) -> None:
+        form = constructors.from_matrices(arguments.matrices(Gc, Gb, c, Ac, Ab, b))
+        object.__setattr__(self, "_form", form)
+
+    # Constructors
+
+    @classmethod
+    def empty(cls, dim: int) -> "HybridZonotope":
+        """Return the empty set."""
+        return wrap(identities.empty(arrays.whole(dim, "dim", 1)))
+
+    @classmethod
+    def from_point(cls, point: ArrayLike) -> "HybridZonotope":
+        """Return the set of one point."""
+        return cls(None, None, arrays.vector(point, "point"))
 
     @classmethod
     def from_box(cls, lower: ArrayLike, upper: ArrayLike) -> "HybridZonotope":
-        return wrap(identities.box(*arrays.interval(lower, upper)))
+        """Return {x : lower ≤ x ≤ upper}."""
+        low, high = arrays.interval(lower, upper)
+        arguments.check_dimension(low.size, "lower")
+        return wrap(identities.box(low, high))
+
+    @classmethod
+    def from_zonotope(cls, G: ArrayLike | Sparse, c: ArrayLike) -> "HybridZonotope":
+        """Return {G ξ + c : ξ ∈ [−1, 1]}."""
+        return cls(G, None, c)
+
+    @classmethod
+    def from_constrained_zonotope(
+        cls, G: ArrayLike | Sparse, c: ArrayLike, A: ArrayLike | Sparse, b: ArrayLike
+    ) -> "HybridZonotope":
+        """Return {G ξ + c : ξ ∈ [−1, 1], A ξ = b}."""
+        return cls(G, None, c, A, None, b)
+
+    @classmethod
+    def from_zero_one(
+        cls,
+        Gc: ArrayLike | Sparse | None,
+        Gb: ArrayLike | Sparse | None,
+        c: ArrayLike,
+        Ac: ArrayLike | Sparse | None = None,
+        Ab: ArrayLike | Sparse | None = None,
+        b: ArrayLike | None = None,
+    ) -> "HybridZonotope":
+        """Return the set whose factors are in [0, 1] and {0, 1}."""
+        return wrap(constructors.from_zero_one(arguments.matrices(Gc, Gb, c, Ac, Ab, b)))
+
+    @classmethod
+    def from_vertices(cls, points: ArrayLike) -> "HybridZonotope":
+        """Return the convex hull of the rows."""
+        rows = arrays.matrix(points, "points")
+        arguments.check_dimension(rows.shape[1], "each point")
+        return wrap(constructors.from_vertices(rows))
+
+    @classmethod
+    def from_halfspaces(
+        cls,
+        H: ArrayLike,
+        h: ArrayLike,
+        *,
+        backend: BackendLike = None,
+        time_limit: float | None = None,
+    ) -> "HybridZonotope":
+        """Return {x : H x ≤ h}, which must be bounded."""
+        P = Polyhedron.from_halfspaces(H, h)
+        return cls.from_polyhedron(P, backend=backend, time_limit=time_limit)
+
+    @classmethod
+    def from_polyhedron(
+        cls, P: Polyhedron, *, backend: BackendLike = None, time_limit: float | None = None
+    ) -> "HybridZonotope":
+        """Return a bounded polyhedron. Linear programs find the bounds that it does not state."""
+        arrays.check_type(P, Polyhedron, "P")
+        arguments.check_dimension(P.dim, "the polyhedron")
+        return wrap(constructors.from_polyhedron(P, *arguments.solving(backend, time_limit)))
+
+    @classmethod
+    def union_of(cls, sets: Iterable["HybridZonotope"]) -> "HybridZonotope":
+        """Return the union of one or more sets, of a size linear in theirs."""
+        each = arguments.listed(sets, "sets")
+        dim = _operand(each[0], "sets[0]").dim
+        return wrap(unions.union([_operand(Z, f"sets[{k}]", dim) for k, Z in enumerate(each)]))
+
+    @classmethod
+    def from_piecewise_affine(
+        cls, modes: Iterable[tuple["HybridZonotope", ArrayLike, ArrayLike]]
+    ) -> "HybridZonotope":
+        """Return the graph {(x, A x + b) : x ∈ region} of the modes (region, A, b).
+
+        Where regions overlap, the graph has the values of each.
+        """
+        graphs: list[Form] = []
+        inputs = outputs = None
+        for k, mode in enumerate(arguments.listed(modes, "modes")):
+            if not isinstance(mode, tuple | list) or len(mode) != 3:
+                raise InputError(f"modes[{k}] is not a triple; expected (region, A, b)")
+            region = _operand(mode[0], f"the region of modes[{k}]", inputs)
+            A = arguments.linear_map(mode[1], f"A of modes[{k}]", outputs, region.dim)
+            outputs, inputs = A.shape
+            b = arrays.vector(mode[2], f"b of modes[{k}]", outputs)
+            M = sparse.vstack([sparse.eye_array(inputs), sparse.csr_array(A)], format="csr")
+            graphs.append(identities.affine(M, region, np.append(np.zeros(region.dim), b)))
+        return wrap(unions.union(graphs))
+
+    # Sizes and matrices
 
     @property
     def dim(self) -> int:
-        return int(np.size(self._form.image.c))
+        """The dimension of the space that the set lies in."""
+        return self._form.dim
+
+    @property
+    def n_continuous(self) -> int:
+        """The number of continuous generators."""
+        return self._form.n_continuous
+
+    @property
+    def n_binary(self) -> int:
+        """The number of binary generators."""
+        return self._form.n_binary
+
+    @property
+    def n_constraints(self) -> int:
+        """The number of equality constraints."""
+        return self._form.n_constraints
+
+    @property
+    def Gc(self) -> Sparse:
+        """The continuous generators: read-only CSR, assembled on first use."""
+        return blocks.assemble(self._form.image.Gc)
+
+    @property
+    def Gb(self) -> Sparse:
+        """The binary generators: read-only CSR, assembled on first use."""
+        return blocks.assemble(self._form.image.Gb)
+
+    @property
+    def c(self) -> Floats:
+        """The centre, read-only."""
+        return arrays.numbers(self._form.image.c, "c")
+
+    @property
+    def Ac(self) -> Sparse:
+        """The constraints on the continuous factors: read-only CSR, assembled on first use."""
+        return blocks.assemble(self._form.factors.Ac)
+
+    @property
+    def Ab(self) -> Sparse:
+        """The constraints on the binary factors: read-only CSR, assembled on first use."""
+        return blocks.assemble(self._form.factors.Ab)
+
+    @property
+    def b(self) -> Floats:
+        """The right side of the constraints, read-only."""
+        return arrays.numbers(blocks.vector(self._form.factors.b), "b")
+
+    def to_zero_one(self) -> Matrices:
+        """Return (Gc, Gb, c, Ac, Ab, b) for factors in [0, 1] and {0, 1}."""
+        return constructors.to_zero_one(self._form)
+
+    # Operations that need no solver
+
+    def __rmatmul__(self, M: ArrayLike | Sparse) -> "HybridZonotope":
+        """`M @ Z` is {M z : z ∈ Z}. A vector M is one row."""
+        matrix = arguments.linear_map(M, "the matrix", None, self.dim)
+        return wrap(identities.affine(matrix, self._form, np.zeros(matrix.shape[0])))
+
+    def __mul__(self, factor: float) -> "HybridZonotope":
+        """`a * Z` is {a z : z ∈ Z}, for a number a."""
+        scale = arrays.vector(factor, "the factor", 1)[0]
+        return self.__rmatmul__(scale * sparse.eye_array(self.dim))
+
+    __rmul__ = __mul__
+
+    def __neg__(self) -> "HybridZonotope":
+        return self * -1.0
+
+    def __add__(self, other: "HybridZonotope | ArrayLike") -> "HybridZonotope":
+        """`Z + W` is the Minkowski sum {z + w : z ∈ Z, w ∈ W}; `Z + v` moves Z by a vector."""
+        if isinstance(other, HybridZonotope | Polyhedron):
+            return wrap(identities.minkowski_sum(self._form, self._beside(other)))
+        return wrap(
+            identities.affine(None, self._form, arrays.vector(other, "the shift", self.dim))
+        )
+
+    __radd__ = __add__
+
+    def __sub__(self, shift: ArrayLike) -> "HybridZonotope":
+        """`Z - v` moves Z by −v."""
+        if isinstance(shift, HybridZonotope):
+            raise InputError(
+                "Z - W is ambiguous; use Z.difference(W), Z.pontryagin_difference(W) or Z + (-W)"
+            )
+        return self + -arrays.vector(shift, "the shift", self.dim)
+
+    def __and__(self, other: "HybridZonotope | Polyhedron") -> "HybridZonotope":
+        """`Z & W` is the intersection."""
+        return self.intersection(other)
+
+    __rand__ = __and__
+
+    def __or__(self, other: "HybridZonotope") -> "HybridZonotope":
+        """`Z | W` is the union."""
+        return wrap(unions.union([self._form, self._beside(other)]))
+
+    def intersection(
+        self, other: "HybridZonotope | Polyhedron", R: ArrayLike | Sparse | None = None
+    ) -> "HybridZonotope":
+        """Return {z ∈ Z : R z ∈ other}. R defaults to the identity."""
+        W = other if isinstance(other, Polyhedron) else _operand(other, "the other set")
+        if R is None:
+            arguments.check_same_dimension(W.dim, "the other set", self.dim)
+        else:
+            R = arguments.linear_map(R, "R", W.dim, self.dim)
+        if isinstance(W, Polyhedron):
+            return wrap(identities.cut(self._form, W, R))
+        return wrap(identities.intersection(self._form, W, R))
+
+    def halfspace_intersection(self, H: ArrayLike, h: ArrayLike) -> "HybridZonotope":
+        """Return {z ∈ Z : H z ≤ h}, which may be empty."""
+        return self & Polyhedron.from_halfspaces(H, h)
+
+    def cartesian_product(self, other: "HybridZonotope") -> "HybridZonotope":
+        """Return {(z, w) : z ∈ Z, w ∈ other}."""
+        return wrap(identities.cartesian_product(self._form, _operand(other, "the other set")))
+
+    def project(self, dims: int | Iterable[int]) -> "HybridZonotope":
+        """Return these coordinates of every point, in this order."""
+        return self.__rmatmul__(arguments.selection(dims, self.dim))
+
+    def slice(self, dims: int | Iterable[int], values: ArrayLike) -> "HybridZonotope":
+        """Return the points whose coordinates `dims` have these values.
+
+        The result stays in the same space: `project` it to drop those coordinates.
+        """
+        R = arguments.selection(dims, self.dim)
+        return self.intersection(self.from_point(arrays.vector(values, "values", R.shape[0])), R)
+
+    def relaxed(self, keep: int = 0) -> "HybridZonotope":
+        """Return an outer set, in which all binaries but the first `keep` range over [−1, 1].
+
+        With none kept it is convex, but in general larger than `convex_hull`.
+        """
+        return wrap(identities.relaxed(self._form, arrays.whole(keep, "keep")))
+
+    # Operations that may run a solver
+
+    def difference(
+        self,
+        other: "HybridZonotope",
+        *,
+        backend: BackendLike = None,
+        time_limit: float | None = None,
+        limit: int = DEFAULT_LIMIT,
+        max_dimension: int = DEFAULT_MAX_DIMENSION,
+    ) -> "HybridZonotope":
+        """Return the closure of {z ∈ Z : z ∉ other}, so a cut's boundary stays."""
+        budget = Budget.checked(backend, time_limit, limit, max_dimension)
+        return wrap(differences.difference(self._form, self._beside(other), budget))
+
+    def complement(
+        self,
+        lower: ArrayLike,
+        upper: ArrayLike,
+        *,
+        backend: BackendLike = None,
+        time_limit: float | None = None,
+        limit: int = DEFAULT_LIMIT,
+        max_dimension: int = DEFAULT_MAX_DIMENSION,
+    ) -> "HybridZonotope":
+        """Return the closure of the points of the box [lower, upper] that are not in the set."""
+        box = _operand(self.from_box(lower, upper), "the box", self.dim)
+        budget = Budget.checked(backend, time_limit, limit, max_dimension)
+        return wrap(differences.difference(box, self._form, budget))
+
+    def pontryagin_difference(
+        self,
+        other: "HybridZonotope",
+        *,
+        backend: BackendLike = None,
+        time_limit: float | None = None,
+        limit: int = DEFAULT_LIMIT,
+        max_dimension: int = DEFAULT_MAX_DIMENSION,
+    ) -> "HybridZonotope":
+        """Return {x : x + other ⊆ Z}. Neither set need be convex; `other` must not be empty."""
+        budget = Budget.checked(backend, time_limit, limit, max_dimension)
+        return wrap(erosion.pontryagin_difference(self._form, self._beside(other), budget))
+
+    def convex_hull(
+        self,
+        *,
+        backend: BackendLike = None,
+        time_limit: float | None = None,
+        limit: int = DEFAULT_LIMIT,
+    ) -> "HybridZonotope":
+        """Return the smallest convex set that holds this one. It has no binaries."""
+        return wrap(convex.convex_hull(self._form, Budget.checked(backend, time_limit, limit)))
+
+    def without_redundancy(
+        self, *, backend: BackendLike = None, time_limit: float | None = None
+    ) -> "HybridZonotope":
+        """Return the same set with fewer generators and constraints, though maybe not fewest.
+
+        This takes two linear programs for each factor, in each of a few passes.
+        """
+        return wrap(redundancy.without_redundancy(self._form, Budget.checked(backend, time_limit)))
+
+    # Queries
+
+    def is_empty(self, *, backend: BackendLike = None, time_limit: float | None = None) -> bool:
+        """Say whether the set has no point."""
+        return self.find_point(backend=backend, time_limit=time_limit) is None
+
+    def find_point(
+        self, *, backend: BackendLike = None, time_limit: float | None = None
+    ) -> Floats | None:
+        """Return a point of the set, or None if it is empty."""
+        return queries.find_point(self._form, *arguments.solving(backend, time_limit))
+
+    def minimum_norm(
+        self, *, backend: BackendLike = None, time_limit: float | None = None
+    ) -> float:
+        """Return the least ‖ξc‖∞ that meets the constraints, or inf; above 1, the set is empty."""
+        return queries.minimum_norm(self._form, *arguments.solving(backend, time_limit))
+
+    def contains(
+        self,
+        point: ArrayLike,
+        *,
+        tolerance: float = MEMBERSHIP,
+        backend: BackendLike = None,
+        time_limit: float | None = None,
+    ) -> bool:
+        """Say whether the set has a point within `tolerance` of this one in every coordinate."""
+        x, slack = arrays.vector(point, "point", self.dim), arguments.tolerance(tolerance)
+        return queries.contains(self._form, x, slack, *arguments.solving(backend, time_limit))
+
+    def __contains__(self, point: ArrayLike) -> bool:
+        return self.contains(point)
+
+    def support(
+        self, direction: ArrayLike, *, backend: BackendLike = None, time_limit: float | None = None
+    ) -> float:
+        """Return the maximum of direction · z, erring upward; −inf if the set is empty."""
+        row = arrays.vector(direction, "direction", self.dim)[None]
+        return float(self.support_points(row, backend=backend, time_limit=time_limit)[0][0])
+
+    def support_points(
+        self, directions: ArrayLike, *, backend: BackendLike = None, time_limit: float | None = None
+    ) -> tuple[Floats, Floats]:
+        """Return the support value of each row, and as rows the points that attain them.
+
+        For an empty set the values are −inf and the points NaN.
+        """
+        rows = np.atleast_2d(arrays.numbers(directions, "directions"))
+        arrays.check_shape(rows.shape, "directions", None, self.dim)
+        found = queries.extreme_points(self._form, rows, *arguments.solving(backend, time_limit))
+        return found or (np.full(len(rows), -np.inf), np.full(rows.shape, np.nan))
+
+    def bounding_box(
+        self, *, backend: BackendLike = None, time_limit: float | None = None
+    ) -> tuple[Floats, Floats]:
+        """Return the corners (lower, upper), erring outward; +inf and −inf if the set is empty."""
+        return queries.bounding_box(self._form, *arguments.solving(backend, time_limit))
+
+    def nearest_point(
+        self,
+        point: ArrayLike,
+        norm: float = np.inf,
+        *,
+        backend: BackendLike = None,
+        time_limit: float | None = None,
+    ) -> Floats | None:
+        """Return a point of the set nearest to this one in the norm 1 or inf; None if empty."""
+        x = arrays.vector(point, "point", self.dim)
+        return queries.nearest_point(
+            self._form, x, arguments.norm(norm), *arguments.solving(backend, time_limit)
+        )
+
+    def is_subset_of(
+        self,
+        other: "HybridZonotope",
+        *,
+        tolerance: float = MEMBERSHIP,
+        backend: BackendLike = None,
+        time_limit: float | None = None,
+        limit: int = DEFAULT_LIMIT,
+        max_dimension: int = DEFAULT_MAX_DIMENSION,
+    ) -> bool:
+        """Say whether every point of the set is in the other, to within `tolerance`."""
+        W, slack = self._beside(other), arguments.tolerance(tolerance)
+        budget = Budget.checked(backend, time_limit, limit, max_dimension)
+        return differences.point_outside(self._form, W, slack, budget) is None
+
+    def find_point_outside(
+        self,
+        other: "HybridZonotope",
+        *,
+        tolerance: float = MEMBERSHIP,
+        backend: BackendLike = None,
+        time_limit: float | None = None,
+        limit: int = DEFAULT_LIMIT,
+        max_dimension: int = DEFAULT_MAX_DIMENSION,
+    ) -> Floats | None:
+        """Return a point of the set farther than `tolerance` from the other; None for a subset."""
+        W, slack = self._beside(other), arguments.tolerance(tolerance)
+        budget = Budget.checked(backend, time_limit, limit, max_dimension)
+        return differences.point_outside(self._form, W, slack, budget)
+
+    def pieces(
+        self,
+        *,
+        backend: BackendLike = None,
+        time_limit: float | None = None,
+        limit: int = DEFAULT_LIMIT,
+        max_dimension: int = DEFAULT_MAX_DIMENSION,
+    ) -> Sequence["HybridZonotope"]:
+        """Return convex sets whose union is this one. They are found as they are read.
+
+        Repeats are left out, and so are pieces that lie in another of a higher dimension; past
+        `max_dimension` dimensions, some may stay. The time limit starts with this call.
+        """
+        budget = Budget.checked(backend, time_limit, limit, max_dimension)
+        return Pieces(Enumeration(self._form, budget))
+
+    def vertices(
+        self,
+        *,
+        backend: BackendLike = None,
+        time_limit: float | None = None,
+        limit: int = DEFAULT_LIMIT,
+        max_dimension: int = DEFAULT_MAX_DIMENSION,
+    ) -> Floats:
+        """Return the vertices of a set of one piece, as rows; in the plane, anticlockwise."""
+        budget = Budget.checked(backend, time_limit, limit, max_dimension)
+        return convex.vertices(self._form, budget)
+
+    def volume(
+        self,
+        *,
+        backend: BackendLike = None,
+        time_limit: float | None = None,
+        limit: int = DEFAULT_LIMIT,
+        max_dimension: int = DEFAULT_MAX_DIMENSION,
+    ) -> float:
+        """Return the length, area or volume, with overlap counted once; 0 for a flat set."""
+        budget = Budget.checked(backend, time_limit, limit, max_dimension)
+        return volume.volume(self._form, budget)
+
+    def estimate_volume(
+        self,
+        samples: int = 1000,
+        *,
+        seed: int | None = 0,
+        backend: BackendLike = None,
+        time_limit: float | None = None,
+    ) -> VolumeEstimate:
+        """Estimate the volume from the share of random points of the bounding box in the set."""
+        count, budget = arrays.whole(samples, "samples", 1), Budget.checked(backend, time_limit)
+        return volume.estimate_volume(self._form, count, arguments.generator(seed), budget)
+
+    def sample(
+        self,
+        n: int,
+        *,
+        seed: int | None = 0,
+        backend: BackendLike = None,
+        time_limit: float | None = None,
+    ) -> Floats:
+        """Return n random points of the set, as rows. The seed None gives new ones each time.
+
+        They are uniform on a box, and on a set of up to 1,000 pieces of up to 4 dimensions (on
+        its pieces of the highest dimension). On other sets they are not.
+        """
+        count, budget = arrays.whole(n, "n"), Budget.checked(backend, time_limit)
+        return sampling.sample(self._form, count, arguments.generator(seed), budget)
+
+    # The programs behind the queries. Their first columns are ξc and (ξb + 1) / 2.
+
+    def to_milp(self, direction: ArrayLike | None = None) -> MILPProblem:
+        """Return the program that is feasible unless the set is empty.
+
+        With a direction, its optimum is the support value.
+        """
+        if direction is None:
+            return lowering.emptiness_problem(lowering.lifted(self._form))
+        row = arrays.vector(direction, "direction", self.dim)
+        return lowering.support_problem(lowering.lifted(self._form), row)
+
+    def contains_milp(self, point: ArrayLike, *, tolerance: float = MEMBERSHIP) -> MILPProblem:
+        """Return the program that is feasible if the set contains the point."""
+        x, slack = arrays.vector(point, "point", self.dim), arguments.tolerance(tolerance)
+        return lowering.membership_problem(lowering.lifted(self._form), x, slack)
+
+    def nearest_point_milp(self, point: ArrayLike, norm: float = np.inf) -> MILPProblem:
+        """Return the program whose optimum is the distance from the point to the set."""
+        x = arrays.vector(point, "point", self.dim)
+        return lowering.nearest_point_problem(lowering.lifted(self._form), x, arguments.norm(norm))
+
+    def minimum_norm_milp(self) -> MILPProblem:
+        """Return the program whose optimum is `minimum_norm`."""
+        return lowering.minimum_norm_problem(self._form)
+
+    # Files and Python's protocols
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the set as `.npz`, ZonoOpt's `.json` or zonoLAB's `.mat`, by the extension."""
+        from hz_engine.sets import storage
+
+        storage.save(self._form, path)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], name: str | None = None) -> "HybridZonotope":
+        """Read a set. `name` chooses one from a file that holds several."""
+        from hz_engine.sets import storage
+
+        return wrap(storage.load(path, name))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        from hz_engine.sets import storage
+
+        return _restore, (storage.flatten(self._form),)
+
+    def __copy__(self) -> "HybridZonotope":
+        return self
+
+    def __deepcopy__(self, memo: object) -> "HybridZonotope":
+        return self
+
+    def __setattr__(self, name: str, value: object) -> NoReturn:
+        raise AttributeError("a HybridZonotope cannot be changed")
+
+    def __delattr__(self, name: str) -> NoReturn:
+        raise AttributeError("a HybridZonotope cannot be changed")
+
+    def __repr__(self) -> str:
+        return (
+            f"<HybridZonotope: dim {self.dim}, {self.n_continuous} continuous, "
+            f"{self.n_binary} binary, {self.n_constraints} constraints>"
+        )
+
+    def _beside(self, other: object) -> Form:
+        return _operand(other, "the other set", self.dim)
+
+
+class Pieces(LazySequence[HybridZonotope]):
+    """The convex pieces of a set, found as they are read."""
+
+    def __init__(self, enumeration: Enumeration) -> None:
+        super().__init__(wrap(piece.form()) for piece in enumeration)
+        self._enumeration = enumeration
+
+    def __len__(self) -> int:
+        self._enumeration.count_first()
+        return super().__len__()
 
 
 def wrap(form: Form) -> HybridZonotope:
@@ -33,3 +634,16 @@ def wrap(form: Form) -> HybridZonotope:
 def unwrap(Z: HybridZonotope) -> Form:
     """Return the form behind a set. For this package's modules only."""
     return Z._form
+
+
+def _operand(value: Any, name: str, dim: int | None = None) -> Form:
+    arrays.check_type(value, HybridZonotope, name)
+    if dim is not None:
+        arguments.check_same_dimension(value.dim, name, dim)
+    return unwrap(value)
+
+
+def _restore(flat: Any) -> HybridZonotope:
+    from hz_engine.sets import storage
+
+    return wrap(storage.restore(flat))

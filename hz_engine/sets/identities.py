@@ -8,7 +8,7 @@ from hz_engine.arrays import Floats
 from hz_engine.blocks import Grid, Matrix
 from hz_engine.polyhedron import Polyhedron
 from hz_engine.sets import recipes
-from hz_engine.sets.form import Factors, Form, Image
+from hz_engine.sets.form import Factors, Form, Image, beside
 from hz_engine.tolerances import ROUNDING
 
 
@@ -22,13 +22,23 @@ def box(lower: Floats, upper: Floats) -> Form:
     return Form(image, Factors.free(n), (recipes.Recipe(polyhedron.box(lower, upper)),))
 
 
+def empty(dim: int) -> Form:
+    """Return the set whose one constraint is 0 = 1."""
+    image = Image(Grid((dim, 0)), Grid((dim, 0)), np.zeros(dim))
+    return Form(image, Factors(Grid((1, 0)), Grid((1, 0)), blocks.column(np.ones(1))), ())
+
+
 def affine(M: Matrix | None, Z: Form, v: Floats) -> Form:
     """Return M Z + v, where None is the identity."""
     return Form(Z.image.mapped(M, v), Z.factors, recipes.mapped(Z.recipes, M, v))
 
 
 def minkowski_sum(Z: Form, W: Form) -> Form:
-    return Form(Z.image.plus(W.image), Factors.joined([Z.factors, W.factors]))
+    known = recipes.multiplied(Z.recipes, W.recipes)
+    if known:
+        small = 2 * Z.dim**2 <= recipes.MAX_MAP_ENTRIES
+        known = recipes.mapped(known, np.tile(np.eye(Z.dim), 2), np.zeros(Z.dim)) if small else None
+    return Form(Z.image.plus(W.image), Factors.joined([Z.factors, W.factors]), known)
 
 
 def cartesian_product(Z: Form, W: Form) -> Form:
@@ -47,15 +57,48 @@ def intersection(Z: Form, W: Form, R: Matrix | None = None) -> Form:
     return Form(Z.image.widened(factors), factors, recipes.intersected(Z.recipes, W.recipes, R))
 
 
-def cut(Z: Form, by: Polyhedron) -> Form:
-    """Return Z ∩ by, with one generator and one constraint for each face."""
+def cut(Z: Form, by: Polyhedron, R: Matrix | None = None) -> Form:
+    """Return {z ∈ Z : R z ∈ by}, with one generator and one constraint for each face."""
+    if R is not None:
+        H, h = polyhedron.faces(by)
+        free = np.full(Z.dim, np.inf)
+        by = Polyhedron(-free, free, H @ R, h)
     H, h = polyhedron.faces(by)
+    if not h.size:
+        return Z
+    # Assembled here, so that the next cut of a chain starts from this one and not from the first.
+    blocks.assemble(Z.image.Gc), blocks.assemble(Z.image.Gb)
     heights = Z.image.mapped(H)
     reach = heights.radius()
     floor = heights.c - reach - ROUNDING * (np.abs(heights.c) + reach)
     # H z is kept in [floor, h]. A face below the floor leaves the one value h, which Z lacks.
-    # One far above is brought near, so that a bound such as 1e30 costs no precision.
-    ceiling = np.minimum(h, 2 * heights.c - floor)
+    # One far away is brought near, so that a bound such as 1e30 costs no precision.
+    ceiling = np.clip(h, floor - np.abs(floor) - reach - 1.0, 2 * heights.c - floor)
     allowed = box(np.minimum(floor, ceiling), ceiling)
     factors = Z.factors.tied(heights, allowed.factors, allowed.image)
     return Form(Z.image.widened(factors), factors, recipes.cut(Z.recipes, by))
+
+
+def relaxed(Z: Form, keep: int) -> Form:
+    """Let every binary but the first `keep` take any value in [−1, 1]."""
+    if keep >= Z.n_binary:
+        return Z
+
+    def moved(continuous: blocks.Block, binary: blocks.Block) -> tuple[blocks.Block, blocks.Block]:
+        if not keep:
+            return beside(continuous, binary), Grid((binary.shape[0], 0))
+        matrix = blocks.assemble(binary)
+        return beside(continuous, blocks.leaf(matrix[:, keep:])), blocks.leaf(matrix[:, :keep])
+
+    image = Image(*moved(Z.image.Gc, Z.image.Gb), Z.image.c)
+    return Form(image, Factors(*moved(Z.factors.Ac, Z.factors.Ab), Z.factors.b))
+
+
+def fixed(Z: Form, signs: Floats) -> Form:
+    """Return the convex set that is left when the binaries take these values."""
+    if not Z.n_binary:
+        return Z
+    c = Z.image.c + blocks.assemble(Z.image.Gb) @ signs
+    b = blocks.vector(Z.factors.b) - blocks.assemble(Z.factors.Ab) @ signs
+    factors = Factors(Z.factors.Ac, Grid((b.size, 0)), blocks.column(b))
+    return Form(Image(Z.image.Gc, Grid((Z.dim, 0)), c), factors)

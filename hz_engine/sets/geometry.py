@@ -1,0 +1,187 @@
+"""Convex hulls of points given as rows. Flat hulls are as welcome as solid ones.
+
+A `grain` is the length, for each coordinate, below which a difference is taken to be error.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hz_engine.arrays import Floats, Ints
+from hz_engine.errors import UndecidedError
+from hz_engine.tolerances import ROUNDING
+
+#: A grain for a piece that has no size at all, large enough to divide by.
+_LEAST_GRAIN = 1e-150
+#: Qhull merges faces that bend by less than the grain, up to this share of the hull's width.
+_MOST_MERGED = 1e-9
+
+
+def rounding_grain(points: Floats, floor: float = 0.0) -> Floats:
+    """Return the grain of points that carry only rounding errors."""
+    magnitude = max(float(np.abs(points).max()), floor)
+    return np.full(points.shape[-1], max(ROUNDING * magnitude, _LEAST_GRAIN))
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """Coordinates in the affine hull of some points, in which they are 1 wide along each axis."""
+
+    origin: Floats
+    grain: Floats
+    #: Orthonormal rows, in units of the grain, and the points' width along each.
+    axes: Floats
+    widths: Floats
+
+    @classmethod
+    def around(cls, points: Floats, grain: Floats | None = None) -> "Frame":
+        grain = rounding_grain(points) if grain is None else grain
+        origin = points.mean(axis=0)
+        scaled = (points - origin) / grain
+        axes = np.linalg.svd(scaled, full_matrices=False)[2]
+        widths = np.ptp(scaled @ axes.T, axis=0)
+        return cls(origin, grain, axes[widths > 1], widths[widths > 1])
+
+    @property
+    def rank(self) -> int:
+        return self.widths.size
+
+    @property
+    def edges(self) -> Floats:
+        """The local axes as rows: a point is origin + local @ edges."""
+        return self.axes * self.widths[:, None] * self.grain
+
+    @property
+    def gradients(self) -> Floats:
+        """The gradient of each local coordinate, as rows."""
+        return self.axes / self.widths[:, None] / self.grain
+
+    def local(self, points: Floats) -> Floats:
+        return (points - self.origin) @ self.gradients.T
+
+    def across(self) -> Floats:
+        """Return unit normals that span the directions in which the points have no width."""
+        normals = np.linalg.qr(self.axes.T, mode="complete")[0].T[self.rank :] / self.grain
+        return _unit(normals)
+
+    def hull(self, points: Floats) -> Any:
+        """Return Qhull's hull of the points in local coordinates; the rank is 2 or more."""
+        from scipy.spatial import ConvexHull, QhullError
+
+        merged = min(1 / self.widths.min(), _MOST_MERGED)
+        # Joggling always succeeds, but costs digits, so it comes last.
+        for options in (f"C-{merged:.1e}", None, "QJ"):
+            try:
+                return ConvexHull(self.local(points), qhull_options=options)
+            except QhullError:
+                continue
+        raise UndecidedError(f"Qhull could not find the hull of {len(points)} points")
+
+    def simplices(self, points: Floats) -> tuple[Floats, Floats]:
+        """Tile the hull with simplices; return their corners and their `rank`-dimensional sizes."""
+        if not self.rank:
+            return points[None, :1], np.ones(1)
+        facets = self.hull(points).simplices if self.rank > 1 else self._ends(points)[:, None]
+        spokes = points[facets] - self.origin
+        heights = np.diagonal(np.linalg.qr(spokes.swapaxes(1, 2), mode="r"), axis1=1, axis2=2)
+        sizes = np.abs(heights / np.arange(1, self.rank + 1)).prod(axis=1)
+        apex = np.broadcast_to(self.origin, (len(facets), 1, self.origin.size))
+        return np.concatenate([apex, points[facets]], axis=1), sizes
+
+    def vertices(self, points: Floats) -> Floats:
+        """Return the hull's vertices: a polygon's in order, anticlockwise if in the plane."""
+        if self.rank < 2:
+            return points[self._ends(points)] if self.rank else points[:1]
+        corners: Floats = points[self.hull(points).vertices]
+        mirrored = self.axes.shape == (2, 2) and np.linalg.det(self.axes) < 0
+        return corners[::-1] if mirrored else corners
+
+    def facets(self, points: Floats) -> Floats:
+        """Return the unit normals of the hull's faces within its affine hull, each once."""
+        if self.rank < 2:
+            return _unit(np.concatenate([self.gradients, -self.gradients]))
+        normals = self.hull(points).equations[:, :-1]
+        first = np.unique(normals.round(12) + 0.0, axis=0, return_index=True)[1]
+        return _unit(normals[np.sort(first)] @ self.gradients)
+
+    def _ends(self, points: Floats) -> Ints:
+        along = self.local(points)[:, 0]
+        return np.array([along.argmin(), along.argmax()])
+
+
+def hull_vertices(points: Floats, grain: Floats | None = None) -> Floats:
+    """Return the vertices of the hull, each once. A polygon's go round its boundary."""
+    return Frame.around(points, grain).vertices(points) if len(points) else points
+
+
+def hull_faces(points: Floats, grain: Floats | None = None) -> tuple[Floats, Floats]:
+    """Return the hull as H x ≤ h with unit normals. A flat one has pairs of opposite faces."""
+    frame = Frame.around(points, grain)
+    across = frame.across()
+    H = np.concatenate([across, -across, frame.facets(points)])
+    return H, (points @ H.T).max(axis=0)
+
+
+def measures(pieces: Sequence[Floats]) -> Floats:
+    """Return the volume of each piece's hull: exactly 0 if it is no wider than rounding errors."""
+    if not len(pieces):
+        return np.empty(0)
+    dim = pieces[0].shape[1]
+    if dim > 2:
+        return np.array([_volume(points) for points in pieces])
+    points, starts, owners = _packed(pieces)
+    low, high = np.minimum.reduceat(points, starts), np.maximum.reduceat(points, starts)
+    grain = ROUNDING * np.maximum(high, -low).max(axis=1)
+    diameter = np.linalg.norm(high - low, axis=1)
+    if dim == 1:
+        return np.where(diameter > grain, diameter, 0.0)
+    import shapely
+
+    areas = shapely.area(_polygons(points - low[owners], owners))
+    return np.where(areas > grain * diameter / 2, areas, 0.0)
+
+
+def union_volume(pieces: Sequence[Floats]) -> float:
+    """Return the volume of the union. Past two dimensions the pieces must not overlap."""
+    sizes = measures(pieces)
+    solid = [points for points, size in zip(pieces, sizes, strict=True) if size]
+    if len(solid) < 2 or solid[0].shape[1] > 2:
+        return float(sizes.sum())
+    points, starts, owners = _packed(solid)
+    if points.shape[1] == 1:
+        low, high = (each.reduceat(points[:, 0], starts) for each in (np.minimum, np.maximum))
+        order = low.argsort()
+        low, high = low[order], np.maximum.accumulate(high[order])
+        return float((high - np.maximum(low, np.append(-np.inf, high[:-1]))).sum())
+    import shapely
+
+    return float(shapely.union_all(_polygons(points, owners)).area)
+
+
+def _volume(points: Floats) -> float:
+    frame = Frame.around(points)
+    if frame.rank < points.shape[1]:
+        return 0.0
+    return float(frame.hull(points).volume * (frame.widths * frame.grain).prod())
+
+
+def _packed(pieces: Sequence[Floats]) -> tuple[Floats, Ints, Ints]:
+    """Return all points, where each piece starts, and each point's piece."""
+    counts = np.fromiter(map(len, pieces), np.intp, len(pieces))
+    return np.concatenate(pieces), counts.cumsum() - counts, np.arange(counts.size).repeat(counts)
+
+
+def _polygons(points: Floats, owners: Ints) -> Any:
+    import shapely
+
+    # Line strings are much cheaper to make than sets of points, but need two points each.
+    copies = np.where(np.bincount(owners)[owners] == 1, 2, 1)
+    lines = shapely.linestrings(points.repeat(copies, axis=0), indices=owners.repeat(copies))
+    return shapely.convex_hull(lines)
+
+
+def _unit(normals: Floats) -> Floats:
+    normals = normals / np.abs(normals).max(axis=1, keepdims=True)
+    return np.asarray(normals / np.linalg.norm(normals, axis=1, keepdims=True))

@@ -1,0 +1,157 @@
+"""The convex sets that a form leaves when its binaries are fixed, explored by linear programs."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from hz_engine import arrays
+from hz_engine.arrays import Floats
+from hz_engine.deadline import Deadline
+from hz_engine.errors import LimitError, UndecidedError
+from hz_engine.milp import BackendLike, Session, find_backend
+from hz_engine.sets import geometry, lowering
+from hz_engine.sets.form import Form
+from hz_engine.sets.geometry import Frame
+from hz_engine.tolerances import SOLVER_FLOOR, VERTEX
+
+DEFAULT_LIMIT = 10_000
+DEFAULT_MAX_DIMENSION = 6
+
+
+@dataclass(frozen=True)
+class Budget:
+    """What a query on pieces may spend."""
+
+    backend: BackendLike
+    deadline: Deadline
+    #: The most pieces, and the most faces of one piece.
+    limit: int = DEFAULT_LIMIT
+    #: The highest dimension of a piece whose vertices are enumerated.
+    max_dimension: int = DEFAULT_MAX_DIMENSION
+
+    @classmethod
+    def checked(
+        cls,
+        backend: BackendLike,
+        time_limit: float | None,
+        limit: int = DEFAULT_LIMIT,
+        max_dimension: int = DEFAULT_MAX_DIMENSION,
+    ) -> "Budget":
+        """Check a caller's arguments and start the clock."""
+        return cls(
+            None if backend is None else find_backend(backend),
+            Deadline.after(time_limit),
+            arrays.whole(limit, "limit", 1),
+            arrays.whole(max_dimension, "max_dimension"),
+        )
+
+    def count(self, number: int, what: str) -> None:
+        self.deadline.check()
+        if number > self.limit:
+            raise LimitError(f"more than {self.limit:,} {what}; pass a larger limit= to go on")
+
+    def admit(self, dimension: int) -> None:
+        if dimension > self.max_dimension:
+            raise LimitError(
+                f"this needs the vertices of a piece of {dimension} dimensions, and the limit is "
+                f"{self.max_dimension}; project the set, or pass a larger max_dimension="
+            )
+
+
+class Leaves:
+    """One warm linear program for all the leaves of a form. A pattern is a leaf's 0/1 binaries."""
+
+    def __init__(self, form: Form, budget: Budget) -> None:
+        self._form, self._budget = form, budget
+        self._set = Z = lowering.lifted(form)
+        self._transposed = Z.G.T.tocsr()
+        corners = np.stack([Z.hull.lower, Z.hull.upper], axis=1)
+        rounding = [geometry.rounding_grain(ends[:, None])[0] for ends in corners]
+        self.grain: Floats = np.maximum(VERTEX * form.image.radius(), rounding)
+
+    @cached_property
+    def _session(self) -> Session:
+        problem = lowering.emptiness_problem(self._set).relaxed()
+        return problem.load(self._budget.backend, tolerance=10 * SOLVER_FLOOR)
+
+    def patterns(self, shuffle: np.random.Generator | None = None) -> Iterator[Floats]:
+        """Yield the pattern of each leaf that is not empty, depth first."""
+        Z, first = self._set, self._form.n_continuous
+        used = (abs(Z.G).sum(axis=0) + abs(Z.A).sum(axis=0))[first:] > 0
+        nothing = np.zeros(Z.lower.size)
+        stack: list[tuple[Floats, Floats | None]] = [(np.empty(0), None)]
+        count = 0
+        while stack:
+            prefix, known = stack.pop()
+            if known is None and (known := self._solve(nothing, prefix)) is None:
+                continue
+            if prefix.size == used.size:
+                count += 1
+                self._budget.count(count, "pieces (choices of the binaries that are feasible)")
+                yield prefix
+                continue
+            # The parent's solution proves a child feasible if it already has the child's value.
+            value = known[first + prefix.size]
+            bits = [1.0 - round(value), float(round(value))][0 if used[prefix.size] else 1 :]
+            if shuffle is not None:
+                shuffle.shuffle(bits)
+            stack += [(np.append(prefix, bit), known if bit == value else None) for bit in bits]
+
+    def farthest(self, pattern: Floats, direction: Floats) -> Floats:
+        """Return a point of a leaf that is as far as can be in this direction."""
+        factors = self._solve(self._transposed @ direction, pattern)
+        if factors is None:
+            raise UndecidedError("the solver found a piece both empty and not")
+        return np.asarray(self._set.G @ factors + self._set.c)
+
+    def spanning_points(self, pattern: Floats) -> Floats:
+        """Return points of a leaf that span its affine hull, by two programs for each dimension."""
+        unexplored, found = np.eye(self._form.dim), []
+        while len(unexplored):
+            direction = unexplored[0] / self.grain
+            ends = [self.farthest(pattern, sign * direction) for sign in (1.0, -1.0)]
+            found += ends
+            chord = unexplored @ ((ends[0] - ends[1]) / self.grain)
+            if chord[0] > 1:
+                unexplored = np.linalg.qr(chord[:, None], mode="complete")[0].T[1:] @ unexplored
+            else:
+                unexplored = unexplored[1:]
+        return np.array(found)
+
+    def vertices(self, pattern: Floats, points: Floats) -> Floats:
+        """Grow the hull of spanning points until the leaf reaches beyond none of its faces."""
+        settled: set[bytes] = set()
+        while True:
+            frame = Frame.around(points, self.grain)
+            normals = frame.facets(points)
+            self._budget.count(len(normals), "faces on one piece")
+            beyond = []
+            for normal in normals:
+                heights, slack = points @ normal, np.abs(normal) @ self.grain
+                # A face is known by the points on it, since its normal changes by rounding.
+                key = np.flatnonzero(heights >= heights.max() - slack).tobytes()
+                if key not in settled:
+                    point = self.farthest(pattern, normal)
+                    if point @ normal > heights.max() + slack:
+                        beyond.append(point)
+                    else:
+                        settled.add(key)
+            if not beyond:
+                return frame.vertices(points)
+            points = np.concatenate([points, np.unique(beyond, axis=0)])
+
+    def _solve(self, objective: Floats, prefix: Floats) -> Floats | None:
+        self._budget.deadline.check()
+        lower, upper = self._set.lower.copy(), self._set.upper.copy()
+        fixed = slice(self._form.n_continuous, self._form.n_continuous + prefix.size)
+        lower[fixed] = upper[fixed] = prefix
+        if not self._form.n_constraints:
+            return np.where(objective > 0, upper, lower)
+        remaining = self._budget.deadline.remaining
+        return lowering.solution(
+            self._session.solve(
+                objective, maximize=True, lower=lower, upper=upper, time_limit=remaining
+            )
+        )
