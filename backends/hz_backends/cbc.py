@@ -5,9 +5,11 @@ state between threads, and abort on a failed assertion.
 """
 
 import importlib.util
+import math
 
 from hz_backends.cbc_process import Worker
 from hz_engine.arrays import Floats
+from hz_engine.errors import InputError
 from hz_engine.milp import Backend, Model, Options, Outcome, Solver, Status
 
 
@@ -24,6 +26,13 @@ class CbcBackend(Backend):
         return worker.version
 
     def load(self, model: Model, options: Options) -> Solver:
+        if options.parameters:
+            worker = Worker.borrow()
+            name = worker.ask({k: str(v) for k, v in options.parameters.items()}, math.inf)
+            worker.give_back()
+            if name is not None:
+                value = options.parameters[name]
+                raise InputError(f"cbc does not accept the parameter {name} = {value!r}")
         return _Cbc(model, options)
 
 
@@ -49,6 +58,7 @@ class _Cbc(Solver):
             (model.lower, model.upper, model.row_lower, model.row_upper),
             model.integer.nonzero()[0].tolist(),
             options.tolerance,
+            options.gap,
             {name: str(value) for name, value in settings.items()},
         )
         self._worker: Worker | None = None

@@ -1,4 +1,4 @@
-"""The processes that CBC runs in. Starting one is slow, so idle ones are kept for the next model."""
+"""The processes that CBC runs in. Starting one is slow, so idle ones are kept for reuse."""
 
 import os
 import pickle

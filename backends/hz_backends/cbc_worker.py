@@ -9,7 +9,9 @@ import math
 import os
 import pickle
 import queue
+import re
 import sys
+import tempfile
 import threading
 import time
 from ctypes import c_char_p, c_double, c_int, c_void_p
@@ -18,6 +20,7 @@ from typing import Any, Final
 import numpy as np
 
 Reply = tuple[str, Any, float, Any]
+INTEGER_TOLERANCE: Final = 3
 CLP_STATUSES: Final = {0: "OPTIMAL", 1: "INFEASIBLE", 2: "UNBOUNDED", 3: "TIME_LIMIT"}
 
 
@@ -60,14 +63,14 @@ class Loaded:
 
     def __init__(self, library: ctypes.CDLL, model: Any) -> None:
         self._library = library
-        self._matrix, ends, self._integers, tolerance, self._settings = model
+        self._matrix, ends, self._integers, self._tolerance, self._gap, self._settings = model
         lower, upper, *self._sides = ends
         self._columns, self._rows = lower.size, self._sides[0].size
         self._clp = Handle(library, "Clp")
         if not self._integers:
             self._load(self._clp, np.zeros_like(lower), lower, upper)
-            self._clp.call("setPrimalTolerance", tolerance)
-            self._clp.call("setDualTolerance", tolerance)
+            self._clp.call("setPrimalTolerance", self._tolerance)
+            self._clp.call("setDualTolerance", self._tolerance)
 
     def close(self) -> None:
         self._clp.call("deleteModel")
@@ -103,6 +106,11 @@ class Loaded:
         for column in self._integers:
             cbc.call("setInteger", column)
         cbc.call("setMaximumSeconds", seconds)
+        cbc.call("setAllowableGap", 0.0)
+        cbc.call("setAllowableFractionGap", self._gap)
+        cbc.call("setPrimalTolerance", self._tolerance)
+        cbc.call("setDualTolerance", self._tolerance)
+        cbc.call("setDblParam", INTEGER_TOLERANCE, self._tolerance)
         for name, value in {"timeMode": "elapsed", **self._settings}.items():
             cbc.call("setParameter", name, value)
         start = time.monotonic()
@@ -118,12 +126,33 @@ class Loaded:
             status, bound = "TIME_LIMIT", -math.inf
         elif cbc.call("isProvenOptimal"):
             status, point = "OPTIMAL", cbc.array("getColSolution", self._columns)
+            if cbc.call("secondaryStatus") == 0:  # The search ended, and its bound is stale.
+                bound = cbc.call("getObjValue", returns=c_double)
         elif cbc.call("isContinuousUnbounded"):
             status = "UNBOUNDED"
         else:
             status = "INFEASIBLE" if cbc.call("isProvenInfeasible") else "NUMERICAL"
         cbc.call("deleteModel")
         return status, point, bound, None
+
+
+def _refused(library: ctypes.CDLL, parameters: dict[str, str]) -> str | None:
+    """Return a parameter that CBC does not accept. It only says so in print, while it solves."""
+    one = np.ones(1)
+    matrix = np.array([0, 1], "i"), np.array([0], "i"), 2 * one
+    for name, value in parameters.items():
+        trial = Loaded(
+            library, (matrix, (0 * one, one, one, 3 * one), [0], 1e-7, 0.0, {name: value})
+        )
+        with tempfile.TemporaryFile() as log:
+            os.dup2(log.fileno(), 1)
+            trial.solve(one, 0 * one, one, 5.0)
+            trial.close()
+            os.dup2(2, 1)
+            log.seek(0)
+            if re.search(rb"Unrecognized|Illegal|valid range", log.read()):
+                return name
+    return None
 
 
 def _listen(requests: "queue.SimpleQueue[Any]") -> None:
@@ -151,7 +180,11 @@ def main() -> None:
     while True:
         pickle.dump(reply, replies)
         replies.flush()
-        model, *task = requests.get()
+        request = requests.get()
+        if isinstance(request, dict):
+            reply = _refused(library, request)
+            continue
+        model, *task = request
         if model is not None:
             if loaded is not None:
                 loaded.close()

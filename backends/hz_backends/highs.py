@@ -49,6 +49,8 @@ class _Highs(Solver):
             "mip_feasibility_tolerance": options.tolerance,
             "mip_rel_gap": options.gap,
             "mip_abs_gap": 0.0,
+            # Its fixed effort is many times the whole cost of a small solve.
+            "mip_heuristic_run_feasibility_jump": False,
             **options.parameters,
         }
         for name, value in settings.items():

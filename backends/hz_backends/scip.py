@@ -1,6 +1,9 @@
 """SCIP, through pyscipopt. Linear programs go straight to SCIP's LP solver, SoPlex."""
 
+import ctypes
 from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
 from itertools import pairwise
 from typing import Any, Final
 
@@ -22,6 +25,8 @@ STATUSES: Final = {
 INFINITY: Final = 1e20
 #: `pyscipopt.LP` holds the GIL, so it runs this many iterations at a time.
 SLICE: Final = 200
+#: One token for each call into SCIP that is running with its error messages off.
+_quiet_calls: set[object] = set()
 
 
 class ScipBackend(Backend):
@@ -72,7 +77,8 @@ class _Scip(Solver):
         scip.setObjective(Expr({self._terms[j]: cost[j] for j in np.flatnonzero(cost)}))
         scip.setParam("limits/time", min(time_limit, INFINITY))
         try:
-            scip.optimizeNogil()
+            with _quiet():
+                scip.optimizeNogil()
         except Exception as error:  # pyscipopt raises nothing more specific.
             return Outcome(Status.NUMERICAL, message=str(error))
         name, point = scip.getStatus(), None
@@ -116,7 +122,8 @@ class _Soplex(Solver):
         self._cost, self._lower, self._upper = cost, lower, upper
         try:
             for _ in range(self._slices):
-                value = lp.solve()
+                with _quiet():
+                    value = lp.solve()
                 if lp.isOptimal():
                     point, duals = np.array(lp.getPrimal()), np.array(lp.getDual())
                     return Outcome(Status.OPTIMAL, point, value, duals)
@@ -135,6 +142,33 @@ class _Soplex(Solver):
 
     def _finite(self, values: Floats) -> list[float]:
         return list(np.clip(values, -self._infinity, self._infinity))
+
+
+@cache
+def _library() -> ctypes.CDLL | None:
+    from pyscipopt import scip
+
+    library = ctypes.PyDLL(scip.__file__)
+    return library if hasattr(library, "SCIPmessageSetErrorPrinting") else None
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """Turn off SCIP's error messages, which ignore `hideOutput` and have one switch a process."""
+    library, token = _library(), object()
+    if library is None:
+        yield
+        return
+    try:
+        _quiet_calls.add(token)
+        library.SCIPmessageSetErrorPrinting(None, None)
+        yield
+    finally:
+        _quiet_calls.discard(token)
+        if not _quiet_calls:
+            library.SCIPmessageSetErrorPrintingDefault()
+        if _quiet_calls:  # Another thread may have begun between the two lines above.
+            library.SCIPmessageSetErrorPrinting(None, None)
 
 
 def _configured(options: Options) -> Any:
@@ -156,7 +190,8 @@ def _configured(options: Options) -> Any:
         try:
             if name not in known:
                 raise KeyError(name)
-            scip.setParam(name, value)
+            with _quiet():
+                scip.setParam(name, value)
         except (LookupError, TypeError, ValueError):
             raise InputError(f"scip does not accept the parameter {name} = {value!r}") from None
     return scip

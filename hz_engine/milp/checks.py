@@ -41,8 +41,10 @@ class Checker:
     def __init__(self, model: Model, conditioned: Conditioned, tolerance: float) -> None:
         self._model, self._tolerance = model, tolerance
         self._scale, self._ill_scaled = conditioned.column_scale, conditioned.ill_scaled
-        self._absolute = abs(model.A)
-        self._transposed, self._absolute_transposed = model.A.T, self._absolute.T
+        # For a small matrix, a sparse product costs more to call than a dense one to compute.
+        self._A = model.A.toarray() if math.prod(model.A.shape) <= 4096 else model.A
+        self._absolute = abs(self._A)
+        self._transposed, self._absolute_transposed = self._A.T, self._absolute.T
         self._allowance = tolerance / np.maximum(conditioned.row_scale, 1.0)
         self._integers = np.flatnonzero(model.integer)
         self._sides = tuple(
@@ -67,7 +69,7 @@ class Checker:
         if point is None:
             return None
         point = self.rounded(point, task)
-        activity = self._model.A @ point
+        activity = self._A @ point
         excess = np.maximum(self._model.row_lower - activity, activity - self._model.row_upper)
         if (excess <= self._allowance).all():
             return point

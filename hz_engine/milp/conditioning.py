@@ -55,6 +55,13 @@ def condition(model: Model, *, margin: float = 0.0, by_bounds: bool = True) -> C
     terms = np.abs(A.data) * typical[column]
     size = np.maximum(_row_maximum(A, terms), _nearest(model.row_lower, model.row_upper))
     row_scale = power_of_two(size, ROW_SIZE)
+    # Where the entries to be removed add up to something, scale the row up as far as it goes.
+    faint = np.abs(A.data) * row_scale[row] * column_scale[column] < NEGLIGIBLE
+    loss = np.bincount(row[faint], np.abs(A.data[faint]) * reach[column[faint]], A.shape[0])
+    raised = power_of_two(size / ROW_SIZE * 2, 2.0)
+    row_scale = np.where(
+        loss * row_scale > 50 * NEGLIGIBLE, np.maximum(raised, row_scale), row_scale
+    )
 
     data = A.data * row_scale[row] * column_scale[column]
     worth = np.abs(A.data) * row_scale[row] * reach[column]
@@ -131,8 +138,10 @@ def _typical_values(model: Model, row: Ints, reach: Floats, sized: Bools) -> Flo
     telling = size[row] > 0
     column = A.indices[telling]
     logs = np.log2(size[row[telling]]) - np.log2(entries[telling])
-    counts = np.bincount(column, minlength=A.shape[1])
-    mean = np.bincount(column, logs, A.shape[1]) / np.maximum(counts, 1)
-    # This is a guess, so the caller's own units stand unless they are far off.
-    guess = np.where(model.integer | (np.abs(mean) <= 10), 1.0, np.exp2(np.clip(mean, -300, 300)))
+    least, most = np.full(A.shape[1], np.inf), np.full(A.shape[1], -np.inf)
+    np.minimum.at(least, column, logs)
+    np.maximum.at(most, column, logs)
+    # This is a guess, so the caller's own units stand unless every row finds them far off.
+    shift = np.where(least > 10, least, np.where(most < -10, most, 0.0))
+    guess = np.where(model.integer | (least > most), 1.0, np.exp2(np.clip(shift, -300, 300)))
     return np.where(sized, reach, np.maximum(guess, _nearest(model.lower, model.upper)))

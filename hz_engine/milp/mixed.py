@@ -85,13 +85,15 @@ def _ask(attempts: Attempts, node: _Node, deadline: Deadline) -> tuple[Outcome, 
     points = [] if first.point is None else [first.point]
     if conditioned.impossible_row is not None:
         return first, points
+    doubtful = conditioned.ill_scaled or attempts.small or node.effort is not Effort.PLAIN
     if first.status is Status.INFEASIBLE:
         if conditioned.ill_scaled and not conditioned.bounded:
             return Outcome(Status.NUMERICAL, message="infeasible, on too wide a range of sizes"), []
-        doubtful = conditioned.ill_scaled or attempts.small or node.effort is not Effort.PLAIN
-    else:
-        doubtful = conditioned.ill_scaled and first.bound > -math.inf and node.task.cost.any()
+    elif first.bound <= node.task.box_bound() or not node.task.cost.any():
+        doubtful = False  # It claims nothing that the column bounds do not show.
     if not doubtful:
+        return first, points
+    if first.status is Status.TIME_LIMIT and not conditioned.ill_scaled:
         return first, points
     second = attempts.widened(node.effort).solve(node.task, deadline)
     points += [] if second.point is None else [second.point]

@@ -53,10 +53,12 @@ def planted_problem(seed: int) -> tuple[MILPProblem, Floats]:
     if random.random() < 0.25:
         lower[random.random(columns) < 0.3] = -INF
         upper[random.random(columns) < 0.3] = INF
-    # The sides are the exact activity rounded outwards, so the point is feasible beyond doubt.
+    # The sides are the exact activity, rounded outwards.
     exact = [sum(Fraction(a) * Fraction(x) for a, x in zip(row, point, strict=True)) for row in A]
     below = np.array([float(v) if float(v) <= v else np.nextafter(float(v), -INF) for v in exact])
     above = np.array([float(v) if float(v) >= v else np.nextafter(float(v), INF) for v in exact])
+    if random.random() < 0.5:  # Or true equalities, met up to the rounding of one sum.
+        below = above = A @ point
     room = random.choice([0, 0, 0, 1e-3, INF], (2, rows)) * (np.abs(A) @ np.abs(point) + 1e-30)
     cost = random.normal(size=columns) * random.choice([0, 1e-6, 1, 1e6])
     return MILPProblem(A, below - room[0], above + room[1], lower, upper, integer, cost), point
@@ -65,7 +67,7 @@ def planted_problem(seed: int) -> tuple[MILPProblem, Floats]:
 def check_planted(backend: BackendLike, seed: int) -> Status:
     """Assert that a planted point is neither denied nor beyond the bound; return the status."""
     problem, point = planted_problem(seed)
-    result = problem.solve(backend, time_limit=10)
+    result = problem.solve(backend, time_limit=1)
     assert result.status is not Status.INFEASIBLE, f"seed {seed} was called infeasible"
     value = problem.objective @ point
     rounding = 1e-14 * (np.abs(problem.objective) @ np.abs(point))
@@ -237,11 +239,11 @@ class BackendConformance:
     def test_planted_point_is_never_denied(self, capfd: pytest.CaptureFixture[str]) -> None:
         statuses = self._on_random_seeds(check_planted)
         assert statuses.count(Status.OPTIMAL) > len(statuses) / 2, "too few cases were decided"
-        assert capfd.readouterr() == ("", "")
+        assert (printed := capfd.readouterr()) == ("", ""), printed
 
     def test_small_problems_match_brute_force(self, capfd: pytest.CaptureFixture[str]) -> None:
         self._on_random_seeds(check_against_brute_force)
-        assert capfd.readouterr() == ("", "")
+        assert (printed := capfd.readouterr()) == ("", ""), printed
 
     def _on_random_seeds(self, check: Callable[[BackendLike, int], Status]) -> list[Status]:
         statuses = []
