@@ -1,0 +1,1 @@
+"""The Keras reader, for .h5 and .keras files."""
