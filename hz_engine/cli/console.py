@@ -1,0 +1,88 @@
+"""Results go to standard output; notes, warnings and errors to standard error, a line each."""
+
+import json
+import logging
+import math
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import click
+
+from hz_engine.errors import InputError
+
+
+def say(text: str) -> None:
+    """Print a result. A reader that has gone, as `head` does, changes no exit status."""
+    stream = click.get_current_context().obj
+    try:
+        stream.write(f"{text}\n")
+        stream.flush()
+    except BrokenPipeError:
+        pass
+    except OSError as error:
+        raise InputError(f"standard output cannot be written: {error.strerror}") from None
+
+
+def say_json(value: dict[str, Any]) -> None:
+    """Print one object, with null for the numbers that JSON does not have."""
+    say(json.dumps(_finite(value), allow_nan=False))
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _finite(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(each) for each in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def tell(kind: str, message: object) -> None:
+    """Print one line on standard error, over the progress bar if there is one."""
+    with suppress(OSError):
+        clear = "\r\x1b[K" if sys.stderr.isatty() else ""
+        sys.stderr.write(f"{clear}hz: {kind}: {plain(message)}\n")
+        sys.stderr.flush()
+
+
+def plain(text: object) -> str:
+    """Return one line in which nothing from a user's file can steer the terminal."""
+    line = " ".join(str(text).split("\n"))
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in line)
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def table(header: Sequence[str], rows: Sequence[Sequence[object]], *, align: str = ">") -> str:
+    """Return columns of equal width. Numbers have nine significant digits."""
+    cells = [
+        [f"{cell:.9g}" if isinstance(cell, float) else plain(cell) for cell in row]
+        for row in (header, *rows)
+    ]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join(
+        "  ".join(f"{cell:{align}{n}}" for cell, n in zip(row, widths, strict=True)).rstrip()
+        for row in cells
+    )
+
+
+class _Lines(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        tell("warning", record.getMessage())
+
+
+@contextmanager
+def plain_warnings() -> Iterator[None]:
+    """Show logged warnings and Python's warnings without their source lines."""
+    handler = _Lines(logging.WARNING)
+    logging.getLogger().addHandler(handler)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: tell("warning", message)
+            yield
+    finally:
+        logging.getLogger().removeHandler(handler)

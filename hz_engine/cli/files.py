@@ -1,0 +1,68 @@
+"""The files that a command reads, and checks on those that it will write after long work."""
+
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from hz_engine.cli import console
+from hz_engine.errors import InputError
+
+if TYPE_CHECKING:
+    from hz_engine.networks.network import Network
+    from hz_engine.systems.problem import Problem
+
+
+def read_problem(path: str, purpose: str, *needed: str | tuple[str, ...]) -> "Problem":
+    """Read a problem that has each needed set; of a tuple of names, any one will do."""
+    from hz_engine.formats.problem import load_problem
+    from hz_engine.networks.network import Network
+
+    problem = load_problem(path)
+    for need in needed:
+        names = (need,) if isinstance(need, str) else need
+        if all(getattr(problem, name) is None for name in names):
+            wanted = " or ".join(f"`{name}`" for name in names)
+            raise InputError(f"{path}: {purpose} needs {wanted} in [sets]")
+    system = problem.system
+    network = system.plant if system.controller is None else system.controller.network
+    assert isinstance(network, Network)
+    tell_notes(f"the network of {path}", network)
+    return problem
+
+
+def tell_notes(name: str, network: "Network") -> None:
+    for note in network.notes:
+        console.tell("note", f"{name}: {note}")
+
+
+def check_file(path: str) -> None:
+    """Refuse a path where no file can be written."""
+    target = Path(os.path.realpath(path))
+    if os.path.exists(target) and not target.is_file():  # noqa: PTH110 (never raises)
+        raise InputError(f"{path}: cannot be written: it is not a regular file")
+    _check_writable(target.parent, path)
+
+
+def check_folder(path: str) -> None:
+    """Refuse a path where no folder can be made, or written to."""
+    target = Path(os.path.realpath(path))
+    _check_writable(next(p for p in (target, *target.parents) if os.path.lexists(p)), path)
+
+
+def make_folder(path: str | Path) -> Path:
+    try:
+        Path(path).mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{path}: cannot make this folder: {error.strerror}") from None
+    return Path(path)
+
+
+def _check_writable(folder: Path, path: str) -> None:
+    import tempfile
+
+    try:
+        tempfile.TemporaryFile(dir=folder).close()
+    except (FileNotFoundError, NotADirectoryError):
+        raise InputError(f"{path}: cannot be written: there is no folder {folder}") from None
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written: {error.strerror}") from None

@@ -1,0 +1,62 @@
+"""The options that several commands have."""
+
+import math
+import re
+import sys
+from contextlib import redirect_stdout
+from typing import Any
+
+import click
+
+
+class Command(click.Command):
+    """Only `console.say` reaches standard output, whatever a plug-in prints."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        # click has no option with one to three values, so `--dims 0 2` becomes `--dims 0,2`.
+        joined: list[str] = []
+        for word in args:
+            if joined[-2:-1] == ["--dims"] and word.isdecimal():
+                joined[-1] += f",{word}"
+            else:
+                joined.append(word)
+        return super().parse_args(ctx, joined)
+
+    def invoke(self, ctx: click.Context) -> Any:
+        ctx.obj = sys.stdout
+        with redirect_stdout(sys.stderr):
+            return super().invoke(ctx)
+
+
+def _seconds(_: click.Context, __: click.Parameter, value: float | None) -> float | None:
+    if value is not None and not value >= 0:
+        raise click.BadParameter(f"{value:g}; expected seconds, zero or more")
+    return None if value == math.inf else value
+
+
+def _dims(_: click.Context, __: click.Parameter, value: str | None) -> tuple[int, ...] | None:
+    if value is None:
+        return None
+    words = re.findall(r"[^,\s]+", value)
+    chosen = tuple(int(word) for word in words if re.fullmatch(r"\d{1,9}", word))
+    if not 1 <= len(words) == len(set(chosen)) <= 2:
+        raise click.BadParameter(f"{value!r}; expected one or two different states, as in 0,2")
+    return chosen
+
+
+as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+backend = click.option("--backend", metavar="NAME", help="The solver; see `hz backends`.")
+time_limit = click.option(
+    "--time-limit", type=float, metavar="S", callback=_seconds, help="Give up after S seconds."
+)
+plot = click.option("--plot", metavar="FILE", help="Draw a picture: .png, .svg or .pdf.")
+dims = click.option(
+    "--dims", metavar="I,J", callback=_dims, help="The states to draw, from 0.  [default: 0,1]"
+)
+steps = click.option(
+    "--steps", type=click.IntRange(0), metavar="N", help="N steps, in place of the horizon."
+)
+workers = click.option(
+    "--workers", type=click.IntRange(1, 1024), metavar="N", help="Search with N processes."
+)
+scheduler = click.option("--scheduler", metavar="ADDRESS", help="Search on this Dask cluster.")

@@ -1,0 +1,28 @@
+"""A hard stop for work whose own time limit is only looked at now and then."""
+
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future, wait
+from typing import TypeVar
+
+from hz_engine.errors import TimeLimitError
+
+Result = TypeVar("Result")
+
+
+def within(seconds: float | None, work: Callable[[], Result]) -> Result:
+    """Return what `work` does, or raise `TimeLimitError` and leave it to end with the process."""
+    if seconds is None:
+        return work()
+    future: Future[Result] = Future()
+
+    def run() -> None:
+        try:
+            future.set_result(work())
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=run, name="hz-work", daemon=True).start()
+    if not wait([future], min(seconds, threading.TIMEOUT_MAX)).done:
+        raise TimeLimitError("the time limit was reached")
+    return future.result()

@@ -1,0 +1,62 @@
+"""Where a long search runs: local processes, or a Dask cluster."""
+
+import signal
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from hz_engine.errors import InputError
+
+#: Seconds to wait for a scheduler, and then for its first worker.
+PATIENCE = 10
+
+
+@contextmanager
+def pool(workers: int | None, scheduler: str | None) -> Iterator[dict[str, Any]]:
+    """Yield the arguments `workers` and `executor` of the library's verifiers."""
+    if scheduler is None:
+        with _deaf_children(workers or 1):
+            yield {"workers": workers or 1}
+        return
+    with _connect(scheduler) as client:
+        try:
+            client.wait_for_workers(1, timeout=PATIENCE)
+        except TimeoutError:
+            raise InputError(f"--scheduler {scheduler}: the cluster has no workers") from None
+        threads = sum(client.nthreads().values())
+        yield {"workers": workers or threads, "executor": client.get_executor(pure=False)}
+
+
+def _connect(address: str) -> Any:
+    try:
+        import distributed
+    except ImportError:
+        raise InputError(
+            '--scheduler needs Dask; in hz-engine\'s checkout, run: pip install ".[dask]"'
+        ) from None
+    if not address.strip():
+        raise InputError("--scheduler is empty; expected an address such as tcp://127.0.0.1:8786")
+    connect: Any = distributed.Client
+    try:
+        return connect(address, timeout=PATIENCE, set_as_default=False)
+    except (OSError, ValueError, TypeError, RuntimeError) as error:
+        raise InputError(f"--scheduler {address}: cannot connect: {error}") from None
+
+
+@contextmanager
+def _deaf_children(workers: int) -> Iterator[None]:
+    """A terminal sends Ctrl-C to the workers too, and each would print a traceback.
+
+    They inherit this thread's blocked signals, and the main thread ends them.
+    """
+    if workers == 1 or not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    from multiprocessing import resource_tracker
+
+    resource_tracker.ensure_running()  # Started later, it would unblock the signal again.
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)

@@ -1,0 +1,57 @@
+"""The group of commands, and the exit status for each way that one can end."""
+
+import traceback
+from collections.abc import Sequence
+
+import click
+
+from hz_engine.cli import console
+from hz_engine.cli.status import Exit
+from hz_engine.cli.verify import verify
+from hz_engine.errors import HZError, UndecidedError
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(package_name="hz-engine", message="hz-engine %(version)s")
+def hz() -> None:
+    """Exact reachability and safety verification of systems with a ReLU network in the loop.
+
+    \b
+    To begin:     hz example double-integrator demo
+    Exit status:  0 safe or done, 1 unsafe, 2 bad input, 3 unknown, 4 internal error
+    """
+
+
+for _command in (verify,):
+    hz.add_command(_command)
+
+
+def run(arguments: Sequence[str]) -> int:
+    """Run one command line, and return its exit status."""
+    try:
+        with console.plain_warnings():
+            return int(hz.main(arguments, "hz", standalone_mode=False) or Exit.DONE)
+    except click.exceptions.NoArgsIsHelpError as error:
+        error.show()
+        return Exit.BAD_INPUT
+    except click.ClickException as error:
+        context = getattr(error, "ctx", None)
+        advice = f" (see `{context.command_path} --help`)" if context else ""
+        console.tell("error", error.format_message() + advice)
+        return Exit.BAD_INPUT
+    except UndecidedError as error:
+        console.tell("undecided", error)
+        return Exit.UNKNOWN
+    except HZError as error:
+        console.tell("error", error)
+        return Exit.BAD_INPUT
+    except MemoryError:
+        console.tell("undecided", "there is not enough memory")
+        return Exit.UNKNOWN
+    except BaseException as error:
+        # click exits with 1 when the reader of its help has gone.
+        if isinstance(error, SystemExit) and isinstance(error.__context__, BrokenPipeError):
+            return Exit.DONE
+        traceback.print_exc()
+        console.tell("internal error", f"{error!r}; this is a bug, and nothing was decided")
+        return Exit.CRASH

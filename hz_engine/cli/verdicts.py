@@ -1,0 +1,53 @@
+"""A verdict in words."""
+
+import math
+from typing import TYPE_CHECKING
+
+from hz_engine.cli import console
+
+if TYPE_CHECKING:
+    from hz_engine.systems.results import Counterexample, Verification
+
+_FAILURES = {
+    "unsafe": "is in the unsafe set",
+    "safe": "is outside the safe set",
+    "goal": "is outside the goal set",
+}
+
+
+def report(result: "Verification") -> str:
+    """Return the verdict as the first word, then what it covers and what it rests on."""
+    witness = result.counterexample
+    if result.verdict == "safe":
+        lines = [f"safe: {result.covers}"]
+    elif result.verdict == "unsafe" and witness is not None:
+        failure = f"{_FAILURES[witness.violates]} at step {witness.step}"
+        lines = [
+            f"unsafe: a trajectory from the initial set {failure}",
+            f"It is not true that {result.covers}.",
+        ]
+    else:
+        lines = [f"unknown: {result.reason}", f"It is open whether {result.covers}."]
+        if result.safe_through is not None:
+            lines.append(f"Proved so far: nothing fails up to step {result.safe_through}.")
+        if result.proved_share:
+            percent = math.floor(1000 * result.proved_share) / 10
+            lines.append(f"Proved so far: about {percent:g}% of the initial set is safe.")
+    if (second := result.confirmation) is not None and second.agrees:
+        lines.append(f"Confirmed: {second.backend} also finds it safe, by method {second.method}.")
+    solver = f" with {result.backend}" if result.backend else ""
+    lines.append(f"Method {result.method}{solver}, {result.seconds:.3f} s.")
+    lines = [console.plain(line) for line in lines]
+    return "\n".join(lines if witness is None else [*lines, "", _trajectory(witness)])
+
+
+def _trajectory(witness: "Counterexample") -> str:
+    header, rows = ["step"], [[t] for t in range(witness.step + 1)]
+    columns = {"x": witness.states, "w": witness.process_noise, "v": witness.sensor_noise}
+    for letter, values in columns.items():
+        if values is not None:
+            header += [f"{letter}{i}" for i in range(values.shape[1])]
+            # No noise acts after the last step.
+            for row, more in zip(rows, [*values.tolist(), [""] * values.shape[1]], strict=False):
+                row += more
+    return console.table(header, rows)

@@ -1,0 +1,115 @@
+"""The values of a problem file: numbers, paths and sets."""
+
+import os
+import unicodedata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hz_engine import arrays
+from hz_engine.arrays import Floats
+from hz_engine.errors import InputError
+from hz_engine.formats.networks.chain import located
+from hz_engine.formats.problem.keys import Table, checked, described, require
+from hz_engine.polyhedron import Polyhedron, meet
+from hz_engine.sets.hybrid_zonotope import HybridZonotope
+from hz_engine.systems.regions import Part
+
+_SET_KEYS = ("lower", "upper", "H", "h", "vertices", "file", "name")
+_SET_FORMS = "{ lower = [...], upper = [...] }, { H, h }, { vertices } or { file }"
+
+
+def numbers(value: Any, name: str, *, infinite: bool = False) -> Floats:
+    """Return a number or nested lists of them. numpy alone would take `true` for 1."""
+    pending = [value]
+    while pending:
+        each = pending.pop()
+        if isinstance(each, list):
+            if not each:
+                raise InputError(f"{name} holds an empty list; expected numbers")
+            pending += each
+        elif type(each) not in (int, float):
+            raise InputError(f"{name} holds {described(each)}; expected numbers")
+    return arrays.numbers(value, name, infinite=infinite)
+
+
+def count(value: object, name: str) -> int:
+    """Return a whole number, which may be written 5.0."""
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    if type(value) is not int or value < 0:
+        raise InputError(f"{name} is {described(value)}; expected a whole number, 0 or more")
+    return value
+
+
+def path(value: object, name: str, folder: Path) -> Path:
+    """Return a path that was written relative to `folder`, on any operating system."""
+    if not isinstance(value, str) or not value.strip():
+        raise InputError(f"{name} is {described(value)}; expected a path in quotes")
+    portable = os.path.expanduser(value.strip().replace("\\", "/"))  # noqa: PTH111 (never raises)
+    # An accent is one character or two, depending on the system that named the file.
+    spellings = [value, portable, *(unicodedata.normalize(f, portable) for f in ("NFC", "NFD"))]
+    found = (each for each in spellings if os.path.exists(folder / each))  # noqa: PTH110 (as above)
+    return folder / next(found, portable)
+
+
+def union(value: object, name: str, dim: int, folder: Path) -> list[Part]:
+    """Return the members of a set, or of a list of sets."""
+    if not isinstance(value, list):
+        return [_member(value, name, dim, folder)]
+    if not value or not any(isinstance(each, dict) for each in value):
+        raise InputError(f"{name} is a list that holds no set; expected {_SET_FORMS}")
+    return [_member(each, f"{name}[{k}]", dim, folder) for k, each in enumerate(value)]
+
+
+def _member(value: object, name: str, dim: int, folder: Path) -> Part:
+    if not isinstance(value, dict) or not value:
+        found = "empty" if value == {} else described(value)
+        raise InputError(f"{name} is {found}; expected {_SET_FORMS}")
+    table = checked(value, name, _SET_KEYS)
+    for form in ({"vertices"}, {"file", "name"}):
+        if (own := form & table.keys()) and (others := table.keys() - form):
+            raise InputError(f"{name} mixes `{min(own)}` with `{min(others)}`; give one form")
+    for pair in (("lower", "upper"), ("H", "h")):
+        if table.keys() & pair:
+            require(table, name, *pair)
+    if "name" in table:
+        require(table, name, "file")
+    with located(name):
+        if "file" in table:
+            return _saved(table, dim, folder)
+        if "vertices" in table:
+            return HybridZonotope.from_vertices(_rows(table, "vertices", dim))
+        return _polyhedron(table, dim)
+
+
+def _saved(table: Table, dim: int, folder: Path) -> HybridZonotope:
+    if not isinstance(chosen := table.get("name"), str | None):
+        raise InputError(f"name is {described(chosen)}; expected a name in quotes")
+    file = path(table["file"], "file", folder)
+    Z = HybridZonotope.load(file, chosen)
+    if Z.dim != dim:
+        raise InputError(f"the set in {file} has {Z.dim} dimensions; expected {dim}")
+    return Z
+
+
+def _polyhedron(table: Table, dim: int) -> Polyhedron:
+    factors = []
+    if "lower" in table:
+        factors.append(Polyhedron.from_box(*(_corner(table, k, dim) for k in ("lower", "upper"))))
+    if "H" in table:
+        factors.append(Polyhedron.from_halfspaces(_rows(table, "H", dim), numbers(table["h"], "h")))
+    return meet(*factors) if len(factors) == 2 else factors[0]
+
+
+def _corner(table: Table, key: str, dim: int) -> Floats:
+    corner = numbers(table[key], key, infinite=True)
+    return arrays.vector(corner if corner.ndim else np.full(dim, corner), key, dim, infinite=True)
+
+
+def _rows(table: Table, key: str, dim: int) -> Floats:
+    rows = numbers(table[key], key)
+    if rows.ndim < 2:
+        rows = rows.reshape((-1, 1) if dim == 1 else (1, -1))
+    return arrays.matrix(rows, key, columns=dim)
