@@ -97,7 +97,8 @@ class _Scip(Solver):
 
 class _Soplex(Solver):
     def __init__(self, model: Model, options: Options) -> None:
-        from pyscipopt import LP, SCIP_LPPARAM
+        from pyscipopt import LP
+        from pyscipopt.scip import PY_SCIP_LPPARAM as SCIP_LPPARAM
 
         self._lp: Any = LP()
         lp, size = self._lp, model.lower.size
@@ -177,7 +178,7 @@ def _configured(options: Options) -> Any:
     scip: Any = pyscipopt.Model()
     scip.hideOutput()
     if not options.presolve:
-        scip.setPresolve(pyscipopt.SCIP_PARAMSETTING.OFF)
+        scip.setPresolve(pyscipopt.scip.PY_SCIP_PARAMSETTING.OFF)
     settings = {
         "misc/catchctrlc": False,
         "lp/threads": options.threads,

@@ -59,6 +59,9 @@ class Attempts:
 
     def widened(self, effort: Effort) -> Attempt:
         """The model with room around each row, so that no rounding can lose a feasible point."""
+        if effort is Effort.STRICT:
+            # The tightest tolerance is where solvers most often lose points.
+            effort = Effort.PLAIN
         if (key := ("widened", effort)) not in self._loaded:
             conditioned = self.conditioned(effort, margin=2 * self._tolerance(effort))
             self._add(key, conditioned, effort, presolve=not self.small)

@@ -28,6 +28,13 @@ class Task:
             return second if first is None else first
         return second if self.cost @ second < self.cost @ first else first
 
+    def split(self, column: int, value: float) -> list["Task"]:
+        """Return two tasks that share out an integer column's values, on either side of one."""
+        cut = min(max(math.floor(value), self.lower[column]), self.upper[column] - 1)
+        upper, lower = self.upper.copy(), self.lower.copy()
+        upper[column], lower[column] = cut, cut + 1
+        return [Task(self.cost, self.lower, upper), Task(self.cost, lower, self.upper)]
+
     def box_bound(self) -> float:
         """Return the lower bound that the column bounds give alone."""
         used = self.cost != 0

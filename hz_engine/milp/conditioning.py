@@ -117,7 +117,8 @@ def moderate(lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
 
 def _nearest(lower: Floats, upper: Floats) -> Floats:
     """Return the least magnitude in each interval."""
-    return np.maximum(np.maximum(lower, -upper), 0.0)
+    nearest: Floats = np.maximum(np.maximum(lower, -upper), 0.0)
+    return nearest
 
 
 def _row_maximum(A: Sparse, values: Floats) -> Floats:

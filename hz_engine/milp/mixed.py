@@ -14,6 +14,7 @@ import numpy as np
 from hz_engine.arrays import Floats
 from hz_engine.deadline import Deadline
 from hz_engine.milp.attempts import Attempts, Effort
+from hz_engine.milp.audit import audit
 from hz_engine.milp.checks import Task
 from hz_engine.milp.contract import Outcome, Status
 from hz_engine.milp.linear import decide_linear
@@ -32,6 +33,18 @@ class _Node:
 
 def decide_mixed(attempts: Attempts, task: Task, deadline: Deadline) -> Outcome:
     """Return a checked outcome. `UNBOUNDED` is still only a claim."""
+    outcome = _search(attempts, task, deadline)
+    conditioned = attempts.conditioned(Effort.PLAIN)
+    provable = attempts.small and conditioned.bounded and attempts.backend.gives_multipliers
+    claims = outcome.status is Status.INFEASIBLE or (
+        outcome.status is Status.OPTIMAL and task.cost.any()
+    )
+    if claims and provable and conditioned.ill_scaled:
+        return audit(attempts, task, outcome, deadline)
+    return outcome
+
+
+def _search(attempts: Attempts, task: Task, deadline: Deadline) -> Outcome:
     checker, gap = attempts.checker, attempts.options.gap
     best: Floats | None = None
     nodes, leaves = [_Node(task, task.box_bound())], list[float]()
@@ -126,9 +139,4 @@ def _branch(attempts: Attempts, node: _Node, points: list[Floats]) -> list[_Node
     column = int(leak.argmax())
     if leak[column] <= attempts.options.tolerance / 10:
         return []
-    cut = whole[column] - (points[-1][column] < whole[column])
-    cut = min(max(cut, task.lower[column]), task.upper[column] - 1)
-    upper, lower = task.upper.copy(), task.lower.copy()
-    upper[column], lower[column] = cut, cut + 1
-    halves = replace(task, upper=upper), replace(task, lower=lower)
-    return [replace(node, task=half) for half in halves]
+    return [replace(node, task=half) for half in task.split(column, points[-1][column])]

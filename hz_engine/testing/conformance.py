@@ -131,6 +131,8 @@ class BackendConformance:
     backend: BackendLike
     #: How many cases each random test tries.
     examples: int = 100
+    #: Whether the solver must print nothing.
+    silent: bool = True
 
     def test_optimal(self) -> None:
         A = [[1, 2], [3, 1]]
@@ -239,11 +241,15 @@ class BackendConformance:
     def test_planted_point_is_never_denied(self, capfd: pytest.CaptureFixture[str]) -> None:
         statuses = self._on_random_seeds(check_planted)
         assert statuses.count(Status.OPTIMAL) > len(statuses) / 2, "too few cases were decided"
-        assert (printed := capfd.readouterr()) == ("", ""), printed
+        self._assert_silence(capfd)
 
     def test_small_problems_match_brute_force(self, capfd: pytest.CaptureFixture[str]) -> None:
         self._on_random_seeds(check_against_brute_force)
-        assert (printed := capfd.readouterr()) == ("", ""), printed
+        self._assert_silence(capfd)
+
+    def _assert_silence(self, capfd: pytest.CaptureFixture[str]) -> None:
+        if self.silent:
+            assert (printed := capfd.readouterr()) == ("", ""), printed
 
     def _on_random_seeds(self, check: Callable[[BackendLike, int], Status]) -> list[Status]:
         statuses = []

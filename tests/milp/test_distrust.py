@@ -7,7 +7,7 @@ import pytest
 
 from hz_backends.highs import HighsBackend
 from hz_engine.milp import MILPProblem, Outcome, Status
-from hz_engine.testing.conformance import assert_optimum
+from hz_engine.testing.conformance import assert_optimum, check_planted
 
 INF = np.inf
 
@@ -58,3 +58,14 @@ def test_a_point_with_the_right_integers_is_repaired():
 def test_infeasible_or_unbounded_is_neither(integer):
     liar = Corrupted(lambda *_: Outcome(Status.UNBOUNDED))
     assert problem(integer).solve(liar).status is Status.NUMERICAL
+
+
+@pytest.mark.parametrize("seed", [802, 3825, 5794])
+def test_models_on_which_highs_really_loses_the_planted_point(seed):
+    assert check_planted("highs", seed) is not Status.INFEASIBLE
+
+
+def test_two_wrong_solves_of_an_ill_scaled_model_are_overruled():
+    liar = Corrupted(lambda o, m, _: Outcome(Status.INFEASIBLE) if m.integer.any() else o)
+    ill_scaled = MILPProblem([[2, 1e-7, 1]], 2.5, 3, 0, 1, [True, False, False])
+    assert ill_scaled.solve(liar).status is Status.OPTIMAL

@@ -85,7 +85,7 @@ hard_problem().solve(backend)
 """
     done = subprocess.run([sys.executable, "-c", PRELUDE + code, "cbc"], pass_fds=[writer])
     os.close(writer)
-    with open(reader, "rb") as pipe:
+    with os.fdopen(reader, "rb") as pipe:
         assert select.select([pipe], [], [], 60)[0]
         assert (done.returncode, pipe.read()) == (-signal.SIGKILL, b"")
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
+from hz_engine.deadline import Deadline
 from hz_engine.errors import BackendError, InputError
 from hz_engine.milp import MILPProblem, Status
 from hz_engine.testing.conformance import assert_optimum, hard_problem
@@ -150,3 +151,12 @@ def test_gurobis_size_limit_names_the_size_and_the_alternatives():
     problem = MILPProblem(np.ones((1, 2001)), 1, INF, 0, 1, True)
     with pytest.raises(BackendError, match=r"1 rows and 2001 columns.*highs, cbc, scip"):
         problem.solve("gurobi")
+
+
+def test_earlier_solves_do_not_use_up_a_later_time_limit_in_highs():
+    random = np.random.default_rng(0)
+    with MILPProblem(random.normal(size=(60, 30)), -INF, 1, -1, 1).load("highs") as session:
+        deadline = Deadline.after(2)  # Enough work to pass the limit below, were it added up.
+        while not deadline.passed:
+            session.solve(random.normal(size=30))
+        assert session.solve(random.normal(size=30), time_limit=1).status is Status.OPTIMAL
