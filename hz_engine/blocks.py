@@ -192,6 +192,11 @@ def _expand(top: Block, known: dict[Block, Triplets]) -> Triplets:
     if not found:
         return np.empty(0, np.intp), np.empty(0, np.intp), np.empty(0)
     rows, cols, values = (np.concatenate(each) for each in zip(*found, strict=True))
+    height, width = top.shape
+    if values.size > height * width:
+        # Parts overlap, and their repeated entries would multiply at each level of sharing.
+        summed = np.bincount(rows * width + cols, values, height * width)
+        return _triplets(summed.reshape(height, width))
     return rows, cols, values
 
 

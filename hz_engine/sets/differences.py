@@ -16,6 +16,9 @@ from hz_engine.sets.piece import SAME, SMALL_RANK, Piece
 from hz_engine.sets.pieces import Enumeration, all_pieces
 from hz_engine.tolerances import ROUNDING
 
+#: Inverting a map of this condition number loses no more digits than the slack of a face allows.
+_MAX_CONDITION = 1e3
+
 
 class Faces(NamedTuple):
     """The polyhedron H x ≤ h, whose offsets may be off by `slack`."""
@@ -34,9 +37,24 @@ class Faces(NamedTuple):
 
 def faces_of(form: Form, budget: Budget) -> list[Faces]:
     """Return a set as a union of polyhedra: in any dimension if it was made as one."""
-    if (parts := recipes.polyhedra(form.recipes)) is not None:
-        return [Faces(H, h, SAME * ROUNDING * np.abs(h)) for H, h in map(polyhedron.faces, parts)]
+    known = [_faces_of_recipe(recipe) for recipe in form.recipes or ()]
+    if form.recipes is not None and None not in known:
+        return [each for each in known if each is not None]
     return [Faces.of(piece) for piece in all_pieces(form, budget)]
+
+
+def _faces_of_recipe(recipe: recipes.Recipe) -> Faces | None:
+    """Return the faces of a polyhedron, or of its image under a map that is safe to invert."""
+    if (parts := recipes.polyhedra((replace(recipe, output=None),))) is None:
+        return None
+    H, h = polyhedron.faces(parts[0])
+    magnitudes = np.abs(h)
+    if (output := recipe.output) is not None:
+        if output.b.size != recipe.source.dim or np.linalg.cond(output.W) > _MAX_CONDITION:
+            return None
+        H = np.linalg.solve(output.W.T, H.T).T
+        h, magnitudes = h + H @ output.b, magnitudes + np.abs(H) @ np.abs(output.b)
+    return Faces(H, h, SAME * ROUNDING * magnitudes)
 
 
 def difference(Z: Form, W: Form, budget: Budget) -> Form:

@@ -28,8 +28,8 @@ def pontryagin_difference(Z: Form, W: Form, budget: Budget) -> Form:
         if W.n_constraints or W.n_binary:
             raise
         return _by_generators(Z, W, budget)
-    if not faces:
-        return identities.empty(Z.dim)
+    if len(faces) != 1:
+        return _by_complement(Z, W, anchor, budget)
     H, h, slack = faces[0]
     found = queries.extreme_points(W, H, budget.backend, budget.deadline)
     assert found is not None  # W has a point.

@@ -64,7 +64,7 @@ class Enumeration:
         if self._walk:
             return min(form.dim, max((each.source.dim for each in form.recipes or ()), default=0))
         Gc = blocks.assemble(form.image.Gc)
-        return min(np.count_nonzero(np.diff(Gc.indptr)), np.unique(Gc.indices).size)
+        return min(int(np.count_nonzero(np.diff(Gc.indptr))), np.unique(Gc.indices).size)
 
 
 def distinct(candidates: Iterable[Piece], highest_rank: int, budget: Budget) -> Iterator[Piece]:

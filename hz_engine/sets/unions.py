@@ -53,6 +53,7 @@ def _branch(Z: Form, *, tight: bool) -> Branches:
     G1 = _row_sums(Z.image.Gc) + _row_sums(Z.image.Gb)
     A1 = _row_sums(Z.factors.Ac) + _row_sums(Z.factors.Ab)
     b = blocks.vector(Z.factors.b)
+    on_binary: Block
     if tight:
         identity = blocks.leaf(sparse.eye_array(nc))
         on_continuous, on_binary, on_slack = identity, Grid((nc, nb)), identity

@@ -91,5 +91,5 @@ def _without_overlap(pieces: Sequence[Piece], budget: Budget) -> Iterator[Piece]
     low = np.array([piece.points.min(axis=0) for piece in pieces])
     high = np.array([piece.points.max(axis=0) for piece in pieces])
     for k, piece in enumerate(pieces):
-        near = np.flatnonzero(((low[:k] < high[k]) & (high[:k] > low[k])).all(axis=1))
+        near = np.flatnonzero(((low[:k] < high[k]) & (high[:k] > low[k])).all(axis=1)).tolist()
         yield from differences.outside([piece], [Faces.of(pieces[i]) for i in near], budget)

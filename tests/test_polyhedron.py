@@ -1,0 +1,36 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from hz_engine import polyhedron
+from hz_engine.errors import InputError
+from hz_engine.polyhedron import Polyhedron
+
+
+@given(st.integers(0, 10**6))
+def test_operations_agree_with_the_inequalities(seed):
+    random = np.random.default_rng(seed)
+    H, K, M = random.integers(-2, 3, (3, 2, 2)).astype(float)
+    h, k, v = random.integers(-1, 3, (3, 2)).astype(float)
+    P, Q = Polyhedron.from_halfspaces(H, h), Polyhedron.from_halfspaces(K, k)
+    for x, y in random.integers(-2, 3, (20, 2, 2)):
+        assert P.contains(x) == (H @ x <= h).all()
+        assert polyhedron.meet(P, Q).contains(x) == (P.contains(x) and (K @ x <= k).all())
+        assert polyhedron.times(P, Q).contains([*x, *y]) == (P.contains(x) and Q.contains(y))
+        assert polyhedron.preimage(P, M, v).contains(x) == (H @ (M @ x + v) <= h).all()
+
+
+def test_a_box_may_be_unbounded():
+    strip = Polyhedron.from_box([0, -np.inf], [1, np.inf])
+    assert strip.contains([1, -1e300])
+    assert not strip.contains([1.1, 0])
+    assert strip.contains([1.1, 0], tolerance=0.2)
+    assert repr(strip) == "Polyhedron(dim=2, faces=2)"
+
+
+def test_bad_faces_are_refused():
+    with pytest.raises(InputError, match="h has 2 entries; expected 1"):
+        Polyhedron.from_halfspaces([[1, 1]], [1, 2])
+    with pytest.raises(InputError, match="H contains NaN"):
+        Polyhedron.from_halfspaces([[np.nan]], [1])
