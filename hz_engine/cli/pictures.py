@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from hz_engine.cli import console, files
 from hz_engine.cli.patience import within
+from hz_engine.cli.sets import reachable
 from hz_engine.errors import HZError, InputError, LimitError, TimeLimitError
 
 if TYPE_CHECKING:
@@ -17,7 +18,9 @@ SECONDS = 10.0
 PIECES = 50_000
 
 
-def check(plot: str | None, dims: tuple[int, ...] | None, path: str, problem: "Problem") -> Any:
+def check(
+    plot: str | None, dims: tuple[int, ...] | None, path: str, problem: "Problem"
+) -> tuple[int, ...]:
     """Refuse a picture that cannot be drawn, before the long work. Return the states to draw."""
     if plot is None:
         if dims is not None:
@@ -47,44 +50,56 @@ def draw_verdict(
     time_limit: float | None,
 ) -> None:
     """Draw the backward sets, or the forward ones where there is no domain or no unsafe set."""
-    from hz_engine.plotting.reach import draw_reach, picture
-    from hz_engine.systems.reach import backward_sets, forward_sets
-
     kind = "forward" if problem.domain is None or problem.unsafe is None else "backward"
     seconds = SECONDS if time_limit is None else min(SECONDS, time_limit)
     finished: list[list[Floats]] = []
 
     def outline() -> None:
-        if problem.domain is None or problem.unsafe is None:
-            assert problem.initial is not None
-            sets = forward_sets(problem.system, problem.initial, problem.horizon)
-        else:
-            sets = backward_sets(problem.system, problem.unsafe, problem.domain, problem.horizon)
-        room = PIECES
+        room, sets = PIECES, reachable(problem, kind)
         for each in sets.outlines(backend=result.backend, time_limit=seconds, limit=PIECES):
             if (room := room - len(each.pieces)) < 0:
                 raise LimitError
             finished.append(each.pieces)
 
-    note = None
+    failure = None
     try:
         within(seconds + 1, outline)
     except HZError as error:
-        causes = {TimeLimitError: f"over {seconds:g} s", LimitError: "too large"}
-        note = f"are not drawn ({causes.get(type(error), error)})"
-    steps = list(finished)
-    if note is not None:
-        note = f"{kind} sets from step {len(steps) + 1} on {note}"
-    witness = result.counterexample
+        failure = error
+    outlines = list(finished)  # Work that was left behind may add more.
+    note = None if failure is None else omission(kind, len(outlines), failure)
+    states = None if result.counterexample is None else result.counterexample.states
+    title = f"{Path(path).stem}: {result.verdict}"
+    draw_sets(plot, dims, problem, kind, outlines, title, note, states)
+
+
+def omission(kind: str, finished: int, error: HZError) -> str:
+    """Say which steps a picture lacks, and why."""
+    causes = {TimeLimitError: "out of time", LimitError: "too large"}
+    return f"{kind} sets from step {finished + 1} on are left out: {causes.get(type(error), error)}"
+
+
+def draw_sets(
+    plot: str,
+    dims: tuple[int, ...],
+    problem: "Problem",
+    kind: str,
+    outlines: "list[list[Floats]]",
+    title: str,
+    note: str | None,
+    trajectory: "Floats | None" = None,
+) -> None:
+    from hz_engine.plotting.reach import draw_reach, picture
+
     with picture(plot) as ax:
         draw_reach(
             ax,
-            steps,
+            outlines,
             kind=kind,
             dims=dims,
             regions=regions(problem),
-            trajectory=None if witness is None else witness.states,
-            title=f"{Path(path).stem}: {result.verdict}",
+            trajectory=trajectory,
+            title=title,
             note=note,
         )
     console.tell("wrote", plot if note is None else f"{plot}; {note}")

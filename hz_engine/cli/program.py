@@ -6,8 +6,13 @@ from collections.abc import Sequence
 import click
 
 from hz_engine.cli import console
+from hz_engine.cli.example import example
+from hz_engine.cli.listings import backends, inspect
+from hz_engine.cli.reach import reach
+from hz_engine.cli.simulate import simulate
 from hz_engine.cli.status import Exit
 from hz_engine.cli.verify import verify
+from hz_engine.cli.vnnlib import vnnlib
 from hz_engine.errors import HZError, UndecidedError
 
 
@@ -22,7 +27,7 @@ def hz() -> None:
     """
 
 
-for _command in (verify,):
+for _command in (verify, reach, simulate, vnnlib, inspect, example, backends):
     hz.add_command(_command)
 
 

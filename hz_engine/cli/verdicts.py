@@ -1,4 +1,4 @@
-"""A verdict in words."""
+"""Verdicts in words, and trajectories as tables."""
 
 import math
 from typing import TYPE_CHECKING
@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING
 from hz_engine.cli import console
 
 if TYPE_CHECKING:
-    from hz_engine.systems.results import Counterexample, Verification
+    from hz_engine.arrays import Floats
+    from hz_engine.systems.results import Verification
 
 _FAILURES = {
     "unsafe": "is in the unsafe set",
@@ -38,16 +39,21 @@ def report(result: "Verification") -> str:
     solver = f" with {result.backend}" if result.backend else ""
     lines.append(f"Method {result.method}{solver}, {result.seconds:.3f} s.")
     lines = [console.plain(line) for line in lines]
-    return "\n".join(lines if witness is None else [*lines, "", _trajectory(witness)])
+    if witness is not None:
+        trajectory = trajectory_table(witness.states, witness.process_noise, witness.sensor_noise)
+        lines += ["", console.table(*trajectory)]
+    return "\n".join(lines)
 
 
-def _trajectory(witness: "Counterexample") -> str:
-    header, rows = ["step"], [[t] for t in range(witness.step + 1)]
-    columns = {"x": witness.states, "w": witness.process_noise, "v": witness.sensor_noise}
-    for letter, values in columns.items():
+def trajectory_table(
+    states: "Floats", process_noise: "Floats | None", sensor_noise: "Floats | None"
+) -> tuple[list[str], list[list[object]]]:
+    """Return a header and a row for each step, with the noise that leads to the next step."""
+    header = ["step"]
+    rows: list[list[object]] = [[t] for t in range(len(states))]
+    for letter, values in {"x": states, "w": process_noise, "v": sensor_noise}.items():
         if values is not None:
             header += [f"{letter}{i}" for i in range(values.shape[1])]
-            # No noise acts after the last step.
             for row, more in zip(rows, [*values.tolist(), [""] * values.shape[1]], strict=False):
                 row += more
-    return console.table(header, rows)
+    return header, rows

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -66,7 +66,12 @@ def verify(
     if export is not None:
         files.check_folder(export)
     with pool(workers, scheduler) as where, progress_bar("verifying") as listener:
-        how = {"method": method, "backend": backend, "time_limit": time_limit, "confirm": confirm}
+        how: dict[str, Any] = {
+            "method": method,
+            "backend": backend,
+            "time_limit": time_limit,
+            "confirm": confirm,
+        }
         if len(problems) == 1:
             results = [hz_engine.verify(problems[0], progress=listener, **how, **where)]
         else:
@@ -102,7 +107,7 @@ def _print(
     else:
         for path, result in named:
             console.say(f"{console.plain(path)}\n{verdicts.report(result)}\n")
-        found = [result.verdict for result in results]
+        found = [str(result.verdict) for result in results]
         console.say(", ".join(f"{found.count(each)} {each}" for each in reversed(_STATUSES)))
 
 

@@ -1,0 +1,115 @@
+"""`hz reach`."""
+
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from hz_engine.cli import console, files, options, pictures
+from hz_engine.cli.progress import progress_bar
+from hz_engine.cli.sets import reachable
+from hz_engine.cli.status import Exit
+from hz_engine.errors import HZError
+
+if TYPE_CHECKING:
+    from hz_engine.arrays import Floats
+    from hz_engine.sets.hybrid_zonotope import HybridZonotope
+
+
+@click.command(cls=options.Command)
+@click.argument("path", metavar="PROBLEM")
+@click.option("--forward", is_flag=True, help="Forward sets from `initial`, not backward ones.")
+@options.steps
+@click.option(
+    "--encoding",
+    type=click.Choice(["compact", "paper"]),
+    default="compact",
+    help="How a ReLU is written (default compact); the sets are the same.",
+)
+@click.option("--pieces", is_flag=True, help="Count each set's convex pieces; give its volume.")
+@click.option(
+    "--max-pieces", type=click.IntRange(1), metavar="N", help="Raise the limit on a step's pieces."
+)
+@options.as_json
+@options.plot
+@options.dims
+@click.option("--save", metavar="DIR", help="Write DIR/backward.npz, or DIR/forward.npz.")
+@options.backend
+@options.time_limit
+def reach(
+    path: str,
+    forward: bool,
+    steps: int | None,
+    encoding: str,
+    pieces: bool,
+    max_pieces: int | None,
+    as_json: bool,
+    plot: str | None,
+    dims: tuple[int, ...] | None,
+    save: str | None,
+    backend: str | None,
+    time_limit: float | None,
+) -> Exit:
+    """Compute exact backward or forward reachable sets.
+
+    The backward set of step t holds the states of `domain` that are in `unsafe` t steps later,
+    and in `domain` until then. At a limit, the steps that were finished are still reported.
+    """
+    import hz_engine
+    from hz_engine.deadline import Deadline
+    from hz_engine.milp import find_backend
+
+    kind, needed = ("forward", ["initial"]) if forward else ("backward", ["domain", "unsafe"])
+    problem = files.read_problem(path, f"a {kind} set", *needed)
+    shown = pictures.check(plot, dims, path, problem)
+    if save is not None:
+        files.check_folder(save)
+    if backend is not None:
+        find_backend(backend)
+
+    started, deadline = time.perf_counter(), Deadline.after(time_limit)
+    outlines: list[list[Floats]] = []
+    failure = None
+    with progress_bar(f"{kind} sets") as listener:
+        sets = reachable(problem, kind, steps, encoding)
+        rows = [_sizes(t, Z) for t, Z in enumerate(sets) if t]
+        if pieces or plot is not None:
+            limit = {} if max_pieces is None else {"limit": max_pieces}
+            found = sets.outlines(backend=backend, time_limit=deadline.remaining, **limit)
+            try:
+                for row, outline in zip(rows, found, strict=False):
+                    if pieces:
+                        row |= {"pieces": outline.count, "volume": outline.volume}
+                    outlines.append(outline.pieces if plot is not None else [])
+                    if listener is not None:
+                        listener(hz_engine.Progress(row["step"], len(rows), 0))
+            except HZError as error:
+                cause = str(error).replace("pass a larger limit= to go on", "raise --max-pieces")
+                failure = type(error)(f"{path}: the pieces of step {len(outlines) + 1}: {cause}")
+    seconds = time.perf_counter() - started
+
+    if as_json:
+        reason = None if failure is None else str(failure)
+        result = {"kind": kind, "encoding": encoding, "seconds": seconds, "reason": reason}
+        console.say_json({**result, "steps": rows})
+    else:
+        header = ["step", "continuous", "binary", "constraints", *["pieces", "volume"] * pieces]
+        console.say(f"Exact {kind} sets, {encoding} encoding, {seconds:.3f} s.\n")
+        console.say(console.table(header, [[row.get(k, "-") for k in header] for row in rows]))
+    if save is not None:
+        file = files.make_folder(save) / f"{kind}.npz"
+        hz_engine.save_sets(file, {f"{'R' if forward else 'P'}{t}": Z for t, Z in enumerate(sets)})
+        console.tell("wrote", file)
+    if plot is not None:
+        note = None if failure is None else pictures.omission(kind, len(outlines), failure)
+        title = f"{Path(path).stem}: {kind} reachable sets"
+        pictures.draw_sets(plot, shown, problem, kind, outlines, title, note)
+    if failure is not None:
+        raise failure
+    return Exit.DONE
+
+
+def _sizes(step: int, Z: "HybridZonotope") -> dict[str, Any]:
+    sizes = {"continuous": Z.n_continuous, "binary": Z.n_binary, "constraints": Z.n_constraints}
+    return {"step": step, **{name: int(size) for name, size in sizes.items()}}

@@ -1,0 +1,79 @@
+"""`hz vnnlib`."""
+
+from typing import TYPE_CHECKING
+
+import click
+
+from hz_engine.cli import console, files, options
+from hz_engine.cli.patience import within
+from hz_engine.cli.pool import pool
+from hz_engine.cli.progress import progress_bar
+from hz_engine.cli.status import Exit
+from hz_engine.deadline import Deadline
+from hz_engine.errors import TimeLimitError
+
+if TYPE_CHECKING:
+    from hz_engine.networks.properties import NetworkVerification
+
+#: Seconds of the time limit that are kept for starting and ending the process.
+RESERVE = 0.2
+
+
+@click.command(cls=options.Command)
+@click.argument("network_path", metavar="NETWORK")
+@click.argument("property_path", metavar="PROPERTY")
+@options.time_limit
+@options.backend
+@options.workers
+@options.scheduler
+def vnnlib(
+    network_path: str,
+    property_path: str,
+    time_limit: float | None,
+    backend: str | None,
+    workers: int | None,
+    scheduler: str | None,
+) -> Exit:
+    """Decide a VNN-LIB property of a network alone.
+
+    Prints sat and its assignment (exit status 1), unsat (0), or timeout or unknown (3). The time
+    limit is for the whole process.
+    """
+    deadline = Deadline.after(None if time_limit is None else max(time_limit - RESERVE, 0))
+
+    def decide() -> "NetworkVerification":
+        from hz_engine import load_network, load_vnnlib, verify_network
+        from hz_engine.formats.networks.chain import located
+
+        network, question = load_network(network_path), load_vnnlib(property_path)
+        files.tell_notes(network_path, network)
+        with pool(workers, scheduler) as where, located(property_path):
+            return verify_network(
+                network,
+                question,
+                backend=backend,
+                time_limit=deadline.remaining,
+                progress=listener,
+                **where,
+            )
+
+    try:
+        with progress_bar("searching") as listener:
+            result = within(deadline.remaining, decide)
+    except TimeLimitError:
+        console.say("timeout")
+        return Exit.UNKNOWN
+    console.say(result.answer)
+    if result.inputs is not None and result.outputs is not None:
+        console.say(_assignment(result.inputs.tolist(), result.outputs.tolist()))
+    if result.answer == "unknown":
+        console.tell("undecided", result.reason)
+    return {"unsat": Exit.DONE, "sat": Exit.UNSAFE}.get(result.answer, Exit.UNKNOWN)
+
+
+def _assignment(inputs: list[float], outputs: list[float]) -> str:
+    named = {"X": inputs, "Y": outputs}
+    pairs = (
+        f"({v}_{i} {value!r})" for v, values in named.items() for i, value in enumerate(values)
+    )
+    return "(" + "\n ".join(pairs) + ")"

@@ -1,0 +1,152 @@
+"""Reading properties of a network in VNN-LIB 1.0."""
+
+import decimal
+import gzip
+import io
+import logging
+import os
+import re
+import zlib
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from typing import Final
+
+import numpy as np
+
+from hz_engine import limits
+from hz_engine.errors import InputError
+from hz_engine.formats.networks.chain import located
+from hz_engine.formats.text import decode, read_bytes
+from hz_engine.formats.vnnlib.formulas import Inequality, Normal, Reader, all_of
+from hz_engine.formats.vnnlib.syntax import Expression, commands, shown
+from hz_engine.networks.properties import Case, NetworkProperty
+from hz_engine.polyhedron import Polyhedron, box
+
+__all__ = ["load_vnnlib"]
+
+logger = logging.getLogger(__name__)
+
+#: The most numbers in the polyhedra of one property.
+NUMBERS: Final = 100_000_000
+
+_VARIABLE = re.compile(r"[XY]_(?:0|[1-9][0-9]{0,8})")
+_NO_EFFECT = ("set-logic", "set-info", "set-option", "check-sat", "get-model", "get-value", "exit")
+
+
+def load_vnnlib(path: str | os.PathLike[str]) -> NetworkProperty:
+    """Return the property in a `.vnnlib` file, which may be compressed with gzip.
+
+    A strict inequality is read as its closure, with a logged warning. Raises `InputError` for
+    what is not understood or not linear, and `LimitError` past the limits on size.
+    """
+    content, reader = read_bytes(path, limits.TEXT_BYTES), Reader()
+    with located(path), decimal.localcontext(decimal.Context(prec=60)):
+        normal = all_of(_assertions(decode(_unpacked(content)), reader))
+        cases = _cases(normal, list(reader.inequalities), *_sizes(reader.variables))
+    if reader.closed:
+        logger.warning(
+            "%s: < and > are read as <= and >=, so a `sat` may lie on the boundary", path
+        )
+    if not any(name[0] == "Y" for each in reader.inequalities for name, _ in each.terms):
+        logger.warning("%s: nothing is asserted about the outputs; is the file cut short?", path)
+    return NetworkProperty(cases)
+
+
+def _unpacked(content: bytes) -> bytes:
+    if not content.startswith(b"\x1f\x8b"):
+        return content
+    try:
+        with gzip.open(io.BytesIO(content)) as file:
+            content = file.read(limits.TEXT_BYTES + 1)
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"a damaged gzip file ({error})") from None
+    limits.check_limit(len(content), limits.TEXT_BYTES, "bytes once unpacked")
+    return content
+
+
+def _assertions(text: str, reader: Reader) -> Iterator[Normal]:
+    for line, command in commands(text):
+        with located(f"line {line}"):
+            match command:
+                case ["assert", formula]:
+                    try:
+                        yield reader.formula(formula)
+                    except decimal.DecimalException:
+                        raise InputError("a number is past what float64 can hold") from None
+                case ["declare-const", name, sort] | ["declare-fun", name, [], sort]:
+                    reader.variables.add(_declared(name, sort, reader.variables))
+                case ["vnnlib-version" | "declare-network", *_]:
+                    raise InputError("this is the syntax of VNN-LIB 2; expected that of 1.0")
+                case [word, *_] if word in _NO_EFFECT:
+                    pass
+                case _:
+                    raise InputError(
+                        f"found {shown(command)};"
+                        " expected (declare-const NAME Real) or (assert FORMULA)"
+                    )
+
+
+def _declared(name: Expression, sort: Expression, known: set[str]) -> str:
+    if not isinstance(name, str) or not _VARIABLE.fullmatch(name):
+        raise InputError(f"a variable is named {shown(name)}; expected X_0, X_1, ... or Y_0, ...")
+    if sort != "Real":
+        raise InputError(f"{name} is declared as {shown(sort)}; expected Real")
+    if name in known:
+        raise InputError(f"{name} is declared twice")
+    return name
+
+
+def _sizes(variables: set[str]) -> tuple[int, int]:
+    n = sum(name[0] == "X" for name in variables)
+    m = len(variables) - n
+    for letter, size in (("X", n), ("Y", m)):
+        for k in range(max(size, 1)):
+            if f"{letter}_{k}" not in variables:
+                raise InputError(f"{letter}_{k} is not declared; expected every input and output")
+    return n, m
+
+
+def _cases(normal: Normal, known: Sequence[Inequality], n: int, m: int) -> tuple[Case, ...]:
+    """Disjuncts that say the same of the inputs share a case, and so a search."""
+    of_inputs = {k for k, each in enumerate(known) if all(v[0] == "X" for v, _ in each.terms)}
+    groups: dict[frozenset[int], dict[frozenset[int], None]] = defaultdict(dict)
+    for conjunction in map(frozenset, normal):
+        groups[conjunction & of_inputs][conjunction - of_inputs] = None
+    every = (each for inputs, outputs in groups.items() for each in (inputs, *outputs))
+    rows = sum(2 + sum(len(known[k].terms) > 1 for k in each) for each in every)
+    limits.check_limit(rows * (n + m), NUMBERS, "coefficients")
+
+    def polyhedron(positions: frozenset[int], dim: int) -> Polyhedron:
+        return _polyhedron([known[k] for k in sorted(positions)], n, dim)
+
+    cases = []
+    for inputs, alternatives in groups.items():
+        source = polyhedron(inputs, n)
+        if (source.lower <= source.upper).all():
+            _check_bounded(source)
+            cases.append(Case(source, tuple(polyhedron(each, n + m) for each in alternatives)))
+    # A formula that nothing satisfies still has sizes, to be held against the network's.
+    return tuple(cases) or (Case(box(np.ones(n), np.zeros(n)), (polyhedron(frozenset(), n + m),)),)
+
+
+def _polyhedron(inequalities: Sequence[Inequality], n: int, dim: int) -> Polyhedron:
+    lower, upper = np.full(dim, -np.inf), np.full(dim, np.inf)
+    normals, offsets = [], []
+    for terms, bound in inequalities:
+        columns = [int(name[2:]) + (n if name[0] == "Y" else 0) for name, _ in terms]
+        if len(terms) > 1:
+            normals.append(np.zeros(dim))
+            normals[-1][columns] = [value for _, value in terms]
+            offsets.append(bound)
+        elif terms[0][1] > 0:
+            upper[columns[0]] = min(upper[columns[0]], bound)
+        else:
+            lower[columns[0]] = max(lower[columns[0]], -bound)
+    return Polyhedron(lower, upper, np.reshape(normals, (-1, dim)), np.array(offsets))
+
+
+def _check_bounded(inputs: Polyhedron) -> None:
+    """Name an input that no inequality holds back. Linear programs find the subtler cases later."""
+    for side, corner, sign in (("lower", inputs.lower, -1), ("upper", inputs.upper, 1)):
+        if (free := np.flatnonzero(np.isinf(corner) & ~(sign * inputs.H > 0).any(axis=0))).size:
+            raise InputError(f"X_{free[0]} has no {side} bound; every input must be bounded")
