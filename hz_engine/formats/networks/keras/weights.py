@@ -53,7 +53,8 @@ class Weights:
         """Read Keras 3's layout, in which groups are numbered within each class of layer."""
         if "layers" not in model:
             raise InputError("it holds no Keras weights in a known layout")
-        groups, seen, arrays = _member(model, "layers"), Counter[str](), []
+        groups, seen = _member(model, "layers"), Counter[str]()
+        arrays: list[list[Floats]] = []
         unused = set(groups)
         for layer in layers:
             stem = re.sub(r"(?<=.)(?=[A-Z][a-z])|(?<=[a-z])(?=[A-Z])", "_", layer.kind).lower()

@@ -5,7 +5,7 @@ from functools import reduce
 
 import numpy as np
 
-from hz_engine.arrays import numbers
+from hz_engine.arrays import Floats, numbers
 from hz_engine.errors import InputError
 from hz_engine.formats.networks.chain import Affine, batch_norm, check_layer_size
 from hz_engine.formats.networks.onnx.values import (
@@ -47,6 +47,10 @@ def negative(a: Value) -> Value:
     return Signal(a.map.scaled(-1), a.shape) if isinstance(a, Signal) else np.asarray(-a)
 
 
+def _kronecker(a: Floats, b: Floats) -> Floats:
+    return np.asarray(np.kron(a, b), dtype=np.float64)
+
+
 def product(a: Value, b: Value) -> Value:
     """Return `numpy.matmul(a, b)`."""
     if isinstance(a, Signal) and isinstance(b, Signal):
@@ -67,12 +71,12 @@ def product(a: Value, b: Value) -> Value:
     check_layer_size(math.prod(shape), signal.map.b.size)
     W = numbers(weight, "the weight matrix")
     if signal is a:
-        M = W.reshape(a.shape[-1], -1).T
+        M: Floats = W.reshape(a.shape[-1], -1).T
         copies = math.prod((*stack, *rows))
     else:
-        M = np.kron(W.reshape(-1, a.shape[-1]), np.eye(math.prod(columns)))
+        M = _kronecker(W.reshape(-1, a.shape[-1]), np.eye(math.prod(columns)))
         copies = math.prod(stack)
-    return Signal(signal.map.then(np.kron(np.eye(copies), M) if copies > 1 else M), shape)
+    return Signal(signal.map.then(_kronecker(np.eye(copies), M) if copies > 1 else M), shape)
 
 
 def _operands(node: Node) -> tuple[Value, Value]:
@@ -197,7 +201,7 @@ def convolution(node: Node) -> Value:
         inside = np.flatnonzero(((places >= 0) & (places < size)).all(axis=1))
         sources = np.ravel_multi_index(tuple(places[inside].T), x.shape[2:])
         M[own, inside[:, None], seen, sources[:, None]] = kernel[(..., *tap)][:, None, :]
-    W = np.kron(np.eye(x.shape[0]), M.reshape(filters * math.prod(out), -1))
+    W = _kronecker(np.eye(x.shape[0]), M.reshape(filters * math.prod(out), -1))
     result = Signal(x.map.then(W), (x.shape[0], filters, *out))
     return plus(result, node.floats(2).reshape(filters, *[1] * rank)) if node.given(2) else result
 

@@ -1,0 +1,83 @@
+import json
+
+import h5py
+import numpy as np
+import pytest
+
+from hz_engine.errors import InputError, LimitError
+from hz_engine.formats.networks import load_network
+
+
+def dense(name, **options):
+    config = {"name": name, "units": 1, "activation": "linear", **options}
+    return {"class_name": "Dense", "config": config}
+
+
+def save(folder, layers, kind="Sequential", **options):
+    """Write a weights-only file as Keras 2 does: dense_9 is 2 x + 1, and dense_10 is 3 x - 4."""
+    with h5py.File(folder / "model.h5", "w") as file:
+        file.attrs["layer_names"] = [b"dense_10", b"dense_9"]
+        for name, W, b in (("dense_9", 2.0, 1.0), ("dense_10", 3.0, -4.0)):
+            group = file.create_group(name)
+            group.attrs["weight_names"] = [f"{name}/kernel:0", f"{name}/bias:0"]
+            group[f"{name}/kernel:0"], group[f"{name}/bias:0"] = [[W]], [b]
+    config = {"class_name": kind, "config": {"layers": layers, **options}}
+    (folder / "model.json").write_text(json.dumps(config), encoding="utf-16")
+    return folder / "model.h5"
+
+
+def test_the_order_comes_from_the_config(tmp_path):
+    path = save(tmp_path, [dense("dense_9", activation="relu"), dense("dense_10")])
+    assert load_network(path)([[1], [-1]]).tolist() == [[5], [-4]]
+    (tmp_path / "model.json").unlink()
+    with pytest.raises(InputError, match=r"expected model\.json beside it"):
+        load_network(path)
+
+
+@pytest.mark.parametrize(
+    ("last", "message"),
+    [
+        (dense("dense_10", activation="tanh"), "'dense_10'.*'tanh'"),
+        (dense("dense_10", lora_rank=2), "option 'lora_rank'"),
+        (dense("dense_10", dtype="mixed_float16"), "mixed_float16"),
+        (dense("dense_10", units=2), "2 units"),
+        (dense("dense_10", use_bias=False), "2 arrays for it; expected 1"),
+        (dense("other"), "weights for 'dense_10'"),
+        ({**dense("dense_10"), "module": "mine"}, "custom class"),
+        ({"class_name": "Lambda", "config": {"name": "scale"}}, "'scale'.*Lambda"),
+    ],
+)
+def test_what_is_not_understood_is_refused(tmp_path, last, message):
+    with pytest.raises(InputError, match=f"model.h5: .*{message}"):
+        load_network(save(tmp_path, [dense("dense_9"), last]))
+
+
+def test_a_functional_model_must_be_a_chain(tmp_path):
+    def wired(source, output):
+        layers = [
+            {"class_name": "InputLayer", "config": {"name": "x"}, "inbound_nodes": []},
+            {**dense("dense_9"), "inbound_nodes": [[["x", 0, 0, {}]]]},
+            {**dense("dense_10"), "inbound_nodes": [[[source, 0, 0, {}]]]},
+        ]
+        ends = {"input_layers": [["x", 0, 0]], "output_layers": [[output, 0, 0]]}
+        return load_network(save(tmp_path, layers, "Model", **ends))
+
+    assert wired("dense_9", "dense_10")([1]).tolist() == [5]
+    with pytest.raises(InputError, match="plain chain"):
+        wired("x", "dense_10")
+    with pytest.raises(InputError, match="output_layers"):
+        wired("dense_9", "dense_9")
+
+
+def test_links_and_huge_arrays_are_refused(tmp_path):
+    path, key = save(tmp_path, [dense("dense_9"), dense("dense_10")]), "dense_9/dense_9/kernel:0"
+    with h5py.File(path, "a") as file:
+        del file[key]
+        file[key] = h5py.ExternalLink("other.h5", key)
+    with pytest.raises(InputError, match="only a link"):
+        load_network(path)
+    with h5py.File(path, "a") as file:
+        del file[key]
+        file.create_dataset(key, (10**6, 10**6), np.float32, chunks=(8, 8))
+    with pytest.raises(LimitError):
+        load_network(path)
