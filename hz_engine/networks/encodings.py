@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from enum import StrEnum
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,6 +23,17 @@ class Encoding(StrEnum):
     PAPER = "paper"
 
 
+#: One neuron's Ac, Ab and the entry that fills b. They do not depend on α and β.
+_CONSTRAINTS: dict[Encoding, tuple[ArrayLike, ArrayLike, float]] = {
+    Encoding.PAPER: (
+        [[1, 0, 1, 0, 0, 0], [-1, 0, 0, 1, 0, 0], [0, 1, 0, 0, 1, 0], [0, -1, 0, 0, 0, 1]],
+        [[0.5], [0.5], [-0.5], [-0.5]],
+        0.5,
+    ),
+    Encoding.COMPACT: ([[1, 0, 1, 0], [0, 1, 0, 1]], [[1], [-1]], -1.0),
+}
+
+
 @dataclass(frozen=True, eq=False)
 class Rectifiers:
     """Inputs and outputs as functions of the same factors: Lemma 2's P · Hⁿ, in two halves."""
@@ -33,9 +45,6 @@ class Rectifiers:
 
 def paper(alpha: Floats, beta: Floats) -> Rectifiers:
     """The union of the two segments, as printed in the paper."""
-    n = alpha.size
-    Ac = [[1.0, 0, 1, 0, 0, 0], [-1, 0, 0, 1, 0, 0], [0, 1, 0, 0, 1, 0], [0, -1, 0, 0, 0, 1]]
-    Ab = [[0.5], [0.5], [-0.5], [-0.5]]
     return Rectifiers(
         Image(
             _rows(6, {0: alpha / 2, 1: beta / 2}),
@@ -43,19 +52,26 @@ def paper(alpha: Floats, beta: Floats) -> Rectifiers:
             (beta - alpha) / 4,
         ),
         Image(_rows(6, {1: beta / 2}), _rows(1, {0: -beta / 4}), beta / 4),
-        Factors(_repeated(Ac, n), _repeated(Ab, n), blocks.column(np.full(4 * n, 0.5))),
+        _factors(Encoding.PAPER, alpha.size),
     )
 
 
 def compact(alpha: Floats, beta: Floats) -> Rectifiers:
     """The input is β p − α q and the output β p, with p and q in [0, 1]. The binary zeroes one."""
     n = alpha.size
-    Ac, Ab = [[1.0, 0, 1, 0], [0, 1, 0, 1]], [[1.0], [-1]]
     return Rectifiers(
         Image(_rows(4, {0: -alpha / 2, 1: beta / 2}), Grid((n, n)), (beta - alpha) / 2),
         Image(_rows(4, {1: beta / 2}), Grid((n, n)), beta / 2),
-        Factors(_repeated(Ac, n), _repeated(Ab, n), blocks.column(np.full(2 * n, -1.0))),
+        _factors(Encoding.COMPACT, n),
     )
+
+
+@lru_cache(maxsize=16)
+def _factors(encoding: Encoding, n: int) -> Factors:
+    """Layers of one width share these blocks."""
+    Ac, Ab, b = _CONSTRAINTS[encoding]
+    continuous = _repeated(Ac, n)
+    return Factors(continuous, _repeated(Ab, n), blocks.column(np.full(continuous.shape[0], b)))
 
 
 def _rows(width: int, entries: dict[int, Floats]) -> Block:

@@ -1,6 +1,7 @@
 """Looking for a witness by simulation: a spread of runs first, then descent from the best."""
 
 import numpy as np
+from numpy.random import default_rng
 
 from hz_engine.arrays import Floats, Ints
 from hz_engine.deadline import Deadline
@@ -25,13 +26,13 @@ class Attack:
         self._boxes = [self._source, *(hull(s.noise) for s in steps if s.noise is not None)]
         self._lower = np.concatenate([box.lower for box in self._boxes])
         self._upper = np.concatenate([box.upper for box in self._boxes])
-        self._random = np.random.default_rng(0)
+        self._random = default_rng(0)
         self._elite = np.empty((0, self._lower.size))
 
     def spread(self, count: int) -> Floats:
         """Return runs from the centre, from corners and from inside."""
         shares = self._random.random((count, self._lower.size))
-        shares[: count // 2] = shares[: count // 2].round()
+        shares[: count // 4] = shares[: count // 4].round()
         shares[0] = 0.5
         return self._inside(self._lower + shares * (self._upper - self._lower))
 

@@ -36,6 +36,8 @@ class Enclosure:
         self.fuzz: Floats = np.zeros_like(size)
         self.bounds: tuple[Floats, Floats] | None = None
         self._counts: Ints = np.empty(0, np.intp)
+        #: The neurons and sizes (generator, set) of generators that are not yet in `terms`.
+        self._fresh: tuple[Ints, Floats] | None = None
         self._stages = 0
 
     @classmethod
@@ -56,16 +58,23 @@ class Enclosure:
         result._counts = counts
         return result
 
+    def copy(self) -> "Enclosure":
+        """Return an enclosure that can go another way. No array is ever changed once shared."""
+        return copy.copy(self)
+
     def keep(self, chosen: Bools) -> None:
+        self.flush()
         self.terms = self.terms.compress(chosen, 1)
         self.size, self.fuzz = self.size[chosen], self.fuzz[chosen]
         if self.corners is not None:
-            self.corners, self._counts = self.corners[chosen], self._counts[chosen]
+            self._counts = self._counts[chosen]
+            self.corners = self.corners[chosen, : self._counts[-1]]
         if self.bounds is not None:
             self.bounds = self.bounds[0][chosen], self.bounds[1][chosen]
 
     def append_box(self, lower: Floats, upper: Floats) -> None:
         """Append values that range over a box, independently of the others."""
+        self.flush()
         count, sets, width = self.terms.shape
         terms = np.zeros((count + lower.size, sets, width + lower.size))
         terms[:count, :, :width] = self.terms
@@ -80,9 +89,8 @@ class Enclosure:
         if self._stages >= STAGES_BETWEEN_REDUCTIONS:
             self.reduce()
         self._stages += 1
-        self.terms, self.fuzz = self._mapped(stage.transposed, stage.magnitudes)
-        self.terms[0] += stage.b
-        lower, upper = self._range(self.terms, self.fuzz)
+        self._map(stage)
+        lower, upper = self._range(self.fuzz)
         self.size = np.maximum(upper, -lower)
         self.bounds = self._relax(stage, lower, upper) if stage.bends else (lower, upper)
         return lower, upper
@@ -90,42 +98,54 @@ class Enclosure:
     def box(self) -> tuple[Floats, Floats]:
         """Return bounds on the values."""
         if self.bounds is None:
-            self.bounds = self._range(self.terms, self.fuzz + ROUNDING * self.size)
+            self.bounds = self._range(self.fuzz + ROUNDING * self.size)
         return self.bounds
 
-    def copy(self) -> "Enclosure":
-        """Return an enclosure that can go another way. No array is ever changed once shared."""
-        return copy.copy(self)
+    def flush(self) -> None:
+        """Write the latest stage's generators into `terms`."""
+        if self._fresh is not None:
+            (neurons, gaps), self._fresh = self._fresh, None
+            axes = neurons[..., None] == np.arange(self.terms.shape[2])
+            self.terms = np.concatenate([self.terms, axes * gaps[..., None]])
 
     def reduce(self) -> None:
         """Turn the rounding interval, and the generators past the budget, into a box."""
+        self.flush()
         self._stages = 0
         fixed = 1 + self.inputs
         kept, box = self.terms[fixed:], self.fuzz
         if (surplus := len(kept) - self.budget) > 0:
             lengths = np.abs(kept)
-            order = np.einsum("gsv->sg", lengths).argpartition(surplus - 1, axis=1).T
+            order = lengths.dot(np.ones(kept.shape[2])).argpartition(surplus - 1, axis=0)
             sets = np.arange(kept.shape[1])
-            box = box + lengths[order[:surplus], sets].sum(axis=0)
+            box = box + np.add.reduce(lengths[order[:surplus], sets])
             kept = kept[order[surplus:], sets]
         self.terms = np.concatenate([self.terms[:fixed], kept, _diagonal(box)])
-        self.fuzz = np.zeros_like(box)
+        self.fuzz = np.zeros(box.shape)
 
-    def _mapped(self, transposed: Floats, magnitudes: Floats) -> tuple[Floats, Floats]:
+    def _map(self, stage: Stage) -> None:
         count, sets, width = self.terms.shape
-        terms = self.terms.reshape(count * sets, width).dot(transposed).reshape(count, sets, -1)
+        flat = self.terms.reshape(count * sets, width)
+        if self._fresh is None:
+            self.terms = flat.dot(stage.transposed).reshape(count, sets, -1)
+        else:
+            # A fresh generator has one entry, so its image is a row of the weights.
+            (neurons, gaps), self._fresh = self._fresh, None
+            self.terms = np.empty((count + len(gaps), sets, stage.b.size))
+            flat.dot(stage.transposed, self.terms[:count].reshape(count * sets, -1))
+            np.multiply(stage.transposed.take(neurons, 0), gaps[..., None], self.terms[count:])
+        self.terms[0] += stage.b
         rounding = ROUNDING * max(1.0, (width + count) / 400)
-        return terms, (self.fuzz + rounding * self.size).dot(magnitudes)
+        self.fuzz = (self.fuzz + rounding * self.size).dot(stage.magnitudes)
 
-    def _range(self, terms: Floats, fuzz: Floats) -> tuple[Floats, Floats]:
-        centres = terms[0]
+    def _range(self, fuzz: Floats) -> tuple[Floats, Floats]:
+        terms, centres = self.terms, self.terms[0]
         spread = fuzz + ROUNDING * np.abs(centres)
-        if self.corners is None:
-            spread += np.add.reduce(np.abs(terms[1:]))
-            return centres - spread, centres + spread
-        fixed = 1 + self.inputs
+        fixed = 1 if self.corners is None else 1 + self.inputs
         if len(terms) > fixed:
             spread += np.add.reduce(np.abs(terms[fixed:]))
+        if self.corners is None:
+            return centres - spread, centres + spread
         linear, (sets, width) = terms[1:fixed].swapaxes(0, 1), centres.shape
         if sets == 1:
             values = self.corners[0].dot(linear[0])
@@ -151,14 +171,15 @@ class Enclosure:
         self.terms[0] += half * (least + most)
         # A neuron whose sign is open only by rounding is not worth a generator.
         bent = gap > 8 * self.fuzz
-        self.fuzz = self.fuzz * slope + np.where(bent, 0.0, gap)
+        large = gap * bent
+        self.fuzz = self.fuzz * slope + (gap - large)
         self.size = self.size * slope + np.maximum(most, -least)
-        sets, neurons = bent.nonzero()
-        if sets.size:
-            slots = bent.cumsum(axis=1)[sets, neurons] - 1
-            fresh = np.zeros((slots.max() + 1, *gap.shape))
-            fresh[slots, sets, neurons] = gap[sets, neurons]
-            self.terms = np.concatenate([self.terms, fresh])
+        if len(bent) == 1:
+            neurons = bent[0].nonzero()[0][:, None]
+        else:
+            neurons = (~bent).argsort(axis=1, kind="stable")[:, : bent.sum(axis=1).max()].T
+        if neurons.size:
+            self._fresh = neurons, large[np.arange(len(bent)), neurons]
         return least, most
 
 

@@ -95,7 +95,7 @@ class Cells:
             )
         # Reducing over the outer axis of a block that fits the cache is several times faster.
         least, most = np.empty((2, len(self), values.shape[1]))
-        order = self.counts.argsort()
+        order, values = self.counts.argsort(), np.ascontiguousarray(values)
         for group, _ in groups(self.counts[order], values.shape[1]):
             block = values.take(self.rows(order[group]).T, 0)
             least[order[group]], most[order[group]] = block.min(axis=0), block.max(axis=0)

@@ -22,7 +22,7 @@ from hz_engine.search.workers import Workers
 logger = logging.getLogger(__name__)
 
 #: Runs simulated before anything else.
-FIRST_RUNS = 48
+FIRST_RUNS = 256
 #: Descent is tried when the walk has seen this many nodes, and again each time that triples.
 FIRST_DESCENT = 200
 #: Workers start when this many vertices are open; a smaller search ends before they can help.

@@ -81,6 +81,12 @@ class Query:
         return max((t for t, targets in enumerate(self.targets) if targets), default=-1)
 
     @cached_property
+    def width(self) -> int:
+        """The most values that any stage has."""
+        circuits = {step.circuit for step in self.steps}
+        return max((stage.b.size for each in circuits for stage in each.stages), default=1)
+
+    @cached_property
     def noisy(self) -> bool:
         return any(step.noise is not None for step in self.steps)
 

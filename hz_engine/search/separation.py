@@ -62,6 +62,7 @@ def _separated(enclosure: Enclosure, chosen: Bools, lower: Floats, upper: Floats
     The difference of the two is centre + hull(corners) + a zonotope, and must miss the origin.
     Reweighted least squares proposes normals; only the exact test of a normal counts.
     """
+    enclosure.flush()
     terms = enclosure.terms.compress(chosen, 1).swapaxes(0, 1)
     identity = np.eye(lower.shape[1])
     centre = terms[:, 0] - (lower / 2 + upper / 2)

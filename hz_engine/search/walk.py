@@ -25,8 +25,8 @@ from hz_engine.tolerances import SEPARATION, WIDENING
 MAX_DIMENSION = 8
 #: A flat source is given a thickness if its space has at most this many dimensions.
 MAX_THICKENED = 6
-#: Vertices worked on at once.
-BATCH = 16_000
+#: Vertices worked on at once, and the most values that a stage may have on them.
+BATCH, VALUES = 16_000, 400_000
 #: With more open vertices than this, the walk goes deep, which bounds its memory.
 BROAD = 600_000
 
@@ -65,6 +65,23 @@ def root(source: Polyhedron, scale: float, *, widen: bool) -> Cells:
     return cells.carrying(np.concatenate([cells.data, cells.data], axis=1))
 
 
+@dataclass
+class _Pause:
+    """While bounds discard nothing they are tried ever more rarely, until the frontier grows."""
+
+    length: int = 0
+    left: int = 0
+    vertices: int = 0
+
+    def lasts(self, vertices: int) -> bool:
+        self.left -= 1
+        return self.left >= 0 and vertices < 1.5 * self.vertices
+
+    def after(self, vertices: int, *, useful: bool) -> None:
+        self.length = self.left = 0 if useful else 2 * self.length + 1
+        self.vertices = vertices
+
+
 class Walk:
     """The open cells of a search. The first `kept` columns of their data are only carried.
 
@@ -87,7 +104,7 @@ class Walk:
         self.nodes = 0
         #: The first step at which states overflowed, and cells had to be abandoned.
         self.overflow: int | None = None
-        self._record = record
+        self._record, self._pause = record, _Pause()
         self._lookahead = Lookahead(query)
         self._prunable = any(step.require is not None for step in query.steps) or any(
             faces(hull(target.region))[1].size for each in set(query.targets) for target in each
@@ -126,11 +143,13 @@ class Walk:
     def round(self, deadline: Deadline) -> list[Hit]:
         """Bound, split and advance one batch. Return what of it is in a target."""
         t = min(self.frontier) if self.vertices <= self.broad else max(self.frontier)
-        cells, step = self.take(t, BATCH), self.query.steps[t]
+        cells, step = self.take(t, min(BATCH, VALUES // self.query.width)), self.query.steps[t]
         self.nodes += len(cells)
         with np.errstate(all="ignore"):
-            if step.circuit.stages and self._prunable:
-                cells = self._pruned(t, cells, deadline)
+            size = self.vertices + len(cells.data)
+            if step.circuit.stages and self._prunable and not self._pause.lasts(size):
+                before, cells = len(cells), self._pruned(t, cells, deadline)
+                self._pause.after(size, useful=len(cells) < 0.95 * before)
             if not len(cells):
                 return []
             done, back = advance(cells, self.kept, step.circuit)

@@ -16,11 +16,15 @@ from hz_engine.blocks import Matrix
 from hz_engine.polyhedron import Polyhedron
 from hz_engine.search.circuit import Circuit, Stage
 from hz_engine.search.query import Step
+from hz_engine.tolerances import ROUNDING
 
 # Past these sizes, keeping recipes would cost an operation more than its blocks do.
 MAX_RECIPES = 1024
 MAX_COPIED_STEPS = 64
 MAX_MAP_ENTRIES = 1 << 20
+MAX_INVERTED = 32
+#: Inverting a map that is conditioned worse would move faces by more than rounding.
+MAX_CONDITION = 1e3
 
 
 @dataclass(frozen=True, eq=False, repr=False, slots=True)
@@ -64,9 +68,17 @@ Recipes: TypeAlias = tuple[Recipe, ...] | None
 
 def polyhedra(recipes: Recipes) -> tuple[Polyhedron, ...] | None:
     """Return the set as a union of polyhedra, if its recipes are no more than that."""
-    if recipes is None or not all(_is_test(each) and _is_still(each) for each in recipes):
+    if recipes is None:
+        return None
+    recipes = tuple(map(_faced, recipes))
+    if not all(_is_test(each) and _is_still(each) for each in recipes):
         return None
     return tuple(_conditions(each, each.source) for each in recipes)
+
+
+def faced(recipes: Recipes) -> Recipes:
+    """Return the same set, with each invertible image of a polyhedron as a polyhedron."""
+    return None if recipes is None else tuple(map(_faced, recipes))
 
 
 def mapped(recipes: Recipes, M: Matrix | None, v: Floats) -> Recipes:
@@ -116,11 +128,11 @@ def restricted(
     """Follow {z ∈ first : circuit(z, w) ∈ second for some w ∈ noise}."""
     if first is None or second is None or len(first) * len(second) > MAX_RECIPES:
         return None
-    kept = []
-    for recipe in first:
-        for test in second:
-            if not _is_test(test):
-                return None
+    kept, tests = [], tuple(map(_faced, second))
+    if first and not all(map(_is_test, tests)):
+        return None
+    for recipe in map(_faced, first):
+        for test in tests:
             both = _restrict(recipe, test, circuit, noise)
             if both is None:
                 return None
@@ -165,6 +177,29 @@ def _restrict(
     for step in steps(recipe.tail):
         tail = link(step, tail)
     return Recipe(recipe.source, recipe.head, recipe.output, tail)
+
+
+def _faced(recipe: Recipe) -> Recipe:
+    output = recipe.output
+    if output is None or recipe.head is not None or not _is_still(recipe):
+        return recipe
+    W, b, inner = output.W, output.b, _conditions(recipe, recipe.source)
+    if W.shape[0] != W.shape[1] or not 0 < b.size <= MAX_INVERTED or not np.isfinite(W).all():
+        return recipe
+    scales = W.diagonal()
+    if np.count_nonzero(W) == np.count_nonzero(scales) == b.size:
+        ends = np.where(scales > 0, [inner.lower, inner.upper], [inner.upper, inner.lower])
+        lower, upper = ends * scales + b
+        H = inner.H / scales
+        return Recipe(Polyhedron(lower, upper, H, inner.h + H @ b))
+    if not np.linalg.cond(W) < MAX_CONDITION:
+        return recipe
+    inverse = np.linalg.inv(W)
+    centre = W @ (inner.lower / 2 + inner.upper / 2) + b
+    reach = np.abs(W) @ (inner.upper / 2 - inner.lower / 2)
+    reach = reach + ROUNDING * (np.abs(reach) + np.abs(centre))
+    faces = polyhedron.preimage(inner, inverse, -inverse @ b)
+    return Recipe(polyhedron.meet(polyhedron.box(centre - reach, centre + reach), faces))
 
 
 def _is_test(recipe: Recipe) -> bool:

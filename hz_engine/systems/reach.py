@@ -109,10 +109,11 @@ def backward_sets(
     transition = Transition.over(wiring, X, enclosure, options)
     members = checked(target, "target", system.dim)
     sets = [unwrap(within(members, _around(enclosure, step)))]
+    faced = recipes.faced(X.recipes)
     for _ in range(steps):
         known = None
         if step.noise is None or isinstance(step.noise, Polyhedron):
-            known = recipes.restricted(X.recipes, sets[-1].recipes, step.circuit, step.noise)
+            known = recipes.restricted(faced, sets[-1].recipes, step.circuit, step.noise)
         sets.append(transition.theorem_2(sets[-1], known))
     return ReachableSets(tuple(map(wrap, sets)), outlines.backward(X, sets[0], step, steps))
 

@@ -1,0 +1,41 @@
+"""Running a program as a user would, in a process of its own."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+#: Seconds that each tool gets for each problem.
+TIME_LIMIT = 30
+
+
+def run(module: str, *arguments: object) -> tuple[str, dict[str, Any]]:
+    """Return the program's output, and its wall time and peak memory."""
+    command = [sys.executable, "-m", module, *map(str, arguments)]
+    started = time.perf_counter()
+    root = Path(__file__).parents[1]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, cwd=root) as process:
+        assert process.stdout is not None
+        output = process.stdout.read()
+        peak = os.wait4(process.pid, 0)[2].ru_maxrss
+    megabytes = peak / (2**20 if sys.platform == "darwin" else 2**10)
+    return output, {"process_seconds": time.perf_counter() - started, "megabytes": megabytes}
+
+
+def verify(path: Path, *options: object, time_limit: float = TIME_LIMIT) -> dict[str, Any]:
+    """Run `hz verify`, and check its verdict against the folder's expected.json, if any."""
+    arguments = ["verify", path.resolve(), "--json", "--time-limit", time_limit, *options]
+    output, facts = run("hz_engine", *arguments)
+    return judged(path, json.loads(output)) | facts
+
+
+def judged(path: Path, answer: dict[str, Any]) -> dict[str, Any]:
+    reference, expected = path.parent / "expected.json", None
+    if reference.exists():
+        expected = json.loads(reference.read_text())[path.stem]["verdict"]
+    wrong = expected is not None and answer["verdict"] not in (expected, "unknown")
+    kept = ("verdict", "seconds", "safe_through")
+    return {"wrong": wrong, **{name: answer.get(name) for name in kept}}

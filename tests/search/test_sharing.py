@@ -1,0 +1,146 @@
+"""Long searches: on workers, with workers that die, and stopped by the clock."""
+
+import multiprocessing
+import os
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+from hz_engine import ClosedLoop, InputError, Polyhedron, Problem, forward_sets, verify, verify_many
+from hz_engine.deadline import Deadline
+from hz_engine.search import decision, share, sharing
+from hz_engine.search.cells import Cells
+from hz_engine.systems import batch
+from tests.loops import box, random_network
+
+
+@pytest.fixture(scope="module")
+def problems():
+    """A safe and an unsafe problem, 1e-4 either side of an extreme that takes many splits."""
+    system = ClosedLoop(random_network(np.random.default_rng(5), 4, 4, [24, 24]))
+    initial, direction = box(-3 * np.ones(4), 3 * np.ones(4)), np.array([1.0, -1, 1, 0])
+    extreme = forward_sets(system, initial, 2)[2].support(direction)
+    return {
+        verdict: Problem(
+            system,
+            2,
+            initial=initial,
+            unsafe=Polyhedron.from_halfspaces(-direction, -extreme - offset),
+            steps=(2, 2),
+        )
+        for verdict, offset in (("safe", 1e-4), ("unsafe", -1e-4))
+    }
+
+
+@pytest.fixture
+def eager(monkeypatch):
+    """Share even small searches, and leave finding a witness to the walk."""
+    monkeypatch.setattr(decision, "SHARED_VERTICES", 1)
+    monkeypatch.setattr(decision, "FIRST_DESCENT", 10**9)
+    monkeypatch.setattr(decision, "FIRST_RUNS", 1)
+    monkeypatch.setattr(sharing, "SMALLEST_TASK", 1)
+    monkeypatch.setattr(batch, "FIRST_TRY_SECONDS", 0)
+
+
+class Counting(ThreadPoolExecutor):
+    """Counts the tasks that carry cells, and lets `fate` run in their place if it is given."""
+
+    def __init__(self, fate=None):
+        super().__init__(2)
+        self.loaded, self.fate = 0, fate
+
+    def submit(self, task, *arguments):
+        if len(arguments) == 1 or arguments[1]:
+            self.loaded += 1
+            return super().submit(self.fate or task, *arguments)
+        future = super().submit(task, *arguments)
+        future.result()
+        return future
+
+
+def die(*_):
+    raise ConnectionError("the worker is gone")
+
+
+@pytest.mark.parametrize("fate", [None, die])
+@pytest.mark.parametrize("verdict", ["safe", "unsafe"])
+def test_shared_work_gives_the_same_verdict(eager, problems, verdict, fate):
+    with Counting(fate) as executor:
+        assert verify(problems[verdict], workers=2, executor=executor).verdict == verdict
+    assert executor.loaded
+
+
+def test_a_killed_process_loses_nothing(eager, problems, caplog):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        victim = pool.submit(os.getpid).result()
+
+        class Killing(Counting):
+            def submit(self, task, query, frontier, seconds):
+                if not frontier:
+                    return super().submit(task, query, frontier, seconds)
+                future = pool.submit(task, query, frontier, seconds)
+                if not self.loaded:
+                    os.kill(victim, 9)
+                self.loaded += 1
+                return future
+
+        with Killing() as executor:
+            assert verify(problems["unsafe"], executor=executor).verdict == "unsafe"
+    assert "a worker failed" in caplog.text
+
+
+def test_a_dask_cluster_takes_subtrees_and_batches(eager, problems):
+    from distributed import Client, LocalCluster
+
+    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with LocalCluster(n_workers=1, **options) as cluster, Client(cluster) as client:
+        executor = client.get_executor(pure=False)
+        results = verify_many(problems.values(), executor=executor)
+        assert [result.verdict for result in results] == list(problems)
+        before = client.run(lambda dask_worker: dask_worker.state.executed_count)
+        assert verify(problems["safe"], executor=executor).verdict == "safe"
+        after = client.run(lambda dask_worker: dask_worker.state.executed_count)
+    assert sum(after.values()) > sum(before.values()) == 2
+
+
+def test_a_batch_runs_on_a_pool_of_its_own(eager, problems):
+    assert [each.verdict for each in verify_many(problems.values(), workers=2)] == list(problems)
+
+
+def test_a_batch_outlives_its_workers(eager, problems):
+    with Counting(die) as executor:
+        results = verify_many(problems.values(), executor=executor)
+    assert [each.verdict for each in results] == list(problems)
+
+
+def test_small_problems_send_nothing(problems):
+    system = problems["safe"].system
+    small = Problem(system, 1, initial=box([0] * 4, [0.1] * 4), unsafe=box([50] * 4, [51] * 4))
+    closed = ThreadPoolExecutor(1)
+    closed.submit = lambda *_: pytest.fail("a task was sent")
+    assert verify(small, executor=closed).verdict == "safe"
+    with pytest.raises(InputError, match="workers is 0"):
+        verify(small, workers=0)
+
+
+def test_a_stopped_search_says_what_it_proved(problems, monkeypatch):
+    seen = []
+    verify(problems["safe"], progress=seen.append)
+    most, seen = 0.7 * seen[-1].nodes, []
+    monkeypatch.setattr(
+        Deadline, "passed", property(lambda _: bool(seen) and seen[-1].nodes > most)
+    )
+    result = verify(problems["safe"], progress=seen.append)
+    assert (result.verdict, result.safe_through) == ("unknown", 1)
+    assert 0 < result.proved_share <= 1
+
+
+def test_the_share_outside_open_cells_and_boxes(monkeypatch):
+    monkeypatch.setattr(share, "SECONDS", None)
+    square = Polyhedron.from_box([0, 0], [1, 1])
+    cells = Cells.box(square.lower, square.upper)
+    triangle = cells.split(cells.data.sum(axis=1) - 0.8, keep_above=False)
+    assert share.outside_cells(square, [triangle]) == pytest.approx(1 - 0.32, abs=0.03)
+    quarter = np.array([[0, 0]]), np.array([[0.5, 0.5]])
+    assert share.outside_boxes(square, *quarter) == pytest.approx(0.75, abs=0.03)

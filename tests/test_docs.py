@@ -1,0 +1,58 @@
+"""The code in the manual runs as written, and its links lead somewhere."""
+
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import hz_engine
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"^```(\w+)(?: title=(\S+))?\n(.*?)^```", re.MULTILINE | re.DOTALL)
+
+
+def runnable(page):
+    blocks = BLOCK.findall(page.read_text(encoding="utf-8"))
+    return [block for block in blocks if block[0] in ("python", "console") or block[1]]
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if runnable(p)], ids=lambda page: page.name)
+def test_the_code_runs(page, tmp_path, monkeypatch):
+    """A block with a title is a file. A `console` block's first word of output is checked too."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    namespace = {"__name__": "__main__"}
+    for language, title, text in runnable(page):
+        if title:
+            Path(title).write_text(text, encoding="utf-8")
+        elif language == "python":
+            exec(compile(text, str(page), "exec"), namespace)
+        else:
+            for command, shown in re.findall(r"^\$ hz (.*)\n(?!\$)?([^$\s]*)", text, re.MULTILINE):
+                words = [sys.executable, "-m", "hz_engine", *shlex.split(command)]
+                run = subprocess.run(words, capture_output=True, text=True, check=False)
+                assert run.returncode in (0, 1), run.stderr
+                assert run.stdout.strip().startswith(shown)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    text = BLOCK.sub("", page.read_text(encoding="utf-8"))
+    targets = re.findall(r"\]\(([\w./-]+\.\w+)[#)]", text)
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_readme_lists_every_page():
+    readme = PAGES[0].read_text(encoding="utf-8")
+    assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []
+
+
+def test_every_public_name_exists_and_is_in_the_reference():
+    reference = (ROOT / "docs/python.md").read_text(encoding="utf-8")
+    for name in hz_engine.__all__:
+        assert getattr(hz_engine, name).__name__ == name
+        assert re.search(rf"`{name}\b", reference), name
