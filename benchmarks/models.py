@@ -1,5 +1,6 @@
 """The networks and sets that are measured."""
 
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -19,9 +20,7 @@ def deep_network(depth: int, width: int) -> Network:
     """Return a seeded network with 2 inputs and 2 outputs whose bounds stay small at any depth."""
     random = np.random.default_rng(0)
     sizes = [2, *[width] * depth, 2]
-    weights = [
-        random.uniform(-1.8, 1.8, (m, n)) / n for n, m in zip(sizes, sizes[1:], strict=False)
-    ]
+    weights = [random.uniform(-1.8, 1.8, (m, n)) / n for n, m in pairwise(sizes)]
     return Network(weights, [random.normal(0, 0.1, size) for size in sizes[1:]])
 
 

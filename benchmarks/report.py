@@ -8,6 +8,7 @@ import re
 import sys
 from collections import defaultdict
 from collections.abc import Callable, Iterable
+from itertools import pairwise
 from pathlib import Path
 from statistics import geometric_mean
 from typing import Any
@@ -127,7 +128,7 @@ def slopes(results: Results) -> str:
         if len(large := [f for f in each if f["length"] >= 10]) >= 2:
             x = np.log([f["length"] for f in large])
             fits = [np.polyfit(x, np.log([f[key] for f in large]), 1)[0] for key in MEASURES]
-            steps = list(zip(large, large[1:], strict=False))
+            steps = list(pairwise(large))
             worst = [max(b[key] / a[key] for a, b in steps) for key in ("seconds", "megabytes")]
             rows.append([name, *(f"{fit:.2f}" for fit in fits), *(f"{w:.1f}×" for w in worst)])
     return table("set|non-zeros|build|assemble|memory|time for 10×|memory for 10×", rows)

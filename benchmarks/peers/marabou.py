@@ -39,7 +39,7 @@ def unrolled(problem: Problem, steps: int) -> list[Layer]:
             (lower,), _ = enclosure.apply(stage)
             if not stage.bends:
                 continue
-            # clip(z) = floor + ReLU(z − floor) − ReLU(z − cap), and a carried value has a low floor.
+            # clip(z) = floor + ReLU(z − floor) − ReLU(z − cap). A carried value gets a low floor.
             floor = np.where(np.isfinite(stage.lower), stage.lower, np.floor(lower) - 1)
             capped = np.isfinite(stage.upper)
             layers.append(

@@ -6,13 +6,13 @@ import numpy as np
 
 from hz_engine.arrays import Bools, Floats
 from hz_engine.deadline import Deadline
-from hz_engine.polyhedron import Polyhedron, box, excess
-from hz_engine.search.bounds import Enclosure
+from hz_engine.polyhedron import Polyhedron, excess
 from hz_engine.search.cells import Cells
-from hz_engine.search.separation import Obstacle
 
 #: Points are tested a group at a time, until there are this many or the time is up.
 SAMPLES, GROUP, SECONDS = 2048, 64, 0.3
+#: A point that these do not separate from a cell counts as in it, which lowers the estimate.
+GILBERT_STEPS = 20
 
 
 def outside_boxes(source: Polyhedron, lower: Floats, upper: Floats) -> float | None:
@@ -50,15 +50,30 @@ def _apart(points: Floats, near: Bools, cells: Cells) -> Bools:
     """Say which points are proved to be outside every cell that they are near."""
     apart = np.ones(len(points), np.bool_)
     which, candidates = near.nonzero()
-    order = cells.counts[candidates].argsort()
-    which, candidates = which[order], candidates[order]
-    origin = Obstacle(box(np.zeros(points.shape[1]), np.zeros(points.shape[1])), 0.0)
     while which.size:
         some, theirs = which[:256], candidates[:256]
-        vertices = cells.data[cells.rows(theirs)] - points[some, None]
-        with np.errstate(all="ignore"):
-            missed = origin.missed_by(Enclosure.of_hulls(vertices, cells.counts[theirs], 0))
+        missed = _without_origin(cells.data[cells.rows(theirs)] - points[some, None])
         apart[some[~missed]] = False
         rest = apart[which[256:]]
         which, candidates = which[256:][rest], candidates[256:][rest]
     return apart
+
+
+@np.errstate(all="ignore")
+def _without_origin(vertices: Floats) -> Bools:
+    """Say which hulls a plane separates from the origin, by Gilbert's algorithm."""
+    # The steps converge quickly only on a round hull, so each is stretched to be one.
+    centred = vertices - vertices.mean(axis=1, keepdims=True)
+    variances, axes = np.linalg.eigh(centred.swapaxes(1, 2) @ centred)
+    lengths = np.sqrt(np.maximum(variances, 1e-14 * variances[:, -1:] + 1e-300))
+    vertices = vertices @ (axes / lengths[:, None])
+    nearest, each = vertices.mean(axis=1), np.arange(len(vertices))
+    found = np.zeros(len(vertices), np.bool_)
+    for _ in range(GILBERT_STEPS):
+        heights = (vertices @ nearest[:, :, None])[:, :, 0]
+        lowest = heights.argmin(axis=1)
+        found |= heights[each, lowest] > 0
+        way = vertices[each, lowest] - nearest
+        length = -(way * nearest).sum(axis=1) / ((way * way).sum(axis=1) + 1e-300)
+        nearest = nearest + np.clip(length, 0, 1)[:, None] * way
+    return found

@@ -39,7 +39,7 @@ START = box([2.9, 1.9], [3, 2])
 
 
 def either_side(system, initial, steps, direction):
-    """Problems whose unsafe half-space is 1e-4 beyond and 1e-4 short of the plain MILP's extreme."""
+    """Problems whose unsafe half-space is 1e-4 either side of the plain MILP's extreme."""
     extreme = bare(forward_sets(system, initial, steps)[steps]).support(direction)
     for verdict, offset in (("safe", 1e-4), ("unsafe", -1e-4)):
         unsafe = Polyhedron.from_halfspaces(-direction, -extreme - offset)
