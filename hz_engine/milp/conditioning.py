@@ -104,7 +104,8 @@ def power_of_two(size: Floats, ceiling: float) -> Floats:
     """Return the powers of two nearest 1 that bring each size into [1, ceiling]; 1 for 0."""
     exponent = np.log2(np.where(size > 0, size, 1.0))
     shift = np.maximum(np.ceil(-exponent), 0) - np.maximum(np.ceil(exponent - np.log2(ceiling)), 0)
-    return np.ldexp(1.0, np.clip(shift, -500, 500).astype(np.int32))
+    factors: Floats = np.ldexp(1.0, np.clip(shift, -500, 500).astype(np.int32))
+    return factors
 
 
 def moderate(lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
