@@ -1,0 +1,189 @@
+"""The layout that the pictures of reachable sets and of simulations have in common."""
+
+import textwrap
+from collections.abc import Sequence
+from typing import Any, Final
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import LineCollection
+from matplotlib.colors import LinearSegmentedColormap, Normalize, to_rgb
+from matplotlib.patches import Patch
+from matplotlib.patheffects import withStroke
+from matplotlib.ticker import MaxNLocator
+from matplotlib.transforms import offset_copy
+
+from hz_engine.arrays import Floats
+from hz_engine.plotting import artists
+from hz_engine.plotting.regions import COLOURS, Region
+from hz_engine.plotting.shapes import Shapes, bars, shapes_of
+
+#: No red or green, which the regions have.
+_STEP_COLOURS: Final = LinearSegmentedColormap.from_list(
+    "steps", ["#8fe8ee", "#3aa5e6", "#3f5fd0", "#8a4fc0", "#e0a6ec"]
+)
+#: With more steps than this, a colour bar takes the place of their entries in the legend.
+_MAX_ENTRIES: Final = 8
+#: With more pieces than this in a step, their edges would hide their colour.
+_MAX_EDGED: Final = 500
+#: A set smaller than this share of the view gets a dot, or it could not be seen.
+_SPECK: Final = 0.008
+_RUN_COLOUR: Final = "#2a62c9"
+# Layers, from the bottom.
+_GROUND, _SETS, _REGIONS, _RUNS, _TEXT = range(1, 6)
+
+
+class Chart:
+    """Axes with a fixed view. One coordinate is drawn upward, against the step."""
+
+    def __init__(self, ax: Axes, dims: Sequence[int], view: Floats, steps: int) -> None:
+        self._ax, self._steps, self._view = ax, steps, view
+        self._by_step = len(dims) == 1
+        self._entries: list[tuple[Artist, str]] = []
+        self._frame = np.column_stack([[-0.5, steps + 0.5], view]) if self._by_step else view
+        across, up = ["step", *(f"x{i}" for i in dims)][-2:]
+        ax.set(xlim=self._frame[:, 0], ylim=self._frame[:, 1], xlabel=across, ylabel=up)
+        if self._by_step:
+            ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        ax.grid(color="0.92", linewidth=0.6)
+        ax.set_axisbelow(True)
+
+    def add_regions(self, regions: Sequence[Region]) -> None:
+        for region in regions:
+            pieces, colour = region.pieces(self._view), COLOURS[region.name]
+            if self._by_step:
+                pieces = bars(pieces, self._steps / 2, self._steps + 2)
+            shapes = self._shapes(pieces)
+            edge: dict[str, Any] = {"edgecolor": colour, "linewidth": 1.4}
+            if region.name == "safe":
+                edge["linestyle"] = "dashed"
+            wide = region.name == "safe" or (self._extent(pieces) > 0.9).any()
+            strength = 0.06 if region.name == "safe" else 0.3 if wide else 0.6
+            face = (*(1 - strength * (1 - np.array(to_rgb(colour)))), 0.7)
+            layer = _GROUND - (region.name == "safe") / 10 if wide else self._layer(pieces)
+            fill = {"facecolor": face, "linewidth": 0, "zorder": layer}
+            artists.add_polygons(self._ax, shapes.polygons, fill)
+            outline = {**edge, "facecolor": "none", "zorder": _REGIONS}
+            artists.add_shapes(self._ax, shapes, outline, (colour, 2.4))
+            self._entries.append((Patch(facecolor=face, **edge), f"{region.name} set"))
+
+    def add_sets(self, pieces_by_step: Sequence[Sequence[Floats]], kind: str) -> None:
+        count = len(pieces_by_step)
+        few = count <= _MAX_ENTRIES
+        scale = Normalize(1, max(count, 2)) if few else Normalize(0.5, count + 0.5)
+        layers = []
+        for step, pieces in enumerate(pieces_by_step, 1):
+            face = np.array(_STEP_COLOURS(scale(step)))
+            edge = face * [0.6, 0.6, 0.6, 1.0] if len(pieces) <= _MAX_EDGED else face
+            style: Any = {"facecolor": (*face[:3], 0.9), "edgecolor": edge, "linewidth": 0.4}
+            if few:
+                name = f"{kind} set {step}" + ("" if len(pieces) else " (empty)")
+                self._entries.append((Patch(**style), name))
+            if len(pieces):
+                layers.append((bars(pieces, step, 0.7) if self._by_step else pieces, style))
+        for pieces, style in reversed(layers):
+            shapes = self._shapes(pieces)
+            # Beside solid pieces, flat ones are mostly their borders.
+            stroke = (style["edgecolor"], 0.6) if shapes.polygons else (style["facecolor"], 2.0)
+            artists.add_shapes(self._ax, shapes, {**style, "zorder": self._layer(pieces)}, stroke)
+        if not few:
+            self._add_colour_bar(scale, kind, [t for t, p in enumerate(pieces_by_step, 1) if not p])
+
+    def add_trajectory(self, states: Floats, *, backward: bool) -> None:
+        """Draw one run with its steps. Against the step, a `backward` one counts down."""
+        steps = np.arange(len(states))
+        points = self._placed(states, steps[::-1] if backward else steps)
+        halo: Any = [withStroke(linewidth=2.5, foreground="white")]
+        (line,) = self._ax.plot(
+            *points.T, "o-", color="black", markersize=3.5, linewidth=1.1, zorder=_RUNS
+        )
+        self._entries.append((line, "counterexample, by step"))
+        # Numbers that would overlap are left out, but never the first or the last.
+        places = (points - self._frame[0]) / (self._frame[1] - self._frame[0])
+        numbered = list(dict.fromkeys([0, len(points) - 1]))
+        for step in range(1, len(points) - 1):
+            if (np.abs(places[numbered] - places[step]).max(axis=1) > 0.04).all():
+                numbered.append(step)
+        for step in numbered:
+            offset = (5, -11) if step and np.abs(places[step] - places[0]).max() <= 0.04 else (5, 4)
+            self._ax.annotate(
+                str(step),
+                tuple(points[step]),
+                xytext=offset,
+                textcoords="offset points",
+                fontsize="small",
+                path_effects=halo,
+                zorder=_TEXT,
+            )
+
+    def add_runs(self, states: Floats) -> None:
+        runs = self._placed(states, np.arange(states.shape[1]))
+        alpha = float(np.clip(3 / np.sqrt(max(len(runs), 1)), 0.05, 0.9))
+        many = runs.size > 200_000
+        lines = LineCollection(list(runs), color=_RUN_COLOUR, linewidth=0.8, alpha=alpha)
+        lines.set(zorder=_REGIONS, rasterized=many)
+        self._ax.add_collection(lines, autolim=False)
+        (key,) = self._ax.plot([], [], color=_RUN_COLOUR, linewidth=0.8)
+        self._entries.append((key, "1 run" if len(runs) == 1 else f"{len(runs):,} runs"))
+        last = states.shape[1] - 1
+        for step, marker, colour in ((0, ".", "#0b5d1e"), (last, "x", "black"))[: 1 + bool(last)]:
+            style: Any = {"color": colour, "markersize": 4, "zorder": _RUNS, "rasterized": many}
+            (marks,) = self._ax.plot(*runs[:, step].T, marker, **style)
+            self._entries.append((marks, f"step {step}"))
+
+    def finish(self, title: str, note: str | None) -> None:
+        """Put the title above the axes, and the note and the legend below, clear of the data."""
+        ax = self._ax
+        ax.set_title(artists.literal(_wrapped(title, 64, 2)))
+        if self._entries or note:
+            below = offset_copy(ax.transAxes, ax.figure, y=-34, units="points")  # type: ignore[arg-type]
+            ax.legend(
+                [handle for handle, _ in self._entries],
+                [label for _, label in self._entries],
+                title=note and artists.literal(_wrapped(note, 85, 4)),
+                loc="upper center",
+                bbox_to_anchor=(0.5, 0),
+                bbox_transform=below,
+                ncols=3 if len(self._entries) > 4 else 4,
+                frameon=False,
+                fontsize="small",
+                title_fontsize="small",
+            )
+
+    def _add_colour_bar(self, scale: Normalize, kind: str, empty: Sequence[int]) -> None:
+        colours, ticks = ScalarMappable(scale, _STEP_COLOURS), MaxNLocator(integer=True)
+        self._ax.figure.colorbar(colours, ax=self._ax, ticks=ticks, label=f"step of the {kind} set")
+        if empty:
+            if len(empty) == 1:
+                which = f"step {empty[0]}"
+            elif empty[-1] - empty[0] < len(empty):
+                which = f"steps {empty[0]} to {empty[-1]}"
+            else:
+                which = f"{len(empty)} steps"
+            self._entries.append((Patch(facecolor="none", edgecolor="0.6"), f"empty at {which}"))
+
+    def _shapes(self, pieces: Sequence[Floats]) -> Shapes:
+        if len(pieces) and (self._extent(pieces) < _SPECK).all():
+            return Shapes([], [], [pieces[0].mean(axis=0, keepdims=True)])
+        return shapes_of(pieces)
+
+    def _layer(self, pieces: Sequence[Floats]) -> float:
+        """Sets often nest, one way or the other, so a larger one goes underneath."""
+        return round(_SETS + 0.9 * (1 - min(float(self._extent(pieces).prod()), 1.0)), 9)
+
+    def _extent(self, pieces: Sequence[Floats]) -> Floats:
+        """Return the share of the view that the pieces span, along each axis."""
+        if not len(pieces):
+            return np.zeros(2)
+        return np.asarray(np.ptp(np.concatenate(pieces), axis=0) / np.ptp(self._frame, axis=0))
+
+    def _placed(self, states: Floats, steps: Any) -> Floats:
+        if not self._by_step:
+            return states
+        return np.stack(np.broadcast_arrays(steps, states[..., 0]), axis=-1)
+
+
+def _wrapped(text: str, width: int, lines: int) -> str:
+    return "\n".join(textwrap.wrap(artists.printable(text), width, max_lines=lines))

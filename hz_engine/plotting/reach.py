@@ -1,0 +1,71 @@
+"""The pictures of the command line: reachable sets by step, and simulated runs."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Final
+
+import numpy as np
+
+from hz_engine.arrays import Floats
+from hz_engine.plotting.files import check_picture_path, picture
+from hz_engine.plotting.regions import Regions, fitted_view, projected
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["check_picture_path", "draw_reach", "draw_trajectories", "picture"]
+
+#: A run that diverges is drawn up to here; matplotlib's own arithmetic overflows later on.
+_LARGEST: Final = 1e100
+
+
+def draw_reach(
+    ax: "Axes",
+    pieces_by_step: Sequence[Sequence[Floats]],
+    *,
+    kind: str,
+    dims: Sequence[int],
+    regions: Regions,
+    trajectory: Floats | None = None,
+    title: str = "",
+    note: str | None = None,
+) -> None:
+    """Draw the "backward" or "forward" sets of steps 1, 2, … on one or two coordinates `dims`.
+
+    A piece is an array whose rows are states, and `trajectory` has a row for each step from 0.
+    The keys of `regions` are among "initial", "unsafe", "target", "safe" and "goal".
+    """
+    from hz_engine.plotting.chart import Chart
+
+    shown, areas = list(dims), projected(regions, dims)
+    layers = [[piece[:, shown] for piece in pieces if len(piece)] for pieces in pieces_by_step]
+    run = np.empty((0, len(shown))) if trajectory is None else _drawable(trajectory, shown)
+    points = [run, *(np.concatenate(pieces) for pieces in layers if pieces)]
+    view = fitted_view(points, areas, len(shown))
+    chart = Chart(ax, shown, view, max(len(layers), len(run) - 1))
+    chart.add_regions(areas)
+    if len(run):
+        chart.add_trajectory(run, backward=kind == "backward")
+    chart.add_sets(layers, kind)
+    if len(shown) == 1 and kind == "backward":
+        ax.set_xlabel("steps to the target")
+    chart.finish(title, note)
+
+
+def draw_trajectories(
+    ax: "Axes", states: Floats, *, dims: Sequence[int], regions: Regions, title: str = ""
+) -> None:
+    """Draw `states[run, step]` on one or two coordinates `dims`, with `draw_reach`'s regions."""
+    from hz_engine.plotting.chart import Chart
+
+    shown, areas = list(dims), projected(regions, dims)
+    runs = _drawable(states, shown)
+    view = fitted_view([runs.reshape(-1, len(shown))], areas, len(shown))
+    chart = Chart(ax, shown, view, runs.shape[1] - 1)
+    chart.add_regions(areas)
+    chart.add_runs(runs)
+    chart.finish(title, None)
+
+
+def _drawable(states: Floats, dims: list[int]) -> Floats:
+    shown = np.asarray(states, np.float64)[..., dims]
+    return np.where(np.abs(shown) < _LARGEST, shown, np.nan)

@@ -1,0 +1,103 @@
+"""The sets of a problem in a picture, and the view that shows what matters of them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Final, TypeAlias
+
+import numpy as np
+
+from hz_engine.arrays import Floats
+from hz_engine.deadline import Deadline
+from hz_engine.errors import InputError
+from hz_engine.plotting import views
+from hz_engine.plotting.shapes import projected_pieces
+from hz_engine.polyhedron import Polyhedron
+from hz_engine.sets.hybrid_zonotope import HybridZonotope
+
+_Part: TypeAlias = HybridZonotope | Polyhedron
+#: Each name has a set, or a list that stands for a union.
+Regions: TypeAlias = Mapping[str, _Part | Sequence[_Part]]
+
+COLOURS: Final = {
+    "initial": "#15902f",
+    "target": "#d62020",
+    "unsafe": "#d62020",
+    "goal": "#d98a00",
+    "safe": "#555555",
+}
+#: A region's far side is shown if it is no more than this many views away.
+_REACH: Final = 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """A projected set: pieces that are bounded, and polyhedra with their corners."""
+
+    name: str
+    bounded: list[Floats]
+    polyhedra: list[tuple[views.Shadow, Floats]]
+
+    def pieces(self, view: Floats) -> list[Floats]:
+        frame = views.around(view, margin=True)
+        cut = [piece for each, _ in self.polyhedra for piece in each.within(frame, Deadline())]
+        return self.bounded + cut
+
+    def boxes(self) -> list[Floats]:
+        """Return the corners of each part."""
+        own = [np.array([each.min(axis=0), each.max(axis=0)]) for each in self.bounded]
+        return own + [corners for _, corners in self.polyhedra]
+
+
+def projected(regions: Regions, dims: Sequence[int]) -> list[Region]:
+    found = []
+    for name, value in regions.items():
+        if name not in COLOURS:
+            raise InputError(f"regions has the key {name!r}; expected {', '.join(COLOURS)}")
+        region = Region(name, [], [])
+        for part in value if isinstance(value, Sequence) else [value]:
+            if isinstance(part, HybridZonotope):
+                region.bounded.extend(projected_pieces(part, dims, None, Deadline()))
+            elif (corners := (shadow := views.Shadow(part, dims)).bounds(Deadline())) is not None:
+                region.polyhedra.append((shadow, corners))
+        found.append(region)
+    return sorted(found, key=lambda region: list(COLOURS).index(region.name))
+
+
+def fitted_view(points: Sequence[Floats], regions: Sequence[Region], count: int) -> Floats:
+    """Return a view of the points, the initial set, and the near side of the other regions.
+
+    A far side is left out if showing it would shrink the rest to a speck.
+    """
+    boxes = {region.name: region.boxes() for region in regions}
+    everything = [box for each in boxes.values() for box in each]
+    held = _finite([*points, *boxes.get("initial", [])]) or _finite(everything)
+    core = views.around(np.concatenate(held or [np.zeros((1, count))]))
+    near = [core]
+    for region in regions:
+        if region.name != "safe":
+            spots = [np.clip(core.mean(axis=0), *box) for box in region.boxes()]
+            # An oblique face may keep a polyhedron far from where its box begins.
+            spots[len(region.bounded) :] = [
+                spot
+                for shadow, _ in region.polyhedra
+                if (spot := shadow.nearest(core, Deadline())) is not None
+            ]
+            near += [_beyond(spot, core) for spot in spots]
+    view = views.around(np.concatenate(near))
+    widths = view[1] - view[0]
+    reach = np.maximum(_REACH * widths, min(widths.max(), 10 * _REACH * widths.min()))
+    shown = [view]
+    for box in everything:
+        close = (box >= view[0] - reach) & (box <= view[1] + reach)
+        shown.append(np.where(close, box, view))
+    return views.around(np.concatenate(shown), margin=True)
+
+
+def _beyond(spot: Floats, view: Floats) -> Floats:
+    """Go a little past a region's nearest point, so that some of its inside shows."""
+    return np.asarray(spot + 0.1 * (spot - np.clip(spot, *view)))[None]
+
+
+def _finite(arrays: Sequence[Floats]) -> list[Floats]:
+    rows = (each[np.isfinite(each).all(axis=1)] for each in arrays)
+    return [each for each in rows if len(each)]

@@ -1,0 +1,92 @@
+"""Convex pieces, sorted into the polygons, segments and points that draw them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Final
+
+import numpy as np
+
+from hz_engine.arrays import Floats
+from hz_engine.deadline import Deadline
+from hz_engine.milp import BackendLike
+from hz_engine.sets import geometry
+from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap
+from hz_engine.sets.pieces import piece_vertices
+
+#: The default limit on the pieces of one set.
+MAX_PIECES: Final = 100_000
+#: A width below this share of a piece's coordinates is drawn as none.
+_FLAT: Final = 1e-11
+
+
+@dataclass(frozen=True, eq=False)
+class Shapes:
+    """Each is an array of rows: a polygon's corners in order, a segment's ends, or one point."""
+
+    polygons: list[Floats]
+    segments: list[Floats]
+    points: list[Floats]
+
+
+def projected_pieces(
+    Z: HybridZonotope,
+    dims: Sequence[int],
+    backend: BackendLike,
+    deadline: Deadline,
+    limit: int = MAX_PIECES,
+) -> list[Floats]:
+    """Return the vertices of each piece. Projecting comes first, which leaves few of them."""
+    shadow = Z if list(dims) == list(range(Z.dim)) else Z.project(dims)
+    return list(piece_vertices(unwrap(shadow), backend=backend, deadline=deadline, limit=limit))
+
+
+def shapes_of(pieces: Sequence[Floats]) -> Shapes:
+    """Return the hulls of points with two or three coordinates. A solid gives its faces."""
+    shapes = Shapes([], [], [])
+    if len(pieces):
+        (_add_planar if pieces[0].shape[1] == 2 else _add_spatial)(shapes, pieces)
+    return shapes
+
+
+def _add_planar(shapes: Shapes, pieces: Sequence[Floats]) -> None:
+    import shapely
+
+    owners = np.arange(len(pieces)).repeat([len(each) for each in pieces])
+    hulls = shapely.convex_hull(shapely.multipoints(np.concatenate(pieces), indices=owners))
+    low, high = np.split(shapely.bounds(hulls), 2, axis=1)
+    # Each axis has its own unit, so each is measured against its own coordinates.
+    grain = np.maximum(_FLAT * np.maximum(high, -low), 1e-150)
+    lengths, areas = ((high - low) / grain).max(axis=1), shapely.area(hulls) / grain.prod(axis=1)
+    corners, owners = shapely.get_coordinates(hulls, return_index=True)
+    rings = np.split(corners, np.flatnonzero(np.diff(owners)) + 1)
+    for ring, length, area in zip(rings, lengths, areas, strict=True):
+        if length <= 1:
+            shapes.points.append(ring[:1])
+        elif area > length:
+            shapes.polygons.append(ring[:-1])
+        else:
+            along = ring[:, np.ptp(ring, axis=0).argmax()]
+            shapes.segments.append(ring[[along.argmin(), along.argmax()]])
+
+
+def _add_spatial(shapes: Shapes, pieces: Sequence[Floats]) -> None:
+    for points in pieces:
+        frame = geometry.Frame.around(points)
+        if frame.rank < 3:
+            kind = (shapes.points, shapes.segments, shapes.polygons)[frame.rank]
+            kind.append(frame.vertices(points))
+            continue
+        # Qhull gives triangles, whose diagonals would show as edges.
+        hull, local = frame.hull(points), frame.local(points)
+        planes, faces = np.unique(hull.equations.round(7) + 0.0, axis=0, return_inverse=True)
+        for k, plane in enumerate(planes):
+            corners = np.unique(hull.simplices[faces.ravel() == k])
+            spokes = local[corners] - local[corners].mean(axis=0)
+            angles = np.arctan2(spokes @ np.cross(plane[:3], spokes[0]), spokes @ spokes[0])
+            shapes.polygons.append(points[corners[angles.argsort()]])
+
+
+def bars(pieces: Sequence[Floats], centre: float, width: float) -> list[Floats]:
+    """Turn the intervals of points with one coordinate into upright bars."""
+    sides = centre + np.array([-width, width, width, -width]) / 2
+    return [np.column_stack([sides, np.repeat([each.min(), each.max()], 2)]) for each in pieces]
