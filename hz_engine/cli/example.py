@@ -31,7 +31,7 @@ def example(name: str | None, folder: str | None) -> None:
     target = Path(name if folder is None else folder)
     _copy(problems[name].parent, target)
     problem, picture = (_quoted(target / f"{name}{suffix}") for suffix in (".toml", ".png"))
-    console.say(f"The example is in {console.plain(target)}. Next, run:\n")
+    console.say(f"The example is in {console.plain(target.absolute())}\nNext, run:\n")
     console.say(f"    hz verify {problem} --plot {picture}")
 
 

@@ -25,7 +25,11 @@ class Command(click.Command):
     def invoke(self, ctx: click.Context) -> Any:
         ctx.obj = sys.stdout
         with redirect_stdout(sys.stderr):
-            return super().invoke(ctx)
+            try:
+                return super().invoke(ctx)
+            except (SystemExit, EOFError, BrokenPipeError) as error:
+                # click would take these for the user's wish to stop.
+                raise RuntimeError(f"the work ended with {error!r}") from error
 
 
 def _seconds(_: click.Context, __: click.Parameter, value: float | None) -> float | None:

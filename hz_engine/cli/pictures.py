@@ -31,7 +31,6 @@ def check(
     n = problem.system.dim
     if dims is not None and max(dims) >= n:
         raise InputError(f"--dims names state {max(dims)}; those of {path} are 0 to {n - 1}")
-    files.check_file(plot)
     check_picture_path(plot)
     return dims or (0, 1)[:n]
 

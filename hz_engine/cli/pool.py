@@ -28,14 +28,14 @@ def pool(workers: int | None, scheduler: str | None) -> Iterator[dict[str, Any]]
 
 
 def _connect(address: str) -> Any:
+    if not address.strip():
+        raise InputError("--scheduler is empty; expected an address such as tcp://127.0.0.1:8786")
     try:
         import distributed
     except ImportError:
         raise InputError(
             '--scheduler needs Dask; in hz-engine\'s checkout, run: pip install ".[dask]"'
         ) from None
-    if not address.strip():
-        raise InputError("--scheduler is empty; expected an address such as tcp://127.0.0.1:8786")
     connect: Any = distributed.Client
     try:
         return connect(address, timeout=PATIENCE, set_as_default=False)

@@ -53,10 +53,10 @@ def run(arguments: Sequence[str]) -> int:
     except MemoryError:
         console.tell("undecided", "there is not enough memory")
         return Exit.UNKNOWN
+    except SystemExit as error:
+        # click's own: 0 after shell completion, and 1 if its help could not be written.
+        return Exit.BAD_INPUT if error.code else Exit.DONE
     except BaseException as error:
-        # click exits with 1 when the reader of its help has gone.
-        if isinstance(error, SystemExit) and isinstance(error.__context__, BrokenPipeError):
-            return Exit.DONE
         traceback.print_exc()
-        console.tell("internal error", f"{error!r}; this is a bug, and nothing was decided")
+        console.tell("internal error", f"{error!r}; this is a bug in hz-engine or a solver")
         return Exit.CRASH

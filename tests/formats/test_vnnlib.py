@@ -1,0 +1,181 @@
+import gzip
+import itertools
+import operator
+import re
+
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+
+from hz_engine import InputError, LimitError, load_vnnlib
+
+NAMES = ("X_0", "X_1", "Y_0", "Y_1")
+DECLARED = "".join(f"(declare-const {name} Real)\n" for name in NAMES)
+HEAD = DECLARED + "(assert (<= -2 X_0 2)) ; a comment (\n(assert (>= 2 X_1 (- 2)))\n"
+POINTS = np.random.default_rng(0).uniform(-2.5, 2.5, (40, 4))
+COMPARISONS = {"<=": operator.le, ">=": operator.ge, "<": operator.lt, ">": operator.gt}
+
+# Each is a text, with the function of a point that it means.
+constants = st.integers(-3, 3).map(lambda k: (f"{k}.5e0", lambda _: float(f"{k}.5")))
+variables = st.integers(0, 3).map(lambda i: (NAMES[i], lambda p: p[i]))
+
+
+def applied(name, function, *operands):
+    def build(chosen):
+        text = f"({name} {' '.join(text for text, _ in chosen)})"
+        return text, lambda p: function(*(meaning(p) for _, meaning in chosen))
+
+    return st.tuples(*operands).map(build)
+
+
+terms = st.recursive(
+    variables | constants,
+    lambda term: st.one_of(
+        applied("+", lambda a, b, c: a + b + c, term, term, term),
+        applied("-", lambda a, b, c: a - b - c, term, term, term),
+        applied("-", operator.neg, term),
+        applied("*", operator.mul, constants, term),
+        applied("*", operator.mul, term, constants),
+        applied("/", operator.truediv, term, constants),
+    ),
+    max_leaves=4,
+)
+# No term has this factor, so no comparison is a tie that rounding could decide.
+sides = applied("*", operator.mul, st.just(("0.7310585", lambda _: 0.7310585)), variables)
+formulas = st.recursive(
+    st.one_of(*(applied(sign, test, terms, sides) for sign, test in COMPARISONS.items())),
+    lambda formula: st.one_of(
+        applied("and", lambda *a: all(a), formula, formula),
+        applied("or", lambda *a: any(a), formula, formula, formula),
+        applied("not", operator.not_, formula),
+        applied("=>", lambda a, b: b or not a, formula, formula),
+    ),
+    max_leaves=6,
+)
+
+
+@pytest.fixture
+def load(tmp_path):
+    def call(content):
+        path = tmp_path / "p.vnnlib"
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return load_vnnlib(path)
+
+    return call
+
+
+def meets(found, point):
+    return any(
+        case.inputs.contains(point[:2]) and any(each.contains(point) for each in case.outputs)
+        for case in found.cases
+    )
+
+
+@settings(max_examples=100, suppress_health_check=list(HealthCheck))
+@given(st.lists(formulas, min_size=1, max_size=2))
+def test_the_normal_form_means_what_the_formula_does(load, asserted):
+    found = load(HEAD + "".join(f"(assert {text})" for text, _ in asserted))
+    for point in POINTS:
+        expected = (abs(point[:2]) <= 2).all() and all(meaning(point) for _, meaning in asserted)
+        assert meets(found, point) == expected
+
+
+def test_disjuncts_with_the_same_inputs_share_a_case(load):
+    found = load(
+        HEAD + "(assert (or (and (<= X_0 0) (<= Y_0 1)) (and (<= Y_1 Y_0) (>= 0 X_0))"
+        " (and (>= X_0 1) (= Y_0 X_1)) (and (>= X_0 3) (<= Y_0 0))))"
+    )
+    assert [(case.inputs.upper[0], len(case.outputs)) for case in found.cases] == [(0, 2), (2, 1)]
+    assert [meets(found, [1.5, 1, y, 0]) for y in (0.9, 1, 1.1)] == [False, True, False]
+
+
+@pytest.mark.parametrize(
+    ("formula", "expected"),
+    [("(<= (+ 0.1 0.2) 0.3)", True), ("(< Y_0 Y_0)", False), ("true", True), ("(not true)", False)],
+)
+def test_constant_formulas_are_exact(load, formula, expected):
+    found = load(f"{HEAD}(assert {formula})")
+    assert meets(found, np.zeros(4)) == expected
+    assert (found.cases[0].inputs.dim, found.cases[0].outputs[0].dim) == (2, 4)
+
+
+def test_what_is_assumed_is_logged(load, caplog):
+    load(HEAD + "(assert (<= Y_0 1))")
+    assert not caplog.messages
+    load(HEAD + "(assert (< Y_0 1))")
+    load(HEAD)
+    strict, cut = caplog.messages
+    assert "boundary" in strict
+    assert "nothing is asserted about the outputs" in cut
+
+
+@pytest.mark.parametrize(
+    "saved",
+    [
+        lambda text: text.replace("\n", "\r\n").encode("utf-16"),
+        lambda text: text.replace("-2", "\u22122").replace(" ", "\u00a0").encode("utf-8-sig"),
+        lambda text: gzip.compress(text.encode()),
+        lambda text: f'(set-logic QF_LRA)(set-info :a "(;")\n{text}(check-sat)(exit)',
+        lambda text: re.sub(r"declare-const (\w+)", r"declare-fun \1 ()", text),
+    ],
+)
+def test_other_ways_to_save_it(load, saved):
+    (case,) = load(saved(HEAD + "(assert (<= Y_1 .25))")).cases
+    np.testing.assert_array_equal([case.inputs.lower, case.inputs.upper], [[-2, -2], [2, 2]])
+    np.testing.assert_array_equal(case.outputs[0].upper, [np.inf, np.inf, np.inf, 0.25])
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        ("", "X_0 is not declared"),
+        (HEAD + "(declare-const Y_3 Real)", "Y_2 is not declared"),
+        (HEAD + "(declare-const Y_1 Real)", "line 7: Y_1 is declared twice"),
+        (HEAD + "(declare-const Y_2 Int)", "expected Real"),
+        (HEAD + "(declare-const z Real)", "a variable is named `z`"),
+        (HEAD + "\n(assert\n(<= Y_2 0))", "line 8: `Y_2` is not a declared variable"),
+        (HEAD + "(assert (<= Y_0 nan))", "`nan` is not"),
+        (HEAD + "(assert (<= Y_0 0,5))", "`0,5` is not"),
+        (HEAD + "(assert (<= Y_0 1e999))", "past what float64 can hold"),
+        (HEAD + f"(assert (<= Y_0 (* {'1e9999 ' * 200})))", "past what float64 can hold"),
+        (HEAD + "(assert (<= (* Y_0 X_0) 1))", "is not linear"),
+        (HEAD + "(assert (<= (/ 1 Y_0) 1))", "is not linear"),
+        (HEAD + "(assert (<= (/ Y_0 0) 1))", "divides by zero"),
+        (HEAD + "(assert (<= (abs Y_0) 1))", "found `(abs Y_0)`"),
+        (HEAD + "(assert (xor true false))", "found `(xor true false)`"),
+        (HEAD + "(assert ((<= Y_0 1) 1 2))", "found `((...) 1 2)`"),
+        (HEAD + "(assert (<= Y_0))", "a comparison of two terms"),
+        (HEAD + "(assert (<= Y_0 1) (<= Y_1 1))", "expected (declare-const"),
+        (HEAD + "(asert (<= Y_0 1))", "found `(asert (...))`"),
+        (HEAD + "(assert (or (<= Y_0 1)\n", "line 7: this ( is never closed"),
+        (HEAD + ")", "line 7: found `)`"),
+        (DECLARED + "(assert (<= 0 X_0 1))(assert (<= 0 X_1))", "X_1 has no upper bound"),
+        ("(vnnlib-version <2.0>)", "VNN-LIB 2"),
+        (gzip.compress(HEAD.encode(), mtime=0)[:30], "damaged gzip"),
+    ],
+    ids=itertools.count(),
+)
+def test_a_mistake_is_named_in_one_line(load, content, words):
+    with pytest.raises(InputError, match=rf"\A.*p\.vnnlib: .*{re.escape(words)}.*\Z"):
+        load(content)
+
+
+@pytest.mark.parametrize(
+    "tail",
+    ["(assert " + "(and " * 10_000, "(assert (or (<= Y_0 1) (<= Y_1 2)))" * 100],
+    ids=["nesting", "normal form"],
+)
+def test_limits(load, tail):
+    with pytest.raises(LimitError, match="the limit is"):
+        load(HEAD + tail)
+
+
+def test_the_acas_xu_properties(shared):
+    for k in range(1, 11):
+        path = shared / "acasxu" / f"prop_{k}.vnnlib"
+        cases = load_vnnlib(path).cases
+        assert len(cases) == (2 if k == 6 else 1)
+        for sign, i, value in re.findall(r"\((<=|>=) X_(\d) (\S+?)\)", path.read_text()):
+            corners = (c.inputs.upper if sign == "<=" else c.inputs.lower for c in cases)
+            assert float(value) in [corner[int(i)] for corner in corners]
