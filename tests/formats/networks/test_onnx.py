@@ -218,3 +218,11 @@ def test_a_thousand_layers(tmp_path):
         graph.add("Relu", graph.add("MatMul", graph.last, W))
     x = np.arange(100.0)
     assert load(graph.model(), tmp_path)(x).tolist() == np.roll(x, 1).tolist()
+
+
+@pytest.mark.parametrize("kind", [TensorProto.FLOAT16, TensorProto.FLOAT, TensorProto.DOUBLE])
+def test_entries_that_are_listed_instead_of_raw(tmp_path, kind):
+    graph = Graph([1, 2])
+    graph.stored.append(helper.make_tensor("W", kind, [2, 1], [-1.5, 0.25]))
+    graph.add("MatMul", "x", graph.add("Cast", "W", to=TensorProto.FLOAT))
+    assert load(graph.model(), tmp_path)([2, 4]).tolist() == [-2]

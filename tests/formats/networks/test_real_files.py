@@ -63,9 +63,16 @@ def test_the_bundled_networks_have_the_papers_sizes(name, relus):
     assert load_network(files("hz_engine") / f"examples/{name}/{name}.onnx").n_neurons == relus
 
 
-def test_reading_onnx_imports_no_other_reader():
-    code = (
-        "import sys; from hz_engine.formats.networks import load_network; "
-        "load_network(sys.argv[1]); assert not {'h5py', 'scipy.io', 'torch'} & set(sys.modules)"
-    )
+def test_reading_onnx_imports_nothing_slow_and_leaves_onnx_usable():
+    code = """
+import pickle, sys
+from hz_engine.formats.networks import load_network
+before = load_network(sys.argv[1])
+assert not {"onnx", "ml_dtypes", "h5py", "scipy.io"} & set(sys.modules)
+import onnx
+model = pickle.loads(pickle.dumps(onnx.load(sys.argv[1])))
+onnx.checker.check_model(model)
+assert isinstance(model.graph, onnx.GraphProto)
+assert repr(load_network(sys.argv[1])) == repr(before)
+"""
     subprocess.run([sys.executable, "-c", code, EXPORTED / "plain-legacy.onnx"], check=True)

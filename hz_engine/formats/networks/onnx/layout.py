@@ -3,10 +3,10 @@
 import math
 
 import numpy as np
-from onnx import helper
 
 from hz_engine.errors import InputError
 from hz_engine.formats.networks.chain import Affine
+from hz_engine.formats.networks.onnx.tensors import dtype_of
 from hz_engine.formats.networks.onnx.values import (
     Constant,
     Node,
@@ -47,7 +47,7 @@ def dropout(node: Node) -> Value:
 
 
 def cast(node: Node) -> Value:
-    return _converted(node, helper.tensor_dtype_to_np_dtype(node.attributes.pop("to")))
+    return _converted(node, dtype_of(node.attributes.pop("to")))
 
 
 def cast_like(node: Node) -> Value:
@@ -59,11 +59,10 @@ def _converted(node: Node, dtype: np.dtype[np.generic]) -> Value:
     value = node.value(0)
     for unused in ("saturate", "round_mode"):  # They concern 8-bit floats only.
         node.attributes.pop(unused, None)
-    if isinstance(value, Signal):
-        if dtype in (np.float32, np.float64):
-            return value
-    elif dtype.kind in "biuf" and dtype.isbuiltin == 1:
+    if not isinstance(value, Signal):
         return value.astype(dtype)
+    if dtype in (np.float32, np.float64):
+        return value
     raise InputError(f"a cast to {dtype} rounds its values; expected float32 or float64")
 
 

@@ -7,11 +7,11 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-import onnx
 
 from hz_engine.errors import InputError
 from hz_engine.formats.networks.chain import Affine, Chain, check_layer_size, located
 from hz_engine.formats.networks.onnx import arithmetic, kinks, layout
+from hz_engine.formats.networks.onnx.schema import proto
 from hz_engine.formats.networks.onnx.tensors import Tensors, type_name
 from hz_engine.formats.networks.onnx.values import Activated, Node, Shape, Signal, Value
 from hz_engine.networks.activations import Activation
@@ -55,11 +55,12 @@ _OPERATORS: dict[str, tuple[Callable[[Node], Value | Activated], float]] = {
     "Concat": (layout.concatenate, math.inf),
 }
 _STANDARD = ("", "ai.onnx")
-_OLDEST_OPSET = 6
+# A later opset may give an operator another meaning.
+_OLDEST_OPSET, _NEWEST_OPSET = 6, 28
 
 
 def read(content: bytes, path: Path) -> Network:
-    model = onnx.load_model_from_string(content)
+    model = proto.ModelProto.FromString(content)
     graph, opset = model.graph, _opset(model)
     stored = {tensor.name for tensor in graph.initializer}
     stored |= {tensor.values.name for tensor in graph.sparse_initializer}
@@ -72,7 +73,7 @@ def read(content: bytes, path: Path) -> Network:
 
     shape = _input_shape(entry)
     walk = _Walk(graph, opset, Tensors(path.parent), entry.name, shape)
-    if entry.type.tensor_type.elem_type == onnx.TensorProto.FLOAT16:
+    if entry.type.tensor_type.elem_type == proto.TensorProto.FLOAT16:
         walk.chain.notes.append("The model computes in float16; that rounding is not modelled.")
     output = walk.run(result.name)
     declared = [dim.dim_value for dim in result.type.tensor_type.shape.dim]
@@ -84,27 +85,24 @@ def read(content: bytes, path: Path) -> Network:
     return _one_row(network, shape) if sum(length > 1 for length in shape) > 1 else network
 
 
-def _opset(model: onnx.ModelProto) -> int:
+def _opset(model: proto.ModelProto) -> int:
     versions = {entry.version for entry in model.opset_import if entry.domain in _STANDARD}
     if len(versions) != 1:
         raise InputError("damaged, or not an ONNX model: it does not name one opset")
     opset: int = versions.pop()
-    if not _OLDEST_OPSET <= opset <= (newest := onnx.defs.onnx_opset_version()):
-        raise InputError(
-            f"the opset is {opset}; expected {_OLDEST_OPSET} to {newest}, "
-            "the newest that the installed onnx package knows"
-        )
+    if not _OLDEST_OPSET <= opset <= _NEWEST_OPSET:
+        raise InputError(f"the opset is {opset}; expected {_OLDEST_OPSET} to {_NEWEST_OPSET}")
     return opset
 
 
-def _only(values: list[onnx.ValueInfoProto], what: str) -> onnx.ValueInfoProto:
+def _only(values: list[proto.ValueInfoProto], what: str) -> proto.ValueInfoProto:
     if len(values) != 1:
         names = [value.name for value in values[:8]]
         raise InputError(f"the graph has {len(values)} {what} {names}; expected one")
     return values[0]
 
 
-def _input_shape(entry: onnx.ValueInfoProto) -> Shape:
+def _input_shape(entry: proto.ValueInfoProto) -> Shape:
     """Return the shape of one sample: an open batch size becomes 1."""
     tensor = entry.type.tensor_type
     if (kind := type_name(tensor.elem_type)) not in ("float", "double", "float16"):
@@ -150,7 +148,7 @@ class _Walk:
     """Runs the nodes in order, and keeps each tensor until its last use."""
 
     def __init__(
-        self, graph: onnx.GraphProto, opset: int, tensors: Tensors, entry: str, shape: Shape
+        self, graph: proto.GraphProto, opset: int, tensors: Tensors, entry: str, shape: Shape
     ) -> None:
         self.chain = Chain(math.prod(shape))
         self._graph, self._opset, self._tensors = graph, opset, tensors
@@ -188,26 +186,21 @@ class _Walk:
             self._values[name] = self._tensors.read(self._stored[name])
         return self._values[name]
 
-    def _evaluate(self, proto: onnx.NodeProto, place: str) -> Value | Activated:
-        if proto.domain not in _STANDARD:
-            raise InputError(f"operators of the domain {proto.domain!r} are not supported")
-        if proto.op_type not in _OPERATORS:
+    def _evaluate(self, entry: proto.NodeProto, place: str) -> Value | Activated:
+        if entry.domain not in _STANDARD:
+            raise InputError(f"operators of the domain {entry.domain!r} are not supported")
+        if entry.op_type not in _OPERATORS:
             raise InputError(
                 "this operator is not supported; expected an affine one, or a piecewise-linear "
                 "activation (Relu, LeakyRelu, PRelu, Clip, Abs)"
             )
-        operator, most = _OPERATORS[proto.op_type]
-        if len(proto.input) > most:
-            raise InputError(f"it has {len(proto.input)} operands; expected at most {most}")
+        operator, most = _OPERATORS[entry.op_type]
+        if len(entry.input) > most:
+            raise InputError(f"it has {len(entry.input)} operands; expected at most {most}")
         node = Node(
-            inputs=[self._value(name) if name else None for name in proto.input],
-            attributes={
-                attribute.name: self._tensors.read(attribute.t)
-                if attribute.type == attribute.TENSOR
-                else onnx.helper.get_attribute_value(attribute)
-                for attribute in proto.attribute
-            },
-            n_outputs=sum(map(bool, proto.output)),
+            inputs=[self._value(name) if name else None for name in entry.input],
+            attributes={a.name: self._tensors.attribute(a) for a in entry.attribute},
+            n_outputs=sum(map(bool, entry.output)),
             opset=self._opset,
             note=partial(self.chain.note_folded, place),
         )

@@ -2,28 +2,38 @@
 
 import math
 from pathlib import Path
+from typing import Any
 
-from onnx import TensorProto, numpy_helper
+import numpy as np
 
 from hz_engine import limits
 from hz_engine.errors import InputError
 from hz_engine.formats.networks.chain import located
+from hz_engine.formats.networks.onnx.schema import proto
 from hz_engine.formats.networks.onnx.values import Constant, check_size
 
-#: Bytes in an entry of each type that is read.
-_SIZES: dict[int, int] = {
-    TensorProto.FLOAT16: 2,
-    TensorProto.FLOAT: 4,
-    TensorProto.DOUBLE: 8,
-    TensorProto.BOOL: 1,
-    TensorProto.INT32: 4,
-    TensorProto.INT64: 8,
+#: Each type that is read: its layout in raw bytes, and the field that otherwise lists its entries.
+_TYPES = {
+    "float16": ("<f2", "int32_data"),
+    "float": ("<f4", "float_data"),
+    "double": ("<f8", "double_data"),
+    "bool": ("?", "int32_data"),
+    "int32": ("<i4", "int32_data"),
+    "int64": ("<i8", "int64_data"),
 }
+#: The field that holds each type of attribute.
+_FIELDS = {"FLOAT": "f", "INT": "i", "STRING": "s", "FLOATS": "floats", "INTS": "ints"}
 
 
 def type_name(code: int) -> str:
-    known = code in TensorProto.DataType.values()
-    return str(TensorProto.DataType.Name(code)).lower() if known else str(code)
+    known = code in proto.TensorProto.DataType.values()
+    return str(proto.TensorProto.DataType.Name(code)).lower() if known else str(code)
+
+
+def dtype_of(code: int) -> np.dtype[Any]:
+    if (name := type_name(code)) not in _TYPES:
+        raise InputError(f"the type {name} is not supported; expected one of {', '.join(_TYPES)}")
+    return np.dtype(_TYPES[name][0])
 
 
 class Tensors:
@@ -33,20 +43,35 @@ class Tensors:
         self._folder = folder
         self._bytes = 0
 
-    def read(self, tensor: TensorProto) -> Constant:
+    def read(self, tensor: proto.TensorProto) -> Constant:
         with located(f"tensor {tensor.name!r}"):
-            if tensor.data_type not in _SIZES:
-                raise InputError(f"its type is {type_name(tensor.data_type)}; expected float")
+            dtype = dtype_of(tensor.data_type)
             if min(tensor.dims, default=0) < 0:
                 raise InputError(f"its shape is {tuple(tensor.dims)}")
             check_size(tuple(tensor.dims))
-            size = math.prod(tensor.dims) * _SIZES[tensor.data_type]
+            size = math.prod(tensor.dims) * dtype.itemsize
             self._bytes += size
             limits.check_limit(self._bytes, limits.UNPACKED_BYTES, "bytes of tensors")
-            if tensor.data_location == TensorProto.EXTERNAL:
+            if tensor.data_location == proto.TensorProto.EXTERNAL:
                 data = self._external({e.key: e.value for e in tensor.external_data}, size)
-                tensor = TensorProto(dims=tensor.dims, data_type=tensor.data_type, raw_data=data)
-            return numpy_helper.to_array(tensor)
+            elif tensor.HasField("raw_data"):
+                data = tensor.raw_data
+            else:
+                entries = getattr(tensor, _TYPES[type_name(tensor.data_type)][1])
+                # A float16 is listed as the integer with the same bits.
+                data = np.array(entries, "<u2" if dtype == np.float16 else dtype).tobytes()
+            if len(data) != size:
+                raise InputError(f"it has {len(data)} bytes; expected {size} for its shape")
+            return np.frombuffer(data, dtype).reshape(tuple(tensor.dims))
+
+    def attribute(self, attribute: proto.AttributeProto) -> Any:
+        kind = proto.AttributeProto.AttributeType.Name(attribute.type)
+        if kind == "TENSOR":
+            return self.read(attribute.t)
+        if kind not in _FIELDS or attribute.ref_attr_name:
+            raise InputError(f"the attribute {attribute.name!r} ({kind.lower()}) is not supported")
+        value = getattr(attribute, _FIELDS[kind])
+        return list(value) if kind.endswith("S") else value
 
     def _external(self, entries: dict[str, str], size: int) -> bytes:
         location = entries.get("location", "")
