@@ -19,6 +19,9 @@ NEURONS: Final = 1_000_000
 #: Weights of a network, over all its layers, each layer counted as a dense matrix.
 WEIGHTS: Final = 100_000_000
 
+#: Steps of a horizon.
+HORIZON: Final = 100_000
+
 #: Levels of containers within containers.
 NESTING: Final = 64
 
