@@ -19,9 +19,6 @@ from hz_engine.sets.form import Branches, Factors, Form, Image
 from hz_engine.sets.recipes import Link, Recipe, link
 from hz_engine.sets.storage.records import MAX_RECORDS, NONE, Flat, Kind, check_sides
 
-#: Sums of sums could otherwise make a small matrix take for ever to assemble.
-_MAX_OVERLAP: Final = 1024
-
 _MATRIX: Final = (Kind.DENSE, Kind.SPARSE)
 _BLOCK: Final = (Kind.LEAF, Kind.GRID, Kind.PRODUCT)
 
@@ -71,13 +68,12 @@ class _Reader:
     def __init__(self) -> None:
         self._kinds: list[str] = []
         self._values: list[Any] = []
-        #: How many entries the parts of a grid cover, an entry counted for each part on it.
-        self._covered: dict[Block, int] = {}
         self._step_shapes: dict[Step, _Shape] = {}
         #: A chain's shape as a head and as a tail, which run in opposite directions.
         self._chain_shapes: dict[Link | None, tuple[_Shape | None, _Shape | None]] = {
             None: (_Shape(None), _Shape(None))
         }
+        #: The dimensions of a recipe or a list of them, by its record number.
         self._dims: dict[int, set[int]] = {}
         self._builders: dict[str, Callable[[_Integers, Floats], object]] = {
             Kind.VECTOR: _vector,
@@ -134,16 +130,11 @@ class _Reader:
         rows, columns, numbers = integers[2:].reshape(3, count).tolist()
         inner = [self.get(number, _BLOCK) for number in numbers]
         parts = tuple(zip(rows, columns, _finite(floats).tolist(), inner, strict=True))
-        covered = 0
         for row, column, _, block in parts:
             down, across = block.shape
             inside = 0 <= row <= height - down and 0 <= column <= width - across
             _require(inside, "a part lies outside it")
-            covered += self._covered.get(block, down * across)
-        _require(covered <= _MAX_OVERLAP * height * width, "its parts overlap too often")
-        grid = Grid((height, width), parts)
-        self._covered[grid] = covered
-        return grid
+        return Grid((height, width), parts)
 
     def _function(self, integers: _Integers, floats: Floats) -> Circuit:
         stages = tuple(self.get(k, (Kind.LAYER,)) for k in _references(integers, floats))

@@ -1,0 +1,177 @@
+import copy
+import json
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given
+
+from hz_engine import (
+    HybridZonotope,
+    InputError,
+    LimitError,
+    backward_sets,
+    forward_sets,
+    graph,
+    load_sets,
+    save_sets,
+)
+from hz_engine.sets.hybrid_zonotope import unwrap
+from hz_engine.testing import assert_sets_equal, boxes, closed_loops, hybrid_zonotopes, networks
+from tests.loops import bare, box, depth_in_box, double_integrator, sizes, trajectories
+
+EXTENSIONS = [".npz", ".json", ".mat"]
+TARGET, DOMAIN = box([-1, -1], [1, 1]), box([-9, -9], [9, 9])
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    return tmp_path_factory.mktemp("sets")
+
+
+def through(path, Z):
+    Z.save(path)
+    return HybridZonotope.load(path)
+
+
+def assert_same_matrices(Z, W):
+    assert (Z.dim, *sizes(Z)) == (W.dim, *sizes(W))
+    for name in ("Gc", "Gb", "Ac", "Ab"):
+        assert (getattr(Z, name) != getattr(W, name)).nnz == 0
+    assert np.array_equal(Z.c, W.c) and np.array_equal(Z.b, W.b)
+
+
+@pytest.mark.parametrize("extension", EXTENSIONS)
+@given(hybrid_zonotopes())
+def test_a_set_comes_back_with_every_digit(folder, extension, Z):
+    Z = np.array([[np.pi, 1e-3], [-1 / 3, 0.7]]) @ Z
+    loaded = through(folder / f"Z{extension}", Z)
+    if extension != ".json" or Z.n_continuous or Z.n_binary:
+        assert_same_matrices(loaded, Z)
+    assert_sets_equal(loaded, Z)
+
+
+@given(closed_loops(allow_noise=True), boxes(), boxes())
+def test_reachable_sets_keep_their_matrices_and_their_answers(folder, loop, first, second):
+    sets = {
+        "backward": backward_sets(loop, first, DOMAIN, 2, "paper")[2],
+        "forward": forward_sets(loop, first, 2)[2],
+    }
+    save_sets(folder / "reach.npz", sets)
+    for name, loaded in load_sets(folder / "reach.npz").items():
+        assert_same_matrices(loaded, sets[name])
+        assert len(unwrap(loaded).recipes) == len(unwrap(sets[name]).recipes)
+        assert (loaded & second).is_empty() == (sets[name] & second).is_empty()
+
+
+@given(networks(1, 2), boxes(1))
+def test_a_graph_survives_pickling(network, domain):
+    H = graph(network, domain)
+    assert_sets_equal(pickle.loads(pickle.dumps(H)), bare(H))
+
+
+def test_a_loaded_union_stays_open_to_more_operands(tmp_path):
+    union, more = TARGET | (TARGET + np.array([3, 0])), TARGET + np.array([6, 0])
+    assert_same_matrices(through(tmp_path / "Z.npz", union) | more, union | more)
+
+
+def test_fifty_backward_sets_cost_little_more_than_the_last(tmp_path):
+    P = backward_sets(double_integrator(), TARGET, DOMAIN, 50)
+    save_sets(tmp_path / "all.npz", {f"P{t}": Z for t, Z in enumerate(P)})
+    P[50].save(tmp_path / "last.npz")
+    bare(P[50]).save(tmp_path / "assembled.npz")
+    floats = {path.stem: np.load(path)["floats"].size for path in tmp_path.iterdir()}
+    assert floats["all"] < 1.5 * floats["last"] < floats["assembled"]
+    loaded = load_sets(tmp_path / "all.npz")
+    assert list(loaded) == [f"P{t}" for t in range(51)]
+    assert unwrap(loaded["P50"]).recipes[0].tail.rest is unwrap(loaded["P49"]).recipes[0].tail
+
+
+def test_long_chains_need_no_recursion(tmp_path):
+    Z = interval = box([-1], [1])
+    for _ in range(5000):
+        Z = -Z + interval
+    assert pickle.loads(pickle.dumps(Z)).Gc.sum() == 1
+    assert abs(through(tmp_path / "Z.npz", copy.deepcopy(Z)).Gc).sum() == 5001
+    last = backward_sets(double_integrator(), TARGET, DOMAIN, 1000)[1000]
+    assert_same_matrices(through(tmp_path / "P.npz", last), last)
+
+
+def test_the_file_of_version_1_is_read_for_good():
+    sets = load_sets(Path(__file__).with_name("version_1.npz"))
+    assert list(sets) == ["P0", "P1", "P2", "P3", "noisy", "union", "triangle", "bare", "empty"]
+    assert sizes(sets["P3"]) == (56, 12, 42)
+    starts = np.random.default_rng(0).uniform([-7, -4], [7, 4], (60, 2))
+    states = trajectories(double_integrator(), starts, 3)
+    inside = (depth_in_box(states[3], -1, 1) > 0) & (depth_in_box(states, -9, 9) > 0).all(axis=0)
+    assert 10 < inside.sum() < 50
+    assert unwrap(sets["P3"]).recipes
+    for Z in (sets["P3"], bare(sets["P3"])):
+        assert [Z.contains(x) for x in starts] == inside.tolist()
+    for view in (lambda Z: Z, bare):
+        # One step from the origin, where the law gives no input, leaves only the noise.
+        assert_sets_equal(view(sets["noisy"]), box([-0.1, -0.1], [0.1, 0.1]))
+        assert view(sets["union"]).volume() == pytest.approx(7)
+        assert view(sets["triangle"]).volume() == pytest.approx(0.5)
+        assert view(sets["empty"]).is_empty()
+    assert sets["bare"].volume() == pytest.approx(7)
+
+
+def test_one_of_several_sets_is_chosen_by_name(tmp_path):
+    path, odd = tmp_path / "many.NPZ", "ü/../$x$\n\0"
+    save_sets(path, {odd: DOMAIN} | {f"P{t}": TARGET + np.array([t, 0]) for t in range(50)})
+    assert HybridZonotope.load(path, "P7").c.tolist() == [7, 0]
+    assert HybridZonotope.load(path, odd).support([1, 0]) == pytest.approx(9)
+    with pytest.raises(InputError, match=r"many.NPZ: holds 51 sets; .* 'P0', .*, 'P49'$") as caught:
+        HybridZonotope.load(path)
+    assert "\n" not in str(caught.value)
+    with pytest.raises(InputError, match="has no set named 'P50'"):
+        HybridZonotope.load(path, "P50")
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: TARGET.save("Z.txt"), "Z.txt: the extension is '.txt'; expected .npz or .json"),
+        (lambda: TARGET.save("no/Z.npz"), "no/Z.npz: cannot be written"),
+        (lambda: TARGET.save(None), "the path is a NoneType"),
+        (lambda: HybridZonotope.load("Z.mat"), "Z.mat: no such file"),
+        (lambda: HybridZonotope.load("Z.json", "P1"), "holds one set, which has no name"),
+        (lambda: save_sets("Z.json", {"Z": TARGET}), "expected .npz$"),
+        (lambda: save_sets("Z.npz", [TARGET]), "sets is a list"),
+        (lambda: save_sets("Z.npz", {}), "sets is empty"),
+        (lambda: save_sets("Z.npz", {1: TARGET}), "the name 1 is a int"),
+        (lambda: save_sets("Z.npz", {"Z": 1}), r"sets\['Z'\] is a int"),
+    ],
+)
+def test_wrong_arguments_write_nothing(tmp_path, monkeypatch, call, message):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(InputError, match=message):
+        call()
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("extension", EXTENSIONS)
+def test_a_set_that_could_not_be_read_again_leaves_the_old_file(tmp_path, extension):
+    path, huge = tmp_path / f"Z{extension}", TARGET
+    TARGET.save(path)
+    before = path.read_bytes()
+    for _ in range(70):
+        huge = huge + huge
+    with pytest.raises(LimitError, match="cannot be written: too many rows or columns"):
+        huge.save(path)
+    with np.errstate(over="ignore"):
+        overflowed = TARGET + np.array([1e308, 0]) + np.array([1e308, 0])
+    with pytest.raises(InputError, match=r"cannot be written: .*infinite"):
+        overflowed.save(path)
+    assert path.read_bytes() == before and list(tmp_path.iterdir()) == [path]
+
+
+def test_the_files_of_other_tools_have_their_bounding_boxes(shared):
+    expected = json.loads((shared / "sets" / "expected.json").read_text())
+    assert len(expected) == 11
+    for name, corners in expected.items():
+        lower, upper = HybridZonotope.load(shared / "sets" / name).bounding_box()
+        assert lower == pytest.approx(corners["lower"], abs=1e-4), name
+        assert upper == pytest.approx(corners["upper"], abs=1e-4), name
