@@ -11,6 +11,8 @@ from hz_engine.tolerances import ROUNDING
 
 #: Runs that descent keeps, and variations that it tries of each.
 ELITE, OFFSPRING = 24, 24
+#: A batch of runs holds at most about this many numbers, however long the horizon.
+MAX_NUMBERS = 4_000_000
 
 
 class Attack:
@@ -19,8 +21,8 @@ class Attack:
     It sees only the hulls of a query's sets.
     """
 
-    def __init__(self, query: Query) -> None:
-        self.query = query
+    def __init__(self, query: Query, deadline: Deadline | None = None) -> None:
+        self.query, self._deadline = query, deadline or Deadline()
         self._source = hull(query.source)
         steps = query.steps[: query.last + 1]
         self._boxes = [self._source, *(hull(s.noise) for s in steps if s.noise is not None)]
@@ -31,6 +33,7 @@ class Attack:
 
     def spread(self, count: int) -> Floats:
         """Return runs from the centre, from corners and from inside."""
+        count = max(1, min(count, MAX_NUMBERS // self._lower.size))
         shares = self._random.random((count, self._lower.size))
         shares[: count // 4] = shares[: count // 4].round()
         shares[0] = 0.5
@@ -48,14 +51,16 @@ class Attack:
         best = misses.argmin()
         if misses[best] <= tolerance:
             return self._witness(runs[best], int(steps[best]))
-        self._elite = runs[misses.argsort()[:ELITE]]
+        self._elite = runs[
+            misses.argsort()[: min(ELITE, 1 + MAX_NUMBERS // (OFFSPRING * runs.shape[1]))]
+        ]
         return None
 
-    def descend(self, runs: Floats, rounds: int, deadline: Deadline) -> Witness | None:
+    def descend(self, runs: Floats, rounds: int) -> Witness | None:
         """Improve on the best of these runs by random changes of every size."""
         random, span = self._random, self._upper - self._lower
         for _ in range(rounds):
-            if (witness := self.test(runs)) is not None or deadline.passed:
+            if (witness := self.test(runs)) is not None or self._deadline.passed:
                 return witness
             parents = self._elite.repeat(OFFSPRING, axis=0)
             sizes = 10 ** random.uniform(-5, 0, (len(parents), 1))
@@ -100,7 +105,7 @@ class Attack:
                     miss = np.maximum(miss, stray)
                     closer = miss < misses
                     misses[closer], steps[closer] = miss[closer], t
-                if query.targets[t] and misses.min() <= 0:
+                if (query.targets[t] and misses.min() <= 0) or self._deadline.passed:
                     break
         return misses, steps
 

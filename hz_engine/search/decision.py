@@ -32,11 +32,11 @@ FIRST_TURN = 0.125
 TIME_UP = "the time limit was reached"
 
 
-def glance(query: Query) -> Witness | None:
+def glance(query: Query, deadline: Deadline) -> Witness | None:
     """Return a witness if a handful of simulated runs has one."""
     if not query.polyhedral or query.last < 0:
         return None
-    attack = Attack(query)
+    attack = Attack(query, deadline)
     return attack.test(attack.spread(FIRST_RUNS))
 
 
@@ -50,7 +50,7 @@ def decide_all(
 ) -> Outcome:
     """Decide whether any of several queries, each of so many steps, has a witness."""
     for query in queries:
-        if not deadline.passed and (witness := glance(query)) is not None:
+        if not deadline.passed and (witness := glance(query, deadline)) is not None:
             return Outcome(0, witness)
     each = (decide(query, backend, deadline, workers, listener) for query in queries)
     return Outcome.combined(each, len(queries), steps)
@@ -93,9 +93,9 @@ def _walk(
             if sharing is not None:
                 sharing.exchange(deadline)
             if walk.nodes >= descent and walk.frontier and query.polyhedral and not hunt.settled:
-                attack = attack or Attack(query)
+                attack = attack or Attack(query, deadline)
                 runs = np.concatenate([attack.from_starts(hunt.starts(1024)), attack.spread(512)])
-                hunt.witness = attack.descend(runs, min(2 + walk.nodes // 200, 40), deadline)
+                hunt.witness = attack.descend(runs, min(2 + walk.nodes // 200, 40))
                 descent = 3 * walk.nodes
             if listener is not None and walk.frontier:
                 listener(Progress(min(walk.frontier), query.last, walk.nodes))
@@ -120,7 +120,7 @@ def _bisect_and_solve(
     query: Query, backend: BackendLike, deadline: Deadline, listener: Listener | None
 ) -> Outcome:
     """Neither method is known to win beforehand, so they take turns of growing length."""
-    boxes, attack = Bisection(query), Attack(query)
+    boxes, attack = Bisection(query), Attack(query, deadline)
     solved, seconds = Outcome(0, doubt=TIME_UP, timed_out=True), FIRST_TURN
     while not deadline.passed:
         turn = deadline.within(seconds)
@@ -131,8 +131,7 @@ def _bisect_and_solve(
         if not boxes.tags.size:
             return Outcome(len(query.steps))
         if query.polyhedral:
-            rounds = int(32 * seconds)
-            witness = attack.descend(attack.spread(1024), rounds, deadline.within(seconds))
+            witness = attack.descend(attack.spread(1024), min(int(32 * seconds), 40))
             if witness is not None:
                 return Outcome(min(boxes.proved, witness.step), witness)
         if solved.timed_out:

@@ -17,6 +17,8 @@ from hz_engine.tolerances import LP_BOUND, ROUNDING, SEPARATION
 
 #: Generators that the enclosure keeps from step to step.
 GENERATORS = 64
+#: No solver takes larger numbers.
+LARGEST = 1e99
 
 
 class Unrolling:
@@ -45,7 +47,8 @@ class Unrolling:
         if isinstance(region, Polyhedron):
             normals, offsets = faces(region)
             heights = self.state.mapped(normals).plus(np.ones((offsets.size, 1)), columns)
-            model.require(heights, -np.inf, offsets + SEPARATION * (scale + np.abs(offsets)))
+            limits = offsets + SEPARATION * (scale + np.abs(offsets))
+            model.require(heights, -np.inf, np.where(limits < LARGEST, limits, np.inf))
         else:
             point = model.add_point(region)
             model.require(self.state.plus(-point.M, point.columns), 0.0, 0.0)
@@ -113,8 +116,8 @@ class Unrolling:
         radius = most / 2 - least / 2 + ROUNDING * np.maximum(most, -least)
         reach = np.abs(values.M) @ radius + ROUNDING * np.abs(values.v)
         lower, upper = np.fmax(lower, centre - reach), np.fmin(upper, centre + reach)
-        if not (np.abs([lower, upper]) < 1e150).all():
-            raise UndecidedError("the bounds grow past what float64 can hold")
+        if not (np.abs([lower, upper]) < LARGEST).all():
+            raise UndecidedError("the bounds grow past what a solver can take")
         # Bounds cross only when no run is left, and then any will do.
         return np.minimum(lower, upper), np.maximum(lower, upper)
 

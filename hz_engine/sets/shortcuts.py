@@ -65,7 +65,7 @@ def find_point(form: Form, backend: BackendLike, deadline: Deadline) -> Floats |
     doubt = None
     for plan in _plans(form):
         query = plan.query
-        if (witness := decision.glance(query)) is None:
+        if (witness := decision.glance(query, deadline)) is None:
             outcome = decision.decide(query, backend, deadline)
             if outcome.timed_out:
                 raise TimeLimitError(decision.TIME_UP)

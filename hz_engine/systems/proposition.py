@@ -24,14 +24,17 @@ from hz_engine.search.query import Lifted, Outcome, Query, Region, Witness, hull
 from hz_engine.search.solving import feasible, solve
 from hz_engine.sets import identities, lowering, shortcuts
 from hz_engine.sets.form import Form
-from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap
+from hz_engine.sets.hybrid_zonotope import unwrap
 from hz_engine.systems.loop import Wiring
 from hz_engine.systems.question import Hazard, Question
 from hz_engine.systems.reach import Transition
-from hz_engine.systems.regions import parts, within
+from hz_engine.systems.regions import within
 
 #: A counterexample is looked for this near the solver's point, relative to the initial set.
 NEIGHBOURHOOD = 1e-3
+#: Any state set that holds every trajectory gives the same verdict, and a vast one costs the solver
+#: its precision. So it starts at most this many times as large as the initial set's coordinates.
+WIDEST = 1e3
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,16 +54,19 @@ class Condition:
 def conditions(question: Question, deadline: Deadline) -> Iterator[Condition]:
     problem, initial = question.problem, unwrap(question.initial)
     wiring, options = Wiring.of(problem.system), Options(Encoding.PAPER)
-    states = _box(initial if problem.domain is None else unwrap(problem.domain))
-    transition: Transition | None = None
     runs = replace(question.queries[0], source=_box(initial))
+    states = _box(initial if problem.domain is None else unwrap(problem.domain))
+    limit = WIDEST * runs.scale
+    states = polyhedron.box(states.lower.clip(-limit, limit), states.upper.clip(-limit, limit))
+    transition: Transition | None = None
     for t, enclosure in enumerate(envelopes(runs, deadline)):
         (lower,), (upper,) = enclosure.box()
         if not np.abs([lower, upper]).max() < PRECISE_BOUND**0.5:
             raise UndecidedError(f"the bounds on step {t} are too wide for a MILP to be trusted")
+        reach = np.full(lower.size, max(limit, np.abs([lower, upper]).max()))
         for hazard in question.hazards:
             if t in hazard.steps:
-                P = _target(hazard, t, question, polyhedron.box(lower, upper))
+                P = _target(hazard, t, question, polyhedron.box(-reach, reach))
                 if transition is None and t:
                     X = identities.box(states.lower, states.upper)
                     transition = Transition.over(wiring, X, shortcuts.enclosure(X), options)
@@ -132,12 +138,11 @@ def _witness(
 
 
 def _target(hazard: Hazard, t: int, question: Question, reached: Polyhedron) -> Form:
-    """Return the hazard as a set. Of an unbounded one, only what can be reached is needed."""
-    members: list[HybridZonotope | Polyhedron] = list(parts(hazard.given))
-    if hazard.name != "unsafe":
-        asked = {target for query in question.queries for target in query.targets[t]}
-        members = [hull(target.region) for target in hazard.targets if target in asked]
-    return unwrap(within(members, reached))
+    """Return the hazard as a set. Of a vast or unbounded one, only what is near is needed."""
+    if any(isinstance(target.region, Lifted) for target in hazard.targets):
+        return unwrap(within(hazard.given, reached))
+    asked = {target for query in question.queries for target in query.targets[t]}
+    return unwrap(within([hull(each.region) for each in hazard.targets if each in asked], reached))
 
 
 def _box(Z: Form) -> Polyhedron:

@@ -1,5 +1,6 @@
 """A problem as queries for the search, and the search's witnesses as counterexamples."""
 
+import logging
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +19,8 @@ from hz_engine.systems.problem import Problem
 from hz_engine.systems.regions import SetLike, parts, region, regions
 from hz_engine.systems.results import Counterexample
 from hz_engine.tolerances import REPLAY
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +67,8 @@ class Question:
             Query(source, chain, (_at_start(source, later[0]), *later[1:]), REPLAY)
             for source in regions(initial)
         )
+        if not queries or not any(each.targets for each in hazards):
+            logger.warning("the initial set is empty, or no state is unsafe: nothing can go wrong")
         return cls(problem, initial, tuple(hazards), queries)
 
     def replay(self, witness: Witness, backend: BackendLike) -> Counterexample | None:

@@ -124,6 +124,21 @@ def test_a_far_set_is_safe_under_every_method(method):
     assert verify(pickle.loads(pickle.dumps(problem)), method=method).verdict == "safe"
 
 
+@pytest.mark.parametrize("method", EXACT)
+@pytest.mark.parametrize("far", [1e9, 1e30, 1e300])
+def test_a_huge_number_can_stand_for_infinity(method, far):
+    for edge, verdict in ((-0.9, "unsafe"), (0.1, "safe")):
+        sets = {"domain": box([-far] * 2, [far] * 2), "unsafe": box([edge, -far], [far, far])}
+        problem = Problem(double_integrator(), 1, initial=box([-2, 0], [-1, 0.1]), **sets)
+        assert verify(problem, method=method).verdict == verdict
+
+
+def test_an_empty_initial_set_is_safe_with_a_warning(caplog):
+    problem = Problem(double_integrator(), 1, initial=HybridZonotope.empty(2), unsafe=START)
+    assert {verify(problem, method=method).verdict for method in METHODS} == {"safe"}
+    assert "the initial set is empty" in caplog.text
+
+
 def stretching(centre):
     """x ↦ centre + clip(50 (x − centre), −1, 1): only a sliver stays near the centre."""
     layers = [[[50.0], [50.0]], [[1, -1]]]
