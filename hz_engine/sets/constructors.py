@@ -78,7 +78,7 @@ def from_vertices(points: Floats) -> Form:
 
 
 def _hull_recipes(points: Floats) -> recipes.Recipes:
-    frame = geometry.Frame.around(points)
+    frame = geometry.Frame.around(points, geometry.axis_grain(points))
     if frame.rank > _MAX_FACED_DIMENSION:
         return None
     if not frame.rank:
@@ -86,7 +86,8 @@ def _hull_recipes(points: Floats) -> recipes.Recipes:
     solid = frame.rank == points.shape[1]
     local = points if solid else frame.local(points)
     bounds = polyhedron.box(local.min(axis=0), local.max(axis=0))
-    source = polyhedron.meet(bounds, polyhedron.halfspaces(*geometry.hull_faces(local)))
+    faces = geometry.hull_faces(local, geometry.axis_grain(local))
+    source = polyhedron.meet(bounds, polyhedron.halfspaces(*faces))
     hull = (recipes.Recipe(source),)
     return hull if solid else recipes.mapped(hull, frame.edges.T, frame.origin)
 

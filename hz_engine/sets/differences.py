@@ -52,7 +52,7 @@ def _faces_of_recipe(recipe: recipes.Recipe) -> Faces | None:
     if (output := recipe.output) is not None:
         if output.b.size != recipe.source.dim or np.linalg.cond(output.W) > _MAX_CONDITION:
             return None
-        H = np.linalg.solve(output.W.T, H.T).T
+        H = np.asarray(np.linalg.solve(output.W.T, H.T).T, dtype=np.float64)
         h, magnitudes = h + H @ output.b, magnitudes + np.abs(H) @ np.abs(output.b)
     return Faces(H, h, SAME * ROUNDING * magnitudes)
 

@@ -62,8 +62,11 @@ class Image:
 
     def radius(self) -> Floats:
         """Return how far each coordinate can be from c, whatever the constraints."""
-        Gc, Gb = blocks.assemble(self.Gc), blocks.assemble(self.Gb)
-        return np.asarray(abs(Gc).sum(axis=1) + abs(Gb).sum(axis=1), dtype=np.float64)
+        reach = np.zeros(self.c.size)
+        for G in [blocks.assemble(block) for block in (self.Gc, self.Gb) if block.shape[1]]:
+            rows = np.arange(reach.size).repeat(np.diff(G.indptr))
+            reach += np.bincount(rows, np.abs(G.data), reach.size)
+        return reach
 
 
 @dataclass(frozen=True, eq=False, repr=False, slots=True)

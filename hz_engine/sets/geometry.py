@@ -25,6 +25,11 @@ def rounding_grain(points: Floats, floor: float = 0.0) -> Floats:
     return np.full(points.shape[-1], max(ROUNDING * magnitude, _LEAST_GRAIN))
 
 
+def axis_grain(points: Floats) -> Floats:
+    """Return the rounding of each coordinate by itself, for points in which they were not mixed."""
+    return np.asarray(np.maximum(ROUNDING * np.abs(points).max(axis=0), _LEAST_GRAIN))
+
+
 @dataclass(frozen=True, eq=False)
 class Frame:
     """Coordinates in the affine hull of some points, in which they are 1 wide along each axis."""

@@ -66,8 +66,8 @@ def cut(Z: Form, by: Polyhedron, R: Matrix | None = None) -> Form:
     H, h = polyhedron.faces(by)
     if not h.size:
         return Z
-    # Assembled here, so that the next cut of a chain starts from this one and not from the first.
-    blocks.assemble(Z.image.Gc), blocks.assemble(Z.image.Gb)
+    # This caches Z's generators, so each cut of a chain starts from the last, not from the first.
+    Z.image.radius()
     heights = Z.image.mapped(H)
     reach = heights.radius()
     floor = heights.c - reach - ROUNDING * (np.abs(heights.c) + reach)

@@ -1,5 +1,6 @@
 """The convex sets that a form leaves when its binaries are fixed, explored by linear programs."""
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -67,8 +68,7 @@ class Leaves:
         self._form, self._budget = form, budget
         self._set = Z = lowering.lifted(form)
         self._transposed = Z.G.T.tocsr()
-        corners = np.stack([Z.hull.lower, Z.hull.upper], axis=1)
-        rounding = [geometry.rounding_grain(ends[:, None])[0] for ends in corners]
+        rounding = geometry.axis_grain(np.stack([Z.hull.lower, Z.hull.upper]))
         self.grain: Floats = np.maximum(VERTEX * form.image.radius(), rounding)
 
     @cached_property
@@ -76,28 +76,46 @@ class Leaves:
         problem = lowering.emptiness_problem(self._set).relaxed()
         return problem.load(self._budget.backend, tolerance=10 * SOLVER_FLOOR)
 
-    def patterns(self, shuffle: np.random.Generator | None = None) -> Iterator[Floats]:
-        """Yield the pattern of each leaf that is not empty, depth first."""
+    @cached_property
+    def _forced(self) -> Floats:
+        """The value of each binary that needs only one, and NaN for the others.
+
+        Fixed from the start, they spare two programs in every branch and tighten the rest.
+        """
         Z, first = self._set, self._form.n_continuous
         used = (abs(Z.G).sum(axis=0) + abs(Z.A).sum(axis=0))[first:] > 0
-        nothing = np.zeros(Z.lower.size)
-        stack: list[tuple[Floats, Floats | None]] = [(np.empty(0), None)]
+        forced = np.where(used, np.nan, 0.0)
+        seen = np.zeros((2, used.size), dtype=bool)
+        for k, bit in itertools.product(np.flatnonzero(used), (0, 1)):
+            if not seen[bit, k] and np.isnan(forced[k]):
+                forced[k] = bit
+                if (found := self._solve(None, forced)) is None:
+                    forced[k] = 1 - bit
+                else:
+                    forced[k] = np.nan
+                    seen |= found[first:] == [[0], [1]]
+        return forced
+
+    def patterns(self, shuffle: np.random.Generator | None = None) -> Iterator[Floats]:
+        """Yield the pattern of each leaf that is not empty, depth first."""
+        stack: list[tuple[Floats, Floats | None]] = [(self._forced, None)]
         count = 0
         while stack:
-            prefix, known = stack.pop()
-            if known is None and (known := self._solve(nothing, prefix)) is None:
+            pattern, known = stack.pop()
+            if known is None and (known := self._solve(None, pattern)) is None:
                 continue
-            if prefix.size == used.size:
+            if not (undecided := np.flatnonzero(np.isnan(pattern))).size:
                 count += 1
                 self._budget.count(count, "pieces (choices of the binaries that are feasible)")
-                yield prefix
+                yield pattern
                 continue
-            # The parent's solution proves a child feasible if it already has the child's value.
-            value = known[first + prefix.size]
-            bits = [1.0 - round(value), float(round(value))][0 if used[prefix.size] else 1 :]
-            if shuffle is not None:
-                shuffle.shuffle(bits)
-            stack += [(np.append(prefix, bit), known if bit == value else None) for bit in bits]
+            value = known[self._form.n_continuous + undecided[0]]
+            first = round(value) if shuffle is None else int(shuffle.integers(2))
+            for bit in (1 - first, first):
+                child = pattern.copy()
+                child[undecided[0]] = bit
+                # The parent's solution proves a child feasible if it has the child's value.
+                stack.append((child, known if bit == value else None))
 
     def farthest(self, pattern: Floats, direction: Floats) -> Floats:
         """Return a point of a leaf that is as far as can be in this direction."""
@@ -127,8 +145,11 @@ class Leaves:
             frame = Frame.around(points, self.grain)
             normals = frame.facets(points)
             self._budget.count(len(normals), "faces on one piece")
-            beyond = []
+            beyond: list[Floats] = []
             for normal in normals:
+                # At most doubling, so the limit on faces is met before Qhull is swamped.
+                if len(beyond) == len(points):
+                    break
                 heights, slack = points @ normal, np.abs(normal) @ self.grain
                 # A face is known by the points on it, since its normal changes by rounding.
                 key = np.flatnonzero(heights >= heights.max() - slack).tobytes()
@@ -142,13 +163,16 @@ class Leaves:
                 return frame.vertices(points)
             points = np.concatenate([points, np.unique(beyond, axis=0)])
 
-    def _solve(self, objective: Floats, prefix: Floats) -> Floats | None:
+    def _solve(self, objective: Floats | None, pattern: Floats) -> Floats | None:
+        """Maximise over the relaxation in which the pattern's NaN entries are free."""
         self._budget.deadline.check()
-        lower, upper = self._set.lower.copy(), self._set.upper.copy()
-        fixed = slice(self._form.n_continuous, self._form.n_continuous + prefix.size)
-        lower[fixed] = upper[fixed] = prefix
+        ones = np.ones(self._form.n_continuous)
+        lower, upper = (
+            np.append(-ones, np.fmax(pattern, 0.0)),
+            np.append(ones, np.fmin(pattern, 1.0)),
+        )
         if not self._form.n_constraints:
-            return np.where(objective > 0, upper, lower)
+            return lower if objective is None else np.where(objective > 0, upper, lower)
         remaining = self._budget.deadline.remaining
         return lowering.solution(
             self._session.solve(

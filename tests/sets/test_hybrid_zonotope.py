@@ -1,4 +1,5 @@
 import copy
+import pickle
 import re
 
 import numpy as np
@@ -73,6 +74,14 @@ def test_a_constrained_zonotope():
 def test_numpy_and_scipy_defer_to_the_set():
     Z = np.ones(2) + sparse.csr_array([[0, 1], [2, 0]]) @ (np.float64(-1) * SQUARE) - [1, 0]
     assert np.array(Z.bounding_box()) == pytest.approx(np.array([[-1, -1], [0, 1]]))
+
+
+def test_a_set_survives_pickling_and_a_file(tmp_path):
+    Z = SQUARE | box(2, 0, 4, 1)
+    Z.save(tmp_path / "Z.npz")
+    for copied in (pickle.loads(pickle.dumps(Z)), HybridZonotope.load(tmp_path / "Z.npz")):
+        assert sizes(copied) == sizes(Z)
+        assert bare(copied | SQUARE + np.full(2, 9)).volume() == pytest.approx(4)
 
 
 def test_repr_is_short():

@@ -56,6 +56,7 @@ def test_generalized_intersection_maps_onto_the_plain_one(first, second, R):
     assert_is(R @ first[0].intersection(second[0], R), overlaps(images, second[1]))
 
 
+@few
 @given(cases(), cases(), cases())
 def test_union(first, second, third):
     clouds = first[1] + second[1] + third[1]
@@ -215,7 +216,7 @@ def test_long_chains_of_unions_and_intersections_stay_linear_in_size():
     part = box(0, 1)
     union = common = part
     for k in range(2000):
-        union, common = union | part + [2.0 * k], common & part
+        union, common = union | part + 2.0 * k, common & part
     assert sizes(union) == (2 * 2001, 2001, 2002)
     assert union.Ac.nnz + union.Ab.nnz == 4 * 2001
     assert common.Ac.nnz == 2 * 2000

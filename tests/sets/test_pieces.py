@@ -8,8 +8,12 @@ from hypothesis import given
 from scipy.spatial import ConvexHull
 
 from hz_engine.errors import InputError, LimitError
+from hz_engine.formats.networks import load_network
+from hz_engine.networks.network import Network
 from hz_engine.sets.hybrid_zonotope import HybridZonotope
-from tests.sets.reference import assert_is, bare, box, cases, hull, shape
+from hz_engine.systems.loop import ClosedLoop
+from hz_engine.systems.reach import backward_sets
+from tests.sets.reference import assert_is, bare, box, cases, hull, shape, sizes
 
 both = pytest.mark.parametrize("rebuild", [bare, lambda Z: Z], ids=["bare", "remembered"])
 
@@ -152,3 +156,29 @@ def test_samples_in_many_dimensions_reach_each_piece():
     upper = points[:, :1] > 1.5
     assert 0 < upper.sum() < 20
     assert np.abs(points - 2 * upper - 0.5).max() <= 0.5 + 1e-7
+
+
+def test_a_piece_with_too_many_faces_is_refused():
+    Z = HybridZonotope.from_zonotope(np.random.default_rng(0).normal(size=(6, 50)), np.zeros(6))
+    with pytest.raises(LimitError, match=r"faces on one piece.*limit="):
+        Z.vertices()
+
+
+@pytest.mark.parametrize(("encoding", "bias"), [("paper", 0.3), ("compact", 0.0)])
+def test_a_backward_set_has_the_same_pieces_without_its_structure(encoding, bias):
+    random = np.random.default_rng(1)
+    weights = [random.normal(size=(3, 2)), random.normal(size=(2, 3))]
+    loop = ClosedLoop(Network(weights, [bias * random.normal(size=3), np.zeros(2)]))
+    P = backward_sets(loop, box(-0.5, -0.5, 0.5, 0.5), box(-2, -2, 2, 2), 2, encoding)[2]
+    assert len(bare(P).pieces()) == len(P.pieces()) > 3
+    assert bare(P).volume() == pytest.approx(P.volume())
+
+
+def test_the_pendulum_has_31_pieces_from_its_bare_matrices(shared):
+    loop = ClosedLoop(load_network(shared / "networks" / "pendulum.onnx"))
+    target, domain = box(*np.radians([-10, -30, 10, 30])), box(*np.radians([-90, -90, 90, 90]))
+    P = bare(backward_sets(loop, target, domain, 5, "paper")[5])
+    areas = [piece.volume() for piece in P.pieces()]
+    assert sizes(P) == (372, 60, 310)
+    assert len(areas) == 31
+    assert sum(areas) == pytest.approx(0.563817653)

@@ -86,6 +86,12 @@ def test_nearest_point(case, point, norm):
         assert not shape(clouds).intersects(hull(point + (distance - 1e-4) * np.array(ball)))
 
 
+def test_a_small_coordinate_is_not_lost_beside_a_large_one():
+    Z = HybridZonotope.from_vertices([[0, 0], [1e9, 0], [5e8, 2e-5]])
+    assert Z.support([0, 1]) >= 2e-5
+    assert Z.contains([5e8, 2e-5], tolerance=1e-7)
+
+
 def test_a_plain_zonotope_needs_no_solver(monkeypatch):
     monkeypatch.delattr(MILPProblem, "load")
     Z = HybridZonotope(np.ones((2, 30)), np.eye(2), [1, 0])

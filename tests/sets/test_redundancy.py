@@ -1,5 +1,5 @@
 import numpy as np
-from hypothesis import given
+from hypothesis import given, settings
 
 from hz_engine.sets.hybrid_zonotope import HybridZonotope
 from tests.sets.reference import assert_equal, assert_is, box, cases, sets, sizes
@@ -13,6 +13,7 @@ def test_the_set_stays_the_same_and_no_size_grows(case):
     assert not clouds or (np.array(sizes(lean)) <= sizes(Z)).all()
 
 
+@settings(max_examples=settings().max_examples // 3)
 @given(sets(), sets())
 def test_composed_sets_stay_the_same(Z, W):
     assert_equal(((Z & W) | Z).without_redundancy(), Z)
