@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from hz_engine.cli import console, files
+from hz_engine.cli import console
 from hz_engine.cli.patience import within
 from hz_engine.cli.sets import reachable
 from hz_engine.errors import HZError, InputError, LimitError, TimeLimitError

@@ -1,4 +1,5 @@
 import logging
+import socket
 import warnings
 from pathlib import Path
 
@@ -148,3 +149,13 @@ def test_notes_and_warnings_are_plain_lines(hz, monkeypatch):
     assert "ReLU is assumed" in note
     assert rest == ["hz: warning: first warning", r"hz: warning: second \x1b[31m"]
     assert result.json["verdict"] == "safe"
+
+
+def test_a_scheduler_that_does_not_answer_is_bad_input(hz_process):
+    pytest.importorskip("distributed")
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{deaf.getsockname()[1]}"
+        result = hz_process("verify", "safe.toml", "--scheduler", address)
+    assert (result.status, result.out, result.err.count("\n")) == (2, "", 1)
+    assert f"--scheduler {address}: cannot connect" in result.err

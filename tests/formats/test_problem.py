@@ -67,7 +67,7 @@ def assert_clean(problem):
     np.testing.assert_allclose(problem.unsafe.bounding_box(), [[3, -1], [4, 1]])
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
 @pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])
 def test_encodings_and_line_ends(load, encoding, end):
     assert_clean(load(changed("\n", end), encoding))
@@ -98,6 +98,11 @@ def test_encodings_and_line_ends(load, encoding, end):
 )
 def test_other_spellings_of_the_same_problem(load, old, new):
     assert_clean(load(changed(old, new)))
+
+
+def test_a_code_page_in_a_path_is_not_guessed(load):
+    with pytest.raises(InputError, match="save the file as UTF-8"):
+        load(changed("u.npz", "my réseau.npz"), "cp1252")
 
 
 def test_everything_between_the_network_and_the_plant(load):

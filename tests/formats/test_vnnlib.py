@@ -115,6 +115,7 @@ def test_what_is_assumed_is_logged(load, caplog):
     [
         lambda text: text.replace("\n", "\r\n").encode("utf-16"),
         lambda text: text.replace("-2", "\u22122").replace(" ", "\u00a0").encode("utf-8-sig"),
+        lambda text: f"; propriété\n{text}".encode("cp1252"),
         lambda text: gzip.compress(text.encode()),
         lambda text: f'(set-logic QF_LRA)(set-info :a "(;")\n{text}(check-sat)(exit)',
         lambda text: re.sub(r"declare-const (\w+)", r"declare-fun \1 ()", text),
@@ -129,7 +130,9 @@ def test_other_ways_to_save_it(load, saved):
 @pytest.mark.parametrize(
     ("content", "words"),
     [
-        ("", "X_0 is not declared"),
+        ("; nothing", "the file is empty"),
+        ("(declare-const Y_0 Real)", "X_0 is not declared"),
+        (HEAD.encode() + b"(assert (<= Y_0 \x961))", "1` is not"),
         (HEAD + "(declare-const Y_3 Real)", "Y_2 is not declared"),
         (HEAD + "(declare-const Y_1 Real)", "line 7: Y_1 is declared twice"),
         (HEAD + "(declare-const Y_2 Int)", "expected Real"),

@@ -12,7 +12,8 @@ from hz_engine.formats.networks import load_network
 from hz_engine.formats.networks.chain import located
 from hz_engine.formats.problem import syntax, values
 from hz_engine.formats.problem.keys import TABLES, Table, checked, described, require
-from hz_engine.formats.text import read_text
+from hz_engine.formats.text import read_bytes
+from hz_engine.limits import TEXT_BYTES
 from hz_engine.networks.network import Network
 from hz_engine.systems.controller import Controller
 from hz_engine.systems.loop import ClosedLoop
@@ -31,9 +32,9 @@ def load_problem(path: str | os.PathLike[str]) -> Problem:
     """
     if (suffix := Path(path).suffix.lower()) in (".onnx", ".h5", ".keras", ".nnet", ".vnnlib"):
         raise InputError(f"{path}: is a {suffix} file; expected a problem file, in TOML")
-    text = read_text(path)
+    content = read_bytes(path, TEXT_BYTES)
     with located(path):
-        return _problem(syntax.parse(text), Path(path).parent)
+        return _problem(syntax.parse(content), Path(path).parent)
 
 
 def _problem(top: Table, folder: Path) -> Problem:

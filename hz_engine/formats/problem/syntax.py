@@ -7,6 +7,7 @@ from typing import Any
 
 from hz_engine import limits
 from hz_engine.errors import InputError
+from hz_engine.formats.text import decode
 
 # Comments and strings, which the group keeps in the result of a split. An unclosed string runs to
 # the end of its line or of the file, so that no text is scanned twice.
@@ -34,9 +35,13 @@ _HINTS = {
 }
 
 
-def parse(text: str) -> dict[str, Any]:
+def parse(content: bytes) -> dict[str, Any]:
     """Return the tables of a problem file."""
+    text = decode(content, "replace")
     parts = _QUOTED.split(text)
+    # Which code page a comment is in does not matter. Anywhere else, strict decoding objects.
+    if any("\ufffd" in part and not part.startswith("#") for part in parts):
+        decode(content)
     parts[0::2] = [bare.translate(_PASTED) for bare in parts[0::2]]
     parts[1::2] = [_keep_backslashes(quoted) for quoted in parts[1::2]]
     _check_nesting("".join(parts[0::2]))

@@ -50,6 +50,7 @@ def path(value: object, name: str, folder: Path) -> Path:
     portable = os.path.expanduser(value.strip().replace("\\", "/"))  # noqa: PTH111 (never raises)
     # An accent is one character or two, depending on the system that named the file.
     spellings = [value, portable, *(unicodedata.normalize(f, portable) for f in ("NFC", "NFD"))]
+    spellings.append(os.fsdecode(portable.encode()))  # The locale may not be UTF-8.
     found = (each for each in spellings if os.path.exists(folder / each))  # noqa: PTH110 (as above)
     return folder / next(found, portable)
 

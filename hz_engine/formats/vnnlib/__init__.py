@@ -41,7 +41,8 @@ def load_vnnlib(path: str | os.PathLike[str]) -> NetworkProperty:
     """
     content, reader = read_bytes(path, limits.TEXT_BYTES), Reader()
     with located(path), decimal.localcontext(decimal.Context(prec=60)):
-        normal = all_of(_assertions(decode(_unpacked(content)), reader))
+        # A legacy code page does no harm in a comment, and anywhere else makes an unknown word.
+        normal = all_of(_assertions(decode(_unpacked(content), "replace"), reader))
         cases = _cases(normal, list(reader.inequalities), *_sizes(reader.variables))
     if reader.closed:
         logger.warning(
@@ -97,6 +98,8 @@ def _declared(name: Expression, sort: Expression, known: set[str]) -> str:
 
 
 def _sizes(variables: set[str]) -> tuple[int, int]:
+    if not variables:
+        raise InputError("the file is empty; expected declarations and assertions")
     n = sum(name[0] == "X" for name in variables)
     m = len(variables) - n
     for letter, size in (("X", n), ("Y", m)):
