@@ -37,6 +37,7 @@ if TYPE_CHECKING:
     from hz_engine.polyhedron import Polyhedron as Polyhedron
     from hz_engine.search.progress import Progress as Progress
     from hz_engine.sets.hybrid_zonotope import HybridZonotope as HybridZonotope
+    from hz_engine.sets.volume import VolumeEstimate as VolumeEstimate
     from hz_engine.systems.batch import verify_many as verify_many
     from hz_engine.systems.controller import Controller as Controller
     from hz_engine.systems.export import export_mps as export_mps
@@ -73,6 +74,7 @@ _MODULES = {
     "polyhedron": "Polyhedron",
     "search.progress": "Progress",
     "sets.hybrid_zonotope": "HybridZonotope",
+    "sets.volume": "VolumeEstimate",
     "systems.batch": "verify_many",
     "systems.controller": "Controller",
     "systems.export": "export_mps",

@@ -6,18 +6,21 @@ children hold. `assemble` visits each node once, without recursion.
 
 from collections import defaultdict
 from collections.abc import Iterable
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from scipy import sparse
+import scipy
+from numpy.typing import NDArray
 
-from hz_engine.arrays import Floats, Ints, Sparse
+from hz_engine.arrays import Floats, Sparse
 
 #: A CSR matrix, or a dense one where that is no larger (a vector, a layer's weights).
 Matrix: TypeAlias = Any
 #: Row, column, factor and block: `factor * block` with its corner at (row, column).
 Part: TypeAlias = tuple[int, int, float, "Block"]
-Triplets: TypeAlias = tuple[Ints, Ints, Floats]
+Place: TypeAlias = tuple[int, int, float]
+#: Rows, columns and values. The indices are 32 or 64 bits wide.
+Triplets: TypeAlias = tuple[NDArray[Any], NDArray[Any], Floats]
 
 
 class Block:
@@ -72,7 +75,7 @@ class Product(Block):
 
 def leaf(matrix: Matrix) -> Block:
     """Store a copy of a dense or sparse matrix as CSR."""
-    stored = sparse.csr_array(matrix, dtype=np.float64, copy=True)
+    stored = scipy.sparse.csr_array(matrix, dtype=np.float64, copy=True)
     stored.sum_duplicates()
     stored.eliminate_zeros()
     return Leaf(stored) if stored.nnz else Grid(stored.shape)
@@ -118,9 +121,7 @@ def assemble(root: Block) -> Sparse:
         for node in _shared_nodes(root):
             known[node] = _expand(node, known)
         rows, cols, values = known[root]
-        index = np.int32 if max(*root.shape, values.size) < 2**31 else np.int64
-        entries = (values, (rows.astype(index), cols.astype(index)))
-        matrix = sparse.coo_array(entries, shape=root.shape).tocsr()
+        matrix = scipy.sparse.coo_array((values, (rows, cols)), shape=root.shape).tocsr()
         matrix.eliminate_zeros()
         for array in (matrix.data, matrix.indices, matrix.indptr):
             array.flags.writeable = False
@@ -135,20 +136,21 @@ def vector(block: Block) -> Floats:
 
 def _shared_nodes(root: Block) -> list[Block]:
     """List the nodes that are used more than once, children first, and then the root."""
-    uses: dict[Block, int] = defaultdict(int)
-    order: list[Block] = []
+    seen: set[Block] = set()
+    shared, order = {root}, []
     stack = [(root, False)]
     while stack:
         node, finished = stack.pop()
         if finished:
             order.append(node)
-            continue
-        uses[node] += 1
-        if uses[node] == 1:
+        elif node in seen:
+            shared.add(node)
+        else:
+            seen.add(node)
             stack.append((node, True))
             if node.assembled is None:
-                stack += [(child, False) for child in node.children()]
-    return [node for node in order if uses[node] > 1 or node is root]
+                stack += [(child, False) for child in node.children() if type(child) is not Leaf]
+    return [node for node in order if node in shared]
 
 
 def _expand(top: Block, known: dict[Block, Triplets]) -> Triplets:
@@ -157,21 +159,20 @@ def _expand(top: Block, known: dict[Block, Triplets]) -> Triplets:
     Left factors are multiplied together on the way down, so a chain x ← M x + w touches each
     generator once and not once for every later map.
     """
-    found: list[Triplets] = []
-    copies: dict[Block, list[tuple[int, int, float]]] = defaultdict(list)
+    tiles: list[_Tile] = []
+    copies: dict[Block, list[Place]] = defaultdict(list)
     stack: list[tuple[Block, Matrix | None, int, int, float]] = [(top, None, 0, 0, 1.0)]
     while stack:
         node, left, row, col, factor = stack.pop()
-        if node in known or node.assembled is not None or isinstance(node, Leaf):
+        if type(node) is Leaf or node in known or node.assembled is not None:
             if left is None:
                 copies[node].append((row, col, factor))
             else:
-                rows, cols, values = _multiply(left, _stored(node, known))
-                found.append((rows + row, cols + col, values * factor))
-        elif isinstance(node, Product):
+                tiles.append(_Tile(_multiply(left, _stored(node, known)), row, col, factor))
+        elif type(node) is Product:
             both = node.left if left is None else left @ node.left
             stack.append((node.right, both, row, col, factor))
-        elif isinstance(node, Grid):
+        elif type(node) is Grid:
             for r, c, f, child in reversed(node.parts):
                 if left is None:
                     stack.append((child, None, row + r, col + c, factor * f))
@@ -179,25 +180,56 @@ def _expand(top: Block, known: dict[Block, Triplets]) -> Triplets:
                     whole = child.shape[0] == node.shape[0]
                     share = left if whole else left[:, r : r + child.shape[0]]
                     stack.append((child, share, row, col + c, factor * f))
+    vectors: list[tuple[Floats, Place]] = []
     for node, places in copies.items():
-        rows, cols, values = _stored(node, known)
-        if len(places) == 1:
-            row, col, factor = places[0]
-            found.append((rows + row, cols + col, values * factor))
-        else:
+        if len(places) > 1:
             down, across, factors = (np.array(each)[:, None] for each in zip(*places, strict=True))
-            found.append(
-                ((rows + down).ravel(), (cols + across).ravel(), (values * factors).ravel())
-            )
-    if not found:
-        return np.empty(0, np.intp), np.empty(0, np.intp), np.empty(0)
-    rows, cols, values = (np.concatenate(each) for each in zip(*found, strict=True))
-    height, width = top.shape
-    if values.size > height * width:
+            tiles.append(_Tile(_stored(node, known), down, across, factors))
+        elif type(node) is Leaf and node.shape[1] == 1 and isinstance(node.matrix, np.ndarray):
+            vectors.append((node.matrix, places[0]))
+        else:
+            tiles.append(_Tile(_stored(node, known), *places[0]))
+    if vectors:
+        tiles.append(_Tile(_gathered(vectors), 0, 0, 1.0))
+    return _written(tiles, top.shape)
+
+
+class _Tile(NamedTuple):
+    """Entries with their offsets and factor. All six broadcast to one shape."""
+
+    entries: Triplets
+    row: Any
+    col: Any
+    factor: Any
+
+
+def _written(tiles: list[_Tile], shape: tuple[int, int]) -> Triplets:
+    """Write each tile straight to its place, since copies of large arrays are most of the cost."""
+    extents = [np.broadcast(tile.entries[2], tile.factor) for tile in tiles]
+    size = sum(extent.size for extent in extents)
+    index = np.int32 if max(*shape, size) < 2**31 else np.int64
+    rows, cols, values = np.empty(size, index), np.empty(size, index), np.empty(size)
+    end = 0
+    for ((down, across, numbers), row, col, factor), extent in zip(tiles, extents, strict=True):
+        span, end = slice(end, end + extent.size), end + extent.size
+        rows[span].reshape(extent.shape)[:] = down.astype(np.int64, copy=False) + row
+        cols[span].reshape(extent.shape)[:] = across.astype(np.int64, copy=False) + col
+        np.multiply(numbers, factor, values[span].reshape(extent.shape))
+    height, width = shape
+    if size > height * width:
         # Parts overlap, and their repeated entries would multiply at each level of sharing.
-        summed = np.bincount(rows * width + cols, values, height * width)
+        summed = np.bincount(rows.astype(np.int64) * width + cols, values, height * width)
         return _triplets(summed.reshape(height, width))
     return rows, cols, values
+
+
+def _gathered(vectors: list[tuple[Floats, Place]]) -> Triplets:
+    """Return the entries of many dense columns at once."""
+    each, places = zip(*vectors, strict=True)
+    rows, cols, factors = (np.array(part) for part in zip(*places, strict=True))
+    sizes = np.array([len(one) for one in each])
+    rows = (rows + sizes - sizes.cumsum()).repeat(sizes) + np.arange(sizes.sum())
+    return rows, cols.repeat(sizes), np.concatenate(each)[:, 0] * factors.repeat(sizes)
 
 
 def _stored(node: Block, known: dict[Block, Triplets]) -> Triplets:
@@ -211,19 +243,25 @@ def _triplets(matrix: Matrix) -> Triplets:
         rows, cols = matrix.nonzero()
         return rows, cols, matrix[rows, cols]
     rows = np.arange(matrix.shape[0]).repeat(matrix.indptr[1:] - matrix.indptr[:-1])
-    return rows, matrix.indices.astype(np.intp), matrix.data
+    return rows, matrix.indices, matrix.data
 
 
 def _multiply(left: Matrix, right: Triplets) -> Triplets:
-    """Multiply over the columns that hold entries, of which there may be few among millions."""
+    """Multiply over the columns that hold entries, of which there may be few among millions.
+
+    A full product keeps its two axes, with rows and columns that broadcast over them.
+    """
     rows, cols, values = right
     used, packed = np.unique(cols, return_inverse=True)
     shape = (left.shape[1], used.size)
     if isinstance(left, np.ndarray) and shape[0] <= max(4 * left.shape[0], 128):
         # No larger than a few times the product, which is dense in these columns.
-        flat = np.bincount(rows * used.size + packed, values, shape[0] * shape[1])
+        flat = np.bincount(rows.astype(np.int64) * used.size + packed, values, shape[0] * shape[1])
         result = left @ flat.reshape(shape)
+        if result.all():
+            return np.arange(len(result))[:, None], used, result
     else:
-        result = sparse.csr_array(left) @ sparse.csr_array((values, (rows, packed)), shape=shape)
+        entries = scipy.sparse.csr_array((values, (rows, packed)), shape=shape)
+        result = scipy.sparse.csr_array(left) @ entries
     rows, packed, values = _triplets(result)
     return rows, used[packed], values

@@ -1,5 +1,8 @@
 """The one exception family."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 
 class HZError(Exception):
     """Base of every error that hz-engine raises on purpose."""
@@ -27,3 +30,12 @@ class TimeLimitError(UndecidedError):
 
 class PrecisionWarning(RuntimeWarning):
     """Numbers have grown so large that float64 no longer resolves what they are meant to bound."""
+
+
+@contextmanager
+def located(place: object) -> Iterator[None]:
+    """Put the file, key or layer in front of an input error's message."""
+    try:
+        yield
+    except InputError as error:
+        raise type(error)(f"{place}: {error}") from None

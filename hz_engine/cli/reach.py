@@ -56,6 +56,8 @@ def reach(
     The backward set of step t holds the states of `domain` that are in `unsafe` t steps later,
     and in `domain` until then. At a limit, the steps that were finished are still reported.
     """
+    import scipy.sparse  # noqa: F401 (now, since `seconds` leaves out imports)
+
     import hz_engine
     from hz_engine.deadline import Deadline
     from hz_engine.milp import find_backend

@@ -38,8 +38,8 @@ def simulate(
     With neither --csv nor --plot, the CSV goes to standard output. Samples prove nothing.
     """
     import hz_engine
+    from hz_engine.errors import located
     from hz_engine.files import atomic_path
-    from hz_engine.formats.networks.chain import located
 
     problem = files.read_problem(path, "a simulation", "initial")
     assert problem.initial is not None

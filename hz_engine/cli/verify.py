@@ -58,6 +58,8 @@ def verify(
     """
     import hz_engine
 
+    if method != "auto" or confirm is not None:
+        import scipy.sparse  # noqa: F401 (now, since `seconds` leaves out imports)
     if plot is not None and len(paths) > 1:
         raise InputError(f"--plot draws one problem, and {len(paths)} were given")
     needed = ("initial", ("unsafe", "safe", "goal"))

@@ -43,7 +43,7 @@ def vnnlib(
 
     def decide() -> "NetworkVerification":
         from hz_engine import load_network, load_vnnlib, verify_network
-        from hz_engine.formats.networks.chain import located
+        from hz_engine.errors import located
 
         network, question = load_network(network_path), load_vnnlib(property_path)
         files.tell_notes(network_path, network)

@@ -6,8 +6,8 @@ from numbers import Real
 from typing import Any, Final
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy import sparse
 
 from hz_engine.arrays import Bools, Floats, Sparse, check_shape, matrix, numbers, vector, whole
 from hz_engine.errors import InputError
@@ -20,13 +20,15 @@ LARGEST: Final = 1e100
 
 def constraint_matrix(A: ArrayLike | Sparse) -> Sparse:
     """Return a read-only CSR copy, with duplicates summed and no stored zeros."""
-    if sparse.issparse(A):
+    if scipy.sparse.issparse(A):
         given: Sparse = A
         check_shape(given.shape, "A", None, None)
-        entries = sparse.coo_array(given)
-        result = sparse.csr_array((numbers(entries.data, "A"), entries.coords), shape=given.shape)
+        entries = scipy.sparse.coo_array(given)
+        result = scipy.sparse.csr_array(
+            (numbers(entries.data, "A"), entries.coords), shape=given.shape
+        )
     else:
-        result = sparse.csr_array(matrix(A, "A"))
+        result = scipy.sparse.csr_array(matrix(A, "A"))
     result.sum_duplicates()
     result.eliminate_zeros()
     _check_size(result.data, "A")

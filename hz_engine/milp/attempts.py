@@ -4,7 +4,7 @@ from dataclasses import replace
 from enum import Enum, auto
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from hz_engine.deadline import Deadline
 from hz_engine.milp.attempt import Attempt
@@ -73,10 +73,10 @@ class Attempts:
         zeros, ones = np.zeros(2 * rows), np.ones(2 * rows)
         if (key := "elastic") not in self._loaded:
             model = self.model
-            slack = sparse.diags_array(1 / self.conditioned(Effort.PLAIN).row_scale)
+            slack = scipy.sparse.diags_array(1 / self.conditioned(Effort.PLAIN).row_scale)
             elastic = replace(
                 model,
-                A=sparse.hstack([model.A, slack, -slack], format="csr"),
+                A=scipy.sparse.hstack([model.A, slack, -slack], format="csr"),
                 lower=np.concatenate([model.lower, zeros]),
                 upper=np.concatenate([model.upper, ones * np.inf]),
                 integer=np.zeros(columns + 2 * rows, dtype=bool),

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Final
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from hz_engine.arrays import Bools, Floats, Ints, Sparse
 from hz_engine.milp.contract import Model
@@ -78,7 +78,7 @@ def condition(model: Model, *, margin: float = 0.0, by_bounds: bool = True) -> C
     row_lower, row_upper = moderate(row_lower - margin, row_upper + margin)
     rows = np.flatnonzero((counts > 0) & (np.isfinite(row_lower) | np.isfinite(row_upper)))
     starts = np.concatenate([[0], np.cumsum(counts)])
-    scaled = sparse.csr_array((data[kept], column[kept], starts), shape=A.shape)
+    scaled = scipy.sparse.csr_array((data[kept], column[kept], starts), shape=A.shape)
     lower, upper = moderate(model.lower / column_scale, model.upper / column_scale)
     # A fixed column is a constant, however small; a small entry on a free one is never harmless.
     varies = (model.lower < model.upper)[column] & (kept | ~sized[column])

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from hz_engine.arrays import Floats
 from hz_engine.milp.contract import Model
@@ -20,7 +20,7 @@ def mps_lines(model: Model, objective: Floats, maximize: bool) -> Iterator[str]:
     yield from (f" {sense} {name}" for _, name, sense, _ in rows)
 
     yield "COLUMNS"
-    A = sparse.csc_array(model.A[np.array([row[0] for row in rows], dtype=np.intp)])
+    A = scipy.sparse.csc_array(model.A[np.array([row[0] for row in rows], dtype=np.intp)])
     for j, cost in enumerate(objective.tolist()):
         if model.integer[j]:
             yield " marker 'MARKER' 'INTORG'"

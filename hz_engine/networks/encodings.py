@@ -5,8 +5,8 @@ from enum import StrEnum
 from functools import lru_cache
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy import sparse
 
 from hz_engine import blocks
 from hz_engine.arrays import Floats
@@ -80,7 +80,7 @@ def _rows(width: int, entries: dict[int, Floats]) -> Block:
     n, each = values.shape
     columns = width * np.arange(n)[:, None] + list(entries)
     parts = (values.ravel(), columns.ravel(), each * np.arange(n + 1))
-    return blocks.Leaf(sparse.csr_array(parts, shape=(n, width * n)))
+    return blocks.Leaf(scipy.sparse.csr_array(parts, shape=(n, width * n)))
 
 
 def _repeated(pattern: ArrayLike, n: int) -> Block:
@@ -93,4 +93,4 @@ def _repeated(pattern: ArrayLike, n: int) -> Block:
         (width * np.arange(n)[:, None] + columns).ravel(),
         rows.size // height * np.arange(height * n + 1),
     )
-    return blocks.Leaf(sparse.csr_array(parts, shape=(height * n, width * n)))
+    return blocks.Leaf(scipy.sparse.csr_array(parts, shape=(height * n, width * n)))

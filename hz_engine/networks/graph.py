@@ -4,7 +4,7 @@ import warnings
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from hz_engine import arrays, blocks
 from hz_engine.arrays import Bools, Floats
@@ -128,7 +128,7 @@ def _lemma_2(
     encode = encodings.paper if options.encoding is Encoding.PAPER else encodings.compact
     relus = encode(alpha, beta)
     outputs = relus.outputs if chosen is None else relus.outputs.mapped(chosen.T.tocsr())
-    return kept.plus(outputs), factors.tied(arguments, relus.factors, relus.inputs)
+    return Image.total([kept, outputs]), factors.tied(arguments, relus.factors, relus.inputs)
 
 
 def _bound(given: float | None, computed: Floats, name: str, side: float, Z: Form) -> Floats:
@@ -150,10 +150,10 @@ def _bound(given: float | None, computed: Floats, name: str, side: float, Z: For
 def _selection(chosen: Bools, sign: float) -> blocks.Matrix:
     (columns,) = chosen.nonzero()
     parts = np.full(columns.size, sign), columns, np.arange(columns.size + 1)
-    return sparse.csr_array(parts, shape=(columns.size, chosen.size))
+    return scipy.sparse.csr_array(parts, shape=(columns.size, chosen.size))
 
 
 def _diagonal(chosen: Bools) -> blocks.Matrix:
     (columns,) = chosen.nonzero()
     parts = np.ones(columns.size), columns, np.concatenate([[0], chosen.cumsum()])
-    return sparse.csr_array(parts, shape=(chosen.size, chosen.size))
+    return scipy.sparse.csr_array(parts, shape=(chosen.size, chosen.size))

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from hz_engine.arrays import Bools, Floats, Ints, Sparse
 from hz_engine.milp import MILPProblem
@@ -77,7 +77,7 @@ class Model:
         point = self.add_point(region.hull)
         factors = self.add_columns(region.lower, region.upper, region.integer)
         self._add_rows(region.A, factors, region.b, region.b)
-        link = sparse.hstack([sparse.eye_array(region.c.size), -region.G])
+        link = scipy.sparse.hstack([scipy.sparse.eye_array(region.c.size), -region.G])
         self._add_rows(link, np.concatenate([point.columns, factors]), region.c, region.c)
         return point
 
@@ -86,7 +86,7 @@ class Model:
         values, rows, columns = (np.concatenate(each) for each in zip(*self._entries, strict=True))
         shape = self._row_lower.size, self.lower.size
         return MILPProblem(
-            sparse.csr_array((values, (rows, columns)), shape=shape),
+            scipy.sparse.csr_array((values, (rows, columns)), shape=shape),
             self._row_lower,
             self._row_upper,
             self.lower,
@@ -97,7 +97,7 @@ class Model:
         )
 
     def _add_rows(self, matrix: Sparse, columns: Ints, lower: Floats, upper: Floats) -> None:
-        entries = sparse.coo_array(matrix)
+        entries = scipy.sparse.coo_array(matrix)
         rows = entries.row.astype(np.intp) + self._row_lower.size
         self._entries.append((entries.data, rows, columns[entries.col]))
         self._row_lower = np.append(self._row_lower, lower)

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from hz_engine import arrays, blocks
 from hz_engine.arrays import Sparse
@@ -27,9 +27,9 @@ def matrices(Gc: Any, Gb: Any, c: Any, Ac: Any, Ab: Any, b: Any) -> Matrices:
         top, bottom = _sparse(G, f"G{kind}"), _sparse(A, f"A{kind}")
         width = next((each.shape[1] for each in (top, bottom) if each is not None), 0)
         if top is None:
-            top = sparse.csr_array((centre.size, width))
+            top = scipy.sparse.csr_array((centre.size, width))
         if bottom is None:
-            bottom = sparse.csr_array((right.size, width))
+            bottom = scipy.sparse.csr_array((right.size, width))
         for name, rows, other, size in (
             ("G", top.shape[0], "c", centre.size),
             ("A", bottom.shape[0], "b", right.size),
@@ -45,7 +45,7 @@ def matrices(Gc: Any, Gb: Any, c: Any, Ac: Any, Ab: Any, b: Any) -> Matrices:
 
 def linear_map(value: Any, name: str, rows: int | None, columns: int) -> blocks.Matrix:
     """Return a checked copy of a linear map, sparse if it was given so. A vector is one row."""
-    if sparse.issparse(value) and value.ndim == 2:
+    if scipy.sparse.issparse(value) and value.ndim == 2:
         matrix = _sparse(value, name)
         matrix = np.zeros(value.shape) if matrix is None else matrix
     else:
@@ -64,7 +64,9 @@ def selection(dims: Any, dim: int) -> Sparse:
         if arrays.whole(index, "an entry of dims") >= dim:
             raise InputError(f"dims has the entry {index}; expected 0 to {dim - 1}")
     count = len(chosen)
-    return sparse.csr_array((np.ones(count), chosen, np.arange(count + 1)), shape=(count, dim))
+    return scipy.sparse.csr_array(
+        (np.ones(count), chosen, np.arange(count + 1)), shape=(count, dim)
+    )
 
 
 def listed(values: Any, name: str) -> list[Any]:
@@ -112,11 +114,11 @@ def solving(backend: BackendLike, time_limit: float | None) -> tuple[BackendLike
 def _sparse(value: Any, name: str) -> Sparse | None:
     if value is None:
         return None
-    given = value if sparse.issparse(value) else arrays.numbers(value, name)
+    given = value if scipy.sparse.issparse(value) else arrays.numbers(value, name)
     if 0 in given.shape:
         return None
     arrays.check_shape(given.shape, name, None, None)
-    matrix = sparse.csr_array(given, copy=True)
+    matrix = scipy.sparse.csr_array(given, copy=True)
     matrix.sum_duplicates()
     arrays.numbers(matrix.data, name)
     return matrix.astype(np.float64)

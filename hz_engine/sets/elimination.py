@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
-from scipy import sparse
+import scipy
 
 from hz_engine.arrays import Sparse
 from hz_engine.tolerances import CANCELLATION
@@ -18,7 +18,7 @@ class Rows:
     def __init__(self, matrix: Sparse) -> None:
         self.rows: dict[int, dict[int, float]] = {i: {} for i in range(matrix.shape[0])}
         self.columns: dict[int, set[int]] = defaultdict(set)
-        entries = sparse.coo_array(matrix)
+        entries = scipy.sparse.coo_array(matrix)
         for i, j, value in zip(
             *(each.tolist() for each in (*entries.coords, entries.data)), strict=True
         ):
@@ -65,7 +65,7 @@ class Rows:
     def matrix(self, rows: Sequence[int], columns: Sequence[int]) -> Sparse:
         """Return these rows and columns as CSR."""
         place = {j: k for k, j in enumerate(columns)}
-        result = sparse.lil_array((len(rows), len(columns)))
+        result = scipy.sparse.lil_array((len(rows), len(columns)))
         for k, i in enumerate(rows):
             entries = sorted((place[j], value) for j, value in self.rows[i].items() if j in place)
             result.rows[k], result.data[k] = [j for j, _ in entries], [v for _, v in entries]

@@ -25,7 +25,7 @@ class Image:
         return cls(
             beside(*[one.Gc for one in each]),
             beside(*[one.Gb for one in each]),
-            np.sum([one.c for one in each], axis=0),
+            sum((one.c for one in each[1:]), each[0].c),
         )
 
     def mapped(self, M: Matrix | None, v: Floats | float = 0.0) -> "Image":
@@ -42,15 +42,6 @@ class Image:
             grid((n, factors.Ab.shape[1]), [(0, 0, 1.0, self.Gb)]),
             self.c,
         )
-
-    def plus(self, other: "Image", sign: float = 1.0) -> "Image":
-        """Return self + sign · other, where the factors of `other` follow those of self."""
-
-        def pair(left: Block, right: Block) -> Block:
-            rows, cols = left.shape
-            return grid((rows, cols + right.shape[1]), [(0, 0, 1.0, left), (0, cols, sign, right)])
-
-        return Image(pair(self.Gc, other.Gc), pair(self.Gb, other.Gb), self.c + sign * other.c)
 
     def above(self, other: "Image") -> "Image":
         """Stack two functions of the same factors."""
@@ -100,7 +91,19 @@ class Factors:
 
     def tied(self, mine: Image, other: "Factors", theirs: Image) -> "Factors":
         """Append the other factors, and ask that my image equal theirs."""
-        return Factors.joined([self, other]).where_zero(mine.plus(theirs, -1.0))
+
+        def block(A: Block, G: Block, B: Block, H: Block) -> Block:
+            """[A 0; 0 B; G −H], as in Theorem 2."""
+            (first, left), (second, right) = A.shape, B.shape
+            last = first + second
+            parts = (0, 0, 1.0, A), (first, left, 1.0, B), (last, 0, 1.0, G), (last, left, -1.0, H)
+            return grid((last + G.shape[0], left + right), parts)
+
+        return Factors(
+            block(self.Ac, mine.Gc, other.Ac, theirs.Gc),
+            block(self.Ab, mine.Gb, other.Ab, theirs.Gb),
+            stacked(self.b, other.b, blocks.column(theirs.c - mine.c)),
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False, slots=True)

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Sequence
 from typing import Any, NoReturn
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy import sparse
 
 from hz_engine import arrays, blocks
 from hz_engine.arrays import Floats, Sparse
@@ -167,7 +167,9 @@ class HybridZonotope:
             A = arguments.linear_map(mode[1], f"A of modes[{k}]", outputs, region.dim)
             outputs, inputs = A.shape
             b = arrays.vector(mode[2], f"b of modes[{k}]", outputs)
-            M = sparse.vstack([sparse.eye_array(inputs), sparse.csr_array(A)], format="csr")
+            M = scipy.sparse.vstack(
+                [scipy.sparse.eye_array(inputs), scipy.sparse.csr_array(A)], format="csr"
+            )
             graphs.append(identities.affine(M, region, np.append(np.zeros(region.dim), b)))
         return wrap(unions.union(graphs))
 
@@ -237,7 +239,7 @@ class HybridZonotope:
     def __mul__(self, factor: float) -> "HybridZonotope":
         """`a * Z` is {a z : z ∈ Z}, for a number a."""
         scale = arrays.vector(factor, "the factor", 1)[0]
-        return self.__rmatmul__(scale * sparse.eye_array(self.dim))
+        return self.__rmatmul__(scale * scipy.sparse.eye_array(self.dim))
 
     __rmul__ = __mul__
 

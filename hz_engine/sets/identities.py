@@ -1,7 +1,7 @@
 """The closed-form identities of Bird, Pangborn, Jain and Koeln (2021), on lazy blocks."""
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from hz_engine import blocks, polyhedron
 from hz_engine.arrays import Floats
@@ -14,11 +14,10 @@ from hz_engine.tolerances import ROUNDING
 
 def box(lower: Floats, upper: Floats) -> Form:
     """Return the box, with one generator for each coordinate."""
-    n = lower.size
-    entries = (upper / 2 - lower / 2, np.arange(n), np.arange(n + 1))
-    image = Image(
-        blocks.Leaf(sparse.csr_array(entries, shape=(n, n))), Grid((n, 0)), lower / 2 + upper / 2
-    )
+    n, radii = lower.size, upper / 2 - lower / 2
+    # A small box stays dense, so that a verdict which assembles nothing never loads scipy.sparse.
+    generators = np.diag(radii) if n <= 16 else scipy.sparse.diags_array(radii, format="csr")
+    image = Image(blocks.Leaf(generators), Grid((n, 0)), lower / 2 + upper / 2)
     return Form(image, Factors.free(n), (recipes.Recipe(polyhedron.box(lower, upper)),))
 
 
@@ -38,7 +37,7 @@ def minkowski_sum(Z: Form, W: Form) -> Form:
     if known:
         small = 2 * Z.dim**2 <= recipes.MAX_MAP_ENTRIES
         known = recipes.mapped(known, np.tile(np.eye(Z.dim), 2), np.zeros(Z.dim)) if small else None
-    return Form(Z.image.plus(W.image), Factors.joined([Z.factors, W.factors]), known)
+    return Form(Image.total([Z.image, W.image]), Factors.joined([Z.factors, W.factors]), known)
 
 
 def cartesian_product(Z: Form, W: Form) -> Form:

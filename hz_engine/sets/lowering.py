@@ -4,7 +4,7 @@ The first columns are always the factors: ξc in [−1, 1], then (ξb + 1) / 2 i
 """
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from hz_engine import blocks, polyhedron
 from hz_engine.arrays import Floats, Sparse
@@ -23,9 +23,9 @@ def lifted(form: Form) -> Lifted:
     reach = image.radius()
     reach = reach + ROUNDING * (np.abs(image.c) + reach)
     return Lifted(
-        G=sparse.hstack([Gc, 2 * Gb], format="csr"),
+        G=scipy.sparse.hstack([Gc, 2 * Gb], format="csr"),
         c=image.c - Gb.sum(axis=1),
-        A=sparse.hstack([Ac, 2 * Ab], format="csr"),
+        A=scipy.sparse.hstack([Ac, 2 * Ab], format="csr"),
         b=blocks.vector(factors.b) + Ab.sum(axis=1),
         lower=np.where(integer, 0.0, -1.0),
         upper=np.ones(integer.size),
@@ -50,7 +50,7 @@ def emptiness_problem(Z: Lifted) -> MILPProblem:
 def support_problem(Z: Lifted, direction: Floats) -> MILPProblem:
     """Maximise direction · z. A last column, fixed at 1, carries the constant."""
     return MILPProblem(
-        sparse.hstack([Z.A, sparse.csr_array((Z.b.size, 1))]),
+        scipy.sparse.hstack([Z.A, scipy.sparse.csr_array((Z.b.size, 1))]),
         Z.b,
         Z.b,
         np.append(Z.lower, 1.0),
@@ -63,7 +63,7 @@ def support_problem(Z: Lifted, direction: Floats) -> MILPProblem:
 
 def membership_problem(Z: Lifted, point: Floats, tolerance: float) -> MILPProblem:
     return MILPProblem(
-        sparse.vstack([Z.A, Z.G]),
+        scipy.sparse.vstack([Z.A, Z.G]),
         np.concatenate([Z.b, point - Z.c - tolerance]),
         np.concatenate([Z.b, point - Z.c + tolerance]),
         Z.lower,
@@ -74,7 +74,7 @@ def membership_problem(Z: Lifted, point: Floats, tolerance: float) -> MILPProble
 
 def nearest_point_problem(Z: Lifted, point: Floats, norm: float) -> MILPProblem:
     """Minimise ‖z − point‖ in the 1-norm or the ∞-norm."""
-    spread = sparse.eye_array(point.size) if norm == 1 else np.ones((point.size, 1))
+    spread = scipy.sparse.eye_array(point.size) if norm == 1 else np.ones((point.size, 1))
     farthest = np.maximum(Z.hull.upper - point, point - Z.hull.lower).max()
     return _least_deviation(Z, Z.G, point - Z.c, spread, Z.lower, Z.upper, 2 * farthest)
 
@@ -83,7 +83,7 @@ def minimum_norm_problem(form: Form) -> MILPProblem:
     """Lemma 1: minimise ‖ξc‖∞ under the constraints. The set is empty unless that is at most 1."""
     Z, count = lifted(form), form.n_continuous
     lower, upper = np.where(Z.integer, 0.0, -np.inf), np.where(Z.integer, 1.0, np.inf)
-    continuous = sparse.eye_array(count, Z.integer.size)
+    continuous = scipy.sparse.eye_array(count, Z.integer.size)
     return _least_deviation(Z, continuous, np.zeros(count), np.ones((count, 1)), lower, upper)
 
 
@@ -97,11 +97,11 @@ def _least_deviation(
     most: float = np.inf,
 ) -> MILPProblem:
     """Minimise Σ t subject to |M y − goal| ≤ spread t, with t in the last columns."""
-    spread, free = sparse.csr_array(spread), np.full(goal.size, np.inf)
+    spread, free = scipy.sparse.csr_array(spread), np.full(goal.size, np.inf)
     extra = spread.shape[1]
-    rows = [[Z.A, sparse.csr_array((Z.b.size, extra))], [M, -spread], [M, spread]]
+    rows = [[Z.A, scipy.sparse.csr_array((Z.b.size, extra))], [M, -spread], [M, spread]]
     return MILPProblem(
-        sparse.vstack([sparse.hstack(row) for row in rows]),
+        scipy.sparse.vstack([scipy.sparse.hstack(row) for row in rows]),
         np.concatenate([Z.b, -free, goal]),
         np.concatenate([Z.b, goal, free]),
         np.append(lower, np.zeros(extra)),

@@ -7,7 +7,7 @@ import numpy as np
 from hz_engine import blocks, polyhedron
 from hz_engine.arrays import Floats
 from hz_engine.deadline import Deadline
-from hz_engine.errors import TimeLimitError, UndecidedError
+from hz_engine.errors import UndecidedError
 from hz_engine.milp import BackendLike
 from hz_engine.sets import identities, lowering, recipes, shortcuts
 from hz_engine.sets.form import Form
@@ -19,10 +19,8 @@ def find_point(form: Form, backend: BackendLike, deadline: Deadline) -> Floats |
     if not form.n_constraints:
         return np.asarray(form.image.c + blocks.assemble(form.image.Gb).sum(axis=1))
     if _is_searchable(form):
-        try:
-            return shortcuts.find_point(form, backend, deadline)
-        except UndecidedError as doubt:
-            _raise_if_late(doubt)
+        # Where the search has doubts, the MILP is no help: it would call a sliver empty.
+        return shortcuts.find_point(form, backend, deadline)
     Z = lowering.lifted(form)
     result = lowering.emptiness_problem(Z).solve(backend, time_limit=deadline.remaining)
     factors = lowering.solution(result)
@@ -49,11 +47,8 @@ def contains(
             return False
     if _is_searchable(form):
         nearby = identities.intersection(form, identities.box(near.lower, near.upper))
-        try:
-            if nearby.recipes is not None:
-                return shortcuts.find_point(nearby, backend, deadline) is not None
-        except UndecidedError as doubt:
-            _raise_if_late(doubt)
+        if nearby.recipes is not None:
+            return shortcuts.find_point(nearby, backend, deadline) is not None
     Z = lowering.lifted(form)
     if (near.upper < Z.hull.lower).any() or (near.lower > Z.hull.upper).any():
         return False
@@ -73,10 +68,7 @@ def extreme_points(
     if form.recipes == ():
         return None
     if shortcuts.walkable(form):
-        try:
-            return shortcuts.extreme_points(form, directions, deadline)
-        except UndecidedError as doubt:
-            _raise_if_late(doubt)
+        return shortcuts.extreme_points(form, directions, deadline)
     Z = lowering.lifted(form)
     values, points = np.empty(len(directions)), np.empty(directions.shape)
     with lowering.emptiness_problem(Z).load(backend) as session:
@@ -135,9 +127,3 @@ def _is_searchable(form: Form) -> bool:
     if form.recipes is None:
         return False
     return not form.recipes or form.n_binary > 0 or shortcuts.walkable(form)
-
-
-def _raise_if_late(doubt: UndecidedError) -> None:
-    """Let the MILP try where the search had numerical doubts, but not where time ran out."""
-    if isinstance(doubt, TimeLimitError):
-        raise doubt

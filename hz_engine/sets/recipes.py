@@ -194,7 +194,7 @@ def _faced(recipe: Recipe) -> Recipe:
         return Recipe(Polyhedron(lower, upper, H, inner.h + H @ b))
     if not np.linalg.cond(W) < MAX_CONDITION:
         return recipe
-    inverse = np.linalg.inv(W)
+    inverse = np.linalg.inv(W).astype(np.float64)
     centre = W @ (inner.lower / 2 + inner.upper / 2) + b
     reach = np.abs(W) @ (inner.upper / 2 - inner.lower / 2)
     reach = reach + ROUNDING * (np.abs(reach) + np.abs(centre))

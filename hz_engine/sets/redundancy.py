@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from hz_engine.arrays import Floats
 from hz_engine.milp import MILPProblem, Session
@@ -39,7 +39,7 @@ def _probe(Z: Form, budget: Budget) -> tuple[dict[int, float], list[int]]:
     if not Z.n_constraints:
         return fixed, free
     _, _, _, Ac, Ab, b = constructors.matrices(Z)
-    A = sparse.hstack([Ac, Ab], format="csr")
+    A = scipy.sparse.hstack([Ac, Ab], format="csr")
     bound = np.ones(A.shape[1])
     with MILPProblem(A, b, b, -2.0, 2.0).load(budget.backend, tolerance=10 * SOLVER_FLOOR) as lp:
         for j in np.unique(A.indices).tolist():
@@ -76,8 +76,11 @@ class _Table:
 
     def __init__(self, Z: Form, budget: Budget) -> None:
         Gc, Gb, c, Ac, Ab, b = constructors.matrices(Z)
-        halves = [Gc, Gb, sparse.csr_array(c[:, None])], [Ac, Ab, sparse.csr_array(-b[:, None])]
-        self._table = Rows(sparse.vstack([sparse.hstack(half) for half in halves]))
+        halves = (
+            [Gc, Gb, scipy.sparse.csr_array(c[:, None])],
+            [Ac, Ab, scipy.sparse.csr_array(-b[:, None])],
+        )
+        self._table = Rows(scipy.sparse.vstack([scipy.sparse.hstack(half) for half in halves]))
         self._dim, self._first_binary, self._one = (
             Z.dim,
             Z.n_continuous,

@@ -7,7 +7,7 @@ operand reads G u + c λ subject to A u = b λ, and a switch that is off holds u
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from hz_engine import blocks
 from hz_engine.arrays import Floats
@@ -55,7 +55,7 @@ def _branch(Z: Form, *, tight: bool) -> Branches:
     b = blocks.vector(Z.factors.b)
     on_binary: Block
     if tight:
-        identity = blocks.leaf(sparse.eye_array(nc))
+        identity = blocks.leaf(scipy.sparse.eye_array(nc))
         on_continuous, on_binary, on_slack = identity, Grid((nc, nb)), identity
         counts = np.ones(nc)
     else:

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from hz_engine import arrays
 from hz_engine.arrays import Floats
-from hz_engine.errors import InputError
+from hz_engine.errors import InputError, located
 from hz_engine.networks.network import Network
 
 
@@ -44,10 +44,8 @@ class Controller:
             raise InputError("saturation must be a pair (lower, upper)") from None
         lower = _entries(lower, "saturation's lower", m, infinite=True)
         upper = _entries(upper, "saturation's upper", m, infinite=True)
-        try:
+        with located("saturation"):
             limits = arrays.interval(lower, upper, infinite=True)
-        except InputError as error:
-            raise InputError(f"saturation: {error}") from None
         sensor = np.eye(p) if C is None else arrays.numbers(C, "C")
         vars(self).update(
             network=network,

@@ -25,8 +25,8 @@ def export_mps(
 ) -> list[Path]:
     """Write a feasibility problem for each step. The loop is safe if all are infeasible.
 
-    Files are named step-T.mps, or step-T-K.mps where a step has several. `auto` has no MILP of its
-    own and writes those of `milp`, whose bounds the backend tightens first.
+    Files are named step-T.mps, and step-T-K.mps where a step has more; the folder must hold none
+    yet. `auto` writes the MILPs of `milp`, whose bounds the backend tightens first.
     """
     arrays.check_type(problem, Problem, "problem")
     chosen, deadline = arrays.choice(Method, method, "method"), Deadline.after(time_limit)
@@ -35,6 +35,9 @@ def export_mps(
         Path(folder).mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"{folder}: cannot make this folder: {error.strerror}") from None
+    # Files of another problem among the new ones would pass for part of its proof.
+    if old := next(Path(folder).glob("step-*.mps"), None):
+        raise InputError(f"{folder}: already holds {old.name}; give a new or an emptied folder")
     written: list[Path] = []
     counts = [0] * (problem.horizon + 1)
     for t, milp in _problems(question, chosen, backend, deadline):

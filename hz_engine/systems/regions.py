@@ -1,12 +1,13 @@
 """The sets that users give to systems and problems, in the forms that each method needs."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import TypeAlias
 
 import numpy as np
 
 from hz_engine import polyhedron
-from hz_engine.errors import InputError
+from hz_engine.errors import InputError, located
 from hz_engine.polyhedron import Polyhedron
 from hz_engine.search.query import Region
 from hz_engine.sets import identities, lowering, recipes
@@ -42,20 +43,24 @@ def bounded(value: SetLike, name: str, dim: int) -> HybridZonotope:
         if isinstance(member, HybridZonotope):
             members.append(member)
             continue
-        try:
+        with located(name):
             members.append(HybridZonotope.from_polyhedron(member))
-        except InputError as error:
-            raise InputError(f"{name}: {error}") from None
     return members[0] if len(members) == 1 else HybridZonotope.union_of(members)
 
 
 def simplest(value: SetLike, name: str, dim: int) -> SetLike:
     """Return one hybrid zonotope if the set is bounded, and else the polyhedron or the members."""
     members = checked(value, name, dim)
-    try:
-        return bounded(members, name, dim)
-    except InputError:
-        return members[0] if len(members) == 1 else members
+    if not any(isinstance(each, Polyhedron) and _plainly_unbounded(each) for each in members):
+        with suppress(InputError):
+            return bounded(members, name, dim)
+    return members[0] if len(members) == 1 else members
+
+
+def _plainly_unbounded(P: Polyhedron) -> bool:
+    """Say whether it has too few faces to be bounded, which spares loading a solver."""
+    open_sides = np.isinf([P.lower, P.upper])
+    return bool(open_sides.any() and (not P.h.size or polyhedron.faces(P)[1].size <= P.dim))
 
 
 def within(value: SetLike, box: Polyhedron) -> HybridZonotope:

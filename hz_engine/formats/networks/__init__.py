@@ -8,9 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from hz_engine import limits
-from hz_engine.errors import InputError, LimitError
+from hz_engine.errors import InputError, LimitError, located
 from hz_engine.formats.networks import live
-from hz_engine.formats.networks.chain import located
 from hz_engine.formats.text import read_bytes
 from hz_engine.networks.network import Network
 

@@ -1,7 +1,6 @@
 """Building a `Network` from the steps that a reader meets, one after another."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -13,15 +12,6 @@ from hz_engine.arrays import Floats, matrix, numbers, vector
 from hz_engine.errors import InputError
 from hz_engine.networks.activations import Activation, listed
 from hz_engine.networks.network import Network
-
-
-@contextmanager
-def located(place: object) -> Iterator[None]:
-    """Put the file or the layer in front of an error's message."""
-    try:
-        yield
-    except InputError as error:
-        raise type(error)(f"{place}: {error}") from None
 
 
 def check_layer_size(rows: int, columns: int) -> None:

@@ -7,8 +7,8 @@ import numpy as np
 
 from hz_engine import limits
 from hz_engine.arrays import Floats
-from hz_engine.errors import InputError
-from hz_engine.formats.networks.chain import Chain, located
+from hz_engine.errors import InputError, located
+from hz_engine.formats.networks.chain import Chain
 from hz_engine.formats.text import decode
 from hz_engine.networks.activations import Activation, listed
 from hz_engine.networks.network import Network

@@ -10,9 +10,8 @@ from numpy.lib import format as npy
 from numpy.typing import NDArray
 
 from hz_engine import limits
-from hz_engine.errors import InputError
+from hz_engine.errors import InputError, located
 from hz_engine.formats.networks.archives import unzip
-from hz_engine.formats.networks.chain import located
 from hz_engine.formats.networks.variables import network_of
 from hz_engine.networks.network import Network
 

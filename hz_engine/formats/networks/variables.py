@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hz_engine.arrays import Floats, matrix, vector
-from hz_engine.errors import InputError
-from hz_engine.formats.networks.chain import Chain, located
+from hz_engine.errors import InputError, located
+from hz_engine.formats.networks.chain import Chain
 from hz_engine.networks.activations import Activation
 from hz_engine.networks.network import Network
 

@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 
 from hz_engine.arrays import Floats
-from hz_engine.errors import InputError
+from hz_engine.errors import InputError, located
 from hz_engine.formats.networks import load_network
-from hz_engine.formats.networks.chain import located
 from hz_engine.formats.problem import syntax, values
 from hz_engine.formats.problem.keys import TABLES, Table, checked, described, require
 from hz_engine.formats.text import read_bytes

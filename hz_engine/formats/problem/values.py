@@ -9,8 +9,7 @@ import numpy as np
 
 from hz_engine import arrays
 from hz_engine.arrays import Floats
-from hz_engine.errors import InputError
-from hz_engine.formats.networks.chain import located
+from hz_engine.errors import InputError, located
 from hz_engine.formats.problem.keys import Table, checked, described, require
 from hz_engine.polyhedron import Polyhedron, meet
 from hz_engine.sets.hybrid_zonotope import HybridZonotope

@@ -14,8 +14,7 @@ from typing import Final
 import numpy as np
 
 from hz_engine import limits
-from hz_engine.errors import InputError
-from hz_engine.formats.networks.chain import located
+from hz_engine.errors import InputError, located
 from hz_engine.formats.text import decode, read_bytes
 from hz_engine.formats.vnnlib.formulas import Inequality, Normal, Reader, all_of
 from hz_engine.formats.vnnlib.syntax import Expression, commands, shown

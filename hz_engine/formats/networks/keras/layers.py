@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from hz_engine.arrays import Floats, numbers
-from hz_engine.errors import InputError
-from hz_engine.formats.networks.chain import Chain, batch_norm, located
+from hz_engine.errors import InputError, located
+from hz_engine.formats.networks.chain import Chain, batch_norm
 from hz_engine.formats.networks.keras.config import Layer, layer_of
 from hz_engine.networks.activations import Activation
 from hz_engine.networks.network import Network

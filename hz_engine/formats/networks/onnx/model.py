@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from hz_engine.errors import InputError
-from hz_engine.formats.networks.chain import Affine, Chain, check_layer_size, located
+from hz_engine.errors import InputError, located
+from hz_engine.formats.networks.chain import Affine, Chain, check_layer_size
 from hz_engine.formats.networks.onnx import arithmetic, kinks, layout
 from hz_engine.formats.networks.onnx.schema import proto
 from hz_engine.formats.networks.onnx.tensors import Tensors, type_name

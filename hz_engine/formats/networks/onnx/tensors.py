@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from hz_engine import limits
-from hz_engine.errors import InputError
-from hz_engine.formats.networks.chain import located
+from hz_engine.errors import InputError, located
 from hz_engine.formats.networks.onnx.schema import proto
 from hz_engine.formats.networks.onnx.values import Constant, check_size
 
