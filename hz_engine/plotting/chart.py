@@ -19,6 +19,7 @@ from hz_engine.arrays import Floats
 from hz_engine.plotting import artists
 from hz_engine.plotting.regions import COLOURS, Region
 from hz_engine.plotting.shapes import Shapes, bars, shapes_of
+from hz_engine.sets.geometry import measures
 
 #: No red or green, which the regions have.
 _STEP_COLOURS: Final = LinearSegmentedColormap.from_list(
@@ -171,7 +172,11 @@ class Chart:
 
     def _layer(self, pieces: Sequence[Floats]) -> float:
         """Sets often nest, one way or the other, so a larger one goes underneath."""
-        return round(_SETS + 0.9 * (1 - min(float(self._extent(pieces).prod()), 1.0)), 9)
+        if not len(pieces):
+            return _SETS
+        # By its hull, since the box around a set that turns from step to step swells and shrinks.
+        (share,) = measures([np.concatenate(pieces) / np.ptp(self._frame, axis=0)])
+        return round(_SETS + 0.9 * (1 - min(float(share), 1.0)), 9)
 
     def _extent(self, pieces: Sequence[Floats]) -> Floats:
         """Return the share of the view that the pieces span, along each axis."""

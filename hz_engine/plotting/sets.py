@@ -11,7 +11,7 @@ from hz_engine.errors import InputError
 from hz_engine.milp import BackendLike
 from hz_engine.plotting import views
 from hz_engine.plotting.shapes import MAX_PIECES, projected_pieces, shapes_of
-from hz_engine.polyhedron import Polyhedron
+from hz_engine.polyhedron import Polyhedron, faces
 from hz_engine.sets import arguments
 from hz_engine.sets.hybrid_zonotope import HybridZonotope
 from hz_engine.sets.leaves import Budget
@@ -161,6 +161,14 @@ def _landmarks(shadow: views.Shadow, bounds: Floats, deadline: Deadline) -> Floa
     """Return points that a view should hold to show an unbounded polyhedron's edge."""
     anchor = shadow.nearest(np.outer([-1.0, 1.0], np.ones(len(shadow.dims))), deadline)
     points = np.where(np.isfinite(bounds), bounds, 0.0 if anchor is None else anchor)
+    # That point may be deep inside, so the nearest face that the picture has is added.
+    H, h = faces(shadow.whole)
+    normals = H[:, list(shadow.dims)]
+    own = normals.any(axis=1) & (np.count_nonzero(H, axis=1) == np.count_nonzero(normals, axis=1))
+    if own.any():
+        normals, start = normals[own], points[0]
+        ways = normals * ((h[own] - normals @ start) / (normals**2).sum(axis=1))[:, None]
+        points = np.vstack([points, start + ways[np.linalg.norm(ways, axis=1).argmin()]])
     view = views.around(points)
     return view + np.outer([-0.5, 0.5], view[1] - view[0])
 
