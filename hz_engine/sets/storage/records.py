@@ -119,8 +119,9 @@ def _record(item: Any) -> _Record:
             return _Record(Kind.VECTOR, floats=[item])
         case np.ndarray():
             return _Record(Kind.DENSE, (), [item.shape], [item.ravel()])
-        case sparse.csr_array():
-            return _Record(Kind.SPARSE, (), [item.shape, item.indptr, item.indices], [item.data])
+        case sparse.sparray():
+            csr = item.tocsr()
+            return _Record(Kind.SPARSE, (), [csr.shape, csr.indptr, csr.indices], [csr.data])
         case Polyhedron():
             values = [item.lower, item.upper, item.H.ravel(), item.h]
             return _Record(Kind.POLYHEDRON, (), [(item.h.size, item.dim)], values)

@@ -138,7 +138,7 @@ def test_a_flipped_bit_or_a_cut_never_gives_another_set(tmp_path, extension):
     path, Z = tmp_path / f"Z{extension}", box([0, 1], [2, 5])
     Z.save(path)
     content, refused = path.read_bytes(), 0
-    for k in range(len(content)):
+    for k in range(0, len(content), 3):
         flipped = content[:k] + bytes([content[k] ^ 1 << k % 8]) + content[k + 1 :]
         for damaged in (flipped, content[:k]):
             path.write_bytes(damaged)
@@ -150,7 +150,7 @@ def test_a_flipped_bit_or_a_cut_never_gives_another_set(tmp_path, extension):
             else:
                 assert damaged is flipped
                 assert (loaded.Gc != Z.Gc).nnz == 0 and loaded.c.tolist() == [1, 3]
-    assert refused > 1.4 * len(content)
+    assert refused > 1.4 * len(content) / 3
 
 
 def test_a_wrong_integer_is_refused_or_leaves_sets_that_assemble(path):

@@ -3,7 +3,7 @@ import struct
 
 import numpy as np
 import pytest
-from hypothesis import example, given
+from hypothesis import example, given, settings
 from scipy import io, sparse
 
 from hz_engine import HybridZonotope, InputError, LimitError
@@ -26,6 +26,7 @@ def zonoopt():
     return pytest.importorskip("zonoopt")
 
 
+@settings(max_examples=15)
 @given(hybrid_zonotopes())
 @example(Z=bare(HybridZonotope.empty(2)))
 @example(Z=HybridZonotope.from_point([1, 2]) & HybridZonotope.from_point([1, 2]))

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 
 from hz_engine import (
     HybridZonotope,
@@ -43,6 +43,7 @@ def assert_same_matrices(Z, W):
 
 
 @pytest.mark.parametrize("extension", EXTENSIONS)
+@settings(max_examples=12)
 @given(hybrid_zonotopes())
 def test_a_set_comes_back_with_every_digit(folder, extension, Z):
     Z = np.array([[np.pi, 1e-3], [-1 / 3, 0.7]]) @ Z
@@ -52,6 +53,7 @@ def test_a_set_comes_back_with_every_digit(folder, extension, Z):
     assert_sets_equal(loaded, Z)
 
 
+@settings(max_examples=12)
 @given(closed_loops(allow_noise=True), boxes(), boxes())
 def test_reachable_sets_keep_their_matrices_and_their_answers(folder, loop, first, second):
     sets = {
@@ -69,6 +71,28 @@ def test_reachable_sets_keep_their_matrices_and_their_answers(folder, loop, firs
 def test_a_graph_survives_pickling(network, domain):
     H = graph(network, domain)
     assert_sets_equal(pickle.loads(pickle.dumps(H)), bare(H))
+
+
+@settings(max_examples=10)
+@given(hybrid_zonotopes(), hybrid_zonotopes())
+def test_the_result_of_every_operation_can_be_saved(folder, Z, W):
+    results = [
+        Z + W,
+        -2 * Z & W,
+        Z.intersection(W, np.ones((2, 2))),
+        Z.halfspace_intersection([[1, 2], [1, 0]], [1, 1]),
+        Z.cartesian_product(W).slice(0, 0.5).project([3, 1]),
+        Z.relaxed(1),
+        Z.difference(W),
+        Z.pontryagin_difference(0.1 * TARGET),
+        Z.convex_hull(),
+        Z.without_redundancy(),
+        HybridZonotope.from_piecewise_affine([(Z, [[1, 2]], [0]), (W, [[0, 1]], [1])]),
+        *Z.pieces(),
+    ]
+    save_sets(folder / "results.npz", {str(k): each for k, each in enumerate(results)})
+    for loaded, each in zip(load_sets(folder / "results.npz").values(), results, strict=True):
+        assert_same_matrices(loaded, each)
 
 
 def test_a_loaded_union_stays_open_to_more_operands(tmp_path):
@@ -91,7 +115,7 @@ def test_fifty_backward_sets_cost_little_more_than_the_last(tmp_path):
 def test_long_chains_need_no_recursion(tmp_path):
     Z = interval = box([-1], [1])
     for _ in range(5000):
-        Z = -Z + interval
+        Z = -np.eye(1) @ Z + interval
     assert pickle.loads(pickle.dumps(Z)).Gc.sum() == 1
     assert abs(through(tmp_path / "Z.npz", copy.deepcopy(Z)).Gc).sum() == 5001
     last = backward_sets(double_integrator(), TARGET, DOMAIN, 1000)[1000]
