@@ -44,7 +44,7 @@ class Recorder:
         self._benchmark, self._quick = benchmark, quick
         self.facts: dict[str, Any] = benchmark.extra_info
 
-    def repeat(self, work: Callable[[], dict[str, Any]], rounds: int, **facts: Any) -> None:
+    def repeat(self, work: Callable[[], dict[str, Any]], rounds: int, /, **facts: Any) -> None:
         """Record what `work` returns: the median of each float, and the last of anything else.
 
         Work that times itself returns `seconds`. Work that is slow or undecided runs once.

@@ -5,7 +5,7 @@ import importlib
 import pytest
 
 from benchmarks.models import SQUARE, assembled, deep_network, example, sizes
-from hz_engine import backward_sets, graph
+from hz_engine import HybridZonotope, backward_sets, graph
 
 pytestmark = [pytest.mark.full, pytest.mark.parametrize("tool", ["hz-engine", "ZonoOpt"])]
 BOUND = 100.0
@@ -49,3 +49,16 @@ def test_deep_graph(record, tool):
         lambda: graph(network, SQUARE, "paper", alpha=BOUND, beta=BOUND),
         lambda zono: zono.graph(network, SQUARE, BOUND),
     )
+
+
+def test_both_build_the_same_set(tool):
+    pytest.importorskip("zonoopt")
+    zono, p = importlib.import_module("benchmarks.peers.zono"), example("pendulum")
+    expected = backward_sets(p.system, p.target, p.domain, 1)[1].volume()
+    if tool == "ZonoOpt":
+        Z = zono.backward(p.system.plant, p.target, p.domain, 1, BOUND)
+        matrices = Z.get_Gc(), Z.get_Gb(), Z.get_c(), Z.get_Ac(), Z.get_Ab(), Z.get_b()
+    else:
+        Z = backward_sets(p.system, p.target, p.domain, 1, "paper", alpha=BOUND, beta=BOUND)[1]
+        matrices = Z.Gc, Z.Gb, Z.c, Z.Ac, Z.Ab, Z.b
+    assert HybridZonotope(*matrices).volume() == pytest.approx(expected)

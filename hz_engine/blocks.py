@@ -218,7 +218,9 @@ def _written(tiles: list[_Tile], shape: tuple[int, int]) -> Triplets:
     height, width = shape
     if size > height * width:
         # Parts overlap, and their repeated entries would multiply at each level of sharing.
-        summed = np.bincount(rows.astype(np.int64) * width + cols, values, height * width)
+        summed = np.bincount(
+            cols.astype(np.int64) + rows.astype(np.int64) * width, values, height * width
+        )
         return _triplets(summed.reshape(height, width))
     return rows, cols, values
 

@@ -80,7 +80,9 @@ def faces(polyhedron: Polyhedron) -> tuple[Floats, Floats]:
 def excess(polyhedron: Polyhedron, points: Floats) -> Floats:
     """Return how far each point is beyond its worst face; negative strictly inside."""
     normals, offsets = faces(polyhedron)
-    worst: Floats = (points @ normals.T - offsets).max(axis=-1, initial=-np.inf)
+    # Faces first, since numpy reduces fastest over the outer axis.
+    heights = (normals.dot(points.T).T - offsets).T
+    worst: Floats = np.maximum.reduce(heights, initial=-np.inf)
     return worst
 
 

@@ -31,22 +31,20 @@ def relus(n: int, bound: float) -> Any:
 
 
 def graph(network: Network, domain: HybridZonotope, bound: float) -> Any:
-    """Algorithm 1. The set is (input, the present layer's values) throughout."""
-    n = network.n_inputs
-    layers = {
-        b.size: relus(b.size, bound) for b in {b.size: b for b in network.biases[:-1]}.values()
-    }
-    H = zonoopt.affine_map(box(domain), sparse.csc_matrix(np.vstack([np.eye(n)] * 2)))
-    for k, (W, b) in enumerate(zip(network.weights, network.biases, strict=True), 1):
-        M = sparse.block_diag([sparse.identity(n), W], "csc")
-        H = zonoopt.affine_map(H, M, np.append(np.zeros(n), b))
-        if k < len(network.weights):
-            m = b.size
-            link = sparse.csc_matrix(np.hstack([np.zeros((m, n)), np.eye(m), -np.eye(m, 2 * m)]))
-            both = zonoopt.cartesian_product(H, layers[m])
-            both = zonoopt.intersection(both, zonoopt.Point(np.zeros(m)), link)
-            H = zonoopt.project_onto_dims(both, [*range(n), *range(n + 2 * m, n + 3 * m)])
-    return H
+    """Algorithm 1, with two operations for each layer, since each one copies the whole set."""
+    layers = {width: relus(width, bound) for width in {b.size for b in network.biases[:-1]}}
+    X = box(domain)
+    Z = zonoopt.affine_map(X, sparse.csc_matrix(network.weights[0]), network.biases[0])
+    for W, b in zip(network.weights[1:], network.biases[1:], strict=True):
+        width = W.shape[1]
+        G = zonoopt.intersection_over_dims(layers[width], Z, list(range(width)))
+        Z = zonoopt.affine_map(G, sparse.csc_matrix(np.hstack([0 * W, W])), b)
+    # The domain's factors have ended up last.
+    n, before = X.get_n(), Z.get_nGc() - X.get_nGc()
+    Gc = sparse.vstack([sparse.hstack([sparse.csc_matrix((n, before)), X.get_Gc()]), Z.get_Gc()])
+    Gb = sparse.vstack([sparse.csc_matrix((n, Z.get_nGb())), Z.get_Gb()])
+    c = np.append(X.get_c(), Z.get_c())
+    return zonoopt.HybZono(Gc.tocsc(), Gb.tocsc(), c, Z.get_Ac(), Z.get_Ab(), Z.get_b())
 
 
 def backward(network: Network, target: Any, domain: Any, steps: int, bound: float) -> Any:

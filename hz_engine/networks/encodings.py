@@ -1,5 +1,6 @@
 """The graph of n scalar ReLUs over [−α, β] as a hybrid zonotope, in two encodings."""
 
+import copy
 from dataclasses import dataclass
 from enum import StrEnum
 from functools import lru_cache
@@ -9,7 +10,7 @@ import scipy
 from numpy.typing import ArrayLike
 
 from hz_engine import blocks
-from hz_engine.arrays import Floats
+from hz_engine.arrays import Floats, Sparse
 from hz_engine.blocks import Block, Grid
 from hz_engine.sets.form import Factors, Image
 
@@ -70,20 +71,25 @@ def compact(alpha: Floats, beta: Floats) -> Rectifiers:
 def _factors(encoding: Encoding, n: int) -> Factors:
     """Layers of one width share these blocks."""
     Ac, Ab, b = _CONSTRAINTS[encoding]
-    continuous = _repeated(Ac, n)
-    return Factors(continuous, _repeated(Ab, n), blocks.column(np.full(continuous.shape[0], b)))
+    continuous, binary = blocks.Leaf(_repeated(Ac, n)), blocks.Leaf(_repeated(Ab, n))
+    return Factors(continuous, binary, blocks.column(np.full(continuous.shape[0], b)))
 
 
 def _rows(width: int, entries: dict[int, Floats]) -> Block:
     """One row for each neuron, with `entries` at these places among its `width` columns."""
     values = np.column_stack(list(entries.values()))
-    n, each = values.shape
-    columns = width * np.arange(n)[:, None] + list(entries)
-    parts = (values.ravel(), columns.ravel(), each * np.arange(n + 1))
-    return blocks.Leaf(scipy.sparse.csr_array(parts, shape=(n, width * n)))
+    # scipy's constructor costs more than the rest of a layer, so only the numbers are new.
+    matrix = copy.copy(_pattern(len(values), width, tuple(entries)))
+    matrix.data = values.ravel()
+    return blocks.Leaf(matrix)
 
 
-def _repeated(pattern: ArrayLike, n: int) -> Block:
+@lru_cache(maxsize=32)
+def _pattern(n: int, width: int, places: tuple[int, ...]) -> Sparse:
+    return _repeated([[column in places for column in range(width)]], n)
+
+
+def _repeated(pattern: ArrayLike, n: int) -> Sparse:
     """The block-diagonal matrix of n copies of a pattern whose rows are equally full."""
     dense = np.array(pattern, np.float64)
     height, width = dense.shape
@@ -93,4 +99,4 @@ def _repeated(pattern: ArrayLike, n: int) -> Block:
         (width * np.arange(n)[:, None] + columns).ravel(),
         rows.size // height * np.arange(height * n + 1),
     )
-    return blocks.Leaf(scipy.sparse.csr_array(parts, shape=(height * n, width * n)))
+    return scipy.sparse.csr_array(parts, shape=(height * n, width * n))

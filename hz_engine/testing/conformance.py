@@ -1,4 +1,4 @@
-"""The tests that every backend must pass. They need pytest and Hypothesis.
+"""The tests that every backend must pass. They need the extra `testing`: pytest and Hypothesis.
 
 Subclass `BackendConformance` under a name that pytest collects, and set `backend`.
 """

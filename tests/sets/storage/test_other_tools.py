@@ -147,7 +147,7 @@ def test_version_7_3_gets_advice(tmp_path):
 
 def test_a_matlab_file_is_unpacked_only_up_to_the_limit(tmp_path, monkeypatch):
     io.savemat(tmp_path / "Z.mat", VARIABLES | {"big": np.zeros(10**5)}, do_compression=True)
-    monkeypatch.setattr("hz_engine.sets.storage.zonolab.UNPACKED_BYTES", 10**5)
+    monkeypatch.setattr("hz_engine.limits.UNPACKED_BYTES", 10**5)
     with pytest.raises(LimitError, match="bytes when unpacked"):
         HybridZonotope.load(tmp_path / "Z.mat")
 
