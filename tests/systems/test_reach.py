@@ -6,7 +6,6 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-import hz_engine
 from hz_engine import (
     ClosedLoop,
     HybridZonotope,
@@ -16,6 +15,7 @@ from hz_engine import (
     TimeLimitError,
     backward_sets,
     forward_sets,
+    load_problem,
 )
 from tests.loops import (
     bare,
@@ -160,7 +160,7 @@ def test_an_empty_target_has_empty_backward_sets():
 @pytest.mark.parametrize("name", ["pendulum", "double-integrator", "ground-robot-buggy"])
 def test_reference_areas(shared, name):
     areas = json.loads((shared / "problems/expected.json").read_text())[name]["backward_areas"]
-    problem = hz_engine.load_problem(shared / f"problems/{name}.toml")
+    problem = load_problem(shared / f"problems/{name}.toml")
     sets = backward_sets(problem.system, problem.target, problem.domain, len(areas), "paper")
     outlines = list(sets.outlines())
     assert [each.volume for each in outlines] == pytest.approx(areas, rel=1e-5)

@@ -6,7 +6,6 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-import hz_engine
 from hz_engine import (
     BackendError,
     ClosedLoop,
@@ -17,6 +16,7 @@ from hz_engine import (
     Problem,
     backward_sets,
     forward_sets,
+    load_problem,
     verify,
 )
 from hz_engine.search import decision
@@ -229,5 +229,5 @@ def test_reference_verdicts(shared):
     expected = json.loads((shared / "problems/expected.json").read_text())
     for name, known in expected.items():
         if known["verdict"] is not None:
-            result = verify(hz_engine.load_problem(shared / f"problems/{name}.toml"))
+            result = verify(load_problem(shared / f"problems/{name}.toml"))
             assert result.verdict == known["verdict"], name
