@@ -53,7 +53,10 @@ class Polyhedron:
         sides[np.arange(axes.size), axes] = np.repeat([1.0, -1.0], [above.size, below.size])
         lengths = np.abs(self.H).max(axis=1, initial=0.0)
         lengths[lengths == 0] = 1.0
-        offsets = np.concatenate([self.upper[above], -self.lower[below], self.h / lengths])
+        # Repeated preimages under a contraction push a face past every float.
+        with np.errstate(over="ignore"):
+            distances = (self.h / lengths).clip(-1e300, 1e300)
+        offsets = np.concatenate([self.upper[above], -self.lower[below], distances])
         return np.concatenate([sides, self.H / lengths[:, None]]), offsets
 
 

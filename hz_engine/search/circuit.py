@@ -87,6 +87,22 @@ class Circuit:
         weights = [np.abs(stage.W).sum(axis=0) + 1e-100 for stage in self.stages[1:]]
         return [*weights, np.ones(self.stages[-1].b.size)]
 
+    @np.errstate(all="ignore")
+    def term_size(self, inputs: float) -> float:
+        """Estimate how large the terms are that sum to an output, for inputs of this size.
+
+        Rounding errors are a share of this. They add as squares, and half of the ReLUs are off:
+        the worst case instead would grow without end with depth.
+        """
+        squares: Floats | None = None
+        for stage in self.stages:
+            gains = stage.W * stage.W
+            carried = gains.sum(axis=1) * (inputs * inputs) if squares is None else gains @ squares
+            squares = carried + stage.b * stage.b
+            if stage is not self.stages[-1]:
+                squares *= np.where(stage.lower > -np.inf, 0.5, 1.0)
+        return inputs if squares is None else float(np.fmin(np.sqrt(squares.max()), 1e300))
+
     def beside_input(self) -> "Circuit":
         """Return x ↦ (x, self(x))."""
         n = self.stages[0].W.shape[1]

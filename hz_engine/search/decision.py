@@ -1,4 +1,4 @@
-"""The tuned path: simulation first, then the walk, or bisection and the MILP in turns."""
+"""The tuned path: simulation first, then the walk, or boxes and the MILP in turns."""
 
 import logging
 from collections.abc import Sequence
@@ -11,6 +11,7 @@ from hz_engine.milp import BackendLike
 from hz_engine.search import share
 from hz_engine.search.attack import Attack
 from hz_engine.search.boxes import Bisection
+from hz_engine.search.covering import coverings
 from hz_engine.search.hunt import Hunt
 from hz_engine.search.progress import Listener, Progress
 from hz_engine.search.query import Outcome, Query, Witness, hull
@@ -27,8 +28,10 @@ FIRST_RUNS = 256
 FIRST_DESCENT = 200
 #: Workers start when this many vertices are open; a smaller search ends before they can help.
 SHARED_VERTICES = 4000
-#: The first turn of bisection, in seconds. The MILP's is four times as long, and both double.
-FIRST_TURN = 0.125
+#: The first turn of bisection, in seconds. Grids and the MILP get four times as long.
+FIRST_TURN = 0.0625
+#: Once the MILP has ended in doubt, the others go on until their turns are this long.
+LAST_HOPEFUL_TURN = 2.0
 TIME_UP = "the time limit was reached"
 
 
@@ -67,7 +70,7 @@ def decide(
     if query.last < 0:
         return Outcome(len(query.steps))
     if not walkable(query):
-        return _bisect_and_solve(query, backend, deadline, listener)
+        return _take_turns(query, backend, deadline, listener)
     outcome = _walk(query, deadline, workers, listener)
     if outcome.doubt is None or outcome.timed_out or query.polyhedral:
         return outcome
@@ -116,12 +119,14 @@ def _walk(
     return Outcome(proved, doubt=TIME_UP, timed_out=True, share=part)
 
 
-def _bisect_and_solve(
+def _take_turns(
     query: Query, backend: BackendLike, deadline: Deadline, listener: Listener | None
 ) -> Outcome:
-    """Neither method is known to win beforehand, so they take turns of growing length."""
+    """No method is known to win beforehand, so they take turns of growing length."""
     boxes, attack = Bisection(query), Attack(query, deadline)
+    grids = coverings(query) if query.noisy else iter(())
     solved, seconds = Outcome(0, doubt=TIME_UP, timed_out=True), FIRST_TURN
+    proved, steps = 0, len(query.steps)
     while not deadline.passed:
         turn = deadline.within(seconds)
         while boxes.tags.size and not boxes.stuck and not turn.passed:
@@ -129,19 +134,28 @@ def _bisect_and_solve(
             if listener is not None:
                 listener(Progress(min(boxes.proved, query.last), query.last, boxes.nodes))
         if not boxes.tags.size:
-            return Outcome(len(query.steps))
+            return Outcome(steps)
+        proved = max(proved, boxes.proved)
         if query.polyhedral:
             witness = attack.descend(attack.spread(1024), min(int(32 * seconds), 40))
             if witness is not None:
-                return Outcome(min(boxes.proved, witness.step), witness)
+                return Outcome(min(proved, witness.step), witness)
+        turn, alone = deadline.within(4 * seconds), boxes.stuck
+        for covered in grids:
+            if (proved := max(proved, covered)) == steps:
+                return Outcome(steps)
+            if turn.passed:
+                alone = False
+                break
         if solved.timed_out:
-            turn = deadline if boxes.stuck else deadline.within(4 * seconds)
-            solved = solve(query, backend, turn, max(boxes.proved, solved.proved), listener)
-        elif boxes.stuck or seconds > 16 * FIRST_TURN:
+            turn = deadline if alone else deadline.within(4 * seconds)
+            solved = solve(query, backend, turn, proved, listener)
+            proved = max(proved, solved.proved)
+        elif alone or seconds > LAST_HOPEFUL_TURN:
             return solved
         if solved.doubt is None:
             return solved
         seconds *= 2
     source = hull(query.source)
     part = share.outside_boxes(source, boxes.lower, boxes.upper) if query.source is source else None
-    return Outcome(max(boxes.proved, solved.proved), doubt=TIME_UP, timed_out=True, share=part)
+    return Outcome(proved, doubt=TIME_UP, timed_out=True, share=part)

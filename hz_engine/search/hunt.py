@@ -68,13 +68,11 @@ class Hunt:
     def _examine(self, hit: Hit) -> None:
         corners = hit.cells.data[:, : self.walk.kept]
         starts = np.concatenate([hit.cells.means(corners), corners])[:CANDIDATES]
+        # Whatever is found, this step is no longer proved.
+        self._note(Outcome(hit.step, doubt=unconfirmed(hit.step, hit.target)))
         if self.query.polyhedral:
-            attack = Attack(self.query)
+            attack = Attack(self.query.until(hit.step, hit.target))
             self.witness = attack.test(attack.from_starts(starts), self.query.tolerance)
-        if self.witness is None:
-            self._note(
-                Outcome(hit.step, doubt=unconfirmed(hit.step, hit.target), suspect=starts[0])
-            )
 
     def _note(self, doubt: Outcome) -> None:
         if self.doubt is None or doubt.proved < self.doubt.proved:

@@ -10,6 +10,7 @@ import numpy as np
 from hz_engine.arrays import Bools, Floats, Sparse
 from hz_engine.polyhedron import Polyhedron, box
 from hz_engine.search.circuit import Circuit
+from hz_engine.tolerances import KINK, SEPARATION
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,9 +72,16 @@ class Query:
 
     @cached_property
     def scale(self) -> float:
-        """The size of the numbers that runs start from, to which rounding is relative."""
+        """The size to which margins are relative: the source's, or more if large terms cancel."""
         source = hull(self.source)
-        return float(np.maximum(source.upper, -source.lower).max(initial=0.0)) or 1.0
+        size = float(np.maximum(source.upper, -source.lower).max(initial=0.0)) or 1.0
+        circuits = {step.circuit for step in self.steps}
+        terms = max((each.term_size(size) for each in circuits), default=0.0)
+        return min(max(size, terms * KINK / SEPARATION), 1e300)
+
+    def until(self, step: int, *targets: Target) -> "Query":
+        """Return the question whether one of these targets is met after this step."""
+        return replace(self, steps=self.steps[: step + 1], targets=((),) * step + (targets,))
 
     @cached_property
     def last(self) -> int:
@@ -125,8 +133,6 @@ class Outcome:
     #: Why there is neither a witness nor a proof.
     doubt: str | None = None
     timed_out: bool = False
-    #: A start that the search could not rule out, though its own run meets no target.
-    suspect: Floats | None = None
     #: The share of the source from which no run meets a target, where a search stopped early.
     share: float | None = None
 

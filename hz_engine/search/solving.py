@@ -1,7 +1,5 @@
 """Deciding a query with a MILP solver alone."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from hz_engine.arrays import Floats
@@ -61,8 +59,7 @@ def confirmed(
     query: Query, run: Floats, step: int, target: Target, backend: BackendLike, deadline: Deadline
 ) -> Witness | None:
     """Simulate a run that a solver proposed for one target, and return it if it gets there."""
-    targets = ((),) * step + ((target,),)
-    attack = Attack(replace(query, steps=query.steps[: step + 1], targets=targets))
+    attack = Attack(query.until(step, target))
     witness = attack.test(attack.from_starts(run[None]), query.tolerance)
     if witness is None or isinstance(target.region, Polyhedron):
         return witness

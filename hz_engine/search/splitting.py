@@ -128,7 +128,8 @@ def clip(cells: Cells, kept: int, polyhedron: Polyhedron, slack: float, scale: f
     normals, offsets = faces(polyhedron)
     if not offsets.size or not len(cells):
         return cells
-    magnitudes = np.abs(normals.T)
+    # No state that the walk keeps is this large, and the sums below cannot overflow.
+    offsets, magnitudes = offsets.clip(-1e200, 1e200), np.abs(normals.T)
     size = np.abs(offsets) + scale * magnitudes.sum(axis=0)
     offsets = offsets + slack * size
     largest = np.maximum.reduceat(np.abs(cells.data[:, kept:]), cells.starts)
@@ -146,7 +147,7 @@ def clip(cells: Cells, kept: int, polyhedron: Polyhedron, slack: float, scale: f
         if not crossed.any():
             result = Cells.joined(inside)
             return result.tagged(tags[result.tags])
-        face = (most * beyond).argmax(axis=1)
+        face = np.where(beyond, most, -np.inf).argmax(axis=1)
         at = np.arange(len(cells)), face
         # Where a cell reaches the face only within rounding, the cut is moved to keep it.
         lift = np.where(least[at] > -error[at], np.maximum(least[at], error[at] / 2), 0.0)

@@ -69,9 +69,10 @@ def find_point(form: Form, backend: BackendLike, deadline: Deadline) -> Floats |
             outcome = decision.decide(query, backend, deadline)
             if outcome.timed_out:
                 raise TimeLimitError(decision.TIME_UP)
-            if outcome.suspect is not None and plan.emit == 0:
-                # A sliver too thin for float64 is in the set, and this is the nearest float.
-                return plan.output(outcome.suspect)
+            if outcome.doubt is not None and walk.walkable(query):
+                # No run replays from a sliver too thin for float64, but it is in the set.
+                for cells in plan.cells(deadline):
+                    return np.asarray(cells.means(cells.data[:, : form.dim])[0])
             witness, doubt = outcome.witness, doubt or outcome.doubt
         if witness is not None:
             return plan.output(witness.states(query)[plan.emit])

@@ -7,8 +7,8 @@ import numpy as np
 from hz_engine import polyhedron
 from hz_engine.errors import LimitError
 from hz_engine.polyhedron import Polyhedron
-from hz_engine.sets import differences, identities, recipes, shortcuts
-from hz_engine.sets.form import Form
+from hz_engine.sets import differences, identities, recipes
+from hz_engine.sets.differences import Faces
 from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap
 from hz_engine.sets.leaves import Budget
 from hz_engine.sets.pieces import all_pieces
@@ -17,8 +17,11 @@ from hz_engine.systems.regions import SetLike, parts
 MAX_PARTS = 20_000
 
 
-def outside(value: SetLike, dim: int, budget: Budget) -> list[Polyhedron]:
-    """Return polyhedra that hold every point outside the set, and none of it in their interiors."""
+def outside(value: SetLike, dim: int, budget: Budget) -> tuple[list[Polyhedron], bool]:
+    """Return polyhedra that hold every point outside the set, and none of it in their interiors.
+
+    The flag says whether they have seams: points outside the set that are in no interior.
+    """
     members: list[Polyhedron] = []
     faceless: list[HybridZonotope] = []
     for member in parts(value):
@@ -29,20 +32,23 @@ def outside(value: SetLike, dim: int, budget: Budget) -> list[Polyhedron]:
         else:
             faceless.append(member)
     space = [polyhedron.box(np.full(dim, -np.inf), np.full(dim, np.inf))]
-    if faceless:
-        space = _around(unwrap(HybridZonotope.union_of(faceless)), space, budget)
-    return _without(space, members)
+    pieces = [each for Z in faceless for each in differences.faces_of(unwrap(Z), budget)]
+    if len(pieces) < 2:
+        return _without(space, members + [_polyhedron(each) for each in pieces]), False
+    # Computed faces of neighbours do not quite meet, so the gaps between the pieces are found too.
+    box = polyhedron.box(
+        *HybridZonotope.union_of(faceless).bounding_box(
+            backend=budget.backend, time_limit=budget.deadline.remaining
+        )
+    )
+    margin = (box.upper - box.lower).max() or 1.0
+    whole = all_pieces(identities.box(box.lower - margin, box.upper + margin), budget)
+    gaps = [_polyhedron(Faces.of(gap)) for gap in differences.outside(whole, pieces, budget)]
+    return _without(_without(space, [box]) + gaps, members), True
 
 
-def _around(Z: Form, space: list[Polyhedron], budget: Budget) -> list[Polyhedron]:
-    """Return the outside of a box around Z, and the pieces of that box that Z leaves."""
-    (lower,), (upper,) = shortcuts.enclosure(Z).box()
-    margin = (upper - lower).max() or 1.0
-    box = polyhedron.box(lower - margin, upper + margin)
-    whole = all_pieces(identities.box(box.lower, box.upper), budget)
-    gaps = differences.outside(whole, differences.faces_of(Z, budget), budget)
-    faces = map(differences.Faces.of, gaps)
-    return _without(space, [box]) + [polyhedron.halfspaces(each.H, each.h) for each in faces]
+def _polyhedron(faces: Faces) -> Polyhedron:
+    return polyhedron.halfspaces(faces.H, faces.h)
 
 
 def _without(rest: list[Polyhedron], members: Sequence[Polyhedron]) -> list[Polyhedron]:

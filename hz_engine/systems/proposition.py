@@ -20,7 +20,7 @@ from hz_engine.polyhedron import Polyhedron
 from hz_engine.search.attack import Attack
 from hz_engine.search.enumeration import envelopes
 from hz_engine.search.progress import Listener, Progress
-from hz_engine.search.query import Lifted, Outcome, Query, Region, Witness, hull
+from hz_engine.search.query import Lifted, Outcome, Query, Witness, hull
 from hz_engine.search.solving import feasible, solve
 from hz_engine.sets import identities, lowering, shortcuts
 from hz_engine.sets.form import Form
@@ -30,7 +30,7 @@ from hz_engine.systems.question import Hazard, Question
 from hz_engine.systems.reach import Transition
 from hz_engine.systems.regions import within
 
-#: A counterexample is looked for this near the solver's point, relative to the initial set.
+#: A counterexample is first looked for this near the solver's point, relative to the initial set.
 NEIGHBOURHOOD = 1e-3
 #: Any state set that holds every trajectory gives the same verdict, and a vast one costs the solver
 #: its precision. So it starts at most this many times as large as the initial set's coordinates.
@@ -119,22 +119,23 @@ def proposition_1(
 def _witness(
     query: Query, t: int, start: Floats, deadline: Deadline | None, backend: BackendLike
 ) -> Witness | None:
-    """Simulate the solver's start. If it narrowly fails and there is a deadline, search near it."""
-    query = replace(query, steps=query.steps[: t + 1], targets=((),) * t + (query.targets[t],))
+    """Simulate the solver's start. If that fails and there is a deadline, solve for another."""
+    query = query.until(t, *query.targets[t])
     if query.last < 0:
         return None
     attack = Attack(query)
     if query.polyhedral and (witness := attack.test(attack.from_starts(start[None]))):
         return witness
-    radius = NEIGHBOURHOOD * query.scale
-    near = polyhedron.meet(hull(query.source), polyhedron.box(start - radius, start + radius))
-    if deadline is None or (near.lower > near.upper).any():
+    if deadline is None:
         return None
-    source: Region = replace(query.source, hull=near) if isinstance(query.source, Lifted) else near
-    outcome = solve(replace(query, source=source), backend, deadline)
-    if outcome.witness is None:
+    for radius in (NEIGHBOURHOOD * query.scale, np.inf):
+        near = polyhedron.meet(hull(query.source), polyhedron.box(start - radius, start + radius))
+        if (near.lower <= near.upper).all():
+            source = replace(query.source, hull=near) if isinstance(query.source, Lifted) else near
+            if witness := solve(replace(query, source=source), backend, deadline).witness:
+                return witness
         deadline.check()
-    return outcome.witness
+    return None
 
 
 def _target(hazard: Hazard, t: int, question: Question, reached: Polyhedron) -> Form:

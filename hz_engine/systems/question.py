@@ -10,7 +10,7 @@ from hz_engine.deadline import Deadline
 from hz_engine.errors import InputError
 from hz_engine.milp import BackendLike
 from hz_engine.polyhedron import Polyhedron, excess
-from hz_engine.search.query import Query, Region, Step, Target, Witness
+from hz_engine.search.query import Query, Region, Step, Target, Witness, hull
 from hz_engine.sets.hybrid_zonotope import HybridZonotope
 from hz_engine.sets.leaves import Budget
 from hz_engine.systems.loop import Wiring
@@ -47,13 +47,14 @@ class Question:
         initial = check_complete(problem)
         first, last = problem.steps
         during, end = range(first, last + 1), range(problem.horizon, problem.horizon + 1)
-        hazards = []
+        hazards, seamless = [], True
         if problem.unsafe is not None:
             targets = tuple(map(Target, regions(problem.unsafe)))
             hazards.append(Hazard("unsafe", during, problem.unsafe, targets))
         for name, when, given in (("safe", during, problem.safe), ("goal", end, problem.goal)):
             if given is not None:
-                beyond = outside(given, initial.dim, Budget(backend, deadline))
+                beyond, seams = outside(given, initial.dim, Budget(backend, deadline))
+                seamless &= not seams
                 hazards.append(Hazard(name, when, given, tuple(Target(p, True) for p in beyond)))
 
         wiring = Wiring.of(problem.system)
@@ -64,7 +65,7 @@ class Question:
         ]
         chain = (Step(),) + (step,) * problem.horizon
         queries = tuple(
-            Query(source, chain, (_at_start(source, later[0]), *later[1:]), REPLAY)
+            Query(source, chain, (_at_start(source, later[0], seamless), *later[1:]), REPLAY)
             for source in regions(initial)
         )
         if not queries or not any(each.targets for each in hazards):
@@ -145,15 +146,11 @@ def covers(problem: Problem) -> str:
     return sentence
 
 
-def _at_start(source: Region, targets: tuple[Target, ...]) -> tuple[Target, ...]:
+def _at_start(source: Region, targets: tuple[Target, ...], seamless: bool) -> tuple[Target, ...]:
     """An initial set may share a face with the safe set, since step 0 has no rounding."""
-    return tuple(
-        target
-        for target in targets
-        if not (
-            target.strict
-            and isinstance(source, Polyhedron)
-            and isinstance(target.region, Polyhedron)
-            and touches_at_most(source, target.region)
-        )
-    )
+    if not isinstance(source, Polyhedron):
+        return targets
+    # A flat set could lie along a seam, outside the safe set and yet in no target's interior.
+    if not seamless and (source.h.size or (source.lower == source.upper).any()):
+        return targets
+    return tuple(t for t in targets if not (t.strict and touches_at_most(source, hull(t.region))))

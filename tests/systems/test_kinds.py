@@ -127,6 +127,19 @@ def test_a_safe_set_without_known_faces_has_no_false_seams():
     assert verify(Problem(HALVING, 2, initial=SQUARE, safe=fan)).verdict == "safe"
 
 
+@pytest.mark.parametrize("method", ["auto", "milp", "paper"])
+def test_a_flat_start_outside_a_faceless_set_is_never_safe(method):
+    def verdict(safe, *corners):
+        return verify(Problem(HALVING, 0, initial=box(*corners), safe=safe), method=method).verdict
+
+    square = bare(box([0, 0], [1, 1]) & box([-1, -1], [2, 2]))
+    corner = bare(box([0, 0], [2, 1]) | box([0, 0], [1, 2]) | box([0, 0], [0.5, 3]))
+    assert verdict(square, [0, 0.2], [0, 1.9]) == "unsafe"
+    assert verdict(corner, [0, 0.2], [0, 3.9]) == "unsafe"
+    for start in ([1, 2.5], [1.5, 2], [2, 1.5], [1.5, 3]):
+        assert verdict(corner, start, start) != "safe"
+
+
 @given(randoms)
 def test_zero_order_hold_is_exact(random):
     A, B, c, E = (random.normal(size=shape) for shape in [(3, 3), (3, 2), 3, (3, 1)])

@@ -1,5 +1,6 @@
 import json
 import pickle
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ from hz_engine import (
     Network,
     Polyhedron,
     TimeLimitError,
+    UndecidedError,
     backward_sets,
     forward_sets,
     load_problem,
@@ -128,6 +130,22 @@ def test_sizes_follow_the_papers_formulas(steps):
     assert sizes(P) == (steps * (2 + 6 * 12) + 2, steps * 12, steps * (5 * 12 + 2))
     assert P.Ac.shape == (P.n_constraints, P.n_continuous)
     assert sizes(pickle.loads(pickle.dumps(P))) == sizes(P)
+
+
+def test_faces_that_move_past_every_float():
+    shrinking = ClosedLoop(Network([np.diag([0.1, 1])], [[0, 0]]))
+    assert backward_sets(shrinking, box([-1, 0], [1, 0.5]), DOMAIN, 320)[
+        320
+    ].volume() == pytest.approx(1)
+    assert backward_sets(shrinking, box([1, 0], [2, 0.5]), DOMAIN, 320)[320].is_empty()
+
+
+def test_a_badly_scaled_set_claims_no_point_outside_it():
+    system = ClosedLoop(Network([np.eye(2)] * 2, [[0, 0]] * 2))
+    P = backward_sets(system, box([0, 0.5], [1e9, 0.6]), box([-1e9, -1], [1e9, 1]), 1)[1]
+    with suppress(UndecidedError):
+        assert not P.contains([9e8, 0.65])
+    assert P.contains([9e8, 0.55])
 
 
 def test_saturation_costs_two_neurons():

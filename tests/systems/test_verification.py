@@ -139,6 +139,26 @@ def test_an_empty_initial_set_is_safe_with_a_warning(caplog):
     assert "the initial set is empty" in caplog.text
 
 
+@pytest.mark.parametrize("bias", [1e4, 1e6, 1e8, 1e10])
+def test_a_large_bias_that_cancels_hides_no_violation(bias):
+    identity = ClosedLoop(Network([[[1.0], [0.0]], [[1.0, -1.0]]], [[bias, bias], [0]]))
+    for edge in np.random.default_rng(0).uniform(0.1, 1, 10):
+        sets = {"initial": box([0], [edge]), "unsafe": Polyhedron.from_box([edge], [np.inf])}
+        assert verify(Problem(identity, 2, steps=(2, 2), **sets)).verdict != "safe"
+
+
+def test_a_later_counterexample_proves_no_earlier_step():
+    halving = ClosedLoop(Network([[[0.5]]], [[0]]))
+    result = verify(Problem(halving, 5, initial=box([-1], [2.3]), unsafe=box([0], [0])))
+    assert (result.verdict, result.safe_through) == ("unsafe", None)
+
+
+def test_the_largest_float_can_be_a_face():
+    unsafe = Polyhedron.from_box([0.3, -np.inf], [0.3, np.finfo(float).max])
+    problem = Problem(double_integrator(), 1, initial=box([0, 0], [1, 1]), unsafe=unsafe)
+    assert verify(problem).verdict == "unsafe"
+
+
 def stretching(centre):
     """x ↦ centre + clip(50 (x − centre), −1, 1): only a sliver stays near the centre."""
     layers = [[[50.0], [50.0]], [[1, -1]]]
