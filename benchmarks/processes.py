@@ -1,10 +1,8 @@
 """Running a program as a user would, in a process of its own."""
 
 import json
-import os
 import subprocess
 import sys
-import time
 from pathlib import Path
 from typing import Any
 
@@ -12,17 +10,23 @@ from typing import Any
 TIME_LIMIT = 30
 
 
+# A child's peak memory starts at its parent's, so a small process stands between.
+_LAUNCHER = """
+import resource, subprocess, sys, time
+started = time.perf_counter()
+subprocess.call(sys.argv[1:])
+print(time.perf_counter() - started, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
+
+
 def run(module: str, *arguments: object) -> tuple[str, dict[str, Any]]:
     """Return the program's output, and its wall time and peak memory."""
-    command = [sys.executable, "-m", module, *map(str, arguments)]
-    started = time.perf_counter()
-    root = Path(__file__).parents[1]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, cwd=root) as process:
-        assert process.stdout is not None
-        output = process.stdout.read()
-        peak = os.wait4(process.pid, 0)[2].ru_maxrss
+    command = [sys.executable, "-Sc", _LAUNCHER, sys.executable, "-m", module, *map(str, arguments)]
+    printed = subprocess.check_output(command, text=True, cwd=Path(__file__).parents[1])
+    output, _, last = printed.rstrip().rpartition("\n")
+    seconds, peak = map(float, last.split())
     megabytes = peak / (2**20 if sys.platform == "darwin" else 2**10)
-    return output, {"process_seconds": time.perf_counter() - started, "megabytes": megabytes}
+    return output, {"process_seconds": seconds, "megabytes": megabytes}
 
 
 def verify(path: Path, *options: object, time_limit: float = TIME_LIMIT) -> dict[str, Any]:

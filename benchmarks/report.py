@@ -63,26 +63,17 @@ def problems(results: Results) -> str:
 
 
 def workers(results: Results) -> str:
-    runs = {(f["problem"], f["workers"]): f for f in results["test_workers"]}
-    pairs = [
-        (one, runs[name, 2]) for (name, n), one in runs.items() if n == 1 and (name, 2) in runs
-    ]
+    columns = ("problem", "verdict", "megabytes", "seconds", "shared")
     rows = (
-        [
-            a["problem"],
-            a["verdict"],
-            a["seconds"],
-            b["seconds"],
-            f"{a['seconds'] / b['seconds']:.2f}×",
-        ]
-        for a, b in pairs
+        [*(f[name] for name in columns), f"{f['seconds'] / f['shared']:.2f}×"]
+        for f in results["test_workers"]
     )
-    return table("problem|verdict|one worker, s|two workers, s|ratio", rows)
+    return table("problem|verdict|MB|one worker, s|two workers, s|ratio", rows)
 
 
 def commands(results: Results) -> str:
     names = {"test_help": "`hz --help`", "test_pieces": "`hz reach --pieces`, 50 pendulum sets"}
-    rows = ([label, f["seconds"]] for name, label in names.items() for f in results[name])
+    rows = ([label, f["process_seconds"]] for name, label in names.items() for f in results[name])
     return table("whole process|s", rows)
 
 

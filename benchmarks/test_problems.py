@@ -9,7 +9,7 @@ from benchmarks import processes
 from benchmarks.models import EXAMPLES
 from benchmarks.processes import TIME_LIMIT
 
-#: Seconds for a problem that no known verdict is recorded for.
+#: Seconds for the comparison of workers, which needs both runs to finish.
 LONG_TIME_LIMIT = 600
 
 
@@ -38,21 +38,22 @@ def test_marabou(record, problem_file):
         return processes.judged(problem_file, json.loads(output))
 
     record.repeat(work, 1, problem=problem_file.stem)
-    assert record.facts["verdict"] in ("safe", "unsafe", "unknown")
+    assert record.facts["seconds"] > 0 or record.facts["verdict"] == "unsafe"
 
 
 @pytest.mark.full
-@pytest.mark.parametrize("workers", [1, 2])
 @pytest.mark.parametrize("name", ["quadrotor-avoid", "quadrotor-avoid-128"])
-def test_workers(record, suite_file, name, workers):
-    path, options = suite_file(name), ["--workers", workers]
-    record.repeat(
-        lambda: processes.verify(path, *options, time_limit=LONG_TIME_LIMIT),
-        5,
-        problem=name,
-        workers=workers,
-    )
-    assert record.facts["verdict"] == "safe"
+def test_workers(record, suite_file, name):
+    def work():
+        # In turns, so that a drift in the machine's speed falls on both alike.
+        one, two = (
+            processes.verify(suite_file(name), "--workers", count, time_limit=LONG_TIME_LIMIT)
+            for count in (1, 2)
+        )
+        assert one["verdict"] == two["verdict"] == "safe"
+        return one | {"shared": two["seconds"]}
+
+    record.repeat(work, 9, problem=name)
 
 
 @pytest.mark.full
@@ -70,8 +71,12 @@ def test_pieces(record, suite_file):
 
 @pytest.mark.full
 def test_help(record):
-    record.repeat(lambda: {"text": processes.run("hz_engine", "--help")[0]}, 9)
-    assert "verify" in record.facts.pop("text")
+    def work():
+        output, facts = processes.run("hz_engine", "--help")
+        assert "verify" in output
+        return facts
+
+    record.repeat(work, 9)
 
 
 @pytest.fixture

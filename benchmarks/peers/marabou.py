@@ -93,8 +93,8 @@ def verdict(problem: Problem, time_limit: float) -> tuple[str, float]:
             child = multiprocessing.Process(target=_solve, args=(path, boxes, theirs))
             child.start()
             theirs.close()
+            ours.recv()  # A failure to load the model is this script's, and no result of Marabou's.
             try:
-                ours.recv()
                 finished = ours.poll(max(time_limit - spent, 0))
                 answer, seconds = ours.recv() if finished else ("timeout", time_limit - spent)
             except EOFError:

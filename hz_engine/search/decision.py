@@ -27,7 +27,7 @@ FIRST_RUNS = 256
 #: Descent is tried when the walk has seen this many nodes, and again each time that triples.
 FIRST_DESCENT = 200
 #: Workers start when this many vertices are open; a smaller search ends before they can help.
-SHARED_VERTICES = 4000
+SHARED_VERTICES = 1500
 #: The first turn of bisection, in seconds. Grids and the MILP get four times as long.
 FIRST_TURN = 0.0625
 #: Once the MILP has ended in doubt, the others go on until their turns are this long.

@@ -2,6 +2,7 @@
 
 import logging
 import multiprocessing
+import os
 from concurrent.futures import Executor, ProcessPoolExecutor
 from typing import Self
 
@@ -40,6 +41,7 @@ class Workers:
 
 def _one_thread() -> None:
     """The processes already fill the cores, and BLAS threads would fight them."""
-    from threadpoolctl import threadpool_limits
+    if os.environ.get("OPENBLAS_NUM_THREADS") != "1":
+        from threadpoolctl import threadpool_limits
 
-    threadpool_limits(1)
+        threadpool_limits(1)
