@@ -11,12 +11,11 @@ from hz_engine.milp import BackendLike, Status
 from hz_engine.polyhedron import Polyhedron, faces
 from hz_engine.search.bounds import Enclosure
 from hz_engine.search.circuit import Stage
+from hz_engine.search.enumeration import GENERATORS
 from hz_engine.search.model import Expression, Model
 from hz_engine.search.query import Query, Region, Step, hull
 from hz_engine.tolerances import LP_BOUND, ROUNDING, SEPARATION
 
-#: Generators that the enclosure keeps from step to step.
-GENERATORS = 64
 #: No solver takes larger numbers.
 LARGEST = 1e99
 

@@ -1,6 +1,7 @@
 """A plant and its controller as one map from a state to the next."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,11 @@ from hz_engine.errors import InputError
 from hz_engine.networks.lowering import circuit_of
 from hz_engine.networks.network import Network
 from hz_engine.search.circuit import Circuit, Stage
+from hz_engine.search.query import Step
 from hz_engine.sets.hybrid_zonotope import HybridZonotope
 from hz_engine.systems.controller import Controller
 from hz_engine.systems.plant import LinearPlant
-from hz_engine.systems.regions import SetLike, bounded
+from hz_engine.systems.regions import SetLike, bounded, region
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -111,7 +113,12 @@ class Wiring:
         D = np.hstack([plant.A, plant.E[:, :n_w], np.zeros((n, n_v)), plant.B])
         return cls(Circuit.chain(stages), D, plant.c, noise)
 
-    def circuit(self) -> Circuit:
+    @cached_property
+    def step(self) -> Step:
+        """One step of the loop, as the search takes it."""
+        return Step(self._circuit(), None if self.noise is None else region(self.noise))
+
+    def _circuit(self) -> Circuit:
         """Return z ↦ x⁺."""
         inputs = self.policy.stages[0].W.shape[1]
         if not self.D[:, :inputs].any():

@@ -16,7 +16,7 @@ from hz_engine.sets.leaves import Budget
 from hz_engine.systems.loop import Wiring
 from hz_engine.systems.outside import outside, touches_at_most
 from hz_engine.systems.problem import Problem
-from hz_engine.systems.regions import SetLike, parts, region, regions
+from hz_engine.systems.regions import SetLike, parts, regions
 from hz_engine.systems.results import Counterexample
 from hz_engine.tolerances import REPLAY
 
@@ -57,8 +57,7 @@ class Question:
                 seamless &= not seams
                 hazards.append(Hazard(name, when, given, tuple(Target(p, True) for p in beyond)))
 
-        wiring = Wiring.of(problem.system)
-        step = Step(wiring.circuit(), None if wiring.noise is None else region(wiring.noise))
+        step = Wiring.of(problem.system).step
         later = [
             sum((each.targets for each in hazards if t in each.steps), ())
             for t in range(problem.horizon + 1)

@@ -25,7 +25,7 @@ from hz_engine.systems import outlines
 from hz_engine.systems.loop import ClosedLoop, Wiring
 from hz_engine.systems.outlines import MAX_PIECES, Outline
 from hz_engine.systems.problem import step_count
-from hz_engine.systems.regions import SetLike, bounded, checked, region, within
+from hz_engine.systems.regions import SetLike, bounded, checked, within
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -75,7 +75,8 @@ class Transition:
     def over(cls, wiring: Wiring, X: Form, enclosure: Enclosure, options: Options) -> "Transition":
         n, enclosure = X.dim, enclosure.copy()
         if wiring.noise is not None:
-            noise = hull(region(wiring.noise))
+            assert wiring.step.noise is not None
+            noise = hull(wiring.step.noise)
             enclosure.append_box(noise.lower, noise.upper)
             X = identities.cartesian_product(X, unwrap(wiring.noise))
         H = algorithm_1(wiring.policy, X, enclosure, options)
@@ -105,7 +106,7 @@ def backward_sets(
     arrays.check_type(system, ClosedLoop, "system")
     steps, options = step_count(steps, "steps"), Options.checked(encoding, alpha, beta)
     X, wiring = unwrap(bounded(domain, "domain", system.dim)), Wiring.of(system)
-    step, enclosure = _step(wiring), shortcuts.enclosure(X)
+    step, enclosure = wiring.step, shortcuts.enclosure(X)
     transition = Transition.over(wiring, X, enclosure, options)
     members = checked(target, "target", system.dim)
     sets = [unwrap(within(members, _around(enclosure, step)))]
@@ -125,7 +126,7 @@ def forward_sets(
     arrays.check_type(system, ClosedLoop, "system")
     steps, options = step_count(steps, "steps"), Options.checked(encoding, None, None)
     sets, wiring = [unwrap(bounded(initial, "initial", system.dim))], Wiring.of(system)
-    step = _step(wiring)
+    step = wiring.step
     (lower,), (upper,) = shortcuts.enclosure(sets[0]).box()
     chain = (Step(), *[step] * steps)[:steps]
     for enclosure in envelopes(Query(polyhedron.box(lower, upper), chain, (), 0.0), Deadline()):
@@ -134,10 +135,6 @@ def forward_sets(
             known = recipes.advanced(sets[-1].recipes, step.circuit, step.noise)
         sets.append(Form(transition.successors, transition.factors, known))
     return ReachableSets(tuple(map(wrap, sets)), outlines.forward(sets[0], step, steps))
-
-
-def _step(wiring: Wiring) -> Step:
-    return Step(wiring.circuit(), None if wiring.noise is None else region(wiring.noise))
 
 
 def _around(enclosure: Enclosure, step: Step) -> Polyhedron:
