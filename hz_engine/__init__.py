@@ -18,8 +18,8 @@ if TYPE_CHECKING:
     from hz_engine.errors import UndecidedError as UndecidedError
     from hz_engine.formats.networks import load_network as load_network
     from hz_engine.formats.problem import load_problem as load_problem
-    from hz_engine.formats.sets import load_sets as load_sets
-    from hz_engine.formats.sets import save_sets as save_sets
+    from hz_engine.formats.sets.named import load_sets as load_sets
+    from hz_engine.formats.sets.named import save_sets as save_sets
     from hz_engine.formats.vnnlib import load_vnnlib as load_vnnlib
     from hz_engine.milp import MILPProblem as MILPProblem
     from hz_engine.milp import MILPResult as MILPResult
@@ -37,7 +37,7 @@ if TYPE_CHECKING:
     from hz_engine.polyhedron import Polyhedron as Polyhedron
     from hz_engine.search.progress import Progress as Progress
     from hz_engine.sets.hybrid_zonotope import HybridZonotope as HybridZonotope
-    from hz_engine.sets.volume import VolumeEstimate as VolumeEstimate
+    from hz_engine.sets.queries.volume import VolumeEstimate as VolumeEstimate
     from hz_engine.systems.batch import verify_many as verify_many
     from hz_engine.systems.controller import Controller as Controller
     from hz_engine.systems.export import export_mps as export_mps
@@ -63,7 +63,7 @@ _MODULES = {
     ),
     "formats.networks": "load_network",
     "formats.problem": "load_problem",
-    "formats.sets": "load_sets save_sets",
+    "formats.sets.named": "load_sets save_sets",
     "formats.vnnlib": "load_vnnlib",
     "milp": "MILPProblem MILPResult Status available_backends",
     "networks.activations": "Activation",

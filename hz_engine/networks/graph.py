@@ -13,11 +13,12 @@ from hz_engine.networks import encodings
 from hz_engine.networks.encodings import Encoding
 from hz_engine.networks.lowering import circuit_of
 from hz_engine.networks.network import Network
+from hz_engine.program.circuit import Circuit
 from hz_engine.search.bounds import Enclosure
-from hz_engine.search.circuit import Circuit
-from hz_engine.sets import recipes, shortcuts
+from hz_engine.sets import recipes
 from hz_engine.sets.form import Factors, Form, Image
 from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap, wrap
+from hz_engine.sets.queries import shortcuts
 
 #: Past this, float64 cannot tell a value from the same value plus 1.
 PRECISE_BOUND = 2.0**53

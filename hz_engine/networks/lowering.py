@@ -3,7 +3,7 @@
 import numpy as np
 
 from hz_engine.networks.network import Network
-from hz_engine.search.circuit import Circuit, Stage
+from hz_engine.program.circuit import Circuit, Stage
 
 
 def circuit_of(network: Network) -> Circuit:

@@ -15,10 +15,11 @@ from hz_engine.milp import BackendLike, find_backend
 from hz_engine.networks.lowering import circuit_of
 from hz_engine.networks.network import Network
 from hz_engine.polyhedron import Polyhedron, excess
+from hz_engine.program.circuit import Circuit
+from hz_engine.program.steps import Step
 from hz_engine.search import decision
-from hz_engine.search.circuit import Circuit
 from hz_engine.search.progress import Listener
-from hz_engine.search.query import Outcome, Query, Step, Target
+from hz_engine.search.query import Outcome, Query, Target
 from hz_engine.search.workers import Workers
 from hz_engine.sets import recipes
 from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap

@@ -19,7 +19,7 @@ from hz_engine.arrays import Floats
 from hz_engine.plotting import artists
 from hz_engine.plotting.regions import COLOURS, Region
 from hz_engine.plotting.shapes import Shapes, bars, shapes_of
-from hz_engine.sets.geometry import measures
+from hz_engine.sets.geometry.hulls import measures
 
 #: No red or green, which the regions have.
 _STEP_COLOURS: Final = LinearSegmentedColormap.from_list(

@@ -13,8 +13,8 @@ from hz_engine.plotting import views
 from hz_engine.plotting.shapes import MAX_PIECES, projected_pieces, shapes_of
 from hz_engine.polyhedron import Polyhedron, faces
 from hz_engine.sets import arguments
+from hz_engine.sets.geometry.leaves import Budget
 from hz_engine.sets.hybrid_zonotope import HybridZonotope
-from hz_engine.sets.leaves import Budget
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

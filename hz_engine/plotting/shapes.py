@@ -9,9 +9,9 @@ import numpy as np
 from hz_engine.arrays import Floats
 from hz_engine.deadline import Deadline
 from hz_engine.milp import BackendLike
-from hz_engine.sets import geometry
+from hz_engine.sets.geometry import hulls
+from hz_engine.sets.geometry.pieces import piece_vertices
 from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap
-from hz_engine.sets.pieces import piece_vertices
 
 #: The default limit on the pieces of one set.
 MAX_PIECES: Final = 100_000
@@ -71,7 +71,7 @@ def _add_planar(shapes: Shapes, pieces: Sequence[Floats]) -> None:
 
 def _add_spatial(shapes: Shapes, pieces: Sequence[Floats]) -> None:
     for points in pieces:
-        frame = geometry.Frame.around(points)
+        frame = hulls.Frame.around(points)
         if frame.rank < 3:
             kind = (shapes.points, shapes.segments, shapes.polygons)[frame.rank]
             kind.append(frame.vertices(points))

@@ -14,7 +14,8 @@ from hz_engine.arrays import Floats
 from hz_engine.deadline import Deadline
 from hz_engine.milp import BackendLike, MILPProblem, Status
 from hz_engine.polyhedron import Polyhedron
-from hz_engine.sets import geometry, lowering
+from hz_engine.sets.geometry import hulls
+from hz_engine.sets.queries import problems
 
 #: Corners are found to this share of the view.
 _RESOLUTION: Final = 1e-5
@@ -51,7 +52,7 @@ class Shadow:
         problem = MILPProblem(P.H, -np.inf, P.h, P.lower, P.upper)
         objectives = [*axes, *-axes]
         for result in problem.solve_many(objectives, self.backend, time_limit=deadline.remaining):
-            if result.status is not Status.UNBOUNDED and lowering.solution(result) is None:
+            if result.status is not Status.UNBOUNDED and problems.solution(result) is None:
                 return None
             found.append(-np.inf if result.status is Status.UNBOUNDED else result.objective)
         return np.array(found, np.float64).reshape(2, -1) * [[1.0], [-1.0]]
@@ -70,7 +71,7 @@ class Shadow:
             np.inf,
             objective=np.arange(self.whole.dim + 1) == self.whole.dim,
         )
-        point = lowering.solution(problem.solve(self.backend, time_limit=deadline.remaining))
+        point = problems.solution(problem.solve(self.backend, time_limit=deadline.remaining))
         return None if point is None else _placed(axes @ point[:-1], view)
 
     def within(self, view: Floats, deadline: Deadline) -> list[Floats]:
@@ -86,13 +87,13 @@ class Shadow:
                 count = len(points)
                 for normal, offset in zip(normals, offsets, strict=True):
                     result = session.solve(-normal @ axes, time_limit=deadline.remaining)
-                    if (point := lowering.solution(result)) is None:
+                    if (point := problems.solution(result)) is None:
                         return []
                     if normal @ axes @ point > offset + _RESOLUTION:
                         points = np.vstack([points, axes @ point])
                 if len(points) == count:
                     return [_placed(points, view)]
-                normals, offsets = geometry.hull_faces(points, np.full(len(axes), _RESOLUTION))
+                normals, offsets = hulls.hull_faces(points, np.full(len(axes), _RESOLUTION))
 
     def _faces_in(self, view: Floats) -> tuple[Floats, Floats]:
         """Return the faces in coordinates that run from −1 to 1 across the view."""

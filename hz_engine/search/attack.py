@@ -6,7 +6,8 @@ from numpy.random import default_rng
 from hz_engine.arrays import Floats, Ints
 from hz_engine.deadline import Deadline
 from hz_engine.polyhedron import excess
-from hz_engine.search.query import Query, Witness, hull
+from hz_engine.program.steps import hull
+from hz_engine.search.query import Query, Witness
 from hz_engine.tolerances import ROUNDING
 
 #: Runs that descent keeps, and variations that it tries of each.

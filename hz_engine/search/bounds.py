@@ -10,8 +10,8 @@ import copy
 import numpy as np
 
 from hz_engine.arrays import Bools, Floats, Ints
+from hz_engine.program.circuit import Stage
 from hz_engine.search.cells import groups
-from hz_engine.search.circuit import Stage
 from hz_engine.tolerances import ROUNDING
 
 #: Rounding error is kept as an interval, which grows fast, for at most this many stages.

@@ -4,9 +4,10 @@ import numpy as np
 
 from hz_engine.arrays import Floats, Ints
 from hz_engine.deadline import Deadline
+from hz_engine.program.steps import hull
 from hz_engine.search.bounds import Enclosure
 from hz_engine.search.lookahead import GENERATORS, Lookahead
-from hz_engine.search.query import Query, hull
+from hz_engine.search.query import Query
 
 #: A batch holds about this many coefficients.
 BATCH = 400_000

@@ -10,9 +10,10 @@ from itertools import product
 import numpy as np
 
 from hz_engine.arrays import Floats
+from hz_engine.program.steps import hull
 from hz_engine.search.bounds import Enclosure
 from hz_engine.search.lookahead import GENERATORS, Lookahead
-from hz_engine.search.query import Query, hull
+from hz_engine.search.query import Query
 from hz_engine.search.separation import follow
 
 #: A grid has at most this many dimensions and boxes.

@@ -8,13 +8,14 @@ import numpy as np
 
 from hz_engine.deadline import Deadline
 from hz_engine.milp import BackendLike
+from hz_engine.program.steps import hull
 from hz_engine.search import share
 from hz_engine.search.attack import Attack
 from hz_engine.search.boxes import Bisection
 from hz_engine.search.covering import coverings
 from hz_engine.search.hunt import Hunt
 from hz_engine.search.progress import Listener, Progress
-from hz_engine.search.query import Outcome, Query, Witness, hull
+from hz_engine.search.query import Outcome, Query, Witness
 from hz_engine.search.sharing import Sharing
 from hz_engine.search.solving import solve
 from hz_engine.search.walk import root, walkable

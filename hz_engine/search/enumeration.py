@@ -8,10 +8,11 @@ import numpy as np
 from hz_engine.arrays import Floats
 from hz_engine.deadline import Deadline
 from hz_engine.errors import UndecidedError
+from hz_engine.program.circuit import Circuit
+from hz_engine.program.steps import hull
 from hz_engine.search.bounds import Enclosure
 from hz_engine.search.cells import Cells
-from hz_engine.search.circuit import Circuit
-from hz_engine.search.query import Query, Target, hull
+from hz_engine.search.query import Query, Target
 from hz_engine.search.separation import follow
 from hz_engine.search.walk import BROAD, Hit, Walk, root, walkable
 from hz_engine.tolerances import SEPARATION

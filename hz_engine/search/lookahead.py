@@ -5,8 +5,9 @@ import numpy as np
 from hz_engine.arrays import Ints
 from hz_engine.deadline import Deadline
 from hz_engine.polyhedron import Polyhedron
+from hz_engine.program.steps import hull
 from hz_engine.search.bounds import Enclosure
-from hz_engine.search.query import Query, hull
+from hz_engine.search.query import Query
 from hz_engine.search.separation import Obstacle, follow
 
 #: Generators kept from one step to the next.

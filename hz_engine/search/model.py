@@ -8,7 +8,7 @@ import scipy
 from hz_engine.arrays import Bools, Floats, Ints, Sparse
 from hz_engine.milp import MILPProblem
 from hz_engine.polyhedron import Polyhedron
-from hz_engine.search.query import Region
+from hz_engine.program.steps import Region
 
 
 @dataclass(frozen=True, eq=False)

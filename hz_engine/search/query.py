@@ -1,49 +1,15 @@
 """The question that the search answers: does some run of these steps meet a target?"""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TypeAlias
 
 import numpy as np
 
-from hz_engine.arrays import Bools, Floats, Sparse
-from hz_engine.polyhedron import Polyhedron, box
-from hz_engine.search.circuit import Circuit
+from hz_engine.arrays import Floats
+from hz_engine.polyhedron import box
+from hz_engine.program.steps import Lifted, Region, Step, hull
 from hz_engine.tolerances import KINK, SEPARATION
-
-
-@dataclass(frozen=True, eq=False)
-class Lifted:
-    """A set with no known faces: {G y + c : A y = b, lower ≤ y ≤ upper, y[integer] whole}.
-
-    The search sees only `hull`, which holds the set. The MILP sees the set itself.
-    """
-
-    G: Sparse
-    c: Floats
-    A: Sparse
-    b: Floats
-    lower: Floats
-    upper: Floats
-    integer: Bools
-    hull: Polyhedron
-
-
-Region: TypeAlias = Polyhedron | Lifted
-
-
-def hull(region: Region) -> Polyhedron:
-    return region if isinstance(region, Polyhedron) else region.hull
-
-
-@dataclass(frozen=True, eq=False)
-class Step:
-    """Append a point of `noise` to the state, apply `circuit`, and go on only inside `require`."""
-
-    circuit: Circuit = field(default_factory=Circuit)
-    noise: Region | None = None
-    require: Polyhedron | None = None
 
 
 @dataclass(frozen=True, eq=False)

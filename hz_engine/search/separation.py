@@ -4,9 +4,9 @@ import numpy as np
 
 from hz_engine.arrays import Bools, Floats
 from hz_engine.polyhedron import Polyhedron
+from hz_engine.program.circuit import Stage
+from hz_engine.program.steps import Step, hull
 from hz_engine.search.bounds import Enclosure
-from hz_engine.search.circuit import Stage
-from hz_engine.search.query import Step, hull
 from hz_engine.tolerances import ROUNDING, SEPARATION
 
 #: Rounds of the search for an oblique separating plane. More gave under 10% fewer nodes.

@@ -9,8 +9,8 @@ import numpy as np
 
 from hz_engine.arrays import Bools, Floats, Ints
 from hz_engine.polyhedron import Polyhedron, faces
+from hz_engine.program.circuit import Circuit, Stage
 from hz_engine.search.cells import Cells
-from hz_engine.search.circuit import Circuit, Stage
 from hz_engine.tolerances import KINK
 
 #: A cell is put back after this many splits, so that bounds get a chance to discard its parts…

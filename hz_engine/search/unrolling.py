@@ -9,11 +9,12 @@ from hz_engine.deadline import Deadline
 from hz_engine.errors import UndecidedError
 from hz_engine.milp import BackendLike, Status
 from hz_engine.polyhedron import Polyhedron, faces
+from hz_engine.program.circuit import Stage
+from hz_engine.program.steps import Region, Step, hull
 from hz_engine.search.bounds import Enclosure
-from hz_engine.search.circuit import Stage
 from hz_engine.search.enumeration import GENERATORS
 from hz_engine.search.model import Expression, Model
-from hz_engine.search.query import Query, Region, Step, hull
+from hz_engine.search.query import Query
 from hz_engine.tolerances import LP_BOUND, ROUNDING, SEPARATION
 
 #: No solver takes larger numbers.

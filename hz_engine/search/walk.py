@@ -13,11 +13,12 @@ import numpy as np
 
 from hz_engine.deadline import Deadline
 from hz_engine.polyhedron import Polyhedron, faces
+from hz_engine.program.circuit import Circuit
+from hz_engine.program.steps import hull
 from hz_engine.search.bounds import Enclosure
 from hz_engine.search.cells import Cells
-from hz_engine.search.circuit import Circuit
 from hz_engine.search.lookahead import GENERATORS, Lookahead
-from hz_engine.search.query import Query, Target, hull
+from hz_engine.search.query import Query, Target
 from hz_engine.search.splitting import advance, clip
 from hz_engine.tolerances import SEPARATION, WIDENING
 

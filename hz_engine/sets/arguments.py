@@ -11,8 +11,8 @@ from hz_engine.arrays import Sparse
 from hz_engine.deadline import Deadline
 from hz_engine.errors import InputError
 from hz_engine.milp import BackendLike
-from hz_engine.sets.constructors import Matrices
-from hz_engine.sets.leaves import Budget
+from hz_engine.sets.geometry.leaves import Budget
+from hz_engine.sets.operations.constructors import Matrices
 
 
 def matrices(Gc: Any, Gb: Any, c: Any, Ac: Any, Ab: Any, b: Any) -> Matrices:

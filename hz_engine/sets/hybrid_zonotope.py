@@ -13,26 +13,23 @@ from hz_engine.arrays import Floats, Sparse
 from hz_engine.errors import InputError
 from hz_engine.milp import BackendLike, MILPProblem
 from hz_engine.polyhedron import Polyhedron
-from hz_engine.sets import (
-    arguments,
+from hz_engine.sets import arguments
+from hz_engine.sets.form import Form
+from hz_engine.sets.geometry.lazy_sequence import LazySequence
+from hz_engine.sets.geometry.leaves import DEFAULT_LIMIT, DEFAULT_MAX_DIMENSION, Budget
+from hz_engine.sets.geometry.pieces import Enumeration
+from hz_engine.sets.operations import (
     constructors,
     convex,
     differences,
     erosion,
     identities,
-    lowering,
-    queries,
     redundancy,
-    sampling,
     unions,
-    volume,
 )
-from hz_engine.sets.constructors import Matrices
-from hz_engine.sets.form import Form
-from hz_engine.sets.leaves import DEFAULT_LIMIT, DEFAULT_MAX_DIMENSION, Budget
-from hz_engine.sets.memo import LazySequence
-from hz_engine.sets.pieces import Enumeration
-from hz_engine.sets.volume import VolumeEstimate
+from hz_engine.sets.operations.constructors import Matrices
+from hz_engine.sets.queries import answers, problems, sampling, volume
+from hz_engine.sets.queries.volume import VolumeEstimate
 from hz_engine.tolerances import MEMBERSHIP
 
 
@@ -386,13 +383,13 @@ class HybridZonotope:
         self, *, backend: BackendLike = None, time_limit: float | None = None
     ) -> Floats | None:
         """Return a point of the set, or None if it is empty."""
-        return queries.find_point(self._form, *arguments.solving(backend, time_limit))
+        return answers.find_point(self._form, *arguments.solving(backend, time_limit))
 
     def minimum_norm(
         self, *, backend: BackendLike = None, time_limit: float | None = None
     ) -> float:
         """Return the least ‖ξc‖∞ that meets the constraints, or inf; above 1, the set is empty."""
-        return queries.minimum_norm(self._form, *arguments.solving(backend, time_limit))
+        return answers.minimum_norm(self._form, *arguments.solving(backend, time_limit))
 
     def contains(
         self,
@@ -404,7 +401,7 @@ class HybridZonotope:
     ) -> bool:
         """Say whether the set has a point within `tolerance` of this one in every coordinate."""
         x, slack = arrays.vector(point, "point", self.dim), arguments.tolerance(tolerance)
-        return queries.contains(self._form, x, slack, *arguments.solving(backend, time_limit))
+        return answers.contains(self._form, x, slack, *arguments.solving(backend, time_limit))
 
     def __contains__(self, point: ArrayLike) -> bool:
         return self.contains(point)
@@ -425,14 +422,14 @@ class HybridZonotope:
         """
         rows = np.atleast_2d(arrays.numbers(directions, "directions"))
         arrays.check_shape(rows.shape, "directions", None, self.dim)
-        found = queries.extreme_points(self._form, rows, *arguments.solving(backend, time_limit))
+        found = answers.extreme_points(self._form, rows, *arguments.solving(backend, time_limit))
         return found or (np.full(len(rows), -np.inf), np.full(rows.shape, np.nan))
 
     def bounding_box(
         self, *, backend: BackendLike = None, time_limit: float | None = None
     ) -> tuple[Floats, Floats]:
         """Return the corners (lower, upper), erring outward; +inf and −inf if the set is empty."""
-        return queries.bounding_box(self._form, *arguments.solving(backend, time_limit))
+        return answers.bounding_box(self._form, *arguments.solving(backend, time_limit))
 
     def nearest_point(
         self,
@@ -444,7 +441,7 @@ class HybridZonotope:
     ) -> Floats | None:
         """Return a point of the set nearest to this one in the norm 1 or inf; None if empty."""
         x = arrays.vector(point, "point", self.dim)
-        return queries.nearest_point(
+        return answers.nearest_point(
             self._form, x, arguments.norm(norm), *arguments.solving(backend, time_limit)
         )
 
@@ -554,41 +551,41 @@ class HybridZonotope:
         With a direction, its optimum is the support value.
         """
         if direction is None:
-            return lowering.emptiness_problem(lowering.lifted(self._form))
+            return problems.emptiness_problem(problems.lifted(self._form))
         row = arrays.vector(direction, "direction", self.dim)
-        return lowering.support_problem(lowering.lifted(self._form), row)
+        return problems.support_problem(problems.lifted(self._form), row)
 
     def contains_milp(self, point: ArrayLike, *, tolerance: float = MEMBERSHIP) -> MILPProblem:
         """Return the program that is feasible if the set contains the point."""
         x, slack = arrays.vector(point, "point", self.dim), arguments.tolerance(tolerance)
-        return lowering.membership_problem(lowering.lifted(self._form), x, slack)
+        return problems.membership_problem(problems.lifted(self._form), x, slack)
 
     def nearest_point_milp(self, point: ArrayLike, norm: float = np.inf) -> MILPProblem:
         """Return the program whose optimum is the distance from the point to the set."""
         x = arrays.vector(point, "point", self.dim)
-        return lowering.nearest_point_problem(lowering.lifted(self._form), x, arguments.norm(norm))
+        return problems.nearest_point_problem(problems.lifted(self._form), x, arguments.norm(norm))
 
     def minimum_norm_milp(self) -> MILPProblem:
         """Return the program whose optimum is `minimum_norm`."""
-        return lowering.minimum_norm_problem(self._form)
+        return problems.minimum_norm_problem(self._form)
 
     # Files and Python's protocols
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the set as `.npz`, ZonoOpt's `.json` or zonoLAB's `.mat`, by the extension."""
-        from hz_engine.sets import storage
+        from hz_engine.formats.sets import storage
 
         storage.save(self._form, path)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], name: str | None = None) -> "HybridZonotope":
         """Read a set. `name` chooses one from a file that holds several."""
-        from hz_engine.sets import storage
+        from hz_engine.formats.sets import storage
 
         return wrap(storage.load(path, name))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        from hz_engine.sets import storage
+        from hz_engine.formats.sets import storage
 
         return _restore, (storage.flatten(self._form),)
 
@@ -646,6 +643,6 @@ def _operand(value: Any, name: str, dim: int | None = None) -> Form:
 
 
 def _restore(flat: Any) -> HybridZonotope:
-    from hz_engine.sets import storage
+    from hz_engine.formats.sets import storage
 
     return wrap(storage.restore(flat))

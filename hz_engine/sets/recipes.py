@@ -14,8 +14,8 @@ from hz_engine import polyhedron
 from hz_engine.arrays import Floats
 from hz_engine.blocks import Matrix
 from hz_engine.polyhedron import Polyhedron
-from hz_engine.search.circuit import Circuit, Stage
-from hz_engine.search.query import Step
+from hz_engine.program.circuit import Circuit, Stage
+from hz_engine.program.steps import Step
 from hz_engine.tolerances import ROUNDING
 
 # Past these sizes, keeping recipes would cost an operation more than its blocks do.

@@ -8,13 +8,16 @@ from functools import cached_property
 import numpy as np
 
 from hz_engine.arrays import Floats
+from hz_engine.program.steps import Step, hull
 from hz_engine.search import enumeration, walk
-from hz_engine.search.query import Query, Step, Target, hull
-from hz_engine.sets import geometry, recipes, shortcuts
+from hz_engine.search.query import Query, Target
+from hz_engine.sets import recipes
 from hz_engine.sets.form import Form
-from hz_engine.sets.leaves import Budget
-from hz_engine.sets.pieces import all_pieces
-from hz_engine.sets.volume import volume
+from hz_engine.sets.geometry import hulls
+from hz_engine.sets.geometry.leaves import Budget
+from hz_engine.sets.geometry.pieces import all_pieces
+from hz_engine.sets.queries import shortcuts
+from hz_engine.sets.queries.volume import volume
 
 #: The default limit on the pieces of one step.
 MAX_PIECES = 200_000
@@ -31,7 +34,7 @@ class Outline:
 
     @cached_property
     def _measures(self) -> Floats:
-        return geometry.measures(self.pieces) if self.pieces else np.empty(0)
+        return hulls.measures(self.pieces) if self.pieces else np.empty(0)
 
     @property
     def count(self) -> int:
@@ -44,7 +47,7 @@ class Outline:
         if self._disjoint or self.count < 2:
             return float(self._measures.sum())
         if self._form.dim <= 2:
-            return geometry.union_volume(self.pieces)
+            return hulls.union_volume(self.pieces)
         return volume(self._form, self._budget)
 
     def __repr__(self) -> str:

@@ -7,11 +7,12 @@ import numpy as np
 from hz_engine import polyhedron
 from hz_engine.errors import LimitError
 from hz_engine.polyhedron import Polyhedron
-from hz_engine.sets import differences, identities, recipes
-from hz_engine.sets.differences import Faces
+from hz_engine.sets import recipes
+from hz_engine.sets.geometry.leaves import Budget
+from hz_engine.sets.geometry.pieces import all_pieces
 from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap
-from hz_engine.sets.leaves import Budget
-from hz_engine.sets.pieces import all_pieces
+from hz_engine.sets.operations import differences, identities
+from hz_engine.sets.operations.differences import Faces
 from hz_engine.systems.regions import SetLike, parts
 
 MAX_PARTS = 20_000

@@ -17,18 +17,20 @@ from hz_engine.milp import BackendLike, MILPProblem
 from hz_engine.networks.encodings import Encoding
 from hz_engine.networks.graph import PRECISE_BOUND, Options
 from hz_engine.polyhedron import Polyhedron
+from hz_engine.program.steps import Lifted, hull
 from hz_engine.search.attack import Attack
 from hz_engine.search.enumeration import envelopes
 from hz_engine.search.progress import Listener, Progress
-from hz_engine.search.query import Lifted, Outcome, Query, Witness, hull
+from hz_engine.search.query import Outcome, Query, Witness
 from hz_engine.search.solving import feasible, solve
-from hz_engine.sets import identities, lowering, shortcuts
 from hz_engine.sets.form import Form
 from hz_engine.sets.hybrid_zonotope import unwrap
-from hz_engine.systems.loop import Wiring
+from hz_engine.sets.operations import identities
+from hz_engine.sets.queries import problems, shortcuts
 from hz_engine.systems.question import Hazard, Question
 from hz_engine.systems.reach import Transition
 from hz_engine.systems.regions import within
+from hz_engine.systems.wiring import Wiring
 
 #: A counterexample is first looked for this near the solver's point, relative to the initial set.
 NEIGHBOURHOOD = 1e-3
@@ -47,7 +49,7 @@ class Condition:
 
     def problem(self, *, relaxed: bool) -> MILPProblem:
         """By Lemma 1, the least norm exceeds 1 exactly when this problem is infeasible."""
-        problem = lowering.emptiness_problem(self.meeting)
+        problem = problems.emptiness_problem(self.meeting)
         return problem.relaxed() if relaxed else problem
 
 
@@ -74,7 +76,7 @@ def conditions(question: Question, deadline: Deadline) -> Iterator[Condition]:
                     assert transition is not None
                     P = transition.theorem_2(P, None)
                 meeting = identities.intersection(P, Form(initial.image, initial.factors))
-                yield Condition(t, hazard, lowering.lifted(meeting))
+                yield Condition(t, hazard, problems.lifted(meeting))
         if (lower < states.lower).any() or (upper > states.upper).any():
             states = polyhedron.box(
                 np.minimum(lower, states.lower), np.maximum(upper, states.upper)

@@ -10,14 +10,15 @@ from hz_engine.deadline import Deadline
 from hz_engine.errors import InputError
 from hz_engine.milp import BackendLike
 from hz_engine.polyhedron import Polyhedron, excess
-from hz_engine.search.query import Query, Region, Step, Target, Witness, hull
+from hz_engine.program.steps import Region, Step, hull
+from hz_engine.search.query import Query, Target, Witness
+from hz_engine.sets.geometry.leaves import Budget
 from hz_engine.sets.hybrid_zonotope import HybridZonotope
-from hz_engine.sets.leaves import Budget
-from hz_engine.systems.loop import Wiring
 from hz_engine.systems.outside import outside, touches_at_most
 from hz_engine.systems.problem import Problem
 from hz_engine.systems.regions import SetLike, parts, regions
 from hz_engine.systems.results import Counterexample
+from hz_engine.systems.wiring import Wiring
 from hz_engine.tolerances import REPLAY
 
 logger = logging.getLogger(__name__)

@@ -12,20 +12,24 @@ from hz_engine.errors import LimitError
 from hz_engine.milp import BackendLike
 from hz_engine.networks.graph import Options, algorithm_1
 from hz_engine.polyhedron import Polyhedron
+from hz_engine.program.steps import Step, hull
 from hz_engine.search.bounds import Enclosure
 from hz_engine.search.enumeration import envelopes
-from hz_engine.search.query import Query, Step, hull
+from hz_engine.search.query import Query
 from hz_engine.search.separation import follow
-from hz_engine.sets import identities, recipes, shortcuts
+from hz_engine.sets import recipes
 from hz_engine.sets.form import Factors, Form, Image
+from hz_engine.sets.geometry.leaves import Budget
 from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap, wrap
-from hz_engine.sets.leaves import Budget
+from hz_engine.sets.operations import identities
+from hz_engine.sets.queries import shortcuts
 from hz_engine.sets.recipes import Recipes
 from hz_engine.systems import outlines
-from hz_engine.systems.loop import ClosedLoop, Wiring
+from hz_engine.systems.loop import ClosedLoop
 from hz_engine.systems.outlines import MAX_PIECES, Outline
 from hz_engine.systems.problem import step_count
 from hz_engine.systems.regions import SetLike, bounded, checked, within
+from hz_engine.systems.wiring import Wiring
 
 
 @dataclass(frozen=True, eq=False, repr=False)

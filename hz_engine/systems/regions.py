@@ -9,9 +9,11 @@ import numpy as np
 from hz_engine import polyhedron
 from hz_engine.errors import InputError, located
 from hz_engine.polyhedron import Polyhedron
-from hz_engine.search.query import Region
-from hz_engine.sets import identities, lowering, recipes
+from hz_engine.program.steps import Region
+from hz_engine.sets import recipes
 from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap, wrap
+from hz_engine.sets.operations import identities
+from hz_engine.sets.queries import problems
 
 Part: TypeAlias = HybridZonotope | Polyhedron
 #: A set, or a list of sets that stands for their union.
@@ -88,7 +90,7 @@ def regions(value: SetLike) -> tuple[Region, ...]:
         elif (known := recipes.polyhedra(unwrap(member).recipes)) is not None:
             found += known
         else:
-            found.append(lowering.lifted(unwrap(member)))
+            found.append(problems.lifted(unwrap(member)))
     return tuple(
         each
         for each in found
@@ -99,4 +101,4 @@ def regions(value: SetLike) -> tuple[Region, ...]:
 def region(Z: HybridZonotope) -> Region:
     """Return the set as a single region."""
     found = regions(Z)
-    return found[0] if len(found) == 1 else lowering.lifted(unwrap(Z))
+    return found[0] if len(found) == 1 else problems.lifted(unwrap(Z))

@@ -3,8 +3,8 @@
 from hz_engine import arrays
 from hz_engine.deadline import Deadline
 from hz_engine.milp import BackendLike
+from hz_engine.sets.geometry.leaves import DEFAULT_LIMIT, DEFAULT_MAX_DIMENSION
 from hz_engine.sets.hybrid_zonotope import HybridZonotope
-from hz_engine.sets.leaves import DEFAULT_LIMIT, DEFAULT_MAX_DIMENSION
 from hz_engine.tolerances import MEMBERSHIP
 
 

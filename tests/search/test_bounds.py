@@ -5,8 +5,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hz_engine import Polyhedron
+from hz_engine.program.circuit import Stage
 from hz_engine.search.bounds import Enclosure
-from hz_engine.search.circuit import Stage
 from hz_engine.search.separation import Obstacle
 from tests.loops import randoms
 

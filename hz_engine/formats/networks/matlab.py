@@ -9,8 +9,9 @@ from pathlib import Path
 import numpy as np
 from scipy.io import loadmat
 
-from hz_engine import limits, matfile
+from hz_engine import limits
 from hz_engine.errors import InputError
+from hz_engine.formats import matfile
 from hz_engine.formats.networks.variables import network_of
 from hz_engine.networks.network import Network
 

@@ -1,0 +1,1 @@
+"""Files of sets: our own `.npz`, and those of ZonoOpt and zonoLAB."""

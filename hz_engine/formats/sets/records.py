@@ -1,0 +1,150 @@
+"""Forms as a flat list of records, in which what is shared stands once.
+
+docs/saving.md specifies the records. Files hold them, so none may ever change its meaning.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import Any, Final, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy import sparse
+
+from hz_engine.arrays import Floats
+from hz_engine.blocks import Grid, Leaf, Product
+from hz_engine.limits import check_limit
+from hz_engine.polyhedron import Polyhedron
+from hz_engine.program.circuit import Circuit, Stage
+from hz_engine.program.steps import Step
+from hz_engine.sets.form import Branches, Form
+from hz_engine.sets.recipes import Link, Recipe
+
+#: Stands for an absent reference.
+NONE: Final = -1
+#: The most rows, and the most columns, of a block.
+MAX_BLOCK_SIDE: Final = 100_000_000
+MAX_RECORDS: Final = 10_000_000
+
+
+class Kind(StrEnum):
+    VECTOR = "vector"
+    DENSE = "dense"
+    SPARSE = "sparse"
+    LEAF = "leaf"
+    GRID = "grid"
+    PRODUCT = "product"
+    POLYHEDRON = "polyhedron"
+    LAYER = "layer"
+    FUNCTION = "function"
+    STEP = "step"
+    CHAIN = "chain"
+    RECIPE = "recipe"
+    RECIPES = "recipes"
+    BRANCHES = "branches"
+    SET = "set"
+
+
+@dataclass(frozen=True, eq=False)
+class Flat:
+    """Row k of `records` is an index into `kinds`, and how many integers and floats k takes."""
+
+    kinds: tuple[str, ...]
+    #: The record of each named set.
+    sets: dict[str, int]
+    records: NDArray[np.int64]
+    integers: NDArray[np.int64]
+    floats: Floats
+
+
+class _Record(NamedTuple):
+    """Its integers are `integers` followed by the record numbers of `references`."""
+
+    kind: Kind
+    references: Sequence[object] = ()
+    integers: Sequence[ArrayLike] = ()
+    floats: Sequence[ArrayLike] = ()
+
+
+def check_sides(shape: Sequence[int], limit: int = MAX_BLOCK_SIDE) -> None:
+    check_limit(max(shape), limit, "rows or columns in a matrix")
+
+
+def flattened(forms: Mapping[str, Form]) -> Flat:
+    """List the records, each after those that it refers to, without recursion."""
+    codes = {kind: code for code, kind in enumerate(Kind)}
+    # The forms keep every object alive, so no id is used twice.
+    numbers = {id(None): NONE}
+    rows: list[tuple[int, int, int]] = []
+    integers: list[ArrayLike] = []
+    floats: list[ArrayLike] = []
+    stack: list[tuple[object, _Record | None]] = [(Z, None) for Z in list(forms.values())[::-1]]
+    while stack:
+        item, record = stack.pop()
+        if record is not None:
+            own = [*record.integers, [numbers[id(each)] for each in record.references]]
+            numbers[id(item)] = len(rows)
+            rows.append((codes[record.kind], _count(own), _count(record.floats)))
+            integers += own
+            floats += record.floats
+        elif id(item) not in numbers:
+            record = _record(item)
+            stack.append((item, record))
+            stack += [(each, None) for each in reversed(record.references)]
+    return Flat(
+        tuple(kind.value for kind in Kind),
+        {name: numbers[id(Z)] for name, Z in forms.items()},
+        np.array(rows, np.int64),
+        np.concatenate(integers, dtype=np.int64, casting="unsafe"),
+        np.concatenate(floats, dtype=np.float64),
+    )
+
+
+def _count(runs: Sequence[Any]) -> int:
+    return sum(map(len, runs))
+
+
+def _record(item: Any) -> _Record:
+    match item:
+        case Grid():
+            check_sides(item.shape)
+            rows, columns, factors, inner = tuple(zip(*item.parts, strict=True)) or [()] * 4
+            return _Record(Kind.GRID, inner, [item.shape + rows + columns], [factors])
+        case Product():
+            return _Record(Kind.PRODUCT, (item.left, item.right))
+        case Leaf():
+            return _Record(Kind.LEAF, (item.matrix,))
+        case np.ndarray(ndim=1):
+            return _Record(Kind.VECTOR, floats=[item])
+        case np.ndarray():
+            return _Record(Kind.DENSE, (), [item.shape], [item.ravel()])
+        case sparse.sparray():
+            csr = item.tocsr()
+            return _Record(Kind.SPARSE, (), [csr.shape, csr.indptr, csr.indices], [csr.data])
+        case Polyhedron():
+            values = [item.lower, item.upper, item.H.ravel(), item.h]
+            return _Record(Kind.POLYHEDRON, (), [(item.h.size, item.dim)], values)
+        case Stage():
+            values = [item.lower, item.upper, item.W.ravel(), item.b]
+            return _Record(Kind.LAYER, (), [item.W.shape], values)
+        case Circuit():
+            return _Record(Kind.FUNCTION, item.stages)
+        case Step():
+            return _Record(Kind.STEP, (item.circuit, item.noise, item.require))
+        case Link():
+            return _Record(Kind.CHAIN, (item.step, item.rest))
+        case Recipe():
+            return _Record(Kind.RECIPE, (item.source, item.head, item.output, item.tail))
+        case tuple():
+            return _Record(Kind.RECIPES, item)
+        case Branches():
+            switches = item.switches
+            return _Record(Kind.BRANCHES, (*_six(item), switches.Gc, switches.Gb, switches.c))
+        case Form():
+            return _Record(Kind.SET, (*_six(item), item.recipes, item.branches))
+    raise TypeError(f"no record can hold a {type(item).__name__}")
+
+
+def _six(Z: Form | Branches) -> tuple[object, ...]:
+    return Z.image.Gc, Z.image.Gb, Z.image.c, Z.factors.Ac, Z.factors.Ab, Z.factors.b

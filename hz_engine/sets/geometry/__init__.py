@@ -1,0 +1,1 @@
+"""The convex pieces of a set, and their vertices and faces."""

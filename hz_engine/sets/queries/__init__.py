@@ -1,0 +1,1 @@
+"""Questions to a set: points, bounds, volumes and samples."""
