@@ -10,6 +10,7 @@ import numpy as np
 from hz_engine import limits
 from hz_engine.errors import InputError, LimitError, located
 from hz_engine.formats.networks import live
+from hz_engine.formats.networks.archives import gunzip, without_gz
 from hz_engine.formats.text import read_bytes
 from hz_engine.networks.network import Network
 
@@ -25,6 +26,8 @@ _READERS = {
     ".mat": "matlab",
     ".npz": "npz",
 }
+#: The formats that hold named variables, and so may hold several networks.
+_WORKSPACES = (".mat", ".npz")
 _TORCH = (
     "a PyTorch file is a pickle, which can run code, so it is never opened; export the model with "
     "torch.onnx.export(model.eval(), (torch.zeros(1, n_inputs),), 'model.onnx'), "
@@ -41,22 +44,26 @@ _ADVICE = {
 }
 
 
-def load_network(source: object) -> Network:
+def load_network(source: object, *, variable: str | None = None) -> Network:
     """Return the network in a file, a `torch.nn.Sequential` or a scikit-learn `MLPRegressor`.
 
-    A file's suffix gives its format: .onnx, .h5, .keras, .nnet, .mat or .npz. A `Network` is
-    returned as it is. What was assumed or folded into the weights is in the result's `notes`,
-    and is logged at level INFO. Nothing is ever unpickled.
+    A file's suffix gives its format: .onnx, .h5, .keras, .nnet, .mat or .npz, each with or
+    without .gz. Where a .mat or .npz file holds several networks, `variable` names the struct or
+    the weights of one. A `Network` is returned as it is. What was assumed, left out or folded
+    into the weights is in the result's `notes`, and is logged at level INFO. Nothing is ever
+    unpickled.
 
     Raises `InputError` for a file that is missing or damaged, or that holds anything not
     understood, and `LimitError` for one past the limits on size.
     """
+    if variable is not None:
+        _check_variable(source, variable)
     if isinstance(source, Network):
         return source
     # Overflow while folding needs no warning: Network refuses numbers that are not finite.
     with np.errstate(all="ignore"):
         if isinstance(source, str | os.PathLike):
-            name, network = str(source), _read_file(Path(source))
+            name, network = str(source), _read_file(Path(source), variable)
         else:
             name, network = type(source).__name__, live.read(source)
     for note in network.notes:
@@ -64,21 +71,34 @@ def load_network(source: object) -> Network:
     return network
 
 
-def _read_file(path: Path) -> Network:
-    suffix = path.suffix.lower()
+def _check_variable(source: object, variable: object) -> None:
+    if not isinstance(variable, str):
+        raise InputError(f"variable is {variable!r}; expected a name")
+    is_file = isinstance(source, str | os.PathLike)
+    name = str(source) if is_file else type(source).__name__
+    if not is_file or without_gz(Path(name)).suffix.lower() not in _WORKSPACES:
+        raise InputError(
+            f"{name}: variable={variable!r} chooses a network in a .mat or .npz file; leave it out"
+        )
+
+
+def _read_file(path: Path, variable: str | None) -> Network:
+    suffix = without_gz(path).suffix.lower()
     if suffix in _ADVICE:
         raise InputError(f"{path}: {_ADVICE[suffix]}")
     content = read_bytes(path, limits.FILE_BYTES)
     with located(path):
         if suffix not in _READERS:
             raise InputError(f"unknown network format; expected one of {', '.join(_READERS)}")
+        content = gunzip(content, limits.FILE_BYTES)
         if not content:
             raise InputError("the file is empty")
         if content.startswith(b"version https://git-lfs"):
             raise InputError("this is a Git LFS pointer, not the network; run `git lfs pull`")
         reader = importlib.import_module(f"{__name__}.{_READERS[suffix]}")
+        choice = {} if variable is None else {"variable": variable}
         try:
-            network: Network = reader.read(content, path)
+            network: Network = reader.read(content, without_gz(path), **choice)
         except InputError:
             raise
         except MemoryError:

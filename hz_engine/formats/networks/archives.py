@@ -1,10 +1,36 @@
-"""Zip archives, which .npz and .keras files are."""
+"""Packed files: gzip around any format, and zip archives, which .npz and .keras files are."""
 
+import gzip
 import io
 import zipfile
+import zlib
+from pathlib import Path
 
 from hz_engine import limits
-from hz_engine.errors import InputError
+from hz_engine.errors import InputError, LimitError
+
+
+def without_gz(path: Path) -> Path:
+    """Return the name that gives the format: net.onnx for net.onnx.gz."""
+    return path.with_suffix("") if path.suffix.lower() == ".gz" else path
+
+
+def gunzip(content: bytes, limit: int) -> bytes:
+    """Return the content, unpacked if it is gzip. Browsers unpack a file and keep its name."""
+    if not content.startswith(b"\x1f\x8b"):
+        return content
+    unpacked = io.BytesIO()
+    try:
+        with gzip.open(io.BytesIO(content)) as file:
+            while block := file.read(2**20):
+                unpacked.write(block)
+                if unpacked.tell() > limit:
+                    raise LimitError(
+                        f"the file is too large when unpacked; the limit is {limit:,} bytes"
+                    )
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"a damaged gzip file ({error})") from None
+    return unpacked.getvalue()
 
 
 def unzip(content: bytes) -> dict[str, bytes]:

@@ -22,7 +22,7 @@ _CELL, _CHAR = 1, 4
 _OTHERS = {2: "a struct", 3: "an object", 5: "sparse", 16: "a function", 17: "an object"}
 
 
-def read(content: bytes, path: Path) -> Network:
+def read(content: bytes, path: Path, variable: str | None = None) -> Network:
     order = matfile.byte_order(content)
     if order is None:
         found = (
@@ -35,7 +35,9 @@ def read(content: bytes, path: Path) -> Network:
         # scipy only warns of a variable that it cannot read, or that is there twice.
         warnings.simplefilter("error")
         variables = loadmat(io.BytesIO(content))
-    return network_of({name: v for name, v in variables.items() if not name.startswith("__")})
+    return network_of(
+        {name: v for name, v in variables.items() if not name.startswith("__")}, variable
+    )
 
 
 def _check_array(kind: int, body: memoryview, order: str, name: str | None, depth: int) -> None:

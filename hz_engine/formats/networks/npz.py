@@ -16,13 +16,13 @@ from hz_engine.formats.networks.variables import network_of
 from hz_engine.networks.network import Network
 
 
-def read(content: bytes, path: Path) -> Network:
+def read(content: bytes, path: Path, variable: str | None = None) -> Network:
     variables = {}
     for member, data in unzip(content).items():
         name = member.removesuffix(".npy")
         with located(f"the variable {name!r}"):
             variables[name] = _array(io.BytesIO(data))
-    return network_of(variables)
+    return network_of(variables, variable)
 
 
 def _array(stream: io.BytesIO) -> NDArray[Any]:

@@ -22,8 +22,12 @@ _SCALING = ("X_mean", "X_std", "Y_mean", "Y_std")
 _REDUNDANT = ("layer_sizes", "number_of_layers", "number_of_inputs", "number_of_outputs")
 
 
-def network_of(variables: Variables) -> Network:
+def network_of(variables: Variables, variable: str | None = None) -> Network:
     left = dict(variables)
+    if variable is not None:
+        if variable not in _WEIGHTS:
+            raise InputError(f"variable is {variable!r}; expected one of {', '.join(_WEIGHTS)}")
+        left = {k: v for k, v in left.items() if k == variable or k not in _WEIGHTS}
     weights, biases = _layers(left, _WEIGHTS), _layers(left, _BIASES)
     if not weights or len(weights) != len(biases):
         raise InputError(
