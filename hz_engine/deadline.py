@@ -38,4 +38,4 @@ class Deadline:
     def check(self) -> None:
         """Raise `TimeLimitError` once the time is up."""
         if self.passed:
-            raise TimeLimitError("the time limit was reached")
+            raise TimeLimitError

@@ -27,6 +27,9 @@ class UndecidedError(HZError):
 class TimeLimitError(UndecidedError):
     """The time limit passed before the query was decided."""
 
+    def __init__(self, message: str = "the time limit was reached") -> None:
+        super().__init__(message)
+
 
 class PrecisionWarning(RuntimeWarning):
     """Numbers have grown so large that float64 no longer resolves what they are meant to bound."""

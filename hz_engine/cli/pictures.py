@@ -4,8 +4,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from hz_engine.cli import console
-from hz_engine.cli.patience import within
-from hz_engine.cli.sets import reachable
+from hz_engine.cli.reachable_sets import reachable
+from hz_engine.cli.timeout import within
 from hz_engine.errors import HZError, InputError, LimitError, TimeLimitError
 
 if TYPE_CHECKING:

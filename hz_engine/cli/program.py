@@ -6,13 +6,14 @@ from collections.abc import Sequence
 import click
 
 from hz_engine.cli import console
-from hz_engine.cli.example import example
-from hz_engine.cli.listings import backends, inspect
-from hz_engine.cli.reach import reach
-from hz_engine.cli.simulate import simulate
+from hz_engine.cli.commands.backends import backends
+from hz_engine.cli.commands.example import example
+from hz_engine.cli.commands.inspect import inspect
+from hz_engine.cli.commands.reach import reach
+from hz_engine.cli.commands.simulate import simulate
+from hz_engine.cli.commands.verify import verify
+from hz_engine.cli.commands.vnnlib import vnnlib
 from hz_engine.cli.status import Exit
-from hz_engine.cli.verify import verify
-from hz_engine.cli.vnnlib import vnnlib
 from hz_engine.errors import HZError, UndecidedError
 
 

@@ -11,20 +11,20 @@ from numpy.typing import ArrayLike
 
 from hz_engine.arrays import Floats
 from hz_engine.deadline import Deadline
-from hz_engine.errors import InputError
+from hz_engine.errors import InputError, TimeLimitError
 from hz_engine.milp import arguments
-from hz_engine.milp.attempts import Attempts
-from hz_engine.milp.checks import Task
 from hz_engine.milp.contract import Backend, Model, Options, Outcome, Status
-from hz_engine.milp.linear import decide_linear
-from hz_engine.milp.mixed import decide_mixed
+from hz_engine.milp.solving.checks import Task
+from hz_engine.milp.solving.formulations import Formulations
+from hz_engine.milp.solving.linear import decide_linear
+from hz_engine.milp.solving.mixed import decide_mixed
 from hz_engine.tolerances import RESIDUAL
 
 MESSAGES: Final = {
     Status.OPTIMAL: "an optimal point was found",
     Status.INFEASIBLE: "no point satisfies the constraints",
     Status.UNBOUNDED: "the objective improves without end",
-    Status.TIME_LIMIT: "the time limit was reached",
+    Status.TIME_LIMIT: str(TimeLimitError()),
 }
 
 
@@ -50,7 +50,7 @@ class Session:
         self, model: Model, objective: Floats, maximize: bool, backend: Backend, options: Options
     ) -> None:
         self._model, self._objective, self._maximize = model, objective, maximize
-        self._attempts = Attempts(_with_whole_bounds(model, options), backend, options)
+        self._formulations = Formulations(_with_whole_bounds(model, options), backend, options)
         self._lock = threading.Lock()
         self._closed = False
 
@@ -64,7 +64,7 @@ class Session:
         """Free the solver's memory."""
         with self._lock:
             self._closed = True
-            self._attempts.close()
+            self._formulations.close()
 
     def solve(
         self,
@@ -93,22 +93,22 @@ class Session:
         with self._lock, np.errstate(all="ignore"):
             if self._closed:
                 raise InputError("the session is closed; load the problem again")
-            model = _with_whole_bounds(model, self._attempts.options)
+            model = _with_whole_bounds(model, self._formulations.options)
             task = Task(sign * cost, model.lower, model.upper)
-            if self._attempts.integers.size and (task.lower > task.upper).any():
+            if self._formulations.integers.size and (task.lower > task.upper).any():
                 outcome = Outcome(Status.INFEASIBLE, message="an integer's bounds hold no integer")
             else:
                 self._cover(task)
-                outcome = _decide(self._attempts, task, deadline)
-            return _result(outcome, task, sign, self._attempts.backend.name)
+                outcome = _decide(self._formulations, task, deadline)
+            return _result(outcome, task, sign, self._formulations.backend.name)
 
     def _cover(self, task: Task) -> None:
         """Load again if the bounds pass those for which small entries were removed."""
-        old = self._attempts
+        old = self._formulations
         model = old.model
         if (task.lower < model.lower).any() or (task.upper > model.upper).any():
             lower, upper = np.minimum(task.lower, model.lower), np.maximum(task.upper, model.upper)
-            self._attempts = Attempts(
+            self._formulations = Formulations(
                 replace(model, lower=lower, upper=upper), old.backend, old.options
             )
             old.close()
@@ -124,29 +124,29 @@ def _with_whole_bounds(model: Model, options: Options) -> Model:
     )
 
 
-def _decide(attempts: Attempts, task: Task, deadline: Deadline) -> Outcome:
-    integers = attempts.integers
+def _decide(formulations: Formulations, task: Task, deadline: Deadline) -> Outcome:
+    integers = formulations.integers
     linear = not integers.size or (task.lower[integers] == task.upper[integers]).all()
-    decide = decide_linear if linear and attempts.backend.gives_multipliers else decide_mixed
-    outcome = decide(attempts, task, deadline)
+    decide = decide_linear if linear and formulations.backend.gives_multipliers else decide_mixed
+    outcome = decide(formulations, task, deadline)
     if outcome.status is not Status.UNBOUNDED:
         return outcome
     # The solver may have meant "infeasible or unbounded": it takes a point and a direction.
     message = "the solver's answer (infeasible or unbounded) could not be confirmed"
     doubt = replace(outcome, status=Status.NUMERICAL, message=message)
     if outcome.point is None:
-        found = decide(attempts, replace(task, cost=np.zeros_like(task.cost)), deadline)
+        found = decide(formulations, replace(task, cost=np.zeros_like(task.cost)), deadline)
         if found.point is None:
             return doubt if found.status is Status.UNBOUNDED else replace(found, bound=doubt.bound)
         doubt = replace(doubt, point=found.point)
-    if task.box_bound() == -math.inf and _descends_forever(attempts, task, deadline):
+    if task.box_bound() == -math.inf and _descends_forever(formulations, task, deadline):
         return Outcome(Status.UNBOUNDED, doubt.point)
     return replace(doubt, status=Status.TIME_LIMIT, message="") if deadline.passed else doubt
 
 
-def _descends_forever(attempts: Attempts, task: Task, deadline: Deadline) -> bool:
+def _descends_forever(formulations: Formulations, task: Task, deadline: Deadline) -> bool:
     """Look for a direction that lowers the cost, and that no row or bound ever stops."""
-    model = attempts.model
+    model = formulations.model
     cone = Model(
         model.A,
         np.where(np.isfinite(model.row_lower), 0.0, -np.inf),
@@ -155,7 +155,7 @@ def _descends_forever(attempts: Attempts, task: Task, deadline: Deadline) -> boo
         np.where(np.isfinite(task.upper), 0.0, 1.0),
         np.zeros_like(model.integer),
     )
-    with closing(Attempts(cone, attempts.backend, attempts.options)) as directions:
+    with closing(Formulations(cone, formulations.backend, formulations.options)) as directions:
         ray = _decide(directions, Task(task.cost, cone.lower, cone.upper), deadline).point
     if ray is None:
         return False

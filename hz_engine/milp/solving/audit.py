@@ -11,38 +11,38 @@ import numpy as np
 
 from hz_engine.arrays import Bools
 from hz_engine.deadline import Deadline
-from hz_engine.milp.attempts import Attempts, Effort
-from hz_engine.milp.checks import Task
 from hz_engine.milp.contract import Outcome, Status
-from hz_engine.milp.linear import decide_linear
+from hz_engine.milp.solving.checks import Task
+from hz_engine.milp.solving.formulations import Effort, Formulations
+from hz_engine.milp.solving.linear import decide_linear
 
 #: Past this many nodes, the solver is believed about the rest.
 NODES: Final = 400
 
 
-def audit(attempts: Attempts, task: Task, claim: Outcome, deadline: Deadline) -> Outcome:
+def audit(formulations: Formulations, task: Task, claim: Outcome, deadline: Deadline) -> Outcome:
     """Return an `INFEASIBLE` or `OPTIMAL` claim, corrected where the search contradicts it."""
-    checker, best = attempts.checker, claim.point
+    checker, best = formulations.checker, claim.point
     bound = math.inf if claim.status is Status.INFEASIBLE else claim.bound
     nodes = [task]
     for _ in range(NODES):
         if not nodes:
             break
         node = nodes.pop()
-        undecided = attempts.model.integer & (node.lower < node.upper)
+        undecided = formulations.model.integer & (node.lower < node.upper)
         if not undecided.any():
-            leaf = decide_linear(attempts, node, deadline)
+            leaf = decide_linear(formulations, node, deadline)
             if leaf.status is not Status.INFEASIBLE:
                 best, bound = task.better(best, leaf.point), min(bound, leaf.bound)
         else:
-            nodes += _children(attempts, node, undecided, bound, deadline)
+            nodes += _children(formulations, node, undecided, bound, deadline)
         if best is not None and not task.cost.any():
             return Outcome(Status.OPTIMAL, best, 0.0)
         if deadline.passed:
             return Outcome(Status.TIME_LIMIT, best)
     if bound == math.inf:
         return claim
-    if best is not None and checker.closes(best, bound, task, attempts.options.gap):
+    if best is not None and checker.closes(best, bound, task, formulations.options.gap):
         return Outcome(Status.OPTIMAL, best, bound)
     message = (
         f"the solver's answer ({claim.status}) could not be proved on so wide a range of sizes"
@@ -51,14 +51,14 @@ def audit(attempts: Attempts, task: Task, claim: Outcome, deadline: Deadline) ->
 
 
 def _children(
-    attempts: Attempts, node: Task, undecided: Bools, bound: float, deadline: Deadline
+    formulations: Formulations, node: Task, undecided: Bools, bound: float, deadline: Deadline
 ) -> list[Task]:
     """Split the node, unless its relaxation provably has no point below the bound."""
-    relaxed = attempts.linear(Effort.PLAIN).solve(node, deadline)
+    relaxed = formulations.linear(Effort.PLAIN).solve(node, deadline)
     if relaxed.multipliers is not None and (
-        attempts.checker.refutes(relaxed.multipliers, node)
+        formulations.checker.refutes(relaxed.multipliers, node)
         if relaxed.status is Status.INFEASIBLE
-        else attempts.checker.dual_bound(relaxed.multipliers, node) >= bound
+        else formulations.checker.dual_bound(relaxed.multipliers, node) >= bound
     ):
         return []
     point = (node.lower + node.upper) / 2 if relaxed.point is None else relaxed.point

@@ -13,11 +13,11 @@ import numpy as np
 
 from hz_engine.arrays import Floats
 from hz_engine.deadline import Deadline
-from hz_engine.milp.attempts import Attempts, Effort
-from hz_engine.milp.audit import audit
-from hz_engine.milp.checks import Task
 from hz_engine.milp.contract import Outcome, Status
-from hz_engine.milp.linear import decide_linear
+from hz_engine.milp.solving.audit import audit
+from hz_engine.milp.solving.checks import Task
+from hz_engine.milp.solving.formulations import Effort, Formulations
+from hz_engine.milp.solving.linear import decide_linear
 
 #: The most times that one solve branches on a nearly whole value.
 BRANCHINGS: Final = 32
@@ -31,32 +31,32 @@ class _Node:
     effort: Effort = Effort.PLAIN
 
 
-def decide_mixed(attempts: Attempts, task: Task, deadline: Deadline) -> Outcome:
+def decide_mixed(formulations: Formulations, task: Task, deadline: Deadline) -> Outcome:
     """Return a checked outcome. `UNBOUNDED` is still only a claim."""
-    outcome = _search(attempts, task, deadline)
-    conditioned = attempts.conditioned(Effort.PLAIN)
-    provable = attempts.small and conditioned.bounded and attempts.backend.gives_multipliers
+    outcome = _search(formulations, task, deadline)
+    conditioned = formulations.conditioned(Effort.PLAIN)
+    provable = formulations.small and conditioned.bounded and formulations.backend.gives_multipliers
     claims = outcome.status is Status.INFEASIBLE or (
         outcome.status is Status.OPTIMAL and task.cost.any()
     )
     if claims and provable and conditioned.ill_scaled:
-        return audit(attempts, task, outcome, deadline)
+        return audit(formulations, task, outcome, deadline)
     return outcome
 
 
-def _search(attempts: Attempts, task: Task, deadline: Deadline) -> Outcome:
-    checker, gap = attempts.checker, attempts.options.gap
+def _search(formulations: Formulations, task: Task, deadline: Deadline) -> Outcome:
+    checker, gap = formulations.checker, formulations.options.gap
     best: Floats | None = None
     nodes, leaves = [_Node(task, task.box_bound())], list[float]()
     branchings, doubt, unbounded = 0, "", False
     while nodes:
         node = nodes.pop()
-        outcome, points = _ask(attempts, node, deadline)
+        outcome, points = _ask(formulations, node, deadline)
         exact = True
         for point in points:
             found = checker.accept(point, node.task)
             if found is None:
-                exact, found = False, _repair(attempts, point, node.task, deadline)
+                exact, found = False, _repair(formulations, point, node.task, deadline)
             best = task.better(best, found)
         if best is not None and not task.cost.any():
             return Outcome(Status.OPTIMAL, best, 0.0)
@@ -69,7 +69,7 @@ def _search(attempts: Attempts, task: Task, deadline: Deadline) -> Outcome:
             return Outcome(Status.TIME_LIMIT, best, min(leaves + [n.bound for n in [node, *nodes]]))
         unbounded |= outcome.status is Status.UNBOUNDED
         closed = best is not None and checker.closes(best, node.bound, task, gap)
-        halves = [] if closed and exact else _branch(attempts, node, points)
+        halves = [] if closed and exact else _branch(formulations, node, points)
         if halves and branchings < BRANCHINGS:
             branchings += 1
             nodes += halves
@@ -83,22 +83,24 @@ def _search(attempts: Attempts, task: Task, deadline: Deadline) -> Outcome:
     bound = min(leaves, default=-math.inf)
     if best is not None and checker.closes(best, bound, task, gap):
         return Outcome(Status.OPTIMAL, best, bound)
-    if best is None and attempts.backend.gives_multipliers:
-        relaxed = decide_linear(attempts, task, deadline)
+    if best is None and formulations.backend.gives_multipliers:
+        relaxed = decide_linear(formulations, task, deadline)
         if relaxed.status is Status.INFEASIBLE:
             return relaxed
     message = f"the solver's answer ({doubt}) could not be confirmed"
     return Outcome(Status.UNBOUNDED if unbounded else Status.NUMERICAL, best, bound, None, message)
 
 
-def _ask(attempts: Attempts, node: _Node, deadline: Deadline) -> tuple[Outcome, list[Floats]]:
+def _ask(
+    formulations: Formulations, node: _Node, deadline: Deadline
+) -> tuple[Outcome, list[Floats]]:
     """Return as much of the solver's claim as can be trusted, and the points it proposed."""
-    conditioned = attempts.conditioned(node.effort)
-    first = attempts.mixed(node.effort).solve(node.task, deadline)
+    conditioned = formulations.conditioned(node.effort)
+    first = formulations.mixed(node.effort).solve(node.task, deadline)
     points = [] if first.point is None else [first.point]
     if conditioned.impossible_row is not None:
         return first, points
-    doubtful = conditioned.ill_scaled or attempts.small or node.effort is not Effort.PLAIN
+    doubtful = conditioned.ill_scaled or formulations.small or node.effort is not Effort.PLAIN
     if first.status is Status.INFEASIBLE:
         if conditioned.ill_scaled and not conditioned.bounded:
             return Outcome(Status.NUMERICAL, message="infeasible, on too wide a range of sizes"), []
@@ -108,7 +110,7 @@ def _ask(attempts: Attempts, node: _Node, deadline: Deadline) -> tuple[Outcome, 
         return first, points
     if first.status is Status.TIME_LIMIT and not conditioned.ill_scaled:
         return first, points
-    second = attempts.widened(node.effort).solve(node.task, deadline)
+    second = formulations.widened(node.effort).solve(node.task, deadline)
     points += [] if second.point is None else [second.point]
     if first.status is Status.INFEASIBLE:
         return second, points
@@ -116,27 +118,31 @@ def _ask(attempts: Attempts, node: _Node, deadline: Deadline) -> tuple[Outcome, 
     return replace(first, status=status, bound=min(first.bound, second.bound)), points
 
 
-def _repair(attempts: Attempts, point: Floats, task: Task, deadline: Deadline) -> Floats | None:
+def _repair(
+    formulations: Formulations, point: Floats, task: Task, deadline: Deadline
+) -> Floats | None:
     """Fix the integers at the point's rounded values, and solve for the other columns."""
-    integer, whole = attempts.model.integer, attempts.checker.rounded(point, task)
+    integer, whole = formulations.model.integer, formulations.checker.rounded(point, task)
     fixed = Task(
         task.cost, np.where(integer, whole, task.lower), np.where(integer, whole, task.upper)
     )
-    outcome = attempts.linear(Effort.STRICT).solve(fixed, deadline)
-    return attempts.checker.accept(outcome.point, fixed)
+    outcome = formulations.linear(Effort.STRICT).solve(fixed, deadline)
+    return formulations.checker.accept(outcome.point, fixed)
 
 
-def _branch(attempts: Attempts, node: _Node, points: list[Floats]) -> list[_Node]:
+def _branch(formulations: Formulations, node: _Node, points: list[Floats]) -> list[_Node]:
     """Split the node on the integer whose rounding moves the rows most, if any does."""
     task = node.task
-    if not points or not attempts.integers.size:
+    if not points or not formulations.integers.size:
         return []
-    whole = attempts.checker.rounded(points[-1], task)
-    weight = abs(attempts.conditioned(node.effort).model.A).sum(axis=0)
+    whole = formulations.checker.rounded(points[-1], task)
+    weight = abs(formulations.conditioned(node.effort).model.A).sum(axis=0)
     leak = (
-        np.abs(points[-1] - whole) * weight * (attempts.model.integer & (task.lower < task.upper))
+        np.abs(points[-1] - whole)
+        * weight
+        * (formulations.model.integer & (task.lower < task.upper))
     )
     column = int(leak.argmax())
-    if leak[column] <= attempts.options.tolerance / 10:
+    if leak[column] <= formulations.options.tolerance / 10:
         return []
     return [replace(node, task=half) for half in task.split(column, points[-1][column])]

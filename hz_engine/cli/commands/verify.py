@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from hz_engine.cli import console, files, options, pictures, verdicts
-from hz_engine.cli.pool import pool
 from hz_engine.cli.progress import progress_bar
 from hz_engine.cli.status import Exit
+from hz_engine.cli.workers import pool
 from hz_engine.errors import HZError, InputError
 
 if TYPE_CHECKING:

@@ -7,8 +7,8 @@ from typing import Final
 import numpy as np
 
 from hz_engine.arrays import Floats
-from hz_engine.milp.conditioning import ROW_SIZE, Conditioned
 from hz_engine.milp.contract import Model
+from hz_engine.milp.solving.conditioning import ROW_SIZE, Conditioned
 from hz_engine.tolerances import RESIDUAL
 
 EPSILON: Final = float(np.finfo(np.float64).eps)

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING
 import click
 
 from hz_engine.cli import console, files, options
-from hz_engine.cli.patience import within
-from hz_engine.cli.pool import pool
 from hz_engine.cli.progress import progress_bar
 from hz_engine.cli.status import Exit
+from hz_engine.cli.timeout import within
+from hz_engine.cli.workers import pool
 from hz_engine.deadline import Deadline
 from hz_engine.errors import TimeLimitError
 

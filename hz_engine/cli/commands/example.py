@@ -9,7 +9,7 @@ import click
 from hz_engine.cli import console, files, options
 from hz_engine.errors import InputError
 
-EXAMPLES = Path(__file__).parents[1] / "examples"
+EXAMPLES = Path(__file__).parents[2] / "examples"
 
 
 @click.command(cls=options.Command)

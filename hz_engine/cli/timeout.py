@@ -24,5 +24,5 @@ def within(seconds: float | None, work: Callable[[], Result]) -> Result:
 
     threading.Thread(target=run, name="hz-work", daemon=True).start()
     if not wait([future], min(seconds, threading.TIMEOUT_MAX)).done:
-        raise TimeLimitError("the time limit was reached")
+        raise TimeLimitError
     return future.result()

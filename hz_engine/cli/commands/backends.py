@@ -1,4 +1,4 @@
-"""`hz backends` and `hz inspect`."""
+"""`hz backends`."""
 
 from dataclasses import asdict
 
@@ -24,15 +24,3 @@ def backends(as_json: bool) -> None:
         status += f"; in hz-engine's checkout, run: {each.install}" if each.install else ""
         rows.append([each.name, each.version or "-", status])
     console.say(console.table(["backend", "version", "status"], rows, align="<"))
-
-
-@click.command(cls=options.Command)
-@click.argument("path", metavar="NETWORK")
-def inspect(path: str) -> None:
-    """Show a network file as it was read.
-
-    That is its layers, its activations, and what was assumed or folded into the weights.
-    """
-    from hz_engine.formats.networks import load_network
-
-    console.say("\n".join(map(console.plain, load_network(path).describe().split("\n"))))

@@ -4,18 +4,18 @@ import math
 
 from hz_engine.arrays import Floats
 from hz_engine.deadline import Deadline
-from hz_engine.milp.attempts import Attempts, Effort
-from hz_engine.milp.checks import Task
 from hz_engine.milp.contract import Outcome, Status
+from hz_engine.milp.solving.checks import Task
+from hz_engine.milp.solving.formulations import Effort, Formulations
 
 
-def decide_linear(attempts: Attempts, task: Task, deadline: Deadline) -> Outcome:
+def decide_linear(formulations: Formulations, task: Task, deadline: Deadline) -> Outcome:
     """Return a checked outcome for the linear relaxation. `UNBOUNDED` is still only a claim."""
-    checker = attempts.checker
+    checker = formulations.checker
     best: Floats | None = None
     bound, claims = -math.inf, []
     for effort in Effort:
-        outcome = attempts.linear(effort).solve(task, deadline)
+        outcome = formulations.linear(effort).solve(task, deadline)
         claims.append(outcome.status)
         if outcome.status is Status.INFEASIBLE:
             if checker.refutes(outcome.multipliers, task):
@@ -23,12 +23,12 @@ def decide_linear(attempts: Attempts, task: Task, deadline: Deadline) -> Outcome
         elif outcome.multipliers is not None:
             proved = checker.dual_bound(outcome.multipliers, task)
             # Nothing can be proved from inexact duals on columns that have no bounds.
-            if proved == -math.inf and not attempts.conditioned(effort).ill_scaled:
+            if proved == -math.inf and not formulations.conditioned(effort).ill_scaled:
                 proved = outcome.bound
             bound = max(bound, proved)
         best = task.better(best, checker.accept(outcome.point, task))
         if best is None and effort is Effort.PLAIN and outcome.status is not Status.UNBOUNDED:
-            elastic = attempts.least_violation(task, deadline)
+            elastic = formulations.least_violation(task, deadline)
             if checker.refutes(elastic.multipliers, task):
                 return Outcome(Status.INFEASIBLE)
             best = checker.accept(elastic.point, task)

@@ -7,10 +7,10 @@ import numpy as np
 import scipy
 
 from hz_engine.deadline import Deadline
-from hz_engine.milp.attempt import Attempt
-from hz_engine.milp.checks import Checker, Task
-from hz_engine.milp.conditioning import Conditioned, condition
 from hz_engine.milp.contract import Backend, Model, Options, Outcome
+from hz_engine.milp.solving.checks import Checker, Task
+from hz_engine.milp.solving.conditioning import Conditioned, condition
+from hz_engine.milp.solving.scaled_solver import ScaledSolver
 from hz_engine.tolerances import SOLVER_FLOOR
 
 #: With no more integers than this, a second solve without presolve is cheap.
@@ -27,13 +27,13 @@ class Effort(Enum):
     UNSCALED = auto()
 
 
-class Attempts:
+class Formulations:
     """One model and one backend. `options.tolerance` is the one that points are checked to."""
 
     def __init__(self, model: Model, backend: Backend, options: Options) -> None:
         self.model, self.backend, self.options = model, backend, options
         self._conditioned = {(0.0, True): condition(model)}
-        self._loaded: dict[object, Attempt] = {}
+        self._loaded: dict[object, ScaledSolver] = {}
         self.checker = Checker(model, self.conditioned(Effort.PLAIN), options.tolerance)
         self.integers = np.flatnonzero(model.integer)
         self.small = self.integers.size <= FEW_INTEGERS
@@ -44,7 +44,7 @@ class Attempts:
             self._conditioned[key] = condition(self.model, margin=margin, by_bounds=key[1])
         return self._conditioned[key]
 
-    def linear(self, effort: Effort) -> Attempt:
+    def linear(self, effort: Effort) -> ScaledSolver:
         """The linear relaxation. Presolve would cost it the warm start and the Farkas ray."""
         if (key := ("linear", effort)) not in self._loaded:
             conditioned = self.conditioned(effort)
@@ -52,12 +52,12 @@ class Attempts:
             self._add(key, replace(conditioned, model=model), effort, presolve=False)
         return self._loaded[key]
 
-    def mixed(self, effort: Effort) -> Attempt:
+    def mixed(self, effort: Effort) -> ScaledSolver:
         if (key := ("mixed", effort)) not in self._loaded:
             self._add(key, self.conditioned(effort), effort, presolve=True)
         return self._loaded[key]
 
-    def widened(self, effort: Effort) -> Attempt:
+    def widened(self, effort: Effort) -> ScaledSolver:
         """The model with room around each row, so that no rounding can lose a feasible point."""
         if effort is Effort.STRICT:
             # The tightest tolerance is where solvers most often lose points.
@@ -101,4 +101,4 @@ class Attempts:
 
     def _add(self, key: object, model: Conditioned, effort: Effort, *, presolve: bool) -> None:
         options = replace(self.options, tolerance=self._tolerance(effort), presolve=presolve)
-        self._loaded[key] = Attempt(self.backend, model, options)
+        self._loaded[key] = ScaledSolver(self.backend, model, options)

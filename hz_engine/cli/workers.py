@@ -8,7 +8,7 @@ from typing import Any
 from hz_engine.errors import InputError
 
 #: Seconds to wait for a scheduler, and then for its first worker.
-PATIENCE = 10
+CONNECT_SECONDS = 10
 
 
 @contextmanager
@@ -20,7 +20,7 @@ def pool(workers: int | None, scheduler: str | None) -> Iterator[dict[str, Any]]
         return
     with _connect(scheduler) as client:
         try:
-            client.wait_for_workers(1, timeout=PATIENCE)
+            client.wait_for_workers(1, timeout=CONNECT_SECONDS)
         except TimeoutError:
             raise InputError(f"--scheduler {scheduler}: the cluster has no workers") from None
         threads = sum(client.nthreads().values())
@@ -38,7 +38,7 @@ def _connect(address: str) -> Any:
         ) from None
     connect: Any = distributed.Client
     try:
-        return connect(address, timeout=PATIENCE, set_as_default=False)
+        return connect(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         raise InputError(f"--scheduler {address}: cannot connect: {error}") from None
 

@@ -8,7 +8,7 @@ import click
 
 from hz_engine.cli import console, files, options, pictures
 from hz_engine.cli.progress import progress_bar
-from hz_engine.cli.sets import reachable
+from hz_engine.cli.reachable_sets import reachable
 from hz_engine.cli.status import Exit
 from hz_engine.errors import HZError
 

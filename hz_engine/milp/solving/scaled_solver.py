@@ -10,10 +10,10 @@ import numpy as np
 
 from hz_engine.arrays import Floats
 from hz_engine.deadline import Deadline
-from hz_engine.milp.checks import Task
-from hz_engine.milp.conditioning import Conditioned, moderate
 from hz_engine.milp.contract import Backend, Options, Outcome, Solver, Status
 from hz_engine.milp.interruption import interruptibly
+from hz_engine.milp.solving.checks import Task
+from hz_engine.milp.solving.conditioning import Conditioned, moderate
 from hz_engine.tolerances import BOUND_PADDING
 
 logger = logging.getLogger(__name__)
@@ -24,7 +24,7 @@ COST_EXPONENT: Final = 8
 BRIEF: Final = 20_000
 
 
-class Attempt:
+class ScaledSolver:
     """Takes tasks and gives outcomes, still unchecked, in the units of the original model."""
 
     def __init__(self, backend: Backend, conditioned: Conditioned, options: Options) -> None:

@@ -1,0 +1,1 @@
+"""One module for each command. What they share is in the folder above."""

@@ -1,0 +1,1 @@
+"""From a solver's claim to a checked answer: conditioning, retries and checks."""
