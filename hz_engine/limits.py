@@ -16,7 +16,7 @@ UNPACKED_BYTES: Final = 2**30
 #: Neurons of a network, over all its layers.
 NEURONS: Final = 1_000_000
 
-#: Weights of a network, over all its layers, each layer counted as a dense matrix.
+#: Weights of a network, over all its layers, as stored: a sparse layer counts its entries.
 WEIGHTS: Final = 100_000_000
 
 #: Steps of a horizon.

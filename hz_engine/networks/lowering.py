@@ -10,6 +10,7 @@ def circuit_of(network: Network) -> Circuit:
     """Return the same function in stages that only clip. A leak is carried beside its neuron."""
     stages = []
     for W, b, activation in zip(network.weights, network.biases, network.activations, strict=True):
+        W = W if isinstance(W, np.ndarray) else W.toarray()
         ones = np.ones(b.size)
         lower, upper = activation.lower * ones, activation.upper * ones
         slope = activation.slope * ones

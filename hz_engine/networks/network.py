@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hz_engine import limits
-from hz_engine.arrays import Floats, matrix, numbers, vector
+from hz_engine.arrays import Floats, Sparse, check_shape, matrix, numbers, vector
 from hz_engine.errors import InputError
 from hz_engine.networks.activations import Activation
 
@@ -19,47 +19,48 @@ Entry = TypeVar("Entry")
 class Network:
     """The function whose layer k is `activations[k](weights[k] @ x + biases[k])`, in float64.
 
-    `weights[k]` has shape (out, in). `activations` has an entry for every layer, the last
+    `weights[k]` has shape (out, in). A SciPy sparse matrix is kept as a read-only `csr_array`, and
+    any other as a read-only numpy array. `activations` has an entry for every layer, the last
     included: an `Activation` or its name. By default the hidden layers are ReLU and the last is
     linear. `notes` are sentences on what a reader assumed or folded into the weights.
 
     Raises `InputError` for shapes that do not chain and for numbers that are not finite.
     """
 
-    weights: tuple[Floats, ...]
+    weights: tuple[Floats | Sparse, ...]
     biases: tuple[Floats, ...]
     activations: tuple[Activation, ...]
     notes: tuple[str, ...]
 
     def __init__(
         self,
-        weights: Iterable[ArrayLike],
+        weights: Iterable[ArrayLike | Sparse],
         biases: Iterable[ArrayLike],
         activations: Iterable[Activation | str] | None = None,
         *,
         notes: Iterable[str] = (),
     ) -> None:
-        matrices: list[Floats] = []
+        matrices: list[Floats | Sparse] = []
         for k, W in enumerate(_entries(weights, "weights")):
-            width = len(matrices[-1]) if matrices else None
-            matrices.append(matrix(W, f"weights[{k}]", columns=width))
-            if not matrices[k].size:
+            width = matrices[-1].shape[0] if matrices else None
+            matrices.append(_weight(W, f"weights[{k}]", width))
+            if 0 in matrices[k].shape:
                 raise InputError(f"weights[{k}] is empty: it has shape {matrices[k].shape}")
         depth = len(matrices)
         if not depth:
             raise InputError("weights is empty; expected a matrix for every layer")
-        limits.check_limit(sum(len(W) for W in matrices), limits.NEURONS, "neurons")
+        limits.check_limit(sum(W.shape[0] for W in matrices), limits.NEURONS, "neurons")
         limits.check_limit(sum(W.size for W in matrices), limits.WEIGHTS, "weights")
         if activations is None:
             activations = [Activation.relu()] * (depth - 1) + [Activation.identity()]
         vars(self).update(
             weights=tuple(matrices),
             biases=tuple(
-                vector(b, f"biases[{k}]", len(matrices[k]))
+                vector(b, f"biases[{k}]", matrices[k].shape[0])
                 for k, b in enumerate(_entries(biases, "biases", depth))
             ),
             activations=tuple(
-                _activation(given, f"activations[{k}]", len(matrices[k]))
+                _activation(given, f"activations[{k}]", matrices[k].shape[0])
                 for k, given in enumerate(_entries(activations, "activations", depth))
             ),
             notes=(notes,) if isinstance(notes, str) else tuple(notes),
@@ -71,7 +72,7 @@ class Network:
 
     @property
     def n_outputs(self) -> int:
-        return len(self.weights[-1])
+        return self.biases[-1].size
 
     @property
     def n_neurons(self) -> int:
@@ -89,7 +90,7 @@ class Network:
             n = self.n_inputs
             raise InputError(f"x has shape {values.shape}; expected ({n},) or (points, {n})")
         for W, b, activation in zip(self.weights, self.biases, self.activations, strict=True):
-            values = activation(values @ W.T + b)
+            values = activation(_product(values, W) + b)
         return values
 
     def describe(self) -> str:
@@ -102,7 +103,7 @@ class Network:
             "layer  inputs  outputs  activation",
         ]
         for k, (W, activation) in enumerate(zip(self.weights, self.activations, strict=True), 1):
-            lines.append(f"{k:>5}  {W.shape[1]:>6}  {len(W):>7}  {activation}")
+            lines.append(f"{k:>5}  {W.shape[1]:>6}  {W.shape[0]:>7}  {activation}")
         return "\n".join([*lines, "", *self.notes] if self.notes else lines)
 
     def __repr__(self) -> str:
@@ -114,6 +115,30 @@ class Network:
     def __reduce__(self) -> tuple[Any, ...]:
         # Through the constructor, since an array comes out of a pickle writeable.
         return type(self), (self.weights, self.biases, self.activations), {"notes": self.notes}
+
+
+def _weight(given: Any, name: str, columns: int | None) -> Floats | Sparse:
+    if not hasattr(given, "tocsr"):
+        return matrix(given, name, columns=columns)
+    from scipy.sparse import csr_array
+
+    check_shape(given.shape, name, None, columns)
+    limits.check_limit(max(given.shape), limits.NEURONS, "neurons")
+    W = csr_array(given, copy=True)
+    W.data = numbers(W.data, name).copy()
+    # SciPy would otherwise do this in place later, when the arrays are read-only.
+    W.sum_duplicates()
+    W.eliminate_zeros()
+    W.data = numbers(W.data, name)
+    W.indices.flags.writeable = W.indptr.flags.writeable = False
+    return W
+
+
+def _product(values: Floats, W: Floats | Sparse) -> Floats:
+    if isinstance(W, np.ndarray):
+        return values @ W.T
+    product: Floats = (W @ values.reshape(-1, W.shape[1]).T).T
+    return product.reshape(*values.shape[:-1], W.shape[0])
 
 
 def _entries(values: Iterable[Entry], name: str, depth: int | None = None) -> list[Entry]:

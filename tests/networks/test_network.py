@@ -3,6 +3,7 @@ import pickle
 
 import numpy as np
 import pytest
+from scipy import sparse
 
 from hz_engine import limits
 from hz_engine.errors import InputError, LimitError
@@ -88,3 +89,24 @@ def test_bad_arguments_are_named(build, message):
 def test_the_limit_on_neurons():
     with pytest.raises(LimitError, match="neurons"):
         Network([np.zeros((limits.NEURONS + 1, 1))], [np.zeros(limits.NEURONS + 1)])
+
+
+@pytest.mark.parametrize("kind", [sparse.csr_array, sparse.coo_matrix, sparse.lil_array])
+def test_sparse_weights_stay_sparse_and_read_only(kind):
+    original = Network([kind(WEIGHTS[0]), WEIGHTS[1]], BIASES)
+    x = np.random.default_rng(0).integers(-5, 5, (2, 4, 2))
+    for net in (original, pickle.loads(pickle.dumps(original))):
+        W, V = net.weights
+        assert isinstance(W, sparse.csr_array) and isinstance(V, np.ndarray)
+        assert not any(part.flags.writeable for part in (W.data, W.indices, W.indptr))
+        for points in (x, x[0], x[0, 0]):
+            assert np.array_equal(net(points), Network(WEIGHTS, BIASES)(points))
+        assert net.describe() == Network(WEIGHTS, BIASES).describe()
+    with pytest.raises(InputError, match=r"weights\[0\] contains NaN"):
+        Network([kind([[np.nan]])], [[0]])
+
+
+def test_the_limit_on_weights_counts_stored_entries():
+    n = 20_000
+    assert n * n > limits.WEIGHTS
+    assert Network([sparse.eye_array(n)], [np.ones(n)])(np.ones(n)).sum() == 2 * n
