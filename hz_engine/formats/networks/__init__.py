@@ -11,6 +11,7 @@ from hz_engine import limits
 from hz_engine.errors import InputError, LimitError, located
 from hz_engine.formats.networks import live
 from hz_engine.formats.networks.archives import gunzip, without_gz
+from hz_engine.formats.networks.outputs import Outputs, checked, positions
 from hz_engine.formats.text import read_bytes
 from hz_engine.networks.network import Network
 
@@ -44,7 +45,9 @@ _ADVICE = {
 }
 
 
-def load_network(source: object, *, variable: str | None = None) -> Network:
+def load_network(
+    source: object, *, variable: str | None = None, outputs: Outputs = None
+) -> Network:
     """Return the network in a file, a `torch.nn.Sequential` or a scikit-learn `MLPRegressor`.
 
     A file's suffix gives its format: .onnx, .h5, .keras, .nnet, .mat or .npz, each with or
@@ -58,6 +61,7 @@ def load_network(source: object, *, variable: str | None = None) -> Network:
     """
     if variable is not None:
         _check_variable(source, variable)
+    positions(["output"], checked(outputs))
     if isinstance(source, Network):
         return source
     # Overflow while folding needs no warning: Network refuses numbers that are not finite.
