@@ -8,13 +8,35 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from hz_engine.testing.assertions import assert_sets_equal
-    from hz_engine.testing.strategies import boxes, closed_loops, hybrid_zonotopes, networks, points
+    from hz_engine.testing.descriptions import Described
+    from hz_engine.testing.strategies import (
+        boxes,
+        closed_loops,
+        hybrid_zonotopes,
+        networks,
+        points,
+        tied_pairs,
+        tied_problems,
+        tied_sets,
+    )
 
-__all__ = ["assert_sets_equal", "boxes", "closed_loops", "hybrid_zonotopes", "networks", "points"]
+__all__ = [
+    "Described",
+    "assert_sets_equal",
+    "boxes",
+    "closed_loops",
+    "hybrid_zonotopes",
+    "networks",
+    "points",
+    "tied_pairs",
+    "tied_problems",
+    "tied_sets",
+]
+_MODULES = {"Described": "descriptions", "assert_sets_equal": "assertions"}
 
 
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    module = "assertions" if name.startswith("assert") else "strategies"
+    module = _MODULES.get(name, "strategies")
     return getattr(import_module(f"{__name__}.{module}"), name)

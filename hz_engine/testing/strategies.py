@@ -1,23 +1,27 @@
 """Hypothesis strategies for small sets, networks and closed loops.
 
 Numbers are multiples of 1/2 or 1/4, so that touching and coinciding cases are common, sums are
-exact, and a failing example is easy to read.
+exact, and a failing example is easy to read. The `tied_` strategies use decimals, which round.
 """
 
 import math
 from collections.abc import Callable
 from itertools import pairwise
+from random import Random
 from typing import Any, TypeVar
 
 import numpy as np
 
 from hz_engine import arrays
 from hz_engine.arrays import Floats
+from hz_engine.errors import InputError
 from hz_engine.networks.network import Network
 from hz_engine.sets.hybrid_zonotope import HybridZonotope
 from hz_engine.systems.controller import Controller
 from hz_engine.systems.loop import ClosedLoop
 from hz_engine.systems.plant import LinearPlant
+from hz_engine.testing import ties
+from hz_engine.testing.descriptions import Described
 
 try:
     from hypothesis import currently_in_test_context, note
@@ -79,6 +83,32 @@ def closed_loops(
         for count in (1, 2, size)
     }
     return _loops(size, by_outputs, allow_noise)
+
+
+def tied_sets(dim: int = 2) -> st.SearchStrategy[Described]:
+    """Draw sets in 1 to 3 dimensions, from every constructor and operation, aiming at ties.
+
+    Those are decimal coordinates, flat sets, faces through corners and kinks, cuts that remove
+    nothing, repeated and dead neurons, saturations at a limit, and large offsets.
+    """
+    return _tied(ties.tied_set, dim)
+
+
+def tied_pairs(dim: int = 2) -> st.SearchStrategy[tuple[Described, Described]]:
+    """Draw two such sets that often share corners, or of which one just holds the other."""
+    return _tied(ties.tied_pair, dim)
+
+
+def tied_problems(dim: int = 2) -> st.SearchStrategy[Described]:
+    """Draw problems of up to three steps, whose trajectories graze an unsafe, safe or goal set."""
+    return _tied(ties.tied_problem, dim)
+
+
+def _tied(draw: Callable[[Random, int], _Value], dim: int) -> st.SearchStrategy[_Value]:
+    size = arrays.whole(dim, "dim", 1)
+    if size > 3:
+        raise InputError(f"dim is {dim}; expected 1, 2 or 3")
+    return st.builds(draw, st.randoms(use_true_random=False), st.just(size))
 
 
 def _halves(*shape: int) -> st.SearchStrategy[Floats]:

@@ -1,0 +1,52 @@
+"""The engine against the exact oracle, on inputs that aim at ties."""
+
+from contextlib import suppress
+from random import Random
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import hz_engine as hz
+from hz_engine.testing import tied_pairs, tied_problems, tied_sets
+from tests.oracle import judge
+from tests.oracle.examples import example
+
+DIMS = st.integers(1, 3)
+
+
+@pytest.mark.parametrize("query", judge.QUERIES)
+@given(drawn=DIMS.flatmap(tied_sets), seed=st.integers(0, 99))
+def test_a_query_errs_outward_and_by_little(query, drawn, seed):
+    with suppress(hz.UndecidedError):
+        query(judge.Subject(drawn), Random(seed))
+
+
+@given(pair=DIMS.flatmap(tied_pairs))
+def test_containment_is_right_both_ways(pair):
+    with suppress(hz.UndecidedError):
+        first, second = map(judge.Subject, pair)
+        judge.containment(first, second)
+        judge.containment(second, first)
+
+
+@pytest.mark.parametrize("method", judge.METHODS)
+@settings(max_examples=20)
+@given(problem=DIMS.flatmap(tied_problems))
+def test_safe_is_true_and_unsafe_replays(method, problem):
+    with suppress(hz.UndecidedError):
+        judge.verdict(problem, method)
+
+
+@pytest.mark.parametrize("first", range(0, 1000, 250))
+def test_seeded_examples_are_right_and_most_are_decided(first):
+    faults, undecided = [], 0
+    for seed in range(first, first + 250):
+        drawn = example(seed)
+        try:
+            undecided += drawn.doubt() is not None
+        except judge.Fault as fault:
+            faults.append(f"seed {seed}: {fault}\n  {drawn.drawn}")
+    assert not faults, "\n".join(faults)
+    # A trajectory that touches the edge of a safe set is undecided by right, and many here do.
+    assert undecided < 50
