@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hz_engine import arrays
+from hz_engine import arrays, outward
 from hz_engine.arrays import Floats
 
 
@@ -89,30 +89,43 @@ def excess(polyhedron: Polyhedron, points: Floats) -> Floats:
     return worst
 
 
-def meet(first: Polyhedron, second: Polyhedron) -> Polyhedron:
+def meet(*each: Polyhedron) -> Polyhedron:
     """Return the intersection."""
+    if len(each) == 1:
+        return each[0]
     return Polyhedron(
-        np.maximum(first.lower, second.lower),
-        np.minimum(first.upper, second.upper),
-        np.concatenate([first.H, second.H]),
-        np.concatenate([first.h, second.h]),
+        np.maximum.reduce([P.lower for P in each]),
+        np.minimum.reduce([P.upper for P in each]),
+        np.concatenate([P.H for P in each]),
+        np.concatenate([P.h for P in each]),
     )
 
 
-def times(first: Polyhedron, second: Polyhedron) -> Polyhedron:
+def times(*each: Polyhedron) -> Polyhedron:
     """Return the Cartesian product."""
-    H = np.zeros((first.h.size + second.h.size, first.dim + second.dim))
-    H[: first.h.size, : first.dim] = first.H
-    H[first.h.size :, first.dim :] = second.H
+    H = np.zeros((sum(P.h.size for P in each), sum(P.dim for P in each)))
+    row = column = 0
+    for P in each:
+        H[row : row + P.h.size, column : column + P.dim] = P.H
+        row, column = row + P.h.size, column + P.dim
     return Polyhedron(
-        np.concatenate([first.lower, second.lower]),
-        np.concatenate([first.upper, second.upper]),
+        np.concatenate([P.lower for P in each]),
+        np.concatenate([P.upper for P in each]),
         H,
-        np.concatenate([first.h, second.h]),
+        np.concatenate([P.h for P in each]),
     )
 
 
-def preimage(polyhedron: Polyhedron, M: Floats, v: Floats) -> Polyhedron:
-    """Return {x : M x + v ∈ polyhedron}."""
-    normals, offsets = faces(polyhedron)
-    return halfspaces(normals @ M, offsets - normals @ v)
+def preimage(polyhedron: Polyhedron, M: Floats, *, extent: Floats) -> Polyhedron:
+    """Return {x : M x ∈ polyhedron}, erring outward wherever |x| ≤ extent."""
+    above, below = polyhedron.upper < np.inf, polyhedron.lower > -np.inf
+    normals = polyhedron.H @ M
+    error = outward.dot_error(np.abs(polyhedron.H) @ np.abs(M), len(M))
+    # What is left where terms cancel is no direction, and must not be scaled into one.
+    normals[np.abs(normals) <= error] = 0.0
+    with np.errstate(over="ignore"):
+        offsets = outward.sum_up(polyhedron.h, 2 * error @ np.minimum(extent, 1e300))
+    return halfspaces(
+        np.concatenate([M[above], -M[below], normals]),
+        np.concatenate([polyhedron.upper[above], -polyhedron.lower[below], offsets]),
+    )

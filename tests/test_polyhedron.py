@@ -12,13 +12,14 @@ from hz_engine.polyhedron import Polyhedron
 def test_operations_agree_with_the_inequalities(seed):
     random = np.random.default_rng(seed)
     H, K, M = random.integers(-2, 3, (3, 2, 2)).astype(float)
-    h, k, v = random.integers(-1, 3, (3, 2)).astype(float)
+    h, k = random.integers(-1, 3, (2, 2)).astype(float)
     P, Q = Polyhedron.from_halfspaces(H, h), Polyhedron.from_halfspaces(K, k)
     for x, y in random.integers(-2, 3, (20, 2, 2)):
         assert P.contains(x) == (H @ x <= h).all()
         assert polyhedron.meet(P, Q).contains(x) == (P.contains(x) and (K @ x <= k).all())
         assert polyhedron.times(P, Q).contains([*x, *y]) == (P.contains(x) and Q.contains(y))
-        assert polyhedron.preimage(P, M, v).contains(x) == (H @ (M @ x + v) <= h).all()
+        before = polyhedron.preimage(P, M, extent=np.full(2, 2.0))
+        assert before.contains(x) == (H @ M @ x <= h).all()
 
 
 def test_a_box_may_be_unbounded():

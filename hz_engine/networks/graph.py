@@ -14,8 +14,8 @@ from hz_engine.networks.encodings import Encoding
 from hz_engine.networks.lowering import circuit_of
 from hz_engine.networks.network import Network
 from hz_engine.program.circuit import Circuit
+from hz_engine.program.description import Graph
 from hz_engine.search.bounds import Enclosure
-from hz_engine.sets import recipes
 from hz_engine.sets.form import Factors, Form, Image
 from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap, wrap
 from hz_engine.sets.queries import shortcuts
@@ -67,7 +67,7 @@ def graph(
         )
     X, circuit = unwrap(domain), circuit_of(network)
     H = algorithm_1(circuit, X, shortcuts.enclosure(X), options)
-    return wrap(Form(H.image, H.factors, recipes.advanced(X.recipes, circuit.beside_input())))
+    return wrap(Form(H.image, H.factors, Graph(X.description, circuit)))
 
 
 def algorithm_1(circuit: Circuit, X: Form, enclosure: Enclosure, options: Options) -> Form:
@@ -96,7 +96,7 @@ def algorithm_1(circuit: Circuit, X: Form, enclosure: Enclosure, options: Option
             " their values: the set's matrices are not to be trusted. Use a smaller domain"
         )
         warnings.warn(message, PrecisionWarning, stacklevel=3)
-    return Form(X.image.widened(factors).above(values), factors)
+    return Form.bare(X.image.widened(factors).above(values), factors)
 
 
 def _lemma_2(
@@ -124,8 +124,8 @@ def _lemma_2(
     plain = sign > 0 and encoded.all() and not kink.any()
     chosen = None if plain else _selection(encoded, sign)
     arguments = values.mapped(chosen, -sign * kink[encoded])
-    alpha = _bound(options.alpha, -lower[encoded], "alpha", -1.0, Form(arguments, factors))
-    beta = _bound(options.beta, upper[encoded], "beta", 1.0, Form(arguments, factors))
+    alpha = _bound(options.alpha, -lower[encoded], "alpha", -1.0, Form.bare(arguments, factors))
+    beta = _bound(options.beta, upper[encoded], "beta", 1.0, Form.bare(arguments, factors))
     encode = encodings.paper if options.encoding is Encoding.PAPER else encodings.compact
     relus = encode(alpha, beta)
     outputs = relus.outputs if chosen is None else relus.outputs.mapped(chosen.T.tocsr())

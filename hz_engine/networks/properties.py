@@ -15,13 +15,13 @@ from hz_engine.milp import BackendLike, find_backend
 from hz_engine.networks.lowering import circuit_of
 from hz_engine.networks.network import Network
 from hz_engine.polyhedron import Polyhedron, excess
+from hz_engine.program import compiling
 from hz_engine.program.circuit import Circuit
 from hz_engine.program.steps import Step
 from hz_engine.search import decision
 from hz_engine.search.progress import Listener
 from hz_engine.search.query import Outcome, Query, Target
 from hz_engine.search.workers import Workers
-from hz_engine.sets import recipes
 from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap
 from hz_engine.tolerances import REPLAY
 
@@ -103,7 +103,9 @@ def _queries(network: Network, circuit: Circuit, case: Case) -> list[Query]:
     if (case.inputs.lower > case.inputs.upper).any():
         return []
     if not np.isfinite([case.inputs.lower, case.inputs.upper]).all():
-        sources = recipes.polyhedra(unwrap(HybridZonotope.from_polyhedron(case.inputs)).recipes)
+        sources = compiling.polyhedra(
+            unwrap(HybridZonotope.from_polyhedron(case.inputs)).description
+        )
     assert sources is not None
     outputs = list(case.outputs)
     if any(polyhedron.faces(each)[0][:, :n].any() for each in outputs):

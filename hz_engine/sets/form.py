@@ -4,11 +4,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 
-from hz_engine import blocks
+from hz_engine import blocks, polyhedron
 from hz_engine.arrays import Floats
 from hz_engine.blocks import Block, Grid, Matrix, grid
-from hz_engine.sets.recipes import Recipes
+from hz_engine.program.description import Description, Opaque
+from hz_engine.program.steps import Lifted
+from hz_engine.tolerances import ROUNDING
 
 
 @dataclass(frozen=True, eq=False, repr=False, slots=True)
@@ -116,13 +119,48 @@ class Branches:
 
 
 @dataclass(frozen=True, eq=False, repr=False, slots=True)
-class Form:
-    """The set {image(ξ) : ξ ∈ factors}. Its recipes and branches, if any, describe the same set."""
+class Bare:
+    """The set {image(ξ) : ξ ∈ factors}, with nothing else known of it."""
 
     image: Image
     factors: Factors
-    recipes: Recipes = None
+
+    @property
+    def dim(self) -> int:
+        return self.image.c.size
+
+    def lifted(self) -> Lifted:
+        """Return the set over ξc and (ξb + 1) / 2, inside a box that takes no solver to find."""
+        image, factors = self.image, self.factors
+        Gc, Gb, Ac, Ab = map(blocks.assemble, (image.Gc, image.Gb, factors.Ac, factors.Ab))
+        integer = np.repeat([False, True], [Gc.shape[1], Gb.shape[1]])
+        reach = image.radius()
+        reach = reach + ROUNDING * (np.abs(image.c) + reach)
+        return Lifted(
+            G=scipy.sparse.hstack([Gc, 2 * Gb], format="csr"),
+            c=image.c - Gb.sum(axis=1),
+            A=scipy.sparse.hstack([Ac, 2 * Ab], format="csr"),
+            b=blocks.vector(factors.b) + Ab.sum(axis=1),
+            lower=np.where(integer, 0.0, -1.0),
+            upper=np.ones(integer.size),
+            integer=integer,
+            hull=polyhedron.box(image.c - reach, image.c + reach),
+        )
+
+
+@dataclass(frozen=True, eq=False, repr=False, slots=True)
+class Form:
+    """The set {image(ξ) : ξ ∈ factors}. Its description and its branches are the same set."""
+
+    image: Image
+    factors: Factors
+    description: Description
     branches: Branches | None = None
+
+    @classmethod
+    def bare(cls, image: Image, factors: Factors) -> "Form":
+        """Return the form that is described by its matrices alone."""
+        return cls(image, factors, Opaque(Bare(image, factors)))
 
     @property
     def dim(self) -> int:

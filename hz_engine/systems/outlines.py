@@ -8,10 +8,10 @@ from functools import cached_property
 import numpy as np
 
 from hz_engine.arrays import Floats
+from hz_engine.program import compiling
 from hz_engine.program.steps import Step, hull
 from hz_engine.search import enumeration, walk
 from hz_engine.search.query import Query, Target
-from hz_engine.sets import recipes
 from hz_engine.sets.form import Form
 from hz_engine.sets.geometry import hulls
 from hz_engine.sets.geometry.leaves import Budget
@@ -63,7 +63,10 @@ class Shortcut:
 
 
 def backward(domain: Form, target: Form, step: Step, steps: int) -> Shortcut | None:
-    sources, targets = recipes.polyhedra(domain.recipes), recipes.polyhedra(target.recipes)
+    sources, targets = (
+        compiling.polyhedra(domain.description),
+        compiling.polyhedra(target.description),
+    )
     if sources is None or targets is None or len(sources) != 1 or len(targets) != 1:
         return None
     # The last state need not be in the domain, so the target is tested first.
@@ -73,7 +76,7 @@ def backward(domain: Form, target: Form, step: Step, steps: int) -> Shortcut | N
 
 
 def forward(initial: Form, step: Step, steps: int) -> Shortcut | None:
-    sources = recipes.polyhedra(initial.recipes)
+    sources = compiling.polyhedra(initial.description)
     if sources is None or len(sources) != 1:
         return None
     query = Query(sources[0], (step,) * steps, ((Target.anywhere(initial.dim),),) * steps, 0.0)

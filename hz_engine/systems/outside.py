@@ -7,7 +7,7 @@ import numpy as np
 from hz_engine import polyhedron
 from hz_engine.errors import LimitError
 from hz_engine.polyhedron import Polyhedron
-from hz_engine.sets import recipes
+from hz_engine.program import compiling
 from hz_engine.sets.geometry.leaves import Budget
 from hz_engine.sets.geometry.pieces import all_pieces
 from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap
@@ -28,7 +28,7 @@ def outside(value: SetLike, dim: int, budget: Budget) -> tuple[list[Polyhedron],
     for member in parts(value):
         if isinstance(member, Polyhedron):
             members.append(member)
-        elif (known := recipes.polyhedra(unwrap(member).recipes)) is not None:
+        elif (known := compiling.polyhedra(unwrap(member).description)) is not None:
             members += known
         else:
             faceless.append(member)

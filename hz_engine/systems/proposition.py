@@ -75,7 +75,7 @@ def conditions(question: Question, deadline: Deadline) -> Iterator[Condition]:
                 for _ in range(t):
                     assert transition is not None
                     P = transition.theorem_2(P, None)
-                meeting = identities.intersection(P, Form(initial.image, initial.factors))
+                meeting = identities.intersection(P, Form.bare(initial.image, initial.factors))
                 yield Condition(t, hazard, problems.lifted(meeting))
         if (lower < states.lower).any() or (upper > states.upper).any():
             states = polyhedron.box(

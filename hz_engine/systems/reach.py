@@ -12,18 +12,17 @@ from hz_engine.errors import LimitError
 from hz_engine.milp import BackendLike
 from hz_engine.networks.graph import Options, algorithm_1
 from hz_engine.polyhedron import Polyhedron
+from hz_engine.program.description import Description, Preimage, Successors
 from hz_engine.program.steps import Step, hull
 from hz_engine.search.bounds import Enclosure
 from hz_engine.search.enumeration import envelopes
 from hz_engine.search.query import Query
 from hz_engine.search.separation import follow
-from hz_engine.sets import recipes
 from hz_engine.sets.form import Factors, Form, Image
 from hz_engine.sets.geometry.leaves import Budget
 from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap, wrap
 from hz_engine.sets.operations import identities
 from hz_engine.sets.queries import shortcuts
-from hz_engine.sets.recipes import Recipes
 from hz_engine.systems import outlines
 from hz_engine.systems.loop import ClosedLoop
 from hz_engine.systems.outlines import MAX_PIECES, Outline
@@ -86,10 +85,11 @@ class Transition:
         H = algorithm_1(wiring.policy, X, enclosure, options)
         return cls(H.image.mapped(np.eye(n, H.dim)), H.image.mapped(wiring.D, wiring.c), H.factors)
 
-    def theorem_2(self, target: Form, known: Recipes) -> Form:
+    def theorem_2(self, target: Form, known: Description | None) -> Form:
         """Return the states whose successor is in the target."""
         factors = self.factors.tied(self.successors, target.factors, target.image)
-        return Form(self.states.widened(factors), factors, known)
+        image = self.states.widened(factors)
+        return Form.bare(image, factors) if known is None else Form(image, factors, known)
 
 
 def backward_sets(
@@ -114,11 +114,9 @@ def backward_sets(
     transition = Transition.over(wiring, X, enclosure, options)
     members = checked(target, "target", system.dim)
     sets = [unwrap(within(members, _around(enclosure, step)))]
-    faced = recipes.faced(X.recipes)
+    noise = None if wiring.noise is None else unwrap(wiring.noise).description
     for _ in range(steps):
-        known = None
-        if step.noise is None or isinstance(step.noise, Polyhedron):
-            known = recipes.restricted(faced, sets[-1].recipes, step.circuit, step.noise)
+        known = Preimage(X.description, step.circuit, noise, sets[-1].description)
         sets.append(transition.theorem_2(sets[-1], known))
     return ReachableSets(tuple(map(wrap, sets)), outlines.backward(X, sets[0], step, steps))
 
@@ -132,11 +130,11 @@ def forward_sets(
     sets, wiring = [unwrap(bounded(initial, "initial", system.dim))], Wiring.of(system)
     step = wiring.step
     (lower,), (upper,) = shortcuts.enclosure(sets[0]).box()
+    noise = None if wiring.noise is None else unwrap(wiring.noise).description
     chain = (Step(), *[step] * steps)[:steps]
     for enclosure in envelopes(Query(polyhedron.box(lower, upper), chain, (), 0.0), Deadline()):
-        transition, known = Transition.over(wiring, sets[-1], enclosure, options), None
-        if step.noise is None or isinstance(step.noise, Polyhedron):
-            known = recipes.advanced(sets[-1].recipes, step.circuit, step.noise)
+        transition = Transition.over(wiring, sets[-1], enclosure, options)
+        known = Successors(sets[-1].description, step.circuit, noise)
         sets.append(Form(transition.successors, transition.factors, known))
     return ReachableSets(tuple(map(wrap, sets)), outlines.forward(sets[0], step, steps))
 

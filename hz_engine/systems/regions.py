@@ -9,8 +9,8 @@ import numpy as np
 from hz_engine import polyhedron
 from hz_engine.errors import InputError, located
 from hz_engine.polyhedron import Polyhedron
+from hz_engine.program import compiling
 from hz_engine.program.steps import Region
-from hz_engine.sets import recipes
 from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap, wrap
 from hz_engine.sets.operations import identities
 from hz_engine.sets.queries import problems
@@ -87,7 +87,7 @@ def regions(value: SetLike) -> tuple[Region, ...]:
     for member in parts(value):
         if isinstance(member, Polyhedron):
             found.append(member)
-        elif (known := recipes.polyhedra(unwrap(member).recipes)) is not None:
+        elif (known := compiling.polyhedra(unwrap(member).description)) is not None:
             found += known
         else:
             found.append(problems.lifted(unwrap(member)))

@@ -13,12 +13,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hz_engine.errors import InputError, LimitError
-from hz_engine.formats.sets.records import Flat, flattened
+from hz_engine.formats.sets.records import VERSION, Flat, flattened
 from hz_engine.formats.sets.restoring import restored
 from hz_engine.limits import UNPACKED_BYTES, check_limit
 from hz_engine.sets.form import Form
 
-VERSION: Final = 1
 _VERSION_NAME: Final = "hz_sets_version"
 #: Each array's type, and its shape, in which None is any length.
 _ARRAYS: Final[dict[str, tuple[str, tuple[int | None, ...]]]] = {
@@ -45,7 +44,7 @@ _FAULTS: Final = (
 def encode(forms: Mapping[str, Form]) -> bytes:
     flat = flattened(forms)
     # A set whose numbers have overflowed is refused now, and not on the day that it is loaded.
-    restored(flat)
+    restored(flat, VERSION)
     contents = json.dumps({"kinds": flat.kinds, "sets": flat.sets}).encode()
     values = VERSION, np.frombuffer(contents, np.uint8), flat.records, flat.integers, flat.floats
     arrays: dict[str, Any] = {
@@ -66,8 +65,8 @@ def decode(file: BinaryIO) -> dict[str, Form]:
             if f"{_VERSION_NAME}.npy" in archive.namelist():
                 _check_size(archive)
                 version = int(_array(archive, _VERSION_NAME))
-            if version == VERSION:
-                return restored(_flat(archive))
+            if version is not None and 1 <= version <= VERSION:
+                return restored(_flat(archive), version)
     except LimitError:
         raise
     except _FAULTS as error:
@@ -76,7 +75,7 @@ def decode(file: BinaryIO) -> dict[str, Form]:
     if version is None:
         raise InputError(f"is not a file of sets: it has no array {_VERSION_NAME!r}")
     advice = "; update hz-engine to read it" if version > VERSION else ""
-    raise InputError(f"has format version {version}; expected {VERSION}{advice}")
+    raise InputError(f"has format version {version}; expected 1 to {VERSION}{advice}")
 
 
 def _check_size(archive: zipfile.ZipFile) -> None:

@@ -16,11 +16,11 @@ from hz_engine.arrays import Floats
 from hz_engine.blocks import Grid, Leaf, Product
 from hz_engine.limits import check_limit
 from hz_engine.polyhedron import Polyhedron
+from hz_engine.program import description as d
 from hz_engine.program.circuit import Circuit, Stage
-from hz_engine.program.steps import Step
-from hz_engine.sets.form import Branches, Form
-from hz_engine.sets.recipes import Link, Recipe
+from hz_engine.sets.form import Bare, Branches, Form
 
+VERSION: Final = 2
 #: Stands for an absent reference.
 NONE: Final = -1
 #: The most rows, and the most columns, of a block.
@@ -36,12 +36,20 @@ class Kind(StrEnum):
     GRID = "grid"
     PRODUCT = "product"
     POLYHEDRON = "polyhedron"
-    LAYER = "layer"
+    CLIPPED = "clipped"
     FUNCTION = "function"
-    STEP = "step"
-    CHAIN = "chain"
-    RECIPE = "recipe"
-    RECIPES = "recipes"
+    POLYTOPE = "polytope"
+    HULL = "hull"
+    OPAQUE = "opaque"
+    MAPPED = "mapped"
+    SUM = "sum"
+    CARTESIAN = "cartesian"
+    UNION = "union"
+    CUT = "cut"
+    INTERSECTION = "intersection"
+    SUCCESSORS = "successors"
+    GRAPH = "graph"
+    PREIMAGE = "preimage"
     BRANCHES = "branches"
     SET = "set"
 
@@ -126,25 +134,47 @@ def _record(item: Any) -> _Record:
             values = [item.lower, item.upper, item.H.ravel(), item.h]
             return _Record(Kind.POLYHEDRON, (), [(item.h.size, item.dim)], values)
         case Stage():
-            values = [item.lower, item.upper, item.W.ravel(), item.b]
-            return _Record(Kind.LAYER, (), [item.W.shape], values)
+            return _Record(Kind.CLIPPED, (item.W,), floats=[item.lower, item.upper, item.b])
         case Circuit():
             return _Record(Kind.FUNCTION, item.stages)
-        case Step():
-            return _Record(Kind.STEP, (item.circuit, item.noise, item.require))
-        case Link():
-            return _Record(Kind.CHAIN, (item.step, item.rest))
-        case Recipe():
-            return _Record(Kind.RECIPE, (item.source, item.head, item.output, item.tail))
-        case tuple():
-            return _Record(Kind.RECIPES, item)
+        case d.Description():
+            return _described(item)
         case Branches():
             switches = item.switches
             return _Record(Kind.BRANCHES, (*_six(item), switches.Gc, switches.Gb, switches.c))
         case Form():
-            return _Record(Kind.SET, (*_six(item), item.recipes, item.branches))
+            return _Record(Kind.SET, (*_six(item), item.description, item.branches))
     raise TypeError(f"no record can hold a {type(item).__name__}")
 
 
-def _six(Z: Form | Branches) -> tuple[object, ...]:
+def _described(node: d.Description) -> _Record:
+    match node:
+        case d.Polytope():
+            return _Record(Kind.POLYTOPE, (node.polyhedron,))
+        case d.Hull():
+            return _Record(Kind.HULL, (node.points, node.outer))
+        case d.Opaque(matrices=Bare() as matrices):
+            return _Record(Kind.OPAQUE, _six(matrices))
+        case d.Mapped():
+            return _Record(Kind.MAPPED, (node.of, node.M, node.v))
+        case d.Sum():
+            return _Record(Kind.SUM, node.operands)
+        case d.Product():
+            return _Record(Kind.CARTESIAN, node.operands)
+        case d.Union():
+            return _Record(Kind.UNION, (node.whole, *node.members))
+        case d.Cut():
+            return _Record(Kind.CUT, (node.of, node.polyhedron, node.R))
+        case d.Intersection():
+            return _Record(Kind.INTERSECTION, (node.of, node.other, node.R))
+        case d.Successors():
+            return _Record(Kind.SUCCESSORS, (node.of, node.circuit, node.noise))
+        case d.Graph():
+            return _Record(Kind.GRAPH, (node.of, node.circuit))
+        case d.Preimage():
+            return _Record(Kind.PREIMAGE, (node.of, node.circuit, node.noise, node.target))
+    raise TypeError(f"no record can hold a {type(node).__name__}")
+
+
+def _six(Z: Form | Branches | Bare) -> tuple[object, ...]:
     return Z.image.Gc, Z.image.Gb, Z.image.c, Z.factors.Ac, Z.factors.Ab, Z.factors.b

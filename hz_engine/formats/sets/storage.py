@@ -9,7 +9,7 @@ from typing import BinaryIO, Final
 from hz_engine.errors import InputError
 from hz_engine.files import atomic_path
 from hz_engine.formats.sets import archive, zonolab, zonoopt
-from hz_engine.formats.sets.records import Flat, flattened
+from hz_engine.formats.sets.records import VERSION, Flat, flattened
 from hz_engine.formats.sets.restoring import restored
 from hz_engine.sets.form import Form
 
@@ -67,7 +67,7 @@ def flatten(form: Form) -> Flat:
 
 
 def restore(flat: Flat) -> Form:
-    return restored(flat)[_SOLE_NAME]
+    return restored(flat, VERSION)[_SOLE_NAME]
 
 
 def _extension(path: object, allowed: tuple[str, ...]) -> str:

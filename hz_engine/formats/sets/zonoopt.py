@@ -11,6 +11,7 @@ from hz_engine.arrays import Sparse
 from hz_engine.errors import InputError
 from hz_engine.formats.sets import bare
 from hz_engine.formats.sets.records import check_sides
+from hz_engine.program import compiling
 from hz_engine.sets import arguments
 from hz_engine.sets.form import Form
 from hz_engine.sets.operations import constructors, identities
@@ -26,7 +27,7 @@ def encode(form: Form) -> bytes:
     name = _class_of(six)
     if name == "ConZono" and not form.n_continuous:
         # ZonoOpt cannot solve the constraints 0 = b, so they are decided here.
-        empty = form.recipes == () or np.abs(six.b).max() > FEASIBILITY
+        empty = compiling.polyhedra(form.description) == () or np.abs(six.b).max() > FEASIBILITY
         name = "EmptySet" if empty else "Point"
         six = arguments.matrices(None, None, six.c, None, None, None)
     fields: dict[str, object] = {"class": name, "n": form.dim, "zero_one_form": False}

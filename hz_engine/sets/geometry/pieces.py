@@ -10,6 +10,7 @@ from hz_engine import blocks
 from hz_engine.arrays import Floats
 from hz_engine.deadline import Deadline
 from hz_engine.milp import BackendLike
+from hz_engine.program.steps import hull
 from hz_engine.sets.form import Form
 from hz_engine.sets.geometry import hulls
 from hz_engine.sets.geometry.lazy_sequence import LazySequence
@@ -23,7 +24,8 @@ class Enumeration:
 
     def __init__(self, form: Form, budget: Budget) -> None:
         self._form, self._budget = form, budget
-        self._walk = form.recipes == () or shortcuts.walkable(form)
+        self._programs = shortcuts.plain_programs(form) or ()
+        self._walk = shortcuts.walkable(form)
 
     def count_first(self) -> "Enumeration":
         """Refuse too many leaves before any geometry is done, for a caller that needs them all."""
@@ -50,12 +52,11 @@ class Enumeration:
         if not self._walk:
             for pattern in self._patterns:
                 yield LeafPiece(form, self._leaves, pattern, budget)
-        elif form.recipes:
+        elif self._programs:
             # A piece at the origin carries the rounding errors of the larger ones it was cut from.
-            floor = min(
-                1.0, max(_magnitude(each.source.lower, each.source.upper) for each in form.recipes)
-            )
-            if any(each.head or each.output for each in form.recipes):
+            sources = [hull(each.source) for each in self._programs]
+            floor = min(1.0, max(_magnitude(each.lower, each.upper) for each in sources))
+            if any(each.emit or each.output.stages for each in self._programs):
                 floor = min(floor, _magnitude(form.image.c, form.image.radius()))
             for points in shortcuts.vertex_pieces(form, budget.deadline):
                 yield Piece(points, hulls.rounding_grain(points, floor), budget)
@@ -63,7 +64,7 @@ class Enumeration:
     def _highest_rank(self) -> int:
         form = self._form
         if self._walk:
-            return min(form.dim, max((each.source.dim for each in form.recipes or ()), default=0))
+            return min(form.dim, max((hull(each.source).dim for each in self._programs), default=0))
         Gc = blocks.assemble(form.image.Gc)
         return min(int(np.count_nonzero(np.diff(Gc.indptr))), np.unique(Gc.indices).size)
 

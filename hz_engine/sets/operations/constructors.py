@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hz_engine import blocks, polyhedron
+from hz_engine import blocks, outward, polyhedron
 from hz_engine.arrays import Floats, Sparse
 from hz_engine.blocks import Block, Grid
 from hz_engine.deadline import Deadline
 from hz_engine.errors import InputError
 from hz_engine.milp import BackendLike, MILPProblem, Status
 from hz_engine.polyhedron import Polyhedron
-from hz_engine.sets import recipes
+from hz_engine.program import description as d
 from hz_engine.sets.form import Factors, Form, Image
 from hz_engine.sets.geometry import hulls
 from hz_engine.sets.operations import identities
@@ -42,17 +42,17 @@ def matrices(Z: Form) -> Matrices:
 
 
 def from_matrices(given: Matrices) -> Form:
-    """Return the form, which has a recipe if it is a plain zonotope."""
+    """Return the form, which is described as the image of a box if it is a plain zonotope."""
     Gc, Gb, c, Ac, Ab, b = given
     image = Image(blocks.leaf(Gc), blocks.leaf(Gb), c)
-    form = Form(image, Factors(blocks.leaf(Ac), blocks.leaf(Ab), blocks.column(b)))
+    form = Form.bare(image, Factors(blocks.leaf(Ac), blocks.leaf(Ab), blocks.column(b)))
     if form.n_binary or form.n_constraints:
         return form
-    if np.bincount(blocks.assemble(image.Gc).indices).max(initial=0) <= 1:
-        reach = image.radius()
-        return replace(form, recipes=identities.box(c - reach, c + reach).recipes)
+    if not form.n_continuous:
+        return replace(form, description=d.Polytope(polyhedron.box(c, c)))
     ones = np.ones(form.n_continuous)
-    return replace(form, recipes=recipes.mapped(identities.box(-ones, ones).recipes, Gc, c))
+    cube = d.Polytope(polyhedron.box(-ones, ones))
+    return replace(form, description=d.Mapped(cube, blocks.assemble(image.Gc), c))
 
 
 def from_zero_one(given: Matrices) -> Form:
@@ -77,22 +77,24 @@ def from_vertices(points: Floats) -> Form:
     image = Image(blocks.leaf((points - mean).T / 2), Grid((dim, 0)), mean)
     total: Block = blocks.Leaf(np.ones((1, count)))
     factors = Factors(total, Grid((1, 0)), blocks.column(np.array([2.0 - count])))
-    return Form(image, factors, _hull_recipes(points))
+    return Form(image, factors, d.Hull(points, _around(points)))
 
 
-def _hull_recipes(points: Floats) -> recipes.Recipes:
-    frame = hulls.Frame.around(points, hulls.axis_grain(points))
-    if frame.rank > _MAX_FACED_DIMENSION:
+def _around(points: Floats) -> Polyhedron | None:
+    """Return the faces of the hull, moved out by their rounding, if they are cheap to find."""
+    bounds = polyhedron.box(points.min(axis=0), points.max(axis=0))
+    # A coordinate that never changes is known exactly, and stays out of all arithmetic.
+    moving = bounds.lower < bounds.upper
+    if moving.sum() < 2:
+        return bounds
+    if moving.sum() > _MAX_FACED_DIMENSION:
         return None
-    if not frame.rank:
-        return identities.box(points[0], points[0]).recipes
-    solid = frame.rank == points.shape[1]
-    local = points if solid else frame.local(points)
-    bounds = polyhedron.box(local.min(axis=0), local.max(axis=0))
-    faces = hulls.hull_faces(local, hulls.axis_grain(local))
-    source = polyhedron.meet(bounds, polyhedron.halfspaces(*faces))
-    hull = (recipes.Recipe(source),)
-    return hull if solid else recipes.mapped(hull, frame.edges.T, frame.origin)
+    normals = hulls.hull_faces(points[:, moving], hulls.axis_grain(points[:, moving]))[0]
+    H = np.zeros((len(normals), bounds.dim))
+    H[:, moving] = normals
+    H = H[np.count_nonzero(H, axis=1) > 1]
+    heights = points @ H.T + outward.dot_error(np.abs(points) @ np.abs(H.T), bounds.dim)
+    return replace(bounds, H=H, h=heights.max(axis=0))
 
 
 def from_polyhedron(P: Polyhedron, backend: BackendLike, deadline: Deadline) -> Form:

@@ -1,7 +1,6 @@
 """Set difference and containment, by cutting convex pieces along each other's faces."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +8,7 @@ import numpy as np
 from hz_engine import polyhedron
 from hz_engine.arrays import Floats
 from hz_engine.errors import LimitError
-from hz_engine.sets import recipes
+from hz_engine.program import compiling
 from hz_engine.sets.form import Form
 from hz_engine.sets.geometry.leaves import Budget
 from hz_engine.sets.geometry.piece import SAME, SMALL_RANK, Piece
@@ -17,9 +16,6 @@ from hz_engine.sets.geometry.pieces import Enumeration, all_pieces
 from hz_engine.sets.operations import identities, unions
 from hz_engine.sets.queries import answers
 from hz_engine.tolerances import ROUNDING
-
-#: Inverting a map of this condition number loses no more digits than the slack of a face allows.
-_MAX_CONDITION = 1e3
 
 
 class Faces(NamedTuple):
@@ -39,24 +35,9 @@ class Faces(NamedTuple):
 
 def faces_of(form: Form, budget: Budget) -> list[Faces]:
     """Return a set as a union of polyhedra: in any dimension if it was made as one."""
-    known = [_faces_of_recipe(recipe) for recipe in form.recipes or ()]
-    if form.recipes is not None and None not in known:
-        return [each for each in known if each is not None]
+    if (parts := compiling.polyhedra(form.description)) is not None:
+        return [Faces(H, h, SAME * ROUNDING * np.abs(h)) for H, h in map(polyhedron.faces, parts)]
     return [Faces.of(piece) for piece in all_pieces(form, budget)]
-
-
-def _faces_of_recipe(recipe: recipes.Recipe) -> Faces | None:
-    """Return the faces of a polyhedron, or of its image under a map that is safe to invert."""
-    if (parts := recipes.polyhedra((replace(recipe, output=None),))) is None:
-        return None
-    H, h = polyhedron.faces(parts[0])
-    magnitudes = np.abs(h)
-    if (output := recipe.output) is not None:
-        if output.b.size != recipe.source.dim or np.linalg.cond(output.W) > _MAX_CONDITION:
-            return None
-        H = np.asarray(np.linalg.solve(output.W.T, H.T).T, dtype=np.float64)
-        h, magnitudes = h + H @ output.b, magnitudes + np.abs(H) @ np.abs(output.b)
-    return Faces(H, h, SAME * ROUNDING * magnitudes)
 
 
 def difference(Z: Form, W: Form, budget: Budget) -> Form:
@@ -117,7 +98,7 @@ def united(dim: int, pieces: Iterable[Piece]) -> Form:
 
 def _leftovers(Z: Form, obstacles: Sequence[Faces], budget: Budget) -> Iterator[Piece]:
     # In many dimensions a leaf is cut with linear programs, since its vertices are too many.
-    pieces = Enumeration(Z if Z.dim <= SMALL_RANK else replace(Z, recipes=None), budget)
+    pieces = Enumeration(Z if Z.dim <= SMALL_RANK else Form.bare(Z.image, Z.factors), budget)
     return outside(pieces.count_first(), obstacles, budget)
 
 

@@ -1,14 +1,13 @@
 """The Pontryagin difference Z ⊖ W = {x : x + W ⊆ Z}."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from hz_engine import blocks, polyhedron
 from hz_engine.arrays import Floats
 from hz_engine.errors import InputError, LimitError
-from hz_engine.sets import recipes
+from hz_engine.program import compiling
 from hz_engine.sets.form import Form
 from hz_engine.sets.geometry.leaves import Budget
 from hz_engine.sets.geometry.piece import Piece
@@ -37,7 +36,7 @@ def pontryagin_difference(Z: Form, W: Form, budget: Budget) -> Form:
     assert found is not None  # W has a point.
     # The points, not the padded bounds: an exact fit must leave something.
     inner = polyhedron.halfspaces(H, h + slack - (H * found[1]).sum(axis=1))
-    if (parts := recipes.polyhedra(Z.recipes)) is not None:
+    if (parts := compiling.polyhedra(Z.description)) is not None:
         Z = identities.box(parts[0].lower, parts[0].upper)
     return identities.cut(identities.affine(None, Z, -anchor), inner)
 
@@ -47,7 +46,7 @@ def _by_generators(Z: Form, W: Form, budget: Budget) -> Form:
     generators = blocks.assemble(W.image.Gc).T.tocsr()
     used = np.flatnonzero(np.diff(generators.indptr))
     budget.count(2**used.size, "copies of the set, two for each generator that is subtracted")
-    Z = identities.affine(None, replace(Z, recipes=None), -W.image.c)
+    Z = identities.affine(None, Form.bare(Z.image, Z.factors), -W.image.c)
     for g in generators[used].toarray():
         Z = identities.intersection(identities.affine(None, Z, g), identities.affine(None, Z, -g))
     return Z

@@ -7,8 +7,8 @@ from hz_engine import blocks, polyhedron
 from hz_engine.arrays import Floats
 from hz_engine.blocks import Grid, Matrix
 from hz_engine.polyhedron import Polyhedron
-from hz_engine.sets import recipes
-from hz_engine.sets.form import Factors, Form, Image, beside
+from hz_engine.program import description as d
+from hz_engine.sets.form import Bare, Factors, Form, Image, beside
 from hz_engine.tolerances import ROUNDING
 
 
@@ -18,26 +18,24 @@ def box(lower: Floats, upper: Floats) -> Form:
     # A small box stays dense, so that a verdict which assembles nothing never loads scipy.sparse.
     generators = np.diag(radii) if n <= 16 else scipy.sparse.diags_array(radii, format="csr")
     image = Image(blocks.Leaf(generators), Grid((n, 0)), lower / 2 + upper / 2)
-    return Form(image, Factors.free(n), (recipes.Recipe(polyhedron.box(lower, upper)),))
+    return Form(image, Factors.free(n), d.Polytope(polyhedron.box(lower, upper)))
 
 
 def empty(dim: int) -> Form:
     """Return the set whose one constraint is 0 = 1."""
     image = Image(Grid((dim, 0)), Grid((dim, 0)), np.zeros(dim))
-    return Form(image, Factors(Grid((1, 0)), Grid((1, 0)), blocks.column(np.ones(1))), ())
+    factors = Factors(Grid((1, 0)), Grid((1, 0)), blocks.column(np.ones(1)))
+    return Form(image, factors, d.Union((), d.Opaque(Bare(image, factors))))
 
 
 def affine(M: Matrix | None, Z: Form, v: Floats) -> Form:
     """Return M Z + v, where None is the identity."""
-    return Form(Z.image.mapped(M, v), Z.factors, recipes.mapped(Z.recipes, M, v))
+    return Form(Z.image.mapped(M, v), Z.factors, d.Mapped(Z.description, M, v))
 
 
 def minkowski_sum(Z: Form, W: Form) -> Form:
-    known = recipes.multiplied(Z.recipes, W.recipes)
-    if known:
-        small = 2 * Z.dim**2 <= recipes.MAX_MAP_ENTRIES
-        known = recipes.mapped(known, np.tile(np.eye(Z.dim), 2), np.zeros(Z.dim)) if small else None
-    return Form(Image.total([Z.image, W.image]), Factors.joined([Z.factors, W.factors]), known)
+    image, factors = Image.total([Z.image, W.image]), Factors.joined([Z.factors, W.factors])
+    return Form(image, factors, d.Sum(Z.description, W.description))
 
 
 def cartesian_product(Z: Form, W: Form) -> Form:
@@ -47,17 +45,18 @@ def cartesian_product(Z: Form, W: Form) -> Form:
         np.concatenate([Z.image.c, W.image.c]),
     )
     factors = Factors.joined([Z.factors, W.factors])
-    return Form(image, factors, recipes.multiplied(Z.recipes, W.recipes))
+    return Form(image, factors, d.Product(Z.description, W.description))
 
 
 def intersection(Z: Form, W: Form, R: Matrix | None = None) -> Form:
     """Return {z ∈ Z : R z ∈ W}, where None is the identity."""
     factors = Z.factors.tied(Z.image.mapped(R), W.factors, W.image)
-    return Form(Z.image.widened(factors), factors, recipes.intersected(Z.recipes, W.recipes, R))
+    return Form(Z.image.widened(factors), factors, d.Intersection(Z.description, W.description, R))
 
 
 def cut(Z: Form, by: Polyhedron, R: Matrix | None = None) -> Form:
     """Return {z ∈ Z : R z ∈ by}, with one generator and one constraint for each face."""
+    described = d.Cut(Z.description, by, R)
     if R is not None:
         H, h = polyhedron.faces(by)
         free = np.full(Z.dim, np.inf)
@@ -75,7 +74,7 @@ def cut(Z: Form, by: Polyhedron, R: Matrix | None = None) -> Form:
     ceiling = np.clip(h, floor - np.abs(floor) - reach - 1.0, 2 * heights.c - floor)
     allowed = box(np.minimum(floor, ceiling), ceiling)
     factors = Z.factors.tied(heights, allowed.factors, allowed.image)
-    return Form(Z.image.widened(factors), factors, recipes.cut(Z.recipes, by))
+    return Form(Z.image.widened(factors), factors, described)
 
 
 def relaxed(Z: Form, keep: int) -> Form:
@@ -90,7 +89,7 @@ def relaxed(Z: Form, keep: int) -> Form:
         return beside(continuous, blocks.leaf(matrix[:, keep:])), blocks.leaf(matrix[:, :keep])
 
     image = Image(*moved(Z.image.Gc, Z.image.Gb), Z.image.c)
-    return Form(image, Factors(*moved(Z.factors.Ac, Z.factors.Ab), Z.factors.b))
+    return Form.bare(image, Factors(*moved(Z.factors.Ac, Z.factors.Ab), Z.factors.b))
 
 
 def fixed(Z: Form, signs: Floats) -> Form:
@@ -100,4 +99,4 @@ def fixed(Z: Form, signs: Floats) -> Form:
     c = Z.image.c + blocks.assemble(Z.image.Gb) @ signs
     b = blocks.vector(Z.factors.b) - blocks.assemble(Z.factors.Ab) @ signs
     factors = Factors(Z.factors.Ac, Grid((b.size, 0)), blocks.column(b))
-    return Form(Image(Z.image.Gc, Grid((Z.dim, 0)), c), factors)
+    return Form.bare(Image(Z.image.Gc, Grid((Z.dim, 0)), c), factors)

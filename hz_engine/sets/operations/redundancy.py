@@ -7,6 +7,7 @@ import scipy
 
 from hz_engine.arrays import Floats
 from hz_engine.milp import MILPProblem, Session
+from hz_engine.program.description import Opaque
 from hz_engine.sets.form import Form
 from hz_engine.sets.geometry.leaves import Budget
 from hz_engine.sets.operations import constructors, identities
@@ -19,7 +20,7 @@ from hz_engine.tolerances import CANCELLATION, SOLVER_FLOOR, VERTEX
 def without_redundancy(Z: Form, budget: Budget) -> Form:
     if answers.find_point(Z, budget.backend, budget.deadline) is None:
         return identities.empty(Z.dim)
-    known, sizes = Z.recipes, None
+    known, sizes = Z.description, None
     while sizes != (sizes := (Z.n_continuous, Z.n_binary, Z.n_constraints)):
         table = _Table(Z, budget)
         table.substitute(*_probe(Z, budget))
@@ -27,7 +28,7 @@ def without_redundancy(Z: Form, budget: Budget) -> Form:
         table.drop_dependent_rows()
         table.merge_parallel_generators()
         Z = table.form()
-    return Z if known is None else replace(Z, recipes=known)
+    return Z if isinstance(known, Opaque) else replace(Z, description=known)
 
 
 def _probe(Z: Form, budget: Budget) -> tuple[dict[int, float], list[int]]:

@@ -12,8 +12,8 @@ import scipy
 from hz_engine import blocks
 from hz_engine.arrays import Floats
 from hz_engine.blocks import Block, Grid, Leaf, grid
-from hz_engine.sets import recipes
-from hz_engine.sets.form import Branches, Factors, Form, Image, stacked
+from hz_engine.program import description as d
+from hz_engine.sets.form import Bare, Branches, Factors, Form, Image, stacked
 from hz_engine.sets.operations import identities
 
 
@@ -22,14 +22,15 @@ def union(operands: Sequence[Form]) -> Form:
     if len(operands) == 1:
         return operands[0]
     branches = _gathered([Z.branches or _branch(Z, tight=False) for Z in operands])
-    known = recipes.united([Z.recipes for Z in operands])
-    return Form(branches.image, _one_of(branches), known, branches)
+    image, factors = branches.image, _one_of(branches)
+    members = tuple(Z.description for Z in operands)
+    return Form(image, factors, d.Union(members, d.Opaque(Bare(image, factors))), branches)
 
 
 def hull(operands: Sequence[Form]) -> Form:
     """Return the convex hull of forms that have no binaries (Balas's formulation)."""
     branches = _gathered([_branch(Z, tight=True) for Z in operands])
-    return identities.relaxed(Form(branches.image, _one_of(branches)), 0)
+    return identities.relaxed(Form.bare(branches.image, _one_of(branches)), 0)
 
 
 def _one_of(branches: Branches) -> Factors:

@@ -1,4 +1,4 @@
-"""Queries on a form: by a closed formula, by its recipes, or by the MILP, in that order."""
+"""Queries on a form: by a closed formula, by its programs, or by the MILP, in that order."""
 
 import math
 
@@ -9,7 +9,7 @@ from hz_engine.arrays import Floats
 from hz_engine.deadline import Deadline
 from hz_engine.errors import UndecidedError
 from hz_engine.milp import BackendLike
-from hz_engine.sets import recipes
+from hz_engine.program import compiling
 from hz_engine.sets.form import Form
 from hz_engine.sets.operations import identities
 from hz_engine.sets.queries import problems, shortcuts
@@ -34,7 +34,7 @@ def contains(
 ) -> bool:
     """Say whether some point of the set is within `tolerance` of this one in each coordinate."""
     near = polyhedron.box(point - tolerance, point + tolerance)
-    if (parts := recipes.polyhedra(form.recipes)) is not None:
+    if (parts := compiling.polyhedra(form.description)) is not None:
         undecided = False
         for part in parts:
             common = polyhedron.meet(part, near)
@@ -49,7 +49,7 @@ def contains(
             return False
     if _is_searchable(form):
         nearby = identities.intersection(form, identities.box(near.lower, near.upper))
-        if nearby.recipes is not None:
+        if shortcuts.plain_programs(nearby) is not None:
             return shortcuts.find_point(nearby, backend, deadline) is not None
     Z = problems.lifted(form)
     if (near.upper < Z.hull.lower).any() or (near.lower > Z.hull.upper).any():
@@ -67,7 +67,7 @@ def extreme_points(
     """Return a bound on each row's support value and a point that attains it; None if empty."""
     if not form.n_constraints:
         return _unconstrained_extremes(form, directions)
-    if form.recipes == ():
+    if shortcuts.plain_programs(form) == ():
         return None
     if shortcuts.walkable(form):
         return shortcuts.extreme_points(form, directions, deadline)
@@ -86,7 +86,7 @@ def extreme_points(
 
 def bounding_box(form: Form, backend: BackendLike, deadline: Deadline) -> tuple[Floats, Floats]:
     """Return the corners of a box around the set: +inf and −inf if it is empty."""
-    parts = recipes.polyhedra(form.recipes)
+    parts = compiling.polyhedra(form.description)
     if parts and all(not P.h.size and (P.lower <= P.upper).all() for P in parts):
         return np.min([P.lower for P in parts], axis=0), np.max([P.upper for P in parts], axis=0)
     if not form.n_constraints:
@@ -125,7 +125,7 @@ def _unconstrained_extremes(form: Form, directions: Floats) -> tuple[Floats, Flo
 
 
 def _is_searchable(form: Form) -> bool:
-    """Say whether recipes help. A convex set with many factors is one linear program."""
-    if form.recipes is None:
+    """Say whether its programs help. A convex set with many factors is one linear program."""
+    if (programs := shortcuts.plain_programs(form)) is None:
         return False
-    return not form.recipes or form.n_binary > 0 or shortcuts.walkable(form)
+    return not programs or form.n_binary > 0 or shortcuts.walkable(form)

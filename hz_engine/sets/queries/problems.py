@@ -6,32 +6,17 @@ The first columns are always the factors: ξc in [−1, 1], then (ξb + 1) / 2 i
 import numpy as np
 import scipy
 
-from hz_engine import blocks, polyhedron
+from hz_engine import blocks
 from hz_engine.arrays import Floats, Sparse
 from hz_engine.errors import TimeLimitError, UndecidedError
 from hz_engine.milp import MILPProblem, MILPResult, Status
 from hz_engine.program.steps import Lifted
-from hz_engine.sets.form import Form
-from hz_engine.tolerances import ROUNDING
+from hz_engine.sets.form import Bare, Form
 
 
 def lifted(form: Form) -> Lifted:
     """Return the set over variables with bounds, inside a box that takes no solver to find."""
-    image, factors = form.image, form.factors
-    Gc, Gb, Ac, Ab = map(blocks.assemble, (image.Gc, image.Gb, factors.Ac, factors.Ab))
-    integer = np.repeat([False, True], [form.n_continuous, form.n_binary])
-    reach = image.radius()
-    reach = reach + ROUNDING * (np.abs(image.c) + reach)
-    return Lifted(
-        G=scipy.sparse.hstack([Gc, 2 * Gb], format="csr"),
-        c=image.c - Gb.sum(axis=1),
-        A=scipy.sparse.hstack([Ac, 2 * Ab], format="csr"),
-        b=blocks.vector(factors.b) + Ab.sum(axis=1),
-        lower=np.where(integer, 0.0, -1.0),
-        upper=np.ones(integer.size),
-        integer=integer,
-        hull=polyhedron.box(image.c - reach, image.c + reach),
-    )
+    return Bare(form.image, form.factors).lifted()
 
 
 def solution(result: MILPResult) -> Floats | None:

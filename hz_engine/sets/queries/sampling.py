@@ -8,7 +8,7 @@ import numpy as np
 from hz_engine import blocks
 from hz_engine.arrays import Floats
 from hz_engine.errors import InputError, LimitError
-from hz_engine.sets import recipes
+from hz_engine.program import compiling
 from hz_engine.sets.form import Form
 from hz_engine.sets.geometry.leaves import Budget, Leaves
 from hz_engine.sets.geometry.piece import SMALL_RANK, Piece
@@ -22,7 +22,7 @@ _EMPTY = "the set is empty, so it has no points to sample"
 def sample(Z: Form, count: int, random: np.random.Generator, budget: Budget) -> Floats:
     if not count:
         return np.empty((0, Z.dim))
-    parts = recipes.polyhedra(Z.recipes)
+    parts = compiling.polyhedra(Z.description)
     if (
         parts
         and len(parts) == 1

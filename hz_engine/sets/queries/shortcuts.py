@@ -1,4 +1,4 @@
-"""Queries answered by searching a set's recipes, which is far faster than solving its MILP."""
+"""Queries answered by searching a set's programs, which is far faster than solving its MILP."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -10,9 +10,9 @@ from hz_engine.arrays import Floats
 from hz_engine.deadline import Deadline
 from hz_engine.errors import TimeLimitError, UndecidedError
 from hz_engine.milp import BackendLike
-from hz_engine.polyhedron import Polyhedron
+from hz_engine.program import compiling
 from hz_engine.program.circuit import Circuit
-from hz_engine.program.steps import Step, hull
+from hz_engine.program.steps import Lifted, Program, hull
 from hz_engine.search import decision, enumeration, walk
 from hz_engine.search.attack import Attack
 from hz_engine.search.bounds import Enclosure
@@ -20,7 +20,6 @@ from hz_engine.search.cells import Cells
 from hz_engine.search.query import Query, Target
 from hz_engine.search.separation import follow
 from hz_engine.sets.form import Form
-from hz_engine.sets.recipes import Recipe, steps
 from hz_engine.tolerances import REPLAY, ROUNDING, SEPARATION
 
 #: With more directions than this, aiming beyond the best runs so far costs more than it saves.
@@ -29,7 +28,7 @@ MAX_AIMED_DIRECTIONS = 32
 
 @dataclass(frozen=True, eq=False)
 class _Plan:
-    """A recipe as a query. The set's point is `output` of the state after step `emit`."""
+    """A program as a query. The set's point is `output` of the state after step `emit`."""
 
     query: Query
     emit: int
@@ -37,19 +36,15 @@ class _Plan:
     dim: int
 
     @classmethod
-    def of(cls, recipe: Recipe, dim: int) -> "_Plan":
-        chain = [Step(), *reversed(list(steps(recipe.head)))]
-        emit = len(chain) - 1
-        chain += steps(recipe.tail)
-        source = _narrowed(recipe.source, chain)
+    def of(cls, program: Program, dim: int) -> "_Plan":
+        chain, source = list(program.steps), hull(program.source)
         if (last := chain[-1].require) is None:
             widths = [s.circuit.stages[-1].b.size for s in chain if s.circuit.stages]
             target = Target.anywhere(widths[-1] if widths else source.dim)
         else:
             target, chain[-1] = Target(last), replace(chain[-1], require=None)
         targets = ((),) * (len(chain) - 1) + ((target,),)
-        output = Circuit(() if recipe.output is None else (recipe.output,))
-        return cls(Query(source, tuple(chain), targets, REPLAY), emit, output, dim)
+        return cls(Query(source, tuple(chain), targets, REPLAY), program.emit, program.output, dim)
 
     def cells(self, deadline: Deadline, slack: float = 0.0) -> Iterator[Cells]:
         """Yield the set's pieces, as cells that carry their points first."""
@@ -61,8 +56,21 @@ class _Plan:
             yield from (hit.cells for hit in found)
 
 
+def plain_programs(form: Form) -> tuple[Program, ...] | None:
+    """Return the set's programs, if they hold only polyhedra and dense matrices."""
+    found = []
+    for program in compiling.programs(form.description):
+        regions = [program.source, *(step.noise for step in program.steps)]
+        circuits = {program.output, *(step.circuit for step in program.steps)}
+        dense = all(isinstance(stage.W, np.ndarray) for each in circuits for stage in each.stages)
+        if not dense or any(isinstance(region, Lifted) for region in regions):
+            return None
+        found.append(program)
+    return tuple(found)
+
+
 def find_point(form: Form, backend: BackendLike, deadline: Deadline) -> Floats | None:
-    """Return a point of a set that has recipes, or None if it is proved empty."""
+    """Return a point of a set that has plain programs, or None if it is proved empty."""
     doubt = None
     for plan in _plans(form):
         query = plan.query
@@ -84,17 +92,21 @@ def find_point(form: Form, backend: BackendLike, deadline: Deadline) -> Floats |
 
 def walkable(form: Form) -> bool:
     """Say whether the pieces can be found by the walk: few input dimensions, and no noise."""
-    return form.recipes is not None and all(walk.walkable(plan.query) for plan in _plans(form))
+    return plain_programs(form) is not None and all(
+        walk.walkable(plan.query) for plan in _plans(form)
+    )
 
 
 def disjoint(form: Form) -> bool:
     """Say whether the pieces of a walkable set are known to overlap only on their boundaries."""
-    if form.recipes is None or len(form.recipes) > 1:
+    if (programs := plain_programs(form)) is None or len(programs) > 1:
         return False
-    return all(
-        each.head is None and (each.output is None or each.output.b.size >= each.source.dim)
-        for each in form.recipes
-    )
+    for each in programs:
+        circuits = [*(step.circuit for step in each.steps[: each.emit + 1]), each.output]
+        stages = [stage for circuit in circuits for stage in circuit.stages]
+        if any(stage.bends for stage in stages) or form.dim < hull(each.source).dim:
+            return False
+    return True
 
 
 def vertex_pieces(form: Form, deadline: Deadline) -> Iterator[Floats]:
@@ -126,13 +138,13 @@ def enclosure(form: Form) -> Enclosure:
     """Enclose any set, with no solver."""
     found = []
     with np.errstate(all="ignore"):
-        for recipe in form.recipes or ():
-            box = recipe.source
+        for program in plain_programs(form) or ():
+            box = hull(program.source)
             each = Enclosure.of_boxes(box.lower[None], box.upper[None], enumeration.GENERATORS)
-            for step in reversed(list(steps(recipe.head))):
+            for step in program.steps[: program.emit + 1]:
                 follow(each, step)
-            if recipe.output is not None:
-                each.apply(recipe.output)
+            for stage in program.output.stages:
+                each.apply(stage)
             found.append(each)
         if len(found) == 1:
             return found[0]
@@ -147,33 +159,7 @@ def enclosure(form: Form) -> Enclosure:
 
 
 def _plans(form: Form) -> Iterator[_Plan]:
-    assert form.recipes is not None
-    for recipe in form.recipes:
-        plan = _Plan.of(recipe, form.dim)
-        source = hull(plan.query.source)
-        if (source.lower <= source.upper).all():
-            yield plan
-
-
-def _narrowed(source: Polyhedron, chain: list[Step]) -> Polyhedron:
-    """Apply to the source the bounds that steps put on plain copies of its coordinates."""
-    lower, upper = source.lower.copy(), source.upper.copy()
-    copies = np.arange(source.dim)
-    for step in chain:
-        if step.noise is not None:
-            copies = np.append(copies, np.full(hull(step.noise).dim, -1))
-        for stage in step.circuit.stages:
-            plain = (np.count_nonzero(stage.W, axis=1) == 1) & (stage.W.sum(axis=1) == 1)
-            plain &= (stage.b == 0) & (stage.lower == -np.inf) & (stage.upper == np.inf)
-            copies = np.where(plain, copies[stage.W.argmax(axis=1)], -1)
-        if not (known := copies >= 0).any():
-            break
-        if step.require is not None:
-            # The step still has the last word, so this errs outward by the same tolerance.
-            slack = SEPARATION * np.maximum(source.upper, -source.lower)[copies[known]]
-            np.maximum.at(lower, copies[known], step.require.lower[known] - slack)
-            np.minimum.at(upper, copies[known], step.require.upper[known] + slack)
-    return Polyhedron(lower, upper, source.H, source.h)
+    return (_Plan.of(program, form.dim) for program in compiling.programs(form.description))
 
 
 def _aimed(plan: _Plan, directions: Floats) -> tuple[_Plan, Floats]:
@@ -190,10 +176,9 @@ def _aimed(plan: _Plan, directions: Floats) -> tuple[_Plan, Floats]:
     known = plan.output(states)
     targets = []
     for direction, value in zip(directions, (known @ directions.T).max(axis=0), strict=True):
-        beyond = polyhedron.halfspaces(-direction[None], -value[None])
-        for stage in plan.output.stages:
-            beyond = polyhedron.preimage(beyond, stage.W, stage.b)
-        targets.append(Target(beyond))
+        for stage in reversed(plan.output.stages):
+            direction, value = direction @ stage.W, value - direction @ stage.b
+        targets.append(Target(polyhedron.halfspaces(-direction[None], -value[None])))
     return replace(plan, query=replace(query, targets=(*query.targets[:-1], tuple(targets)))), known
 
 

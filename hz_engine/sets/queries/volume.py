@@ -10,7 +10,7 @@ import numpy as np
 from hz_engine import blocks, polyhedron
 from hz_engine.arrays import Bools, Floats
 from hz_engine.errors import LimitError
-from hz_engine.sets import recipes
+from hz_engine.program import compiling
 from hz_engine.sets.form import Form
 from hz_engine.sets.geometry import hulls
 from hz_engine.sets.geometry.leaves import Budget
@@ -34,7 +34,7 @@ class VolumeEstimate:
 
 
 def volume(Z: Form, budget: Budget) -> float:
-    parts = recipes.polyhedra(Z.recipes)
+    parts = compiling.polyhedra(Z.description)
     if parts is not None and len(parts) == 1 and not parts[0].h.size:
         return float(np.maximum(parts[0].upper - parts[0].lower, 0.0).prod())
     if Z.n_continuous < Z.dim:
@@ -70,7 +70,7 @@ def estimate_volume(
 
 def _members(Z: Form, points: Floats, budget: Budget) -> Bools:
     inside = np.zeros(len(points), dtype=bool)
-    if (parts := recipes.polyhedra(Z.recipes)) is not None:
+    if (parts := compiling.polyhedra(Z.description)) is not None:
         for part in parts:
             inside |= polyhedron.excess(part, points) <= 0
         return inside

@@ -98,7 +98,7 @@ def test_a_wrong_record_is_named(path, number, record, message):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"hz_sets_version": np.int64(2), "floats": None}, "version 2; expected 1; update"),
+        ({"hz_sets_version": np.int64(3), "floats": None}, "version 3; expected 1 to 2; update"),
         ({"hz_sets_version": None}, "is not a file of sets"),
         ({"floats": None}, "the array 'floats' is missing"),
         ({"floats": np.zeros(3)}, "do not add up"),

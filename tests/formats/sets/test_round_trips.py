@@ -17,6 +17,7 @@ from hz_engine import (
     load_sets,
     save_sets,
 )
+from hz_engine.program.compiling import programs
 from hz_engine.sets.hybrid_zonotope import unwrap
 from hz_engine.testing import assert_sets_equal, boxes, closed_loops, hybrid_zonotopes, networks
 from tests.loops import bare, box, depth_in_box, double_integrator, sizes, trajectories
@@ -63,7 +64,7 @@ def test_reachable_sets_keep_their_matrices_and_their_answers(folder, loop, firs
     save_sets(folder / "reach.npz", sets)
     for name, loaded in load_sets(folder / "reach.npz").items():
         assert_same_matrices(loaded, sets[name])
-        assert len(unwrap(loaded).recipes) == len(unwrap(sets[name]).recipes)
+        assert type(unwrap(loaded).description) is type(unwrap(sets[name]).description)
         assert (loaded & second).is_empty() == (sets[name] & second).is_empty()
 
 
@@ -109,7 +110,7 @@ def test_fifty_backward_sets_cost_little_more_than_the_last(tmp_path):
     assert floats["all"] < 1.5 * floats["last"] < floats["assembled"]
     loaded = load_sets(tmp_path / "all.npz")
     assert list(loaded) == [f"P{t}" for t in range(51)]
-    assert unwrap(loaded["P50"]).recipes[0].tail.rest is unwrap(loaded["P49"]).recipes[0].tail
+    assert unwrap(loaded["P50"]).description.target is unwrap(loaded["P49"]).description
 
 
 def test_long_chains_need_no_recursion(tmp_path):
@@ -130,7 +131,8 @@ def test_the_file_of_version_1_is_read_for_good():
     states = trajectories(double_integrator(), starts, 3)
     inside = (depth_in_box(states[3], -1, 1) > 0) & (depth_in_box(states, -9, 9) > 0).all(axis=0)
     assert 10 < inside.sum() < 50
-    assert unwrap(sets["P3"]).recipes
+    (program,) = programs(unwrap(sets["P3"]).description)
+    assert (program.source.dim, program.emit, len(program.steps)) == (2, 0, 4)
     for Z in (sets["P3"], bare(sets["P3"])):
         assert [Z.contains(x) for x in starts] == inside.tolist()
     for view in (lambda Z: Z, bare):

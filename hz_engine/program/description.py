@@ -1,0 +1,205 @@
+"""How a set was made: an expression over the user's own numbers, which every operation extends.
+
+A node costs constant time and is shared between sets, so a description is a directed acyclic
+graph. It may be 100,000 nodes deep: nothing may recurse over it. `compiling` makes it programs.
+"""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Protocol
+
+from hz_engine.arrays import Floats
+from hz_engine.blocks import Matrix
+from hz_engine.polyhedron import Polyhedron
+from hz_engine.program.circuit import Circuit
+from hz_engine.program.steps import Lifted
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Description:
+    """A set in `dim` dimensions."""
+
+    dim: int = field(init=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "dim", self._dimension())
+
+    def _dimension(self) -> int:
+        return self.operands[0].dim
+
+    @property
+    def operands(self) -> tuple["Description", ...]:
+        return ()
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Polytope(Description):
+    """A polyhedron. Its bounds are finite, unless points are only ever tested against it."""
+
+    polyhedron: Polyhedron
+
+    def _dimension(self) -> int:
+        return self.polyhedron.dim
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Hull(Description):
+    """The convex hull of the rows. `outer` holds it, and is larger only by rounding."""
+
+    points: Floats
+    outer: Polyhedron | None = None
+
+    def _dimension(self) -> int:
+        return int(self.points.shape[1])
+
+
+class Liftable(Protocol):
+    """Six matrices that may not have been assembled yet."""
+
+    @property
+    def dim(self) -> int: ...
+
+    def lifted(self) -> Lifted: ...
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Opaque(Description):
+    """A set that is known only by its six matrices."""
+
+    matrices: Liftable
+
+    def _dimension(self) -> int:
+        return self.matrices.dim
+
+    @cached_property
+    def lifted(self) -> Lifted:
+        return self.matrices.lifted()
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Mapped(Description):
+    """{M z + v : z ∈ of}, where None is the identity."""
+
+    of: Description
+    M: Matrix | None
+    v: Floats
+
+    def _dimension(self) -> int:
+        return self.v.size
+
+    @property
+    def operands(self) -> tuple[Description, ...]:
+        return (self.of,)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sum(Description):
+    """The Minkowski sum."""
+
+    first: Description
+    second: Description
+
+    @property
+    def operands(self) -> tuple[Description, ...]:
+        return self.first, self.second
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Product(Description):
+    """The Cartesian product."""
+
+    first: Description
+    second: Description
+
+    def _dimension(self) -> int:
+        return self.first.dim + self.second.dim
+
+    @property
+    def operands(self) -> tuple[Description, ...]:
+        return self.first, self.second
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Union(Description):
+    """The union, empty with no members. `whole` is the same set, for when choices are too many."""
+
+    members: tuple[Description, ...]
+    whole: Opaque
+
+    def _dimension(self) -> int:
+        return self.whole.dim
+
+    @property
+    def operands(self) -> tuple[Description, ...]:
+        return self.members
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Cut(Description):
+    """{z ∈ of : R z ∈ polyhedron}, where None is the identity."""
+
+    of: Description
+    polyhedron: Polyhedron
+    R: Matrix | None = None
+
+    @property
+    def operands(self) -> tuple[Description, ...]:
+        return (self.of,)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Intersection(Description):
+    """{z ∈ of : R z ∈ other}, where None is the identity."""
+
+    of: Description
+    other: Description
+    R: Matrix | None = None
+
+    @property
+    def operands(self) -> tuple[Description, ...]:
+        return self.of, self.other
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Successors(Description):
+    """{circuit(z, w) : z ∈ of, w ∈ noise}. The circuit has stages."""
+
+    of: Description
+    circuit: Circuit
+    noise: Description | None = None
+
+    def _dimension(self) -> int:
+        return self.circuit.stages[-1].b.size
+
+    @property
+    def operands(self) -> tuple[Description, ...]:
+        return (self.of,) if self.noise is None else (self.of, self.noise)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Graph(Description):
+    """{(z, circuit(z)) : z ∈ of}. The circuit has stages."""
+
+    of: Description
+    circuit: Circuit
+
+    def _dimension(self) -> int:
+        return self.of.dim + self.circuit.stages[-1].b.size
+
+    @property
+    def operands(self) -> tuple[Description, ...]:
+        return (self.of,)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Preimage(Description):
+    """{z ∈ of : circuit(z, w) ∈ target for some w ∈ noise}. The circuit has stages."""
+
+    of: Description
+    circuit: Circuit
+    noise: Description | None
+    target: Description
+
+    @property
+    def operands(self) -> tuple[Description, ...]:
+        return (self.of, self.target) + (() if self.noise is None else (self.noise,))
