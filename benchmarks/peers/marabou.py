@@ -21,7 +21,7 @@ from onnx import helper, numpy_helper
 from hz_engine import Problem, load_problem
 from hz_engine.arrays import Floats
 from hz_engine.deadline import Deadline
-from hz_engine.search.enumeration import envelopes
+from hz_engine.search.branching.enumeration import envelopes
 from hz_engine.systems.question import Question
 
 Layer = tuple[Floats, Floats]
@@ -40,10 +40,15 @@ def unrolled(problem: Problem, steps: int) -> list[Layer]:
             if not stage.bends:
                 continue
             # clip(z) = floor + ReLU(z − floor) − ReLU(z − cap). A carried value gets a low floor.
-            floor = np.where(np.isfinite(stage.lower), stage.lower, np.floor(lower) - 1)
-            capped = np.isfinite(stage.upper)
+            floor = np.where(
+                np.isfinite(stage.activation.lower), stage.activation.lower, np.floor(lower) - 1
+            )
+            capped = np.isfinite(stage.activation.upper)
             layers.append(
-                (np.vstack([W, W[capped]]), np.append(b - floor, (b - stage.upper)[capped]))
+                (
+                    np.vstack([W, W[capped]]),
+                    np.append(b - floor, (b - stage.activation.upper)[capped]),
+                )
             )
             W, b = np.hstack([np.eye(b.size), -np.eye(b.size)[:, capped]]), floor
     return [*layers, (W, b)]

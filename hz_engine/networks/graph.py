@@ -15,7 +15,7 @@ from hz_engine.networks.lowering import circuit_of
 from hz_engine.networks.network import Network
 from hz_engine.program.circuit import Circuit
 from hz_engine.program.description import Graph
-from hz_engine.search.bounds import Enclosure
+from hz_engine.search.bounding.enclosure import Enclosure
 from hz_engine.sets.form import Factors, Form, Image
 from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap, wrap
 from hz_engine.sets.queries import shortcuts
@@ -74,7 +74,7 @@ def algorithm_1(circuit: Circuit, X: Form, enclosure: Enclosure, options: Option
     """Return the circuit's graph over X. `enclosure` holds X, and afterwards the outputs."""
     values, factors = X.image, X.factors
     largest = 0.0
-    for layer, stage in enumerate(circuit.stages, 1):
+    for layer, stage in enumerate(circuit.folded, 1):
         values = values.mapped(stage.W, stage.b)
         with np.errstate(all="ignore"):
             (lower,), (upper,) = enclosure.apply(stage)
@@ -83,13 +83,8 @@ def algorithm_1(circuit: Circuit, X: Form, enclosure: Enclosure, options: Option
         largest = np.maximum(largest, np.maximum(-lower, upper).max())
         if not largest < 1e300:
             raise LimitError(f"the bounds on layer {layer} grow past what float64 can hold")
-        # A saturation is the paper's two layers: min(u, ū) = ū − ReLU(ū − u), then the floor.
-        if stage.capped:
-            bounds = stage.upper - [upper, lower]
-            values, factors = _lemma_2(values, factors, -1.0, stage.upper, bounds, options)
-        if stage.floored:
-            bounds = np.minimum([lower, upper], stage.upper) - stage.lower
-            values, factors = _lemma_2(values, factors, 1.0, stage.lower, bounds, options)
+        for sign, kink, bounds in stage.activation.rectifiers(lower, upper):
+            values, factors = _lemma_2(values, factors, sign, kink, bounds, options)
     if largest > PRECISE_BOUND:
         message = (
             f"the bounds on the neurons reach {largest:.1e}, so float64 has no digits left for"

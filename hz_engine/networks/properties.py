@@ -18,10 +18,10 @@ from hz_engine.polyhedron import Polyhedron, excess
 from hz_engine.program import compiling
 from hz_engine.program.circuit import Circuit
 from hz_engine.program.steps import Step
-from hz_engine.search import decision
+from hz_engine.search import branch_and_bound
 from hz_engine.search.progress import Listener
 from hz_engine.search.query import Outcome, Query, Target
-from hz_engine.search.workers import Workers
+from hz_engine.search.workers.pool import Workers
 from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap
 from hz_engine.tolerances import REPLAY
 
@@ -78,7 +78,7 @@ def verify_network(
     queries = [query for case in property.cases for query in _queries(network, circuit, case)]
     try:
         with Workers(workers, executor) as pool:
-            outcome = decision.decide_all(queries, 1, backend, deadline, pool, progress)
+            outcome = branch_and_bound.decide_all(queries, 1, backend, deadline, pool, progress)
     except BackendError as error:
         outcome = Outcome(0, doubt=str(error))
     if outcome.witness is not None:

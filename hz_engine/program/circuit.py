@@ -1,4 +1,4 @@
-"""Piecewise-affine maps in the one form that the search understands."""
+"""Functions in the one form that the search understands: affine maps and elementwise nodes."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -7,84 +7,71 @@ from functools import cached_property
 import numpy as np
 
 from hz_engine.arrays import Floats
+from hz_engine.blocks import Matrix
+from hz_engine.program.nodes import affine
+from hz_engine.program.nodes.affine import Affine
+from hz_engine.program.nodes.clip import Clip
 
 
 @dataclass(frozen=True, eq=False)
-class Stage:
-    """The map x ↦ clip(W x + b, lower, upper).
+class Stage(Affine):
+    """The map x ↦ activation(W x + b)."""
 
-    Limits (0, ∞) make a ReLU, finite ones a saturation, and (−∞, ∞) carry a value past a layer.
-    """
-
-    W: Floats
-    b: Floats
-    lower: Floats
-    upper: Floats
+    activation: Clip
 
     @classmethod
-    def affine(cls, W: Floats, b: Floats) -> "Stage":
-        return cls(W, b, np.full(b.size, -np.inf), np.full(b.size, np.inf))
+    def affine(cls, W: Matrix, b: Floats) -> "Stage":
+        return cls(W, b, Clip.identity(b.size))
 
-    @cached_property
-    def floored(self) -> bool:
-        return bool((self.lower > -np.inf).any())
-
-    @cached_property
-    def capped(self) -> bool:
-        return bool((self.upper < np.inf).any())
-
-    @cached_property
+    @property
     def bends(self) -> bool:
-        return self.floored or self.capped
+        return self.activation.bends
 
-    @cached_property
-    def transposed(self) -> Floats:
-        return np.ascontiguousarray(self.W.T)
+    def __call__(self, points: Floats) -> Floats:
+        return self.activation(self.before(points))
 
-    @cached_property
-    def magnitudes(self) -> Floats:
-        """|W| transposed."""
-        return np.abs(self.transposed)
-
-    def before(self, points: Floats) -> Floats:
-        """Return the pre-activations of points given as rows."""
-        values: Floats = points.dot(self.transposed)
-        values += self.b
-        return values
-
-    def clip(self, values: Floats) -> Floats:
-        if self.floored:
-            values = np.maximum(values, self.lower)
-        return np.minimum(values, self.upper) if self.capped else values
+    def behind(self, count: int) -> "Stage":
+        """Return the same map of the last values, with `count` values carried in front."""
+        W = affine.assembled([[affine.identity(count), None], [None, self.W]])
+        b = np.concatenate([np.zeros(count), self.b])
+        return Stage(W, b, self.activation.between(count, 0))
 
 
 @dataclass(frozen=True, eq=False)
 class Circuit:
-    """Stages applied in order. With none, it is the identity."""
+    """Stages applied in order, with the numbers that they were given. None is the identity."""
 
     stages: tuple[Stage, ...] = ()
 
     @classmethod
     def chain(cls, stages: Iterable[Stage]) -> "Circuit":
-        """Compose stages, folding each affine one into the next."""
+        return cls(tuple(stages))
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def folded(self) -> tuple[Stage, ...]:
+        """The stages that are computed with: each affine one goes into the next if that pays."""
         kept: list[Stage] = []
-        for stage in stages:
-            if kept and not kept[-1].bends:
-                inner = kept.pop()
-                W, b = stage.W @ inner.W, stage.W @ inner.b + stage.b
-                stage = Stage(W, b, stage.lower, stage.upper)
+        for stage in self.stages:
+            if (W := affine.stored(stage.W)) is not stage.W:
+                stage = Stage(W, stage.b, stage.activation)
+            if kept and _is_identity(kept[-1]):
+                kept.pop()
+            if kept and not kept[-1].bends and _worth_folding(kept[-1], stage):
+                both = stage.after(kept.pop())
+                stage = Stage(both.W, both.b, stage.activation, terms=both.terms)
             kept.append(stage)
-        return cls(tuple(kept))
+        return tuple(kept)
 
     def __call__(self, points: Floats) -> Floats:
-        for stage in self.stages:
-            points = stage.clip(stage.before(points))
+        for stage in self.folded:
+            points = stage(points)
         return points
 
     @cached_property
     def influences(self) -> list[Floats]:
-        """For each stage, a positive guess at how much each of its values moves the next."""
-        weights = [np.abs(stage.W).sum(axis=0) + 1e-100 for stage in self.stages[1:]]
+        """For each folded stage, a positive guess at how much each of its values moves the next."""
+        weights = [abs(stage.W).sum(axis=0) + 1e-100 for stage in self.folded[1:]]
         return [*weights, np.ones(self.stages[-1].b.size)]
 
     @np.errstate(all="ignore")
@@ -95,23 +82,37 @@ class Circuit:
         the worst case instead would grow without end with depth.
         """
         squares: Floats | None = None
-        for stage in self.stages:
-            gains = stage.W * stage.W
-            carried = gains.sum(axis=1) * (inputs * inputs) if squares is None else gains @ squares
-            squares = carried + stage.b * stage.b
-            if stage is not self.stages[-1]:
-                squares *= np.where(stage.lower > -np.inf, 0.5, 1.0)
+        for stage in self.folded:
+            W, b = stage.magnitudes
+            squares = (W * W) @ (np.full(stage.inputs, inputs) ** 2 if squares is None else squares)
+            squares += b * b
+            if stage is not self.folded[-1]:
+                squares *= np.where(stage.activation.lower > -np.inf, 0.5, 1.0)
         return inputs if squares is None else float(np.fmin(np.sqrt(squares.max()), 1e300))
+
+    def behind(self, count: int) -> "Circuit":
+        """Return (v, x) ↦ (v, self(x)), where v has `count` entries."""
+        return Circuit(tuple(stage.behind(count) for stage in self.stages)) if count else self
 
     def beside_input(self) -> "Circuit":
         """Return x ↦ (x, self(x))."""
-        n = self.stages[0].W.shape[1]
-        free, stages = np.full(n, np.inf), []
-        for k, stage in enumerate(self.stages):
-            W = np.zeros((n + stage.b.size, stage.W.shape[1] + (n if k else 0)))
-            W[:n, :n] = np.eye(n)
-            W[n:, n if k else 0 :] = stage.W
-            b = np.concatenate([np.zeros(n), stage.b])
-            limits = np.concatenate([-free, stage.lower]), np.concatenate([free, stage.upper])
-            stages.append(Stage(W, b, *limits))
-        return Circuit(tuple(stages))
+        first, n = self.stages[0], self.stages[0].inputs
+        W, b = affine.assembled([[affine.identity(n)], [first.W]]), np.append(np.zeros(n), first.b)
+        rest = Circuit(self.stages[1:]).behind(n)
+        return Circuit((Stage(W, b, first.activation.between(n, 0)), *rest.stages))
+
+
+def _worth_folding(inner: Stage, outer: Stage) -> bool:
+    """Say whether the product of two maps has hardly more entries than they have."""
+    apart = affine.entries(inner.W) + affine.entries(outer.W)
+    together = outer.b.size * inner.inputs
+    if not isinstance(inner.W, np.ndarray) and not isinstance(outer.W, np.ndarray):
+        together = min(together, int(np.diff(inner.W.indptr)[outer.W.indices].sum()))
+    return together <= 2 * apart + affine.ALWAYS_DENSE
+
+
+def _is_identity(stage: Stage) -> bool:
+    W = stage.W
+    if stage.bends or W.shape[0] != W.shape[1] or stage.terms is not None or stage.b.any():
+        return False
+    return bool((W != 0).sum() == stage.b.size and (W.diagonal() == 1).all())

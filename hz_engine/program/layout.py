@@ -261,5 +261,7 @@ def _copied(stage: Stage) -> Ints:
     copied = np.full(stage.b.size, -1)
     copied[rows] = columns
     plain = (np.bincount(rows, minlength=copied.size) == 1) & (stage.W.sum(axis=1) == 1)
-    plain &= (stage.b == 0) & (stage.lower == -np.inf) & (stage.upper == np.inf)
+    plain &= (
+        (stage.b == 0) & (stage.activation.lower == -np.inf) & (stage.activation.upper == np.inf)
+    )
     return np.where(plain, copied, -1)

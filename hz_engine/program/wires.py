@@ -91,8 +91,7 @@ def _carried(stage: Stage, before: int, after: int) -> Stage:
         stage,
         W=_placed((rows + after, columns + after), diagonals, (before, before, stage.W)),
         b=_pad(stage.b, before, after, 0.0),
-        lower=_pad(stage.lower, before, after, -np.inf),
-        upper=_pad(stage.upper, before, after),
+        activation=stage.activation.between(before, after),
     )
 
 

@@ -5,8 +5,8 @@ import numpy as np
 from hz_engine.arrays import Floats, Ints
 from hz_engine.deadline import Deadline
 from hz_engine.program.steps import hull
-from hz_engine.search.bounds import Enclosure
-from hz_engine.search.lookahead import GENERATORS, Lookahead
+from hz_engine.search.bounding.enclosure import Enclosure
+from hz_engine.search.bounding.lookahead import GENERATORS, Lookahead
 from hz_engine.search.query import Query
 
 #: A batch holds about this many coefficients.
@@ -67,7 +67,7 @@ def _influence(query: Query) -> Floats:
     with np.errstate(all="ignore"):
         for step in query.steps[:8]:
             for stage in step.circuit.stages:
-                bends = np.isfinite(stage.lower) | np.isfinite(stage.upper)
+                bends = np.isfinite(stage.activation.lower) | np.isfinite(stage.activation.upper)
                 slopes = slopes @ stage.transposed[: slopes.shape[1]]
                 moved = np.abs(slopes[:, bends] if stage.bends else slopes).sum(axis=1)
                 weights += np.nan_to_num(moved / moved.sum())

@@ -7,9 +7,9 @@ import numpy as np
 from hz_engine.arrays import Floats
 from hz_engine.deadline import Deadline
 from hz_engine.program.steps import hull
-from hz_engine.search.attack import Attack
+from hz_engine.search.branching.walk import BROAD, Frontier, Hit, Walk
+from hz_engine.search.points.falsification import Attack
 from hz_engine.search.query import Outcome, Query, Witness, unconfirmed
-from hz_engine.search.walk import BROAD, Frontier, Hit, Walk
 
 #: Starts of one hit that are simulated, at most.
 CANDIDATES = 2048

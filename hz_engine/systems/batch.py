@@ -7,7 +7,7 @@ from functools import partial
 
 from hz_engine.milp import BackendLike
 from hz_engine.search.progress import Listener
-from hz_engine.search.workers import Workers
+from hz_engine.search.workers.pool import Workers
 from hz_engine.systems.problem import Problem
 from hz_engine.systems.results import Verdict, Verification
 from hz_engine.systems.verification import verify

@@ -8,7 +8,7 @@ from hz_engine import arrays
 from hz_engine.deadline import Deadline
 from hz_engine.errors import InputError
 from hz_engine.milp import BackendLike, MILPProblem
-from hz_engine.search.unrolling import Unrolling
+from hz_engine.search.bounding.unrolling import Unrolling
 from hz_engine.systems.problem import Problem
 from hz_engine.systems.proposition import conditions
 from hz_engine.systems.question import Question

@@ -10,7 +10,7 @@ import numpy as np
 from hz_engine.arrays import Floats
 from hz_engine.program import compiling
 from hz_engine.program.steps import Step, hull
-from hz_engine.search import enumeration, walk
+from hz_engine.search.branching import enumeration, walk
 from hz_engine.search.query import Query, Target
 from hz_engine.sets.form import Form
 from hz_engine.sets.geometry import hulls

@@ -18,11 +18,11 @@ from hz_engine.networks.encodings import Encoding
 from hz_engine.networks.graph import PRECISE_BOUND, Options
 from hz_engine.polyhedron import Polyhedron
 from hz_engine.program.steps import Lifted, hull
-from hz_engine.search.attack import Attack
-from hz_engine.search.enumeration import envelopes
+from hz_engine.search.backend_alone import feasible, solve
+from hz_engine.search.branching.enumeration import envelopes
+from hz_engine.search.points.falsification import Attack
 from hz_engine.search.progress import Listener, Progress
 from hz_engine.search.query import Outcome, Query, Witness
-from hz_engine.search.solving import feasible, solve
 from hz_engine.sets.form import Form
 from hz_engine.sets.hybrid_zonotope import unwrap
 from hz_engine.sets.operations import identities

@@ -14,10 +14,9 @@ from hz_engine.networks.graph import Options, algorithm_1
 from hz_engine.polyhedron import Polyhedron
 from hz_engine.program.description import Description, Preimage, Successors
 from hz_engine.program.steps import Step, hull
-from hz_engine.search.bounds import Enclosure
-from hz_engine.search.enumeration import envelopes
+from hz_engine.search.bounding.enclosure import Enclosure
+from hz_engine.search.branching.enumeration import envelopes
 from hz_engine.search.query import Query
-from hz_engine.search.separation import follow
 from hz_engine.sets.form import Factors, Form, Image
 from hz_engine.sets.geometry.leaves import Budget
 from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap, wrap
@@ -143,7 +142,7 @@ def _around(enclosure: Enclosure, step: Step) -> Polyhedron:
     """Return a box that holds the enclosed states and their successors."""
     after = enclosure.copy()
     with np.errstate(all="ignore"):
-        follow(after, step)
+        after.follow(step)
         boxes = np.concatenate([*enclosure.box(), *after.box()])
     if not np.isfinite(boxes).all():
         raise LimitError("the bounds on the next state grow past what float64 can hold")

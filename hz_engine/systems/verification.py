@@ -8,11 +8,11 @@ from hz_engine import arrays
 from hz_engine.deadline import Deadline
 from hz_engine.errors import BackendError, TimeLimitError, UndecidedError
 from hz_engine.milp import BackendLike, find_backend
-from hz_engine.search import decision
+from hz_engine.search import branch_and_bound
+from hz_engine.search.backend_alone import solve
 from hz_engine.search.progress import Listener
 from hz_engine.search.query import Outcome
-from hz_engine.search.solving import solve
-from hz_engine.search.workers import Workers
+from hz_engine.search.workers.pool import Workers
 from hz_engine.systems.problem import Problem
 from hz_engine.systems.proposition import proposition_1
 from hz_engine.systems.question import Question, check_complete, covers
@@ -101,7 +101,9 @@ def _outcome(
 ) -> Outcome:
     steps = question.problem.horizon + 1
     if method is Method.AUTO:
-        return decision.decide_all(question.queries, steps, backend, deadline, workers, listener)
+        return branch_and_bound.decide_all(
+            question.queries, steps, backend, deadline, workers, listener
+        )
     if method is Method.MILP:
         each = (solve(query, backend, deadline, 0, listener) for query in question.queries)
         return Outcome.combined(each, len(question.queries), steps)

@@ -9,6 +9,7 @@ from hz_engine.arrays import Floats
 from hz_engine.networks.lowering import circuit_of
 from hz_engine.networks.network import Network
 from hz_engine.program.circuit import Circuit, Stage
+from hz_engine.program.nodes.clip import Clip
 from hz_engine.program.steps import Step
 from hz_engine.sets.hybrid_zonotope import HybridZonotope
 from hz_engine.systems.loop import ClosedLoop
@@ -40,7 +41,7 @@ class Wiring:
         stages = [
             Stage.affine(sensor, controller.d),
             *circuit_of(controller.network).stages,
-            Stage(np.diag(controller.scale), controller.shift, *controller.saturation),
+            Stage(np.diag(controller.scale), controller.shift, Clip(*controller.saturation)),
         ]
         D = np.hstack([plant.A, plant.E[:, :n_w], np.zeros((n, n_v)), plant.B])
         return cls(Circuit.chain(stages), D, plant.c, noise)

@@ -6,8 +6,9 @@ from hypothesis import strategies as st
 
 from hz_engine import Polyhedron
 from hz_engine.program.circuit import Stage
-from hz_engine.search.bounds import Enclosure
-from hz_engine.search.separation import Obstacle
+from hz_engine.program.nodes.clip import Clip
+from hz_engine.search.bounding.enclosure import Enclosure
+from hz_engine.search.bounding.separation import Obstacle
 from tests.loops import randoms
 
 
@@ -16,7 +17,7 @@ def random_stage(random, inputs, outputs, scale=1.0):
     lower = np.where(random.random(outputs) < 0.7, kinks[0], -np.inf)
     upper = np.where(random.random(outputs) < 0.3, kinks[1], np.inf)
     W = random.normal(size=(outputs, inputs)) / np.sqrt(inputs)
-    return Stage(W, scale * random.normal(size=outputs), lower, upper)
+    return Stage(W, scale * random.normal(size=outputs), Clip(lower, upper))
 
 
 def hulls(random, budget):
@@ -36,7 +37,7 @@ def test_bounds_hold_every_run(random, budget, boxes):
         values = points @ stage.W.T + stage.b
         assert (lower <= values.min(axis=1)).all()
         assert (upper >= values.max(axis=1)).all()
-        points = np.clip(values, stage.lower, stage.upper)
+        points = np.clip(values, stage.activation.lower, stage.activation.upper)
 
 
 @given(randoms, st.sampled_from([1e-9, 1.0, 1e9]))
@@ -53,7 +54,7 @@ def test_bounds_hold_in_exact_arithmetic(random, scale):
         assert (exact(lower) <= values).all()
         assert (values <= exact(upper)).all()
         assert (upper - lower).max() < 1e-8 * scale
-        point = np.clip(values, exact(stage.lower), exact(stage.upper))
+        point = np.clip(values, exact(stage.activation.lower), exact(stage.activation.upper))
 
 
 @settings(max_examples=100)
@@ -62,7 +63,7 @@ def test_a_set_that_a_run_reaches_is_never_missed(random):
     enclosure, points = hulls(random, 8)
     stage = random_stage(random, 2, 3)
     enclosure.apply(stage)
-    reached = stage.clip(stage.before(points[0, 0]))
+    reached = stage.activation(stage.before(points[0, 0]))
     H = random.normal(size=(4, 3))
     for polyhedron in (
         Polyhedron.from_box(reached, reached),

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy.optimize import linprog
 from scipy.spatial import ConvexHull
 
-from hz_engine.search.cells import Cells
+from hz_engine.search.branching.cells import Cells
 from tests.loops import randoms
 
 

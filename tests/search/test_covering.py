@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from hz_engine import Polyhedron, Problem, simulate, verify
 from hz_engine.deadline import Deadline
-from hz_engine.search.covering import coverings, gridded
+from hz_engine.search.branching.covering import coverings, gridded
 from hz_engine.systems.question import Question
 from tests.loops import box, double_integrator, random_loop, randoms
 

@@ -9,8 +9,9 @@ import pytest
 
 from hz_engine import ClosedLoop, InputError, Polyhedron, Problem, forward_sets, verify, verify_many
 from hz_engine.deadline import Deadline
-from hz_engine.search import decision, share, sharing
-from hz_engine.search.cells import Cells
+from hz_engine.search import branch_and_bound, proved_fraction
+from hz_engine.search.branching.cells import Cells
+from hz_engine.search.workers import sharing
 from hz_engine.systems import batch
 from tests.loops import box, random_network
 
@@ -36,9 +37,9 @@ def problems():
 @pytest.fixture
 def eager(monkeypatch):
     """Share even small searches, and leave finding a witness to the walk."""
-    monkeypatch.setattr(decision, "SHARED_VERTICES", 1)
-    monkeypatch.setattr(decision, "FIRST_DESCENT", 10**9)
-    monkeypatch.setattr(decision, "FIRST_RUNS", 1)
+    monkeypatch.setattr(branch_and_bound, "SHARED_VERTICES", 1)
+    monkeypatch.setattr(branch_and_bound, "FIRST_DESCENT", 10**9)
+    monkeypatch.setattr(branch_and_bound, "FIRST_RUNS", 1)
     monkeypatch.setattr(sharing, "SMALLEST_TASK", 1)
     monkeypatch.setattr(batch, "FIRST_TRY_SECONDS", 0)
 
@@ -137,10 +138,10 @@ def test_a_stopped_search_says_what_it_proved(problems, monkeypatch):
 
 
 def test_the_share_outside_open_cells_and_boxes(monkeypatch):
-    monkeypatch.setattr(share, "SECONDS", None)
+    monkeypatch.setattr(proved_fraction, "SECONDS", None)
     square = Polyhedron.from_box([0, 0], [1, 1])
     cells = Cells.box(square.lower, square.upper)
     triangle = cells.split(cells.data.sum(axis=1) - 0.8, keep_above=False)
-    assert share.outside_cells(square, [triangle]) == pytest.approx(1 - 0.32, abs=0.03)
+    assert proved_fraction.outside_cells(square, [triangle]) == pytest.approx(1 - 0.32, abs=0.03)
     quarter = np.array([[0, 0]]), np.array([[0.5, 0.5]])
-    assert share.outside_boxes(square, *quarter) == pytest.approx(0.75, abs=0.03)
+    assert proved_fraction.outside_boxes(square, *quarter) == pytest.approx(0.75, abs=0.03)

@@ -134,7 +134,11 @@ def _record(item: Any) -> _Record:
             values = [item.lower, item.upper, item.H.ravel(), item.h]
             return _Record(Kind.POLYHEDRON, (), [(item.h.size, item.dim)], values)
         case Stage():
-            return _Record(Kind.CLIPPED, (item.W,), floats=[item.lower, item.upper, item.b])
+            return _Record(
+                Kind.CLIPPED,
+                (item.W,),
+                floats=[item.activation.lower, item.activation.upper, item.b],
+            )
         case Circuit():
             return _Record(Kind.FUNCTION, item.stages)
         case d.Description():

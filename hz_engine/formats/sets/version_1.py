@@ -21,6 +21,7 @@ from hz_engine.formats.sets.records import Kind
 from hz_engine.polyhedron import Polyhedron
 from hz_engine.program import description as d
 from hz_engine.program.circuit import Stage
+from hz_engine.program.nodes.clip import Clip
 from hz_engine.program.steps import Step, hull
 from hz_engine.program.wires import Wires
 from hz_engine.sets.form import Bare
@@ -172,7 +173,7 @@ def _layer(integers: Integers, floats: Floats) -> Stage:
     require(rows and columns, "it has no weights")
     lower, upper, W, b = limits_and_rows(floats, rows, rows, columns)
     require((lower <= upper).all(), "a lower limit is above its upper one")
-    return Stage(W, b, lower, upper)
+    return Stage(W, b, Clip(lower, upper))
 
 
 def _bounded(region: Polyhedron) -> Polyhedron:

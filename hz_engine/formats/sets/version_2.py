@@ -20,6 +20,7 @@ from hz_engine.formats.sets.records import NONE, Kind, check_sides
 from hz_engine.polyhedron import Polyhedron
 from hz_engine.program import description as d
 from hz_engine.program.circuit import Circuit, Stage
+from hz_engine.program.nodes.clip import Clip
 from hz_engine.sets.form import Bare
 
 
@@ -61,7 +62,7 @@ class Version2(Reader):
         require(min(W.shape), "it has no weights")
         lower, upper, _, b = limits_and_rows(floats, W.shape[0], W.shape[0], 0)
         require((lower <= upper).all(), "a lower limit is above its upper one")
-        return Stage(W, b, lower, upper)
+        return Stage(W, b, Clip(lower, upper))
 
     def _node(self, number: int, *, tested: bool = False) -> d.Description:
         node: d.Description = self.get(number, self._nodes)

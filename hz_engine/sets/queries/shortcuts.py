@@ -13,12 +13,12 @@ from hz_engine.milp import BackendLike
 from hz_engine.program import compiling
 from hz_engine.program.circuit import Circuit
 from hz_engine.program.steps import Lifted, Program, hull
-from hz_engine.search import decision, enumeration, walk
-from hz_engine.search.attack import Attack
-from hz_engine.search.bounds import Enclosure
-from hz_engine.search.cells import Cells
+from hz_engine.search import branch_and_bound
+from hz_engine.search.bounding.enclosure import Enclosure
+from hz_engine.search.branching import enumeration, walk
+from hz_engine.search.branching.cells import Cells
+from hz_engine.search.points.falsification import Attack
 from hz_engine.search.query import Query, Target
-from hz_engine.search.separation import follow
 from hz_engine.sets.form import Form
 from hz_engine.tolerances import REPLAY, ROUNDING, SEPARATION
 
@@ -74,10 +74,10 @@ def find_point(form: Form, backend: BackendLike, deadline: Deadline) -> Floats |
     doubt = None
     for plan in _plans(form):
         query = plan.query
-        if (witness := decision.glance(query, deadline)) is None:
-            outcome = decision.decide(query, backend, deadline)
+        if (witness := branch_and_bound.glance(query, deadline)) is None:
+            outcome = branch_and_bound.decide(query, backend, deadline)
             if outcome.timed_out:
-                raise TimeLimitError(decision.TIME_UP)
+                raise TimeLimitError(branch_and_bound.TIME_UP)
             if outcome.doubt is not None and walk.walkable(query):
                 # No run replays from a sliver too thin for float64, but it is in the set.
                 for cells in plan.cells(deadline):
@@ -142,7 +142,7 @@ def enclosure(form: Form) -> Enclosure:
             box = hull(program.source)
             each = Enclosure.of_boxes(box.lower[None], box.upper[None], enumeration.GENERATORS)
             for step in program.steps[: program.emit + 1]:
-                follow(each, step)
+                each.follow(step)
             for stage in program.output.stages:
                 each.apply(stage)
             found.append(each)

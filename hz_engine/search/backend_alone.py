@@ -7,12 +7,12 @@ from hz_engine.deadline import Deadline
 from hz_engine.errors import TimeLimitError, UndecidedError
 from hz_engine.milp import BackendLike, MILPResult, Status
 from hz_engine.polyhedron import Polyhedron
+from hz_engine.program.milp_model import Model
 from hz_engine.program.steps import Lifted
-from hz_engine.search.attack import Attack
-from hz_engine.search.model import Model
+from hz_engine.search.bounding.unrolling import Unrolling
+from hz_engine.search.points.falsification import Attack
 from hz_engine.search.progress import Listener, Progress
 from hz_engine.search.query import Outcome, Query, Target, Witness, unconfirmed
-from hz_engine.search.unrolling import Unrolling
 
 
 def solve(

@@ -6,9 +6,9 @@ from hz_engine.arrays import Ints
 from hz_engine.deadline import Deadline
 from hz_engine.polyhedron import Polyhedron
 from hz_engine.program.steps import hull
-from hz_engine.search.bounds import Enclosure
+from hz_engine.search.bounding.enclosure import Enclosure
+from hz_engine.search.bounding.separation import Obstacle
 from hz_engine.search.query import Query
-from hz_engine.search.separation import Obstacle, follow
 
 #: Generators kept from one step to the next.
 GENERATORS = 16
@@ -39,7 +39,7 @@ class Lookahead:
             if deadline.passed:
                 break
             step = query.steps[t]
-            follow(enclosure, step)
+            enclosure.follow(step)
             due = proved[live] <= t
             onward = np.ones(live.size, np.bool_)
             if query.targets[t] and due.any():

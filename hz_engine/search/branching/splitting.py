@@ -10,7 +10,7 @@ import numpy as np
 from hz_engine.arrays import Bools, Floats, Ints
 from hz_engine.polyhedron import Polyhedron, faces
 from hz_engine.program.circuit import Circuit, Stage
-from hz_engine.search.cells import Cells
+from hz_engine.search.branching.cells import Cells
 from hz_engine.tolerances import KINK
 
 #: A cell is put back after this many splits, so that bounds get a chance to discard its parts…
@@ -37,9 +37,9 @@ def advance(cells: Cells, kept: int, circuit: Circuit) -> tuple[Cells | None, li
     tags = np.zeros((len(cells), 2))
     tags[:, _TAG] = cells.tags
     errors = KINK * np.maximum.reduceat(np.abs(state), cells.starts)
-    for stage, weights in zip(circuit.stages, circuit.influences, strict=True):
+    for stage, weights in zip(circuit.folded, circuit.influences, strict=True):
         values = stage.before(state)
-        errors = errors.dot(stage.magnitudes) + KINK * np.abs(stage.b)
+        errors = stage.spread(errors) + KINK * stage.magnitudes[1]
         if not stage.bends:
             state = values
             continue
@@ -49,7 +49,7 @@ def advance(cells: Cells, kept: int, circuit: Circuit) -> tuple[Cells | None, li
         if settled is None:
             return None, back
         cells, tags = settled, settled.tags[:, : _ERRORS.start]
-        state = stage.clip(cells.data[:, width:])
+        state = stage.activation(cells.data[:, width:])
     done = cells.carrying(np.concatenate([cells.data[:, :kept], state], axis=1))
     return done.tagged(tags[:, _TAG].astype(np.intp)), back
 
@@ -90,7 +90,7 @@ def _settle(
         return None, np.empty(0)
     cells = Cells.joined(settled)
     least, most = ranges[0] if len(ranges) == 1 else np.concatenate(ranges, axis=1)
-    least, most = stage.clip(least), stage.clip(most)
+    least, most = stage.activation(least), stage.activation(most)
     # What a neuron that rests on its kink passes on is nothing but rounding.
     rise = most - least
     return cells, KINK * np.maximum(most, -least) + rise * (rise <= cells.tags[:, _ERRORS])
@@ -109,14 +109,16 @@ class _Bend:
     def widest(
         cls, least: Floats, most: Floats, errors: Floats, stage: Stage, weights: Floats
     ) -> "_Bend":
-        floors = depths = np.minimum(stage.lower - least, most - stage.lower)
-        if stage.capped:
-            depths = np.maximum(floors, np.minimum(stage.upper - least, most - stage.upper))
+        floors = depths = np.minimum(stage.activation.lower - least, most - stage.activation.lower)
+        if stage.activation.capped:
+            depths = np.maximum(
+                floors, np.minimum(stage.activation.upper - least, most - stage.activation.upper)
+            )
         neurons = ((depths - errors) * weights).argmax(axis=1)
         at = np.arange(neurons.size), neurons
-        depth, error, kinks = depths[at], errors[at], stage.lower[neurons]
-        if stage.capped:
-            kinks = np.where(floors[at] >= depth, kinks, stage.upper[neurons])
+        depth, error, kinks = depths[at], errors[at], stage.activation.lower[neurons]
+        if stage.activation.capped:
+            kinks = np.where(floors[at] >= depth, kinks, stage.activation.upper[neurons])
         return cls(depth > error, neurons, kinks, depth > NOISE * error)
 
 

@@ -10,10 +10,10 @@ from hz_engine.errors import UndecidedError
 from hz_engine.milp import BackendLike, Status
 from hz_engine.polyhedron import Polyhedron, faces
 from hz_engine.program.circuit import Stage
+from hz_engine.program.milp_model import Expression, Model
 from hz_engine.program.steps import Region, Step, hull
-from hz_engine.search.bounds import Enclosure
-from hz_engine.search.enumeration import GENERATORS
-from hz_engine.search.model import Expression, Model
+from hz_engine.search.bounding.enclosure import Enclosure
+from hz_engine.search.branching.enumeration import GENERATORS
 from hz_engine.search.query import Query
 from hz_engine.tolerances import LP_BOUND, ROUNDING, SEPARATION
 
@@ -61,7 +61,7 @@ class Unrolling:
             values = values.above(self.inputs[-1])
             enclosure.append_box(hull(step.noise).lower, hull(step.noise).upper)
         with np.errstate(all="ignore"):
-            for stage in step.circuit.stages:
+            for stage in step.circuit.folded:
                 (lower,), (upper,) = enclosure.apply(stage)
                 values = values.mapped(stage.W, stage.b)
                 if stage.bends:
@@ -84,13 +84,18 @@ class Unrolling:
         self, values: Expression, stage: Stage, lower: Floats, upper: Floats
     ) -> Expression:
         lower, upper = self._narrowed(values, lower, upper)
-        floor, cap = ((lower < kink) & (kink < upper) for kink in (stage.lower, stage.upper))
+        floor, cap = (
+            (lower < kink) & (kink < upper)
+            for kink in (stage.activation.lower, stage.activation.upper)
+        )
         lower, upper = self._tightened(values, lower, upper, floor | cap)
-        if stage.capped:
-            values = self._rectified(values, -1.0, stage.upper, stage.upper - [upper, lower])
-        if stage.floored:
-            bounds = np.minimum([lower, upper], stage.upper) - stage.lower
-            values = self._rectified(values, 1.0, stage.lower, bounds)
+        if stage.activation.capped:
+            values = self._rectified(
+                values, -1.0, stage.activation.upper, stage.activation.upper - [upper, lower]
+            )
+        if stage.activation.floored:
+            bounds = np.minimum([lower, upper], stage.activation.upper) - stage.activation.lower
+            values = self._rectified(values, 1.0, stage.activation.lower, bounds)
         return values
 
     def _rectified(

@@ -15,11 +15,11 @@ from hz_engine.deadline import Deadline
 from hz_engine.polyhedron import Polyhedron, faces
 from hz_engine.program.circuit import Circuit
 from hz_engine.program.steps import hull
-from hz_engine.search.bounds import Enclosure
-from hz_engine.search.cells import Cells
-from hz_engine.search.lookahead import GENERATORS, Lookahead
+from hz_engine.search.bounding.enclosure import Enclosure
+from hz_engine.search.bounding.lookahead import GENERATORS, Lookahead
+from hz_engine.search.branching.cells import Cells
+from hz_engine.search.branching.splitting import advance, clip
 from hz_engine.search.query import Query, Target
-from hz_engine.search.splitting import advance, clip
 from hz_engine.tolerances import SEPARATION, WIDENING
 
 #: A box has 2ᵈ vertices; past this d, boxes and the MILP are the faster tools.

@@ -9,17 +9,17 @@ import numpy as np
 from hz_engine.deadline import Deadline
 from hz_engine.milp import BackendLike
 from hz_engine.program.steps import hull
-from hz_engine.search import share
-from hz_engine.search.attack import Attack
+from hz_engine.search import proved_fraction
+from hz_engine.search.backend_alone import solve
 from hz_engine.search.boxes import Bisection
-from hz_engine.search.covering import coverings
+from hz_engine.search.branching.covering import coverings
+from hz_engine.search.branching.walk import root, walkable
 from hz_engine.search.hunt import Hunt
+from hz_engine.search.points.falsification import Attack
 from hz_engine.search.progress import Listener, Progress
 from hz_engine.search.query import Outcome, Query, Witness
-from hz_engine.search.sharing import Sharing
-from hz_engine.search.solving import solve
-from hz_engine.search.walk import root, walkable
-from hz_engine.search.workers import Workers
+from hz_engine.search.workers.pool import Workers
+from hz_engine.search.workers.sharing import Sharing
 
 logger = logging.getLogger(__name__)
 
@@ -116,7 +116,7 @@ def _walk(
         return Outcome(proved)
     # Cells in doubt are not kept, and of a set with no faces only the box is known.
     known = hunt.doubt is None and query.source is source
-    part = share.outside_cells(source, walk.open_cells()) if known else None
+    part = proved_fraction.outside_cells(source, walk.open_cells()) if known else None
     return Outcome(proved, doubt=TIME_UP, timed_out=True, share=part)
 
 
@@ -158,5 +158,9 @@ def _take_turns(
             return solved
         seconds *= 2
     source = hull(query.source)
-    part = share.outside_boxes(source, boxes.lower, boxes.upper) if query.source is source else None
+    part = (
+        proved_fraction.outside_boxes(source, boxes.lower, boxes.upper)
+        if query.source is source
+        else None
+    )
     return Outcome(proved, doubt=TIME_UP, timed_out=True, share=part)

@@ -10,11 +10,10 @@ from hz_engine.deadline import Deadline
 from hz_engine.errors import UndecidedError
 from hz_engine.program.circuit import Circuit
 from hz_engine.program.steps import hull
-from hz_engine.search.bounds import Enclosure
-from hz_engine.search.cells import Cells
+from hz_engine.search.bounding.enclosure import Enclosure
+from hz_engine.search.branching.cells import Cells
+from hz_engine.search.branching.walk import BROAD, Hit, Walk, root, walkable
 from hz_engine.search.query import Query, Target
-from hz_engine.search.separation import follow
-from hz_engine.search.walk import BROAD, Hit, Walk, root, walkable
 from hz_engine.tolerances import SEPARATION
 
 #: `envelopes` walks for as long as a step has no more vertices than this.
@@ -70,7 +69,7 @@ def envelopes(query: Query, deadline: Deadline) -> Iterator[Enclosure]:
     for step in query.steps:
         deadline.check()
         with np.errstate(all="ignore"):
-            follow(enclosure, step)
+            enclosure.follow(step)
             enclosure.reduce()
             lower, upper = enclosure.box()
             box = next(exact, None)

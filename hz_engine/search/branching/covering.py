@@ -11,10 +11,9 @@ import numpy as np
 
 from hz_engine.arrays import Floats
 from hz_engine.program.steps import hull
-from hz_engine.search.bounds import Enclosure
-from hz_engine.search.lookahead import GENERATORS, Lookahead
+from hz_engine.search.bounding.enclosure import Enclosure
+from hz_engine.search.bounding.lookahead import GENERATORS, Lookahead
 from hz_engine.search.query import Query
-from hz_engine.search.separation import follow
 
 #: A grid has at most this many dimensions and boxes.
 MAX_DIMENSION, MAX_BOXES = 4, 1 << 21
@@ -45,7 +44,7 @@ def _cover(query: Query, lookahead: Lookahead, resolution: int) -> Iterator[int]
             batch = slice(first, first + size)
             with np.errstate(all="ignore"):
                 enclosure = Enclosure.of_boxes(lower[batch], upper[batch], GENERATORS)
-                follow(enclosure, step)
+                enclosure.follow(step)
                 image = np.array(enclosure.box())
                 obstacles = (lookahead.obstacle(hull(each.region)) for each in query.targets[t])
                 clear = all(obstacle.missed_by(enclosure).all() for obstacle in obstacles)

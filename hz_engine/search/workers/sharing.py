@@ -4,9 +4,9 @@ import logging
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 
 from hz_engine.deadline import Deadline
+from hz_engine.search.branching.walk import BATCH, Frontier
 from hz_engine.search.hunt import Hunt, Report, explore
-from hz_engine.search.walk import BATCH, Frontier
-from hz_engine.search.workers import Workers
+from hz_engine.search.workers.pool import Workers
 
 logger = logging.getLogger(__name__)
 

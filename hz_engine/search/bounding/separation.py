@@ -5,8 +5,7 @@ import numpy as np
 from hz_engine.arrays import Bools, Floats
 from hz_engine.polyhedron import Polyhedron
 from hz_engine.program.circuit import Stage
-from hz_engine.program.steps import Step, hull
-from hz_engine.search.bounds import Enclosure
+from hz_engine.search.bounding.enclosure import Enclosure
 from hz_engine.tolerances import ROUNDING, SEPARATION
 
 #: Rounds of the search for an oblique separating plane. More gave under 10% fewer nodes.
@@ -46,13 +45,6 @@ class Obstacle:
             if rest.any():
                 missed[rest] = _separated(enclosure, rest, lower[rest], upper[rest])
         return missed
-
-
-def follow(enclosure: Enclosure, step: Step) -> list[tuple[Floats, Floats]]:
-    """Take the enclosure through a step, and return the bounds on each stage's pre-activations."""
-    if step.noise is not None:
-        enclosure.append_box(hull(step.noise).lower, hull(step.noise).upper)
-    return [enclosure.apply(stage) for stage in step.circuit.stages]
 
 
 @np.errstate(all="ignore")

@@ -1,0 +1,1 @@
+"""Rules that bound what the runs of a node can reach."""

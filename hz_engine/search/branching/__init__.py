@@ -1,0 +1,1 @@
+"""The trees of the search: their nodes, and how those are split."""

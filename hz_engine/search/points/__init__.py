@@ -1,0 +1,1 @@
+"""Looking for good runs, whose scores let nodes be dropped."""

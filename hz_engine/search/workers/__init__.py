@@ -1,0 +1,1 @@
+"""Sharing a search with other processes or machines."""
