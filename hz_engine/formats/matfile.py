@@ -1,4 +1,4 @@
-"""The structure of MATLAB's files of versions 5 to 7, which hold both networks and sets.
+"""The structure of MATLAB's files of versions 5 to 7, which hold networks, sets and matrices.
 
 `scipy.io.loadmat` trusts it: a damaged file can crash the interpreter, or unpack without limit.
 """
@@ -6,9 +6,13 @@
 import struct
 import zlib
 from collections.abc import Iterator
-from typing import Final, TypeAlias
+from typing import Any, Final, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
 
 from hz_engine import limits
+from hz_engine.arrays import Sparse
 from hz_engine.errors import InputError
 
 #: A type of data, and its bytes.
@@ -21,6 +25,7 @@ MATRIX: Final = 14
 SPARSE_CLASS, DENSE_CLASSES, OPAQUE_CLASS, COMPLEX_FLAG = 5, range(6, 16), 17, 0x800
 DAMAGED: Final = "the file is truncated or damaged"
 
+_LOGICAL_FLAG: Final = 0x200
 _COMPRESSED: Final = 15
 _HEADER_BYTES: Final = 128
 
@@ -63,3 +68,33 @@ def elements(data: memoryview, order: str, most: int = -1) -> Iterator[Element]:
             raise InputError(DAMAGED)
         yield kind, data[start : start + size]
         at, most = end, most - 1
+
+
+def numbers(element: Element, order: str, kinds: str) -> NDArray[Any]:
+    """Return an element's numbers, whose type must be of one of numpy's `kinds`."""
+    kind, body = element
+    if kind not in NUMBER_TYPES or np.dtype(NUMBER_TYPES[kind]).kind not in kinds:
+        raise ValueError(f"an element of type {kind} stands where numbers should")
+    return np.frombuffer(body, order + NUMBER_TYPES[kind])
+
+
+def sparse_matrix(flags: int, shape: tuple[int, ...], data: list[Element], order: str) -> Sparse:
+    """Return the matrix in the three elements that follow a sparse array's name."""
+    rows, starts = (numbers(part, order, "iu") for part in data[:2])
+    # MATLAB calls the bytes of a logical matrix doubles. All that it stores are true.
+    values = np.ones(rows.size) if flags & _LOGICAL_FLAG else numbers(data[2], order, "iuf")
+    return from_columns(shape, rows, starts, values)
+
+
+def from_columns(
+    shape: tuple[int, ...], rows: NDArray[Any], starts: NDArray[Any], values: NDArray[Any]
+) -> Sparse:
+    """Return a matrix from its compressed columns, with every index checked."""
+    from scipy import sparse
+
+    count = int(starts[-1]) if starts.size else 0
+    counts = np.diff(starts.astype(np.int64), prepend=0)
+    if starts.size != shape[1] + 1 or counts[0] or counts.min() < 0 or count > values.size:
+        raise ValueError("the columns of a sparse matrix do not fit its entries")
+    places = rows[:count].astype(np.int64), np.arange(shape[1]).repeat(counts[1:])
+    return sparse.coo_array((values[:count].astype(np.float64), places), shape=shape)

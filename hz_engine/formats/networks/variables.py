@@ -1,54 +1,43 @@
 """A network from named arrays, as .mat and .npz files hold them."""
 
-import re
-from typing import Any
-
-import numpy as np
-from numpy.typing import NDArray
-
 from hz_engine.arrays import Floats, matrix, vector
 from hz_engine.errors import InputError, located
+from hz_engine.formats.matrices.workspace import Array, Cells, Struct, Unread, Value, array_of
+from hz_engine.formats.networks import bystanders, candidates
 from hz_engine.formats.networks.chain import Chain
 from hz_engine.networks.activations import Activation
 from hz_engine.networks.network import Network
 
-Variables = dict[str, NDArray[Any]]
-
-_WEIGHTS = ("W", "w", "Ws", "weight", "weights")
-_BIASES = ("b", "bs", "bias", "biases")
 _ACTIVATIONS = ("act_fcns", "act", "activations", "activation_fcns")
 _SCALING = ("X_mean", "X_std", "Y_mean", "Y_std")
-#: NNV writes these beside the weights, whose shapes say the same.
-_REDUNDANT = ("layer_sizes", "number_of_layers", "number_of_inputs", "number_of_outputs")
 
 
-def network_of(variables: Variables, variable: str | None = None) -> Network:
-    left = dict(variables)
-    if variable is not None:
-        if variable not in _WEIGHTS:
-            raise InputError(f"variable is {variable!r}; expected one of {', '.join(_WEIGHTS)}")
-        left = {k: v for k, v in left.items() if k == variable or k not in _WEIGHTS}
-    weights, biases = _layers(left, _WEIGHTS), _layers(left, _BIASES)
-    if not weights or len(weights) != len(biases):
-        raise InputError(
-            f"found {len(weights)} weight matrices and {len(biases)} bias vectors among the "
-            f"variables {list(variables)[:12]}; expected cell arrays W and b (or Ws and bs, or "
-            "weights and biases) of one length, or W0, b0, W1, b1 and so on"
-        )
-    names = _activation_names(left, len(weights))
-    scaling = {name: left.pop(name) for name in _SCALING if name in left}
-    if unknown := [name for name in left if name not in _REDUNDANT]:
-        raise InputError(
-            f"the variable {unknown[0]!r} is not understood, and may change what the network "
-            "computes; fold it into the weights, or save the file without it"
-        )
+def network_of(variables: Struct, variable: str | None = None) -> Network:
+    """Return the one network among the variables, or the one that `variable` names."""
+    found = candidates.find(variables)
+    chosen = candidates.choose(found, variable, variables)
+    struct, prefix = chosen.struct, chosen.prefix
+    weights, biases = chosen.layers(chosen.weights), chosen.layers(chosen.biases)
+    matrices = [matrix(array_of(W, name), name) for name, W in weights.items()]
+    offsets = [vector(array_of(b, name), name) for name, b in biases.items()]
+    matrices, notes = _oriented(matrices, offsets)
+
+    used, names, scaling = [*chosen.weights, *chosen.biases], None, {}
+    if key := next(filter(None, map(chosen.beside, _ACTIVATIONS)), None):
+        names = _activation_names(struct[key], prefix + key, len(matrices))
+        used.append(key)
+    for name in _SCALING:
+        if key := chosen.beside(name):
+            scaling[name] = array_of(struct[key], prefix + key)
+            used.append(key)
     for mean, deviation in (_SCALING[:2], _SCALING[2:]):
         if (mean in scaling) != (deviation in scaling):
             raise InputError(f"only one of {mean} and {deviation} is there; expected both")
+    widths = [matrices[0].shape[1], *(b.size for b in offsets)]
+    taken = {prefix + key for key in used}
+    notes += bystanders.left_out(variables, chosen, found, taken, widths, names)
 
-    offsets = [vector(b, name) for name, b in biases.items()]
-    matrices, notes = _oriented([matrix(W, name) for name, W in weights.items()], offsets)
-    chain = Chain(matrices[0].shape[1])
+    chain = Chain(widths[0])
     chain.notes += notes
     if names is None:
         names = ["relu"] * (len(matrices) - 1) + ["linear"]
@@ -66,46 +55,19 @@ def network_of(variables: Variables, variable: str | None = None) -> Network:
     return chain.network()
 
 
-def _layers(left: Variables, stems: tuple[str, ...]) -> Variables:
-    """Take out one array a layer: the cells of a variable, or variables that are numbered."""
-    for stem in stems:
-        if stem in left:
-            value = left.pop(stem)
-            if value.dtype != object:
-                return {stem: value}
-            return {f"{stem}{{{k}}}": cell for k, cell in enumerate(_cells(value, stem), 1)}
-        numbered = sorted(
-            (int(match[1]), name)
-            for name in left
-            if (match := re.fullmatch(rf"{stem}_?(\d+)", name))
-        )
-        if numbered:
-            first = min(numbered[0][0], 1)
-            if [k for k, _ in numbered] != list(range(first, first + len(numbered))):
-                names = [name for _, name in numbered[:12]]
-                raise InputError(f"found {names}; expected them numbered from 0 or 1 with no gap")
-            return {name: left.pop(name) for _, name in numbered}
-    return {}
-
-
-def _cells(value: NDArray[Any], name: str) -> list[Any]:
-    if sum(length > 1 for length in value.shape) > 1:
-        raise InputError(f"{name} has shape {value.shape}; expected one row or column of cells")
-    return list(value.ravel())
-
-
-def _activation_names(left: Variables, depth: int) -> list[str] | None:
-    key = next((name for name in _ACTIVATIONS if name in left), None)
-    if key is None:
-        return None
-    cells = [np.asarray(cell) for cell in _cells(left.pop(key), key)]
-    if any(cell.dtype.kind not in "US" or cell.size != 1 for cell in cells):
-        raise InputError(f"{key} is not a list of names; expected one such as 'relu' a layer")
-    if len(cells) != depth:
+def _activation_names(value: Value, key: str, depth: int) -> list[str]:
+    names: list[str] = []
+    parts = candidates.cells(value, key) if isinstance(value, Cells) else {key: value}
+    for name, part in parts.items():
+        is_text = isinstance(part, Array) and part.is_text
+        if not is_text and not isinstance(part, Unread):
+            raise InputError(f"{key} is not a list of names; expected one such as 'relu' a layer")
+        names += array_of(part, name).astype(str).ravel().tolist()
+    if len(names) != depth:
         raise InputError(
-            f"{key} names {len(cells)} activations; expected {depth}, the output layer's included"
+            f"{key} names {len(names)} activations; expected {depth}, the output layer's included"
         )
-    return [cell.astype(str).item() for cell in cells]
+    return names
 
 
 def _oriented(weights: list[Floats], biases: list[Floats]) -> tuple[list[Floats], list[str]]:

@@ -101,18 +101,29 @@ def _plant(table: Table, folder: Path) -> LinearPlant | Network:
         return _network(table, "plant", folder)
     require(table, "[plant]", "A", "B")
     if "E" in table and "noise" not in table:
-        raise InputError("[plant] has `E` but no `noise` for it to multiply")
+        raise InputError(
+            "[plant] has `E` but no `noise` for it to multiply"
+            " (for a descriptor model E x⁺ = A x + B u, give E⁻¹A and E⁻¹B)"
+        )
     with located("[plant]"):
-        given: dict[str, Any] = {key: values.numbers(table[key], key) for key in linear}
+        given: dict[str, Any] = {key: values.numbers(table[key], key, folder) for key in linear}
         return LinearPlant.from_continuous(**given) if "dt" in given else LinearPlant(**given)
 
 
 def _controller(table: Table, folder: Path) -> Controller:
     require(table, "[controller]", "network")
     network = _network(table, "controller", folder)
-    limits = _saturation(table["saturation"], network.n_outputs) if "saturation" in table else None
+    limits = None
+    if "saturation" in table:
+        limits = _saturation(table["saturation"], network.n_outputs, folder)
     with located("[controller]"):
-        given = {k: values.numbers(table[k], k) for k in ("C", "d", "scale", "shift") if k in table}
+        given = {
+            key: values.numbers(
+                table[key], key, folder, flatten=key != "C" or network.n_inputs == 1
+            )
+            for key in ("C", "d", "scale", "shift")
+            if key in table
+        }
         if "C" in given and given["C"].ndim == 1 and network.n_inputs > 1:
             raise InputError(f"C is a flat list; expected {network.n_inputs} rows, one an input")
         return Controller(network, limits, **given)
@@ -124,13 +135,15 @@ def _network(table: Table, name: str, folder: Path) -> Network:
         return load_network(file)
 
 
-def _saturation(value: object, n_outputs: int) -> tuple[Floats, Floats]:
+def _saturation(value: object, n_outputs: int, folder: Path) -> tuple[Floats, Floats]:
     name = "controller.saturation"
-    if isinstance(value, dict) and value:
+    if isinstance(value, dict) and value and "file" not in value:
         table = {"lower": -np.inf, "upper": np.inf} | checked(value, name, ("lower", "upper"))
-        lower, upper = (values.numbers(table[k], f"{name}.{k}", infinite=True) for k in table)
+        lower, upper = (
+            values.numbers(table[k], f"{name}.{k}", folder, infinite=True) for k in table
+        )
         return lower, upper
-    limits = values.numbers(value, name, infinite=True)
+    limits = values.numbers(value, name, folder, infinite=True)
     if limits.ndim == 0 and limits >= 0:
         return -limits, limits
     # With two outputs, [1, 2] could as well be a limit for each.

@@ -1,6 +1,7 @@
 """The values of a problem file: numbers, paths and sets."""
 
 import os
+import re
 import unicodedata
 from pathlib import Path
 from typing import Any
@@ -19,8 +20,20 @@ _SET_KEYS = ("lower", "upper", "H", "h", "vertices", "file", "name")
 _SET_FORMS = "{ lower = [...], upper = [...] }, { H, h }, { vertices } or { file }"
 
 
-def numbers(value: Any, name: str, *, infinite: bool = False) -> Floats:
-    """Return a number or nested lists of them. numpy alone would take `true` for 1."""
+def numbers(
+    value: Any, name: str, folder: Path, *, infinite: bool = False, flatten: bool = True
+) -> Floats:
+    """Return a number, nested lists of them, or those in a file.
+
+    Files do not tell a row from a column or a list, so with `flatten` either is a flat list, and
+    a single entry is a number.
+    """
+    if isinstance(value, dict):
+        stored = _stored(value, name, folder, infinite)
+        return stored.squeeze() if flatten and stored.ndim <= 2 else stored
+    if isinstance(value, str) and re.search(r"\.(mat|np[yz]|csv)(\.gz)?$", value.lower()):
+        raise InputError(f'{name} is {described(value)}; write {{ file = "{value[:200]}" }}')
+    # numpy alone would take `true` for 1.
     pending = [value]
     while pending:
         each = pending.pop()
@@ -31,6 +44,24 @@ def numbers(value: Any, name: str, *, infinite: bool = False) -> Floats:
         elif type(each) not in (int, float):
             raise InputError(f"{name} holds {described(each)}; expected numbers")
     return arrays.numbers(value, name, infinite=infinite)
+
+
+def _stored(value: Table, name: str, folder: Path, infinite: bool) -> Floats:
+    from hz_engine.formats.matrices import load_matrix
+
+    table = checked(value, name, ("file", "name"))
+    require(table, name, "file")
+    with located(name):
+        file = path(table["file"], "file", folder)
+        found = load_matrix(file, word(table, "name"), default=name.rpartition(".")[2])
+        return arrays.numbers(found, f"the matrix in {file}", infinite=infinite)
+
+
+def word(table: Table, key: str) -> str | None:
+    """Return the name under a key that may be absent."""
+    if not isinstance(value := table.get(key), str | None):
+        raise InputError(f"{key} is {described(value)}; expected a name in quotes")
+    return value
 
 
 def count(value: object, name: str) -> int:
@@ -80,36 +111,36 @@ def _member(value: object, name: str, dim: int, folder: Path) -> Part:
         if "file" in table:
             return _saved(table, dim, folder)
         if "vertices" in table:
-            return HybridZonotope.from_vertices(_rows(table, "vertices", dim))
-        return _polyhedron(table, dim)
+            return HybridZonotope.from_vertices(_rows(table, "vertices", dim, folder))
+        return _polyhedron(table, dim, folder)
 
 
 def _saved(table: Table, dim: int, folder: Path) -> HybridZonotope:
-    if not isinstance(chosen := table.get("name"), str | None):
-        raise InputError(f"name is {described(chosen)}; expected a name in quotes")
     file = path(table["file"], "file", folder)
-    Z = HybridZonotope.load(file, chosen)
+    Z = HybridZonotope.load(file, word(table, "name"))
     if Z.dim != dim:
         raise InputError(f"the set in {file} has {Z.dim} dimensions; expected {dim}")
     return Z
 
 
-def _polyhedron(table: Table, dim: int) -> Polyhedron:
+def _polyhedron(table: Table, dim: int, folder: Path) -> Polyhedron:
     factors = []
     if "lower" in table:
-        factors.append(Polyhedron.from_box(*(_corner(table, k, dim) for k in ("lower", "upper"))))
+        corners = (_corner(table, key, dim, folder) for key in ("lower", "upper"))
+        factors.append(Polyhedron.from_box(*corners))
     if "H" in table:
-        factors.append(Polyhedron.from_halfspaces(_rows(table, "H", dim), numbers(table["h"], "h")))
+        H, h = _rows(table, "H", dim, folder), numbers(table["h"], "h", folder)
+        factors.append(Polyhedron.from_halfspaces(H, h))
     return meet(*factors) if len(factors) == 2 else factors[0]
 
 
-def _corner(table: Table, key: str, dim: int) -> Floats:
-    corner = numbers(table[key], key, infinite=True)
+def _corner(table: Table, key: str, dim: int, folder: Path) -> Floats:
+    corner = numbers(table[key], key, folder, infinite=True)
     return arrays.vector(corner if corner.ndim else np.full(dim, corner), key, dim, infinite=True)
 
 
-def _rows(table: Table, key: str, dim: int) -> Floats:
-    rows = numbers(table[key], key)
+def _rows(table: Table, key: str, dim: int, folder: Path) -> Floats:
+    rows = numbers(table[key], key, folder)
     if rows.ndim < 2:
         rows = rows.reshape((-1, 1) if dim == 1 else (1, -1))
     return arrays.matrix(rows, key, columns=dim)

@@ -7,7 +7,6 @@ from collections.abc import Iterator
 from typing import Any, BinaryIO
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 
 from hz_engine.errors import InputError
@@ -57,7 +56,7 @@ def _variables(content: bytes, order: str) -> Iterator[tuple[str, Any]]:
         parts = list(matfile.elements(body, order, 6))
         if len(parts) < 3:
             continue
-        flags, _ = _numbers(parts[0], order, "u").tolist()
+        flags, _ = matfile.numbers(parts[0], order, "u").tolist()
         # An object has its name where the others have their shape.
         name = bytes(parts[1 if flags & 0xFF == matfile.OPAQUE_CLASS else 2][1]).decode("latin-1")
         if name in Matrices._fields:
@@ -70,27 +69,13 @@ def _matrix(name: str, flags: int, parts: list[matfile.Element], order: str) -> 
         kind == matfile.SPARSE_CLASS or kind in matfile.DENSE_CLASSES
     ):
         raise InputError(f"{name} is not a matrix of real numbers")
-    shape = tuple(_numbers(parts[1], order, "iu").tolist())
+    shape = tuple(matfile.numbers(parts[1], order, "iu").tolist())
     if len(shape) != 2 or min(shape) < 0:
         raise InputError(f"{name} has shape {shape[:8]}; expected a matrix")
     check_sides(shape, bare.MAX_SIDE)
     if len(parts) != (6 if kind == matfile.SPARSE_CLASS else 4):
         raise ValueError(f"{name} has too few or too many parts")
+    if kind == matfile.SPARSE_CLASS:
+        return matfile.sparse_matrix(flags, shape, parts[3:], order)
     # MATLAB stores whole numbers in the smallest type that holds them.
-    values = _numbers(parts[-1], order, "iuf").astype(np.float64)
-    if kind != matfile.SPARSE_CLASS:
-        return values.reshape(shape, order="F")
-    rows, starts = (_numbers(part, order, "iu").astype(np.int64) for part in parts[3:5])
-    count = starts[-1] if starts.size else 0
-    counts = np.diff(starts, prepend=0)
-    if starts.size != shape[1] + 1 or counts[0] or counts.min() < 0 or count > values.size:
-        raise ValueError(f"the columns of {name} do not fit its entries")
-    columns = np.arange(shape[1]).repeat(counts[1:])
-    return sparse.coo_array((values[:count], (rows[:count], columns)), shape=shape)
-
-
-def _numbers(element: matfile.Element, order: str, kinds: str) -> NDArray[Any]:
-    kind, body = element
-    if kind not in matfile.NUMBER_TYPES or np.dtype(matfile.NUMBER_TYPES[kind]).kind not in kinds:
-        raise ValueError(f"an element of type {kind} stands where numbers should")
-    return np.frombuffer(body, order + matfile.NUMBER_TYPES[kind])
+    return matfile.numbers(parts[3], order, "iuf").astype(np.float64).reshape(shape, order="F")

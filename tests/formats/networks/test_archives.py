@@ -65,5 +65,5 @@ def test_the_unpacked_size_is_limited(tmp_path, monkeypatch):
 
 
 def test_only_a_workspace_takes_a_variable():
-    with pytest.raises(InputError, match="variable=.actor. chooses a network"):
+    with pytest.raises(InputError, match="chooses a network"):
         load_network(EXPORTED / "functional.h5", variable="actor")

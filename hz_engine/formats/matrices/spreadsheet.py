@@ -1,0 +1,190 @@
+"""A matrix in a CSV file, as spreadsheets and people write it. What could be two is refused."""
+
+import csv
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from hz_engine.arrays import Floats
+from hz_engine.errors import InputError
+from hz_engine.formats.matrices.workspace import names
+from hz_engine.formats.text import decode
+
+_TYPED = str.maketrans(
+    {**dict.fromkeys("\u00a0\u2009\u202f", " "), "\u2212": "-", "\u2019": "'"}
+    | dict.fromkeys("\u200b\ufeff\x1a", "")
+)
+#: What stands where a number failed. It is never a label or a comment.
+_FAILED = re.compile(
+    r"#(?:#+$|N/?[AV]\b|[\w/]+[!?])|Err:|[+-]?(?:nan?|n/a|null|none|true|false|pi)$", re.IGNORECASE
+)
+_INFINITE = re.compile(r"([+-]?)(?:inf|infinity|∞)", re.IGNORECASE)
+#: For each decimal mark, a number whose thousands may be set apart.
+_NUMBERS = {
+    mark: re.compile(
+        rf"[+-]?(?:(?:0|[1-9]\d*|[1-9]\d{{0,2}}([{other} '])\d{{3}}(?:\1\d{{3}})*)(?:[{mark}]\d*)?"
+        rf"|[{mark}]\d+)(?:[eE][+-]?\d+)?",
+        re.ASCII,
+    )
+    for mark, other in (".,", ",.")
+}
+
+
+class _Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+def read(content: bytes, name: str | None) -> Floats:
+    """Return the table of numbers, or the column or row that has the label `name`."""
+    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise InputError("this is a workbook, not text; save the sheet as CSV")
+    # Only a label can hold a byte that is not ASCII, so its code page does not matter.
+    lines = decode(content, "replace").translate(_TYPED).split("\n")
+    lines = ["" if _is_comment(line.strip()) else line for line in lines]
+    if declared := re.fullmatch(r'"?sep=(.)"?[,;\t ]*', lines[0], re.IGNORECASE):
+        lines[0] = ""
+    delimiter = declared[1] if declared else _delimiter(lines)
+    header, rows = _table(_rows(lines, delimiter))
+    used = [k for row in rows for k, cell in enumerate(row.cells) if cell]
+    columns, labels = range(min(used), max(used) + 1), []
+    if _has_labels(header, rows, columns):
+        columns, labels = columns[1:], [_cell(row, columns[0]) for row in rows]
+    if total := next((each for each in labels if re.match(r"(?i)(total|sum)\b", each)), None):
+        raise InputError(f"the row {total[:40]!r} is no part of a matrix; remove it")
+    if name is not None:
+        rows, columns = _labelled(name, header, labels, rows, columns)
+    return _numbers(rows, columns, delimiter)
+
+
+def _is_comment(line: str) -> bool:
+    return line.startswith(("#", "%", "//")) and not _FAILED.match(line)
+
+
+def _is_label(cell: str) -> bool:
+    """A label has a letter before any digit; 1/2, $5 and 3 m are numbers gone wrong."""
+    has_letter = re.match(r"[^\w=\ufffd]*(?:[^\W\d]|\ufffd)", cell)
+    return bool(has_letter) and not _FAILED.match(cell) and not _INFINITE.fullmatch(cell)
+
+
+def _delimiter(lines: list[str]) -> str:
+    """Go by the last line of numbers, since a title may hold any sign."""
+    numeric = (line for line in reversed(lines) if re.search(r"(?<![\w.])\.?\d|(?i:\binf)", line))
+    plain = [re.sub(r'"[^"]*"', "0", line).strip(" ") for line in numeric]
+    line = next((each for each in plain if not re.search(r"[^\W\d]{4}", each)), "".join(plain[:1]))
+    line = re.sub(r",\s+", ",", line) if ";" not in line else line
+    if "," in line and "\t" not in line.strip():
+        line = line.strip()
+    return next((sign for sign in ";\t|, " if sign in line), ",")
+
+
+def _rows(lines: list[str], delimiter: str) -> list[_Row]:
+    reader = csv.reader(
+        (f"{line.strip() if delimiter == ' ' else line}\n" for line in lines),
+        delimiter=delimiter,
+        skipinitialspace=True,
+    )
+    try:
+        rows = [_Row(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
+    except csv.Error as error:
+        raise InputError(f"line {reader.line_num} is not CSV: {error}") from None
+    if any(cell.count("\n") > 1 and "\n" in cell for cell in rows[-1].cells):
+        raise InputError("a quotation mark is never closed")
+    return [row for row in rows if any(row.cells)]
+
+
+def _table(rows: list[_Row]) -> tuple[_Row, list[_Row]]:
+    """Return the header, and the rows of numbers without the titles above and the notes below."""
+    numeric = [k for k, row in enumerate(rows) if not all(map(_is_label, filter(None, row.cells)))]
+    if not numeric:
+        raise InputError("the file holds no numbers")
+    first, end = numeric[0], numeric[-1] + 1
+    # Text right below the numbers may be one of them, mistyped.
+    if end < len(rows) and rows[end].line == rows[end - 1].line + 1:
+        end += 1
+    top, below = rows[first], rows[first + 1 : end]
+    # pandas numbers the columns, and leaves the corner empty if it numbers the rows too.
+    counted = [str(k) for k in range(len(top.cells))]
+    if below and len(counted) > 1 and top.cells == ["", *counted[:-1]] and below[0].cells[0]:
+        return top, below
+    if (
+        not first
+        and top.cells == counted
+        and len(below) >= len(counted) > 1
+        and all("." in cell for row in below for cell in row.cells)
+    ):
+        raise InputError(
+            f"line {top.line} may be the numbers of the columns; remove it (in pandas, "
+            "header=False), or write it as 0.0, 1.0 if it is a row of the matrix"
+        )
+    return rows[first - 1] if first else _Row(0, []), rows[first:end]
+
+
+def _cell(row: _Row, column: int) -> str:
+    return row.cells[column] if column < len(row.cells) else ""
+
+
+def _has_labels(header: _Row, rows: list[_Row], columns: range) -> bool:
+    """Say whether the first column names the rows, or counts them under an empty corner."""
+    first = [_cell(row, columns[0]) for row in rows]
+    if len(columns) == 1 or all(map(_is_label, first)):
+        return len(columns) > 1
+    counts = ([str(k + start) for k in range(len(rows))] for start in (0, 1))
+    is_headed = all(_cell(header, k) for k in columns[1:])
+    return is_headed and not _cell(header, columns[0]) and first in counts
+
+
+def _labelled(
+    name: str, header: _Row, labels: list[str], rows: list[_Row], columns: range
+) -> tuple[list[_Row], range]:
+    found = [(rows, range(k, k + 1)) for k in columns if _cell(header, k) == name]
+    found += [([rows[k]], columns) for k, label in enumerate(labels) if label == name]
+    if len(found) != 1:
+        known = [*filter(None, (_cell(header, k) for k in columns)), *labels]
+        raise InputError(
+            f"{len(found)} columns or rows have the label {name!r}, among {names(known)}; "
+            "expected one, or leave out `name` for the whole table"
+        )
+    return found[0]
+
+
+def _numbers(rows: list[_Row], columns: range, delimiter: str) -> Floats:
+    # One file has one decimal mark. Each reading goes on until a cell rules it out.
+    readings: dict[str, list[float]] = {".": [], ",": []}
+    doubt = ""
+    for row in rows:
+        for k in columns:
+            cell = _cell(row, k)
+            values = {mark: x for mark in readings if (x := _number(cell, mark)) is not None}
+            if not values:
+                place = f"line {row.line}, column {k + 1}"
+                raise InputError(f"{place} {_fault(cell, delimiter)}")
+            if len(set(values.values())) > 1 and ("," in cell or delimiter == ";"):
+                doubt = doubt or (
+                    f"line {row.line}, column {k + 1} is {cell!r}, which may be "
+                    f"{values['.']:.10g} or {values[',']:.10g}"
+                )
+            readings = {mark: readings[mark] for mark in values}
+            for mark, value in values.items():
+                readings[mark].append(value)
+    if doubt and len(readings) > 1:
+        raise InputError(f"{doubt}; show another decimal place, and no thousands separator")
+    return np.reshape(next(iter(readings.values())), (len(rows), len(columns)))
+
+
+def _number(cell: str, mark: str) -> float | None:
+    if found := _NUMBERS[mark].fullmatch(cell):
+        value = float((cell.replace(found[1], "") if found[1] else cell).replace(",", "."))
+        return value if abs(value) < np.inf else None
+    return float(f"{found[1]}inf") if (found := _INFINITE.fullmatch(cell)) else None
+
+
+def _fault(cell: str, delimiter: str) -> str:
+    comma = "; with decimal commas, separate the cells with semicolons, or start with a line sep=;"
+    if not cell:
+        return "is empty; expected a number in every cell, 0 too" + comma * (delimiter == ",")
+    if any(_number(cell, mark) is not None for mark in _NUMBERS):
+        return f"is {cell[:40]!r}, but the cells before it have another decimal mark; use one"
+    is_fraction = delimiter == "," and cell.isdigit()
+    return f"is {cell[:40]!r}; expected a plain number, such as -0.5 or 1e-3" + comma * is_fraction
