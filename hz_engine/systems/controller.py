@@ -25,6 +25,8 @@ class Controller:
     d: Floats
     scale: Floats
     shift: Floats
+    #: No C was given, so this is state feedback, whatever outputs the plant has.
+    _sees_state: bool
 
     def __init__(
         self,
@@ -54,6 +56,7 @@ class Controller:
             d=_entries(d, "d", p),
             scale=_entries(scale, "scale", m),
             shift=_entries(shift, "shift", m),
+            _sees_state=C is None,
         )
 
     def __call__(self, x: ArrayLike, sensor_noise: ArrayLike = 0.0) -> Floats:

@@ -100,3 +100,5 @@ def _check_fit(plant: LinearPlant | Network, controller: Controller | None) -> N
             f"the controller's network has {controller.network.n_outputs} outputs;"
             f" B has {plant.n_inputs} columns"
         )
+    if plant._feedthrough is not None and not controller._sees_state:
+        plant._feedthrough.check_unseen(controller.C)

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from hz_engine import arrays
 from hz_engine.arrays import Floats
 from hz_engine.errors import InputError
+from hz_engine.systems.state_space import Feedthrough, check_model, is_continuous
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -24,6 +25,7 @@ class LinearPlant:
     c: Floats
     E: Floats
     dt: float | None
+    _feedthrough: Feedthrough | None
 
     def __init__(
         self, A: ArrayLike, B: ArrayLike, c: ArrayLike | None = None, E: ArrayLike | None = None
@@ -38,6 +40,7 @@ class LinearPlant:
             c=arrays.vector(np.zeros(n) if c is None else c, "c", n),
             E=_columns(np.eye(n) if E is None else E, "E", n),
             dt=None,
+            _feedthrough=None,
         )
 
     @classmethod
@@ -74,24 +77,24 @@ class LinearPlant:
     def from_state_space(cls, model: Any, dt: float | None = None) -> "LinearPlant":
         """Take A and B from a python-control or scipy model. A continuous one needs `dt`.
 
-        The model's C is not read: give it to the `Controller` that sees C x.
+        If the controller sees the model's outputs, give it the model's C. A `ClosedLoop` refuses
+        that where D is not zero. Raises `InputError` for a transfer function, a descriptor model,
+        a delay, or python-control's open timebase, dt=None.
         """
-        if not all(hasattr(model, name) for name in ("A", "B", "dt")):
-            raise InputError(
-                f"the plant is a {type(model).__name__}; expected a LinearPlant, a Network or a"
-                " state-space model"
-            )
-        # Continuous time is dt = 0 in python-control and None in scipy; True is any period.
-        if not model.dt:
+        check_model(model)
+        if is_continuous(model):
             if dt is None:
                 raise InputError(
                     "the state-space model is not in discrete time; give its sampling period with"
                     " LinearPlant.from_state_space(model, dt)"
                 )
-            return cls.from_continuous(model.A, model.B, dt)
-        if dt is not None and model.dt is not True and dt != model.dt:
+            plant = cls.from_continuous(model.A, model.B, dt)
+        elif dt is not None and model.dt is not True and dt != model.dt:
             raise InputError(f"dt is {dt:g}, but the model is already sampled every {model.dt:g}")
-        return cls(model.A, model.B)
+        else:
+            plant = cls(model.A, model.B)
+        vars(plant)["_feedthrough"] = Feedthrough.of(model)
+        return plant
 
     @property
     def n_states(self) -> int:
