@@ -48,6 +48,13 @@ def _dims(_: click.Context, __: click.Parameter, value: str | None) -> tuple[int
     return chosen
 
 
+def _outputs(
+    _: click.Context, __: click.Parameter, values: tuple[str, ...]
+) -> list[str | int] | None:
+    words = [word.strip() for value in values for word in value.split(",")]
+    return [int(word) if re.fullmatch(r"\d{1,9}", word) else word for word in words] or None
+
+
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 backend = click.option("--backend", metavar="NAME", help="The solver; see `hz backends`.")
 time_limit = click.option(
@@ -64,3 +71,13 @@ workers = click.option(
     "--workers", type=click.IntRange(1, 1024), metavar="N", help="Search with N processes."
 )
 scheduler = click.option("--scheduler", metavar="ADDRESS", help="Search on this Dask cluster.")
+variable = click.option(
+    "--variable", metavar="NAME", help="Which network of a .mat or .npz file to read."
+)
+outputs = click.option(
+    "--outputs",
+    metavar="A,B",
+    multiple=True,
+    callback=_outputs,
+    help="The model's outputs to keep, by name or by position from 0.",
+)

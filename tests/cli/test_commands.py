@@ -176,3 +176,19 @@ def test_the_manual_has_every_command_and_option():
         options = {each for p in command.params for each in p.opts if each.startswith("--")}
         assert section
         assert options <= set(re.findall(r"--[a-z-]+", section)), name
+
+
+def test_each_command_chooses_a_network_and_tells_what_is_left_out(hz):
+    np.savez("two.npz", a_W0=[[1, 2]], a_b0=[0], f_W0=[[1], [2]], f_b0=[0, 0])
+    Path("two.toml").write_text(
+        Path("safe.toml").read_text().replace('"net.npz"', '"two.npz"\nvariable = "a"')
+    )
+    Path("p.vnnlib").write_text(
+        "(declare-const X_0 Real)(declare-const Y_0 Real)(declare-const Y_1 Real)"
+        "(assert (<= 0 X_0 1))(assert (>= Y_1 3))"
+    )
+    assert "--variable" in hz("inspect", "two.npz").err
+    assert "outputs: 2" in hz("inspect", "two.npz", "--variable", "f", "--outputs", "0").out
+    assert hz("vnnlib", "two.npz", "p.vnnlib", "--variable=f").out == "unsat\n"
+    assert "outputs has 'v'" in hz("vnnlib", "net.npz", "p.vnnlib", "--outputs=0,v").err
+    assert "Left out: 'f_W0', 'f_b0'" in hz("simulate", "two.toml").err

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
+from scipy.io import savemat
 
 from hz_engine import HybridZonotope, InputError, LimitError, load_problem, save_sets, verify
 from hz_engine.formats.problem.keys import TABLES
@@ -251,3 +252,82 @@ def test_the_manual_has_every_key_and_its_problems_load(load, tmp_path):
     for block in blocks:
         text = block.replace("controller.onnx", "nets/u.npz").replace("model.onnx", "nets/f.npz")
         assert verify(load(text)).verdict in ("safe", "unsafe")
+
+
+STORED = {
+    "A": [[0, 1], [-0.5, 0]],
+    "B": [0.5, 1],
+    "c": [0.1, 0.2],
+    "E": [1, 3],
+    "dt": 0.25,
+    "C": [[1, 2], [0, 1]],
+    "d": [0.5, -0.5],
+    "scale": 2,
+    "shift": 0.1,
+    "saturation": [-1, 2],
+    "vertices": [[0, 0], [1, 0], [0, 1]],
+    "H": [1, 1],
+    "h": 5,
+    "lower": [3, -np.inf],
+    "upper": 4,
+}
+
+
+@pytest.mark.parametrize("suffix", [".mat", ".npz", ".npy", ".csv"])
+def test_every_matrix_may_come_from_a_file(load, tmp_path, suffix):
+    savemat(tmp_path / "all.mat", STORED)
+    np.savez(tmp_path / "all.npz", **STORED)
+    for k, value in enumerate(STORED.values()):
+        np.save(tmp_path / f"{k}.npy", value)
+        np.savetxt(tmp_path / f"{k}.csv", np.atleast_1d(value), delimiter=",")
+    stored = {
+        key: f'{{ file = "{k if suffix in (".npy", ".csv") else "all"}{suffix}" }}'
+        for k, key in enumerate(STORED)
+    }
+
+    def problem(values):
+        lines = [f"{key} = {value}\n" for key, value in values.items()]
+        return load(
+            f"horizon = 1\n[plant]\nnoise = {{ lower = 0, upper = 1 }}\n{''.join(lines[:5])}"
+            f'[controller]\nnetwork = "nets/u.npz"\n{"".join(lines[5:10])}'
+            f"[sets.initial]\n{lines[10]}[sets.unsafe]\n{''.join(lines[11:])}"
+        )
+
+    typed, read = problem(STORED), problem(stored)
+    assert read.system.step(X, [1]).tolist() == typed.system.step(X, [1]).tolist()
+    inside = [holds(read.unsafe, x) for x in ([3, -99], [4, 1], [4, 1.1], [2.9, 0], [4.1, 0])]
+    assert inside == [True, True, False, False, False]
+    assert [holds(read.initial, x) for x in ([0.4, 0.5], [0.6, 0.5])] == [True, False]
+
+
+@pytest.mark.parametrize(
+    ("value", "message"),
+    [
+        ('{ file = "m.mat", name = "N" }', r"A: the matrix in .*m\.mat contains NaN"),
+        ('{ file = "m.mat", name = "F" }', "contains an infinite value"),
+        ('{ file = "m.mat" }', "no variable 'A'; the file holds 'N', 'F'"),
+        ('{ file = "no.csv" }', r"no\.csv: no such file"),
+        ('{ file = "m.mat", nme = "N" }', "did you mean `name`"),
+        ('{ name = "N" }', "needs the key `file`"),
+        ('"m.mat"', r'write \{ file = "m\.mat" \}'),
+        ("[[1, 1], [0, 1]]\nD = 0", "feedthrough"),
+        ("[[1, 1], [0, 1]]\nC = 1", r"it belongs in \[controller\]"),
+        ('[[1, 1], [0, 1]]\nvariable = "W"', "`variable` but no `network`"),
+    ],
+)
+def test_a_wrong_plant_is_named(load, tmp_path, value, message):
+    savemat(tmp_path / "m.mat", {"N": np.nan, "F": np.inf})
+    with pytest.raises(InputError, match=message):
+        load(changed("[[1, 1], [0, 1]]", value))
+
+
+def test_the_choice_of_a_network_and_of_its_outputs(load, tmp_path):
+    np.savez(tmp_path / "two.npz", a_W0=[[1, 2]], a_b0=[0], f_W0=np.eye(2), f_b0=[1, 2])
+    text = changed('"nets/u.npz"', '"two.npz"\nvariable = "a"\noutputs = [0]')
+    network = load(text).system.controller.network
+    assert network([1, 1]).tolist() == [3]
+    assert "'f_W0'" in network.notes[0]
+    learned = load('horizon = 1\n[plant]\nnetwork = "two.npz"\nvariable = "f"')
+    assert learned.system.step([1, 1]).tolist() == [2, 3]
+    with pytest.raises(InputError, match=r"controller\.network: .*outputs has 1"):
+        load(text.replace("outputs = [0]", "outputs = [1]"))

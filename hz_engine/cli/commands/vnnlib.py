@@ -22,6 +22,8 @@ RESERVE = 0.2
 @click.command(cls=options.Command)
 @click.argument("network_path", metavar="NETWORK")
 @click.argument("property_path", metavar="PROPERTY")
+@options.variable
+@options.outputs
 @options.time_limit
 @options.backend
 @options.workers
@@ -29,6 +31,8 @@ RESERVE = 0.2
 def vnnlib(
     network_path: str,
     property_path: str,
+    variable: str | None,
+    outputs: list[str | int] | None,
     time_limit: float | None,
     backend: str | None,
     workers: int | None,
@@ -45,7 +49,8 @@ def vnnlib(
         from hz_engine import load_network, load_vnnlib, verify_network
         from hz_engine.errors import located
 
-        network, question = load_network(network_path), load_vnnlib(property_path)
+        network = load_network(network_path, variable=variable, outputs=outputs)
+        question = load_vnnlib(property_path)
         files.tell_notes(network_path, network)
         with pool(workers, scheduler) as where, located(property_path):
             return verify_network(

@@ -46,12 +46,12 @@ def _level4(content: bytes) -> Struct:
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)
         found = loadmat(io.BytesIO(content))
-    return {
-        name: workspace.COMPLEX
-        if value.dtype.kind == "c"
-        else Array(value.shape, getattr(value, "toarray", value.view), value.dtype.kind == "U")
-        for name, value in found.items()
-    }
+    variables: Struct = {}
+    for name, value in found.items():
+        load = value.view if isinstance(value, np.ndarray) else value.toarray
+        array = Array(value.shape, load, is_text=value.dtype.kind == "U")
+        variables[name] = workspace.COMPLEX if value.dtype.kind == "c" else array
+    return variables
 
 
 class _Level5:
@@ -137,7 +137,7 @@ class _Level5:
 
     def _text(self, shape: tuple[int, ...], element: Element) -> NDArray[Any]:
         kind, body = element
-        if kind == _UTF8:
+        if kind == _UTF8 or not body:
             codes = np.array([ord(each) for each in bytes(body).decode(errors="replace")], int)
         else:
             codes = np.frombuffer(body, f"{self._order}u{_CHARACTER_BYTES[kind]}")

@@ -2,9 +2,11 @@
 
 import io
 import math
+from typing import Any
 
 import numpy as np
 from numpy.lib import format as npy
+from numpy.typing import NDArray
 
 from hz_engine.errors import InputError, located
 from hz_engine.formats.matrices import workspace
@@ -38,7 +40,7 @@ def read_array(content: bytes) -> Value:
     if dtype.kind not in "biufUS":
         return workspace.COMPLEX if dtype.kind == "c" else Unread(f"of type {str(dtype)[:60]}")
     if math.prod(shape) * dtype.itemsize != len(content) - stream.tell():
-        raise InputError(f"it is cut short, or holds more than one array of shape {shape}")
+        raise InputError(f"it is cut short, or holds more than its array of shape {shape}")
     return Array(
         shape,
         lambda: np.asarray(npy.read_array(io.BytesIO(content), allow_pickle=False)),
@@ -55,7 +57,7 @@ def sparse_matrix(variables: Struct) -> Array | None:
     parts = {name: workspace.array_of(value, name) for name, value in variables.items()}
     kind, shape = parts["format"].astype(str).item(), tuple(parts["shape"].tolist())
 
-    def load() -> np.ndarray:
+    def load() -> NDArray[Any]:
         if kind == "coo":
             places = parts["coords"] if "coords" in parts else (parts["row"], parts["col"])
             matrix = sparse.coo_array((parts["data"], tuple(places)), shape)

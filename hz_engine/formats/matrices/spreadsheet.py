@@ -14,6 +14,7 @@ from hz_engine.formats.text import decode
 _TYPED = str.maketrans(
     {**dict.fromkeys("\u00a0\u2009\u202f", " "), "\u2212": "-", "\u2019": "'"}
     | dict.fromkeys("\u200b\ufeff\x1a", "")
+    | {chr(ord(sign) + 0xFEE0): sign for sign in "0123456789+-."}  # Full-width forms.
 )
 #: What stands where a number failed. It is never a label or a comment.
 _FAILED = re.compile(
@@ -48,9 +49,11 @@ def read(content: bytes, name: str | None) -> Floats:
     delimiter = declared[1] if declared else _delimiter(lines)
     header, rows = _table(_rows(lines, delimiter))
     used = [k for row in rows for k, cell in enumerate(row.cells) if cell]
-    columns, labels = range(min(used), max(used) + 1), []
-    if _has_labels(header, rows, columns):
-        columns, labels = columns[1:], [_cell(row, columns[0]) for row in rows]
+    span = range(min(used), max(used) + 1)
+    texts = [k for k in span if _is_text(header, rows, k, span)]
+    if not (columns := [k for k in span if k not in texts]):
+        raise InputError("the file holds no numbers")
+    labels = [_cell(row, texts[0]) for row in rows] if texts else []
     if total := next((each for each in labels if re.match(r"(?i)(total|sum)\b", each)), None):
         raise InputError(f"the row {total[:40]!r} is no part of a matrix; remove it")
     if name is not None:
@@ -59,13 +62,15 @@ def read(content: bytes, name: str | None) -> Floats:
 
 
 def _is_comment(line: str) -> bool:
-    return line.startswith(("#", "%", "//")) and not _FAILED.match(line)
+    return line.startswith(("#", "%", "//", "```")) and not _FAILED.match(line)
 
 
 def _is_label(cell: str) -> bool:
-    """A label has a letter before any digit; 1/2, $5 and 3 m are numbers gone wrong."""
-    has_letter = re.match(r"[^\w=\ufffd]*(?:[^\W\d]|\ufffd)", cell)
-    return bool(has_letter) and not _FAILED.match(cell) and not _INFINITE.fullmatch(cell)
+    """A label has a letter before any digit, or is a unit; 1/2, $5 and 3 m are numbers gone wrong."""
+    is_word = re.match(
+        r"[^\w=\ufffd]*(?:1/)?(?:[^\W\d]|\ufffd)|[\[(]?[%°$€£][\])]?$|[\[(][-1][\])]$", cell
+    )
+    return bool(is_word) and not _FAILED.match(cell) and not _INFINITE.fullmatch(cell)
 
 
 def _delimiter(lines: list[str]) -> str:
@@ -89,7 +94,7 @@ def _rows(lines: list[str], delimiter: str) -> list[_Row]:
         rows = [_Row(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
     except csv.Error as error:
         raise InputError(f"line {reader.line_num} is not CSV: {error}") from None
-    if any(cell.count("\n") > 1 and "\n" in cell for cell in rows[-1].cells):
+    if sum(line.count('"') for line in lines) % 2 and any("\n" in each for each in rows[-1].cells):
         raise InputError("a quotation mark is never closed")
     return [row for row in rows if any(row.cells)]
 
@@ -118,27 +123,30 @@ def _table(rows: list[_Row]) -> tuple[_Row, list[_Row]]:
             f"line {top.line} may be the numbers of the columns; remove it (in pandas, "
             "header=False), or write it as 0.0, 1.0 if it is a row of the matrix"
         )
-    return rows[first - 1] if first else _Row(0, []), rows[first:end]
+    # A title has fewer cells than the header, and the units come below it.
+    header = max(rows[:first], key=lambda row: sum(map(bool, row.cells)), default=_Row(0, []))
+    return header, rows[first:end]
 
 
 def _cell(row: _Row, column: int) -> str:
     return row.cells[column] if column < len(row.cells) else ""
 
 
-def _has_labels(header: _Row, rows: list[_Row], columns: range) -> bool:
-    """Say whether the first column names the rows, or counts them under an empty corner."""
-    first = [_cell(row, columns[0]) for row in rows]
-    if len(columns) == 1 or all(map(_is_label, first)):
-        return len(columns) > 1
+def _is_text(header: _Row, rows: list[_Row], column: int, span: range) -> bool:
+    """Say whether a column names the rows, remarks on them, or counts them under no heading."""
+    cells = [_cell(row, column) for row in rows]
+    heading = _cell(header, column)
+    if column != span[0] or len(span) == 1:
+        return bool(heading) and any(cells) and all(map(_is_label, filter(None, cells)))
     counts = ([str(k + start) for k in range(len(rows))] for start in (0, 1))
-    is_headed = all(_cell(header, k) for k in columns[1:])
-    return is_headed and not _cell(header, columns[0]) and first in counts
+    is_index = not heading and all(_cell(header, k) for k in span[1:])
+    return all(map(_is_label, cells)) or (is_index and cells in counts)
 
 
 def _labelled(
-    name: str, header: _Row, labels: list[str], rows: list[_Row], columns: range
-) -> tuple[list[_Row], range]:
-    found = [(rows, range(k, k + 1)) for k in columns if _cell(header, k) == name]
+    name: str, header: _Row, labels: list[str], rows: list[_Row], columns: list[int]
+) -> tuple[list[_Row], list[int]]:
+    found = [(rows, [k]) for k in columns if _cell(header, k) == name]
     found += [([rows[k]], columns) for k, label in enumerate(labels) if label == name]
     if len(found) != 1:
         known = [*filter(None, (_cell(header, k) for k in columns)), *labels]
@@ -149,7 +157,7 @@ def _labelled(
     return found[0]
 
 
-def _numbers(rows: list[_Row], columns: range, delimiter: str) -> Floats:
+def _numbers(rows: list[_Row], columns: list[int], delimiter: str) -> Floats:
     # One file has one decimal mark. Each reading goes on until a cell rules it out.
     readings: dict[str, list[float]] = {".": [], ",": []}
     doubt = ""

@@ -34,7 +34,7 @@ class Cells:
     brackets: str = "{}"
 
     def named(self, name: str) -> dict[str, "Value"]:
-        left, right = self.brackets
+        left, right = self.brackets[0], self.brackets[1]
         return {f"{name}{left}{k}{right}": item for k, item in enumerate(self.items, 1)}
 
 

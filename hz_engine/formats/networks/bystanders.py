@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from hz_engine.errors import InputError
 from hz_engine.formats.matrices import workspace
 from hz_engine.formats.matrices.workspace import Array, Cells, Struct, Unread, Value
-from hz_engine.formats.networks.candidates import Candidate, words
+from hz_engine.formats.networks.candidates import ACTIVATIONS, Candidate, words
 
 #: NNV writes these beside the weights, whose shapes say the same.
 _REDUNDANT = ("layer_sizes", "number_of_layers", "number_of_inputs", "number_of_outputs")
@@ -19,7 +19,7 @@ _ELSEWHERE = frozenset(
 _SCALING = re.compile(
     r"scal(?!ar)|norm|mean|std|standardi|offset|gain|shift|minmax|whiten|clip|clamp|slope|leak|skip"
     r"|\bbn\b|\b(?:in|input|out|output|obs|action|y)s? ?(?:min|max|range|mu|sigma|var|low|high)"
-    r"|\b(?:min|max|range)s? ?(?:in|input|out|output|obs|action)s?\b|\b(?:means|ranges|mins|maxes)\b"
+    r"|\b(?:min|max|range)s? ?(?:in|input|out|output|obs|action)s?\b|\b(?:ranges|mins|maxes)\b"
 )
 _MOMENT = re.compile(r"\b[xy]? ?(?:mu|sigma|sig|sd|var|variance|avg|center|centre) ?[xy]?\b")
 _ACTIVATION = re.compile(r"activ(?!e)|\bacts?\b|actf|transfer ?f|nonlinearit")
@@ -27,7 +27,8 @@ _OUTPUT = re.compile(r"out|last|final")
 # This one keeps the case, since B is the plant's, and w is its noise.
 _LAYER = re.compile(
     r"\b(?:W|Ws|IW|LW|bs|weights?|bias|biases|kernel)\b"
-    r"|\b[Wwb] ?(?:\d+|in|out|output|hidden|last|final|[oh])\b|\b(?:out|output|last|final) [wb]\b"
+    r"|\b[Wwb] ?(?:[1-9]\d*|in|out|output|hidden|last|final|[oh])\b"
+    r"|\b(?:out|output|last|final) [wb]\b"
 )
 _FUNCTIONS = re.compile(
     r"tanh|tansig|logsig|sigmoid|logistic|soft(?:max|plus|sign)|[gsc]?elu|silu|swish|mish|radbas"
@@ -84,7 +85,8 @@ def _belongs(name: str, rival: Candidate, chosen: Candidate) -> bool:
     key = name.removeprefix(rival.prefix)
     if rival.tag and rival.tag != chosen.tag and set(rival.tag) <= set(words(key)):
         return True
-    return key.partition("{")[0] in rival.weights + rival.biases
+    own = [*rival.weights, *rival.biases, *(ACTIVATIONS if rival.prefix != chosen.prefix else ())]
+    return key.partition("{")[0] in own
 
 
 def _role(name: str, value: Value, widths: list[int], activations: list[str] | None) -> str | None:
@@ -117,7 +119,10 @@ def _differs(spoken: str, value: Array, activations: list[str] | None) -> bool:
     """Say whether a text names a function other than the one that the network has there."""
     if value.size > workspace.MOST_CELLS:
         return False
-    texts = {text.strip().lower() for text in value.load().astype(str).ravel().tolist()}
+    try:
+        texts = {text.strip().lower() for text in value.load().astype(str).ravel().tolist()}
+    except ValueError:  # It is in some other encoding, which no function's name needs.
+        return bool(_ACTIVATION.search(spoken))
     if not _ACTIVATION.search(spoken):
         texts = set(filter(_FUNCTIONS.fullmatch, texts))
     *hidden, last = [each.strip().lower() for each in activations or ["relu", "linear"]]

@@ -10,6 +10,7 @@ from hz_engine.formats.matrices.workspace import Array, Cells, Struct, Unread, n
 #: Each word for weights, and the word for biases that goes best with it.
 WEIGHTS = {"W": "b", "w": "b", "Ws": "bs", "weight": "bias", "weights": "biases"}
 BIASES = ("b", "bs", "bias", "biases")
+ACTIVATIONS = ("act_fcns", "act", "activations", "activation_fcns")
 
 
 def words(name: str) -> list[str]:
@@ -35,7 +36,7 @@ class Candidate:
         return self.prefix + self.weights[0]
 
     def answers_to(self, name: str) -> bool:
-        others = (self.prefix[:-1], self.prefix + "_".join(self.tag), self.name.rstrip("_01"))
+        others = (self.prefix + "_".join(self.tag), self.name.rstrip("_01"))
         return bool(name) and (name in others or self.prefix.startswith(f"{name}."))
 
     def beside(self, name: str) -> str | None:
@@ -51,7 +52,7 @@ class Candidate:
         if isinstance(first, Cells):
             return cells(first, name)
         numbers = [_parsed(key, self.struct)[2] for key in keys]
-        if numbers != [None] and numbers not in (list(range(k, k + len(keys))) for k in (0, 1)):
+        if numbers not in ([None], list(range(len(keys))), list(range(1, len(keys) + 1))):
             raise InputError(f"found {names(keys)}; expected them numbered from 0 or 1 with no gap")
         return {self.prefix + key: self.struct[key] for key in keys}
 
@@ -78,6 +79,7 @@ def choose(found: list[Candidate], variable: str | None, variables: Struct) -> C
         raise InputError(_why_none(variables))
     if variable is not None:
         chosen = [each for each in found if each.name == variable]
+        chosen = chosen or [each for each in found if each.prefix == f"{variable}."]
         chosen = chosen or [each for each in found if each.answers_to(variable)]
         if not chosen:
             there = names(each.name for each in found)

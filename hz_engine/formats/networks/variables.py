@@ -8,7 +8,6 @@ from hz_engine.formats.networks.chain import Chain
 from hz_engine.networks.activations import Activation
 from hz_engine.networks.network import Network
 
-_ACTIVATIONS = ("act_fcns", "act", "activations", "activation_fcns")
 _SCALING = ("X_mean", "X_std", "Y_mean", "Y_std")
 
 
@@ -23,7 +22,7 @@ def network_of(variables: Struct, variable: str | None = None) -> Network:
     matrices, notes = _oriented(matrices, offsets)
 
     used, names, scaling = [*chosen.weights, *chosen.biases], None, {}
-    if key := next(filter(None, map(chosen.beside, _ACTIVATIONS)), None):
+    if key := next(filter(None, map(chosen.beside, candidates.ACTIVATIONS)), None):
         names = _activation_names(struct[key], prefix + key, len(matrices))
         used.append(key)
     for name in _SCALING:

@@ -9,8 +9,9 @@ import numpy as np
 from hz_engine.arrays import Floats
 from hz_engine.errors import InputError, located
 from hz_engine.formats.networks import load_network
+from hz_engine.formats.networks.archives import without_gz
 from hz_engine.formats.problem import syntax, values
-from hz_engine.formats.problem.keys import TABLES, Table, checked, described, require
+from hz_engine.formats.problem.keys import NETWORK_KEYS, TABLES, Table, checked, described, require
 from hz_engine.formats.text import read_bytes
 from hz_engine.limits import TEXT_BYTES
 from hz_engine.networks.network import Network
@@ -29,7 +30,8 @@ def load_problem(path: str | os.PathLike[str]) -> Problem:
     Raises `InputError`, naming the file and the key, for anything that is missing, unknown or of
     the wrong shape, and `LimitError` past the limits on size.
     """
-    if (suffix := Path(path).suffix.lower()) in (".onnx", ".h5", ".keras", ".nnet", ".vnnlib"):
+    suffix = without_gz(Path(path)).suffix.lower()
+    if suffix in (".onnx", ".h5", ".keras", ".nnet", ".vnnlib"):
         raise InputError(f"{path}: is a {suffix} file; expected a problem file, in TOML")
     content = read_bytes(path, TEXT_BYTES)
     with located(path):
@@ -91,7 +93,7 @@ def _system(top: Table, folder: Path) -> ClosedLoop:
 
 
 def _plant(table: Table, folder: Path) -> LinearPlant | Network:
-    linear = [key for key in table if key not in ("network", "noise")]
+    linear = [key for key in table if key not in (*NETWORK_KEYS, "noise")]
     if "network" in table:
         if linear:
             raise InputError(
@@ -99,6 +101,8 @@ def _plant(table: Table, folder: Path) -> LinearPlant | Network:
                 " and a controller's network belongs in [controller]"
             )
         return _network(table, "plant", folder)
+    if stray := next((key for key in NETWORK_KEYS if key in table), None):
+        raise InputError(f"[plant] has `{stray}` but no `network` for it to choose from")
     require(table, "[plant]", "A", "B")
     if "E" in table and "noise" not in table:
         raise InputError(
@@ -131,8 +135,12 @@ def _controller(table: Table, folder: Path) -> Controller:
 
 def _network(table: Table, name: str, folder: Path) -> Network:
     file = values.path(table["network"], f"{name}.network", folder)
+    if isinstance(table.get("outputs"), dict):
+        raise InputError(f"{name}.outputs is a table; expected a list of names or of positions")
     with located(f"{name}.network"):
-        return load_network(file)
+        return load_network(
+            file, variable=values.word(table, "variable"), outputs=table.get("outputs")
+        )
 
 
 def _saturation(value: object, n_outputs: int, folder: Path) -> tuple[Floats, Floats]:

@@ -8,11 +8,13 @@ from hz_engine.errors import InputError
 
 Table: TypeAlias = dict[str, Any]
 
+#: A network's file, and what to take from it.
+NETWORK_KEYS: Final = ("network", "variable", "outputs")
 #: The keys of each table; "" is the top of the file.
 TABLES: Final = {
     "": ("horizon", "steps", "plant", "controller", "sets"),
-    "plant": ("A", "B", "c", "E", "dt", "network", "noise"),
-    "controller": ("network", "saturation", "C", "d", "scale", "shift", "noise"),
+    "plant": ("A", "B", "c", "E", "dt", *NETWORK_KEYS, "noise"),
+    "controller": (*NETWORK_KEYS, "saturation", "C", "d", "scale", "shift", "noise"),
     "sets": ("domain", "initial", "unsafe", "target", "safe", "goal"),
 }
 # Other tools' words, which no likeness of spelling would find.
@@ -36,6 +38,11 @@ _SYNONYMS: Final = {
     "ub": "upper",
     "path": "file",
     "points": "vertices",
+}
+# Parts of other tools' models. The key with the nearest spelling would mean something else.
+_UNSUPPORTED: Final = {
+    "D": "feedthrough, the D of y = C x + D u, is not supported (`d` is a constant offset)",
+    "delay": "a delay is not supported; add states that hold the delayed values",
 }
 #: The least likeness of spelling, from 0 to 1, at which a key is offered as the one meant.
 _ALIKE: Final = 0.55
@@ -69,6 +76,8 @@ def described(value: object) -> str:
 
 
 def _advice(key: str, known: Sequence[str]) -> str:
+    if key in _UNSUPPORTED:
+        return _UNSUPPORTED[key]
     # The keys of this table come first, and so win a tie.
     candidates = [*known, *(each for keys in TABLES.values() for each in keys)]
     nearest = max(candidates, key=lambda each: _likeness(key, each, each in known))
@@ -89,6 +98,8 @@ def _advice(key: str, known: Sequence[str]) -> str:
 
 
 def _likeness(typed: str, key: str, here: bool) -> float:
+    if typed == key and not here:
+        return 1.1  # The controller's `C` is not a mistyped `c`.
     typed, key = typed.lower(), key.lower()
     if key in (typed, _SYNONYMS.get(typed)):
         return 1.0

@@ -9,14 +9,7 @@ from scipy.io import savemat
 from hz_engine import limits
 from hz_engine.errors import InputError, LimitError
 from hz_engine.formats.networks import load_network
-
-
-def cells(*arrays):
-    row = np.empty(len(arrays), dtype=object)
-    for k, array in enumerate(arrays):
-        row[k] = array
-    return row
-
+from tests.workspaces import cells
 
 W = cells(np.array([[1.0, -1], [2, 0], [0, 1]]), np.array([[1.0, 1, -4]]))
 B = cells(np.array([0, -1, 0.5]), np.array([1.0]))
@@ -60,12 +53,12 @@ def test_numbered_layers_are_in_numeric_order_and_assumptions_are_logged(tmp_pat
     ("suffix", "variables", "message"),
     [
         (".mat", {"W": W, "b": B, "output_scale": 11}, "'output_scale' is not understood"),
-        (".mat", {"W": W, "b": B, "Ws": W}, "'Ws' is not understood"),
+        (".mat", {"W": W, "b": B, "Ws": W}, "2 networks, with the weights 'W', 'Ws'"),
         (".mat", {"W": W, "b": B, "X_mean": [0, 0]}, "X_std"),
         (".mat", {"W": W, "b": B, "act": ["relu", "tansig"]}, "layer 2.*'tansig'"),
         (".mat", {"W": W, "b": B, "act": "relu"}, "names 1 activations; expected 2"),
         (".mat", {"W": W}, "0 bias vectors"),
-        (".mat", {"net": {"W": W}}, "'net' is a struct"),
+        (".mat", {"net": {"W": W}}, "0 bias vectors among 'net'"),
         (".mat", {"W": 1j, "b": 0}, "'W' is complex"),
         (".npz", {"W0": W[0], "b0": B[0], "W2": W[1], "b2": B[1]}, "no gap"),
         (".npz", {"W": W, "b": B}, "pickled"),
