@@ -93,7 +93,7 @@ def from_columns(
     from scipy import sparse
 
     count = int(starts[-1]) if starts.size else 0
-    counts: NDArray[np.int64] = np.diff(starts.astype(np.int64), prepend=0)
+    counts = np.diff(starts.astype(np.int64), prepend=0).astype(np.intp)
     if starts.size != shape[1] + 1 or counts[0] or counts.min() < 0 or count > values.size:
         raise ValueError("the columns of a sparse matrix do not fit its entries")
     places = rows[:count].astype(np.int64), np.arange(shape[1]).repeat(counts[1:])

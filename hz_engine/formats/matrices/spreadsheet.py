@@ -20,6 +20,10 @@ _TYPED = str.maketrans(
 _FAILED = re.compile(
     r"#(?:#+$|N/?[AV]\b|[\w/]+[!?])|Err:|[+-]?(?:nan?|n/a|null|none|true|false|pi)$", re.IGNORECASE
 )
+_WORD = re.compile(
+    r"[^\w=\ufffd]*(?:1/)?(?:[^\W\d]|\ufffd)"
+    r"|[\[(]?[%°$€£][\])]?$|[\[(][-1][\])]$"  # %, [°], [-] and (1) are units too.
+)
 _INFINITE = re.compile(r"([+-]?)(?:inf|infinity|∞)", re.IGNORECASE)
 #: For each decimal mark, a number whose thousands may be set apart.
 _NUMBERS = {
@@ -67,10 +71,7 @@ def _is_comment(line: str) -> bool:
 
 def _is_label(cell: str) -> bool:
     """A label has a letter before any digit, or is a unit; 1/2, $5 and 3 m are numbers gone wrong."""
-    is_word = re.match(
-        r"[^\w=\ufffd]*(?:1/)?(?:[^\W\d]|\ufffd)|[\[(]?[%°$€£][\])]?$|[\[(][-1][\])]$", cell
-    )
-    return bool(is_word) and not _FAILED.match(cell) and not _INFINITE.fullmatch(cell)
+    return bool(_WORD.match(cell)) and not _FAILED.match(cell) and not _INFINITE.fullmatch(cell)
 
 
 def _delimiter(lines: list[str]) -> str:
