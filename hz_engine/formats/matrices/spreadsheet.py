@@ -70,7 +70,7 @@ def _is_comment(line: str) -> bool:
 
 
 def _is_label(cell: str) -> bool:
-    """A label has a letter before any digit, or is a unit; 1/2, $5 and 3 m are numbers gone wrong."""
+    """A label is a unit, or has a letter before any digit; 1/2, $5 and 3 m are failed numbers."""
     return bool(_WORD.match(cell)) and not _FAILED.match(cell) and not _INFINITE.fullmatch(cell)
 
 
