@@ -7,13 +7,12 @@ import numpy as np
 from hz_engine import polyhedron
 from hz_engine.errors import LimitError
 from hz_engine.polyhedron import Polyhedron
-from hz_engine.program import compiling
 from hz_engine.sets.geometry.leaves import Budget
 from hz_engine.sets.geometry.pieces import all_pieces
 from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap
 from hz_engine.sets.operations import differences, identities
 from hz_engine.sets.operations.differences import Faces
-from hz_engine.systems.regions import SetLike, parts
+from hz_engine.systems.regions import SetLike, by_faces
 
 MAX_PARTS = 20_000
 
@@ -23,15 +22,9 @@ def outside(value: SetLike, dim: int, budget: Budget) -> tuple[list[Polyhedron],
 
     The flag says whether they have seams: points outside the set that are in no interior.
     """
-    members: list[Polyhedron] = []
-    faceless: list[HybridZonotope] = []
-    for member in parts(value):
-        if isinstance(member, Polyhedron):
-            members.append(member)
-        elif (known := compiling.polyhedra(unwrap(member).description)) is not None:
-            members += known
-        else:
-            faceless.append(member)
+    given = list(by_faces(value))
+    members = [each for each in given if isinstance(each, Polyhedron)]
+    faceless = [each for each in given if isinstance(each, HybridZonotope)]
     space = [polyhedron.box(np.full(dim, -np.inf), np.full(dim, np.inf))]
     pieces = [each for Z in faceless for each in differences.faces_of(unwrap(Z), budget)]
     if len(pieces) < 2:

@@ -1,7 +1,8 @@
 """Exact backward and forward reachable sets: Theorem 2 and its recursion."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import overload
 
 import numpy as np
@@ -26,26 +27,31 @@ from hz_engine.systems import outlines
 from hz_engine.systems.loop import ClosedLoop
 from hz_engine.systems.outlines import MAX_PIECES, Outline
 from hz_engine.systems.problem import step_count
-from hz_engine.systems.regions import SetLike, bounded, checked, within
+from hz_engine.systems.regions import SetLike, bounded, checked, if_bounded, within
 from hz_engine.systems.wiring import Wiring
+
+_NEVER = Deadline()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ReachableSets(Sequence[HybridZonotope]):
     """The sets of steps 0, 1, …, T. They share their blocks."""
 
-    _sets: tuple[HybridZonotope, ...]
-    _shortcut: outlines.Shortcut | None
+    #: The first `_count` of these are its sets. The list is shared with those of later steps.
+    _sets: list[HybridZonotope]
+    _count: int
+    _shortcut: Callable[[int], outlines.Shortcut | None]
 
     @overload
     def __getitem__(self, index: int) -> HybridZonotope: ...
     @overload
     def __getitem__(self, index: slice) -> Sequence[HybridZonotope]: ...
     def __getitem__(self, index: int | slice) -> HybridZonotope | Sequence[HybridZonotope]:
-        return self._sets[index]
+        steps = range(self._count)[index]
+        return self._sets[steps] if isinstance(steps, int) else tuple(self._sets[t] for t in steps)
 
     def __len__(self) -> int:
-        return len(self._sets)
+        return self._count
 
     def __repr__(self) -> str:
         return f"ReachableSets(steps={len(self) - 1}, last={self[-1]!r})"
@@ -62,7 +68,9 @@ class ReachableSets(Sequence[HybridZonotope]):
         Raises `LimitError` at a step with more than `limit` pieces, and `TimeLimitError`.
         """
         budget = Budget.checked(backend, time_limit, limit)
-        return outlines.outlines([unwrap(Z) for Z in self._sets[1:]], self._shortcut, budget)
+        return outlines.outlines(
+            [unwrap(Z) for Z in self[1:]], self._shortcut(len(self) - 1), budget
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,36 +114,75 @@ def backward_sets(
     Of an unbounded target, P₀ is the part in a box that holds the domain and its successors.
     `encoding`, `alpha` and `beta` are those of `graph`.
     """
-    arrays.check_type(system, ClosedLoop, "system")
-    steps, options = step_count(steps, "steps"), Options.checked(encoding, alpha, beta)
-    X, wiring = unwrap(bounded(domain, "domain", system.dim)), Wiring.of(system)
-    step, enclosure = wiring.step, shortcuts.enclosure(X)
-    transition = Transition.over(wiring, X, enclosure, options)
-    members = checked(target, "target", system.dim)
-    sets = [unwrap(within(members, _around(enclosure, step)))]
-    noise = None if wiring.noise is None else unwrap(wiring.noise).description
-    for _ in range(steps):
-        known = Preimage(X.description, step.circuit, noise, sets[-1].description)
-        sets.append(transition.theorem_2(sets[-1], known))
-    return ReachableSets(tuple(map(wrap, sets)), outlines.backward(X, sets[0], step, steps))
+    *_, sets = backward_steps(system, target, domain, steps, encoding, alpha=alpha, beta=beta)
+    return sets
 
 
 def forward_sets(
     system: ClosedLoop, initial: SetLike, steps: int, encoding: str = "compact"
 ) -> ReachableSets:
     """Return R₀ = initial and Rₜ = {x⁺ : x ∈ Rₜ₋₁, any noise}, up to t = `steps`."""
+    *_, sets = forward_steps(system, initial, steps, encoding)
+    return sets
+
+
+def backward_steps(
+    system: ClosedLoop,
+    target: SetLike,
+    domain: SetLike,
+    steps: int,
+    encoding: str = "compact",
+    deadline: Deadline = _NEVER,
+    *,
+    alpha: float | None = None,
+    beta: float | None = None,
+) -> Iterator[ReachableSets]:
+    """Yield the `backward_sets` up to step 0, 1, …. Past step 0 the deadline may raise."""
+    arrays.check_type(system, ClosedLoop, "system")
+    steps, options = step_count(steps, "steps"), Options.checked(encoding, alpha, beta)
+    X, wiring = unwrap(bounded(domain, "domain", system.dim)), Wiring.of(system)
+    step, noise, enclosure = wiring.step, _noise(wiring), shortcuts.enclosure(X)
+    transition = Transition.over(wiring, X, enclosure, options)
+    members = checked(target, "target", system.dim)
+    # The recursion starts from the part that can be reached, so a vast target costs no precision.
+    near = _around(enclosure, step)
+    P = unwrap(within(members, near))
+    sets = [within([if_bounded(each) for each in members], near)]
+    shortcut = partial(outlines.backward, X, P, step)
+    yield ReachableSets(sets, 1, shortcut)
+    for _ in range(steps):
+        deadline.check()
+        P = transition.theorem_2(P, Preimage(X.description, step.circuit, noise, P.description))
+        sets.append(wrap(P))
+        yield ReachableSets(sets, len(sets), shortcut)
+
+
+def forward_steps(
+    system: ClosedLoop,
+    initial: SetLike,
+    steps: int,
+    encoding: str = "compact",
+    deadline: Deadline = _NEVER,
+) -> Iterator[ReachableSets]:
+    """Yield the `forward_sets` up to step 0, 1, …. Past step 0 the deadline may raise."""
     arrays.check_type(system, ClosedLoop, "system")
     steps, options = step_count(steps, "steps"), Options.checked(encoding, None, None)
-    sets, wiring = [unwrap(bounded(initial, "initial", system.dim))], Wiring.of(system)
-    step = wiring.step
-    (lower,), (upper,) = shortcuts.enclosure(sets[0]).box()
-    noise = None if wiring.noise is None else unwrap(wiring.noise).description
+    R, wiring = unwrap(bounded(initial, "initial", system.dim)), Wiring.of(system)
+    step, noise = wiring.step, _noise(wiring)
+    sets, shortcut = [wrap(R)], partial(outlines.forward, R, step)
+    yield ReachableSets(sets, 1, shortcut)
+    (lower,), (upper,) = shortcuts.enclosure(R).box()
     chain = (Step(), *[step] * steps)[:steps]
-    for enclosure in envelopes(Query(polyhedron.box(lower, upper), chain, (), 0.0), Deadline()):
-        transition = Transition.over(wiring, sets[-1], enclosure, options)
-        known = Successors(sets[-1].description, step.circuit, noise)
-        sets.append(Form(transition.successors, transition.factors, known))
-    return ReachableSets(tuple(map(wrap, sets)), outlines.forward(sets[0], step, steps))
+    for enclosure in envelopes(Query(polyhedron.box(lower, upper), chain, (), 0.0), deadline):
+        transition = Transition.over(wiring, R, enclosure, options)
+        known = Successors(R.description, step.circuit, noise)
+        R = Form(transition.successors, transition.factors, known)
+        sets.append(wrap(R))
+        yield ReachableSets(sets, len(sets), shortcut)
+
+
+def _noise(wiring: Wiring) -> Description | None:
+    return None if wiring.noise is None else unwrap(wiring.noise).description
 
 
 def _around(enclosure: Enclosure, step: Step) -> Polyhedron:

@@ -1,6 +1,6 @@
 """The sets that users give to systems and problems, in the forms that each method needs."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import TypeAlias
 
@@ -53,10 +53,20 @@ def bounded(value: SetLike, name: str, dim: int) -> HybridZonotope:
 def simplest(value: SetLike, name: str, dim: int) -> SetLike:
     """Return one hybrid zonotope if the set is bounded, and else the polyhedron or the members."""
     members = checked(value, name, dim)
-    if not any(isinstance(each, Polyhedron) and _plainly_unbounded(each) for each in members):
+    made = []
+    for member in members:
+        if isinstance(Z := if_bounded(member), Polyhedron):
+            return members[0] if len(members) == 1 else members
+        made.append(Z)
+    return bounded(made, name, dim)
+
+
+def if_bounded(member: Part) -> Part:
+    """Return a bounded polyhedron as a hybrid zonotope, and any other set as it is."""
+    if isinstance(member, Polyhedron) and not _plainly_unbounded(member):
         with suppress(InputError):
-            return bounded(members, name, dim)
-    return members[0] if len(members) == 1 else members
+            return HybridZonotope.from_polyhedron(member)
+    return member
 
 
 def _plainly_unbounded(P: Polyhedron) -> bool:
@@ -81,20 +91,21 @@ def within(value: SetLike, box: Polyhedron) -> HybridZonotope:
     return HybridZonotope.union_of(members) if members else HybridZonotope.empty(box.dim)
 
 
-def regions(value: SetLike) -> tuple[Region, ...]:
-    """Return the set as a union of what the search takes: polyhedra where its faces are known."""
-    found: list[Region] = []
+def by_faces(value: SetLike) -> Iterator[Part]:
+    """Yield the members of a union: as polyhedra where their faces are known."""
     for member in parts(value):
-        if isinstance(member, Polyhedron):
-            found.append(member)
-        elif (known := compiling.polyhedra(unwrap(member).description)) is not None:
-            found += known
-        else:
-            found.append(problems.lifted(unwrap(member)))
+        if isinstance(member, HybridZonotope):
+            known = compiling.polyhedra(unwrap(member).description)
+            yield from (member,) if known is None else known
+        elif (member.lower <= member.upper).all():
+            yield member
+
+
+def regions(value: SetLike) -> tuple[Region, ...]:
+    """Return the set as a union of what the search takes."""
     return tuple(
-        each
-        for each in found
-        if not isinstance(each, Polyhedron) or np.all(each.lower <= each.upper)
+        each if isinstance(each, Polyhedron) else problems.lifted(unwrap(each))
+        for each in by_faces(value)
     )
 
 

@@ -1,6 +1,8 @@
 import json
 import pickle
 from contextlib import suppress
+from functools import partial
+from itertools import islice
 
 import numpy as np
 import pytest
@@ -19,6 +21,8 @@ from hz_engine import (
     forward_sets,
     load_problem,
 )
+from hz_engine.deadline import Deadline
+from hz_engine.systems.reach import backward_steps, forward_steps
 from tests.loops import (
     bare,
     box,
@@ -185,3 +189,27 @@ def test_reference_areas(shared, name):
     if name == "pendulum":
         assert [each.count for each in outlines[:5]] == [3, 7, 15, 25, 31]
         assert sizes(sets[5]) == (372, 60, 310)
+
+
+@pytest.mark.parametrize("far", [10, 1e30])
+def test_a_bounded_target_is_kept_whole_and_costs_no_precision(far):
+    halving = ClosedLoop(Network([[[0.5]]], [[0]]))
+    stated = Polyhedron.from_box([0.25], [far])
+    implied = Polyhedron.from_halfspaces([[-2], [2]], [-0.5, 20])
+    for target, end in ((stated, far), (implied, 10)):
+        P = backward_sets(halving, target, box([-1], [1]), 1)
+        assert P[0].support([1]) == pytest.approx(end)
+        first = HybridZonotope(P[1].Gc, P[1].Gb, P[1].c, P[1].Ac, P[1].Ab, P[1].b)
+        assert np.ravel(first.bounding_box()) == pytest.approx([0.5, 1], abs=1e-5)
+
+
+def test_steps_come_one_at_a_time_until_the_deadline():
+    loop, start = ClosedLoop(Network([[[0.5]]], [[0]])), box([-1], [1])
+    for steps in (partial(forward_steps, loop, start), partial(backward_steps, loop, start, start)):
+        early = list(islice(steps(100_000), 4))
+        assert [len(sets) for sets in early] == [1, 2, 3, 4]
+        assert early[1][-1] is early[3][1] and len(list(early[1].outlines())) == 1
+        stopped = steps(100_000, deadline=Deadline.after(0))
+        assert len(next(stopped)) == 1
+        with pytest.raises(TimeLimitError):
+            next(stopped)
