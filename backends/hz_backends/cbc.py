@@ -6,17 +6,32 @@ state between threads, and abort on a failed assertion.
 
 import importlib.util
 import math
+from typing import ClassVar, Final
 
 from hz_backends.cbc_process import Worker
 from hz_engine.arrays import Floats
 from hz_engine.errors import InputError
 from hz_engine.milp import Backend, Model, Options, Outcome, Solver, Status
 
+#: From 100 on, CBC reads a number of threads as a mode.
+THREADS: Final = 99
+
+
+def _abbreviated(name: str, least: int, meaning: str) -> dict[str, str]:
+    return {name[:length]: meaning for length in range(least, len(name) + 1)}
+
 
 class CbcBackend(Backend):
     name = "cbc"
     install = 'pip install ".[cbc]"'
     gives_multipliers = True
+    tunes_linear_programs = False
+    parameter_meanings: ClassVar = {
+        **_abbreviated("seconds", 3, "time_limit"),
+        **_abbreviated("ratioGap", 5, "gap"),
+        **_abbreviated("allowableGap", 5, "objective"),
+        **_abbreviated("cutoff", 4, "objective"),
+    }
 
     def version(self) -> str:
         if importlib.util.find_spec("mip") is None:
@@ -49,7 +64,7 @@ class _Cbc(Solver):
             "dualTolerance": options.tolerance,
             "integerTolerance": options.tolerance,
             **({} if options.presolve else {"preprocess": "off", "presolve": "off", "cuts": "off"}),
-            **({"threads": options.threads} if options.threads > 1 else {}),
+            **({"threads": min(options.threads, THREADS)} if options.threads > 1 else {}),
             **options.parameters,
         }
         A = model.A.tocsc()

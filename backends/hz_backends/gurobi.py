@@ -1,7 +1,8 @@
 """Gurobi, through gurobipy."""
 
 import math
-from typing import Any, Final
+from numbers import Real
+from typing import Any, ClassVar, Final
 
 import numpy as np
 
@@ -24,6 +25,14 @@ class GurobiBackend(Backend):
     name = "gurobi"
     install = 'pip install ".[gurobi]"'
     gives_multipliers = True
+    parameter_meanings: ClassVar = {
+        "TimeLimit": "time_limit",
+        "MIPGap": "gap",
+        "MIPGapAbs": "objective",
+        "Cutoff": "objective",
+        "BestObjStop": "objective",
+        "BestBdStop": "objective",
+    }
 
     def version(self) -> str:
         import gurobipy
@@ -59,6 +68,8 @@ class _Gurobi(Solver):
         for name, value in settings.items():
             try:
                 self._model.setParam(name, value)
+                if name in options.parameters:
+                    _check_range(self._model, name, value)
             except (gurobipy.GurobiError, TypeError, ValueError):
                 self.close()
                 message = f"gurobi does not accept the parameter {name} = {value!r}"
@@ -122,6 +133,16 @@ class _Gurobi(Solver):
             f"{self._shape[1]} columns (the free one allows 2000 of each); "
             f"other backends that work here: {', '.join(others) or 'none'}"
         )
+
+
+def _check_range(model: Any, name: str, value: object) -> None:
+    """Gurobi moves a value into its range, and says so only in its log."""
+    info = model.getParamInfo(name)
+    if info is not None and isinstance(value, Real) and info[1] is not str:
+        least, most = info[3:5]
+        # The greatest value of a limit stands for "none".
+        if value < least or (value > most and most < 2e9):
+            raise ValueError(name)
 
 
 def _environment() -> Any:

@@ -1,7 +1,7 @@
 """HiGHS, through highspy."""
 
 import math
-from typing import Any, Final
+from typing import Any, ClassVar, Final
 
 import numpy as np
 
@@ -23,6 +23,13 @@ class HighsBackend(Backend):
     name = "highs"
     install = "pip install highspy"
     gives_multipliers = True
+    parameter_meanings: ClassVar = {
+        "time_limit": "time_limit",
+        "mip_rel_gap": "gap",
+        "mip_abs_gap": "objective",
+        "objective_bound": "objective",
+        "objective_target": "objective",
+    }
 
     def version(self) -> str:
         import highspy as h

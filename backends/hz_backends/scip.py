@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 from itertools import pairwise
-from typing import Any, Final
+from typing import Any, ClassVar, Final
 
 import numpy as np
 
@@ -23,6 +23,8 @@ STATUSES: Final = {
     "timelimit": Status.TIME_LIMIT,
 }
 INFINITY: Final = 1e20
+#: SCIP refuses more threads than this.
+THREADS: Final = 64
 #: `pyscipopt.LP` holds the GIL, so it runs this many iterations at a time.
 SLICE: Final = 200
 #: One token for each call into SCIP that is running with its error messages off.
@@ -33,6 +35,14 @@ class ScipBackend(Backend):
     name = "scip"
     install = "pip install pyscipopt"
     gives_multipliers = True
+    tunes_linear_programs = False
+    parameter_meanings: ClassVar = {
+        "limits/time": "time_limit",
+        "limits/gap": "gap",
+        "limits/absgap": "objective",
+        "limits/primal": "objective",
+        "limits/dual": "objective",
+    }
 
     def version(self) -> str:
         from pyscipopt import scip
@@ -181,7 +191,7 @@ def _configured(options: Options) -> Any:
         scip.setPresolve(pyscipopt.scip.PY_SCIP_PARAMSETTING.OFF)
     settings = {
         "misc/catchctrlc": False,
-        "lp/threads": options.threads,
+        "lp/threads": min(options.threads, THREADS),
         "limits/gap": options.gap,
         # In trouble SCIP asks SoPlex for a thousandth of this, and below 1e-10 SoPlex prints.
         "numerics/feastol": max(options.tolerance, 1e-7),

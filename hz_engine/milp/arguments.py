@@ -1,6 +1,7 @@
 """Checks of the numbers that make up a problem or a solve."""
 
 import math
+import os
 from collections.abc import Mapping
 from numbers import Real
 from typing import Any, Final
@@ -74,7 +75,8 @@ def options(
             raise InputError(f"{name} is {value!r}; expected a number from {least:g} to {most:g}")
     if parameters is not None and not isinstance(parameters, Mapping):
         raise InputError(f"parameters is {parameters!r}; expected a mapping from names to values")
-    threads = whole(threads, "threads", 1)
+    # HiGHS starts every thread that it may use.
+    threads = min(whole(threads, "threads", 1), os.cpu_count() or 1)
     return Options(threads, float(tolerance), float(gap), True, dict(parameters or {}))
 
 

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import StrEnum
-from typing import Any, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 from hz_engine.arrays import Bools, Floats, Sparse
 
@@ -89,6 +89,11 @@ class Backend(ABC):
     install: str = ""
     #: Whether the outcomes of linear programs carry multipliers, so that they can be proved.
     gives_multipliers: bool = False
+    #: The solver's names for its "time_limit" and its relative "gap", which the engine takes over,
+    #: and for parameters in the units of the "objective". Case and underscores do not count.
+    parameter_meanings: ClassVar[Mapping[str, str]] = {}
+    #: Whether `Options.parameters` have an effect on a model with no integers.
+    tunes_linear_programs: bool = True
 
     @abstractmethod
     def version(self) -> str:

@@ -14,10 +14,13 @@ from hz_engine.deadline import Deadline
 from hz_engine.errors import InputError, TimeLimitError
 from hz_engine.milp import arguments
 from hz_engine.milp.contract import Backend, Model, Options, Outcome, Status
+from hz_engine.milp.parameters import reconciled
+from hz_engine.milp.solving.big_m import tightened
 from hz_engine.milp.solving.checks import Task
 from hz_engine.milp.solving.formulations import Formulations
 from hz_engine.milp.solving.linear import decide_linear
 from hz_engine.milp.solving.mixed import decide_mixed
+from hz_engine.milp.solving.residues import corrected_direction
 from hz_engine.tolerances import RESIDUAL
 
 MESSAGES: Final = {
@@ -50,7 +53,9 @@ class Session:
         self, model: Model, objective: Floats, maximize: bool, backend: Backend, options: Options
     ) -> None:
         self._model, self._objective, self._maximize = model, objective, maximize
-        self._formulations = Formulations(_with_whole_bounds(model, options), backend, options)
+        options, self._seconds = reconciled(backend, options, linear=not model.integer.any())
+        loaded = tightened(_with_whole_bounds(model, options))
+        self._formulations = Formulations(loaded, backend, options)
         self._lock = threading.Lock()
         self._closed = False
 
@@ -76,7 +81,7 @@ class Session:
         time_limit: float | None = None,
     ) -> MILPResult:
         """Solve, with these arguments in place of the problem's for this one call."""
-        deadline = Deadline.after(time_limit)
+        deadline = Deadline.after(time_limit).within(self._seconds)
         model, size = self._model, self._objective.size
         cost = self._objective
         if objective is not None:
@@ -103,13 +108,13 @@ class Session:
             return _result(outcome, task, sign, self._formulations.backend.name)
 
     def _cover(self, task: Task) -> None:
-        """Load again if the bounds pass those for which small entries were removed."""
+        """Load again if the bounds pass those for which entries were removed or shrunk."""
         old = self._formulations
         model = old.model
         if (task.lower < model.lower).any() or (task.upper > model.upper).any():
             lower, upper = np.minimum(task.lower, model.lower), np.maximum(task.upper, model.upper)
             self._formulations = Formulations(
-                replace(model, lower=lower, upper=upper), old.backend, old.options
+                tightened(replace(self._model, lower=lower, upper=upper)), old.backend, old.options
             )
             old.close()
 
@@ -159,6 +164,8 @@ def _descends_forever(formulations: Formulations, task: Task, deadline: Deadline
         ray = _decide(directions, Task(task.cost, cone.lower, cone.upper), deadline).point
     if ray is None:
         return False
+    if formulations.has_residues:
+        ray = corrected_direction(cone, ray)
     # Along a ray any violation grows without end, so only rounding is forgiven.
     drift, rounding = model.A @ ray, RESIDUAL * (abs(model.A) @ np.abs(ray))
     inside = (drift >= cone.row_lower - rounding) & (drift <= cone.row_upper + rounding)

@@ -8,7 +8,7 @@ import numpy as np
 
 from hz_engine.arrays import Floats
 from hz_engine.milp.contract import Model
-from hz_engine.milp.solving.conditioning import ROW_SIZE, Conditioned
+from hz_engine.milp.solving.conditioning import ROW_SIZE, Conditioned, least_entries
 from hz_engine.tolerances import RESIDUAL
 
 EPSILON: Final = float(np.finfo(np.float64).eps)
@@ -76,11 +76,22 @@ class Checker:
         if point is None:
             return None
         point = self.rounded(point, task)
-        activity = self._A @ point
-        excess = np.maximum(self._model.row_lower - activity, activity - self._model.row_upper)
+        model, continuous = self._model, point
+        lower, upper = model.row_lower, model.row_upper
+        if self._integers.size:
+            # A big M cancels against its side first, or it would round the other terms away.
+            continuous = np.where(model.integer, 0.0, point)
+            constant = self._A @ (point - continuous)
+            lower, upper = lower - constant, upper - constant
+        activity = self._A @ continuous
+        excess = np.maximum(lower - activity, activity - upper)
         if (excess <= self._allowance).all():
             return point
-        relative = self._tolerance / ROW_SIZE * (self._absolute @ np.abs(point))
+        # Whole integers are exact, so their terms excuse no more than the smallest entry does.
+        whole = self._absolute @ np.abs(point - continuous)
+        terms = self._absolute @ np.abs(continuous)
+        terms += np.minimum(whole, ROW_SIZE * least_entries(model.A))
+        relative = self._tolerance / ROW_SIZE * terms
         return point if (excess <= np.maximum(self._allowance, relative)).all() else None
 
     def closes(self, point: Floats, bound: float, task: Task, gap: float) -> bool:

@@ -53,7 +53,7 @@ def condition(model: Model, *, margin: float = 0.0, by_bounds: bool = True) -> C
     typical = _typical_values(model, row, np.where(sized, reach, 0.0), sized)
     column_scale = np.where(model.integer, 1.0, 1 / power_of_two(typical, COLUMN_SIZE))
     terms = np.abs(A.data) * typical[column]
-    size = np.maximum(_row_maximum(A, terms), _nearest(model.row_lower, model.row_upper))
+    size = np.maximum(row_maximum(A, terms), _nearest(model.row_lower, model.row_upper))
     row_scale = power_of_two(size, ROW_SIZE)
     # Where the entries to be removed add up to something, scale the row up as far as it goes.
     faint = np.abs(A.data) * row_scale[row] * column_scale[column] < NEGLIGIBLE
@@ -122,11 +122,16 @@ def _nearest(lower: Floats, upper: Floats) -> Floats:
     return nearest
 
 
-def _row_maximum(A: Sparse, values: Floats) -> Floats:
+def row_maximum(A: Sparse, values: Floats) -> Floats:
     largest = np.zeros(A.shape[0])
     filled = np.flatnonzero(np.diff(A.indptr))
     largest[filled] = np.maximum.reduceat(values, A.indptr[filled])
     return largest
+
+
+def least_entries(A: Sparse) -> Floats:
+    """Return the size of each row's smallest entry; 0 for a row that has none."""
+    return -row_maximum(A, -np.abs(A.data))
 
 
 def _typical_values(model: Model, row: Ints, reach: Floats, sized: Bools) -> Floats:
@@ -135,14 +140,18 @@ def _typical_values(model: Model, row: Ints, reach: Floats, sized: Bools) -> Flo
         return reach
     A, entries = model.A, np.abs(model.A.data)
     size = np.maximum(
-        _row_maximum(A, entries * reach[A.indices]), _nearest(model.row_lower, model.row_upper)
+        row_maximum(A, entries * reach[A.indices]), _nearest(model.row_lower, model.row_upper)
     )
     telling = size[row] > 0
     column = A.indices[telling]
     logs = np.log2(size[row[telling]]) - np.log2(entries[telling])
     least, most = np.full(A.shape[1], np.inf), np.full(A.shape[1], -np.inf)
     np.minimum.at(least, column, logs)
-    np.maximum.at(most, column, logs)
+    # One side of 4e-16 does not make a column small, if another side leaves it room.
+    for side in (size, model.row_lower, model.row_upper):
+        stated = (np.isfinite(side) & (side != 0))[row]
+        room = np.log2(np.abs(side[row[stated]])) - np.log2(entries[stated])
+        np.maximum.at(most, A.indices[stated], room)
     # This is a guess, so the caller's own units stand unless every row finds them far off.
     shift = np.where(least > 10, least, np.where(most < -10, most, 0.0))
     guess = np.where(model.integer | (least > most), 1.0, np.exp2(np.clip(shift, -300, 300)))

@@ -10,6 +10,7 @@ from hz_engine.deadline import Deadline
 from hz_engine.milp.contract import Backend, Model, Options, Outcome
 from hz_engine.milp.solving.checks import Checker, Task
 from hz_engine.milp.solving.conditioning import Conditioned, condition
+from hz_engine.milp.solving.residues import without_residues
 from hz_engine.milp.solving.scaled_solver import ScaledSolver
 from hz_engine.tolerances import SOLVER_FLOOR
 
@@ -20,6 +21,8 @@ FEW_INTEGERS = 24
 class Effort(Enum):
     """Tried in this order, until an answer passes its checks."""
 
+    #: Without the residues on free columns. Only for a linear program that has some.
+    CLEANED = auto()
     PLAIN = auto()
     #: With the solver's tightest tolerance.
     STRICT = auto()
@@ -34,11 +37,19 @@ class Formulations:
         self.model, self.backend, self.options = model, backend, options
         self._conditioned = {(0.0, True): condition(model)}
         self._loaded: dict[object, ScaledSolver] = {}
-        self.checker = Checker(model, self.conditioned(Effort.PLAIN), options.tolerance)
         self.integers = np.flatnonzero(model.integer)
+        self._cleaned = without_residues(model)
+        self.has_residues = self._cleaned is not None
+        scales = self.conditioned(Effort.PLAIN)
+        if self._cleaned is not None:
+            # A residue says nothing of the size of its column's values.
+            scales = replace(condition(self._cleaned), ill_scaled=True)
+        self._scales, self.checker = scales, Checker(model, scales, options.tolerance)
         self.small = self.integers.size <= FEW_INTEGERS
 
     def conditioned(self, effort: Effort, margin: float = 0.0) -> Conditioned:
+        if effort is Effort.CLEANED:
+            return self._scales
         key = (margin, effort is not Effort.UNSCALED)
         if key not in self._conditioned:
             self._conditioned[key] = condition(self.model, margin=margin, by_bounds=key[1])
@@ -72,8 +83,8 @@ class Formulations:
         rows, columns = self.model.A.shape
         zeros, ones = np.zeros(2 * rows), np.ones(2 * rows)
         if (key := "elastic") not in self._loaded:
-            model = self.model
-            slack = scipy.sparse.diags_array(1 / self.conditioned(Effort.PLAIN).row_scale)
+            model = self._cleaned or self.model
+            slack = scipy.sparse.diags_array(1 / self._scales.row_scale)
             elastic = replace(
                 model,
                 A=scipy.sparse.hstack([model.A, slack, -slack], format="csr"),

@@ -6,6 +6,7 @@ which a big-M row magnifies, so such a point is repaired or branched away.
 """
 
 import math
+from contextlib import closing
 from dataclasses import dataclass, replace
 from typing import Final
 
@@ -14,6 +15,7 @@ import numpy as np
 from hz_engine.arrays import Floats
 from hz_engine.deadline import Deadline
 from hz_engine.milp.contract import Outcome, Status
+from hz_engine.milp.solving import big_m
 from hz_engine.milp.solving.audit import audit
 from hz_engine.milp.solving.checks import Task
 from hz_engine.milp.solving.formulations import Effort, Formulations
@@ -21,6 +23,8 @@ from hz_engine.milp.solving.linear import decide_linear
 
 #: The most times that one solve branches on a nearly whole value.
 BRANCHINGS: Final = 32
+#: The most cases that are solved apart, where big Ms leave the whole undecided.
+CASES: Final = 128
 NEXT: Final = {Effort.PLAIN: Effort.STRICT, Effort.STRICT: Effort.UNSCALED}
 
 
@@ -33,6 +37,13 @@ class _Node:
 
 def decide_mixed(formulations: Formulations, task: Task, deadline: Deadline) -> Outcome:
     """Return a checked outcome. `UNBOUNDED` is still only a claim."""
+    outcome = _audited(formulations, task, deadline)
+    if outcome.status is Status.NUMERICAL and formulations.integers.size:
+        return _by_cases(formulations, task, outcome, deadline)
+    return outcome
+
+
+def _audited(formulations: Formulations, task: Task, deadline: Deadline) -> Outcome:
     outcome = _search(formulations, task, deadline)
     conditioned = formulations.conditioned(Effort.PLAIN)
     provable = formulations.small and conditioned.bounded and formulations.backend.gives_multipliers
@@ -42,6 +53,51 @@ def decide_mixed(formulations: Formulations, task: Task, deadline: Deadline) -> 
     if claims and provable and conditioned.ill_scaled:
         return audit(formulations, task, outcome, deadline)
     return outcome
+
+
+def _by_cases(
+    formulations: Formulations, task: Task, doubt: Outcome, deadline: Deadline
+) -> Outcome:
+    """Fix the binaries of big Ms one by one, and solve each case as a model without those Ms."""
+    model, checker, gap = formulations.model, formulations.checker, formulations.options.gap
+    best, nodes, leaves = doubt.point, [_Node(task, doubt.bound)], list[float]()
+    for _ in range(CASES):
+        if not nodes:
+            break
+        node = nodes.pop()
+        if (model.integer & (node.task.lower == node.task.upper)).any():
+            outcome = _case(formulations, node.task, deadline, forgiving=True)
+            if outcome.status is Status.INFEASIBLE:
+                continue
+            found = checker.accept(outcome.point, node.task)
+            if found is None and outcome.point is not None:
+                fixed = _fixed(formulations, outcome.point, node.task)
+                exact = _case(formulations, fixed, deadline, forgiving=False)
+                found = checker.accept(exact.point, fixed)
+            best, node = task.better(best, found), _Node(node.task, max(node.bound, outcome.bound))
+        if best is not None and not task.cost.any():
+            return Outcome(Status.OPTIMAL, best, 0.0)
+        closed = best is not None and checker.closes(best, node.bound, task, gap)
+        if closed or (column := big_m.loosest_switch(model, node.task)) is None:
+            leaves.append(node.bound)
+        else:
+            halves = node.task.split(column, node.task.lower[column])
+            nodes += [replace(node, task=half) for half in halves]
+        if deadline.passed:
+            doubt = replace(doubt, status=Status.TIME_LIMIT)
+            break
+    if not (bounds := leaves + [node.bound for node in nodes]):
+        return Outcome(Status.INFEASIBLE) if best is None else replace(doubt, point=best)
+    if best is not None and checker.closes(best, min(bounds), task, gap):
+        return Outcome(Status.OPTIMAL, best, min(bounds))
+    return replace(doubt, point=best, bound=min(bounds))
+
+
+def _case(whole: Formulations, task: Task, deadline: Deadline, *, forgiving: bool) -> Outcome:
+    model = big_m.tightened(big_m.substituted(whole.model, task, forgiving=forgiving))
+    linear = whole.backend.gives_multipliers and (task.lower == task.upper)[model.integer].all()
+    with closing(Formulations(model, whole.backend, whole.options)) as part:
+        return (decide_linear if linear else _audited)(part, task, deadline)
 
 
 def _search(formulations: Formulations, task: Task, deadline: Deadline) -> Outcome:
@@ -122,12 +178,16 @@ def _repair(
     formulations: Formulations, point: Floats, task: Task, deadline: Deadline
 ) -> Floats | None:
     """Fix the integers at the point's rounded values, and solve for the other columns."""
-    integer, whole = formulations.model.integer, formulations.checker.rounded(point, task)
-    fixed = Task(
-        task.cost, np.where(integer, whole, task.lower), np.where(integer, whole, task.upper)
-    )
+    fixed = _fixed(formulations, point, task)
     outcome = formulations.linear(Effort.STRICT).solve(fixed, deadline)
     return formulations.checker.accept(outcome.point, fixed)
+
+
+def _fixed(formulations: Formulations, point: Floats, task: Task) -> Task:
+    integer, whole = formulations.model.integer, formulations.checker.rounded(point, task)
+    return Task(
+        task.cost, np.where(integer, whole, task.lower), np.where(integer, whole, task.upper)
+    )
 
 
 def _branch(formulations: Formulations, node: _Node, points: list[Floats]) -> list[_Node]:

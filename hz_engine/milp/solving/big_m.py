@@ -1,0 +1,101 @@
+"""Taking large coefficients of integers out of a model, since they magnify every tolerance.
+
+Sides are computed exactly and rounded outward, so no feasible point is lost.
+"""
+
+import math
+from dataclasses import replace
+from fractions import Fraction
+
+import numpy as np
+
+from hz_engine.arrays import Floats, Ints, Sparse
+from hz_engine.milp.contract import Model
+from hz_engine.milp.solving.checks import EPSILON, Task
+from hz_engine.milp.solving.conditioning import ROW_SIZE, least_entries, row_maximum
+
+
+def tightened(model: Model) -> Model:
+    """Shrink each M that is far larger than it takes to switch its inequality off.
+
+    The points with whole integers stay the same, within these column bounds.
+    """
+    if not model.integer.any():
+        return model
+    A, row = model.A, _rows(model.A)
+    # With these signs, each inequality reads: at most its side.
+    sign = np.where(np.isinf(model.row_lower), 1.0, -1.0)
+    side = np.where(sign > 0, model.row_upper, -model.row_lower)
+    entries, integer = A.data * sign[row], model.integer[A.indices]
+    ends = np.where(entries > 0, model.upper[A.indices], model.lower[A.indices])
+    terms = entries * ends
+    with np.errstate(invalid="ignore"):
+        excess = np.bincount(row, terms, side.size) - side
+        needed = np.maximum(excess, row_maximum(A, np.where(integer, 0.0, np.abs(terms))))
+    one_sided = np.isinf(model.row_lower) != np.isinf(model.row_upper)
+    loose = integer & one_sided[row] & (np.abs(entries) > ROW_SIZE * needed[row])
+    if not loose.any():
+        return model
+    data, lower, upper = A.data.copy(), model.row_lower.copy(), model.row_upper.copy()
+    for i in np.unique(row[loose]):
+        span = slice(A.indptr[i], A.indptr[i + 1])
+        most = _dot(entries[span], ends[span])
+        # One step of any of these integers must make up for the row's greatest excess.
+        M = max(_above(most - Fraction(side[i])), needed[i])
+        if M > 0:
+            shrunk = np.where(loose[span], entries[span].clip(-M, M), entries[span])
+            moved = _above(Fraction(side[i]) + _dot(shrunk, ends[span]) - most)
+            data[span] = sign[i] * shrunk
+            (upper if sign[i] > 0 else lower)[i] = sign[i] * moved
+    return replace(model, A=_with_entries(A, data), row_lower=lower, row_upper=upper)
+
+
+def substituted(model: Model, task: Task, *, forgiving: bool) -> Model:
+    """Return the model within the task's bounds, with its fixed integers moved into the sides.
+
+    `forgiving` allows for a side that was itself rounded when it was summed from its row.
+    """
+    A, row = model.A, _rows(model.A)
+    fixed = (model.integer & (task.lower == task.upper))[A.indices]
+    values = np.where(fixed, task.lower[A.indices], 0.0)
+    lower, upper = model.row_lower.copy(), model.row_upper.copy()
+    for i in np.unique(row[values != 0]):
+        span = slice(A.indptr[i], A.indptr[i + 1])
+        size = np.abs(A.data[span]) @ np.abs(values[span])
+        room = Fraction(forgiving * values[span].size * EPSILON * size)
+        constant = _dot(A.data[span], values[span])
+        if math.isfinite(lower[i]):
+            lower[i] = -_above(constant - Fraction(lower[i]) + room)
+        if math.isfinite(upper[i]):
+            upper[i] = _above(Fraction(upper[i]) - constant + room)
+    rest = _with_entries(A, np.where(fixed, 0.0, A.data))
+    return Model(rest, lower, upper, task.lower, task.upper, model.integer)
+
+
+def loosest_switch(model: Model, task: Task) -> int | None:
+    """Return the open binary whose coefficient most dwarfs another in its row, if any does."""
+    A = model.A
+    switch = (model.integer & (task.upper - task.lower == 1))[A.indices]
+    ratios = switch * np.abs(A.data) / least_entries(A)[_rows(A)]
+    return int(A.indices[ratios.argmax()]) if ratios.max(initial=0.0) > ROW_SIZE else None
+
+
+def _rows(A: Sparse) -> Ints:
+    return np.repeat(np.arange(A.shape[0]), np.diff(A.indptr))
+
+
+def _with_entries(A: Sparse, data: Floats) -> Sparse:
+    result = A.copy()
+    result.data = data
+    result.eliminate_zeros()
+    return result
+
+
+def _dot(first: Floats, second: Floats) -> Fraction:
+    products = (Fraction(a) * Fraction(b) for a, b in zip(first, second, strict=True))
+    return sum(products, Fraction(0))
+
+
+def _above(exact: Fraction) -> float:
+    nearest = float(exact)
+    return nearest if nearest >= exact else math.nextafter(nearest, math.inf)
