@@ -1,21 +1,25 @@
 """The pictures of `--plot`."""
 
+import itertools
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from hz_engine.cli import console
-from hz_engine.cli.reachable_sets import reachable
-from hz_engine.cli.timeout import within
+from hz_engine.cli.reachable_sets import Reach
+from hz_engine.deadline import Deadline
 from hz_engine.errors import HZError, InputError, LimitError, TimeLimitError
 
 if TYPE_CHECKING:
     from hz_engine.arrays import Floats
+    from hz_engine.systems.outlines import Outline
     from hz_engine.systems.problem import Problem
     from hz_engine.systems.results import Verification
 
 #: What the sets in a verdict's picture may take: seconds, and pieces over all steps.
 SECONDS = 10.0
 PIECES = 50_000
+#: About how long it takes to draw a step and a piece, and the time that drawing always gets.
+_STEP_SECONDS, _PIECE_SECONDS, _LEAST_SECONDS = 2e-3, 3e-5, 2.0
 
 
 def check(
@@ -51,31 +55,22 @@ def draw_verdict(
     """Draw the backward sets, or the forward ones where there is no domain or no unsafe set."""
     kind = "forward" if problem.domain is None or problem.unsafe is None else "backward"
     seconds = SECONDS if time_limit is None else min(SECONDS, time_limit)
-    finished: list[list[Floats]] = []
+    whole, finished, room = Deadline.after(time_limit), [], PIECES
 
-    def outline() -> None:
-        room, sets = PIECES, reachable(problem, kind)
-        for each in sets.outlines(backend=result.backend, time_limit=seconds, limit=PIECES):
-            if (room := room - len(each.pieces)) < 0:
-                raise LimitError
-            finished.append(each.pieces)
+    def keep(outline: "Outline") -> None:
+        nonlocal room
+        if (room := room - len(outline.pieces)) < 0:
+            raise LimitError
+        finished.append(outline.pieces)
 
-    failure = None
     try:
-        within(seconds + 1, outline)
+        failure = Reach(problem, kind, Deadline.after(seconds)).run(keep, result.backend, PIECES)
     except HZError as error:
         failure = error
     outlines = list(finished)  # Work that was left behind may add more.
-    note = None if failure is None else omission(kind, len(outlines), failure)
     states = None if result.counterexample is None else result.counterexample.states
     title = f"{Path(path).stem}: {result.verdict}"
-    draw_sets(plot, dims, problem, kind, outlines, title, note, states)
-
-
-def omission(kind: str, finished: int, error: HZError) -> str:
-    """Say which steps a picture lacks, and why."""
-    causes = {TimeLimitError: "out of time", LimitError: "too large"}
-    return f"{kind} sets from step {finished + 1} on are left out: {causes.get(type(error), error)}"
+    draw_sets(plot, dims, problem, kind, outlines, title, failure, whole, states)
 
 
 def draw_sets(
@@ -85,13 +80,21 @@ def draw_sets(
     kind: str,
     outlines: "list[list[Floats]]",
     title: str,
-    note: str | None,
+    failure: HZError | None,
+    deadline: Deadline,
     trajectory: "Floats | None" = None,
 ) -> None:
+    """Draw the steps that were outlined before `failure`, and say which are left out and why."""
     from hz_engine.plotting.reach import draw_reach, picture
+    from hz_engine.plotting.regions import cause
 
+    if (count := _affordable(outlines, deadline)) < len(outlines):
+        outlines, failure = outlines[:count], TimeLimitError()
+    note = None
+    if failure is not None:
+        note = f"{kind} sets from step {len(outlines) + 1} on are left out: {cause(failure)}"
     with picture(plot) as ax:
-        draw_reach(
+        note = draw_reach(
             ax,
             outlines,
             kind=kind,
@@ -100,5 +103,14 @@ def draw_sets(
             trajectory=trajectory,
             title=title,
             note=note,
+            time_limit=deadline.remaining,
         )
     console.tell("wrote", plot if note is None else f"{plot}; {note}")
+
+
+def _affordable(outlines: "list[list[Floats]]", deadline: Deadline) -> int:
+    """Return how many steps can be drawn in time. matplotlib cannot be stopped midway."""
+    if (left := deadline.remaining) is None:
+        return len(outlines)
+    costs = itertools.accumulate(_STEP_SECONDS + _PIECE_SECONDS * len(each) for each in outlines)
+    return sum(cost <= max(left, _LEAST_SECONDS) for cost in costs)

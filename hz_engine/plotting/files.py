@@ -40,7 +40,8 @@ def picture(path: str | os.PathLike[str]) -> Iterator["Axes"]:
     from matplotlib import rc_context
     from matplotlib.figure import Figure
 
-    with rc_context({"text.usetex": False}):
+    # Type 42 is TrueType. Publishers reject matplotlib's default, Type 3.
+    with rc_context({"text.usetex": False, "pdf.fonttype": 42, "ps.fonttype": 42}):
         figure = Figure(figsize=(7.2, 6.0), dpi=150, layout="constrained")
         yield figure.add_subplot()
         with atomic_path(path) as temporary, warnings.catch_warnings():

@@ -28,15 +28,18 @@ def draw_reach(
     trajectory: Floats | None = None,
     title: str = "",
     note: str | None = None,
-) -> None:
+    time_limit: float | None = None,
+) -> str | None:
     """Draw the "backward" or "forward" sets of steps 1, 2, … on one or two coordinates `dims`.
 
     A piece is an array whose rows are states, and `trajectory` has a row for each step from 0.
-    The keys of `regions` are among "initial", "unsafe", "target", "safe" and "goal".
+    The keys of `regions` are among "initial", "unsafe", "target", "safe" and "goal". One that is
+    too large, or not outlined within `time_limit`, is left out. Return the note, which says so.
     """
     from hz_engine.plotting.chart import Chart
 
-    shown, areas = list(dims), projected(regions, dims)
+    shown, (areas, remarks) = list(dims), projected(regions, dims, time_limit)
+    note = "; ".join([note, *remarks] if note else remarks) or None
     layers = [[piece[:, shown] for piece in pieces if len(piece)] for pieces in pieces_by_step]
     run = np.empty((0, len(shown))) if trajectory is None else _drawable(trajectory, shown)
     points = [run, *(np.concatenate(pieces) for pieces in layers if pieces)]
@@ -49,6 +52,7 @@ def draw_reach(
     if len(shown) == 1 and kind == "backward":
         ax.set_xlabel("steps to the target")
     chart.finish(title, note)
+    return note
 
 
 def draw_trajectories(
@@ -57,13 +61,13 @@ def draw_trajectories(
     """Draw `states[run, step]` on one or two coordinates `dims`, with `draw_reach`'s regions."""
     from hz_engine.plotting.chart import Chart
 
-    shown, areas = list(dims), projected(regions, dims)
+    shown, (areas, remarks) = list(dims), projected(regions, dims)
     runs = _drawable(states, shown)
     view = fitted_view([runs.reshape(-1, len(shown))], areas, len(shown))
     chart = Chart(ax, shown, view, runs.shape[1] - 1)
     chart.add_regions(areas)
     chart.add_runs(runs)
-    chart.finish(title, None)
+    chart.finish(title, "; ".join(remarks) or None)
 
 
 def _drawable(states: Floats, dims: list[int]) -> Floats:

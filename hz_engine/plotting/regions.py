@@ -8,7 +8,7 @@ import numpy as np
 
 from hz_engine.arrays import Floats
 from hz_engine.deadline import Deadline
-from hz_engine.errors import InputError
+from hz_engine.errors import HZError, InputError, LimitError, TimeLimitError, UndecidedError
 from hz_engine.plotting import views
 from hz_engine.plotting.shapes import projected_pieces
 from hz_engine.polyhedron import Polyhedron
@@ -27,6 +27,8 @@ COLOURS: Final = {
 }
 #: A region's far side is shown if it is no more than this many views away.
 _REACH: Final = 3.0
+#: Each region may take this long even past the time limit, so that plain ones are always drawn.
+_LEAST_SECONDS: Final = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,19 +50,39 @@ class Region:
         return own + [corners for _, corners in self.polyhedra]
 
 
-def projected(regions: Regions, dims: Sequence[int]) -> list[Region]:
-    found = []
+def projected(
+    regions: Regions, dims: Sequence[int], time_limit: float | None = None
+) -> tuple[list[Region], list[str]]:
+    """Return the regions that can be drawn, and a remark on each that is left out."""
+    found, remarks, deadline = [], [], Deadline.after(time_limit)
     for name, value in regions.items():
         if name not in COLOURS:
             raise InputError(f"regions has the key {name!r}; expected {', '.join(COLOURS)}")
-        region = Region(name, [], [])
-        for part in value if isinstance(value, Sequence) else [value]:
-            if isinstance(part, HybridZonotope):
-                region.bounded.extend(projected_pieces(part, dims, None, Deadline()))
-            elif (corners := (shadow := views.Shadow(part, dims)).bounds(Deadline())) is not None:
-                region.polyhedra.append((shadow, corners))
-        found.append(region)
-    return sorted(found, key=lambda region: list(COLOURS).index(region.name))
+        own = Deadline(max(deadline.end, Deadline.after(_LEAST_SECONDS).end))
+        try:
+            found.append(_projected(name, value, dims, own))
+        except (LimitError, UndecidedError) as error:
+            remarks.append(f"the {name} set is left out: {cause(error)}")
+    return sorted(found, key=lambda region: list(COLOURS).index(region.name)), remarks
+
+
+def cause(error: HZError) -> str:
+    """Say in a few words why a picture lacks something."""
+    if isinstance(error, TimeLimitError):
+        return "out of time"
+    return "too large" if isinstance(error, LimitError) else str(error)
+
+
+def _projected(
+    name: str, value: _Part | Sequence[_Part], dims: Sequence[int], deadline: Deadline
+) -> Region:
+    region = Region(name, [], [])
+    for part in value if isinstance(value, Sequence) else [value]:
+        if isinstance(part, HybridZonotope):
+            region.bounded.extend(projected_pieces(part, dims, None, deadline))
+        elif (corners := (shadow := views.Shadow(part, dims)).bounds(deadline)) is not None:
+            region.polyhedra.append((shadow, corners))
+    return region
 
 
 def fitted_view(points: Sequence[Floats], regions: Sequence[Region], count: int) -> Floats:

@@ -1,7 +1,7 @@
 """The pieces and the volume of the reachable set of each step."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -14,10 +14,12 @@ from hz_engine.search.branching import enumeration, walk
 from hz_engine.search.query import Query, Target
 from hz_engine.sets.form import Form
 from hz_engine.sets.geometry import hulls
+from hz_engine.sets.geometry.batched import Batched
+from hz_engine.sets.geometry.batches.polytopes import Polytopes
 from hz_engine.sets.geometry.leaves import Budget
-from hz_engine.sets.geometry.pieces import all_pieces
+from hz_engine.sets.geometry.pieces import Enumeration
 from hz_engine.sets.queries import shortcuts
-from hz_engine.sets.queries.volume import volume
+from hz_engine.sets.queries.volume import batch_volume, volume
 
 #: The default limit on the pieces of one step.
 MAX_PIECES = 200_000
@@ -31,6 +33,7 @@ class Outline:
     _disjoint: bool
     _form: Form
     _budget: Budget
+    _batch: Polytopes | None = None
 
     @cached_property
     def _measures(self) -> Floats:
@@ -48,6 +51,8 @@ class Outline:
             return float(self._measures.sum())
         if self._form.dim <= 2:
             return hulls.union_volume(self.pieces)
+        if self._batch is not None:
+            return batch_volume(self._batch, self._budget.deadline)
         return volume(self._form, self._budget)
 
     def __repr__(self) -> str:
@@ -83,15 +88,22 @@ def forward(initial: Form, step: Step, steps: int) -> Shortcut | None:
     return Shortcut(query, backward=False) if walk.walkable(query) else None
 
 
-def outlines(forms: Sequence[Form], shortcut: Shortcut | None, budget: Budget) -> Iterator[Outline]:
+def outlines(forms: Iterable[Form], shortcut: Shortcut | None, budget: Budget) -> Iterator[Outline]:
     """Yield the outline of each of the forms, which are those of steps 1, 2, …."""
     if shortcut is not None:
         for form, pieces in zip(forms, _walked(shortcut, budget), strict=False):
             yield Outline(pieces, shortcut.backward, form, budget)
         return
+    batched = Batched(budget)
     for form in forms:
-        pieces = [piece.vertices for piece in all_pieces(form, budget)]
-        yield Outline(pieces, shortcuts.walkable(form) and shortcuts.disjoint(form), form, budget)
+        found = Enumeration(form, budget, batched)
+        if (batch := found.batch) is not None:
+            budget.count(len(batch), "pieces in one step")
+            yield Outline(batch.vertices, False, form, budget, batch)
+        else:
+            pieces = [piece.vertices for piece in found.count_first()]
+            disjoint = shortcuts.walkable(form) and shortcuts.disjoint(form)
+            yield Outline(pieces, disjoint, form, budget)
 
 
 def _walked(shortcut: Shortcut, budget: Budget) -> Iterator[list[Floats]]:

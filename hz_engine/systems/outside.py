@@ -7,11 +7,11 @@ import numpy as np
 from hz_engine import polyhedron
 from hz_engine.errors import LimitError
 from hz_engine.polyhedron import Polyhedron
+from hz_engine.sets.geometry.batches.polyhedra import Faces
 from hz_engine.sets.geometry.leaves import Budget
 from hz_engine.sets.geometry.pieces import all_pieces
 from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap
 from hz_engine.sets.operations import differences, identities
-from hz_engine.sets.operations.differences import Faces
 from hz_engine.systems.regions import SetLike, by_faces
 
 MAX_PARTS = 20_000
@@ -37,7 +37,10 @@ def outside(value: SetLike, dim: int, budget: Budget) -> tuple[list[Polyhedron],
     )
     margin = (box.upper - box.lower).max() or 1.0
     whole = all_pieces(identities.box(box.lower - margin, box.upper + margin), budget)
-    gaps = [_polyhedron(Faces.of(gap)) for gap in differences.outside(whole, pieces, budget)]
+    gaps = [
+        _polyhedron(differences.piece_faces(gap))
+        for gap in differences.outside(whole, pieces, budget)
+    ]
     return _without(_without(space, [box]) + gaps, members), True
 
 

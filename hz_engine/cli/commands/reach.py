@@ -8,13 +8,13 @@ import click
 
 from hz_engine.cli import console, files, options, pictures
 from hz_engine.cli.progress import progress_bar
-from hz_engine.cli.reachable_sets import reachable
+from hz_engine.cli.reachable_sets import Reach
 from hz_engine.cli.status import Exit
-from hz_engine.errors import HZError
 
 if TYPE_CHECKING:
     from hz_engine.arrays import Floats
     from hz_engine.sets.hybrid_zonotope import HybridZonotope
+    from hz_engine.systems.outlines import Outline
 
 
 @click.command(cls=options.Command)
@@ -72,23 +72,27 @@ def reach(
 
     started, deadline = time.perf_counter(), Deadline.after(time_limit)
     outlines: list[list[Floats]] = []
-    failure = None
+    measured: list[dict[str, Any]] = []
     with progress_bar(f"{kind} sets") as listener:
-        sets = reachable(problem, kind, steps, encoding)
-        rows = [_sizes(t, Z) for t, Z in enumerate(sets) if t]
-        if pieces or plot is not None:
-            limit = {} if max_pieces is None else {"limit": max_pieces}
-            found = sets.outlines(backend=backend, time_limit=deadline.remaining, **limit)
-            try:
-                for row, outline in zip(rows, found, strict=False):
-                    if pieces:
-                        row |= {"pieces": outline.count, "volume": outline.volume}
-                    outlines.append(outline.pieces if plot is not None else [])
-                    if listener is not None:
-                        listener(hz_engine.Progress(row["step"], len(rows), 0))
-            except HZError as error:
-                cause = str(error).replace("pass a larger limit= to go on", "raise --max-pieces")
-                failure = type(error)(f"{path}: the pieces of step {len(outlines) + 1}: {cause}")
+        found = Reach(problem, kind, deadline, steps, encoding)
+
+        def note(outline: "Outline") -> None:
+            measured.append({"pieces": outline.count, "volume": outline.volume} if pieces else {})
+            outlines.append(outline.pieces if plot is not None else [])
+            if listener is not None:
+                listener(hz_engine.Progress(len(outlines), found.steps, 0))
+
+        outlined = pieces or plot is not None
+        failure = found.run(note if outlined else None, backend, max_pieces)
+    # Work that was left behind may add more.
+    finished, sets = list(outlines), found.sets
+    rows = [_sizes(t, Z) for t, Z in enumerate(sets) if t]
+    for row, more in zip(rows, measured[: len(finished)], strict=False):
+        row |= more
+    if failure is not None:
+        cause = str(failure).replace("pass a larger limit= to go on", "raise --max-pieces")
+        what = f"pieces of step {len(finished) + 1}" if outlined else f"set of step {len(sets)}"
+        failure = type(failure)(f"{path}: the {what}: {cause}")
     seconds = time.perf_counter() - started
 
     if as_json:
@@ -104,9 +108,10 @@ def reach(
         hz_engine.save_sets(file, {f"{'R' if forward else 'P'}{t}": Z for t, Z in enumerate(sets)})
         console.tell("wrote", file)
     if plot is not None:
-        note = None if failure is None else pictures.omission(kind, len(outlines), failure)
         title = f"{Path(path).stem}: {kind} reachable sets"
-        pictures.draw_sets(plot, shown, problem, kind, outlines, title, note)
+        pictures.draw_sets(
+            plot, shown, problem, kind, finished, title, failure, Deadline.after(time_limit)
+        )
     if failure is not None:
         raise failure
     return Exit.DONE

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from hz_engine.arrays import Floats, Ints
+from hz_engine.deadline import Deadline
 from hz_engine.errors import UndecidedError
 from hz_engine.tolerances import ROUNDING
 
@@ -17,6 +18,10 @@ from hz_engine.tolerances import ROUNDING
 _LEAST_GRAIN = 1e-150
 #: Qhull merges faces that bend by less than the grain, up to this share of the hull's width.
 _MOST_MERGED = 1e-9
+#: A coordinate that varies by less than this share of its grain is constant.
+_STILL = 0.25
+#: Polygons that are united between two looks at the clock.
+_UNITED_AT_ONCE = 1000
 
 
 def rounding_grain(points: Floats, floor: float = 0.0) -> Floats:
@@ -41,13 +46,19 @@ class Frame:
     widths: Floats
 
     @classmethod
-    def around(cls, points: Floats, grain: Floats | None = None) -> "Frame":
+    def around(
+        cls, points: Floats, grain: Floats | None = None, rank: int | None = None
+    ) -> "Frame":
+        """Find the axes along which the points are wider than the grain, or the `rank` widest."""
         grain = rounding_grain(points) if grain is None else grain
         origin = points.mean(axis=0)
         scaled = (points - origin) / grain
-        axes = np.linalg.svd(scaled, full_matrices=False)[2]
+        # Divided by a tiny grain, a residue along a constant coordinate would turn every normal.
+        moving = np.ptp(scaled, axis=0) > _STILL
+        axes = np.linalg.svd(scaled * moving, full_matrices=False)[2] * moving
         widths = np.ptp(scaled @ axes.T, axis=0)
-        return cls(origin, grain, axes[widths > 1], widths[widths > 1])
+        wide = widths > 1 if rank is None else np.arange(widths.size) < rank
+        return cls(origin, grain, axes[wide], widths[wide])
 
     @property
     def rank(self) -> int:
@@ -68,8 +79,10 @@ class Frame:
 
     def across(self) -> Floats:
         """Return unit normals that span the directions in which the points have no width."""
-        normals = np.linalg.qr(self.axes.T, mode="complete")[0].T[self.rank :] / self.grain
-        return _unit(normals)
+        moving = self.axes.any(axis=0)
+        axes = np.eye(moving.size)
+        oblique = np.linalg.qr(self.axes[:, moving].T, mode="complete")[0].T[self.rank :]
+        return _unit(np.concatenate([oblique @ axes[moving] / self.grain, axes[~moving]]))
 
     def hull(self, points: Floats) -> Any:
         """Return Qhull's hull of the points in local coordinates; the rank is 2 or more."""
@@ -144,11 +157,11 @@ def measures(pieces: Sequence[Floats]) -> Floats:
         return np.where(diameter > grain, diameter, 0.0)
     import shapely
 
-    areas = shapely.area(_polygons(points - low[owners], owners))
+    areas = shapely.area(polygons(points - low[owners], owners))
     return np.where(areas > grain * diameter / 2, areas, 0.0)
 
 
-def union_volume(pieces: Sequence[Floats]) -> float:
+def union_volume(pieces: Sequence[Floats], deadline: Deadline | None = None) -> float:
     """Return the volume of the union. Past two dimensions the pieces must not overlap."""
     sizes = measures(pieces)
     solid = [points for points, size in zip(pieces, sizes, strict=True) if size]
@@ -160,9 +173,7 @@ def union_volume(pieces: Sequence[Floats]) -> float:
         order = low.argsort()
         low, high = low[order], np.maximum.accumulate(high[order])
         return float((high - np.maximum(low, np.append(-np.inf, high[:-1]))).sum())
-    import shapely
-
-    return float(shapely.union_all(_polygons(points, owners)).area)
+    return float(union(polygons(points, owners), deadline or Deadline()).area)
 
 
 def _volume(points: Floats) -> float:
@@ -178,13 +189,30 @@ def _packed(pieces: Sequence[Floats]) -> tuple[Floats, Ints, Ints]:
     return np.concatenate(pieces), counts.cumsum() - counts, np.arange(counts.size).repeat(counts)
 
 
-def _polygons(points: Floats, owners: Ints) -> Any:
+def polygons(points: Floats, owners: Ints) -> Any:
+    """Return shapely's hull of each owner's points."""
     import shapely
 
     # Line strings are much cheaper to make than sets of points, but need two points each.
     copies = np.where(np.bincount(owners)[owners] == 1, 2, 1)
     lines = shapely.linestrings(points.repeat(copies, axis=0), indices=owners.repeat(copies))
     return shapely.convex_hull(lines)
+
+
+def union(shapes: Any, deadline: Deadline) -> Any:
+    """Unite one or more of shapely's polygons."""
+    import shapely
+
+    size = _UNITED_AT_ONCE
+    if len(shapes) > size:
+        shapes = shapes[shapely.bounds(shapes)[:, 0].argsort()]
+    while len(shapes) > 1:
+        parts = []
+        for start in range(0, len(shapes), size):
+            deadline.check()
+            parts.append(shapely.union_all(shapes[start : start + size]))
+        shapes, size = parts, 2
+    return shapes[0]
 
 
 def _unit(normals: Floats) -> Floats:

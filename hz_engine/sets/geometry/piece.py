@@ -45,6 +45,11 @@ class Piece:
 
     def form(self) -> Form:
         points = self.vertices if self.is_small else np.unique(self.points, axis=0)
+        frame = self.frame
+        if Frame.around(points, hulls.axis_grain(points)).rank > frame.rank:
+            # The new set will not know the grain, and would take the errors for a thickness.
+            constant = ~frame.axes.any(axis=0)
+            points = np.where(constant, points[0], frame.origin + frame.local(points) @ frame.edges)
         return constructors.from_vertices(points)
 
     def farthest(self, direction: Floats) -> Floats:

@@ -2,6 +2,7 @@
 
 import bisect
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -10,26 +11,42 @@ from hz_engine import blocks
 from hz_engine.arrays import Floats
 from hz_engine.deadline import Deadline
 from hz_engine.milp import BackendLike
-from hz_engine.program.steps import hull
+from hz_engine.program.description import Hull
+from hz_engine.program.steps import Program, hull
 from hz_engine.sets.form import Form
 from hz_engine.sets.geometry import hulls
+from hz_engine.sets.geometry.batched import Batched
+from hz_engine.sets.geometry.batches.polytopes import Polytopes
+from hz_engine.sets.geometry.batches.ragged import CrowdedError
 from hz_engine.sets.geometry.lazy_sequence import LazySequence
 from hz_engine.sets.geometry.leaves import DEFAULT_LIMIT, DEFAULT_MAX_DIMENSION, Budget, Leaves
-from hz_engine.sets.geometry.piece import SAME, LeafPiece, Piece
+from hz_engine.sets.geometry.piece import SAME, SMALL_RANK, LeafPiece, Piece
 from hz_engine.sets.queries import shortcuts
 
 
 class Enumeration:
     """The pieces of one form, found as they are read."""
 
-    def __init__(self, form: Form, budget: Budget) -> None:
-        self._form, self._budget = form, budget
-        self._programs = shortcuts.plain_programs(form) or ()
-        self._walk = shortcuts.walkable(form)
+    def __init__(self, form: Form, budget: Budget, batched: Batched | None = None) -> None:
+        """`batched` may come with what it has found for other forms."""
+        self._form, self._budget, self._batched = form, budget, batched or Batched(budget)
+
+    @cached_property
+    def batch(self) -> Polytopes | None:
+        """All pieces at once, perhaps with repeats, if that is how they are found."""
+        if self._batched.applies(self._form):
+            # The other routes are slower, but they go deep first and need little memory.
+            with suppress(CrowdedError):
+                return self._batched.pieces(self._form)
+        return None
+
+    def has_few_vertices(self) -> bool:
+        """Say whether the pieces are known to be of so few dimensions that vertices serve best."""
+        return self._form.dim <= SMALL_RANK or self._highest_rank() <= SMALL_RANK
 
     def count_first(self) -> "Enumeration":
         """Refuse too many leaves before any geometry is done, for a caller that needs them all."""
-        if not self._walk:
+        if self.batch is None and not self._walk:
             if not self._form.n_constraints:
                 used = np.unique(blocks.assemble(self._form.image.Gb).indices).size
                 self._budget.count(2**used, "pieces (choices of the binaries)")
@@ -37,7 +54,15 @@ class Enumeration:
         return self
 
     def __iter__(self) -> Iterator[Piece]:
-        return distinct(self._candidates(), self._highest_rank(), self._budget)
+        yield from distinct(self._candidates(), self._highest_rank(), self._budget)
+
+    @cached_property
+    def _walk(self) -> bool:
+        return isinstance(self._form.description, Hull) or shortcuts.walkable(self._form)
+
+    @cached_property
+    def _programs(self) -> Sequence[Program]:
+        return shortcuts.plain_programs(self._form) or ()
 
     @cached_property
     def _leaves(self) -> Leaves:
@@ -49,7 +74,12 @@ class Enumeration:
 
     def _candidates(self) -> Iterator[Piece]:
         form, budget = self._form, self._budget
-        if not self._walk:
+        if self.batch is not None:
+            for points in self.batch.vertices:
+                yield Piece(points, self.batch.grain, budget)
+        elif isinstance(form.description, Hull):
+            yield Piece(form.description.points, hulls.axis_grain(form.description.points), budget)
+        elif not self._walk:
             for pattern in self._patterns:
                 yield LeafPiece(form, self._leaves, pattern, budget)
         elif self._programs:
@@ -63,6 +93,8 @@ class Enumeration:
 
     def _highest_rank(self) -> int:
         form = self._form
+        if self.batch is not None:
+            return int(self.batch.ranks.max(initial=0))
         if self._walk:
             return min(form.dim, max((hull(each.source).dim for each in self._programs), default=0))
         Gc = blocks.assemble(form.image.Gc)
@@ -136,6 +168,18 @@ def _magnitude(*each: Floats) -> float:
 
 def all_pieces(form: Form, budget: Budget) -> list[Piece]:
     return list(Enumeration(form, budget).count_first())
+
+
+def as_batch(pieces: Sequence[Piece]) -> Polytopes:
+    """Return one or more pieces as a batch."""
+    clouds, grain = (
+        [each.vertices for each in pieces],
+        np.max([each.grain for each in pieces], axis=0),
+    )
+    if grain.size <= 2:
+        return Polytopes.of(clouds, grain.size, grain, pieces[0].budget.deadline)
+    counts, ranks = np.array([[len(each.vertices), each.frame.rank] for each in pieces]).T
+    return Polytopes(np.concatenate(clouds), counts, ranks, grain)
 
 
 def piece_vertices(

@@ -1,7 +1,9 @@
 """Set difference and containment, by cutting convex pieces along each other's faces."""
 
+import itertools
+import math
 from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,34 +12,38 @@ from hz_engine.arrays import Floats
 from hz_engine.errors import LimitError
 from hz_engine.program import compiling
 from hz_engine.sets.form import Form
+from hz_engine.sets.geometry import hulls
+from hz_engine.sets.geometry.batches import covering, ragged
+from hz_engine.sets.geometry.batches.polyhedra import Faces, Polyhedra
 from hz_engine.sets.geometry.leaves import Budget
-from hz_engine.sets.geometry.piece import SAME, SMALL_RANK, Piece
-from hz_engine.sets.geometry.pieces import Enumeration, all_pieces
+from hz_engine.sets.geometry.piece import SAME, Piece
+from hz_engine.sets.geometry.pieces import Enumeration, all_pieces, as_batch
 from hz_engine.sets.operations import identities, unions
-from hz_engine.sets.queries import answers
-from hz_engine.tolerances import ROUNDING
+from hz_engine.sets.queries import answers, shortcuts
+from hz_engine.tolerances import FEASIBILITY, ROUNDING
+
+#: The solver's extreme points are checked against the pieces of a set that has no more than these.
+_FEW_PIECES = 64
+#: Pieces whose containment is decided at once.
+_AT_ONCE = 256
 
 
-class Faces(NamedTuple):
-    """The polyhedron H x ≤ h, whose offsets may be off by `slack`."""
-
-    H: Floats
-    h: Floats
-    slack: Floats
-
-    @classmethod
-    def of(cls, piece: Piece) -> "Faces":
-        # The bounding box comes too: moved outward, two faces alone would draw out a sharp corner.
-        axes = np.eye(piece.grain.size)
-        H = np.concatenate([piece.faces[0], axes, -axes])
-        return cls(H, (piece.vertices @ H.T).max(axis=0), piece.slack(H))
+def piece_faces(piece: Piece) -> Faces:
+    # The bounding box comes too: moved outward, two faces alone would draw out a sharp corner.
+    axes, grain = np.eye(piece.grain.size), piece.grain
+    normals = [piece.faces[0], axes, -axes]
+    if piece.frame.rank < grain.size and grain.max() > 2 * grain.min():
+        # A flat piece's faces are at right angles in units of its grain, and a tolerance is not.
+        normals.append(hulls.hull_faces(piece.vertices, np.full(grain.size, grain.max()))[0])
+    H = np.concatenate(normals)
+    return Faces(H, (piece.vertices @ H.T).max(axis=0), piece.slack(H))
 
 
 def faces_of(form: Form, budget: Budget) -> list[Faces]:
     """Return a set as a union of polyhedra: in any dimension if it was made as one."""
     if (parts := compiling.polyhedra(form.description)) is not None:
         return [Faces(H, h, SAME * ROUNDING * np.abs(h)) for H, h in map(polyhedron.faces, parts)]
-    return [Faces.of(piece) for piece in all_pieces(form, budget)]
+    return [piece_faces(piece) for piece in _in_time(all_pieces(form, budget), budget)]
 
 
 def difference(Z: Form, W: Form, budget: Budget) -> Form:
@@ -63,16 +69,58 @@ def point_outside(Z: Form, W: Form, tolerance: float, budget: Budget) -> Floats 
         return None
     covers = [Faces(H, h + tolerance * np.abs(H).sum(axis=1), slack) for H, h, slack in covers]
     if len(covers) == 1:
-        H, h, slack = covers[0]
-        if (found := answers.extreme_points(Z, H, backend, deadline)) is None:
-            return None
-        points = found[1]
-        excess = (H * points).sum(axis=1) - h - slack
-        return np.asarray(points[excess.argmax()]) if excess.max() > 0 else None
+        return _point_beyond(Z, covers[0], budget)
+    if covers and (pieces := Enumeration(Z, budget)).has_few_vertices():
+        return _point_uncovered(iter(pieces.count_first()), Polyhedra.of(covers), budget)
     for piece in _leftovers(Z, covers, budget):
         # Uneven weights, since a flat piece of W is apt to pass through the middle.
         return np.average(piece.points, axis=0, weights=2 + np.sin(np.arange(len(piece.points))))
     return None
+
+
+def sharpened(Z: Form, directions: Floats, points: Floats, budget: Budget) -> Floats:
+    """Replace extreme points that a MILP found, which may be outside by the solver's tolerance."""
+    if not Z.n_constraints or shortcuts.walkable(Z):
+        return points
+    try:
+        pieces = all_pieces(Z, replace(budget, limit=_FEW_PIECES))
+    except LimitError:
+        return points
+    if not pieces:
+        return points
+    found = np.array([[piece.farthest(each) for piece in pieces] for each in directions])
+    best = np.einsum("ijk,ik->ij", found, directions).argmax(axis=1)
+    return np.asarray(found[np.arange(len(directions)), best])
+
+
+def _point_beyond(Z: Form, cover: Faces, budget: Budget) -> Floats | None:
+    H, h = cover.H, cover.h + cover.slack
+    if (found := answers.extreme_points(Z, H, budget.backend, budget.deadline)) is None:
+        return None
+    excess = (H * found[1]).sum(axis=1) - h
+    if not (beyond := excess > 0).any():
+        return None
+    points, H, h = found[1][beyond], H[beyond], h[beyond]
+    if (excess[beyond] <= 10 * FEASIBILITY * np.abs(H) @ Z.image.radius()).all():
+        points = sharpened(Z, H, points, budget)
+    excess = (H * points).sum(axis=1) - h
+    return np.asarray(points[excess.argmax()]) if excess.max() > 0 else None
+
+
+def _point_uncovered(pieces: Iterator[Piece], covers: Polyhedra, budget: Budget) -> Floats | None:
+    while some := list(itertools.islice(pieces, _AT_ONCE)):
+        batch = as_batch(some)
+        faces = covers.against(SAME * batch.grain)
+        pairs = ragged.pairs(batch.boxes, faces.boxes(), budget.deadline)
+        for _, points in covering.uncovered(batch, faces, pairs, math.inf, budget.deadline):
+            return np.asarray(points[0])
+    return None
+
+
+def _in_time(pieces: Iterable[Piece], budget: Budget) -> Iterator[Piece]:
+    for piece in pieces:
+        budget.deadline.check()
+        yield piece
 
 
 def outside(pieces: Iterable[Piece], obstacles: Sequence[Faces], budget: Budget) -> Iterator[Piece]:
@@ -98,7 +146,8 @@ def united(dim: int, pieces: Iterable[Piece]) -> Form:
 
 def _leftovers(Z: Form, obstacles: Sequence[Faces], budget: Budget) -> Iterator[Piece]:
     # In many dimensions a leaf is cut with linear programs, since its vertices are too many.
-    pieces = Enumeration(Z if Z.dim <= SMALL_RANK else Form.bare(Z.image, Z.factors), budget)
+    if not (pieces := Enumeration(Z, budget)).has_few_vertices():
+        pieces = Enumeration(Form.bare(Z.image, Z.factors), budget)
     return outside(pieces.count_first(), obstacles, budget)
 
 

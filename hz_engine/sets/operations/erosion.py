@@ -13,7 +13,6 @@ from hz_engine.sets.geometry.leaves import Budget
 from hz_engine.sets.geometry.piece import Piece
 from hz_engine.sets.geometry.pieces import all_pieces
 from hz_engine.sets.operations import differences, identities
-from hz_engine.sets.operations.differences import Faces
 from hz_engine.sets.queries import answers
 
 
@@ -35,7 +34,8 @@ def pontryagin_difference(Z: Form, W: Form, budget: Budget) -> Form:
     found = answers.extreme_points(W, H, budget.backend, budget.deadline)
     assert found is not None  # W has a point.
     # The points, not the padded bounds: an exact fit must leave something.
-    inner = polyhedron.halfspaces(H, h + slack - (H * found[1]).sum(axis=1))
+    points = differences.sharpened(W, H, found[1], budget)
+    inner = polyhedron.halfspaces(H, h + slack - (H * points).sum(axis=1))
     if (parts := compiling.polyhedra(Z.description)) is not None:
         Z = identities.box(parts[0].lower, parts[0].upper)
     return identities.cut(identities.affine(None, Z, -anchor), inner)
@@ -71,7 +71,11 @@ def _by_complement(Z: Form, W: Form, anchor: Floats, budget: Budget) -> Form:
     around = _box(lower - margin, upper + margin, grain, budget)
     if all(tool.frame.rank == Z.dim for tool in tools):
         # A solid tool cannot hide in the seam between two gaps, so they need not overlap.
-        gaps = list(differences.outside([around], [Faces.of(each) for each in pieces], budget))
+        gaps = list(
+            differences.outside(
+                [around], [differences.piece_faces(each) for each in pieces], budget
+            )
+        )
     else:
         gaps = _open_cover(around, pieces, budget)
     kept = [_box(lower - anchor, upper - anchor, grain, budget)]

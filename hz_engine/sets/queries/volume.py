@@ -2,22 +2,21 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from hz_engine import blocks, polyhedron
 from hz_engine.arrays import Bools, Floats
+from hz_engine.deadline import Deadline
 from hz_engine.errors import LimitError
 from hz_engine.program import compiling
 from hz_engine.sets.form import Form
 from hz_engine.sets.geometry import hulls
+from hz_engine.sets.geometry.batches import covering
+from hz_engine.sets.geometry.batches.polytopes import Polytopes
 from hz_engine.sets.geometry.leaves import Budget
-from hz_engine.sets.geometry.piece import Piece
-from hz_engine.sets.geometry.pieces import all_pieces
-from hz_engine.sets.operations import differences
-from hz_engine.sets.operations.differences import Faces
+from hz_engine.sets.geometry.pieces import Enumeration, as_batch
 from hz_engine.sets.queries import answers, shortcuts
 
 #: A zonotope's volume is a sum of determinants; past this many entries in all, it is not used.
@@ -42,17 +41,26 @@ def volume(Z: Form, budget: Budget) -> float:
     if not Z.n_binary and not Z.n_constraints and (known := _zonotope_volume(Z)) is not None:
         return known
     try:
-        solid = [
-            Piece(piece.vertices, piece.grain, budget)
-            for piece in all_pieces(Z, budget)
-            if piece.frame.rank == Z.dim
-        ]
-        if shortcuts.walkable(Z) and shortcuts.disjoint(Z):
-            return float(hulls.measures([piece.points for piece in solid]).sum())
-        apart = solid if Z.dim <= 2 else _without_overlap(solid, budget)
-        return hulls.union_volume([piece.points for piece in apart])
+        found = Enumeration(Z, budget)
+        if found.batch is not None:
+            budget.count(len(found.batch), "pieces")
+            return batch_volume(found.batch, budget.deadline)
+        solid = [piece for piece in found.count_first() if piece.frame.rank == Z.dim]
+        clouds = [piece.vertices for piece in solid]
+        if len(solid) < 2 or (shortcuts.walkable(Z) and shortcuts.disjoint(Z)):
+            return float(hulls.measures(clouds).sum())
+        if Z.dim <= 2:
+            return hulls.union_volume(clouds, budget.deadline)
+        return covering.volume(as_batch(solid), budget.deadline)
     except LimitError as error:
         raise LimitError(f"{error}; or ask for estimate_volume()") from None
+
+
+def batch_volume(pieces: Polytopes, deadline: Deadline) -> float:
+    solid = pieces.solid()
+    if pieces.dim <= 2:
+        return hulls.union_volume(solid.vertices, deadline)
+    return covering.volume(solid, deadline)
 
 
 def estimate_volume(
@@ -87,12 +95,3 @@ def _zonotope_volume(Z: Form) -> float | None:
         return 0.0
     choices = np.array(list(itertools.combinations(range(len(edges)), Z.dim)))
     return float(np.abs(np.linalg.det(edges[choices])).sum())
-
-
-def _without_overlap(pieces: Sequence[Piece], budget: Budget) -> Iterator[Piece]:
-    """Yield what each piece adds to those before it."""
-    low = np.array([piece.points.min(axis=0) for piece in pieces])
-    high = np.array([piece.points.max(axis=0) for piece in pieces])
-    for k, piece in enumerate(pieces):
-        near = np.flatnonzero(((low[:k] < high[k]) & (high[:k] > low[k])).all(axis=1)).tolist()
-        yield from differences.outside([piece], [Faces.of(pieces[i]) for i in near], budget)

@@ -2,7 +2,13 @@ import numpy as np
 import pytest
 from scipy.spatial import ConvexHull
 
-from hz_engine.sets.geometry.hulls import hull_faces, hull_vertices, measures, union_volume
+from hz_engine.sets.geometry.hulls import (
+    axis_grain,
+    hull_faces,
+    hull_vertices,
+    measures,
+    union_volume,
+)
 
 
 @pytest.mark.parametrize("dim", [2, 3, 4])
@@ -41,3 +47,14 @@ def test_a_flat_hull_has_opposite_faces():
     H, h = hull_faces(np.array([[0.0, 0, 0], [1, 1, 1]]))
     inside = [(H @ x <= h + 1e-12).all() for x in ([0.5] * 3, [0.5, 0.5, 0.6], [1.1] * 3)]
     assert inside == [True, False, False]
+
+
+@pytest.mark.parametrize("constant", range(4))
+def test_a_coordinate_that_is_zero_throughout_does_not_turn_the_faces(constant):
+    flat = np.array([[0, 0], [1, 0], [0, 1]]) @ np.array([[1, 2, 0.3], [0.7, -1, 2]])
+    points = np.insert(flat, constant, 0.0, axis=1)
+    H, h = hull_faces(points, axis_grain(points))
+    off = np.insert(np.cross(flat[1], flat[2]), constant, 0.0)
+    assert (H @ points.mean(axis=0) <= h + 1e-14).all()
+    for point in (points.mean(axis=0) + 1e-3 * off, 0.51 * (points[1] + points[2])):
+        assert (H @ point - h).max() > 1e-4

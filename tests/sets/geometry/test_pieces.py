@@ -9,10 +9,12 @@ from scipy.spatial import ConvexHull
 
 from hz_engine.errors import InputError, LimitError
 from hz_engine.formats.networks import load_network
+from hz_engine.networks.graph import graph
 from hz_engine.networks.network import Network
 from hz_engine.sets.hybrid_zonotope import HybridZonotope
 from hz_engine.systems.loop import ClosedLoop
 from hz_engine.systems.reach import backward_sets
+from tests.loops import random_network
 from tests.sets.reference import assert_is, bare, box, cases, hull, shape, sizes
 
 both = pytest.mark.parametrize("rebuild", [bare, lambda Z: Z], ids=["bare", "remembered"])
@@ -182,3 +184,22 @@ def test_the_pendulum_has_31_pieces_from_its_bare_matrices(shared):
     assert sizes(P) == (372, 60, 310)
     assert len(areas) == 31
     assert sum(areas) == pytest.approx(0.563817653)
+
+
+@pytest.mark.parametrize("seed", [0, 2])
+def test_the_pieces_of_a_bare_graph_stay_on_it(seed):
+    network = random_network(np.random.default_rng(seed), 2, 1, [4])
+    pieces = bare(graph(network, box(-1, -1, 1, 1))).pieces()
+    points = np.concatenate([piece.vertices() for piece in pieces])
+    assert points[:, 2:] == pytest.approx(network(points[:, :2]), abs=1e-9)
+    assert [piece.volume() for piece in pieces] == [0] * len(pieces)
+
+
+@pytest.mark.parametrize("dim", [3, 5])
+def test_a_hull_that_is_flat_but_for_errors_keeps_its_vertices(dim):
+    random = np.random.default_rng(dim)
+    points = np.array([[0, 0], [2, 0], [3, 1], [1, 3], [-1, 1]]) @ random.normal(size=(2, dim))
+    points += 1e-12 * random.normal(size=points.shape)
+    assert sorted(HybridZonotope.from_vertices(points).vertices().tolist()) == sorted(
+        points.tolist()
+    )

@@ -4,7 +4,9 @@ import shapely
 from hypothesis import given, settings
 
 from hz_engine.errors import InputError
+from hz_engine.networks.graph import graph
 from hz_engine.sets.hybrid_zonotope import HybridZonotope
+from tests.loops import random_network
 from tests.sets.reference import (
     assert_equal,
     assert_is,
@@ -147,3 +149,24 @@ def test_pontryagin_difference_in_many_dimensions_undoes_a_sum():
 def test_subtracting_the_empty_set_is_refused():
     with pytest.raises(InputError, match="unbounded"):
         box(0, 1).pontryagin_difference(HybridZonotope.empty(1))
+
+
+def test_the_solvers_tolerance_does_not_put_a_set_outside_its_copy():
+    generators = [[-1, 1, 1, -2], [-0.5, 2, -0.5, -1]], [[0.5], [1]]
+    constraints = [[-1, 1, 0.5, -2], [-0.5, 2, -0.5, -1]], [[0.5], [1]], [-2.5, -0.5]
+    Z = [[np.pi, 1e-3], [-1 / 3, 0.7]] @ HybridZonotope(*generators, [1, -1.5], *constraints)
+    assert Z.is_subset_of(bare(Z))
+    assert not (Z + np.array([1e-5, 0])).is_subset_of(bare(Z))
+
+
+@pytest.mark.parametrize(("inputs", "outputs"), [(2, 1), (3, 3)])
+def test_containment_of_graphs_whose_pieces_differ(inputs, outputs):
+    network = random_network(np.random.default_rng(0), inputs, outputs, [7])
+
+    def over(low, high):
+        return graph(network, box(low, *[-2] * (inputs - 1), high, *[2] * (inputs - 1)))
+
+    assert over(-1, 1).is_subset_of(over(-2, 0.1) | over(0.1, 2))
+    point = over(-1, 1).find_point_outside(over(-2, 0.1) | over(0.1001, 2))
+    assert 0.1 < point[0] < 0.1001
+    assert point[inputs:] == pytest.approx(network(point[:inputs]))

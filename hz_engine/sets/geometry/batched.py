@@ -1,0 +1,79 @@
+"""The pieces of a form by batches: the route for noise and sums in few dimensions."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from hz_engine.program import description as d
+from hz_engine.sets.form import Bare, Form
+from hz_engine.sets.geometry import hulls
+from hz_engine.sets.geometry.batches import ragged
+from hz_engine.sets.geometry.batches.evaluation import Evaluation
+from hz_engine.sets.geometry.batches.planning import MAX_DIMENSION, Has, Plan, contents
+from hz_engine.sets.geometry.batches.polytopes import Polytopes
+from hz_engine.sets.geometry.leaves import Budget, Leaves
+from hz_engine.sets.geometry.piece import LeafPiece
+from hz_engine.sets.operations import identities
+from hz_engine.sets.queries import shortcuts
+
+
+class Batched:
+    """Finds the pieces of forms, and does only once what their descriptions share.
+
+    A node's rounding and merging can move its boundary, in or out, by under 8 grains: about 1e-12
+    of its coordinates. Later steps magnify that as they would any other error. With `outer`, each
+    node is widened by as much, so that the pieces hold the set and bound its support values.
+    """
+
+    def __init__(self, budget: Budget, *, outer: bool = False) -> None:
+        self._budget, self._plan = budget, Plan(_walkable)
+        self._evaluation = Evaluation(self._plan, self._given, budget.deadline, outer=outer)
+
+    def applies(self, form: Form) -> bool:
+        """Say, from the description's shape alone, whether this is the best route.
+
+        The pieces of bare matrices in it (`Has.MATRICES`) are found by linear programs.
+        """
+        if form.dim > min(MAX_DIMENSION, self._budget.max_dimension):
+            return False
+        has = contents(form.description)
+        if has is Has.HULL:
+            wanted = True  # Given vertices are better kept than found again from faces.
+        elif not form.n_binary and form.dim > 2:
+            wanted = False  # A convex set is one piece, whose many vertices may not be needed.
+        elif Has.MATRICES in has:
+            wanted = bool(has & (Has.SUM | Has.CIRCUIT))
+        else:
+            wanted = Has.SUM in has or not shortcuts.walkable(form)
+        return wanted and self._plan.covers(form.description)
+
+    def pieces(self, form: Form) -> Polytopes:
+        """Return all pieces of a form to which the route `applies`. They may overlap.
+
+        Raises `CrowdedError` where they, or those on the way, would not fit in memory.
+        """
+        return self._evaluation(form.description)
+
+    def _given(self, node: d.Description) -> Polytopes:
+        budget, clouds, total = self._budget, [], 0
+        if isinstance(node, d.Opaque):
+            assert isinstance(node.matrices, Bare)
+            form = Form(node.matrices.image, node.matrices.factors, node)
+            leaves = Leaves(form, budget)
+            patterns = list(leaves.patterns())
+            clouds = [LeafPiece(form, leaves, each, budget).vertices for each in patterns]
+            return Polytopes.of(clouds, node.dim, leaves.grain, budget.deadline)
+        for points in shortcuts.vertex_pieces(_described(node), budget.deadline):
+            ragged.admit(total := total + len(points))
+            clouds.append(points)
+        grain = hulls.rounding_grain(np.concatenate(clouds)) if clouds else 0.0
+        return Polytopes.of(clouds, node.dim, grain, budget.deadline)
+
+
+def _walkable(node: d.Description) -> bool:
+    return shortcuts.walkable(_described(node))
+
+
+def _described(node: d.Description) -> Form:
+    """Return a form for the walk, which reads only its description and its dimension."""
+    return replace(identities.empty(node.dim), description=node)

@@ -1,0 +1,1 @@
+"""Sets of few dimensions as batches of convex pieces, on which numpy works all at once."""
