@@ -123,10 +123,15 @@ def assemble(root: Block) -> Sparse:
         rows, cols, values = known[root]
         matrix = scipy.sparse.coo_array((values, (rows, cols)), shape=root.shape).tocsr()
         matrix.eliminate_zeros()
-        for array in (matrix.data, matrix.indices, matrix.indptr):
-            array.flags.writeable = False
-        root.assembled = matrix
+        root.assembled = frozen(matrix)
     return root.assembled
+
+
+def frozen(matrix: Sparse) -> Sparse:
+    """Make a CSR matrix read-only, and return it."""
+    for array in (matrix.data, matrix.indices, matrix.indptr):
+        array.flags.writeable = False
+    return matrix
 
 
 def vector(block: Block) -> Floats:

@@ -1,15 +1,17 @@
 """Sums and products rounded in a known direction. A result that is exact stays as it is."""
 
+from functools import reduce
 from typing import Any, Final
 
 import numpy as np
 
-from hz_engine.arrays import Floats
+from hz_engine.arrays import Bools, Floats
 
 #: Twice the most that one operation's rounding can be, as a share of its result.
 EPSILON: Final = 2.0**-52
 #: Veltkamp's constant, which splits a float into two halves whose products are exact.
 _SPLITTER: Final = 2.0**27 + 1
+_SHORT: Final = 8
 
 
 @np.errstate(all="ignore")
@@ -37,6 +39,21 @@ def product_up(a: Any, b: Any) -> Floats:
 
 def product_down(a: Any, b: Any) -> Floats:
     return 0.0 - product_up(-a, b)
+
+
+def dot_up(a: Floats, b: Floats) -> Floats:
+    """Return no less than the sum of a b along the last axis. Only a short one can be exact."""
+    if a.shape[-1] > _SHORT:
+        terms = product_up(a, b)
+        return sum_up(terms.sum(axis=-1), dot_error(np.abs(terms).sum(axis=-1), a.shape[-1]))
+    return reduce(sum_up, np.moveaxis(product_up(a, b), -1, 0))
+
+
+def divides(a: Floats, b: Floats) -> Bools:
+    """Say where a / b is exact."""
+    with np.errstate(all="ignore"):
+        quotient = a / b
+    return np.asarray((product_up(quotient, b) == a) & (product_down(quotient, b) == a))
 
 
 def dot_error(magnitudes: Floats, terms: int) -> Floats:

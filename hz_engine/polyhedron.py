@@ -9,6 +9,9 @@ from numpy.typing import ArrayLike
 from hz_engine import arrays, outward
 from hz_engine.arrays import Floats
 
+#: Past this many entries, faces are scaled by powers of two without a look for a better divisor.
+_MAX_DIVIDED = 10_000
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Polyhedron:
@@ -51,13 +54,27 @@ class Polyhedron:
         axes = np.concatenate([above, below])
         sides = np.zeros((axes.size, self.dim))
         sides[np.arange(axes.size), axes] = np.repeat([1.0, -1.0], [above.size, below.size])
-        lengths = np.abs(self.H).max(axis=1, initial=0.0)
-        lengths[lengths == 0] = 1.0
+        divisors = _divisors(self.H, self.h)
         # Repeated preimages under a contraction push a face past every float.
         with np.errstate(over="ignore"):
-            distances = (self.h / lengths).clip(-1e300, 1e300)
+            distances = (self.h / divisors).clip(-1e300, 1e300)
         offsets = np.concatenate([self.upper[above], -self.lower[below], distances])
-        return np.concatenate([sides, self.H / lengths[:, None]]), offsets
+        return np.concatenate([sides, self.H / divisors[:, None]]), offsets
+
+    @cached_property
+    def _lengths(self) -> Floats:
+        return np.asarray(np.abs(self._faces[0]).max(axis=1, initial=1.0))
+
+
+def _divisors(H: Floats, h: Floats) -> Floats:
+    """Return each row's largest entry if it divides the row exactly, and else a power of two."""
+    lengths = np.abs(H).max(axis=1, initial=0.0)
+    lengths[lengths == 0] = 1.0
+    powers: Floats = np.ldexp(0.5, np.frexp(lengths)[1])
+    if H.size > _MAX_DIVIDED or (powers == lengths).all():
+        return powers
+    exact = outward.divides(np.column_stack([H, h]), lengths[:, None]).all(axis=1)
+    return np.where(exact, lengths, powers)
 
 
 def box(lower: Floats, upper: Floats) -> Polyhedron:
@@ -76,7 +93,7 @@ def halfspaces(H: Floats, h: Floats) -> Polyhedron:
 
 
 def faces(polyhedron: Polyhedron) -> tuple[Floats, Floats]:
-    """Return all faces as normals and offsets, each normal scaled to a largest entry of 1."""
+    """Return all faces as normals and offsets, scaled exactly to largest entries in [1, 2)."""
     return polyhedron._faces
 
 
@@ -84,7 +101,7 @@ def excess(polyhedron: Polyhedron, points: Floats) -> Floats:
     """Return how far each point is beyond its worst face; negative strictly inside."""
     normals, offsets = faces(polyhedron)
     # Faces first, since numpy reduces fastest over the outer axis.
-    heights = (normals.dot(points.T).T - offsets).T
+    heights = ((normals.dot(points.T).T - offsets) / polyhedron._lengths).T
     worst: Floats = np.maximum.reduce(heights, initial=-np.inf)
     return worst
 

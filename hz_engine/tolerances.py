@@ -21,6 +21,9 @@ LP_BOUND: Final = 1e-6
 #: Bounds are padded by this share of the magnitudes that were summed to get them.
 ROUNDING: Final = 1e-13
 
+#: An entry of a set's matrices is trusted to this share of the terms that were summed to get it.
+FORMED: Final = 2.0**-49
+
 #: The default `tolerance=` of a solve: how far a returned point may violate a row.
 FEASIBILITY: Final = 1e-6
 

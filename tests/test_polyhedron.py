@@ -1,3 +1,5 @@
+from fractions import Fraction
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -35,3 +37,23 @@ def test_bad_faces_are_refused():
         Polyhedron.from_halfspaces([[1, 1]], [1, 2])
     with pytest.raises(InputError, match="H contains NaN"):
         Polyhedron.from_halfspaces([[np.nan]], [1])
+
+
+def test_faces_are_scaled_without_rounding():
+    H, h = [[3, 3], [3, 1], [0.1, 0.7], [0, 10]], [6, 1, 0.3, 1]
+    normals, offsets = polyhedron.faces(Polyhedron.from_halfspaces(H, h))
+    assert (normals[0].tolist(), offsets[0]) == ([1, 1], 2)
+    for given_row, limit, normal, offset in zip(H, h, normals, offsets, strict=True):
+        scale = Fraction(limit) / Fraction(offset)
+        assert [Fraction(each) * scale for each in normal] == given_row
+
+
+def test_a_tolerance_is_measured_along_the_largest_entry():
+    P = Polyhedron.from_halfspaces([3, 1], 1)
+    assert P.contains([1, 1], tolerance=1.01) and not P.contains([1, 1], tolerance=0.99)
+
+
+def test_a_normal_that_cancels_is_no_face():
+    P = Polyhedron.from_halfspaces([0.1, 0.2, -0.1, -0.2], 0)
+    before = polyhedron.preimage(P, np.ones((4, 1)), extent=np.ones(1))
+    assert before.contains([1]) and before.contains([-1])

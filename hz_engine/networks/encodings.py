@@ -51,8 +51,9 @@ def paper(alpha: Floats, beta: Floats) -> Rectifiers:
             _rows(6, {0: alpha / 2, 1: beta / 2}),
             _rows(1, {0: -(alpha + beta) / 4}),
             (beta - alpha) / 4,
+            alpha + beta,
         ),
-        Image(_rows(6, {1: beta / 2}), _rows(1, {0: -beta / 4}), beta / 4),
+        Image(_rows(6, {1: beta / 2}), _rows(1, {0: -beta / 4}), beta / 4, beta),
         _factors(Encoding.PAPER, alpha.size),
     )
 
@@ -61,8 +62,10 @@ def compact(alpha: Floats, beta: Floats) -> Rectifiers:
     """The input is β p − α q and the output β p, with p and q in [0, 1]. The binary zeroes one."""
     n = alpha.size
     return Rectifiers(
-        Image(_rows(4, {0: -alpha / 2, 1: beta / 2}), Grid((n, n)), (beta - alpha) / 2),
-        Image(_rows(4, {1: beta / 2}), Grid((n, n)), beta / 2),
+        Image(
+            _rows(4, {0: -alpha / 2, 1: beta / 2}), Grid((n, n)), (beta - alpha) / 2, alpha + beta
+        ),
+        Image(_rows(4, {1: beta / 2}), Grid((n, n)), beta / 2, beta),
         _factors(Encoding.COMPACT, n),
     )
 

@@ -112,7 +112,7 @@ def _lemma_2(
         kept = values.mapped(_diagonal(carried), offset)
     else:
         Gc, Gb = (blocks.Grid(G.shape) for G in (values.Gc, values.Gb))
-        kept = Image(Gc, Gb, offset)
+        kept = Image(Gc, Gb, offset, np.abs(offset))
     if not encoded.any():
         return kept, factors
 

@@ -14,6 +14,7 @@ import numpy as np
 
 from hz_engine import polyhedron
 from hz_engine.blocks import Matrix
+from hz_engine.errors import LimitError
 from hz_engine.polyhedron import Polyhedron
 from hz_engine.program import description as d
 from hz_engine.program import faces
@@ -24,11 +25,17 @@ from hz_engine.program.wires import Wires
 
 #: Where choices multiply to more programs than this, unions are given by their matrices.
 MAX_PROGRAMS = 1000
+#: A set that is its own operand again and again has a short description, but no short program.
+MAX_LENGTH = 10_000_000
 
 
 def programs(description: d.Description) -> Iterator[Program]:
     """Yield programs whose union is the set. Those that are plainly empty are left out."""
     facts = _facts(description)
+    if facts.length > MAX_LENGTH and facts.choices:
+        raise LimitError(
+            f"the set was made by more than {MAX_LENGTH:,} operations, counting repeats"
+        )
     most = max(MAX_PROGRAMS, facts.members)
     if facts.choices <= most:
         lift = _Lift.NOTHING
@@ -92,6 +99,7 @@ def _derived(node: d.Description, operands: Sequence[_Facts]) -> _Facts:
     match node:
         case d.Union():
             testable, members = all(each.testable for each in operands), members + len(operands)
+            length = 1 + max((each.length for each in operands), default=0)
         case d.Product() | d.Intersection(R=None):
             testable = all(each.testable for each in operands)
         case d.Cut() | d.Intersection() | d.Preimage() | d.Mapped(M=None):

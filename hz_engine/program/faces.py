@@ -13,6 +13,7 @@ from hz_engine.arrays import Floats
 from hz_engine.blocks import Matrix
 from hz_engine.polyhedron import Polyhedron
 from hz_engine.program import description as d
+from hz_engine.program.nodes.affine import dense
 
 # Past these sizes a set is better left as it was described.
 MAX_PARTS = 1024
@@ -89,7 +90,7 @@ def _met(first: Faced, second: Faced, R: Matrix | None) -> Faced | None:
     if R is not None:
         if R.shape[0] * R.shape[1] > MAX_ENTRIES:
             return None
-        pairs = [(P, polyhedron.preimage(Q, _dense(R), extent=_extent(P))) for P, Q in pairs]
+        pairs = [(P, polyhedron.preimage(Q, dense(R), extent=_extent(P))) for P, Q in pairs]
     grows = any(Q.h.size for _, Q in pairs)
     parts = [polyhedron.meet(P, Q) for P, Q in pairs]
     return _result(parts, [first, second], plain=plain, cost=int(grows))
@@ -121,22 +122,25 @@ def _shifted(P: Polyhedron, v: Floats) -> Polyhedron | None:
         return _finite(P)
     h = P.h
     if h.size:
-        h = outward.sum_up(h, P.H @ v + outward.dot_error(np.abs(P.H) @ np.abs(v), v.size))
+        h = outward.sum_up(h, outward.dot_up(P.H, v))
     return _finite(Polyhedron(outward.sum_down(P.lower, v), outward.sum_up(P.upper, v), P.H, h))
 
 
 def _rescaled(P: Polyhedron, M: Matrix) -> Polyhedron | None:
-    """Map a box by scaling and choosing coordinates, or a polyhedron by flips and reordering."""
+    """Map by scaling and choosing coordinates, if that leaves the normals exact."""
     rows, columns = M.nonzero()
     if any(np.bincount(each).max(initial=0) > 1 for each in (rows, columns)):
         return None
     scales, chosen = np.asarray(M @ np.ones(P.dim)), np.zeros(M.shape[0], np.intp)
     chosen[rows] = columns
-    if P.h.size and (columns.size < P.dim or (np.abs(scales[rows]) != 1).any()):
-        return None
+    H = P.H[:, chosen]
+    if H.size:
+        if not columns.size == P.dim == scales.size or not outward.divides(H, scales).all():
+            return None
+        H = H / scales
     ends = np.array([P.lower[chosen], P.upper[chosen]])
     lower, upper = outward.product_down(scales, ends), outward.product_up(scales, ends)
-    return Polyhedron(lower.min(axis=0), upper.max(axis=0), P.H[:, chosen] * scales, P.h)
+    return Polyhedron(lower.min(axis=0), upper.max(axis=0), H, P.h)
 
 
 @np.errstate(all="ignore")
@@ -144,7 +148,7 @@ def _inverted(P: Polyhedron, M: Matrix) -> Polyhedron | None:
     """Map each face by the inverse, and move it out by what the computed normal misses."""
     if M.shape[0] != P.dim or P.dim > MAX_INVERTED:
         return None
-    M, n, extent = _dense(M), P.dim, _extent(P)
+    M, n, extent = dense(M), P.dim, _extent(P)
     scales = np.abs(M).max(axis=1, keepdims=True)
     if not scales.all() or not np.linalg.cond(M / scales) < MAX_CONDITION:
         return None
@@ -163,7 +167,3 @@ def _finite(P: Polyhedron) -> Polyhedron | None:
 
 def _extent(P: Polyhedron) -> Floats:
     return np.maximum(P.upper, -P.lower)
-
-
-def _dense(M: Matrix) -> Floats:
-    return M if isinstance(M, np.ndarray) else np.asarray(M.toarray())

@@ -76,9 +76,10 @@ class Model:
             return point
         point = self.add_point(region.hull)
         factors = self.add_columns(region.lower, region.upper, region.integer)
-        self._add_rows(region.A, factors, region.b, region.b)
+        self._add_rows(region.A, factors, region.b - region.slack, region.b + region.slack)
         link = scipy.sparse.hstack([scipy.sparse.eye_array(region.c.size), -region.G])
-        self._add_rows(link, np.concatenate([point.columns, factors]), region.c, region.c)
+        columns = np.concatenate([point.columns, factors])
+        self._add_rows(link, columns, region.c - region.blur, region.c + region.blur)
         return point
 
     def problem(self, maximize: int | None = None) -> MILPProblem:

@@ -13,6 +13,7 @@ class Lifted:
     """A set with no known faces: {G y + c : A y = b, lower ≤ y ≤ upper, y[integer] whole}.
 
     The search sees only `hull`, which holds the set. The MILP sees the set itself.
+    Rounding may have moved each row of A y = b by `slack`, and each coordinate by `blur`.
     """
 
     G: Sparse
@@ -23,6 +24,8 @@ class Lifted:
     upper: Floats
     integer: Bools
     hull: Polyhedron
+    slack: Floats | float = 0.0
+    blur: Floats | float = 0.0
 
 
 Region: TypeAlias = Polyhedron | Lifted

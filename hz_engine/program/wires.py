@@ -12,9 +12,7 @@ from hz_engine.arrays import Floats
 from hz_engine.blocks import Matrix
 from hz_engine.polyhedron import Polyhedron
 from hz_engine.program.circuit import Circuit, Stage
-
-#: A matrix that is made here is sparse if it has more entries than this.
-MAX_DENSE = 1 << 20
+from hz_engine.program.nodes import affine
 
 _T = TypeVar("_T")
 
@@ -35,9 +33,7 @@ class Wires:
         """Return z ↦ M z + v, where None is the identity."""
         if M is None:
             M = self.leading(v.size, v.size).stages[0].W
-        elif not isinstance(M, np.ndarray) and M.shape[0] * M.shape[1] <= MAX_DENSE:
-            M = M.toarray()
-        return Circuit((Stage.affine(M, v),))
+        return Circuit((Stage.affine(affine.stored(M), v),))
 
     def leading(self, count: int, width: int) -> Circuit:
         """Keep the first `count` of `width` values."""
@@ -117,8 +113,8 @@ def _placed(
             M = M.tocoo()
             parts.append((r + M.row, c + M.col, M.data))
     rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
-    if shape[0] * shape[1] > MAX_DENSE:
-        return scipy.sparse.csr_array((values, (rows, columns)), shape=shape)
+    if shape[0] * shape[1] > affine.ALWAYS_DENSE:
+        return affine.stored(scipy.sparse.csr_array((values, (rows, columns)), shape=shape))
     dense = np.zeros(shape)
     dense[rows, columns] = values
     return dense

@@ -1,4 +1,8 @@
-"""The six matrices of a hybrid zonotope, held lazily. Nothing here checks its arguments."""
+"""The six matrices of a hybrid zonotope, held lazily. Nothing here checks its arguments.
+
+Beside each row goes the size of the terms that were summed to get it, since its rounding error is
+a share of those and not of the row itself. Where terms cancel, the row may be nothing but error.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,20 +11,37 @@ import numpy as np
 import scipy
 
 from hz_engine import blocks, polyhedron
-from hz_engine.arrays import Floats
+from hz_engine.arrays import Floats, Sparse
 from hz_engine.blocks import Block, Grid, Matrix, grid
 from hz_engine.program.description import Description, Opaque
 from hz_engine.program.steps import Lifted
-from hz_engine.tolerances import ROUNDING
+from hz_engine.tolerances import FORMED, ROUNDING
+
+#: Sizes grow as in interval arithmetic for this many maps in a row. They would grow without end.
+_GROWING_MAPS = 3
+#: An error below this share of its row is far within any solver's tolerance.
+_HARMLESS = 1e-12
+#: No entry of a row that is nothing but error is more than this many times that error.
+_RESIDUE = 3
 
 
 @dataclass(frozen=True, eq=False, repr=False, slots=True)
 class Image:
-    """The affine function Gc ξc + Gb ξb + c of a set's factors."""
+    """The affine function Gc ξc + Gb ξb + c of a set's factors.
+
+    `terms` is the size of what was summed to get each row, by the last `maps` linear maps.
+    """
 
     Gc: Block
     Gb: Block
     c: Floats
+    terms: Floats
+    maps: int = 0
+
+    @classmethod
+    def given(cls, Gc: Block, Gb: Block, c: Floats) -> "Image":
+        """Return the function with these entries, which may have been rounded once."""
+        return cls(Gc, Gb, c, np.abs(c) + cls(Gc, Gb, c, c).radius())
 
     @classmethod
     def total(cls, each: Sequence["Image"]) -> "Image":
@@ -29,13 +50,23 @@ class Image:
             beside(*[one.Gc for one in each]),
             beside(*[one.Gb for one in each]),
             sum((one.c for one in each[1:]), each[0].c),
+            sum((one.terms for one in each[1:]), each[0].terms),
+            max(one.maps for one in each),
         )
 
-    def mapped(self, M: Matrix | None, v: Floats | float = 0.0) -> "Image":
+    def mapped(self, M: Matrix | None, v: Floats | None = None) -> "Image":
         """Return M (self) + v, where None is the identity."""
-        if M is None:
-            return Image(self.Gc, self.Gb, self.c + v)
-        return Image(blocks.product(M, self.Gc), blocks.product(M, self.Gb), M @ self.c + v)
+        if M is None and v is None:
+            return self
+        Gc, Gb, c, terms = self.Gc, self.Gb, self.c, self.terms
+        if M is not None:
+            Gc, Gb = blocks.product(M, Gc), blocks.product(M, Gb)
+            c, terms = M @ c, _absolute_product(M, terms)
+            if self.maps >= _GROWING_MAPS:
+                terms = np.maximum(np.minimum(terms, self.terms.max()), np.abs(c))
+        if v is not None:
+            c, terms = c + v, terms + np.abs(v)
+        return Image(Gc, Gb, c, terms, self.maps + (M is not None))
 
     def widened(self, factors: "Factors") -> "Image":
         """Return the same function of more factors, of which these are the first."""
@@ -44,32 +75,45 @@ class Image:
             grid((n, factors.Ac.shape[1]), [(0, 0, 1.0, self.Gc)]),
             grid((n, factors.Ab.shape[1]), [(0, 0, 1.0, self.Gb)]),
             self.c,
+            self.terms,
+            self.maps,
         )
 
     def above(self, other: "Image") -> "Image":
         """Stack two functions of the same factors."""
-        return Image(
-            stacked(self.Gc, other.Gc),
-            stacked(self.Gb, other.Gb),
-            np.concatenate([self.c, other.c]),
-        )
+        return self._over(other, stacked(self.Gc, other.Gc), stacked(self.Gb, other.Gb))
+
+    def paired(self, other: "Image") -> "Image":
+        """Stack two functions of separate factors, which follow each other."""
+        Gc, Gb = blocks.diagonal([self.Gc, other.Gc]), blocks.diagonal([self.Gb, other.Gb])
+        return self._over(other, Gc, Gb)
+
+    def _over(self, other: "Image", Gc: Block, Gb: Block) -> "Image":
+        c, terms = np.concatenate([self.c, other.c]), np.concatenate([self.terms, other.terms])
+        return Image(Gc, Gb, c, terms, max(self.maps, other.maps))
 
     def radius(self) -> Floats:
         """Return how far each coordinate can be from c, whatever the constraints."""
         reach = np.zeros(self.c.size)
-        for G in [blocks.assemble(block) for block in (self.Gc, self.Gb) if block.shape[1]]:
-            rows = np.arange(reach.size).repeat(np.diff(G.indptr))
-            reach += np.bincount(rows, np.abs(G.data), reach.size)
+        for block in (self.Gc, self.Gb):
+            if block.shape[1]:
+                reach += _row_sizes(blocks.assemble(block))
         return reach
 
 
 @dataclass(frozen=True, eq=False, repr=False, slots=True)
 class Factors:
-    """The factors ξc ∈ [−1, 1] and ξb ∈ {−1, 1} with Ac ξc + Ab ξb = b; `b` is one column."""
+    """The factors ξc ∈ [−1, 1] and ξb ∈ {−1, 1} with Ac ξc + Ab ξb = b; `b` is one column.
+
+    So is `terms`, the size of what was summed to get each row, which is never above `largest`.
+    It is 0 where that is the row's own size.
+    """
 
     Ac: Block
     Ab: Block
     b: Block
+    terms: Block | None = None
+    largest: float = 0.0
 
     @classmethod
     def free(cls, continuous: int, binary: int = 0) -> "Factors":
@@ -82,11 +126,25 @@ class Factors:
             blocks.diagonal([one.Ac for one in each]),
             blocks.diagonal([one.Ab for one in each]),
             stacked(*[one.b for one in each]),
+            *_terms(each),
         )
 
+    def extended(self, Ac: Block, Ab: Block, b: Block) -> "Factors":
+        """Return other constraints, whose first rows were made from these."""
+        terms = None if self.terms is None else Grid(b.shape, ((0, 0, 1.0, self.terms),))
+        return Factors(Ac, Ab, b, terms, self.largest)
+
+    def formed_from(self, terms: Floats) -> "Factors":
+        """Record that the rows were summed from terms of these sizes too."""
+        if not terms.any():
+            return self
+        columns = [blocks.column(terms), *([] if self.terms is None else [self.terms])]
+        total = Grid(self.b.shape, tuple((0, 0, 1.0, each) for each in columns))
+        return Factors(self.Ac, self.Ab, self.b, total, self.largest + float(terms.max()))
+
     def where_zero(self, image: Image) -> "Factors":
-        """Add the constraints image = 0."""
-        return Factors(
+        """Add the constraints image = 0, in which nothing was rounded."""
+        return self.extended(
             stacked(self.Ac, image.Gc),
             stacked(self.Ab, image.Gb),
             stacked(self.b, blocks.column(-image.c)),
@@ -106,16 +164,50 @@ class Factors:
             block(self.Ac, mine.Gc, other.Ac, theirs.Gc),
             block(self.Ab, mine.Gb, other.Ab, theirs.Gb),
             stacked(self.b, other.b, blocks.column(theirs.c - mine.c)),
+            *_terms((self, other), mine.terms + theirs.terms),
         )
+
+    def matrix(self, block: Block) -> Sparse:
+        """Assemble Ac, Ab or b. A constraint that is nothing but error reads 0 = 0."""
+        A = blocks.assemble(block)
+        firsts = A.data[A.indptr[:-1][A.indptr[:-1] < A.nnz]]
+        if not (np.abs(firsts) <= _RESIDUE * FORMED * self.largest).any():
+            return A
+        errors, left, right = self._errors()
+        void = (left <= (_RESIDUE - 1) * errors) & (right <= left + errors)
+        if not np.diff(A.indptr)[void].any():
+            return A
+        A = A.copy()
+        A.data[void.repeat(np.diff(A.indptr))] = 0.0
+        A.eliminate_zeros()
+        return blocks.frozen(A)
+
+    def right_side(self) -> Floats:
+        return np.asarray(self.matrix(self.b).toarray().ravel())
+
+    def slack(self) -> Floats:
+        """Return how far rounding may have moved each row, where that could matter to a solver."""
+        errors, left, _ = self._errors()
+        return np.where(errors > _HARMLESS * left, errors, 0.0)
+
+    def _errors(self) -> tuple[Floats, Floats, Floats]:
+        """Return each row's error, and the sizes of its two sides."""
+        Ac, Ab, b = (_row_sizes(blocks.assemble(each)) for each in (self.Ac, self.Ab, self.b))
+        terms = np.zeros(b.size) if self.terms is None else blocks.vector(self.terms)
+        return FORMED * terms, Ac + Ab, b
 
 
 @dataclass(frozen=True, eq=False, repr=False, slots=True)
 class Branches:
-    """A union that is still open to more operands: it lacks the constraint `switches` = 1."""
+    """A union that is still open to more operands: it lacks the constraint `switches` = 1.
+
+    Its image is measured from `origin`, so that a switch is not multiplied by a large offset.
+    """
 
     image: Image
     factors: Factors
     switches: Image
+    origin: Floats
 
 
 @dataclass(frozen=True, eq=False, repr=False, slots=True)
@@ -132,19 +224,22 @@ class Bare:
     def lifted(self) -> Lifted:
         """Return the set over ξc and (ξb + 1) / 2, inside a box that takes no solver to find."""
         image, factors = self.image, self.factors
-        Gc, Gb, Ac, Ab = map(blocks.assemble, (image.Gc, image.Gb, factors.Ac, factors.Ab))
+        Gc, Gb = blocks.assemble(image.Gc), blocks.assemble(image.Gb)
+        Ac, Ab = factors.matrix(factors.Ac), factors.matrix(factors.Ab)
         integer = np.repeat([False, True], [Gc.shape[1], Gb.shape[1]])
-        reach = image.radius()
-        reach = reach + ROUNDING * (np.abs(image.c) + reach)
+        radius, error = image.radius(), FORMED * image.terms
+        reach = radius + ROUNDING * (np.abs(image.c) + radius) + error
         return Lifted(
             G=scipy.sparse.hstack([Gc, 2 * Gb], format="csr"),
             c=image.c - Gb.sum(axis=1),
             A=scipy.sparse.hstack([Ac, 2 * Ab], format="csr"),
-            b=blocks.vector(factors.b) + Ab.sum(axis=1),
+            b=factors.right_side() + Ab.sum(axis=1),
             lower=np.where(integer, 0.0, -1.0),
             upper=np.ones(integer.size),
             integer=integer,
             hull=polyhedron.box(image.c - reach, image.c + reach),
+            slack=factors.slack(),
+            blur=np.where(error > _HARMLESS * radius, error, 0.0),
         )
 
 
@@ -177,6 +272,30 @@ class Form:
     @property
     def n_constraints(self) -> int:
         return self.factors.b.shape[0]
+
+
+def _terms(each: Sequence[Factors], added: Floats | None = None) -> tuple[Block | None, float]:
+    """Stack the `terms` of these constraints and of added ones, and find the `largest`."""
+    parts, rows, largest = [], 0, 0.0
+    for one in each:
+        if one.terms is not None:
+            parts.append((rows, 0, 1.0, one.terms))
+            largest = max(largest, one.largest)
+        rows += one.b.shape[0]
+    if added is not None:
+        parts.append((rows, 0, 1.0, blocks.column(added)))
+        rows, largest = rows + added.size, max(largest, *added.tolist())
+    return Grid((rows, 1), tuple(parts)) if parts else None, largest
+
+
+def _absolute_product(M: Matrix, sizes: Floats) -> Floats:
+    """Return |M| sizes. A sparse |M| would cost more to make than to use."""
+    return np.abs(M).dot(sizes) if isinstance(M, np.ndarray) else _row_sizes(M, sizes[M.indices])
+
+
+def _row_sizes(A: Sparse, weights: Floats | float = 1.0) -> Floats:
+    rows = np.arange(A.shape[0]).repeat(A.indptr[1:] - A.indptr[:-1])
+    return np.bincount(rows, np.abs(A.data) * weights, A.shape[0]).astype(np.float64, copy=False)
 
 
 def stacked(*each: Block) -> Block:

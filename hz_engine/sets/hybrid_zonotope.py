@@ -210,17 +210,17 @@ class HybridZonotope:
     @property
     def Ac(self) -> Sparse:
         """The constraints on the continuous factors: read-only CSR, assembled on first use."""
-        return blocks.assemble(self._form.factors.Ac)
+        return self._form.factors.matrix(self._form.factors.Ac)
 
     @property
     def Ab(self) -> Sparse:
         """The constraints on the binary factors: read-only CSR, assembled on first use."""
-        return blocks.assemble(self._form.factors.Ab)
+        return self._form.factors.matrix(self._form.factors.Ab)
 
     @property
     def b(self) -> Floats:
         """The right side of the constraints, read-only."""
-        return arrays.numbers(blocks.vector(self._form.factors.b), "b")
+        return arrays.numbers(self._form.factors.right_side(), "b")
 
     def to_zero_one(self) -> Matrices:
         """Return (Gc, Gb, c, Ac, Ab, b) for factors in [0, 1] and {0, 1}."""

@@ -19,7 +19,7 @@ from hz_engine.program.circuit import Circuit
 from hz_engine.sets.form import Bare, Branches, Factors, Form, Image
 
 MATRIX: Final = (Kind.DENSE, Kind.SPARSE)
-_BLOCK: Final = (Kind.LEAF, Kind.GRID, Kind.PRODUCT)
+BLOCK: Final = (Kind.LEAF, Kind.GRID, Kind.PRODUCT)
 
 Integers = NDArray[np.int64]
 
@@ -42,7 +42,6 @@ class Reader(ABC):
             Kind.PRODUCT: self._product,
             Kind.POLYHEDRON: _polyhedron,
             Kind.FUNCTION: self._function,
-            Kind.BRANCHES: self._branches,
             Kind.SET: self._set,
         }
 
@@ -73,7 +72,7 @@ class Reader(ABC):
 
     def _product(self, integers: Integers, floats: Floats) -> Block:
         first, second = references(integers, floats, 2)
-        left, right = self.get(first, MATRIX), self.get(second, _BLOCK)
+        left, right = self.get(first, MATRIX), self.get(second, BLOCK)
         require(left.shape[1] == right.shape[0], "the shapes of its two factors do not fit")
         return Product(left, right)
 
@@ -81,7 +80,7 @@ class Reader(ABC):
         (height, width), count = sides(integers), floats.size
         expect(integers.size, 2 + 3 * count, "integers")
         rows, columns, numbers = integers[2:].reshape(3, count).tolist()
-        inner = [self.get(number, _BLOCK) for number in numbers]
+        inner = [self.get(number, BLOCK) for number in numbers]
         parts = tuple(zip(rows, columns, finite(floats).tolist(), inner, strict=True))
         for row, column, _, block in parts:
             down, across = block.shape
@@ -95,40 +94,40 @@ class Reader(ABC):
             require(inner.b.size == outer.W.shape[1], "the shapes of its layers do not fit")
         return Circuit(stages)
 
-    def _branches(self, integers: Integers, floats: Floats) -> Branches:
-        numbers = references(integers, floats, 9)
-        factors = self._factors(numbers[3:6])
-        image, switches = self._image(numbers[:3], factors), self._image(numbers[6:], factors)
+    def _switched(self, bare: Bare, numbers: Sequence[int], origin: Floats) -> Branches:
+        switches = self._image(numbers, bare.factors)
         expect(switches.c.size, 1, "sums of switches")
-        return Branches(image, factors, switches)
+        expect(origin.size, bare.dim, "entries in its origin")
+        return Branches(bare.image, bare.factors, switches, origin)
 
     def _set(self, integers: Integers, floats: Floats) -> Form:
-        numbers = references(integers, floats, 8)
-        bare = self._bare(numbers[:6])
-        branches = self.get(numbers[7], (Kind.BRANCHES,), optional=True)
+        bare, (described, union) = self._matrices(integers, floats, 2)
+        branches = self.get(union, (Kind.BRANCHES,), optional=True)
         require(branches is None or branches.image.c.size == bare.dim, "its branches do not fit it")
-        return Form(bare.image, bare.factors, self._description(numbers[6], bare), branches)
+        return Form(bare.image, bare.factors, self._description(described, bare), branches)
 
     @abstractmethod
     def _description(self, number: int, bare: Bare) -> d.Description:
         """Return the description of the set with these matrices, given the record that it names."""
 
-    def _bare(self, numbers: Sequence[int]) -> Bare:
-        factors = self._factors(numbers[3:])
-        return Bare(self._image(numbers[:3], factors), factors)
+    def _matrices(self, integers: Integers, floats: Floats, others: int) -> tuple[Bare, list[int]]:
+        """Return the six matrices that a record starts with, and its other references."""
+        numbers = references(integers, floats, 6 + others)
+        factors = self._factors(numbers[3:6])
+        return Bare(self._image(numbers[:3], factors), factors), numbers[6:]
 
     def _factors(self, numbers: Sequence[int]) -> Factors:
-        Ac, Ab, b = (self.get(k, _BLOCK) for k in numbers)
+        Ac, Ab, b = (self.get(k, BLOCK) for k in numbers)
         fit = Ac.shape[0] == Ab.shape[0] == b.shape[0] and b.shape[1] == 1
         require(fit, "the shapes of Ac, Ab and b do not fit")
         return Factors(Ac, Ab, b)
 
     def _image(self, numbers: Sequence[int], factors: Factors) -> Image:
-        Gc, Gb = (self.get(k, _BLOCK) for k in numbers[:2])
+        Gc, Gb = (self.get(k, BLOCK) for k in numbers[:2])
         c = self.get(numbers[2], (Kind.VECTOR,))
         expected = (c.size, factors.Ac.shape[1]), (c.size, factors.Ab.shape[1])
         require(c.size and (Gc.shape, Gb.shape) == expected, "its generators do not fit")
-        return Image(Gc, Gb, c)
+        return Image(Gc, Gb, c, np.abs(c))
 
 
 def _vector(integers: Integers, floats: Floats) -> Floats:

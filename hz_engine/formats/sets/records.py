@@ -145,9 +145,9 @@ def _record(item: Any) -> _Record:
             return _described(item)
         case Branches():
             switches = item.switches
-            return _Record(Kind.BRANCHES, (*_six(item), switches.Gc, switches.Gb, switches.c))
+            return _matrices(Kind.BRANCHES, item, switches.Gc, switches.Gb, switches.c, item.origin)
         case Form():
-            return _Record(Kind.SET, (*_six(item), item.description, item.branches))
+            return _matrices(Kind.SET, item, item.description, item.branches)
     raise TypeError(f"no record can hold a {type(item).__name__}")
 
 
@@ -158,7 +158,7 @@ def _described(node: d.Description) -> _Record:
         case d.Hull():
             return _Record(Kind.HULL, (node.points, node.outer))
         case d.Opaque(matrices=Bare() as matrices):
-            return _Record(Kind.OPAQUE, _six(matrices))
+            return _matrices(Kind.OPAQUE, matrices)
         case d.Mapped():
             return _Record(Kind.MAPPED, (node.of, node.M, node.v))
         case d.Sum():
@@ -180,5 +180,7 @@ def _described(node: d.Description) -> _Record:
     raise TypeError(f"no record can hold a {type(node).__name__}")
 
 
-def _six(Z: Form | Branches | Bare) -> tuple[object, ...]:
-    return Z.image.Gc, Z.image.Gb, Z.image.c, Z.factors.Ac, Z.factors.Ab, Z.factors.b
+def _matrices(kind: Kind, Z: Form | Branches | Bare, *others: object) -> _Record:
+    image, factors = Z.image, Z.factors
+    six = image.Gc, image.Gb, image.c, factors.Ac, factors.Ab, factors.b
+    return _Record(kind, (*six, *others, factors.terms), floats=[image.terms, [factors.largest]])

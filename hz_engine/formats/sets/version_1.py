@@ -24,7 +24,7 @@ from hz_engine.program.circuit import Stage
 from hz_engine.program.nodes.clip import Clip
 from hz_engine.program.steps import Step, hull
 from hz_engine.program.wires import Wires
-from hz_engine.sets.form import Bare
+from hz_engine.sets.form import Bare, Branches
 
 
 class _Shape(NamedTuple):
@@ -64,12 +64,17 @@ class Version1(Reader):
         self._shapes: dict[Step, _Shape] = {}
         self._reached: dict[tuple[Polyhedron, _Chain], d.Description] = {}
         self._builders |= {
+            Kind.BRANCHES: self._branches,
             "layer": _layer,
             "step": self._step,
             "chain": self._chain,
             "recipe": self._recipe,
             "recipes": self._recipes,
         }
+
+    def _branches(self, integers: Integers, floats: Floats) -> Branches:
+        bare, switches = self._matrices(integers, floats, 3)
+        return self._switched(bare, switches, np.zeros(bare.dim))
 
     def _step(self, integers: Integers, floats: Floats) -> Step:
         function, *regions = references(integers, floats, 3)

@@ -1,6 +1,7 @@
 """The records of descriptions, which came with version 2."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -8,10 +9,12 @@ import numpy as np
 from hz_engine.arrays import Floats
 from hz_engine.blocks import Matrix
 from hz_engine.formats.sets.reader import (
+    BLOCK,
     MATRIX,
     Integers,
     Reader,
     expect,
+    finite,
     limits_and_rows,
     references,
     require,
@@ -21,7 +24,7 @@ from hz_engine.polyhedron import Polyhedron
 from hz_engine.program import description as d
 from hz_engine.program.circuit import Circuit, Stage
 from hz_engine.program.nodes.clip import Clip
-from hz_engine.sets.form import Bare
+from hz_engine.sets.form import Bare, Branches
 
 
 class Version2(Reader):
@@ -34,7 +37,6 @@ class Version2(Reader):
         nodes: dict[str, tuple[int | None, Callable[..., d.Description]]] = {
             Kind.POLYTOPE: (1, self._polytope),
             Kind.HULL: (2, self._hull),
-            Kind.OPAQUE: (6, lambda *numbers: d.Opaque(self._bare(numbers))),
             Kind.MAPPED: (3, self._mapped),
             Kind.SUM: (2, self._sum),
             Kind.CARTESIAN: (2, self._cartesian),
@@ -45,8 +47,12 @@ class Version2(Reader):
             Kind.GRAPH: (2, self._graph),
             Kind.PREIMAGE: (4, self._preimage),
         }
-        self._nodes = tuple(nodes)
-        self._builders[Kind.CLIPPED] = self._clipped
+        self._nodes = (*nodes, Kind.OPAQUE)
+        self._builders |= {
+            Kind.CLIPPED: self._clipped,
+            Kind.OPAQUE: self._opaque,
+            Kind.BRANCHES: self._branches,
+        }
         self._builders |= {kind: partial(_from_references, *each) for kind, each in nodes.items()}
 
     def _description(self, number: int, bare: Bare) -> d.Description:
@@ -55,6 +61,23 @@ class Version2(Reader):
         node = self._node(number)
         expect(node.dim, bare.dim, "dimensions in its description")
         return node
+
+    def _matrices(self, integers: Integers, floats: Floats, others: int) -> tuple[Bare, list[int]]:
+        expect(integers.size, 7 + others, "integers")
+        bare, numbers = super()._matrices(integers[:-1], floats[:0], others)
+        expect(floats.size, bare.dim + 1, "floats")
+        require((finite(floats) >= 0).all(), "the size of a term is negative")
+        terms = self.get(int(integers[-1]), BLOCK, optional=True)
+        require(terms is None or terms.shape == bare.factors.b.shape, "its terms do not fit b")
+        factors = replace(bare.factors, terms=terms, largest=float(floats[-1]))
+        return Bare(replace(bare.image, terms=floats[:-1]), factors), numbers
+
+    def _branches(self, integers: Integers, floats: Floats) -> Branches:
+        bare, (*switches, origin) = self._matrices(integers, floats, 4)
+        return self._switched(bare, switches, self.get(origin, (Kind.VECTOR,)))
+
+    def _opaque(self, integers: Integers, floats: Floats) -> d.Description:
+        return d.Opaque(self._matrices(integers, floats, 0)[0])
 
     def _clipped(self, integers: Integers, floats: Floats) -> Stage:
         expect(integers.size, 1, "integers")

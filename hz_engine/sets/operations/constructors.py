@@ -17,10 +17,12 @@ from hz_engine.sets.form import Factors, Form, Image
 from hz_engine.sets.geometry import hulls
 from hz_engine.sets.operations import identities
 from hz_engine.sets.queries import problems
-from hz_engine.tolerances import LP_BOUND
+from hz_engine.tolerances import LP_BOUND, ROUNDING
 
 #: Up to this dimension, finding the faces of a hull costs about as much as storing its points.
 _MAX_FACED_DIMENSION = 3
+#: A hull is thin if it is less than this share of its width across.
+_THIN = 1e-4
 
 
 class Matrices(NamedTuple):
@@ -36,15 +38,16 @@ class Matrices(NamedTuple):
 
 def matrices(Z: Form) -> Matrices:
     """Assemble a form."""
-    b = blocks.vector(Z.factors.b)
-    Gc, Gb, Ac, Ab = map(blocks.assemble, (Z.image.Gc, Z.image.Gb, Z.factors.Ac, Z.factors.Ab))
-    return Matrices(Gc, Gb, Z.image.c, Ac, Ab, b)
+    image, factors = Z.image, Z.factors
+    Gc, Gb = blocks.assemble(image.Gc), blocks.assemble(image.Gb)
+    Ac, Ab = factors.matrix(factors.Ac), factors.matrix(factors.Ab)
+    return Matrices(Gc, Gb, image.c, Ac, Ab, factors.right_side())
 
 
 def from_matrices(given: Matrices) -> Form:
     """Return the form, which is described as the image of a box if it is a plain zonotope."""
     Gc, Gb, c, Ac, Ab, b = given
-    image = Image(blocks.leaf(Gc), blocks.leaf(Gb), c)
+    image = Image.given(blocks.leaf(Gc), blocks.leaf(Gb), c)
     form = Form.bare(image, Factors(blocks.leaf(Ac), blocks.leaf(Ab), blocks.column(b)))
     if form.n_binary or form.n_constraints:
         return form
@@ -73,28 +76,50 @@ def from_vertices(points: Floats) -> Form:
     count, dim = points.shape
     if not count:
         return identities.empty(dim)
-    mean = points.mean(axis=0)
-    image = Image(blocks.leaf((points - mean).T / 2), Grid((dim, 0)), mean)
+    bounds = polyhedron.box(points.min(axis=0), points.max(axis=0))
+    # The mean of equal numbers may round to another, and a flat hull must stay where it is.
+    mean = points.mean(axis=0).clip(bounds.lower, bounds.upper)
+    spokes = (points - mean).T / 2
+    # The spokes do not quite sum to 0, and far from the origin they miss by much.
+    c, terms = mean + spokes.sum(axis=1), np.maximum(bounds.upper, -bounds.lower)
+    image = Image(blocks.leaf(spokes), Grid((dim, 0)), c, terms + np.abs(spokes).sum(axis=1))
     total: Block = blocks.Leaf(np.ones((1, count)))
     factors = Factors(total, Grid((1, 0)), blocks.column(np.array([2.0 - count])))
-    return Form(image, factors, d.Hull(points, _around(points)))
+    return Form(image, factors, d.Hull(points, _around(points, bounds)))
 
 
-def _around(points: Floats) -> Polyhedron | None:
-    """Return the faces of the hull, moved out by their rounding, if they are cheap to find."""
-    bounds = polyhedron.box(points.min(axis=0), points.max(axis=0))
+def _around(points: Floats, bounds: Polyhedron) -> Polyhedron | None:
+    """Return the faces of the hull within its bounds, if they are cheap to find.
+
+    Any normal makes a valid face, so long as its offset is rounded up from the points themselves.
+    """
     # A coordinate that never changes is known exactly, and stays out of all arithmetic.
     moving = bounds.lower < bounds.upper
     if moving.sum() < 2:
         return bounds
     if moving.sum() > _MAX_FACED_DIMENSION:
         return None
-    normals = hulls.hull_faces(points[:, moving], hulls.axis_grain(points[:, moving]))[0]
-    H = np.zeros((len(normals), bounds.dim))
+    points = points[:, moving]
+    grain = hulls.axis_grain(points)
+    normals = hulls.hull_faces(points, grain)[0]
+    # The top and bottom of a thin hull meet at so small an angle that they do not fix its rim.
+    coarse = np.maximum(grain, _THIN * np.ptp(points, axis=0))
+    if hulls.Frame.around(points, coarse).rank < points.shape[1]:
+        normals = np.concatenate([normals, hulls.hull_faces(points, coarse)[0]])
+    normals /= np.abs(normals).max(axis=1, keepdims=True)
+    # A face such as x + y ≤ 1 comes out as itself, so that it coincides with the user's own.
+    plain = (normals * 1024).round() / 1024
+    sizes = np.ptp(points, axis=0)
+    near = np.abs(normals - plain) @ sizes <= 8 * outward.EPSILON * (np.abs(normals) @ sizes)
+    normals[near] = plain[near] + 0.0
+    normals = np.unique(normals[np.count_nonzero(normals, axis=1) > 1], axis=0)
+    heights = normals @ points.T
+    error = outward.dot_error(np.abs(normals) @ np.abs(points).max(axis=0), points.shape[1])
+    faces, highest = (heights >= (heights.max(axis=1) - 2 * error)[:, None]).nonzero()
+    H, h = np.zeros((len(normals), bounds.dim)), np.full(len(normals), -np.inf)
     H[:, moving] = normals
-    H = H[np.count_nonzero(H, axis=1) > 1]
-    heights = points @ H.T + outward.dot_error(np.abs(points) @ np.abs(H.T), bounds.dim)
-    return replace(bounds, H=H, h=heights.max(axis=0))
+    np.maximum.at(h, faces, outward.dot_up(normals[faces], points[highest]))
+    return replace(bounds, H=H, h=h)
 
 
 def from_polyhedron(P: Polyhedron, backend: BackendLike, deadline: Deadline) -> Form:
@@ -119,6 +144,7 @@ def from_polyhedron(P: Polyhedron, backend: BackendLike, deadline: Deadline) -> 
                 corners[sign][i] = sign * result.bound
         # The box only has to hold the set, and the faces then cut it exactly.
         pad = LP_BOUND * np.abs(corners[1.0] - corners[-1.0])
+        pad += ROUNDING * np.abs(list(corners.values())).max(axis=0)
         for sign, i in missing:
             corners[sign][i] += sign * pad[i]
     lower, upper = corners[-1.0], corners[1.0]

@@ -1,29 +1,42 @@
 """The closed-form identities of Bird, Pangborn, Jain and Koeln (2021), on lazy blocks."""
 
+from dataclasses import replace
+
 import numpy as np
 import scipy
 
-from hz_engine import blocks, polyhedron
+from hz_engine import blocks, outward, polyhedron
 from hz_engine.arrays import Floats
 from hz_engine.blocks import Grid, Matrix
 from hz_engine.polyhedron import Polyhedron
 from hz_engine.program import description as d
 from hz_engine.sets.form import Bare, Factors, Form, Image, beside
-from hz_engine.tolerances import ROUNDING
+from hz_engine.tolerances import FORMED
+
+#: The slack of a cut ranges over at least this share of the terms in its row. A solver scales the
+#: row up by its range, and would scale a narrower one until its rounding errors were a real cut.
+_LEAST_RANGE = 1e-6
 
 
 def box(lower: Floats, upper: Floats) -> Form:
     """Return the box, with one generator for each coordinate."""
-    n, radii = lower.size, upper / 2 - lower / 2
+    return Form(
+        _spanning(lower, upper), Factors.free(lower.size), d.Polytope(polyhedron.box(lower, upper))
+    )
+
+
+def _spanning(lower: Floats, upper: Floats) -> Image:
+    """Return the box's generators, measured from its rounded centre so that both ends are in."""
+    n, centre = lower.size, np.where(lower == upper, lower, lower / 2 + upper / 2)
+    radii = outward.sum_up(np.array([upper, centre]), -np.array([centre, lower])).max(axis=0)
     # A small box stays dense, so that a verdict which assembles nothing never loads scipy.sparse.
     generators = np.diag(radii) if n <= 16 else scipy.sparse.diags_array(radii, format="csr")
-    image = Image(blocks.Leaf(generators), Grid((n, 0)), lower / 2 + upper / 2)
-    return Form(image, Factors.free(n), d.Polytope(polyhedron.box(lower, upper)))
+    return Image(blocks.Leaf(generators), Grid((n, 0)), centre, np.maximum(upper, -lower))
 
 
 def empty(dim: int) -> Form:
     """Return the set whose one constraint is 0 = 1."""
-    image = Image(Grid((dim, 0)), Grid((dim, 0)), np.zeros(dim))
+    image = Image(Grid((dim, 0)), Grid((dim, 0)), np.zeros(dim), np.zeros(dim))
     factors = Factors(Grid((1, 0)), Grid((1, 0)), blocks.column(np.ones(1)))
     return Form(image, factors, d.Union((), d.Opaque(Bare(image, factors))))
 
@@ -39,12 +52,7 @@ def minkowski_sum(Z: Form, W: Form) -> Form:
 
 
 def cartesian_product(Z: Form, W: Form) -> Form:
-    image = Image(
-        blocks.diagonal([Z.image.Gc, W.image.Gc]),
-        blocks.diagonal([Z.image.Gb, W.image.Gb]),
-        np.concatenate([Z.image.c, W.image.c]),
-    )
-    factors = Factors.joined([Z.factors, W.factors])
+    image, factors = Z.image.paired(W.image), Factors.joined([Z.factors, W.factors])
     return Form(image, factors, d.Product(Z.description, W.description))
 
 
@@ -56,25 +64,21 @@ def intersection(Z: Form, W: Form, R: Matrix | None = None) -> Form:
 
 def cut(Z: Form, by: Polyhedron, R: Matrix | None = None) -> Form:
     """Return {z ∈ Z : R z ∈ by}, with one generator and one constraint for each face."""
-    described = d.Cut(Z.description, by, R)
-    if R is not None:
-        H, h = polyhedron.faces(by)
-        free = np.full(Z.dim, np.inf)
-        by = Polyhedron(-free, free, H @ R, h)
     H, h = polyhedron.faces(by)
     if not h.size:
         return Z
     # This caches Z's generators, so each cut of a chain starts from the last, not from the first.
     Z.image.radius()
-    heights = Z.image.mapped(H)
-    reach = heights.radius()
-    floor = heights.c - reach - ROUNDING * (np.abs(heights.c) + reach)
+    heights = Z.image.mapped(R).mapped(H)
+    reach = heights.radius() + _LEAST_RANGE * heights.terms
+    floor = heights.c - reach
     # H z is kept in [floor, h]. A face below the floor leaves the one value h, which Z lacks.
     # One far away is brought near, so that a bound such as 1e30 costs no precision.
-    ceiling = np.clip(h, floor - np.abs(floor) - reach - 1.0, 2 * heights.c - floor)
-    allowed = box(np.minimum(floor, ceiling), ceiling)
-    factors = Z.factors.tied(heights, allowed.factors, allowed.image)
-    return Form(Z.image.widened(factors), factors, described)
+    limit = h + FORMED * heights.terms
+    ceiling = np.clip(limit, floor - np.abs(floor) - reach - 1.0, heights.c + reach)
+    allowed = _spanning(np.minimum(floor, ceiling), ceiling)
+    factors = Z.factors.tied(heights, Factors.free(h.size), allowed)
+    return Form(Z.image.widened(factors), factors, d.Cut(Z.description, by, R))
 
 
 def relaxed(Z: Form, keep: int) -> Form:
@@ -88,8 +92,8 @@ def relaxed(Z: Form, keep: int) -> Form:
         matrix = blocks.assemble(binary)
         return beside(continuous, blocks.leaf(matrix[:, keep:])), blocks.leaf(matrix[:, :keep])
 
-    image = Image(*moved(Z.image.Gc, Z.image.Gb), Z.image.c)
-    return Form.bare(image, Factors(*moved(Z.factors.Ac, Z.factors.Ab), Z.factors.b))
+    image = Image(*moved(Z.image.Gc, Z.image.Gb), Z.image.c, Z.image.terms, Z.image.maps)
+    return Form.bare(image, Z.factors.extended(*moved(Z.factors.Ac, Z.factors.Ab), Z.factors.b))
 
 
 def fixed(Z: Form, signs: Floats) -> Form:
@@ -98,5 +102,8 @@ def fixed(Z: Form, signs: Floats) -> Form:
         return Z
     c = Z.image.c + blocks.assemble(Z.image.Gb) @ signs
     b = blocks.vector(Z.factors.b) - blocks.assemble(Z.factors.Ab) @ signs
-    factors = Factors(Z.factors.Ac, Grid((b.size, 0)), blocks.column(b))
-    return Form.bare(Image(Z.image.Gc, Grid((Z.dim, 0)), c), factors)
+    factors = Z.factors.extended(Z.factors.Ac, Grid((b.size, 0)), blocks.column(b))
+    if b.size:
+        # Where only binaries were in a row, all that is left of it is what they failed to cancel.
+        factors = factors.formed_from(abs(blocks.assemble(Z.factors.Ab)).sum(axis=1))
+    return Form.bare(replace(Z.image, Gb=Grid((Z.dim, 0)), c=c), factors)

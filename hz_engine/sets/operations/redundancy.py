@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import scipy
 
+from hz_engine import blocks
 from hz_engine.arrays import Floats
 from hz_engine.milp import MILPProblem, Session
 from hz_engine.program.description import Opaque
@@ -42,8 +43,9 @@ def _probe(Z: Form, budget: Budget) -> tuple[dict[int, float], list[int]]:
         return fixed, free
     _, _, _, Ac, Ab, b = constructors.matrices(Z)
     A = scipy.sparse.hstack([Ac, Ab], format="csr")
-    bound = np.ones(A.shape[1])
-    with MILPProblem(A, b, b, -2.0, 2.0).load(budget.backend, tolerance=10 * SOLVER_FLOOR) as lp:
+    bound, slack = np.ones(A.shape[1]), Z.factors.slack()
+    problem = MILPProblem(A, b - slack, b + slack, -2.0, 2.0)
+    with problem.load(budget.backend, tolerance=10 * SOLVER_FLOOR) as lp:
         for j in np.unique(A.indices).tolist():
             binary = j >= Z.n_continuous
             bound[j] = 1.0 if binary else 2.0
@@ -88,7 +90,7 @@ class _Table:
             Z.n_continuous,
             Z.n_continuous + Z.n_binary,
         )
-        self._deadline = budget.deadline
+        self._deadline, self._given = budget.deadline, Z
 
     def substitute(self, fixed: dict[int, float], free: list[int]) -> None:
         """Put in the fixed values, and solve a constraint for each free factor."""
@@ -147,7 +149,15 @@ class _Table:
             for rows in (list(range(self._dim)), self._constraints())
         )
         c, b = c.toarray().ravel(), -b.toarray().ravel()
-        return constructors.from_matrices(Matrices(Gc, Gb, c, Ac, Ab, b))
+        Z, given = constructors.from_matrices(Matrices(Gc, Gb, c, Ac, Ab, b)), self._given
+        # The rows that are left have the errors that they came with.
+        image, factors = replace(Z.image, terms=Z.image.terms + given.image.terms), Z.factors
+        if given.factors.terms is not None:
+            kept = [i - self._dim for i in self._constraints()]
+            factors = factors.formed_from(blocks.vector(given.factors.terms)[kept])
+        if isinstance(Z.description, Opaque):
+            return Form.bare(image, factors)
+        return replace(Z, image=image)
 
     def _constraints(self) -> list[int]:
         return [i for i in self._table.rows if i >= self._dim]

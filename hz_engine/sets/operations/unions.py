@@ -5,6 +5,7 @@ operand reads G u + c λ subject to A u = b λ, and a switch that is off holds u
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import scipy
@@ -21,20 +22,42 @@ def union(operands: Sequence[Form]) -> Form:
     """Return the union. An operand that is a union itself gives its branches, not a new one."""
     if len(operands) == 1:
         return operands[0]
-    branches = _gathered([Z.branches or _branch(Z, tight=False) for Z in operands])
-    image, factors = branches.image, _one_of(branches)
+    origin = _origin(operands)
+    each = [_moved(Z.branches, origin) if Z.branches else _branch(Z, origin) for Z in operands]
+    branches = _gathered(each)
+    image, factors = _one_of(branches)
     members = tuple(Z.description for Z in operands)
     return Form(image, factors, d.Union(members, d.Opaque(Bare(image, factors))), branches)
 
 
 def hull(operands: Sequence[Form]) -> Form:
     """Return the convex hull of forms that have no binaries (Balas's formulation)."""
-    branches = _gathered([_branch(Z, tight=True) for Z in operands])
-    return identities.relaxed(Form.bare(branches.image, _one_of(branches)), 0)
+    origin = _origin(operands)
+    branches = _gathered([_branch(Z, origin, tight=True) for Z in operands])
+    return identities.relaxed(Form.bare(*_one_of(branches)), 0)
 
 
-def _one_of(branches: Branches) -> Factors:
-    return branches.factors.where_zero(branches.switches.mapped(None, -1.0))
+def _origin(operands: Sequence[Form]) -> Floats:
+    """Return the origin of the largest union, or else the point among the centres nearest to 0."""
+    if unions := [Z.branches for Z in operands if Z.branches is not None]:
+        return max(unions, key=lambda each: each.factors.Ab.shape[1]).origin
+    centres = np.array([Z.image.c for Z in operands])
+    return np.asarray(np.clip(0.0, centres.min(axis=0), centres.max(axis=0)))
+
+
+def _one_of(branches: Branches) -> tuple[Image, Factors]:
+    one = branches.switches.mapped(None, -np.ones(1))
+    return branches.image.mapped(None, branches.origin), branches.factors.where_zero(one)
+
+
+def _moved(branches: Branches, origin: Floats) -> Branches:
+    """Return the same branches, measured from another origin."""
+    if origin is branches.origin or not (shift := branches.origin - origin).any():
+        return branches
+    image, extra = branches.image, branches.switches.mapped(shift[:, None])
+    Gb = grid(image.Gb.shape, [(0, 0, 1.0, image.Gb), (0, 0, 1.0, extra.Gb)])
+    image = replace(image, Gb=Gb, c=image.c + extra.c, terms=image.terms + extra.terms)
+    return replace(branches, image=image, origin=origin)
 
 
 def _gathered(each: Sequence[Branches]) -> Branches:
@@ -42,11 +65,12 @@ def _gathered(each: Sequence[Branches]) -> Branches:
         Image.total([one.image for one in each]),
         Factors.joined([one.factors for one in each]),
         Image.total([one.switches for one in each]),
+        each[0].origin,
     )
 
 
-def _branch(Z: Form, *, tight: bool) -> Branches:
-    """Return Z where its switch is on, and the origin where it is off.
+def _branch(Z: Form, origin: Floats, *, tight: bool = False) -> Branches:
+    """Return Z − origin where its switch is on, and 0 where it is off.
 
     `tight` spends a slack on each factor, u + s = λ, so that λ may be a fraction. Otherwise one
     slack serves all n of them, Σ u + n s = n λ, and nested unions do not double in size.
@@ -54,7 +78,7 @@ def _branch(Z: Form, *, tight: bool) -> Branches:
     nc, nb, m = Z.n_continuous, Z.n_binary, Z.n_constraints
     G1 = _row_sums(Z.image.Gc) + _row_sums(Z.image.Gb)
     A1 = _row_sums(Z.factors.Ac) + _row_sums(Z.factors.Ab)
-    b = blocks.vector(Z.factors.b)
+    b, c = blocks.vector(Z.factors.b), Z.image.c - origin
     on_binary: Block
     if tight:
         identity = blocks.leaf(scipy.sparse.eye_array(nc))
@@ -69,11 +93,13 @@ def _branch(Z: Form, *, tight: bool) -> Branches:
         grid((Z.dim, continuous), [(0, 0, 1.0, Z.image.Gc)]),
         grid(
             (Z.dim, nb + 1),
-            [(0, 0, 1.0, Z.image.Gb), (0, nb, 0.5, blocks.column(Z.image.c - G1))],
+            [(0, 0, 1.0, Z.image.Gb), (0, nb, 0.5, blocks.column(c - G1))],
         ),
-        (Z.image.c + G1) / 2,
+        (c + G1) / 2,
+        Z.image.terms,
+        Z.image.maps,
     )
-    factors = Factors(
+    factors = Z.factors.extended(
         grid(
             (rows, continuous),
             [(0, 0, 1.0, stacked(Z.factors.Ac, on_continuous)), (m, nc, 1.0, on_slack)],
@@ -89,7 +115,7 @@ def _branch(Z: Form, *, tight: bool) -> Branches:
     )
     half = np.array([0.5])
     switch = grid((1, nb + 1), [(0, nb, 1.0, blocks.column(half))])
-    return Branches(image, factors, Image(Grid((1, continuous)), switch, half))
+    return Branches(image, factors, Image(Grid((1, continuous)), switch, half, half), origin)
 
 
 def _row_sums(block: Block) -> Floats:

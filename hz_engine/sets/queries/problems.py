@@ -29,15 +29,15 @@ def solution(result: MILPResult) -> Floats | None:
 
 
 def emptiness_problem(Z: Lifted) -> MILPProblem:
-    return MILPProblem(Z.A, Z.b, Z.b, Z.lower, Z.upper, Z.integer)
+    return MILPProblem(Z.A, Z.b - Z.slack, Z.b + Z.slack, Z.lower, Z.upper, Z.integer)
 
 
 def support_problem(Z: Lifted, direction: Floats) -> MILPProblem:
     """Maximise direction · z. A last column, fixed at 1, carries the constant."""
     return MILPProblem(
         scipy.sparse.hstack([Z.A, scipy.sparse.csr_array((Z.b.size, 1))]),
-        Z.b,
-        Z.b,
+        Z.b - Z.slack,
+        Z.b + Z.slack,
         np.append(Z.lower, 1.0),
         np.append(Z.upper, 1.0),
         np.append(Z.integer, False),
@@ -49,8 +49,8 @@ def support_problem(Z: Lifted, direction: Floats) -> MILPProblem:
 def membership_problem(Z: Lifted, point: Floats, tolerance: float) -> MILPProblem:
     return MILPProblem(
         scipy.sparse.vstack([Z.A, Z.G]),
-        np.concatenate([Z.b, point - Z.c - tolerance]),
-        np.concatenate([Z.b, point - Z.c + tolerance]),
+        np.concatenate([Z.b - Z.slack, point - Z.c - (tolerance + Z.blur)]),
+        np.concatenate([Z.b + Z.slack, point - Z.c + (tolerance + Z.blur)]),
         Z.lower,
         Z.upper,
         Z.integer,
@@ -87,8 +87,8 @@ def _least_deviation(
     rows = [[Z.A, scipy.sparse.csr_array((Z.b.size, extra))], [M, -spread], [M, spread]]
     return MILPProblem(
         scipy.sparse.vstack([scipy.sparse.hstack(row) for row in rows]),
-        np.concatenate([Z.b, -free, goal]),
-        np.concatenate([Z.b, goal, free]),
+        np.concatenate([Z.b - Z.slack, -free, goal]),
+        np.concatenate([Z.b + Z.slack, goal, free]),
         np.append(lower, np.zeros(extra)),
         np.append(upper, np.full(extra, most)),
         np.append(Z.integer, np.zeros(extra, dtype=bool)),
