@@ -19,6 +19,9 @@ NEURONS: Final = 1_000_000
 #: Weights of a network, over all its layers, as stored: a sparse layer counts its entries.
 WEIGHTS: Final = 100_000_000
 
+#: Nodes of a model's graph, with its functions and loops written out.
+NODES: Final = 200_000
+
 #: Steps of a horizon.
 HORIZON: Final = 100_000
 

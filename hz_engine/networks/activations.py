@@ -1,12 +1,13 @@
 """The elementwise maps that follow a layer."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hz_engine.arrays import Floats, interval, numbers
+from hz_engine.arrays import Floats, Ints, interval, numbers
 from hz_engine.errors import InputError
 
 #: What each tool calls the activations that take no parameter, as (name, lower, upper, slope).
@@ -22,6 +23,9 @@ _NAMED = {
     }.items()
     for alias in aliases
 }
+_PARAMETERS = ("lower", "upper", "slope")
+#: The name of an activation whose neurons are of several kinds.
+_MIXED = "mixed"
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
@@ -105,14 +109,18 @@ class Activation:
 
     def n_relus(self, width: int) -> int:
         """Return how many ReLUs a layer of `width` such neurons takes: one for each kink."""
-        kinks = np.isfinite(self.lower).astype(int) + np.isfinite(self.upper)
-        return int(np.broadcast_to(kinks * (self.slope != 1), width).sum())
+        return int(np.broadcast_to(_kinks(self), width).sum())
 
     def __str__(self) -> str:
         if self.name == "leaky_relu":
             return f"leaky_relu, slope {listed(self.slope)}"
         if self.name == "clip":
             return f"clip from {listed(self.lower)} to {listed(self.upper)}"
+        if self.name == _MIXED:
+            kinked = _kinks(self) > 0
+            relus = kinked & (self.lower == 0) & (self.upper == np.inf) & (self.slope == 0)
+            counts = {"relu": relus, "clip or leaky_relu": kinked & ~relus, "identity": ~kinked}
+            return ", ".join(f"{name} on {on.sum()}" for name, on in counts.items() if on.any())
         return self.name
 
     def __repr__(self) -> str:
@@ -121,6 +129,47 @@ class Activation:
     def __reduce__(self) -> tuple[Any, ...]:
         # Through the constructor, since an array comes out of a pickle writeable.
         return type(self), (self.name, self.lower, self.upper, self.slope)
+
+
+def side_by_side(parts: Sequence[tuple[Activation, int]]) -> Activation:
+    """Return the activation of a layer that has these, each on so many neurons in turn."""
+    first = parts[0][0]
+    if len(parts) == 1 or all(_is_uniform(f) and are_equal(f, first) for f, _ in parts):
+        return first
+    lower, upper, slope = (
+        np.concatenate([np.broadcast_to(getattr(f, field), n) for f, n in parts])
+        for field in _PARAMETERS
+    )
+    return Activation(_MIXED, lower, upper, slope)
+
+
+def of_neurons(f: Activation, indices: Ints) -> Activation:
+    """Return the activation of a layer that has only these of the neurons."""
+    if _is_uniform(f):
+        return f
+    parts = (getattr(f, field) for field in _PARAMETERS)
+    return Activation(f.name, *(part[indices] if part.ndim else part for part in parts))
+
+
+def are_equal(f: Activation, g: Activation) -> bool:
+    return all(np.array_equal(getattr(f, field), getattr(g, field)) for field in _PARAMETERS)
+
+
+def is_identity(f: Activation) -> bool:
+    return not _kinks(f).any()
+
+
+def is_one_rising_function(f: Activation) -> bool:
+    """Return whether every neuron has the same function, and that never falls."""
+    return _is_uniform(f) and bool(f.slope >= 0)
+
+
+def _kinks(f: Activation) -> Ints:
+    return np.asarray((np.isfinite(f.lower).astype(int) + np.isfinite(f.upper)) * (f.slope != 1))
+
+
+def _is_uniform(f: Activation) -> bool:
+    return not any(getattr(f, field).ndim for field in _PARAMETERS)
 
 
 def listed(values: ArrayLike, most: int = 16) -> str:

@@ -3,6 +3,7 @@
 import importlib
 import logging
 import os
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -29,10 +30,12 @@ _READERS = {
 }
 #: The formats that hold named variables, and so may hold several networks.
 _WORKSPACES = (".mat", ".npz")
+#: The formats that may have several outputs.
+_GRAPHS = (".onnx", ".h5", ".hdf5", ".keras")
 _TORCH = (
     "a PyTorch file is a pickle, which can run code, so it is never opened; export the model with "
     "torch.onnx.export(model.eval(), (torch.zeros(1, n_inputs),), 'model.onnx'), "
-    "or pass the live torch.nn.Sequential to load_network"
+    "or pass the live module to load_network"
 )
 _PICKLE = (
     "a pickle can run code, so it is never opened; export the model to ONNX, "
@@ -46,9 +49,13 @@ _ADVICE = {
 
 
 def load_network(
-    source: object, *, variable: str | None = None, outputs: Outputs = None
+    source: object,
+    *,
+    variable: str | None = None,
+    outputs: Outputs = None,
+    input_shape: int | Sequence[int] | Sequence[Sequence[int]] | None = None,
 ) -> Network:
-    """Return the network in a file, a `torch.nn.Sequential` or a scikit-learn `MLPRegressor`.
+    """Return the network in a file, or in a model of PyTorch, Keras or scikit-learn.
 
     A file's suffix gives its format: .onnx, .h5, .keras, .nnet, .mat or .npz, each with or
     without .gz. Where a .mat or .npz file holds several networks, `variable` names the struct or
@@ -56,20 +63,28 @@ def load_network(
     into the weights is in the result's `notes`, and is logged at level INFO. Nothing is ever
     unpickled.
 
+    A model's inputs are joined in their order, and so are its outputs, without those that are
+    random or cannot be read. `outputs` picks some instead, by name or by position from 0.
+    `input_shape` is for a torch module that does not tell it: the shape of one sample, or a list
+    with one for each argument.
+
     Raises `InputError` for a file that is missing or damaged, or that holds anything not
     understood, and `LimitError` for one past the limits on size.
     """
     if variable is not None:
         _check_variable(source, variable)
-    positions(["output"], checked(outputs))
+    outputs = checked(outputs)
+    if input_shape is not None and isinstance(source, str | os.PathLike | Network):
+        raise InputError("input_shape is for a torch module; leave it out")
     if isinstance(source, Network):
+        positions(["output"], outputs)
         return source
     # Overflow while folding needs no warning: Network refuses numbers that are not finite.
     with np.errstate(all="ignore"):
         if isinstance(source, str | os.PathLike):
-            name, network = str(source), _read_file(Path(source), variable)
+            name, network = str(source), _read_file(Path(source), variable, outputs)
         else:
-            name, network = type(source).__name__, live.read(source)
+            name, network = type(source).__name__, live.read(source, outputs, input_shape)
     for note in network.notes:
         logging.getLogger(__name__).info("%s: %s", name, note)
     return network
@@ -86,7 +101,7 @@ def _check_variable(source: object, variable: object) -> None:
         )
 
 
-def _read_file(path: Path, variable: str | None) -> Network:
+def _read_file(path: Path, variable: str | None, outputs: Outputs) -> Network:
     suffix = without_gz(path).suffix.lower()
     if suffix in _ADVICE:
         raise InputError(f"{path}: {_ADVICE[suffix]}")
@@ -100,7 +115,11 @@ def _read_file(path: Path, variable: str | None) -> Network:
         if content.startswith(b"version https://git-lfs"):
             raise InputError("this is a Git LFS pointer, not the network; run `git lfs pull`")
         reader = importlib.import_module(f"{__name__}.{_READERS[suffix]}")
-        choice = {} if variable is None else {"variable": variable}
+        choice: dict[str, object] = {} if variable is None else {"variable": variable}
+        if suffix in _GRAPHS:
+            choice["outputs"] = outputs
+        else:
+            positions(["output"], outputs)
         try:
             network: Network = reader.read(content, without_gz(path), **choice)
         except InputError:

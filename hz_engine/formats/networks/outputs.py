@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from numbers import Integral
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from hz_engine.errors import InputError
 
@@ -10,12 +10,12 @@ from hz_engine.errors import InputError
 Outputs: TypeAlias = Sequence[str | int] | None
 
 
-def checked(outputs: object) -> Outputs:
+def checked(outputs: Any) -> Outputs:
     """Return a caller's choice as a list. A lone name or position is one too."""
     if outputs is None:
         return None
     several = isinstance(outputs, Iterable) and not isinstance(outputs, str | bytes | set)
-    entries = list(outputs) if several else [outputs]  # type: ignore[call-overload]
+    entries = list(outputs) if several else [outputs]
     if not entries or any(
         isinstance(entry, bool) or not isinstance(entry, str | Integral) for entry in entries
     ):

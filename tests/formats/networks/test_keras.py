@@ -44,6 +44,9 @@ def test_the_order_comes_from_the_config(tmp_path):
         (dense("dense_10", use_bias=False), "2 arrays for it; expected 1"),
         (dense("other"), "weights for 'dense_10'"),
         ({**dense("dense_10"), "module": "mine"}, "custom class"),
+        ({**dense("dense_10"), "module": None, "registered_name": "Dense"}, "custom class"),
+        ({**dense("dense_10"), "class_name": "mine>Dense"}, "custom class"),
+        (dense("dense_10", activation="hard_sigmoid"), "does not say which"),
         ({"class_name": "Lambda", "config": {"name": "scale"}}, "'scale'.*Lambda"),
     ],
 )
@@ -52,7 +55,7 @@ def test_what_is_not_understood_is_refused(tmp_path, last, message):
         load_network(save(tmp_path, [dense("dense_9"), last]))
 
 
-def test_a_functional_model_must_be_a_chain(tmp_path):
+def test_a_functional_model_follows_its_wiring(tmp_path):
     def wired(source, output):
         layers = [
             {"class_name": "InputLayer", "config": {"name": "x"}, "inbound_nodes": []},
@@ -63,10 +66,41 @@ def test_a_functional_model_must_be_a_chain(tmp_path):
         return load_network(save(tmp_path, layers, "Model", **ends))
 
     assert wired("dense_9", "dense_10")([1]).tolist() == [5]
-    with pytest.raises(InputError, match="plain chain"):
-        wired("x", "dense_10")
-    with pytest.raises(InputError, match="output_layers"):
-        wired("dense_9", "dense_9")
+    assert wired("x", "dense_10")([1]).tolist() == [-1]
+    assert wired("dense_9", "dense_9")([1]).tolist() == [3]
+    with pytest.raises(InputError, match="not connected"):
+        wired("dense_10", "dense_10")
+
+
+def test_keras_2_shares_layers_and_wraps_functions(tmp_path):
+    def called(kind, name, *nodes, **options):
+        return {"class_name": kind, "config": {"name": name, **options}, "inbound_nodes": nodes}
+
+    def function(name, which, source, **keywords):
+        return called("TFOpLambda", name, [*source, keywords], function=which)
+
+    layers = [
+        called("InputLayer", "x", batch_input_shape=[None, 1]),
+        {**dense("dense_9"), "inbound_nodes": [[["x", 0, 0, {}]], [["dense_10", 0, 0, {}]]]},
+        {**dense("dense_10"), "inbound_nodes": [[["dense_9", 0, 0, {}]]]},
+        called("Maximum", "top", [["dense_9", 1, 0, {}], ["x", 0, 0, {}]]),
+        function("less", "math.subtract", ["top", 0, 0], y=["dense_9", 0, 0]),
+        function("half", "math.multiply", ["_CONSTANT_VALUE", -1, 0.5], y=["less", 0, 0]),
+        called("Activation", "hard", [["x", 0, 0, {}]], activation="hard_sigmoid"),
+        called("Softmax", "odds", [["x", 0, 0, {}]]),
+    ]
+    outputs = [[name, 0, 0] for name in ("half", "odds", "hard")]
+    path = save(tmp_path, layers, "Functional", input_layers=[["x", 0, 0]], output_layers=outputs)
+    x = np.linspace(-4, 4, 17)[:, None]
+    half = (np.maximum(2 * (3 * (2 * x + 1) - 4) + 1, x) - (2 * x + 1)) / 2
+    net = load_network(path)
+    np.testing.assert_allclose(net(x), np.hstack([half, np.clip(0.2 * x + 0.5, 0, 1)]))
+    assert "'odds' is left out" in net.notes[1]
+    np.testing.assert_allclose(load_network(path, outputs=["half"])(x), half)
+    layers[3]["inbound_nodes"][0][0][3]["training"] = True
+    path = save(tmp_path, layers, "Functional", input_layers=[["x", 0, 0]], output_layers=outputs)
+    with pytest.raises(InputError, match=r"'top'.*training=True"):
+        load_network(path, outputs=[0])
 
 
 def test_links_and_huge_arrays_are_refused(tmp_path):

@@ -1,58 +1,12 @@
 import numpy as np
 import onnx
-import onnxruntime
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from onnx import TensorProto, helper, numpy_helper
+from onnx import TensorProto, helper
 
 from hz_engine.errors import InputError, LimitError
-from hz_engine.formats.networks import load_network
-
-
-class Graph:
-    """A model under construction. Operands are names, or arrays that become initializers."""
-
-    def __init__(self, shape, opset=17):
-        self.shape, self.opset, self.nodes, self.stored, self.last = shape, opset, [], [], "x"
-
-    def add(self, operator, *operands, **attributes):
-        names = [self.store(v) if not isinstance(v, str) else v for v in operands]
-        self.last = f"t{len(self.nodes)}"
-        self.nodes.append(helper.make_node(operator, names, [self.last], **attributes))
-        return self.last
-
-    def store(self, value):
-        array = np.asarray(value)
-        array = array.astype(np.float32 if array.dtype.kind == "f" else array.dtype)
-        self.stored.append(numpy_helper.from_array(array, f"c{len(self.stored)}"))
-        return self.stored[-1].name
-
-    def model(self):
-        x = helper.make_tensor_value_info("x", TensorProto.FLOAT, self.shape)
-        y = helper.make_tensor_value_info(self.last, TensorProto.FLOAT, None)
-        graph = helper.make_graph(self.nodes, "g", [x], [y], self.stored)
-        opsets = [helper.make_opsetid("", self.opset)]
-        return helper.make_model(graph, opset_imports=opsets, ir_version=8)
-
-    def run(self, points):
-        options = onnxruntime.SessionOptions()
-        options.intra_op_num_threads, options.log_severity_level = 1, 4
-        options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
-        session = onnxruntime.InferenceSession(self.model().SerializeToString(), options)
-        return np.array([session.run(None, {"x": x.astype(np.float32)})[0] for x in points])
-
-
-def load(model, folder):
-    (folder / "net.onnx").write_bytes(model.SerializeToString())
-    return load_network(folder / "net.onnx")
-
-
-def check_against_onnxruntime(graph, folder, rng):
-    points = rng.normal(0, 2, (8, *graph.shape))
-    net, expected = load(graph.model(), folder), graph.run(points).reshape(8, -1)
-    outputs = net(points.reshape(-1, net.n_inputs)).reshape(8, -1)
-    np.testing.assert_allclose(outputs, expected, atol=2e-5 * max(1, np.abs(expected).max()))
+from tests.formats.networks.onnx_graphs import Graph, check_against_onnxruntime, load, tensor
 
 
 def grow(g, rng, earlier):
@@ -64,6 +18,8 @@ def grow(g, rng, earlier):
     fitting = normal(size=[(), (columns,), (rows, 1), shape][rng.integers(4)])
     twin = str(rng.choice([name for name, other in earlier if other == shape]))
     gemm = {"transA": ta, "transB": tb, "alpha": normal(), "beta": normal()}
+    axes, axis = ([[ta]], {}) if g.opset >= 18 else ([], {"axes": [ta]})
+    halves = {"axis": ta, "outputs": 2} | ({"num_outputs": 2} if g.opset >= 18 else {})
 
     def kinked(name, **attributes):
         return lambda: g.add(name, x, **attributes)
@@ -98,6 +54,16 @@ def grow(g, rng, earlier):
         lambda: g.add("PRelu", x, fitting),
         lambda: g.add("Clip", x, normal() if ta else "", normal() if tb else ""),
         lambda: g.add("Max" if ta else "Min", fitting, x),
+        lambda: g.add(str(rng.choice(["Max", "Min", "Mean"])), x, twin, g.add("Neg", x)),
+        lambda: g.add("Max" if ta else "Min", x, fitting, twin),
+        lambda: g.add(f"Reduce{rng.choice(['Max', 'Min', 'Mean', 'L1'])}", x, *axes, **axis),
+        lambda: g.add("CumSum", x, ta, exclusive=tb, reverse=n % 2),
+        lambda: g.add("Pad", x, rng.integers(0, 2, 4), normal()),
+        lambda: g.add("Tile", x, [1 + ta, 1 + tb]),
+        lambda: g.add("Einsum", normal(size=(n, rows)), x, equation="ij,jk->ki"),
+        lambda: g.add("Where", fitting > 0, x, twin),
+        lambda: g.add("Where", g.add("Less" if ta else "Greater", x, twin), x, twin),
+        lambda: g.add("Sub", *g.add("Split", g.add("Concat", x, twin, axis=ta), **halves)),
         kinked("LeakyRelu", **({"alpha": normal()} if ta else {})),
         *map(kinked, ["Relu", "Relu", "Abs", "HardSigmoid", "Neg", "Transpose", "Dropout"]),
     ]
@@ -105,7 +71,7 @@ def grow(g, rng, earlier):
 
 
 @settings(max_examples=200)
-@given(st.integers(0, 2**32), st.integers(1, 8), st.sampled_from([13, 15, 18, 21]))
+@given(st.integers(0, 2**32), st.integers(1, 10), st.sampled_from([13, 15, 18, 21]))
 def test_random_graphs_agree_with_onnxruntime(tmp_path_factory, seed, length, opset):
     rng, earlier = np.random.default_rng(seed), []
     graph = Graph(rng.integers(1, 4, 2).tolist(), opset)
@@ -157,7 +123,16 @@ def test_normalisation_is_noted_and_a_fixed_batch_is_one_row(tmp_path):
         ("Relu", ["x", "x"], {}, "2 operands"),
         ("Relu", ["nowhere"], {}, "'nowhere'"),
         ("Mul", ["x", "x"], {}, "both operands"),
-        ("Max", ["x", "x"], {}, "several operands"),
+        ("Softmax", ["x"], {}, r"Softmax\): .* piecewise-linear ones; export the model without"),
+        ("Pow", ["x", 2.0], {}, "power other than 1"),
+        ("RandomNormalLike", ["x"], {}, "it is random"),
+        ("ThresholdedRelu", ["x"], {}, "jumps"),
+        ("Shrink", ["x"], {}, "jumps"),
+        ("Greater", ["x", 0.0], {}, "comparison"),
+        ("Gather", [[1.0, 2.0], "x"], {}, "operand 2 depends on the input"),
+        ("Imputer", ["x"], {"domain": "ai.onnx.ml"}, "replaces the value 0"),
+        ("Cast", ["x"], {"to": TensorProto.FLOAT16}, "cast to float16"),
+        ("Cast", ["x"], {"to": TensorProto.BFLOAT16}, "bfloat16"),
         ("Div", [1.0, "x"], {}, "divisor depends"),
         ("Div", ["x", 0.0], {}, "divides by zero"),
         ("Add", ["x", np.nan], {}, "NaN"),
@@ -175,15 +150,113 @@ def test_what_is_not_understood_is_refused(tmp_path, operator, operands, attribu
         load(graph.model(), tmp_path)
 
 
-def test_an_open_width_and_a_second_output_are_refused(tmp_path):
+def test_an_open_width_is_refused(tmp_path):
     graph = Graph(["n", "m"])
     graph.add("Relu", "x")
-    model = graph.model()
     with pytest.raises(InputError, match="to be fixed"):
-        load(model, tmp_path)
-    model.graph.output.append(model.graph.input[0])
-    with pytest.raises(InputError, match="2 outputs"):
-        load(model, tmp_path)
+        load(graph.model(), tmp_path)
+
+
+def test_a_choice_that_jumps_is_refused(tmp_path):
+    graph = Graph([1, 2])
+    graph.add("Where", graph.add("Greater", "x", [0.0, 1e-9]), "x", 0.0)
+    with pytest.raises(InputError, match=r"Where.*may jump"):
+        load(graph.model(), tmp_path)
+
+
+def test_outputs_are_joined_chosen_or_left_out(tmp_path):
+    graph = Graph([1, 2])
+    action = graph.add("Relu", "x")
+    value = graph.add("MatMul", "x", [[1.0], [10.0]])
+    sample = graph.add("Add", action, graph.add("RandomNormal", shape=[1, 2], name="draw"))
+    model = graph.model(sample, action, graph.add("Exp", value), value)
+    net = load(model, tmp_path)
+    assert net([-1, 2]).tolist() == [0, 2, 19]
+    assert f"{sample!r} is left out: node 'draw' (RandomNormal): it is random" in net.notes[0]
+    assert "(Exp)" in net.notes[1]
+    assert f"{action!r} (2), {value!r} (1)" in net.notes[2]
+    assert load(model, tmp_path, outputs=[3, action])([-1, 2]).tolist() == [19, 0, 2]
+    alone = load(model, tmp_path, outputs=value)
+    assert (alone([-1, 2]).tolist(), alone.n_neurons, alone.notes) == ([19], 0, ())
+    for outputs, message in (
+        ([sample, action], "it is random"),
+        (["other"], f"'other'.*{action!r} .1."),
+        ([4], "outputs has 4"),
+        ([-1], "outputs has -1"),
+        ([1, action], "twice"),
+        ([], "expected a list"),
+        ([True], "expected a list"),
+    ):
+        with pytest.raises(InputError, match=message):
+            load(model, tmp_path, outputs=outputs)
+
+
+@pytest.mark.parametrize("batch", ["n", 1, 3])
+def test_inputs_are_joined_in_the_graphs_order(tmp_path, batch):
+    graph = Graph([batch, 2])
+    graph.add("Max", graph.add("Relu", graph.add("Sub", "goal", "x")), "x")
+    model = graph.model()
+    model.graph.input.extend([tensor("step", [1], TensorProto.INT64), tensor("goal", [batch, 1])])
+    net = load(model, tmp_path)
+    assert net([1, 4, 5]).tolist() == [4, 4]
+    assert "left out: the input 'step' has type int64" in net.notes[0]
+    assert "'x' (2), 'goal' (1)" in net.notes[-1]
+
+
+def test_functions_branches_and_loops_are_written_out(tmp_path):
+    leak = helper.make_node("LeakyRelu", ["a"], ["b"])
+    leak.attribute.add(name="alpha", ref_attr_name="leak", type=onnx.AttributeProto.FLOAT)
+    opsets, default = [helper.make_opsetid("", 17)], [helper.make_attribute("leak", 0.25)]
+    graph = Graph([1, 2])
+    graph.functions.append(
+        helper.make_function("local", "Relu", ["a"], ["b"], [leak], opsets, [], default)
+    )
+    first = graph.add("Relu", graph.add("Relu", "x", domain="local"), domain="local", leak=-2.0)
+
+    def branch(kind):
+        return helper.make_graph([helper.make_node(kind, [first], ["z"])], kind, [], [tensor("z")])
+
+    wide = graph.add("Greater", graph.add("Size", "x"), 1)
+    chosen = graph.add("If", wide, then_branch=branch("Neg"), else_branch=branch("Tanh"))
+    flags = [tensor(name, [], TensorProto.BOOL) for name in ("go", "on")]
+    steps = [("Identity", ["go"], ["on"]), ("Sub", ["x", "s"], ["d"]), ("Abs", ["d"], ["next"])]
+    body = helper.make_graph(
+        [helper.make_node(*step) for step in steps],
+        "body",
+        [tensor("k", [], TensorProto.INT64), flags[0], tensor("s", [1, 2])],
+        [flags[1], tensor("next"), tensor("d")],
+    )
+    graph.add("Add", *graph.add("Loop", 3, True, chosen, body=body, outputs=2))
+    check_against_onnxruntime(graph, tmp_path, np.random.default_rng(0))
+
+    graph.functions[0].node[0].CopyFrom(helper.make_node("Relu", ["a"], ["b"], domain="local"))
+    with pytest.raises(LimitError, match="levels of functions"):
+        load(graph.model(), tmp_path)
+    graph.functions[0].domain, graph.functions[0].name = "", "Size"
+    graph.nodes.clear()
+    graph.last = graph.add("Add", "x", graph.add("Size", "x"))
+    with pytest.raises(InputError, match="redefines it"):
+        load(graph.model(), tmp_path)
+
+
+def test_constants_are_folded_whatever_their_operators(tmp_path):
+    graph = Graph([1, 3], opset=20)
+    add = graph.add
+    ramp = add("Softmax", add("Sqrt", add("Range", 1.0, 4.0, 1.0)))
+    W = add("DequantizeLinear", np.int8([[1, -2, 3], [4, 5, -6], [7, 8, 9]]), 0.5)
+    bias = add("Gelu", add("Cast", add("Div", [-7, 7, 1], 2), to=TensorProto.FLOAT))
+    add("Add", add("MatMul", add("Mul", "x", ramp), add("Tanh", W)), bias)
+    check_against_onnxruntime(graph, tmp_path, np.random.default_rng(0))
+
+
+def test_a_sparse_initializer(tmp_path):
+    graph = Graph([1, 2])
+    graph.add("MatMul", "x", "W")
+    model = graph.model()
+    entries = helper.make_tensor("W", TensorProto.FLOAT, [2], [3, 5])
+    places = helper.make_tensor("places", TensorProto.INT64, [2, 2], [0, 1, 1, 0])
+    model.graph.sparse_initializer.append(helper.make_sparse_tensor(entries, places, [2, 2]))
+    assert load(model, tmp_path)([1, 2]).tolist() == [10, 3]
 
 
 def test_external_data_stays_in_the_models_folder(tmp_path):

@@ -1,9 +1,11 @@
-"""The order of the layers, from a model's JSON config."""
+"""The layers and their wiring, from a model's JSON config."""
 
 import json
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
+
+import numpy as np
 
 from hz_engine import limits
 from hz_engine.errors import InputError, LimitError
@@ -12,12 +14,32 @@ _MODELS = ("Sequential", "Functional", "Model")
 
 
 @dataclass(frozen=True)
+class Reference:
+    """One output of one call of a layer."""
+
+    layer: str
+    call: int
+    position: int
+
+
+@dataclass(frozen=True)
+class Call:
+    arguments: list[Any]
+    keywords: dict[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
 class Layer:
     kind: str
     name: str
     options: dict[str, Any]
     #: The layers of a nested model.
-    children: list["Layer"]
+    children: list["Layer"] = field(default_factory=list)
+    #: Where a functional model uses it.
+    calls: list[Call] = field(default_factory=list)
+    is_custom: bool = False
+    #: Whether it is a function of `keras.ops`, which has no place among the weights.
+    is_operation: bool = False
 
     def leaves(self) -> Iterator["Layer"]:
         if not self.children:
@@ -26,17 +48,24 @@ class Layer:
             yield from child.leaves()
 
 
-def read_config(text: str) -> list[Layer]:
+def read_config(text: str, version: str | None) -> tuple[Layer, int | None]:
+    """Return the model, and the major version of the Keras that wrote it if that can be told."""
     try:
         entry = json.loads(text)
+        model = layer_of(entry)
     except RecursionError:
         raise LimitError(f"the config nests too deeply; the limit is {limits.NESTING}") from None
-    except ValueError as error:
+    except json.JSONDecodeError as error:
         raise InputError(f"the config is not JSON: {error}") from None
-    model = layer_of(entry)
     if not model.children:
-        raise InputError(f"the model is a {model.kind!r}; expected a Sequential or Functional one")
-    return model.children
+        raise InputError(
+            f"the model is a {model.kind!r}{', a custom class' * model.is_custom}; expected a "
+            "Sequential or Functional one, or the model exported to ONNX"
+        )
+    if version := entry.get("keras_version") or version:
+        return model, int(version.partition(".")[0])
+    keys = {key for layer in model.leaves() for key in layer.options}
+    return model, 3 if "batch_shape" in keys else 2 if "batch_input_shape" in keys else None
 
 
 def layer_of(entry: Any, depth: int = 0) -> Layer:
@@ -44,38 +73,69 @@ def layer_of(entry: Any, depth: int = 0) -> Layer:
     kind, options = entry["class_name"], entry["config"]
     if isinstance(options, list):  # Keras 2.2.2 and before.
         options = {"layers": options}
-    name = options.get("name", kind)
-    if (entry.get("module") or "keras").partition(".")[0] not in ("keras", "tf_keras"):
-        raise InputError(f"layer {name!r} ({kind!r}) is a custom class, whose code is not saved")
-    if kind not in _MODELS:
-        return Layer(kind, name, options, [])
-    if kind != "Sequential":
-        _check_chain(options)
-    return Layer(kind, name, options, [layer_of(child, depth + 1) for child in options["layers"]])
+    module, registered = entry.get("module") or "", entry.get("registered_name") or ""
+    is_custom = (
+        module.partition(".")[0] not in ("keras", "tf_keras") if module else bool(registered)
+    ) or ">" in registered + kind
+    name = entry.get("name") or options.get("name", kind)
+    calls = [_call(node) for node in entry.get("inbound_nodes", [])]
+    if kind not in _MODELS or is_custom:
+        return Layer(kind, name, decoded(options), [], calls, is_custom, ".ops" in module)
+    children = [layer_of(child, depth + 1) for child in options["layers"]]
+    if kind == "Sequential":
+        ends = {"shape": (entry.get("build_config") or {}).get("input_shape")}
+    else:
+        ends = {key: options[key] for key in ("input_layers", "output_layers")}
+    return Layer(kind, name, decoded(ends), children, calls)
 
 
-def _check_chain(options: dict[str, Any]) -> None:
-    """Refuse a functional model unless each layer is called once, on the one before it."""
-    names = [entry["config"]["name"] for entry in options["layers"]]
-    for k, entry in enumerate(options["layers"]):
-        if list(_references(entry["inbound_nodes"], names[k])) != names[:k][-1:]:
-            raise InputError(
-                f"layer {names[k]!r} ({entry['class_name']!r}) is not fed by the layer before it "
-                "alone; expected a plain chain, or the model exported to ONNX"
-            )
-    for key, end in (("input_layers", names[0]), ("output_layers", names[-1])):
-        if (found := list(_references(options[key], end))) != [end]:
-            raise InputError(f"the model's {key} are {found}; expected only {end!r}")
+def _call(node: Any) -> Call:
+    if isinstance(node, dict) and "args" in node:
+        return Call(list(decoded(node["args"])), decoded(node.get("kwargs", {})))
+    # Keras 2 lists the tensors of the first argument, each with the keywords at its end.
+    tensors = [node] if _is_reference(node) else node
+    first = next(iter(tensors.values() if isinstance(tensors, dict) else tensors))
+    argument = decoded(tensors)
+    single = isinstance(argument, list) and len(argument) == 1
+    return Call([argument[0] if single else argument], decoded(first[3]) if first[3:] else {})
 
 
-def _references(value: Any, owner: str) -> Iterator[str]:
-    """Yield the layer of each `[layer, call, output]` within a value."""
-    if isinstance(value, dict):
-        if value.get("training"):
-            raise InputError(f"layer {owner!r} is called with training=True")
-        value = list(value.values())
+def _is_reference(value: Any) -> bool:
+    is_list = isinstance(value, list) and len(value) in (3, 4)
+    return is_list and isinstance(value[0], str) and isinstance(value[1], int)
+
+
+def decoded(value: Any) -> Any:
+    """Return the tensors, arrays, tuples and slices that Keras wrote as JSON."""
+    if _is_reference(value):
+        return value[2] if value[0] == "_CONSTANT_VALUE" else Reference(*value[:3])
     if isinstance(value, list):
-        if len(value) >= 3 and isinstance(value[0], str) and isinstance(value[1], int):
-            yield value[0]
-        for item in value:
-            yield from _references(item, owner)
+        return [decoded(item) for item in value]
+    if not isinstance(value, dict):
+        return value
+    inner = value.get("config", {})
+    match value.get("class_name"):
+        case "__keras_tensor__":
+            return Reference(*inner["keras_history"])
+        case "__numpy__" | "__tensor__":
+            return np.array(inner["value"])
+        case "__tuple__":
+            return tuple(decoded(value["items"] if "items" in value else inner["value"]))
+        case "__slice__":
+            return slice(*(decoded(inner[key]) for key in ("start", "stop", "step")))
+        case "__ellipsis__":
+            return Ellipsis
+        case None if set(value) == {"start", "stop", "step"}:
+            return slice(value["start"], value["stop"], value["step"])
+        case None:
+            return {key: decoded(item) for key, item in value.items()}
+    return value
+
+
+def flattened(value: Any) -> list[Any]:
+    """Return what nested lists and dictionaries hold. Keras sorts a dictionary by its keys."""
+    if isinstance(value, dict):
+        value = [value[key] for key in sorted(value)]
+    if isinstance(value, list | tuple):
+        return [leaf for item in value for leaf in flattened(item)]
+    return [value]

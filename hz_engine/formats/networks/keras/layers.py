@@ -1,188 +1,271 @@
-"""What each Keras layer computes."""
+"""What each Keras layer computes, and each function of `keras.ops`."""
 
-import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import replace
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 
-from hz_engine.arrays import Floats, numbers
-from hz_engine.errors import InputError, located
-from hz_engine.formats.networks.chain import Chain, batch_norm
+from hz_engine.arrays import Floats, Ints, numbers
+from hz_engine.errors import InputError
+from hz_engine.formats.networks.graph import affine, kinks
+from hz_engine.formats.networks.graph.builder import ADVICE
+from hz_engine.formats.networks.graph.signals import (
+    Signal,
+    Value,
+    check_size,
+    combined,
+    concatenated,
+    moved,
+)
+from hz_engine.formats.networks.keras import activations, windows
 from hz_engine.formats.networks.keras.config import Layer, layer_of
+from hz_engine.formats.networks.keras.step import Step
 from hz_engine.networks.activations import Activation
-from hz_engine.networks.network import Network
 
 #: Options that do not bear on what a trained layer computes.
 _HARMLESS = {
     *("name", "trainable", "batch_input_shape", "batch_shape", "sparse", "ragged", "optional"),
-    *("rate", "seed", "noise_shape", "stddev", "momentum", "synchronized"),
+    *("rate", "seed", "noise_shape", "stddev", "momentum", "synchronized", "l1", "l2"),
     *("renorm", "renorm_clipping", "renorm_momentum"),
 }
 _TRAINING_ONLY = ("_initializer", "_regularizer", "_constraint")
 
 
-@dataclass(frozen=True)
-class _Step:
-    """A layer to apply. It pops the options that it knows; any that is left is refused."""
-
-    chain: Chain
-    place: str
-    options: dict[str, Any]
-    arrays: list[Floats]
-    #: The number of axes of its input, the batch included.
-    rank: int
-
-    def take(self, count: int) -> list[Floats]:
-        if len(self.arrays) != count:
-            raise InputError(f"the file has {len(self.arrays)} arrays for it; expected {count}")
-        return [self.arrays.pop(0) for _ in range(count)]
-
-    def check_axis(self) -> None:
-        axis = self.options.pop("axis", -1)
-        if axis is not None and np.ravel(axis).tolist() not in ([], [-1], [self.rank - 1]):
-            raise InputError(f"axis is {axis}; expected the last one")
+def check_supported(layer: Layer) -> None:
+    if layer.is_custom:
+        raise InputError(
+            "it is a custom class, whose code is not saved; use Keras's own layers, or export "
+            "the model to ONNX"
+        )
+    if layer.kind == "Lambda":
+        raise InputError(
+            "its code is never run; write it with Rescaling or keras.ops, or export to ONNX"
+        )
+    if layer.kind not in _LAYERS:
+        raise InputError(f"this layer is not one of the piecewise-linear ones; {ADVICE}")
 
 
-def check_supported(layers: list[Layer]) -> None:
-    for layer in layers:
-        if layer.kind not in _LAYERS:
-            raise InputError(
-                f"layer {layer.name!r} ({layer.kind!r}) is not supported; "
-                f"expected one of {', '.join(_LAYERS)}"
-            )
-
-
-def network_of(layers: list[Layer], arrays: list[list[Floats]], notes: list[str]) -> Network:
-    shape = _input_shape(layers, arrays)
-    chain = Chain(math.prod(shape))
-    chain.notes += notes
-    for layer, own in zip(layers, arrays, strict=True):
-        place = f"{layer.name!r} ({layer.kind})"
-        with located(f"layer {place}"):
-            if math.prod(shape[:-1]) > 1 and layer.kind not in ("InputLayer", "Flatten"):
-                raise InputError(f"its input has shape {shape}; expected a vector")
-            _apply(layer, _Step(chain, f"Layer {place}", dict(layer.options), own, len(shape) + 1))
-        if layer.kind == "Flatten":
-            shape = (chain.width,)
-    return chain.network()
-
-
-def _input_shape(layers: list[Layer], arrays: list[list[Floats]]) -> tuple[int, ...]:
-    options = layers[0].options
-    declared = (options.get("batch_shape") or options.get("batch_input_shape") or [])[1:]
-    if declared and None not in declared:
-        return tuple(declared)
-    kernels = [own[0] for k, own in enumerate(arrays) if layers[k].kind == "Dense" and own]
-    if len(declared) > 1 or not kernels:
-        raise InputError(f"the input has shape {declared or 'unknown'}; expected a fixed one")
-    return (len(kernels[0]),)
-
-
-def _apply(layer: Layer, step: _Step) -> None:
+def apply(layer: Layer, step: Step) -> Any:
+    """Return the output of a layer, or the list of them."""
+    check_supported(layer)
     policy = step.options.pop("dtype", None)
     if isinstance(policy, dict):
-        policy = policy["config"]["name"]
+        policy = policy["config"].get("name", policy["class_name"])
     if policy not in (None, "float32", "float64"):
         raise InputError(f"its dtype is {policy!r}; expected float32 or float64")
-    _LAYERS[layer.kind](step)
+    y = _LAYERS[layer.kind](step)
+    if (activation := step.options.pop("activation", None)) is not None:
+        y = _activated(step, y, activation)
     step.take(0)
     for key, value in step.options.items():
         if value is not None and key not in _HARMLESS and not key.endswith(_TRAINING_ONLY):
-            raise InputError(f"the option {key!r} is not supported")
+            raise InputError(f"the option {key!r} is not supported; {ADVICE}")
+    return y
 
 
-def _dense(step: _Step) -> None:
+def _activated(step: Step, x: Value, given: Any) -> Any:
+    if not isinstance(given, dict):
+        return activations.named(step, x, given)
+    if given["class_name"] not in ("ReLU", "LeakyReLU"):
+        name = given["config"] if given["class_name"] == "function" else given["class_name"]
+        raise InputError(f"the activation {name!r} is not supported; {ADVICE}")
+    inner = layer_of(given)
+    return apply(inner, replace(step, options=dict(inner.options), arrays=[], arguments=[x]))
+
+
+def _dense(step: Step) -> Value:
     kernel, *bias = step.take(2 if step.options.pop("use_bias", True) else 1)
     if kernel.shape[1:] != (units := step.options.pop("units"),):
         raise InputError(f"its kernel has shape {kernel.shape}; the config says {units} units")
-    step.chain.linear(kernel.T, *bias)
-    _activation(step)
+    if bias and bias[0].size != units:
+        raise InputError(f"its bias has {bias[0].size} entries; the config says {units} units")
+    y = affine.product(step.x, kernel)
+    return affine.plus(y, bias[0].ravel()) if bias else y
 
 
-def _activation(step: _Step) -> None:
-    given = step.options.pop("activation")
-    if isinstance(given, dict):
-        if given["class_name"] not in ("ReLU", "LeakyReLU"):
-            name = given["config"] if given["class_name"] == "function" else given["class_name"]
-            raise InputError(f"the activation {name!r} is not supported")
-        inner = layer_of(given)
-        _apply(inner, _Step(step.chain, step.place, dict(inner.options), [], step.rank))
-    elif given == "leaky_relu":
-        # The function's slope; the layer of the same name has 0.3.
-        step.chain.activate(Activation.leaky_relu(0.2))
-    elif given in (None, "linear", "relu", "relu6", "hard_tanh"):
-        step.chain.activate(Activation.named(given or "linear"))
-    else:
-        raise InputError(
-            f"the activation {given!r} is not supported; "
-            "expected linear, relu, relu6, leaky_relu or hard_tanh"
-        )
+def _along_axes(step: Step, *statistics: Any) -> list[Floats]:
+    """Return arrays that have an entry for each place on the layer's `axis`, ready to broadcast."""
+    shape, axis = step.x.shape, step.options.pop("axis", -1)
+    axes = sorted(range(len(shape))[k] for k in ([] if axis is None else np.ravel(axis)))
+    if 0 in axes:
+        raise InputError(f"axis is {axis}, which is that of the batch")
+    kept, layout = [shape[k] for k in axes], [n if k in axes else 1 for k, n in enumerate(shape)]
+    arrays = [numbers(part, "a statistic") for part in statistics]
+    return [
+        (a if a.size == np.prod(kept) else np.broadcast_to(a, kept)).reshape(layout) for a in arrays
+    ]
 
 
-def _relu(step: _Step) -> None:
-    if threshold := step.options.pop("threshold", 0):
-        raise InputError(f"threshold is {threshold}, which makes a jump; expected 0")
-    slope, top = step.options.pop("negative_slope", 0), step.options.pop("max_value", None)
-    if slope:
-        step.chain.activate(Activation.leaky_relu(slope))
-    if top is not None:
-        step.chain.activate(Activation.clip(-np.inf if slope else 0, top))
-    elif not slope:
-        step.chain.activate(Activation.relu())
-
-
-def _leaky_relu(step: _Step) -> None:
-    key = "alpha" if "alpha" in step.options else "negative_slope"
-    step.chain.activate(Activation.leaky_relu(step.options.pop(key)))
-
-
-def _prelu(step: _Step) -> None:
-    step.options.pop("shared_axes", None)  # The array's shape says the same.
-    step.chain.activate(Activation.leaky_relu(step.chain.per_neuron(step.take(1)[0], "alpha")))
-
-
-def _batch_normalization(step: _Step) -> None:
-    step.check_axis()
+def _batch_normalization(step: Step) -> Value:
     scale, center = step.options.pop("scale", True), step.options.pop("center", True)
     *learned, mean, variance = step.take(2 + scale + center)
     gain, bias = learned[0] if scale else 1, learned[-1] if center else 0
-    epsilon = step.options.pop("epsilon")
-    step.chain.scale(*batch_norm(gain, bias, mean, variance, epsilon), step.place)
+    parts = affine.batch_norm(gain, bias, mean, variance, step.options.pop("epsilon"))
+    factor, shift = _along_axes(step, *parts)
+    return step.builder.scale(step.x, factor, shift, step.place)
 
 
-def _normalization(step: _Step) -> None:
-    step.check_axis()
+def _normalization(step: Step) -> Value:
     mean, variance = step.options.pop("mean", None), step.options.pop("variance", None)
     if mean is None:
         mean, variance, _ = step.take(3)
+    mean, variance = _along_axes(step, mean, variance)
     # Keras keeps the deviation above its epsilon.
-    deviation = np.maximum(np.sqrt(numbers(variance, "the variance")), 1e-7)
+    deviation = np.maximum(np.sqrt(variance), 1e-7)
     if step.options.pop("invert", False):
-        step.chain.scale(deviation, mean, step.place)
-    else:
-        step.chain.standardise(mean, deviation, step.place)
+        return step.builder.scale(step.x, deviation, mean, step.place)
+    return step.builder.standardise(step.x, mean, deviation, step.place)
 
 
-def _rescaling(step: _Step) -> None:
-    step.chain.scale(step.options.pop("scale"), step.options.pop("offset", 0), step.place)
+def _rescaling(step: Step) -> Value:
+    scale, offset = step.options.pop("scale"), step.options.pop("offset", 0)
+    return step.builder.scale(step.x, scale, offset, step.place)
 
 
-def _flatten(step: _Step) -> None:
-    if step.options.pop("data_format", None) == "channels_first" and step.rank > 2:
-        raise InputError("data_format is 'channels_first'; expected 'channels_last'")
+def _flatten(step: Step) -> Value:
+    source = 1 if step.channels_first() else -1
+    return moved(step.x, lambda entries: np.moveaxis(entries, source, -1).reshape(1, -1))
 
 
-_LAYERS: dict[str, Callable[[_Step], None]] = {
+def _reshape(step: Step) -> Value:
+    pop = step.options.pop
+    shape = pop("newshape") if "newshape" in step.options else (1, *pop("target_shape"))
+    return moved(step.x, lambda entries: entries.reshape(shape))
+
+
+def _repeat_vector(step: Step) -> Value:
+    check_size([n := step.options.pop("n"), step.x.size])
+    return moved(step.x, lambda entries: entries[:, None].repeat(n, axis=1))
+
+
+def _unchanged(step: Step) -> Value:
+    step.channels_first()
+    return step.x
+
+
+def _moving(function: Callable[..., Any], option: str) -> Callable[[Step], Value]:
+    return lambda step: moved(step.x, lambda x: function(x, step.options.pop(option, None)))
+
+
+def _index(step: Step) -> Value:
+    x, key = (
+        *step.arguments,
+        *(step.options.pop(k) for k in ("key", "slice_spec") if k in step.options),
+    )
+    return moved(x, lambda entries: entries[tuple(key) if isinstance(key, list) else key])
+
+
+def _split(step: Step) -> list[Value]:
+    x, axis = step.x, step.options.pop("axis", 0)
+    return [
+        x.taken(p) for p in np.split(x.indices(), step.options.pop("indices_or_sections"), axis)
+    ]
+
+
+def _merge(function: Callable[[list[Value]], Value]) -> Callable[[Step], Value]:
+    return lambda step: function(step.operands("x2", "y"))
+
+
+def _concatenate(step: Step) -> Value:
+    return concatenated(step.operands(), step.options.pop("axis", -1))
+
+
+def _stack(step: Step) -> Value:
+    axis = step.options.pop("axis", 0)
+    return combined(step.operands(), lambda *parts: np.stack(parts, axis))
+
+
+def _clip(step: Step) -> Value:
+    return kinks.clipped(*step.operands("x_min", "x_max", "clip_value_min", "clip_value_max"))
+
+
+def _reduction(step: Step, function: Callable[[Signal, Ints], Value]) -> Value:
+    x, axis = step.x, step.options.pop("axis", None)
+    axes = list(range(len(x.shape))) if axis is None else np.ravel(axis).tolist()
+    return function(x, affine.grouped(x, axes, step.options.pop("keepdims", False)))
+
+
+def _tensorflow_function(step: Step) -> Any:
+    """Keras 2 wraps in a layer each function of TensorFlow that is applied to its tensors."""
+    name = step.options.pop("function")
+    if (kind := _TENSORFLOW.get(name)) is None:
+        raise InputError(f"the function {name!r} is not supported; export the model to ONNX")
+    return _LAYERS[kind](step)
+
+
+_TENSORFLOW = {
+    **dict.fromkeys(("__operators__.add", "math.add"), "Add"),
+    **{f"math.{kind.lower()}": kind for kind in ("Subtract", "Multiply", "Maximum", "Minimum")},
+    "math.truediv": "Divide",
+    "math.abs": "Abs",
+    "math.negative": "Negative",
+    "nn.relu": "Relu",
+    "clip_by_value": "Clip",
+    "concat": "Concatenate",
+    "__operators__.getitem": "GetItem",
+}
+_SPATIAL: dict[str, Callable[[Step, Signal], Value]] = {
+    "Conv{}D": windows.convolution,
+    "Conv{}DTranspose": windows.transposed_convolution,
+    "DepthwiseConv{}D": windows.depthwise_convolution,
+    "SeparableConv{}D": windows.separable_convolution,
+    "MaxPooling{}D": partial(windows.pool, function=kinks.largest),
+    "AveragePooling{}D": partial(windows.pool, function=affine.mean),
+    "GlobalMaxPooling{}D": partial(windows.global_pool, function=kinks.largest),
+    "GlobalAveragePooling{}D": partial(windows.global_pool, function=affine.mean),
+    "ZeroPadding{}D": partial(windows.margins, option="padding", sign=1),
+    "Cropping{}D": partial(windows.margins, option="cropping", sign=-1),
+    "UpSampling{}D": windows.upsampling,
+}
+_LAYERS: dict[str, Callable[[Step], Any]] = {
     "Dense": _dense,
-    "Activation": _activation,
-    "ReLU": _relu,
-    "LeakyReLU": _leaky_relu,
-    "PReLU": _prelu,
+    "ReLU": activations.relu,
+    "LeakyReLU": activations.leaky_relu,
+    "PReLU": activations.prelu,
     "BatchNormalization": _batch_normalization,
     "Normalization": _normalization,
     "Rescaling": _rescaling,
     "Flatten": _flatten,
-    **dict.fromkeys(("InputLayer", "Identity", "Dropout", "GaussianNoise"), lambda step: None),
+    "Reshape": _reshape,
+    "Permute": _moving(lambda x, order: x.transpose(0, *order), "dims"),
+    "RepeatVector": _repeat_vector,
+    "Add": _merge(partial(reduce, affine.plus)),
+    "Subtract": _merge(lambda parts: affine.minus(*parts)),
+    "Multiply": _merge(partial(reduce, affine.times)),
+    "Average": _merge(lambda parts: affine.scaled(reduce(affine.plus, parts), 1 / len(parts))),
+    "Maximum": _merge(kinks.maximum),
+    "Minimum": _merge(kinks.minimum),
+    "Concatenate": _concatenate,
+    **{
+        kind.format(rank): partial(windows.spatial, layer=layer)
+        for kind, layer in _SPATIAL.items()
+        for rank in (1, 2, 3)
+    },
+    **dict.fromkeys(("InputLayer", "Identity", "Activation", "ActivityRegularization"), _unchanged),
+    **dict.fromkeys(("Dropout", "AlphaDropout", "GaussianDropout", "GaussianNoise"), _unchanged),
+    **{f"SpatialDropout{rank}D": _unchanged for rank in (1, 2, 3)},
+    # The functions of keras.ops, some of which share the name of a layer above.
+    **dict.fromkeys(("Divide", "TrueDivide"), _merge(lambda parts: affine.divided(*parts))),
+    "Matmul": _merge(lambda parts: affine.product(*parts)),
+    "Negative": lambda step: affine.negative(step.x),
+    **dict.fromkeys(("Abs", "Absolute"), lambda step: kinks.activated(step.x, Activation.abs())),
+    "Relu": lambda step: activations.named(step, step.x, "relu"),
+    "Relu6": lambda step: activations.named(step, step.x, "relu6"),
+    "HardTanh": lambda step: activations.named(step, step.x, "hard_tanh"),
+    "HardSigmoid": lambda step: kinks.hard_sigmoid(step.x),
+    "LeakyRelu": activations.leaky_relu,
+    "Clip": _clip,
+    "Sum": partial(_reduction, function=affine.total),
+    "Mean": partial(_reduction, function=affine.mean),
+    **dict.fromkeys(("Max", "Amax"), partial(_reduction, function=kinks.largest)),
+    **dict.fromkeys(("Min", "Amin"), partial(_reduction, function=kinks.smallest)),
+    "GetItem": _index,
+    "Split": _split,
+    "Stack": _stack,
+    "Squeeze": _moving(np.squeeze, "axis"),
+    "ExpandDims": _moving(np.expand_dims, "axis"),
+    "Transpose": _moving(np.transpose, "axes"),
+    **dict.fromkeys(("TFOpLambda", "SlicingOpLambda"), _tensorflow_function),
 }

@@ -57,6 +57,9 @@ class Weights:
         arrays: list[list[Floats]] = []
         unused = set(groups)
         for layer in layers:
+            if layer.is_operation:
+                arrays.append([])
+                continue
             stem = re.sub(r"(?<=.)(?=[A-Z][a-z])|(?<=[a-z])(?=[A-Z])", "_", layer.kind).lower()
             key = f"{stem}_{seen[stem]}" if seen[stem] else stem
             seen[stem] += 1

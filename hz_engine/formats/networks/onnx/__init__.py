@@ -1,1 +1,1 @@
-"""The ONNX reader: it runs the graph on tensors that are affine maps of the last layer."""
+"""The ONNX reader: it runs the graph on signals."""

@@ -1,82 +1,20 @@
 """The affine operators."""
 
 import math
+from collections.abc import Callable
+from dataclasses import replace
 from functools import reduce
 
 import numpy as np
 
-from hz_engine.arrays import Floats, numbers
+from hz_engine.arrays import Ints
 from hz_engine.errors import InputError
-from hz_engine.formats.networks.chain import Affine, batch_norm, check_layer_size
-from hz_engine.formats.networks.onnx.values import (
-    Node,
-    Signal,
-    Value,
-    check_size,
-    common_shape,
-    flat,
-    moved,
-    spread,
-)
+from hz_engine.formats.networks.graph import affine
+from hz_engine.formats.networks.graph.affine import batch_norm, minus, plus, product, times
+from hz_engine.formats.networks.graph.builder import ADVICE
+from hz_engine.formats.networks.graph.signals import Signal, Value, check_size, common_shape, moved
+from hz_engine.formats.networks.onnx.node import Node
 from hz_engine.networks.activations import listed
-
-_NOT_LINEAR = "both operands depend on the input, and their product is not piecewise linear"
-
-
-def plus(a: Value, b: Value) -> Value:
-    shape = common_shape(a.shape, b.shape)
-    if not isinstance(a, Signal):
-        return plus(b, a) if isinstance(b, Signal) else np.asarray(a + b)
-    left = spread(a, shape)
-    if not isinstance(b, Signal):
-        return Signal(left.scaled(1, flat(numbers(b, "the constant"), shape)), shape)
-    right = spread(b, shape)
-    return Signal(Affine(left.dense() + right.dense(), left.b + right.b), shape)
-
-
-def times(a: Value, b: Value) -> Value:
-    shape = common_shape(a.shape, b.shape)
-    if not isinstance(a, Signal):
-        return times(b, a) if isinstance(b, Signal) else np.asarray(a * b)
-    if isinstance(b, Signal):
-        raise InputError(_NOT_LINEAR)
-    return Signal(spread(a, shape).scaled(flat(numbers(b, "the constant"), shape)), shape)
-
-
-def negative(a: Value) -> Value:
-    return Signal(a.map.scaled(-1), a.shape) if isinstance(a, Signal) else np.asarray(-a)
-
-
-def _kronecker(a: Floats, b: Floats) -> Floats:
-    return np.asarray(np.kron(a, b), dtype=np.float64)
-
-
-def product(a: Value, b: Value) -> Value:
-    """Return `numpy.matmul(a, b)`."""
-    if isinstance(a, Signal) and isinstance(b, Signal):
-        raise InputError(_NOT_LINEAR)
-    if not a.shape or not b.shape or a.shape[-1] != b.shape[-min(2, len(b.shape))]:
-        raise InputError(f"the shapes {a.shape} and {b.shape} cannot be multiplied")
-    # Leading dimensions index a stack of matrices, and a vector is one row or one column.
-    stack = common_shape(a.shape[:-2], b.shape[:-2])
-    rows, columns = a.shape[-2:-1], b.shape[-1:] if len(b.shape) > 1 else ()
-    shape = (*stack, *rows, *columns)
-    check_size(shape)
-    signal, weight = (a, b) if isinstance(a, Signal) else (b, a)
-    assert not isinstance(weight, Signal)
-    if not isinstance(signal, Signal):
-        return np.asarray(weight @ signal)
-    if math.prod(weight.shape[:-2]) != 1:
-        raise InputError(f"the weight has shape {weight.shape}; expected one matrix")
-    check_layer_size(math.prod(shape), signal.map.b.size)
-    W = numbers(weight, "the weight matrix")
-    if signal is a:
-        M: Floats = W.reshape(a.shape[-1], -1).T
-        copies = math.prod((*stack, *rows))
-    else:
-        M = _kronecker(W.reshape(-1, a.shape[-1]), np.eye(math.prod(columns)))
-        copies = math.prod(stack)
-    return Signal(signal.map.then(_kronecker(np.eye(copies), M) if copies > 1 else M), shape)
 
 
 def _operands(node: Node) -> tuple[Value, Value]:
@@ -101,7 +39,7 @@ def _note(node: Node, a: Value, symbol: str, b: Value) -> None:
 def add(node: Node) -> Value:
     a, b = _operands(node)
     # After a weight matrix, it is the layer's own bias.
-    if any(isinstance(v, Signal) and v.map.W is None for v in (a, b)):
+    if any(isinstance(v, Signal) and not v.has_weights for v in (a, b)):
         _note(node, a, "+", b)
     return plus(a, b)
 
@@ -109,7 +47,7 @@ def add(node: Node) -> Value:
 def subtract(node: Node) -> Value:
     a, b = _operands(node)
     _note(node, a, "-", b)
-    return plus(a, negative(b))
+    return minus(a, b)
 
 
 def multiply(node: Node) -> Value:
@@ -120,20 +58,49 @@ def multiply(node: Node) -> Value:
 
 def divide(node: Node) -> Value:
     a, b = _operands(node)
-    if isinstance(b, Signal):
-        raise InputError("the divisor depends on the input, which is not piecewise linear")
+    _note(node, a, "/", b)
+    if isinstance(a, Signal) or isinstance(b, Signal):
+        return affine.divided(a, b)
+    common_shape(a.shape, b.shape)
+    if a.dtype.kind == "f":
+        return np.asarray(a / b)
     if not b.all():
         raise InputError("it divides by zero")
-    if isinstance(a, Signal):
-        _note(node, a, "/", b)
-        return times(a, 1 / numbers(b, "the divisor"))
-    common_shape(a.shape, b.shape)
-    # The cast rounds a quotient of integers towards zero, as ONNX does.
-    return np.asarray(a / b).astype(a.dtype)
+    # ONNX rounds a quotient of integers towards zero.
+    return np.asarray((a - np.fmod(a, b)) // b)
+
+
+def power(node: Node) -> Value:
+    x, exponent = _operands(node)
+    if isinstance(exponent, Signal) or (exponent != 1).any():
+        raise InputError(f"a power other than 1 is not piecewise linear; {ADVICE}")
+    return times(x, exponent)
 
 
 def total(node: Node) -> Value:
     return reduce(plus, node.values())
+
+
+def mean(node: Node) -> Value:
+    return affine.divided(total(node), np.asarray(len(node.inputs)))
+
+
+def einsum(node: Node) -> Value:
+    return affine.einsum(node.text("equation", ""), node.values())
+
+
+def reduction(node: Node, function: Callable[[Signal, Ints], Value]) -> Value:
+    x, axes = node.signal(0), node.integers(1, "axes") or []
+    if not node.attributes.pop("noop_with_empty_axes", 0):
+        axes = axes or list(range(len(x.shape)))
+    return function(x, affine.grouped(x, axes, node.attributes.pop("keepdims", 1)))
+
+
+def running_sum(node: Node) -> Value:
+    x, axis = node.signal(0), node.constant(1).item()
+    check_size((x.shape[axis], x.shape[axis]))
+    M = np.tri(x.shape[axis], k=-1 if node.attributes.pop("exclusive", 0) else 0)
+    return affine.along(x, axis, M.T if node.attributes.pop("reverse", 0) else M)
 
 
 def gemm(node: Node) -> Value:
@@ -142,7 +109,7 @@ def gemm(node: Node) -> Value:
         value = node.value(k)
         if isinstance(value, Signal) and len(value.shape) > 2:
             # Caffe2 flattened such an operand, and MATLAB's opset-6 files count on it.
-            value = Signal(value.map, (value.shape[0], math.prod(value.shape[1:])))
+            value = replace(value, shape=(value.shape[0], math.prod(value.shape[1:])))
         if len(value.shape) != 2 and not (k == 0 and isinstance(value, Signal) and value.shape):
             raise InputError(f"operand {k + 1} has shape {value.shape}; expected a matrix")
         operands.append(moved(value, np.transpose) if node.attributes.pop(flag, 0) else value)
@@ -157,53 +124,6 @@ def gemm(node: Node) -> Value:
     if math.prod(common_shape(offset.shape, result.shape)) != math.prod(result.shape):
         raise InputError(f"the bias has shape {offset.shape}; expected it to fit {result.shape}")
     return plus(result, times(offset, beta))
-
-
-def convolution(node: Node) -> Value:
-    """Write a convolution out as a dense matrix."""
-    x, kernel, pop = node.signal(0), node.floats(1), node.attributes.pop
-    rank, groups = len(x.shape) - 2, pop("group", 1)
-    if rank < 1 or kernel.ndim != rank + 2 or kernel.shape[1] * groups != x.shape[1]:
-        raise InputError(f"the kernel of shape {kernel.shape} does not fit the input {x.shape}")
-    filters, channels, *window = kernel.shape
-    size, window_size = np.array(x.shape[2:]), np.array(window)
-    strides, dilations = (np.array(pop(name, [1] * rank)) for name in ("strides", "dilations"))
-    pads = np.array(pop("pads", [0] * 2 * rank))
-    if (
-        list(pop("kernel_shape", window)) != window
-        or filters % groups
-        or not (strides.size == dilations.size == pads.size / 2 == rank)
-        or min(strides.min(), dilations.min(), pads.min() + 1) < 1
-    ):
-        raise InputError("kernel_shape, group, strides, dilations or pads does not fit the kernel")
-    reach = (window_size - 1) * dilations + 1
-    before, after = pads.reshape(2, rank)
-    mode = pop("auto_pad", b"NOTSET").decode()
-    if mode not in ("NOTSET", "VALID", "SAME_UPPER", "SAME_LOWER") or (
-        mode != "NOTSET" and pads.any()
-    ):
-        raise InputError(f"auto_pad {mode!r} with pads {pads.tolist()} is not supported")
-    if mode.startswith("SAME"):
-        padding = np.maximum((-(-size // strides) - 1) * strides + reach - size, 0)
-        before = (padding + (mode == "SAME_LOWER")) // 2
-        after = padding - before
-    out = ((size + before + after - reach) // strides + 1).tolist()
-    if min(out) < 1:
-        raise InputError(f"the kernel of shape {kernel.shape} is larger than the input {x.shape}")
-    check_layer_size(x.shape[0] * filters * math.prod(out), x.map.b.size)
-
-    M = np.zeros((filters, math.prod(out), x.shape[1], math.prod(x.shape[2:])))
-    corners = np.indices(out).reshape(rank, -1).T * strides - before
-    own = np.arange(filters)[:, None, None]
-    seen = own // (filters // groups) * channels + np.arange(channels)
-    for tap in np.ndindex(*window):
-        places = corners + np.array(tap) * dilations
-        inside = np.flatnonzero(((places >= 0) & (places < size)).all(axis=1))
-        sources = np.ravel_multi_index(tuple(places[inside].T), x.shape[2:])
-        M[own, inside[:, None], seen, sources[:, None]] = kernel[(..., *tap)][:, None, :]
-    W = _kronecker(np.eye(x.shape[0]), M.reshape(filters * math.prod(out), -1))
-    result = Signal(x.map.then(W), (x.shape[0], filters, *out))
-    return plus(result, node.floats(2).reshape(filters, *[1] * rank)) if node.given(2) else result
 
 
 def batch_normalisation(node: Node) -> Value:

@@ -1,88 +1,65 @@
 """The piecewise-linear operators."""
 
-from functools import reduce
-
 import numpy as np
 
-from hz_engine.arrays import Floats, numbers
+from hz_engine.arrays import Ints
 from hz_engine.errors import InputError
-from hz_engine.formats.networks.onnx.arithmetic import plus, times
-from hz_engine.formats.networks.onnx.values import (
-    Activated,
-    Constant,
-    Node,
-    Shape,
-    Signal,
-    Value,
-    common_shape,
-    flat,
-    spread,
-)
+from hz_engine.formats.networks.graph import affine, kinks
+from hz_engine.formats.networks.graph.builder import ADVICE
+from hz_engine.formats.networks.graph.signals import Signal, Value, as_signal
+from hz_engine.formats.networks.onnx.node import Node
 from hz_engine.networks.activations import Activation
 
 
-def _activated(value: Value, activation: Activation) -> Value | Activated:
-    if isinstance(value, Signal):
-        return Activated(value, activation)
-    return activation(value.ravel()).reshape(value.shape).astype(value.dtype)
+def named(node: Node) -> Value:
+    """An activation without parameters, which ONNX calls what we do."""
+    return kinks.activated(node.value(0), Activation.named(node.entry.op_type))
 
 
-def _per_neuron(constant: Constant, shape: Shape) -> Floats:
-    entries = flat(constant, shape)
-    return np.asarray(entries[0]) if (entries == entries[0]).all() else entries
+def leaky_relu(node: Node) -> Value:
+    return kinks.leaky(node.value(0), np.asarray(node.attributes.pop("alpha", 0.01)))
 
 
-def relu(node: Node) -> Value | Activated:
-    return _activated(node.value(0), Activation.relu())
-
-
-def absolute(node: Node) -> Value | Activated:
-    return _activated(node.value(0), Activation.abs())
-
-
-def leaky_relu(node: Node) -> Value | Activated:
-    return _activated(node.value(0), Activation.leaky_relu(node.attributes.pop("alpha", 0.01)))
-
-
-def prelu(node: Node) -> Value | Activated:
+def prelu(node: Node) -> Value:
     x, slope = node.value(0), node.floats(1)
     if node.opset < 7 and slope.ndim == 1 and len(x.shape) > 2:
         # Before broadcasting came in, a vector had one slope for each channel.
         slope = slope.reshape(-1, *[1] * (len(x.shape) - 2))
-    return _activated(x, Activation.leaky_relu(_per_neuron(slope, x.shape)))
+    return kinks.leaky(x, slope)
 
 
-def clip(node: Node) -> Value | Activated:
-    x, ends = node.value(0), []
+def clip(node: Node) -> Value:
+    ends = []
     for k, name, free in ((1, "min", -np.inf), (2, "max", np.inf)):
-        given = node.constant(k) if node.given(k) else node.attributes.pop(name, free)
-        end = _per_neuron(numbers(given, name, infinite=True), x.shape)
-        # Exporters write the largest float32 for "no limit".
-        ends.append(np.where(np.sign(free) * end >= np.finfo(np.float32).max, free, end))
-    lower, upper = ends
-    # ONNX gives `max` everywhere when the limits cross.
-    return _activated(x, Activation.clip(np.minimum(lower, upper), upper))
+        end = node.value(k) if node.given(k) else np.asarray(node.attributes.pop(name, free))
+        if not isinstance(end, Signal):
+            # Exporters write the largest float32 for "no limit".
+            end = np.where(np.sign(free) * end >= np.finfo(np.float32).max, free, end)
+        ends.append(end)
+    return kinks.clipped(node.value(0), *ends)
 
 
-def hard_sigmoid(node: Node) -> Value | Activated:
+def hard_sigmoid(node: Node) -> Value:
     alpha, beta = node.attributes.pop("alpha", 0.2), node.attributes.pop("beta", 0.5)
-    line = plus(times(node.signal(0), np.asarray(alpha)), np.asarray(beta))
-    return _activated(line, Activation.clip(0, 1))
+    return kinks.hard_sigmoid(node.signal(0), alpha, beta)
 
 
-def extreme(node: Node, pick: np.ufunc) -> Value | Activated:
-    """Return the maximum or the minimum of constants and one signal."""
-    values = node.values()
-    shape = common_shape(*(value.shape for value in values))
-    signals = [value for value in values if isinstance(value, Signal)]
-    constants = [value for value in values if not isinstance(value, Signal)]
-    if len(signals) > 1:
-        raise InputError("several operands depend on the input; expected all but one constant")
-    if not constants:
-        return signals[0]
-    limit = np.asarray(reduce(pick, constants))
-    if not signals:
-        return limit
-    end = _per_neuron(limit, shape)
-    activation = Activation.clip(lower=end) if pick is np.maximum else Activation.clip(upper=end)
-    return Activated(Signal(spread(signals[0], shape), shape), activation)
+def thresholded_relu(node: Node) -> Value:
+    if alpha := node.attributes.pop("alpha", 1.0):
+        raise InputError(f"alpha is {alpha:g}, where it jumps; {ADVICE}")
+    return kinks.activated(node.signal(0), Activation.relu())
+
+
+def shrink(node: Node) -> Value:
+    bias, threshold = node.attributes.pop("bias", 0.0), node.attributes.pop("lambd", 0.5)
+    if bias != threshold:
+        raise InputError(f"bias is not lambd, so it jumps; {ADVICE}")
+    return kinks.soft_shrink(node.signal(0), threshold)
+
+
+def sum_of_magnitudes(x: Signal, groups: Ints) -> Value:
+    return affine.total(as_signal(kinks.activated(x, Activation.abs())), groups)
+
+
+def where(node: Node) -> Value:
+    return kinks.chosen(node.operand(0), node.value(1), node.value(2))

@@ -1,29 +1,33 @@
 """The operators that make constants, or move entries without changing them."""
 
 import math
+from functools import partial
 
 import numpy as np
 
 from hz_engine.errors import InputError
-from hz_engine.formats.networks.chain import Affine
-from hz_engine.formats.networks.onnx.tensors import dtype_of
-from hz_engine.formats.networks.onnx.values import (
+from hz_engine.formats.networks.graph.kinks import Comparison
+from hz_engine.formats.networks.graph.signals import (
     Constant,
-    Node,
     Signal,
     Value,
     check_size,
+    combined,
     common_shape,
+    concatenated,
     moved,
+    padded,
 )
+from hz_engine.formats.networks.onnx.node import Node
+from hz_engine.formats.networks.onnx.tensors import dtype_of
 
 
 def constant(node: Node) -> Value:
-    kinds = {"value": None, "value_float": np.float32, "value_int": np.int64}
+    kinds = {"value": None, "sparse_value": None, "value_float": np.float32, "value_int": np.int64}
     for name in node.attributes:
         if (kind := name.removesuffix("s")) in kinds:
             return np.asarray(node.attributes.pop(name), dtype=kinds[kind])
-    raise InputError(f"it has {sorted(node.attributes)}; expected a dense numeric value")
+    raise InputError(f"it has {sorted(node.attributes)}; expected a numeric value")
 
 
 def constant_of_shape(node: Node) -> Value:
@@ -34,7 +38,7 @@ def constant_of_shape(node: Node) -> Value:
 
 def shape_of(node: Node) -> Value:
     start, end = node.attributes.pop("start", 0), node.attributes.pop("end", None)
-    return np.array(node.value(0).shape[start:end], dtype=np.int64)
+    return np.array(node.operand(0).shape[start:end], dtype=np.int64)
 
 
 def dropout(node: Node) -> Value:
@@ -46,13 +50,17 @@ def dropout(node: Node) -> Value:
     return node.value(0)
 
 
-def cast(node: Node) -> Value:
-    return _converted(node, dtype_of(node.attributes.pop("to")))
+def cast(node: Node) -> Value | Comparison:
+    dtype = dtype_of(node.attributes.pop("to"))
+    if isinstance(condition := node.operand(0), Comparison) and dtype == np.bool_:
+        node.attributes.pop("saturate", None)
+        return condition
+    return _converted(node, dtype)
 
 
 def cast_like(node: Node) -> Value:
     like = node.value(1)
-    return _converted(node, np.dtype(np.float64) if isinstance(like, Signal) else like.dtype)
+    return _converted(node, node.precision if isinstance(like, Signal) else like.dtype)
 
 
 def _converted(node: Node, dtype: np.dtype[np.generic]) -> Value:
@@ -61,7 +69,7 @@ def _converted(node: Node, dtype: np.dtype[np.generic]) -> Value:
         node.attributes.pop(unused, None)
     if not isinstance(value, Signal):
         return value.astype(dtype)
-    if dtype in (np.float32, np.float64):
+    if dtype in (np.float32, np.float64, node.precision):
         return value
     raise InputError(f"a cast to {dtype} rounds its values; expected float32 or float64")
 
@@ -119,23 +127,73 @@ def select(node: Node) -> Value:
     return moved(x, lambda entries: entries[tuple(window)])
 
 
+def gather_elements(node: Node) -> Value:
+    indices, axis = node.constant(1), node.attributes.pop("axis", 0)
+    places: list[Constant] = list(np.indices(indices.shape, sparse=True))
+    places[axis] = indices
+    return moved(node.value(0), lambda entries: entries[tuple(places)])
+
+
 def concatenate(node: Node) -> Value:
-    parts, axis = node.values(), node.attributes.pop("axis")
-    check_size((sum(math.prod(part.shape) for part in parts),))
-    signals = [part for part in parts if isinstance(part, Signal)]
-    if not signals:
-        return np.concatenate([node.constant(k) for k in range(len(parts))], axis)
-    width = signals[0].map.dense().shape[1]
-    maps, indices, start = [], [], 0
-    for part in parts:
-        size = math.prod(part.shape)
-        maps.append(part.map if isinstance(part, Signal) else _fixed(part, width))
-        indices.append(np.arange(start, start + size).reshape(part.shape))
-        start += size
-    order = np.concatenate(indices, axis)
-    return Signal(Affine.stacked(maps).rows(order), order.shape)
+    return concatenated(node.values(), node.attributes.pop("axis"))
 
 
-def _fixed(values: Constant, width: int) -> Affine:
-    check_size((values.size, width))
-    return Affine(np.zeros((values.size, width)), values.astype(np.float64).ravel())
+def tile(node: Node) -> Value:
+    x, repeats = node.value(0), node.constant(1).tolist()
+    check_size([length * n for length, n in zip(x.shape, repeats, strict=True)])
+    return moved(x, lambda entries: np.tile(entries, repeats))
+
+
+def pad(node: Node) -> Value:
+    x, mode = node.value(0), node.text("mode", "constant")
+    if mode not in ("constant", "reflect", "edge", "wrap"):
+        raise InputError(f"the mode is {mode!r}; expected constant, reflect, edge or wrap")
+    fill = node.value(2) if node.given(2) else np.asarray(node.attributes.pop("value", 0.0))
+    widths = np.zeros((len(x.shape), 2), int)
+    widths[node.integers(3, "axes") or slice(None)] = np.reshape(
+        node.integers(1, "pads") or [], (2, -1)
+    ).T
+    return padded(x, widths.tolist(), mode, fill)
+
+
+def split(node: Node) -> tuple[Value, ...]:
+    x, axis, count = node.value(0), node.attributes.pop("axis", 0), len(node.entry.output)
+    if node.attributes.pop("num_outputs", count) != count:
+        raise InputError(f"num_outputs is not the number of its outputs, {count}")
+    step = -(-x.shape[axis] // count)
+    sizes = node.integers(1, "split") or [step] * (count - 1) + [x.shape[axis] - step * (count - 1)]
+    return tuple(_pieces(x, axis, sizes))
+
+
+def _pieces(x: Value, axis: int, sizes: list[int]) -> list[Value]:
+    if sum(sizes) != x.shape[axis] or min(sizes) < 0:
+        raise InputError(f"the sizes {sizes} do not add up to {x.shape[axis]}")
+    parts = np.split(np.arange(x.shape[axis]), np.cumsum(sizes)[:-1])
+    return [moved(x, partial(np.take, indices=part, axis=axis)) for part in parts]
+
+
+def split_to_sequence(node: Node) -> list[Value]:
+    x, axis = node.value(0), node.attributes.pop("axis", 0)
+    keep = node.attributes.pop("keepdims", 1) or node.given(1)
+    sizes = node.constant(1).tolist() if node.given(1) else 1
+    if isinstance(sizes, int):
+        sizes = np.diff([*range(0, x.shape[axis], sizes), x.shape[axis]]).tolist()
+    parts = _pieces(x, axis, sizes)
+    return parts if keep else [moved(part, partial(np.squeeze, axis=axis)) for part in parts]
+
+
+def sequence_insert(node: Node) -> list[Value]:
+    entries = list(node.sequence(0))
+    entries.insert(node.constant(2).item() if node.given(2) else len(entries), node.value(1))
+    return entries
+
+
+def empty_sequence(node: Node) -> list[Value]:
+    node.attributes.pop("dtype", None)
+    return []
+
+
+def join_sequence(node: Node) -> Value:
+    join = np.stack if node.attributes.pop("new_axis", 0) else np.concatenate
+    axis = node.attributes.pop("axis")
+    return combined(node.sequence(0), lambda *parts: join(parts, axis))

@@ -8,8 +8,8 @@ import numpy as np
 
 from hz_engine import limits
 from hz_engine.errors import InputError, located
+from hz_engine.formats.networks.graph.signals import Constant, check_size
 from hz_engine.formats.networks.onnx.schema import proto
-from hz_engine.formats.networks.onnx.values import Constant, check_size
 
 #: Each type that is read: its layout in raw bytes, and the field that otherwise lists its entries.
 _TYPES = {
@@ -17,11 +17,24 @@ _TYPES = {
     "float": ("<f4", "float_data"),
     "double": ("<f8", "double_data"),
     "bool": ("?", "int32_data"),
+    "int8": ("i1", "int32_data"),
+    "uint8": ("u1", "int32_data"),
+    "int16": ("<i2", "int32_data"),
+    "uint16": ("<u2", "int32_data"),
+    "uint32": ("<u4", "uint64_data"),
+    "uint64": ("<u8", "uint64_data"),
     "int32": ("<i4", "int32_data"),
     "int64": ("<i8", "int64_data"),
 }
 #: The field that holds each type of attribute.
-_FIELDS = {"FLOAT": "f", "INT": "i", "STRING": "s", "FLOATS": "floats", "INTS": "ints"}
+_FIELDS = {
+    "FLOAT": "f",
+    "INT": "i",
+    "STRING": "s",
+    "GRAPH": "g",
+    "FLOATS": "floats",
+    "INTS": "ints",
+}
 
 
 def type_name(code: int) -> str:
@@ -42,15 +55,16 @@ class Tensors:
         self._folder = folder
         self._bytes = 0
 
-    def read(self, tensor: proto.TensorProto) -> Constant:
+    def read(self, tensor: proto.TensorProto | proto.SparseTensorProto) -> Constant:
+        if isinstance(tensor, proto.SparseTensorProto):
+            return self._filled(tensor)
         with located(f"tensor {tensor.name!r}"):
             dtype = dtype_of(tensor.data_type)
             if min(tensor.dims, default=0) < 0:
                 raise InputError(f"its shape is {tuple(tensor.dims)}")
             check_size(tuple(tensor.dims))
             size = math.prod(tensor.dims) * dtype.itemsize
-            self._bytes += size
-            limits.check_limit(self._bytes, limits.UNPACKED_BYTES, "bytes of tensors")
+            self._count(size)
             if tensor.data_location == proto.TensorProto.EXTERNAL:
                 data = self._external({e.key: e.value for e in tensor.external_data}, size)
             elif tensor.HasField("raw_data"):
@@ -67,10 +81,25 @@ class Tensors:
         kind = proto.AttributeProto.AttributeType.Name(attribute.type)
         if kind == "TENSOR":
             return self.read(attribute.t)
+        if kind == "SPARSE_TENSOR":
+            return self.read(attribute.sparse_tensor)
         if kind not in _FIELDS or attribute.ref_attr_name:
             raise InputError(f"the attribute {attribute.name!r} ({kind.lower()}) is not supported")
         value = getattr(attribute, _FIELDS[kind])
         return list(value) if kind.endswith("S") else value
+
+    def _filled(self, tensor: proto.SparseTensorProto) -> Constant:
+        check_size(tensor.dims)
+        entries, places = self.read(tensor.values), self.read(tensor.indices)
+        array = np.zeros(tuple(tensor.dims), entries.dtype)
+        self._count(array.nbytes)
+        flat = places if places.ndim == 1 else np.ravel_multi_index(tuple(places.T), array.shape)
+        array.ravel()[flat] = entries
+        return array
+
+    def _count(self, size: int) -> None:
+        self._bytes += size
+        limits.check_limit(self._bytes, limits.UNPACKED_BYTES, "bytes of tensors")
 
     def _external(self, entries: dict[str, str], size: int) -> bytes:
         location = entries.get("location", "")

@@ -5,6 +5,7 @@ Needs torch (2.13.0 made these), onnxscript and keras (3.16.0), which the tests 
 
 import json
 import os
+import sys
 from pathlib import Path
 
 os.environ["KERAS_BACKEND"] = "torch"
@@ -17,6 +18,10 @@ from keras import layers
 from torch import nn
 
 HERE = Path(__file__).parent
+sys.path.append(str(HERE.parent))
+
+import keras_models  # noqa: E402
+
 POINTS = np.random.default_rng(0).normal(0, 4, (12, 3)).round(2).astype(np.float32)
 
 
@@ -33,6 +38,25 @@ class Residual(nn.Module):
         z = ((x - self.mean) / 2.5).view(x.size(0), -1)
         z = torch.cat([z, z[:, :1].abs()], dim=1)
         return x + 0.1 * torch.clamp(self.body(z), -self.limit, self.limit)
+
+
+class Branched(nn.Module):
+    """A picture made of the input, pooled; then splits, maxima and writes in place."""
+
+    def __init__(self):
+        super().__init__()
+        self.spread, self.head = nn.Linear(3, 16), nn.Linear(8, 4)
+        self.image = nn.Sequential(
+            *(nn.Upsample(scale_factor=2), nn.Conv2d(1, 2, 3, padding=1, padding_mode="reflect")),
+            *(nn.ReLU(), nn.MaxPool2d(2), nn.AvgPool2d(2), nn.Flatten()),
+        )
+        self.log_scale = nn.Parameter(torch.randn(2))
+
+    def forward(self, x):
+        a, b = self.head(self.image(self.spread(x).view(-1, 1, 4, 4))).chunk(2, dim=1)
+        h = torch.maximum(a, b) * self.log_scale.exp()
+        h[:, 0] += x.amin(1)
+        return torch.where(h > 0, h, 0.2 * h) + x.mean(1, keepdim=True)
 
 
 def export_torch():
@@ -52,6 +76,7 @@ def export_torch():
         ("vector", plain, (3,)),
         ("mixed", mixed, (4, 3)),
         ("residual", Residual(), (1, 3)),
+        ("branched", Branched(), (1, 3)),
     ):
         for exporter in ("dynamo", "legacy"):
             path = HERE / f"{name}-{exporter}.onnx"
@@ -95,6 +120,10 @@ def export_keras():
         for suffix in (".keras", ".h5"):
             model.save(HERE / f"{name}{suffix}")
             yield f"{name}{suffix}", model(POINTS)
+    for build in keras_models.MODELS:
+        model = keras_models.seeded(build)
+        model.save(HERE / (name := f"{build.__name__}.keras"))
+        yield name, keras_models.own_output(model, POINTS)
 
 
 if __name__ == "__main__":

@@ -1,0 +1,128 @@
+"""A model's inputs, outputs and notes."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TypeVar
+
+from numpy.typing import ArrayLike
+
+from hz_engine.arrays import numbers
+from hz_engine.errors import InputError, LimitError, located
+from hz_engine.formats.networks.graph import affine
+from hz_engine.formats.networks.graph.batches import one_row
+from hz_engine.formats.networks.graph.lowering import lowered
+from hz_engine.formats.networks.graph.signals import Shape, Signal, Source, Value, joined
+from hz_engine.networks.activations import listed
+from hz_engine.networks.network import Network
+
+Result = TypeVar("Result")
+
+#: What to do about an operator that is not piecewise linear.
+ADVICE = "export the model without it, or choose outputs that do not depend on it"
+
+
+@dataclass(frozen=True)
+class Unreadable:
+    """Stands for a tensor that could not be read. That is an error once an output must have it."""
+
+    reason: str
+
+
+def attempt(place: str, step: Callable[[], Result]) -> Result | Unreadable:
+    """Return what one node of a model gives, or why it cannot be read."""
+    try:
+        with located(place):
+            return step()
+    except LimitError:
+        raise
+    except InputError as error:
+        return Unreadable(str(error))
+    except (ValueError, IndexError, KeyError, TypeError, ZeroDivisionError) as error:
+        cause = " ".join(f"{type(error).__name__}: {error}".split())[:200]
+        return Unreadable(f"{place}: it does not fit its operands or its options ({cause})")
+
+
+class Builder:
+    """Gives a reader the signals to start from, and makes a `Network` of those it ends with."""
+
+    def __init__(self) -> None:
+        self.notes: list[str] = []
+        self._inputs: list[tuple[str, Shape, Source]] = []
+
+    def input(self, name: str, shape: Shape) -> Signal:
+        if min(shape, default=1) < 1:
+            raise InputError(f"the input {name!r} has shape {shape}, which holds nothing")
+        source = Source(math.prod(shape))
+        self._inputs.append((name, shape, source))
+        return Signal.of(source, shape)
+
+    @property
+    def shapes(self) -> list[Shape]:
+        return [shape for _, shape, _ in self._inputs]
+
+    def note_folded(self, what: str, formula: str) -> None:
+        self.notes.append(f"{what}: {formula}, folded into the weights.")
+
+    def scale(self, x: Value, factor: ArrayLike, shift: ArrayLike, what: str) -> Value:
+        """Return `x * factor + shift`, and note it of the values called `what`."""
+        times, plus = numbers(factor, "the scale"), numbers(shift, "the offset")
+        if (times != 1).any() or plus.any():
+            self.note_folded(what, f"x * {listed(times)} + {listed(plus)}")
+        return affine.scaled(x, times, plus)
+
+    def standardise(self, x: Value, mean: ArrayLike, deviation: ArrayLike, what: str) -> Value:
+        """Return `(x - mean) / deviation`, and note it of the values called `what`."""
+        centre, size = numbers(mean, "the mean"), numbers(deviation, "the scale")
+        if not size.all():
+            raise InputError(f"the normalisation divides by zero: x / {listed(size)}")
+        if (size != 1).any() or centre.any():
+            self.note_folded(what, f"(x - {listed(centre)}) / {listed(size)}")
+        return affine.divided(affine.minus(x, centre), size)
+
+    def network(
+        self, outputs: Sequence[tuple[str, Value | Unreadable]], *, chosen: bool = False
+    ) -> Network:
+        """Return the network. Outputs that cannot be read are left out, unless they are chosen."""
+        read = [(name, y) for name, y in outputs if not isinstance(y, Unreadable)]
+        varies = any(isinstance(y, Signal) for _, y in read)
+        notes = list(dict.fromkeys(self.notes))
+        for name, y in outputs:
+            if isinstance(y, Unreadable):
+                if chosen or not varies:
+                    raise InputError(y.reason)
+                notes.append(f"The output {name!r} is left out: {y.reason}.")
+        if not varies or not sum(y.size for _, y in read):
+            names = ", ".join(repr(name) for name, _ in outputs)
+            raise InputError(f"the output {names or 'list'} does not depend on the input")
+        network = lowered([s for _, _, s in self._inputs], joined([y for _, y in read]))
+
+        sizes = [s.size for _, _, s in self._inputs], [y.size for _, y in read]
+        shapes = self.shapes
+        tables = [shape for shape in shapes if sum(length > 1 for length in shape) > 1]
+        rows = tables[0][0] if tables else 1
+        batched = rows > 1 and all(len(shape) > 1 and shape[0] == rows for shape in shapes)
+        if batched and (single := one_row(network, rows, *sizes)):
+            network = single
+            notes.append(
+                f"The input of shape {tables[0]} is a batch of {rows}; "
+                "the network is that of one row."
+            )
+        else:
+            rows = 1
+            notes += [
+                f"The input of shape {shape} is read as one vector, the last index fastest."
+                for shape in dict.fromkeys(tables)
+            ]
+        if len(shapes) > 1:
+            notes.append(_order("inputs", [n for n, _, _ in self._inputs], sizes[0], rows))
+        if len(outputs) > 1:
+            notes.append(_order("outputs", [name for name, _ in read], sizes[1], rows))
+        # The network is still ours alone, and a new one would copy all the weights.
+        vars(network).update(notes=tuple(notes))
+        return network
+
+
+def _order(what: str, names: Sequence[str], sizes: Sequence[int], rows: int) -> str:
+    parts = ", ".join(f"{name!r} ({size // rows})" for name, size in zip(names, sizes, strict=True))
+    return f"The {what} are joined in this order, with these sizes: {parts}."

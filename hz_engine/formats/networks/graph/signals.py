@@ -1,0 +1,170 @@
+"""Tensors that depend on the input, and moving their entries about."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from itertools import count
+from typing import Any, Self, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from hz_engine import limits
+from hz_engine.arrays import Floats, Ints, numbers
+from hz_engine.errors import InputError
+from hz_engine.formats.networks.graph import matrices
+from hz_engine.formats.networks.graph.matrices import Matrix
+from hz_engine.networks.activations import Activation
+
+Shape: TypeAlias = tuple[int, ...]
+Constant: TypeAlias = NDArray[Any]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Source:
+    """Neurons: `activation(argument)`, or an input of the model if there is no argument."""
+
+    size: int
+    argument: "Signal | None" = None
+    activation: Activation = field(default_factory=Activation.identity)
+    #: A source is younger than all that it depends on.
+    birth: int = field(default_factory=count().__next__)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Signal:
+    """A tensor whose entries, the last index fastest, are `offset + Σ matrix @ source`."""
+
+    terms: dict[Source, Matrix]
+    offset: Floats
+    shape: Shape
+
+    @classmethod
+    def of(cls, source: Source, shape: Shape) -> Self:
+        check_width(source.size)
+        return cls({source: matrices.identity(source.size)}, np.zeros(source.size), shape)
+
+    @property
+    def size(self) -> int:
+        return self.offset.size
+
+    @property
+    def has_weights(self) -> bool:
+        """Whether a matrix has been applied since the last activation."""
+        return any(matrices.picked(M) is None for M in self.terms.values())
+
+    def mapped(self, M: Matrix, shape: Shape) -> "Signal":
+        """Return `M @ self`, in a shape."""
+        check_width(M.shape[0])
+        terms = {source: matrices.product(M, term) for source, term in self.terms.items()}
+        return Signal({s: term for s, term in terms.items() if term.size}, M @ self.offset, shape)
+
+    def taken(self, indices: Ints) -> "Signal":
+        """Return these entries, in the shape of the indices. The index -1 gives a zero."""
+        check_width(indices.size)
+        if np.array_equal(indices.ravel(), np.arange(self.size)):
+            return Signal(self.terms, self.offset, indices.shape)
+        return self.mapped(matrices.selection(indices.ravel(), self.size), indices.shape)
+
+    def indices(self) -> Ints:
+        return np.arange(self.size).reshape(self.shape)
+
+
+Value: TypeAlias = Signal | Constant
+
+
+def check_width(size: int) -> None:
+    limits.check_limit(size, limits.NEURONS, "neurons")
+
+
+def check_size(shape: Sequence[int]) -> None:
+    limits.check_limit(math.prod(map(int, shape)), limits.WEIGHTS, "entries in one tensor")
+
+
+def as_signal(value: Value) -> Signal:
+    if isinstance(value, Signal):
+        return value
+    return Signal({}, numbers(value, "the constant").ravel(), value.shape)
+
+
+def joined(values: Sequence[Value]) -> Signal:
+    """Return the entries of all the values, as one vector."""
+    check_width(size := sum(value.size for value in values))
+    parts = [as_signal(value) for value in values]
+    if len(parts) == 1:
+        return Signal(parts[0].terms, parts[0].offset, (size,))
+    terms = {
+        source: matrices.stacked(
+            [
+                part.terms[source]
+                if source in part.terms
+                else sparse.csr_array((part.size, source.size))
+                for part in parts
+            ]
+        )
+        for source in {source: None for part in parts for source in part.terms}
+    }
+    return Signal(terms, np.concatenate([part.offset for part in parts]), (size,))
+
+
+def rearranged(values: Sequence[Value], move: Callable[..., Any]) -> Signal:
+    """Apply a function that only moves, drops or repeats entries, or puts zeros among them."""
+    whole, labels, start = joined(values), [], 1
+    for value in values:
+        labels.append(np.arange(start, start + value.size).reshape(value.shape))
+        start += value.size
+    return whole.taken(np.asarray(move(*labels)).astype(np.intp) - 1)
+
+
+def moved(value: Value, move: Callable[[Constant], Any]) -> Value:
+    """`rearranged` for one value, which may be a constant."""
+    return rearranged([value], move) if isinstance(value, Signal) else np.asarray(move(value))
+
+
+def combined(values: Sequence[Value], move: Callable[..., Any]) -> Value:
+    """`rearranged` for values that may all be constants."""
+    check_size([sum(value.size for value in values)])
+    if any(isinstance(value, Signal) for value in values):
+        return rearranged(values, move)
+    return np.asarray(move(*values))
+
+
+def concatenated(values: Sequence[Value], axis: int) -> Value:
+    return combined(values, lambda *parts: np.concatenate(parts, axis))
+
+
+def padded(value: Value, widths: Sequence[Sequence[int]], mode: Any, fill: Value) -> Value:
+    """Return `numpy.pad`, where a negative width cuts."""
+    cut, added = np.maximum(np.negative(widths), 0), np.maximum(widths, 0)
+    check_size(value.shape + added.sum(axis=1))
+    window = tuple(slice(a, n - b) for (a, b), n in zip(cut, value.shape, strict=True))
+    if mode != "constant":
+        return moved(value, lambda entries: np.pad(entries[window], added, mode))
+    return combined(
+        [value, fill], lambda x, constant: np.pad(x[window], added, constant_values=constant.item())
+    )
+
+
+def common_shape(*shapes: Shape) -> Shape:
+    try:
+        shape = np.broadcast_shapes(*shapes)
+    except ValueError:
+        raise InputError(f"the shapes {' and '.join(map(str, shapes))} do not match") from None
+    check_size(shape)
+    return shape
+
+
+def spread(value: Value, shape: Shape) -> Signal:
+    """Return a value that is broadcast to a shape."""
+    signal = as_signal(value)
+    if signal.shape == shape:
+        return signal
+    return signal.taken(np.broadcast_to(signal.indices(), shape))
+
+
+def flat(constant: Constant, shape: Shape) -> Floats:
+    """Return the entries of a constant that is broadcast to a shape."""
+    if common_shape(constant.shape, shape) != shape:
+        raise InputError(f"a constant has shape {constant.shape}; expected it to fit {shape}")
+    return np.broadcast_to(constant, shape).astype(np.float64).ravel()

@@ -1,0 +1,54 @@
+"""Keras's activations, as functions and as layers."""
+
+import numpy as np
+
+from hz_engine.errors import InputError
+from hz_engine.formats.networks.graph import kinks
+from hz_engine.formats.networks.graph.signals import Value
+from hz_engine.formats.networks.keras.step import Step
+from hz_engine.networks.activations import Activation
+
+
+def named(step: Step, x: Value, name: str) -> Value:
+    match name:
+        case "leaky_relu":
+            # The function's slope; the layer of the same name has 0.3.
+            return kinks.leaky(x, np.asarray(0.2))
+        case "hard_sigmoid" if step.version is None:
+            raise InputError(
+                "hard_sigmoid has another slope in Keras 3 than before, and the file does not say "
+                "which wrote it; save the whole model"
+            )
+        case "hard_sigmoid":
+            return kinks.hard_sigmoid(x, 0.2 if step.version in (1, 2) else 1 / 6)
+        case "sparse_sigmoid":
+            return kinks.hard_sigmoid(x, 0.5)
+        case "soft_shrink":
+            return kinks.soft_shrink(x, 0.5)
+        case "linear" | "relu" | "relu6" | "hard_tanh" | "tanh" | "sigmoid":
+            return kinks.activated(x, Activation.named(name))
+    raise InputError(
+        f"the activation {name!r} is not supported; expected linear, relu, relu6, leaky_relu, "
+        "hard_tanh, hard_sigmoid, sparse_sigmoid or soft_shrink"
+    )
+
+
+def relu(step: Step) -> Value:
+    if threshold := step.options.pop("threshold", 0):
+        raise InputError(f"threshold is {threshold}, which makes a jump; expected 0")
+    slope, top = step.options.pop("negative_slope", 0), step.options.pop("max_value", None)
+    if top is None:
+        return kinks.activated(step.x, Activation.leaky_relu(slope) if slope else Activation.relu())
+    if not slope:
+        return kinks.clipped(step.x, 0, top)
+    return kinks.leaky(kinks.clipped(step.x, -np.inf, top), np.asarray(slope))
+
+
+def leaky_relu(step: Step) -> Value:
+    key = "alpha" if "alpha" in step.options else "negative_slope"
+    return kinks.leaky(step.x, np.asarray(step.options.pop(key)))
+
+
+def prelu(step: Step) -> Value:
+    step.options.pop("shared_axes", None)  # The array's shape says the same.
+    return kinks.leaky(step.x, step.take(1)[0])

@@ -1,0 +1,161 @@
+"""Operators that onnx's reference evaluator runs for us. It is slow to import, so that waits."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from hz_engine import limits
+from hz_engine.arrays import Floats
+from hz_engine.errors import InputError
+from hz_engine.formats.networks.graph import affine
+from hz_engine.formats.networks.graph.builder import ADVICE
+from hz_engine.formats.networks.graph.signals import (
+    Signal,
+    Value,
+    as_signal,
+    check_size,
+    joined,
+    rearranged,
+)
+from hz_engine.formats.networks.onnx.node import Node
+from hz_engine.formats.networks.onnx.schema import proto
+
+RANDOM = {
+    *("RandomNormal", "RandomNormalLike", "RandomUniform", "RandomUniformLike"),
+    *("Bernoulli", "Multinomial"),
+}
+#: The most entries of a signal on which an operator is run once for each.
+_PROBES = 4096
+
+
+def inner_nodes(entry: proto.NodeProto) -> Iterator[proto.NodeProto]:
+    for attribute in entry.attribute:
+        for inner in attribute.g.node:
+            yield inner
+            yield from inner_nodes(inner)
+
+
+def _runner(entry: proto.NodeProto, opset: int) -> Callable[[Mapping[str, Any]], list[Any]]:
+    """Return the function from a node's operands, by name, to its named outputs."""
+    import onnx
+    from onnx import helper
+    from onnx.reference import ReferenceEvaluator
+
+    evaluator = None
+
+    def run(operands: Mapping[str, Any]) -> list[Any]:
+        nonlocal evaluator
+        try:
+            if evaluator is None:
+                inputs = [
+                    helper.make_tensor_value_info(k, helper.np_dtype_to_tensor_dtype(v.dtype), None)
+                    if isinstance(v, np.ndarray)
+                    else onnx.ValueInfoProto(name=k)
+                    for k, v in operands.items()
+                ]
+                outputs = [onnx.ValueInfoProto(name=name) for name in entry.output if name]
+                node = onnx.NodeProto.FromString(entry.SerializeToString())
+                node.domain = "" if node.domain == "ai.onnx" else node.domain
+                graph = helper.make_graph([node], "node", inputs, outputs)
+                evaluator = ReferenceEvaluator(graph, opsets={"": opset, "ai.onnx.ml": 3})
+            return list(evaluator.run(None, dict(operands)))
+        except MemoryError:
+            raise
+        except Exception as error:
+            cause = " ".join(f"{type(error).__name__}: {error}".split())[:200]
+            raise InputError(f"onnx cannot evaluate it ({cause}); {ADVICE}") from None
+
+    return run
+
+
+def folded(entry: proto.NodeProto, opset: int, operands: Mapping[str, Any]) -> tuple[Any, ...]:
+    """Return the outputs of a node whose operands are all constants."""
+    for node in (entry, *inner_nodes(entry)):
+        tensors = [t for a in node.attribute for t in (a.t, *a.g.initializer)]
+        if node.op_type in (*RANDOM, "Dropout", "Loop") or any(t.external_data for t in tensors):
+            raise InputError(f"a {node.op_type!r} node within it cannot be folded; {ADVICE}")
+    if entry.op_type == "Range":
+        start, stop, step = (operands[name].item() for name in entry.input)
+        check_size([min(abs(stop - start) / abs(step), 2.0**63)])
+    results = iter(_runner(entry, opset)(operands))
+    outputs = [next(results) if name else None for name in entry.output]
+    return tuple(y if y is None or isinstance(y, list) else np.asarray(y) for y in outputs)
+
+
+def _of_data(node: Node, data: Sequence[int]) -> Callable[..., Any]:
+    """Return a node's function of the operands at these places. The others must be constant."""
+    entry = proto.NodeProto()
+    entry.CopyFrom(node.entry)
+    entry.input[:] = [f"operand {k}" if node.given(k) else "" for k in range(len(node.inputs))]
+    fixed = {n: node.constant(k) for k, n in enumerate(entry.input) if n and k not in data}
+    fixed = {n: v.astype(np.float64) if v.dtype.kind == "f" else v for n, v in fixed.items()}
+    node.attributes.clear()
+    run = _runner(entry, node.opset)
+    return lambda *arrays: run(
+        fixed | {entry.input[k]: a.astype(np.float64) for k, a in zip(data, arrays, strict=True)}
+    )[0]
+
+
+def moving(node: Node) -> Value:
+    """An operator that only moves the entries of its first operand, or puts zeros among them."""
+    return rearranged([node.value(0)], _of_data(node, [0]))
+
+
+def linear(node: Node) -> Value:
+    """An operator that is linear in its first operand."""
+    return _probed(node.signal(0), _of_data(node, [0]))
+
+
+def _probed(x: Signal, function: Callable[[Floats], Floats]) -> Value:
+    limits.check_limit(x.size, _PROBES, "entries in the operand of this operator")
+    return affine.probed(x, function)
+
+
+def scatter(node: Node) -> Value:
+    x, updates, reduction = node.value(0), node.value(2), node.text("reduction", "none")
+    function = _of_data(node, [0, 2])
+    if reduction == "none":
+        return rearranged([x, updates], function)
+    if reduction != "add":
+        raise InputError(f"the reduction is {reduction!r}; expected 'none' or 'add'")
+    return _probed(
+        joined([x, updates]),
+        lambda v: function(v[: x.size].reshape(x.shape), v[x.size :].reshape(updates.shape)),
+    )
+
+
+def resize(node: Node) -> Value:
+    """Resize and Upsample, which treat each axis alone: its matrix is the image of an identity."""
+    from onnx import helper
+
+    x, pop, rank = node.signal(0), node.attributes.pop, len(node.value(0).shape)
+    options = {"mode": node.text("mode", "nearest").replace("bilinear", "linear")}
+    axes, old = pop("axes", range(rank)), node.opset < 11
+    if old:
+        wanted = node.constant(1) if node.given(1) else np.array(pop("scales"), np.float32)
+        if wanted.min() < 1:
+            raise InputError("runtimes differ on shrinking before opset 11; export a later one")
+        options |= {"coordinate_transformation_mode": "asymmetric", "nearest_mode": "floor"}
+    else:
+        wanted = node.constant(3 if node.given(3) and node.constant(3).size else 2)
+        pop("extrapolation_value", None)
+        known = ("antialias", "cubic_coeff_a", "exclude_outside", "nearest_mode")
+        options |= {name: pop(name) for name in known if name in node.attributes}
+        mapping = node.text("coordinate_transformation_mode", "half_pixel")
+        if (
+            mapping.startswith("tf_")
+            or node.text("keep_aspect_ratio_policy", "stretch") != "stretch"
+        ):
+            raise InputError(f"cropping and keeping the aspect ratio are not supported; {ADVICE}")
+        options["coordinate_transformation_mode"] = mapping
+    by_size = wanted.dtype.kind != "f"
+    operands = ["x", "", "", "to"] if by_size else ["x", "", "to"]
+    run = _runner(helper.make_node("Resize", operands, ["y"], **options), 19)
+    for axis, to in zip(axes, wanted, strict=True):
+        n = x.shape[axis]
+        if to != (n if by_size else 1):
+            check_size([n, max(n, to if by_size else n * float(to))])
+            (M,) = run({"x": np.eye(n), "to": np.array([to, n if by_size else 1], wanted.dtype)})
+            x = as_signal(affine.along(x, axis, M))
+    return x

@@ -1,0 +1,50 @@
+import os
+
+import numpy as np
+import pytest
+
+from hz_engine.errors import InputError
+from hz_engine.formats.networks import load_network
+
+os.environ.setdefault("KERAS_BACKEND", "torch")
+keras = pytest.importorskip("keras", reason="Keras is not installed")
+models = pytest.importorskip("tests.formats.networks.keras_models")
+pytestmark = pytest.mark.filterwarnings("ignore")
+X = np.random.default_rng(0).normal(0, 3, (20, 3)).astype(np.float32)
+
+
+@pytest.mark.parametrize("build", models.MODELS)
+def test_a_model_and_its_files_give_its_own_output(tmp_path, build):
+    model = models.seeded(build)
+    files = [tmp_path / name for name in ("a.keras", "b.h5", "c.weights.h5")]
+    model.save(files[0])
+    model.save(files[1])
+    model.save_weights(files[2])
+    (tmp_path / "c.json").write_text(model.to_json())
+    for source in (model, *files):
+        np.testing.assert_allclose(load_network(source)(X), models.own_output(model, X), atol=1e-4)
+
+
+def test_dictionaries_are_in_the_order_of_their_keys():
+    z, a = keras.Input((2,), name="z"), keras.Input((1,), name="a")
+    ends = {"sum": z + a, "odds": keras.layers.Softmax()(z), "gap": a - z}
+    model = keras.Model({"z": z, "a": a}, ends)
+    assert load_network(model)([1, 10, 20]).tolist() == [-9, -19, 11, 21]
+    assert load_network(model, outputs=["sum"])([1, 10, 20]).tolist() == [11, 21]
+
+
+def test_code_of_the_users_own_is_refused():
+    class Dense(keras.layers.Dense):
+        def call(self, x):
+            return 2 * super().call(x)
+
+    patched = keras.layers.Dense(1)
+    patched.call = lambda x, **_: keras.layers.Dense.call(patched, x) + 1
+    for layer, message in (
+        (Dense(1), "custom class"),
+        (keras.layers.Lambda(lambda x: x), "Lambda"),
+        (keras.layers.Dense(1, dtype="mixed_float16"), "float16"),
+        (patched, "at a test point the model gives"),
+    ):
+        with pytest.raises(InputError, match=message):
+            load_network(keras.Sequential([keras.Input((3,)), layer]))

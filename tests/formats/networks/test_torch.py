@@ -1,0 +1,157 @@
+import numpy as np
+import pytest
+
+from hz_engine.errors import InputError
+from hz_engine.formats.networks import load_network
+
+torch = pytest.importorskip("torch", reason="PyTorch is not installed")
+nn, F = torch.nn, torch.nn.functional
+
+
+@pytest.fixture(autouse=True)
+def seed():
+    torch.manual_seed(0)
+
+
+class Calls(nn.Module):
+    def __init__(self, function, *layers):
+        super().__init__()
+        self.function, self.layers = function, nn.ModuleList(layers)
+
+    def forward(self, *x):
+        return self.function(*x, *self.layers)
+
+
+def check(model, *shapes, **options):
+    net = load_network(model.double().eval(), **options)
+    for _ in range(10):
+        x = [3 * torch.randn(1, *shape, dtype=torch.float64) for shape in shapes]
+        read = net(np.concatenate(x, axis=None))
+        np.testing.assert_allclose(read, model(*x).detach().ravel(), atol=1e-10)
+    return net
+
+
+def test_a_sequential_model_keeps_its_layers():
+    inner = nn.Sequential(nn.Linear(5, 5, bias=False), nn.PReLU(5), nn.Dropout(), nn.ReLU6())
+    model = nn.Sequential(nn.Linear(3, 5), nn.BatchNorm1d(5), nn.LeakyReLU(0.2), inner, inner)
+    model.extend([nn.Linear(5, 2), nn.Hardtanh(-0.4, 0.3)])(torch.randn(9, 3))
+    with pytest.raises(InputError, match=r"layer 1 \(BatchNorm1d\).*training mode"):
+        load_network(model)
+    net = check(model, (3,))
+    assert [b.size for b in net.biases] == [5, 5, 5, 5, 5, 2]
+    assert net.notes[0].startswith("Layer 1 (BatchNorm1d)")
+
+
+def test_a_forward_of_its_own():
+    def forward(x, a, b):
+        position, speed = x.split([3, 2], dim=1)
+        h = torch.maximum(a(position), b(speed).relu_()) - 0.5 * F.relu6(x[:, :4].flip(1))
+        h[:, 1] += F.hardsigmoid(h[:, 0]) / 3
+        h[:, [0, 2]] = torch.clamp(h[:, 2:], min=-speed.abs(), max=torch.ones_like(speed))
+        h = torch.where(h > 0, h, 0.1 * h).cumsum(1) * torch.arange(4).exp()
+        parts = [h.max(1).values, h.amin(1), 2 - h.mean(1), torch.einsum("bi,i->b", h, a.bias)]
+        return torch.stack(parts, 1)
+
+    check(Calls(forward, nn.Linear(3, 4), nn.Linear(2, 4)), (5,))
+
+
+@pytest.mark.parametrize(
+    ("layers", "shape"),
+    [
+        (
+            lambda: [
+                *(nn.Conv2d(2, 4, 3, padding=1, padding_mode="reflect", groups=2), nn.ReLU()),
+                *(nn.BatchNorm2d(4), nn.MaxPool2d(3, 2, 1, ceil_mode=True)),
+                *(nn.ConvTranspose2d(4, 2, 3, 2, 1, 1), nn.AvgPool2d(3, 2, 1, ceil_mode=True)),
+                *(nn.Upsample(scale_factor=2, mode="bilinear"), nn.AdaptiveMaxPool2d(3)),
+                *(nn.Upsample(scale_factor=2), nn.AdaptiveAvgPool2d(4), nn.PReLU(2)),
+            ],
+            (2, 6, 7),
+        ),
+        (
+            lambda: [
+                *(nn.Conv1d(2, 3, 2, padding="same", dilation=3), nn.MaxPool1d(2)),
+                *(nn.ConstantPad1d((1, 2), 0.5), nn.AvgPool1d(2, 1), nn.Linear(6, 2), nn.Flatten()),
+            ],
+            (2, 8),
+        ),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:Using padding='same'")
+def test_convolutions_and_pooling(layers, shape):
+    model = nn.Sequential(*layers()).eval()
+    check(model, shape, input_shape=shape)
+
+
+def test_several_inputs_and_outputs():
+    def policy(state, goal, body):
+        mean = body(torch.cat([state, goal], 1))
+        law = torch.distributions.Normal(mean, body.bias.exp(), validate_args=False)
+        return {"sample": law.rsample(), "mean": law.mean, "odds": law.log_prob(mean)}
+
+    model = Calls(policy, nn.Linear(3, 2))
+    with pytest.raises(InputError, match="input_shape"):
+        load_network(model)
+    net = load_network(model, input_shape=[(2,), (1,)])
+    expected = model.layers[0](torch.tensor([1.0, 2, 3])).detach()
+    np.testing.assert_allclose(net([1, 2, 3]), expected, atol=1e-6)
+    assert "'sample' is left out" in net.notes[0] and "random" in net.notes[0]
+    with pytest.raises(InputError, match="power other than 1"):
+        load_network(model, input_shape=[(2,), (1,)], outputs=["odds"])
+
+
+def test_hooks_changed_calls_and_parametrisations_count():
+    class Negating(nn.Module):
+        def __call__(self, x):
+            return -super().__call__(x)
+
+    class Negated(nn.Linear, Negating):
+        pass
+
+    hooked = nn.Linear(2, 2)
+    hooked.register_forward_hook(lambda module, x, y: y.abs())
+    hooked.register_forward_pre_hook(lambda module, x: x[0] + 1)
+    check(
+        nn.Sequential(
+            Negated(3, 2), hooked, nn.utils.parametrizations.weight_norm(nn.Linear(2, 1))
+        ),
+        (3,),
+    )
+    with (
+        nn.modules.module.register_module_forward_hook(lambda module, x, y: 2 * y),
+        pytest.raises(InputError, match="hook on all modules"),
+    ):
+        load_network(nn.Linear(3, 2))
+
+
+class Counting(nn.Linear):
+    def __init__(self):
+        super().__init__(2, 2)
+        self.register_buffer("calls", torch.zeros(()))
+
+    def forward(self, x):
+        self.calls += 1
+        return super().forward(x) + self.calls
+
+
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [
+        (lambda: nn.Sequential(nn.Linear(2, 1), nn.Tanh()), r"layer 1 \(Tanh\)"),
+        (lambda: nn.Sequential(nn.Linear(2, 2), nn.LayerNorm(2)), r"layer 1 \(LayerNorm\)"),
+        (lambda: nn.Linear(2, 1).half(), "float16"),
+        (lambda: Calls(lambda x, f: f(x).bfloat16().float(), nn.Linear(2, 1)), "bfloat16"),
+        (lambda: Calls(lambda x, f: f(x).int() * 1.0, nn.Linear(2, 1)), "int32"),
+        (lambda: Calls(torch.autocast("cpu")(lambda x, f: f(x)), nn.Linear(2, 1)), "bfloat16"),
+        (lambda: Calls(lambda x, f: F.dropout(f(x)), nn.Linear(2, 1)), "random"),
+        (lambda: Calls(lambda x, f: f(x) if x.sum() < 1e9 else -f(x), nn.Linear(2, 1)), "branches"),
+        (lambda: Calls(lambda x, f: F.threshold(f(x), 1, 0), nn.Linear(2, 1)), "jump"),
+        (lambda: Calls(lambda x, f: f(x[:, :2]), nn.Linear(2, 1)), "several widths"),
+        (Counting, "changes 'calls'"),
+    ],
+)
+def test_what_is_no_fixed_piecewise_linear_map_is_refused(model, message):
+    model = model().eval()
+    with pytest.raises(InputError, match=message):
+        load_network(model)
+    assert not any(buffer.any() for buffer in model.buffers())
