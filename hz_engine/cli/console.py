@@ -16,7 +16,8 @@ from hz_engine.errors import InputError
 
 def say(text: str) -> None:
     """Print a result. A reader that has gone, as `head` does, changes no exit status."""
-    stream = click.get_current_context().obj
+    context = click.get_current_context()
+    context.meta["said"], stream = True, context.obj
     try:
         stream.write(f"{text}\n")
         stream.flush()
@@ -24,6 +25,10 @@ def say(text: str) -> None:
         pass
     except OSError as error:
         raise InputError(f"standard output cannot be written: {error.strerror}") from None
+
+
+def has_said() -> bool:
+    return "said" in click.get_current_context().meta
 
 
 def say_json(value: dict[str, Any]) -> None:

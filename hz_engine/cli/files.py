@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 from hz_engine.cli import console
 from hz_engine.errors import InputError
+from hz_engine.files import check_not_input
 
 if TYPE_CHECKING:
     from hz_engine.networks.network import Network
@@ -36,17 +37,25 @@ def tell_notes(name: str, network: "Network") -> None:
 
 
 def check_file(path: str) -> None:
-    """Refuse a path where no file can be written."""
+    """Refuse a path where no file can be written, or that the run has read."""
+    check_not_input(path)
     target = Path(os.path.realpath(path))
     if os.path.exists(target) and not target.is_file():  # noqa: PTH110 (never raises)
         raise InputError(f"{path}: cannot be written: it is not a regular file")
     _check_writable(target.parent, path)
 
 
-def check_folder(path: str) -> None:
-    """Refuse a path where no folder can be made, or written to."""
+def check_folder(path: str | Path, *patterns: str) -> None:
+    """Refuse a path where no folder can be made, or written to, or that holds an input.
+
+    The patterns match the names of the files that will be written there.
+    """
+    check_not_input(path)
     target = Path(os.path.realpath(path))
     _check_writable(next(p for p in (target, *target.parents) if os.path.lexists(p)), path)
+    for pattern in patterns:
+        for file in target.glob(pattern):
+            check_not_input(Path(path, file.name))
 
 
 def make_folder(path: str | Path) -> Path:
@@ -57,7 +66,7 @@ def make_folder(path: str | Path) -> Path:
     return Path(path)
 
 
-def _check_writable(folder: Path, path: str) -> None:
+def _check_writable(folder: Path, path: str | Path) -> None:
     import tempfile
 
     try:

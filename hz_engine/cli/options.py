@@ -8,9 +8,19 @@ from typing import Any
 
 import click
 
+from hz_engine.cli import console, memory
+from hz_engine.files import inputs_protected
+
 
 class Command(click.Command):
-    """Only `console.say` reaches standard output, whatever a plug-in prints."""
+    """Only `console.say` reaches standard output, whatever a plug-in prints.
+
+    No output replaces an input. `unknown` is the command's answer when memory runs out.
+    """
+
+    def __init__(self, *arguments: Any, unknown: str | None = None, **settings: Any) -> None:
+        super().__init__(*arguments, **settings)
+        self._unknown = unknown
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         # click has no option with one to three values, so `--dims 0 2` becomes `--dims 0,2`.
@@ -24,12 +34,22 @@ class Command(click.Command):
 
     def invoke(self, ctx: click.Context) -> Any:
         ctx.obj = sys.stdout
-        with redirect_stdout(sys.stderr):
+        with redirect_stdout(sys.stderr), inputs_protected():
             try:
                 return super().invoke(ctx)
             except (SystemExit, EOFError, BrokenPipeError) as error:
                 # click would take these for the user's wish to stop.
                 raise RuntimeError(f"the work ended with {error!r}") from error
+            except Exception as error:
+                if not memory.ran_out(error):
+                    raise
+            # Past the handler, so that what the work held is free again.
+            if not console.has_said():
+                if ctx.params.get("as_json"):
+                    console.say_json({"verdict": "unknown", "reason": memory.REASON})
+                elif self._unknown is not None:
+                    console.say(self._unknown)
+            raise MemoryError
 
 
 def _seconds(_: click.Context, __: click.Parameter, value: float | None) -> float | None:

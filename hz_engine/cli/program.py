@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import click
 
-from hz_engine.cli import console
+from hz_engine.cli import console, memory
 from hz_engine.cli.commands.backends import backends
 from hz_engine.cli.commands.example import example
 from hz_engine.cli.commands.inspect import inspect
@@ -52,7 +52,7 @@ def run(arguments: Sequence[str]) -> int:
         console.tell("error", error)
         return Exit.BAD_INPUT
     except MemoryError:
-        console.tell("undecided", "there is not enough memory")
+        console.tell("unknown", memory.REASON)
         return Exit.UNKNOWN
     except SystemExit as error:
         # click's own: 0 after shell completion, and 1 if its help could not be written.

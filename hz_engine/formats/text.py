@@ -4,6 +4,7 @@ import codecs
 import os
 import stat
 from pathlib import Path
+from typing import BinaryIO
 
 from hz_engine import limits
 from hz_engine.errors import InputError, LimitError
@@ -26,8 +27,7 @@ def read_bytes(path: str | os.PathLike[str], limit: int) -> bytes:
         content = b""
         if status.st_size <= limit:
             with Path(path).open("rb") as file:
-                # A pipe has no size to go by.
-                content = file.read((status.st_size or limit) + 1)
+                content = file.read(status.st_size + 1) if status.st_size else _drained(file, limit)
     except InputError:
         raise
     except FileNotFoundError:
@@ -38,6 +38,14 @@ def read_bytes(path: str | os.PathLike[str], limit: int) -> bytes:
     if max(status.st_size, len(content)) > limit:
         raise LimitError(f"{path}: the file is too large; the limit is {limit:,} bytes")
     return content
+
+
+def _drained(file: BinaryIO, limit: int) -> bytes:
+    """Read a pipe, which has no size to go by, without setting aside memory for the limit."""
+    content = bytearray()
+    while len(content) <= limit and (chunk := file.read(2**20)):
+        content += chunk
+    return bytes(content)
 
 
 def read_text(path: str | os.PathLike[str]) -> str:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Final
 
 from hz_engine.errors import InputError
-from hz_engine.files import atomic_path
+from hz_engine.files import atomic_path, check_not_input
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -22,6 +22,7 @@ def check_picture_path(path: str | os.PathLike[str]) -> None:
     if extension not in _EXTENSIONS:
         expected = ", ".join(_EXTENSIONS)
         raise InputError(f"{path}: the extension is {extension!r}; expected one of {expected}")
+    check_not_input(path)
     try:
         if not target.parent.is_dir():
             raise OSError("its folder does not exist")

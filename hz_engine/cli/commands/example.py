@@ -8,6 +8,7 @@ import click
 
 from hz_engine.cli import console, files, options
 from hz_engine.errors import InputError
+from hz_engine.files import atomic_path
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
@@ -40,9 +41,7 @@ def _description(problem: Path) -> str:
 
 
 def _copy(source: Path, target: Path) -> None:
-    from hz_engine.files import atomic_path
-
-    files.check_folder(str(target))
+    files.check_folder(target)
     missing = {}
     for file in sorted(filter(Path.is_file, source.iterdir())):
         copy, content = target / file.name, file.read_bytes()

@@ -66,7 +66,7 @@ def reach(
     problem = files.read_problem(path, f"a {kind} set", *needed)
     shown = pictures.check(plot, dims, path, problem)
     if save is not None:
-        files.check_folder(save)
+        files.check_folder(save, f"{kind}.npz")
     if backend is not None:
         find_backend(backend)
 

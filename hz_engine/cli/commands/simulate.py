@@ -1,5 +1,6 @@
 """`hz simulate`."""
 
+import os
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -9,6 +10,8 @@ import click
 from hz_engine.cli import console, files, options, pictures
 from hz_engine.cli.progress import progress_bar
 from hz_engine.cli.verdicts import trajectory_table
+from hz_engine.errors import InputError, located
+from hz_engine.files import atomic_path
 
 if TYPE_CHECKING:
     from hz_engine.systems.simulation import Trajectories
@@ -38,14 +41,14 @@ def simulate(
     With neither --csv nor --plot, the CSV goes to standard output. Samples prove nothing.
     """
     import hz_engine
-    from hz_engine.errors import located
-    from hz_engine.files import atomic_path
 
     problem = files.read_problem(path, "a simulation", "initial")
     assert problem.initial is not None
     shown = pictures.check(plot, dims, path, problem)
     if csv is not None:
         files.check_file(csv)
+        if plot is not None and os.path.realpath(csv) == os.path.realpath(plot):
+            raise InputError(f"--csv and --plot both name {csv}; give each a file of its own")
     with progress_bar("simulating"), located(path):
         steps = problem.horizon if steps is None else steps
         sampled = hz_engine.simulate(problem.system, problem.initial, steps, runs, seed=seed)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from hz_engine.cli import console, files, options, pictures, verdicts
+from hz_engine.cli import console, files, memory, options, pictures, verdicts
 from hz_engine.cli.progress import progress_bar
 from hz_engine.cli.status import Exit
 from hz_engine.cli.workers import pool
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 _STATUSES = {"unsafe": Exit.UNSAFE, "unknown": Exit.UNKNOWN, "safe": Exit.DONE}
 
 
-@click.command(cls=options.Command)
+@click.command(cls=options.Command, unknown=f"unknown: {memory.REASON}")
 @click.argument("paths", metavar="PROBLEM...", nargs=-1, required=True)
 @click.option(
     "--method",
@@ -66,7 +66,8 @@ def verify(
     problems = [files.read_problem(path, "verification", *needed) for path in paths]
     shown = pictures.check(plot, dims, paths[0], problems[0])
     if export is not None:
-        files.check_folder(export)
+        for folder in _folders(Path(export), paths):
+            files.check_folder(folder, "step-*.mps")
     with pool(workers, scheduler) as where, progress_bar("verifying") as listener:
         how: dict[str, Any] = {
             "method": method,
@@ -128,4 +129,4 @@ def _aside(failure: str) -> Iterator[None]:
         yield
     except Exception as error:
         cause = str(error) if isinstance(error, HZError) else repr(error)
-        console.tell("warning", f"{failure}: {cause}")
+        console.tell("warning", f"{failure}: {memory.REASON if memory.ran_out(error) else cause}")

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 RESERVE = 0.2
 
 
-@click.command(cls=options.Command)
+@click.command(cls=options.Command, unknown="unknown")
 @click.argument("network_path", metavar="NETWORK")
 @click.argument("property_path", metavar="PROPERTY")
 @options.variable
