@@ -182,3 +182,25 @@ def test_the_acas_xu_properties(shared):
         for sign, i, value in re.findall(r"\((<=|>=) X_(\d) (\S+?)\)", path.read_text()):
             corners = (c.inputs.upper if sign == "<=" else c.inputs.lower for c in cases)
             assert float(value) in [corner[int(i)] for corner in corners]
+
+
+@pytest.mark.parametrize("joined", ["(assert {}) (assert {})", "(assert (and {1} {0}))"])
+def test_many_boxes_and_many_output_sets_cost_their_sum(load, joined):
+    # Multiplied out, these would be ten times the limit on alternatives.
+    strips = " ".join(f"(<= {k / 1000} X_0 {(k + 0.5) / 1000})" for k in range(1000))
+    bands = " ".join(f"(<= {k} Y_0 {k + 0.5})" for k in range(1000))
+    cases = load(HEAD + joined.format(f"(or {strips})", f"(or {bands})")).cases
+    assert [case.inputs.lower[0] for case in cases] == [k / 1000 for k in range(1000)]
+    assert all(case.outputs is cases[0].outputs for case in cases)
+    assert [each.upper[2] for each in cases[0].outputs] == [k + 0.5 for k in range(1000)]
+
+
+def test_outputs_that_are_written_out_for_each_box_are_shared_too(load):
+    each = "(and (<= X_0 {}) (or (>= Y_0 1) (>= Y_1 1)))"
+    first, second = load(f"{HEAD}(assert (or {each.format(0)} {each.format(1)}))").cases
+    assert first.outputs is second.outputs
+
+
+def test_a_long_word_that_is_nearly_a_number_is_refused(load):
+    with pytest.raises(InputError, match="not a declared variable or a number"):
+        load(f"{HEAD}(assert (<= Y_0 {'1' * 500_000}x))")

@@ -3,20 +3,22 @@
 import decimal
 import gzip
 import io
+import itertools
 import logging
 import os
 import re
 import zlib
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from typing import Final
+from functools import cache
+from typing import Final, TypeAlias
 
 import numpy as np
 
 from hz_engine import limits
 from hz_engine.errors import InputError, located
 from hz_engine.formats.text import decode, read_bytes
-from hz_engine.formats.vnnlib.formulas import Inequality, Normal, Reader, all_of
+from hz_engine.formats.vnnlib.formulas import INEQUALITIES, Inequality, Normal, Reader, all_of
 from hz_engine.formats.vnnlib.syntax import Expression, commands, shown
 from hz_engine.networks.properties import Case, NetworkProperty
 from hz_engine.polyhedron import Polyhedron, box
@@ -27,6 +29,9 @@ logger = logging.getLogger(__name__)
 
 #: The most numbers in the polyhedra of one property.
 NUMBERS: Final = 100_000_000
+
+#: Positions in the list of inequalities.
+_Conjunction: TypeAlias = frozenset[int]
 
 _VARIABLE = re.compile(r"[XY]_(?:0|[1-9][0-9]{0,8})")
 _NO_EFFECT = ("set-logic", "set-info", "set-option", "check-sat", "get-model", "get-value", "exit")
@@ -41,8 +46,8 @@ def load_vnnlib(path: str | os.PathLike[str]) -> NetworkProperty:
     content, reader = read_bytes(path, limits.TEXT_BYTES), Reader()
     with located(path), decimal.localcontext(decimal.Context(prec=60)):
         # A legacy code page does no harm in a comment, and anywhere else makes an unknown word.
-        normal = all_of(_assertions(decode(_unpacked(content), "replace"), reader))
-        cases = _cases(normal, list(reader.inequalities), *_sizes(reader.variables))
+        conjuncts = list(_assertions(decode(_unpacked(content), "replace"), reader))
+        cases = _cases(conjuncts, list(reader.inequalities), *_sizes(reader.variables))
     if reader.closed:
         logger.warning(
             "%s: < and > are read as <= and >=, so a `sat` may lie on the boundary", path
@@ -65,12 +70,16 @@ def _unpacked(content: bytes) -> bytes:
 
 
 def _assertions(text: str, reader: Reader) -> Iterator[Normal]:
+    size = 0
     for line, command in commands(text):
         with located(f"line {line}"):
             match command:
                 case ["assert", formula]:
                     try:
-                        yield reader.formula(formula)
+                        for conjunct in reader.conjuncts(formula):
+                            size += sum(map(len, conjunct)) + len(conjunct) - 1
+                            limits.check_limit(size, INEQUALITIES, "inequalities")
+                            yield conjunct
                     except decimal.DecimalException:
                         raise InputError("a number is past what float64 can hold") from None
                 case ["declare-const", name, sort] | ["declare-fun", name, [], sort]:
@@ -108,27 +117,55 @@ def _sizes(variables: set[str]) -> tuple[int, int]:
     return n, m
 
 
-def _cases(normal: Normal, known: Sequence[Inequality], n: int, m: int) -> tuple[Case, ...]:
-    """Disjuncts that say the same of the inputs share a case, and so a search."""
-    of_inputs = {k for k, each in enumerate(known) if all(v[0] == "X" for v, _ in each.terms)}
-    groups: dict[frozenset[int], dict[frozenset[int], None]] = defaultdict(dict)
-    for conjunction in map(frozenset, normal):
-        groups[conjunction & of_inputs][conjunction - of_inputs] = None
-    every = (each for inputs, outputs in groups.items() for each in (inputs, *outputs))
+def _cases(
+    conjuncts: Sequence[Normal], known: Sequence[Inequality], n: int, m: int
+) -> tuple[Case, ...]:
+    """Return a case for each set of inputs. Those with the same outputs hold the same tuple."""
+    groups = _grouped(conjuncts, known)
+    lists = dict.fromkeys(outputs for _, outputs in groups)
+    every = [*(inputs for inputs, _ in groups), *{each for outputs in lists for each in outputs}]
     rows = sum(2 + sum(len(known[k].terms) > 1 for k in each) for each in every)
     limits.check_limit(rows * (n + m), NUMBERS, "coefficients")
 
-    def polyhedron(positions: frozenset[int], dim: int) -> Polyhedron:
+    @cache
+    def polyhedron(positions: _Conjunction, dim: int) -> Polyhedron:
         return _polyhedron([known[k] for k in sorted(positions)], n, dim)
 
+    @cache
+    def union(outputs: frozenset[_Conjunction]) -> tuple[Polyhedron, ...]:
+        return tuple(polyhedron(each, n + m) for each in sorted(outputs, key=sorted))
+
     cases = []
-    for inputs, alternatives in groups.items():
+    for inputs, outputs in groups:
         source = polyhedron(inputs, n)
         if (source.lower <= source.upper).all():
             _check_bounded(source)
-            cases.append(Case(source, tuple(polyhedron(each, n + m) for each in alternatives)))
+            cases.append(Case(source, union(outputs)))
     # A formula that nothing satisfies still has sizes, to be held against the network's.
     return tuple(cases) or (Case(box(np.ones(n), np.zeros(n)), (polyhedron(frozenset(), n + m),)),)
+
+
+def _grouped(
+    conjuncts: Sequence[Normal], known: Sequence[Inequality]
+) -> list[tuple[_Conjunction, frozenset[_Conjunction]]]:
+    """Pair what is said of the inputs with the alternatives for the outputs that go with it.
+
+    Assertions on the inputs alone are not multiplied with those alternatives, so many input
+    boxes and many output sets cost their sum.
+    """
+    of_inputs = {k for k, each in enumerate(known) if all(v[0] == "X" for v, _ in each.terms)}
+    apart: dict[bool, list[Normal]] = {True: [], False: []}
+    for formula in conjuncts:
+        apart[all(of_inputs.issuperset(each) for each in formula)].append(formula)
+    choices = all_of(apart[True])
+    mixed: dict[_Conjunction, set[_Conjunction]] = defaultdict(set)
+    for conjunction in map(frozenset, all_of(apart[False]) if choices else ()):
+        mixed[conjunction & of_inputs].add(conjunction - of_inputs)
+    shared: dict[frozenset[_Conjunction], frozenset[_Conjunction]] = {}
+    outputs = [shared.setdefault(each, each) for each in map(frozenset, mixed.values())]
+    # The product lists all of `mixed` for each choice in turn.
+    inputs = all_of([choices, [tuple(each) for each in mixed]])
+    return list(dict.fromkeys(zip(map(frozenset, inputs), itertools.cycle(outputs))))
 
 
 def _polyhedron(inequalities: Sequence[Inequality], n: int, dim: int) -> Polyhedron:

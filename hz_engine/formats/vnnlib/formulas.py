@@ -3,7 +3,7 @@
 import itertools
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from decimal import Decimal
 from typing import Final, NamedTuple, TypeAlias
 
@@ -15,7 +15,7 @@ from hz_engine.limits import check_limit
 DISJUNCTS: Final = 100_000
 INEQUALITIES: Final = 10_000_000
 
-_NUMBER = re.compile(r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]{1,4})?")
+_NUMBER = re.compile(r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]{1,4})?")
 _OPPOSITES = {"<=": ">", ">=": "<", "<": ">=", ">": "<="}
 
 
@@ -40,6 +40,15 @@ class Reader:
         self.inequalities: dict[Inequality, int] = {}
         #: Whether a strict inequality was read as its closure.
         self.closed = False
+
+    def conjuncts(self, expression: Expression) -> Iterator[Normal]:
+        """Yield formulas that must all hold, not yet multiplied with each other."""
+        match expression:
+            case ["and", *operands] if operands:
+                for operand in operands:
+                    yield from self.conjuncts(operand)
+            case _:
+                yield self.formula(expression)
 
     def formula(self, expression: Expression, negated: bool = False) -> Normal:
         match expression:
@@ -90,18 +99,22 @@ class Reader:
                 others = (_scaled(self._linear(each), factor) for each in rest)
                 return _sum([self._linear(first), *others])
             case ["*" | "/" as sign, first, *rest] if rest:
-                result = self._linear(first)
+                result, product = self._linear(first), Decimal(1)
                 for other in map(self._linear, rest):
-                    if sign == "*" and result.keys() <= {""}:
-                        result, other = other, result
-                    if other.keys() - {""}:
+                    if sign == "*" and (not product or _is_constant(result)):
+                        result, other = other, result if product else {}
+                    if not _is_constant(other):
                         raise InputError(f"{shown(expression)} is not linear")
                     factor = other.get("", Decimal(0))
                     if sign == "/" and not factor:
                         raise InputError(f"{shown(expression)} divides by zero")
-                    result = _scaled(result, factor if sign == "*" else 1 / factor)
-                return result
+                    product *= factor
+                return _scaled(result, product if sign == "*" else 1 / product)
         raise InputError(f"found {shown(expression)}; expected a term made with +, -, * and /")
+
+
+def _is_constant(term: Linear) -> bool:
+    return len(term) == ("" in term)
 
 
 def _scaled(term: Linear, factor: Decimal) -> Linear:
