@@ -4,6 +4,7 @@ python scripts/run.py demo         verify a bundled example, and draw it
 python scripts/run.py test         run the tests; further arguments go to pytest
 python scripts/run.py lint         run ruff and mypy
 python scripts/run.py wheel        try a built wheel and a git URL outside the checkout
+python scripts/run.py reference    run the checks of a reference folder, given as an argument
 python scripts/run.py benchmark    run the benchmarks; further arguments go to pytest
 """
 
@@ -65,6 +66,16 @@ def wheel() -> None:
         demo(program(home, "hz"), Path("from-git"), folder)
 
 
+def reference(folder: Path) -> None:
+    """Check the promises of earlier releases, and loops with a planted violation."""
+    python = python_with("dev")
+    ENVIRONMENT["PATH"] = os.pathsep.join([str(python.parent), ENVIRONMENT.get("PATH", "")])
+    call(python, folder / "released" / "check")
+    # The first release is wrong on seeds 19 and 2177.
+    for first, count in ((0, 40), (2177, 1)):
+        call(python, folder / "planted", first, count, "--time-limit", 0.3)
+
+
 def main(task: str = "", *arguments: str) -> None:
     if sys.version_info < (3, 11):  # noqa: UP036
         sys.exit("hz-engine needs Python 3.11 or later")
@@ -81,6 +92,8 @@ def main(task: str = "", *arguments: str) -> None:
             call(python_with("dev"), "-m", *tool)
     elif task == "wheel":
         wheel()
+    elif task == "reference" and len(arguments) == 1:
+        reference(Path(arguments[0]).resolve())
     elif task == "benchmark":
         python, results = python_with("benchmark,cbc,peers"), "benchmark-results.json"
         options = ["-q", "--benchmark-quiet", f"--benchmark-json={results}", *arguments]
