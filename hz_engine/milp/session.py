@@ -15,7 +15,6 @@ from hz_engine.errors import InputError, TimeLimitError
 from hz_engine.milp import arguments
 from hz_engine.milp.contract import Backend, Model, Options, Outcome, Status
 from hz_engine.milp.parameters import reconciled
-from hz_engine.milp.solving.big_m import tightened
 from hz_engine.milp.solving.checks import Task
 from hz_engine.milp.solving.formulations import Formulations
 from hz_engine.milp.solving.linear import decide_linear
@@ -54,8 +53,7 @@ class Session:
     ) -> None:
         self._model, self._objective, self._maximize = model, objective, maximize
         options, self._seconds = reconciled(backend, options, linear=not model.integer.any())
-        loaded = tightened(_with_whole_bounds(model, options))
-        self._formulations = Formulations(loaded, backend, options)
+        self._formulations = Formulations(_with_whole_bounds(model, options), backend, options)
         self._lock = threading.Lock()
         self._closed = False
 
@@ -110,11 +108,11 @@ class Session:
     def _cover(self, task: Task) -> None:
         """Load again if the bounds pass those for which entries were removed or shrunk."""
         old = self._formulations
-        model = old.model
+        model = old.given
         if (task.lower < model.lower).any() or (task.upper > model.upper).any():
             lower, upper = np.minimum(task.lower, model.lower), np.maximum(task.upper, model.upper)
             self._formulations = Formulations(
-                tightened(replace(self._model, lower=lower, upper=upper)), old.backend, old.options
+                replace(model, lower=lower, upper=upper), old.backend, old.options
             )
             old.close()
 

@@ -6,6 +6,7 @@ Sides are computed exactly and rounded outward, so no feasible point is lost.
 import math
 from dataclasses import replace
 from fractions import Fraction
+from typing import Final
 
 import numpy as np
 
@@ -14,11 +15,14 @@ from hz_engine.milp.contract import Model
 from hz_engine.milp.solving.checks import EPSILON, Task
 from hz_engine.milp.solving.conditioning import ROW_SIZE, least_entries, row_maximum
 
+#: A sum that was rounded seldom fits in this many of the 53 bits of a float.
+EXACT_BITS: Final = 43
+
 
 def tightened(model: Model) -> Model:
     """Shrink each M that is far larger than it takes to switch its inequality off.
 
-    The points with whole integers stay the same, within these column bounds.
+    Within these column bounds the points with whole integers stay the same, but for rounding.
     """
     if not model.integer.any():
         return model
@@ -40,11 +44,12 @@ def tightened(model: Model) -> Model:
     for i in np.unique(row[loose]):
         span = slice(A.indptr[i], A.indptr[i + 1])
         most = _dot(entries[span], ends[span])
+        allowed = Fraction(side[i]) + _rounding(side[i], terms[span] * loose[span], needed[i])
         # One step of any of these integers must make up for the row's greatest excess.
-        M = max(_above(most - Fraction(side[i])), needed[i])
+        M = max(_above(most - allowed), needed[i])
         if M > 0:
             shrunk = np.where(loose[span], entries[span].clip(-M, M), entries[span])
-            moved = _above(Fraction(side[i]) + _dot(shrunk, ends[span]) - most)
+            moved = _above(allowed + _dot(shrunk, ends[span]) - most)
             data[span] = sign[i] * shrunk
             (upper if sign[i] > 0 else lower)[i] = sign[i] * moved
     return replace(model, A=_with_entries(A, data), row_lower=lower, row_upper=upper)
@@ -53,21 +58,21 @@ def tightened(model: Model) -> Model:
 def substituted(model: Model, task: Task, *, forgiving: bool) -> Model:
     """Return the model within the task's bounds, with its fixed integers moved into the sides.
 
-    `forgiving` allows for a side that was itself rounded when it was summed from its row.
+    Only a `forgiving` one allows for the rounding of its sides, and so can prove something.
     """
     A, row = model.A, _rows(model.A)
     fixed = (model.integer & (task.lower == task.upper))[A.indices]
     values = np.where(fixed, task.lower[A.indices], 0.0)
+    reach = np.maximum(-task.lower, task.upper)[A.indices]
+    others = row_maximum(A, np.where(fixed, 0.0, np.abs(A.data) * reach))
     lower, upper = model.row_lower.copy(), model.row_upper.copy()
     for i in np.unique(row[values != 0]):
         span = slice(A.indptr[i], A.indptr[i + 1])
-        size = np.abs(A.data[span]) @ np.abs(values[span])
-        room = Fraction(forgiving * values[span].size * EPSILON * size)
         constant = _dot(A.data[span], values[span])
-        if math.isfinite(lower[i]):
-            lower[i] = -_above(constant - Fraction(lower[i]) + room)
-        if math.isfinite(upper[i]):
-            upper[i] = _above(Fraction(upper[i]) - constant + room)
+        for sign, sides in ((-1, lower), (1, upper)):
+            if math.isfinite(sides[i]):
+                room = forgiving * _rounding(sides[i], A.data[span] * values[span], others[i])
+                sides[i] = sign * _above(sign * (Fraction(sides[i]) - constant) + room)
     rest = _with_entries(A, np.where(fixed, 0.0, A.data))
     return Model(rest, lower, upper, task.lower, task.upper, model.integer)
 
@@ -78,6 +83,17 @@ def loosest_switch(model: Model, task: Task) -> int | None:
     switch = (model.integer & (task.upper - task.lower == 1))[A.indices]
     ratios = switch * np.abs(A.data) / least_entries(A)[_rows(A)]
     return int(A.indices[ratios.argmax()]) if ratios.max(initial=0.0) > ROW_SIZE else None
+
+
+def _rounding(side: float, large: Floats, others: float) -> Fraction:
+    """Return the error of a side that was summed from these large terms and smaller others.
+
+    Once the large terms are gone, scaling would turn that error into a real cut. A side such as
+    4 − 1e12 has bits to spare and has swallowed nothing, so it is taken at its word.
+    """
+    error = large.size * EPSILON * float(np.abs(large).sum())
+    short = math.ldexp(math.frexp(side)[0], EXACT_BITS).is_integer()
+    return Fraction(0 if short and others > ROW_SIZE * error else error)
 
 
 def _rows(A: Sparse) -> Ints:

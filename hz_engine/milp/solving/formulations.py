@@ -8,6 +8,7 @@ import scipy
 
 from hz_engine.deadline import Deadline
 from hz_engine.milp.contract import Backend, Model, Options, Outcome
+from hz_engine.milp.solving.big_m import tightened
 from hz_engine.milp.solving.checks import Checker, Task
 from hz_engine.milp.solving.conditioning import Conditioned, condition
 from hz_engine.milp.solving.residues import without_residues
@@ -34,7 +35,9 @@ class Formulations:
     """One model and one backend. `options.tolerance` is the one that points are checked to."""
 
     def __init__(self, model: Model, backend: Backend, options: Options) -> None:
-        self.model, self.backend, self.options = model, backend, options
+        #: Points must satisfy the given model. Solvers and proofs get it with its Ms shrunk.
+        self.given, self.backend, self.options = model, backend, options
+        self.model = model = tightened(model)
         self._conditioned = {(0.0, True): condition(model)}
         self._loaded: dict[object, ScaledSolver] = {}
         self.integers = np.flatnonzero(model.integer)
@@ -45,6 +48,10 @@ class Formulations:
             # A residue says nothing of the size of its column's values.
             scales = replace(condition(self._cleaned), ill_scaled=True)
         self._scales, self.checker = scales, Checker(model, scales, options.tolerance)
+        points = self.checker
+        if model is not self.given:
+            points = Checker(self.given, scales, options.tolerance)
+        self.accept = points.accept
         self.small = self.integers.size <= FEW_INTEGERS
 
     def conditioned(self, effort: Effort, margin: float = 0.0) -> Conditioned:

@@ -34,12 +34,12 @@ def decide_linear(formulations: Formulations, task: Task, deadline: Deadline) ->
             if proved == -math.inf and not formulations.conditioned(effort).ill_scaled:
                 proved = outcome.bound
             bound = max(bound, proved)
-        best = task.better(best, checker.accept(outcome.point, task))
+        best = task.better(best, formulations.accept(outcome.point, task))
         if best is None and effort is efforts[0] and outcome.status is not Status.UNBOUNDED:
             elastic = formulations.least_violation(task, deadline)
             if _refutes(formulations, elastic.multipliers, task):
                 return Outcome(Status.INFEASIBLE)
-            best = checker.accept(elastic.point, task)
+            best = formulations.accept(elastic.point, task)
         if best is not None and (not task.cost.any() or checker.closes(best, bound, task, 0.0)):
             return Outcome(Status.OPTIMAL, best, bound)
         if outcome.status is Status.TIME_LIMIT:

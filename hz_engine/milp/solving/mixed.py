@@ -59,7 +59,7 @@ def _by_cases(
     formulations: Formulations, task: Task, doubt: Outcome, deadline: Deadline
 ) -> Outcome:
     """Fix the binaries of big Ms one by one, and solve each case as a model without those Ms."""
-    model, checker, gap = formulations.model, formulations.checker, formulations.options.gap
+    model, checker, gap = formulations.given, formulations.checker, formulations.options.gap
     best, nodes, leaves = doubt.point, [_Node(task, doubt.bound)], list[float]()
     for _ in range(CASES):
         if not nodes:
@@ -69,11 +69,9 @@ def _by_cases(
             outcome = _case(formulations, node.task, deadline, forgiving=True)
             if outcome.status is Status.INFEASIBLE:
                 continue
-            found = checker.accept(outcome.point, node.task)
+            found = formulations.accept(outcome.point, node.task)
             if found is None and outcome.point is not None:
-                fixed = _fixed(formulations, outcome.point, node.task)
-                exact = _case(formulations, fixed, deadline, forgiving=False)
-                found = checker.accept(exact.point, fixed)
+                found = _repair(formulations, outcome.point, node.task, deadline)
             best, node = task.better(best, found), _Node(node.task, max(node.bound, outcome.bound))
         if best is not None and not task.cost.any():
             return Outcome(Status.OPTIMAL, best, 0.0)
@@ -94,7 +92,7 @@ def _by_cases(
 
 
 def _case(whole: Formulations, task: Task, deadline: Deadline, *, forgiving: bool) -> Outcome:
-    model = big_m.tightened(big_m.substituted(whole.model, task, forgiving=forgiving))
+    model = big_m.substituted(whole.given, task, forgiving=forgiving)
     linear = whole.backend.gives_multipliers and (task.lower == task.upper)[model.integer].all()
     with closing(Formulations(model, whole.backend, whole.options)) as part:
         return (decide_linear if linear else _audited)(part, task, deadline)
@@ -110,7 +108,7 @@ def _search(formulations: Formulations, task: Task, deadline: Deadline) -> Outco
         outcome, points = _ask(formulations, node, deadline)
         exact = True
         for point in points:
-            found = checker.accept(point, node.task)
+            found = formulations.accept(point, node.task)
             if found is None:
                 exact, found = False, _repair(formulations, point, node.task, deadline)
             best = task.better(best, found)
@@ -178,16 +176,17 @@ def _repair(
     formulations: Formulations, point: Floats, task: Task, deadline: Deadline
 ) -> Floats | None:
     """Fix the integers at the point's rounded values, and solve for the other columns."""
-    fixed = _fixed(formulations, point, task)
-    outcome = formulations.linear(Effort.STRICT).solve(fixed, deadline)
-    return formulations.checker.accept(outcome.point, fixed)
-
-
-def _fixed(formulations: Formulations, point: Floats, task: Task) -> Task:
     integer, whole = formulations.model.integer, formulations.checker.rounded(point, task)
-    return Task(
+    fixed = Task(
         task.cost, np.where(integer, whole, task.lower), np.where(integer, whole, task.upper)
     )
+    outcome = formulations.linear(Effort.STRICT).solve(fixed, deadline)
+    found = formulations.accept(outcome.point, fixed)
+    # Unless they are moved into the sides, large terms of the integers blur the others.
+    if found is None and outcome.point is not None and formulations.backend.gives_multipliers:
+        exact = _case(formulations, fixed, deadline, forgiving=False)
+        found = formulations.accept(exact.point, fixed)
+    return found
 
 
 def _branch(formulations: Formulations, node: _Node, points: list[Floats]) -> list[_Node]:

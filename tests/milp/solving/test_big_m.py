@@ -23,8 +23,8 @@ def outside_gaps(wanted, gaps, M, reach, unit=1.0):
 @pytest.mark.parametrize(
     ("M", "reach", "count", "unit"),
     [
-        *[(M, 50, 3, 1) for M in (1e5, 1e7, 1e9, 1e12, 1e15)],
-        *[(M, INF, 2, 1) for M in (1e5, 1e7, 1e9)],
+        *[(M, 50, 3, 1) for M in (1e5, 1e7, 1e9, 1e12)],
+        *[(M, INF, 2, 1) for M in (1e5, 1e9, 1e12)],
         (1e9, 50, 12, 1),
         (1e9, 1e8, 2, 1),
         (2.0**30, 50, 2, 2.0**-30),
@@ -42,8 +42,22 @@ def test_no_optimum_lies_in_a_forbidden_gap(backend, M, reach, count, unit):
     assert ((x <= gaps[:, 0] + tolerance) | (x >= gaps[:, 1] - tolerance)).all()
 
 
-def test_past_what_floats_resolve_the_answer_is_right_or_undecided(backend):
-    result = outside_gaps([7.0], np.array([[5.0, 8.0]]), 1e14, INF).solve(backend)
+def test_gaps_whose_sides_round(backend):
+    wanted = np.arange(10.0)
+    result = outside_gaps(wanted, wanted[:, None] + [-0.7, 0.3], 1e9, 50).solve(backend)
+    assert_optimum(result, 3, error=1e-4)
+
+
+@pytest.mark.parametrize("coefficient", [0.1, 0.7, 1.1, 1e9 / 3])
+def test_the_rounding_of_a_side_does_not_become_a_cut(backend, coefficient):
+    for n in range(1, 12):
+        problem = MILPProblem([[coefficient]], -INF, n * coefficient, 0, n, True, -1)
+        assert problem.solve(backend).bound <= -n
+
+
+@pytest.mark.parametrize("reach", [50, INF])
+def test_past_what_floats_resolve_the_answer_is_right_or_undecided(backend, reach):
+    result = outside_gaps([7.0], np.array([[5.0, 8.0]]), 1e15, reach).solve(backend)
     assert result.status in (Status.OPTIMAL, Status.NUMERICAL)
     assert result.bound <= 1 <= result.objective + 1e-5
 
