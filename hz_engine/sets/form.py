@@ -170,12 +170,18 @@ class Factors:
     def matrix(self, block: Block) -> Sparse:
         """Assemble Ac, Ab or b. A constraint that is nothing but error reads 0 = 0."""
         A = blocks.assemble(block)
-        firsts = A.data[A.indptr[:-1][A.indptr[:-1] < A.nnz]]
-        if not (np.abs(firsts) <= _RESIDUE * FORMED * self.largest).any():
+        rows = np.flatnonzero(np.diff(A.indptr))
+        # One entry of each row clears nearly all of them, with nothing else assembled.
+        firsts = np.abs(A.data[A.indptr[rows]]) / _RESIDUE
+        if not (firsts <= FORMED * self.largest).any():
             return A
-        errors, left, right = self._errors()
-        void = (left <= (_RESIDUE - 1) * errors) & (right <= left + errors)
-        if not np.diff(A.indptr)[void].any():
+        errors = self._errors()
+        if not (rows := rows[firsts <= errors[rows]]).size:
+            return A
+        Ac, Ab, b = (_row_sizes(blocks.assemble(M)[rows]) for M in (self.Ac, self.Ab, self.b))
+        void, errors = np.zeros(errors.size, np.bool_), errors[rows]
+        void[rows] = (Ac + Ab <= (_RESIDUE - 1) * errors) & (b <= Ac + Ab + errors)
+        if not void.any():
             return A
         A = A.copy()
         A.data[void.repeat(np.diff(A.indptr))] = 0.0
@@ -187,14 +193,13 @@ class Factors:
 
     def slack(self) -> Floats:
         """Return how far rounding may have moved each row, where that could matter to a solver."""
-        errors, left, _ = self._errors()
-        return np.where(errors > _HARMLESS * left, errors, 0.0)
+        errors = self._errors()
+        sizes = _row_sizes(blocks.assemble(self.Ac)) + _row_sizes(blocks.assemble(self.Ab))
+        return np.where(errors > _HARMLESS * sizes, errors, 0.0)
 
-    def _errors(self) -> tuple[Floats, Floats, Floats]:
-        """Return each row's error, and the sizes of its two sides."""
-        Ac, Ab, b = (_row_sizes(blocks.assemble(each)) for each in (self.Ac, self.Ab, self.b))
-        terms = np.zeros(b.size) if self.terms is None else blocks.vector(self.terms)
-        return FORMED * terms, Ac + Ab, b
+    def _errors(self) -> Floats:
+        terms = np.zeros(self.b.shape[0]) if self.terms is None else blocks.vector(self.terms)
+        return FORMED * terms
 
 
 @dataclass(frozen=True, eq=False, repr=False, slots=True)

@@ -8,7 +8,7 @@ from hz_engine import HybridZonotope, InputError, TimeLimitError
 from hz_engine.testing import assert_sets_equal
 from tests.loops import bare, box
 
-with_and_without_recipes = pytest.mark.parametrize("view", [lambda Z: Z, bare], ids=["", "bare"])
+described_and_bare = pytest.mark.parametrize("view", [lambda Z: Z, bare], ids=["", "bare"])
 
 
 def witness(first, second, side, **keywords):
@@ -24,7 +24,7 @@ def frame(radius):
     return HybridZonotope.union_of(box(each[:2], each[2:]) for each in corners)
 
 
-@with_and_without_recipes
+@described_and_bare
 def test_one_set_in_different_pieces_is_equal(view):
     corners = np.array([[0, 0], [2, 0], [2, 2], [0, 2]])
     halves = HybridZonotope.from_vertices(corners[:3]) | HybridZonotope.from_vertices(
@@ -35,21 +35,21 @@ def test_one_set_in_different_pieces_is_equal(view):
     assert_sets_equal(view(box([0], [1]) & box([2], [3])), HybridZonotope.empty(1))
 
 
-@with_and_without_recipes
+@described_and_bare
 def test_a_set_differs_from_its_convex_hull(view):
     ell = view(box([0, 0], [2, 1]) | box([0, 0], [1, 2]))
     x, y = witness(ell, ell.convex_hull(), "second")
     assert x > 1 and y > 1 and x + y <= 3 + 1e-9
 
 
-@with_and_without_recipes
+@described_and_bare
 def test_a_small_hole_is_found_unless_it_is_within_the_tolerance(view):
     square, holed = box([-1, -1], [1, 1]), view(frame(1e-5))
     assert np.abs(witness(square, holed, "first") - 0.3).max() < 1e-5
     assert_sets_equal(square, holed, tolerance=2e-5)
 
 
-@with_and_without_recipes
+@described_and_bare
 def test_parts_without_volume_count(view):
     square, point = box([0, 0], [1, 1]), HybridZonotope.from_point([3, 4])
     assert witness(view(square | point), square, "first") == pytest.approx([3, 4])

@@ -7,10 +7,12 @@ import numpy as np
 import pytest
 
 from hz_engine import HybridZonotope, InputError, LimitError, load_sets
+from hz_engine.program.compiling import programs
+from hz_engine.sets.hybrid_zonotope import unwrap
 from tests.loops import box
 
 INF = np.inf
-#: The interval [2, 4] with a recipe, written by hand from the manual.
+#: The interval [2, 4] in version 1, written by hand from the manual.
 RECORDS = [
     ("dense", [1, 1], [1.0]),
     ("leaf", [0], []),
@@ -30,13 +32,26 @@ RECORDS = [
     ("recipes", [14], []),
     ("set", [6, 2, 3, 7, 8, 7, 15, -1], []),
 ]
+#: The same in version 2, as the points of [0, 2] + 2 whose image under a ReLU is at most 9.
+DESCRIBED = [
+    *RECORDS[:10],
+    ("polytope", [9], []),
+    ("clipped", [4], [0.0, INF, 0.0]),
+    ("function", [11], []),
+    ("vector", [], [2.0]),
+    ("mapped", [10, -1, 13], []),
+    ("polyhedron", [0, 1], [-INF, 9.0]),
+    ("polytope", [15], []),
+    ("preimage", [14, 12, -1, 16], []),
+    ("set", [6, 2, 3, 7, 8, 7, 17, -1, -1], [4.0, 0.0]),
+]
 
 
-def arrays_of(records):
+def arrays_of(records, version=1):
     kinds = sorted({kind for kind, _, _ in records})
     contents = json.dumps({"kinds": kinds, "sets": {"Z": len(records) - 1}})
     return {
-        "hz_sets_version": np.int64(1),
+        "hz_sets_version": np.int64(version),
         "contents": np.frombuffer(contents.encode(), np.uint8),
         "records": np.array([[kinds.index(k), len(i), len(f)] for k, i, f in records], np.int64),
         "integers": np.array([each for _, i, _ in records for each in i], np.int64),
@@ -55,8 +70,9 @@ def assert_refused(path, message, error=InputError):
     assert "\n" not in str(caught.value)
 
 
-def test_a_file_written_from_the_manual_is_read(path):
-    np.savez(path, **arrays_of(RECORDS))
+@pytest.mark.parametrize(("records", "version"), [(RECORDS, 1), (DESCRIBED, 2)])
+def test_a_file_written_from_the_manual_is_read(path, records, version):
+    np.savez(path, **arrays_of(records, version))
     Z = HybridZonotope.load(path)
     assert (Z.Gc.toarray().tolist(), Z.c.tolist()) == ([[1]], [3])
     assert np.ravel(Z.bounding_box()) == pytest.approx([2, 4])
@@ -93,6 +109,42 @@ def test_a_file_written_from_the_manual_is_read(path):
 def test_a_wrong_record_is_named(path, number, record, message):
     np.savez(path, **arrays_of([*RECORDS[:number], record, *RECORDS[number + 1 :]]))
     assert_refused(path, f"the file is damaged: .*{message}")
+
+
+@pytest.mark.parametrize(
+    ("number", "record", "message"),
+    [
+        (9, ("polyhedron", [0, 1], [0.0, INF]), "lacks the bounds"),
+        (10, ("hull", [0, 15], []), "record 15 is referred to"),
+        (10, ("hull", [4, -1], []), "record 4 is a sparse; expected a dense"),
+        (11, ("layer", [1, 1], [0.0, INF, 1.0, 2.0]), "unknown kind 'layer'"),
+        (11, ("clipped", [4], [1.0, 0.0, 0.0]), "lower limit is above"),
+        (11, ("clipped", [4], [0.0, INF]), "it has 2 floats; expected 3"),
+        (12, ("function", [], []), "its function has no layers"),
+        (13, ("vector", [], [2.0, 2.0]), "its matrix does not fit"),
+        (14, ("cartesian", [10, 10], []), "it has 1 inputs to its function; expected 2"),
+        (14, ("sum", [10], []), "it has 1 integers; expected 2"),
+        (14, ("union", [], []), "it has no matrices"),
+        (14, ("union", [10, 10], []), "record 10 is a polytope; expected a opaque"),
+        (17, ("preimage", [14, 12, 10, 16], []), "inputs to its function"),
+        (17, ("preimage", [16, 12, -1, 14], []), "lacks the bounds"),
+        (17, ("intersection", [16, 14, -1], []), "lacks the bounds"),
+        (17, ("graph", [14, 12], []), "it has 2 dimensions in its description; expected 1"),
+        (18, ("set", [6, 2, 3, 7, 8, 7, 17, -1, -1], [-4.0, 0.0]), "is negative"),
+        (18, ("set", [6, 2, 3, 7, 8, 7, 17, -1, 1], [4.0, 0.0]), "its terms do not fit"),
+    ],
+)
+def test_a_wrong_description_is_named(path, number, record, message):
+    np.savez(path, **arrays_of([*DESCRIBED[:number], record, *DESCRIBED[number + 1 :]], 2))
+    assert_refused(path, f"the file is damaged: .*{message}")
+
+
+def test_a_short_description_cannot_claim_an_endless_program(path):
+    doubling = [("intersection", [k, k, -1], []) for k in range(17, 117)]
+    last = ("set", [6, 2, 3, 7, 8, 7, 117, -1, -1], [4.0, 0.0])
+    np.savez(path, **arrays_of([*DESCRIBED[:-1], *doubling, last], 2))
+    with pytest.raises(LimitError, match="counting repeats"):
+        next(programs(unwrap(HybridZonotope.load(path)).description))
 
 
 @pytest.mark.parametrize(
@@ -153,8 +205,9 @@ def test_a_flipped_bit_or_a_cut_never_gives_another_set(tmp_path, extension):
     assert refused > 1.4 * len(content) / 3
 
 
-def test_a_wrong_integer_is_refused_or_leaves_sets_that_assemble(path):
-    with np.load(Path(__file__).with_name("version_1.npz")) as file:
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_wrong_integer_is_refused_or_leaves_sets_that_assemble(path, version):
+    with np.load(Path(__file__).with_name(f"version_{version}.npz")) as file:
         arrays = dict(file)
     random, refused = np.random.default_rng(0), 0
     for k in random.choice(arrays["integers"].size, 150, replace=False):
@@ -169,4 +222,5 @@ def test_a_wrong_integer_is_refused_or_leaves_sets_that_assemble(path):
         for Z in sets.values():
             assert Z.Gc.shape == (Z.dim, Z.n_continuous)
             assert Z.Ac.shape == (Z.b.size, Z.n_continuous)
+            next(programs(unwrap(Z).description), None)
     assert refused > 75

@@ -5,12 +5,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy
 from hypothesis import given, settings
 
 from hz_engine import (
     HybridZonotope,
     InputError,
     LimitError,
+    Network,
     backward_sets,
     forward_sets,
     graph,
@@ -142,6 +144,27 @@ def test_the_file_of_version_1_is_read_for_good():
         assert view(sets["triangle"]).volume() == pytest.approx(0.5)
         assert view(sets["empty"]).is_empty()
     assert sets["bare"].volume() == pytest.approx(7)
+
+
+def test_the_file_of_version_2_is_read_for_good():
+    sets = load_sets(Path(__file__).with_name("version_2.npz"))
+    areas = {"sum": 3.5, "union": 7, "cut": 0.5, "shadow": 0.5, "bare": 7, "empty": 0}
+    assert list(sets) == [*areas, "graph", "backward", "forward"]
+    for view in (lambda Z: Z, bare):
+        assert {name: view(sets[name]).volume() for name in areas} == pytest.approx(areas)
+        # The graph of ReLU(x) on [−1, 1], and x⁺ = ReLU(x) + w with w in [0, 0.5].
+        assert view(sets["graph"]).support([-1, -1]) == pytest.approx(1, abs=1e-5)
+        for name, ends in (("backward", [0.25, 1]), ("forward", [0, 2])):
+            assert np.ravel(view(sets[name]).bounding_box()) == pytest.approx(ends, abs=1e-5)
+    assert_sets_equal(sets["union"] | box([7, 7], [8, 8]), bare(sets["bare"] | box([7, 7], [8, 8])))
+
+
+def test_sparse_layers_stay_sparse_in_a_file(tmp_path):
+    n = 2000
+    network = Network([scipy.sparse.eye_array(n, format="csr")], [np.ones(n)])
+    Z = graph(network, box(-np.ones(n), np.ones(n)))
+    assert_same_matrices(through(tmp_path / "Z.npz", Z), Z)
+    assert np.load(tmp_path / "Z.npz")["floats"].size < 50 * n
 
 
 def test_one_of_several_sets_is_chosen_by_name(tmp_path):
