@@ -34,7 +34,7 @@ _WORKSPACES = (".mat", ".npz")
 _GRAPHS = (".onnx", ".h5", ".hdf5", ".keras")
 _TORCH = (
     "a PyTorch file is a pickle, which can run code, so it is never opened; export the model with "
-    "torch.onnx.export(model.eval(), (torch.zeros(1, n_inputs),), 'model.onnx'), "
+    "torch.onnx.export(model.eval(), (torch.zeros(1, n_inputs),), 'model.onnx', dynamo=False), "
     "or pass the live module to load_network"
 )
 _PICKLE = (

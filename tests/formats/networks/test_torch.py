@@ -50,6 +50,7 @@ def test_a_forward_of_its_own():
         h[:, [0, 2]] = torch.clamp(h[:, 2:], min=-speed.abs(), max=torch.ones_like(speed))
         h = torch.where(h > 0, h, 0.1 * h).cumsum(1) * torch.arange(4).exp()
         parts = [h.max(1).values, h.amin(1), 2 - h.mean(1), torch.einsum("bi,i->b", h, a.bias)]
+        parts += [h.norm(p=1, dim=1), F.threshold(h, 0.2, 0.2).unfold(1, 2, 1)[:, 1, 1]]
         return torch.stack(parts, 1)
 
     check(Calls(forward, nn.Linear(3, 4), nn.Linear(2, 4)), (5,))
@@ -86,7 +87,7 @@ def test_convolutions_and_pooling(layers, shape):
 def test_several_inputs_and_outputs():
     def policy(state, goal, body):
         mean = body(torch.cat([state, goal], 1))
-        law = torch.distributions.Normal(mean, body.bias.exp(), validate_args=False)
+        law = torch.distributions.Normal(mean, body.bias.exp())
         return {"sample": law.rsample(), "mean": law.mean, "odds": law.log_prob(mean)}
 
     model = Calls(policy, nn.Linear(3, 2))

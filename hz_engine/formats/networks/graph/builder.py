@@ -19,7 +19,7 @@ from hz_engine.networks.network import Network
 Result = TypeVar("Result")
 
 #: What to do about an operator that is not piecewise linear.
-ADVICE = "export the model without it, or choose outputs that do not depend on it"
+ADVICE = "take it out of the model, or choose outputs that do not depend on it"
 
 
 @dataclass(frozen=True)

@@ -123,7 +123,7 @@ class Walk:
                 raise InputError("the file has a function that redefines it; rename the function")
             return self._call(function, entry, inputs, scope)
         if table is not None and kind in reference.RANDOM:
-            raise InputError("it is random; export the deterministic model, as deterministic=True")
+            raise InputError("it is random; export the model's deterministic form")
         if failed := next((value for value in inputs if isinstance(value, Unreadable)), None):
             return failed
         if table is None:

@@ -85,13 +85,17 @@ def _undisturbed(model: Any) -> Iterator[None]:
         for name, buffer in module.named_buffers(recurse=False)
     ]
     log = logging.getLogger("torch.export")
-    level = log.level
+    level, laws = log.level, torch.distributions.Distribution
+    validates = laws._validate_args
     try:
         with torch.no_grad(), torch.random.fork_rng([]), warnings.catch_warnings(action="ignore"):
             log.setLevel(logging.ERROR)
+            # A policy's distribution would branch on its parameters, to check them.
+            laws.set_default_validate_args(False)
             yield
     finally:
         log.setLevel(level)
+        laws.set_default_validate_args(validates)
         for module, name, buffer, values in saved:
             buffer.data.copy_(values)
             setattr(module, name, buffer)

@@ -126,6 +126,13 @@ def _extreme(function: Callable[[Signal, Ints], Value]) -> Callable[..., Any]:
     return lambda x, *options: (reduced(x, *options),) if options else reduced(x)
 
 
+def _norm(x: Signal, order: float, *options: Any) -> Value:
+    if order not in (1, np.inf):
+        raise InputError(f"the norm of order {order:g} is not piecewise linear; {ADVICE}")
+    magnitudes = kinks.activated(x, Activation.abs())
+    return _reduction(affine.total if order == 1 else kinks.largest)(magnitudes, *options)
+
+
 def _batch_norm(scale: Any, x: Signal, gain: Any, bias: Any, *rest: Any) -> Any:
     mean, variance, _, epsilon = rest
     gain, bias = 1 if gain is None else gain, 0 if bias is None else bias
@@ -191,6 +198,7 @@ _MOVING = {
     **dict.fromkeys(("view", "_unsafe_view", "permute", "squeeze", "unsqueeze", "expand"), (0,)),
     **dict.fromkeys(("slice", "select", "index", "index_select", "gather", "diagonal"), (0,)),
     **dict.fromkeys(("cat", "split_with_sizes", "repeat", "flip", "clone", "alias"), (0,)),
+    "unfold": (0,),
     **{f"{mode}_pad{n}d": (0,) for mode in ("reflection", "replication") for n in (1, 2, 3)},
     **{f"upsample_nearest{n}d": (0,) for n in (1, 2, 3)},
     **dict.fromkeys(("copy", "slice_scatter", "select_scatter"), (0, 1)),
@@ -223,6 +231,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "amin": _reduction(kinks.smallest),
     "max": _extreme(kinks.largest),
     "min": _extreme(kinks.smallest),
+    "linalg_vector_norm": _norm,
     "maximum": lambda a, b: kinks.maximum([a, b]),
     "minimum": lambda a, b: kinks.minimum([a, b]),
     **{name: _named(name) for name in ("relu", "abs", "tanh", "sigmoid")},

@@ -76,6 +76,9 @@ def _evaluate(node: Any, arguments: Any, keywords: Any, scale: Any) -> Any:
     if getattr(node.target, "namespace", None) not in ("aten", "prims"):
         raise InputError(f"this operator is not one of torch's plain ones; {ADVICE}")
     if not any(isinstance(leaf, Signal | Comparison) for leaf in leaves):
+        if name == "scalar_tensor" and keywords.get("dtype") in operators.PRECISE:
+            # As exact as the same number is in the comparison that goes with it.
+            keywords = {**keywords, "dtype": torch.float64}
         result = node.target(*arguments, **keywords)
         return result.zero_() if name.startswith("empty") else result
     result = tree_leaves(node.meta["val"])[0]
