@@ -27,6 +27,7 @@ def test_pipelines_agree_with_their_own_predictions():
     from sklearn import preprocessing as steps
     from sklearn.compose import ColumnTransformer, TransformedTargetRegressor
     from sklearn.decomposition import PCA
+    from sklearn.impute import SimpleImputer
     from sklearn.linear_model import Ridge
     from sklearn.neural_network import MLPRegressor
     from sklearn.pipeline import make_pipeline
@@ -42,6 +43,7 @@ def test_pipelines_agree_with_their_own_predictions():
         steps.MaxAbsScaler(),
         steps.RobustScaler(),
         PCA(2, whiten=True),
+        SimpleImputer(),
         ColumnTransformer(columns, remainder="passthrough", transformer_weights={"a": 2}),
     ):
         for last in (
@@ -57,6 +59,7 @@ def test_pipelines_agree_with_their_own_predictions():
     for step, message in (
         (steps.Normalizer(), r"'normalizer' \(Normalizer\): not supported"),
         (steps.FunctionTransformer(np.tanh), "FunctionTransformer"),
+        (SimpleImputer(missing_values=0), "SimpleImputer"),
         (Shifted(), "custom class"),
     ):
         with pytest.raises(InputError, match=message):

@@ -25,6 +25,26 @@ def test_a_model_and_its_files_give_its_own_output(tmp_path, build):
         np.testing.assert_allclose(load_network(source)(X), models.own_output(model, X), atol=1e-4)
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_random_graphs(seed):
+    rng, layers = np.random.default_rng(seed), keras.layers
+    keras.utils.set_random_seed(seed)
+    tensors, shared = [keras.Input((3,))], layers.Dense(3, "relu")
+    merges = layers.Add, layers.Subtract, layers.Average, layers.Maximum, layers.Minimum
+    for _ in range(8):
+        a, b = tensors[-1], tensors[rng.integers(len(tensors))]
+        kind = rng.choice(["relu", "relu6", "leaky_relu", "hard_tanh", "sparse_sigmoid"])
+        dense = layers.Dense(3, str(kind), bias_initializer="random_normal")
+        if (way := rng.integers(4)) == 0:
+            tensors.append(dense(layers.Concatenate()([a, b])))
+        elif way == 1:
+            tensors.append(layers.ReLU(*rng.uniform(0.1, 2, 2).tolist())(shared(a)))
+        else:
+            tensors.append(merges[rng.integers(5)]()([dense(a), b]))
+    model = keras.Model(tensors[0], tensors[-1])
+    np.testing.assert_allclose(load_network(model)(X), models.own_output(model, X), atol=1e-4)
+
+
 def test_dictionaries_are_in_the_order_of_their_keys():
     z, a = keras.Input((2,), name="z"), keras.Input((1,), name="a")
     ends = {"sum": z + a, "odds": keras.layers.Softmax()(z), "gap": a - z}

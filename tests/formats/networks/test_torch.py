@@ -84,6 +84,24 @@ def test_convolutions_and_pooling(layers, shape):
     check(model, shape, input_shape=shape)
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_random_graphs(seed):
+    rng = np.random.default_rng(seed)
+    merges = torch.add, torch.sub, torch.maximum, torch.minimum, lambda a, b: a.lerp(b, 0.3)
+    kinks = F.relu, F.leaky_relu, F.hardtanh, torch.abs, lambda h: h.roll(1, 1)
+    plan = [
+        (merges[rng.integers(5)], kinks[rng.integers(5)], rng.integers(k + 1)) for k in range(6)
+    ]
+
+    def forward(x, *layers):
+        tensors = [x]
+        for layer, (merge, kink, earlier) in zip(layers, plan, strict=True):
+            tensors.append(merge(kink(layer(tensors[-1])), tensors[earlier]))
+        return tensors[-1]
+
+    check(Calls(forward, *(nn.Linear(3, 3) for _ in plan)), (3,))
+
+
 def test_several_inputs_and_outputs():
     def policy(state, goal, body):
         mean = body(torch.cat([state, goal], 1))

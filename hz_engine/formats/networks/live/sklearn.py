@@ -102,6 +102,8 @@ def _applied(builder: Builder, model: Any, x: Value, depth: int) -> Value:
             return affine.divided(y, np.sqrt(model.explained_variance_)) if model.whiten else y
         case "FunctionTransformer" if model.func is None:
             return x
+        case "SimpleImputer" if _fills_only_nan(model):
+            return x
         case _ if kind in _LINEAR:
             y = affine.product(x, np.atleast_2d(numbers(model.coef_, "coef_")).T)
             return affine.plus(y, numbers(model.intercept_, "intercept_"))
@@ -113,6 +115,11 @@ def _applied(builder: Builder, model: Any, x: Value, depth: int) -> Value:
         "not supported; expected an MLPRegressor or a linear regressor, alone or in a Pipeline "
         f"with {', '.join(_SCALERS)}, PCA or ColumnTransformer"
     )
+
+
+def _fills_only_nan(imputer: Any) -> bool:
+    fills_nan = isinstance(imputer.missing_values, float) and np.isnan(imputer.missing_values)
+    return bool(fills_nan and not imputer.add_indicator and np.isfinite(imputer.statistics_).all())
 
 
 def _perceptron(model: Any, x: Value) -> Value:
