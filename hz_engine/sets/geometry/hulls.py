@@ -5,6 +5,7 @@ A `grain` is the length, for each coordinate, below which a difference is taken 
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -46,10 +47,7 @@ class Frame:
     widths: Floats
 
     @classmethod
-    def around(
-        cls, points: Floats, grain: Floats | None = None, rank: int | None = None
-    ) -> "Frame":
-        """Find the axes along which the points are wider than the grain, or the `rank` widest."""
+    def around(cls, points: Floats, grain: Floats | None = None) -> "Frame":
         grain = rounding_grain(points) if grain is None else grain
         origin = points.mean(axis=0)
         scaled = (points - origin) / grain
@@ -57,8 +55,7 @@ class Frame:
         moving = np.ptp(scaled, axis=0) > _STILL
         axes = np.linalg.svd(scaled * moving, full_matrices=False)[2] * moving
         widths = np.ptp(scaled @ axes.T, axis=0)
-        wide = widths > 1 if rank is None else np.arange(widths.size) < rank
-        return cls(origin, grain, axes[wide], widths[wide])
+        return cls(origin, grain, axes[widths > 1], widths[widths > 1])
 
     @property
     def rank(self) -> int:
@@ -129,6 +126,19 @@ class Frame:
         return np.array([along.argmin(), along.argmax()])
 
 
+@dataclass(frozen=True, eq=False)
+class Shape:
+    """Points in their frame, which keep the faces of their hull once those are found."""
+
+    frame: Frame
+    points: Floats
+
+    @cached_property
+    def normals(self) -> Floats:
+        across = self.frame.across()
+        return np.concatenate([across, -across, self.frame.facets(self.points)])
+
+
 def hull_vertices(points: Floats, grain: Floats | None = None) -> Floats:
     """Return the vertices of the hull, each once. A polygon's go round its boundary."""
     return Frame.around(points, grain).vertices(points) if len(points) else points
@@ -136,9 +146,7 @@ def hull_vertices(points: Floats, grain: Floats | None = None) -> Floats:
 
 def hull_faces(points: Floats, grain: Floats | None = None) -> tuple[Floats, Floats]:
     """Return the hull as H x ≤ h with unit normals. A flat one has pairs of opposite faces."""
-    frame = Frame.around(points, grain)
-    across = frame.across()
-    H = np.concatenate([across, -across, frame.facets(points)])
+    H = Shape(Frame.around(points, grain), points).normals
     return H, (points @ H.T).max(axis=0)
 
 

@@ -172,14 +172,10 @@ def all_pieces(form: Form, budget: Budget) -> list[Piece]:
 
 def as_batch(pieces: Sequence[Piece]) -> Polytopes:
     """Return one or more pieces as a batch."""
-    clouds, grain = (
-        [each.vertices for each in pieces],
-        np.max([each.grain for each in pieces], axis=0),
-    )
+    grain, deadline = np.max([each.grain for each in pieces], axis=0), pieces[0].budget.deadline
     if grain.size <= 2:
-        return Polytopes.of(clouds, grain.size, grain, pieces[0].budget.deadline)
-    counts, ranks = np.array([[len(each.vertices), each.frame.rank] for each in pieces]).T
-    return Polytopes(np.concatenate(clouds), counts, ranks, grain)
+        return Polytopes.of([each.vertices for each in pieces], grain.size, grain, deadline)
+    return Polytopes.shaped([hulls.Shape(each.frame, each.vertices) for each in pieces], grain)
 
 
 def piece_vertices(

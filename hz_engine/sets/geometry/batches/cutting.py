@@ -11,7 +11,6 @@ from hz_engine.search.branching.cells import Cells
 from hz_engine.sets.geometry.batches import ragged
 from hz_engine.sets.geometry.batches.polyhedra import Polyhedra
 from hz_engine.sets.geometry.batches.polytopes import Polytopes
-from hz_engine.sets.geometry.hulls import Frame
 
 #: Pairs of a cell and a polyhedron that are cut at once.
 _PAIRS = 4096
@@ -172,12 +171,12 @@ def _peeled(whole: Cells, obstacles: Polyhedra, theirs: Ints, deadline: Deadline
 
 
 def _side(cells: Cells, kept: int, by: Polyhedra, face: Ints, sign: float) -> Cells:
-    """Keep the inner side of each cell's face, or the outer one. Each face crosses its cell."""
+    """Keep the inner side of each cell's face, or the outer one."""
     rows = face.repeat(cells.counts)
     heights = sign * (np.einsum("ij,ij->i", cells.data[:, kept:], by.H.take(rows, 0)) - by.h[rows])
     # A vertex within the slack stays as it is, so that the cut errs outward.
     heights[(heights > 0) & (heights <= by.slack[rows])] = 0.0
-    return cells.split(heights, keep_above=False)
+    return cells.split(heights, keep_above=False) if (heights > 0).any() else cells
 
 
 def _rings(pieces: Polytopes, rank: int) -> Cells:
@@ -192,13 +191,19 @@ def _solids(pieces: Polytopes, deadline: Deadline) -> Cells:
     """Cut each piece out of a box along its own axes."""
     rank, boxes = int(pieces.ranks[0]), []
     cube = Cells.box(np.zeros(rank), np.ones(rank))
-    for points in pieces.vertices:
-        deadline.check()
-        frame = Frame.around(points, pieces.grain, rank)
+    for shape in pieces.shapes:
+        local = shape.frame.local(shape.points)
         # The box is wider than the piece, so that none of its sides is left as a face.
-        local = frame.local(points).min(axis=0) + 1.25 * cube.data - 0.125
-        boxes.append(frame.origin + local @ frame.edges)
-    cells = take(cube, np.zeros(len(pieces), np.intp)).carrying(np.concatenate(boxes))
-    faces = pieces.faces(deadline)
-    faces = replace(faces, slack=faces.slack / 4)
-    return clipped(cells.tagged(np.arange(len(pieces))), 0, faces, deadline)
+        corners = local.min(axis=0) + np.ptp(local, axis=0) * (1.25 * cube.data - 0.125)
+        boxes.append(shape.frame.origin + corners @ shape.frame.edges)
+    each, faces = np.arange(len(pieces)), pieces.faces(deadline)
+    cells = take(cube, 0 * each).carrying(np.concatenate(boxes)).tagged(each)
+    faces, first, done = replace(faces, slack=faces.slack / 4), ragged.starts(faces.counts), []
+    # Nearly every face cuts, so they are taken in turn with no search for the worst.
+    for k in range(faces.counts.max()):
+        deadline.check()
+        if not (open_ := faces.counts[cells.tags] > k).all():
+            done.append(cells.where(~open_))
+            cells = cells.where(open_)
+        cells = _side(cells, 0, faces, first[cells.tags] + k, 1.0)
+    return Cells.joined([*done, cells])

@@ -11,7 +11,7 @@ from hz_engine.sets.geometry.batches.polytopes import Polytopes
 #: Up to this many pieces cost less to carry than to merge.
 FEW = 8
 #: A piece stays if it has been cut into this many parts and is not yet seen to be covered.
-_PATIENCE = 60
+_PATIENCE = 30
 #: The pieces are tried in about this many waves, each against those kept before it.
 _WAVES = 8
 

@@ -32,6 +32,8 @@ class Polytopes:
     counts: Ints
     ranks: Ints
     grain: Floats
+    #: One for each piece past two dimensions, and else none.
+    shapes: Sequence[hulls.Shape] = ()
 
     @classmethod
     def none(cls, dim: int) -> "Polytopes":
@@ -55,14 +57,19 @@ class Polytopes:
         if points.shape[1] == 2:
             points, counts = _polygons(points, counts, deadline)
             return cls(points, counts, np.minimum(counts - 1, 2), grain)
-        corners, dimensions = [], []
+        shapes = []
         for cloud in np.split(points, counts.cumsum()[:-1]):
             deadline.check()
             frame = hulls.Frame.around(cloud, grain)
-            corners.append(frame.vertices(cloud))
-            dimensions.append(frame.rank)
-        counts = np.array([len(each) for each in corners])
-        return cls(np.concatenate(corners), counts, np.array(dimensions), grain)
+            shapes.append(hulls.Shape(frame, frame.vertices(cloud)))
+        return cls.shaped(shapes, grain)
+
+    @classmethod
+    def shaped(cls, shapes: Sequence[hulls.Shape], grain: Floats) -> "Polytopes":
+        """Return one or more pieces of over two coordinates, whose points are their vertices."""
+        counts = np.array([len(each.points) for each in shapes])
+        ranks = np.array([each.frame.rank for each in shapes])
+        return cls(np.concatenate([each.points for each in shapes]), counts, ranks, grain, shapes)
 
     @classmethod
     def of(
@@ -81,6 +88,7 @@ class Polytopes:
             np.concatenate([one.counts for one in each]),
             np.concatenate([one.ranks for one in each]),
             np.max([one.grain for one in each], axis=0),
+            [shape for one in each for shape in one.shapes],
         )
 
     def __len__(self) -> int:
@@ -102,7 +110,8 @@ class Polytopes:
 
     def take(self, chosen: Ints) -> "Polytopes":
         points = self.points.take(ragged.rows(self.counts, chosen), 0)
-        return Polytopes(points, self.counts[chosen], self.ranks[chosen], self.grain)
+        shapes = [self.shapes[k] for k in chosen] if self.shapes else ()
+        return Polytopes(points, self.counts[chosen], self.ranks[chosen], self.grain, shapes)
 
     def solid(self) -> "Polytopes":
         """Return the pieces that are wider than the grain in every direction."""
@@ -131,10 +140,10 @@ class Polytopes:
             return Polyhedra.none(self.dim)
         if self.dim > 2:
             each = []
-            for points in self.vertices:
+            for shape in self.shapes:
                 deadline.check()
-                H = np.concatenate([hulls.hull_faces(points, self.grain)[0], axes])
-                each.append(Faces(H, (points @ H.T).max(axis=0), np.abs(H) @ self.grain))
+                H = np.concatenate([shape.normals, axes])
+                each.append(Faces(H, (shape.points @ H.T).max(axis=0), np.abs(H) @ self.grain))
             return Polyhedra.of(each)
         low, high = ragged.boxes(self.points, self.counts)
         H, h = np.tile(axes, (len(self), 1)), np.hstack([high, -low]).ravel()
