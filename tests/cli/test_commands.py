@@ -5,11 +5,13 @@ import re
 import shlex
 from pathlib import Path
 
+import matplotlib
 import numpy as np
 import pytest
 
 from hz_engine import HybridZonotope
 from hz_engine.cli import console, program
+from hz_engine.cli.reachable_sets import Reach
 
 DECLARED = "(declare-const X_0 Real)(declare-const X_1 Real)(declare-const Y_0 Real)"
 SQUARE = "(assert (<= 0 X_0 1))(assert (<= 0 X_1 1))"
@@ -97,6 +99,32 @@ def test_reach_reports_what_it_finished(hz):
     many = hz("reach", "unsafe.toml", "--pieces", "--max-pieces", 1)
     assert many.status == 2
     assert re.fullmatch(r"hz: error: unsafe.toml: .* step 1: .*raise --max-pieces\n", many.err)
+
+
+@pytest.mark.parametrize("more", [[], ["--forward"], ["--forward", "--pieces"]])
+def test_reach_stops_building_at_the_time_limit(hz, more):
+    late = hz("reach", "unsafe.toml", "--steps", 100_000, "--json", "--time-limit", 0, *more)
+    assert late.status == 3
+    assert "time limit" in late.json["reason"]
+    assert [row["step"] for row in late.json["steps"]] == list(
+        range(1, len(late.json["steps"]) + 1)
+    )
+    assert len(late.json["steps"]) < 100_000
+
+
+def test_reach_goes_on_after_each_pause_for_pieces(hz, monkeypatch):
+    words = "reach", "unsafe.toml", "--pieces", "--json"
+    expected = hz(*words).json["steps"]
+    monkeypatch.setattr(Reach, "_build", lambda self, _: setattr(self, "sets", next(self._growing)))
+    assert hz(*words).json["steps"] == expected
+
+
+def test_a_pdf_has_no_type_3_font_and_the_settings_stay(hz):
+    before = matplotlib.rcParams["pdf.fonttype"]
+    assert hz("reach", "unsafe.toml", "--plot", "p.pdf").status == 0
+    fonts = set(re.findall(rb"/Subtype\s*/(\w*Type\d)", Path("p.pdf").read_bytes()))
+    assert fonts == {b"Type0", b"CIDFontType2"}
+    assert matplotlib.rcParams["pdf.fonttype"] == before
 
 
 def test_simulated_rows_follow_the_loop(hz):

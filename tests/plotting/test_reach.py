@@ -158,3 +158,15 @@ def test_a_path_that_cannot_be_written_is_refused(tmp_path, name, message):
     (tmp_path / "b.png").mkdir()
     with pytest.raises(InputError, match=message):
         check_picture_path(tmp_path / name)
+
+
+def test_a_region_that_takes_too_long_is_left_out_and_named(monkeypatch, tmp_path):
+    monkeypatch.setattr("hz_engine.plotting.regions._LEAST_SECONDS", 0.0)
+    scattered = HybridZonotope(np.eye(2), np.ones((2, 3)), [0, 0])
+    regions = {"unsafe": scattered, "safe": Polyhedron.from_box([-9, -9], [9, 9])}
+    with picture(tmp_path / "p.png") as ax:
+        note = draw_reach(ax, [], kind="forward", dims=(0, 1), regions=regions, time_limit=0)
+    assert (
+        note == "the unsafe set is left out: out of time" == ax.get_legend().get_title().get_text()
+    )
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["safe set"]

@@ -11,7 +11,7 @@ from hz_engine.sets.geometry.batches import ragged
 from hz_engine.sets.geometry.batches.evaluation import Evaluation
 from hz_engine.sets.geometry.batches.planning import MAX_DIMENSION, Has, Plan, contents
 from hz_engine.sets.geometry.batches.polytopes import Polytopes
-from hz_engine.sets.geometry.leaves import Budget, Leaves
+from hz_engine.sets.geometry.leaves import DEFAULT_LIMIT, Budget, Leaves
 from hz_engine.sets.geometry.piece import LeafPiece
 from hz_engine.sets.operations import identities
 from hz_engine.sets.queries import shortcuts
@@ -20,14 +20,17 @@ from hz_engine.sets.queries import shortcuts
 class Batched:
     """Finds the pieces of forms, and does only once what their descriptions share.
 
-    A node's rounding and merging can move its boundary, in or out, by under 8 grains: about 1e-12
-    of its coordinates. Later steps magnify that as they would any other error. With `outer`, each
-    node is widened by as much, so that the pieces hold the set and bound its support values.
+    A node's rounding and merging can move its boundary, in or out, by about 1e-12 of its
+    coordinates, and past the plane by 1e-8 of its width. Later steps magnify that as they would any
+    other error. With `outer`, each node is widened by as much, so that the pieces hold the set and
+    bound its support values.
     """
 
     def __init__(self, budget: Budget, *, outer: bool = False) -> None:
         self._budget, self._plan = budget, Plan(_walkable)
-        self._evaluation = Evaluation(self._plan, self._given, budget.deadline, outer=outer)
+        # The sets on the way may have more pieces than the last, which is what the caller limits.
+        limit = 2 * max(budget.limit, DEFAULT_LIMIT)
+        self._evaluation = Evaluation(self._plan, self._given, budget.deadline, limit, outer=outer)
 
     def applies(self, form: Form) -> bool:
         """Say, from the description's shape alone, whether this is the best route.
@@ -50,7 +53,7 @@ class Batched:
     def pieces(self, form: Form) -> Polytopes:
         """Return all pieces of a form to which the route `applies`. They may overlap.
 
-        Raises `CrowdedError` where they, or those on the way, would not fit in memory.
+        Raises `CrowdedError` where they, or those on the way, are too many.
         """
         return self._evaluation(form.description)
 

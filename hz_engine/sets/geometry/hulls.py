@@ -18,7 +18,7 @@ from hz_engine.tolerances import ROUNDING
 #: A grain for a piece that has no size at all, large enough to divide by.
 _LEAST_GRAIN = 1e-150
 #: Qhull merges faces that bend by less than the grain, up to this share of the hull's width.
-_MOST_MERGED = 1e-9
+MOST_MERGED = 1e-9
 #: A coordinate that varies by less than this share of its grain is constant.
 _STILL = 0.25
 #: Polygons that are united between two looks at the clock.
@@ -85,7 +85,7 @@ class Frame:
         """Return Qhull's hull of the points in local coordinates; the rank is 2 or more."""
         from scipy.spatial import ConvexHull, QhullError
 
-        merged = min(1 / self.widths.min(), _MOST_MERGED)
+        merged = min(1 / self.widths.min(), MOST_MERGED)
         # Joggling always succeeds, but costs digits, so it comes last.
         for options in (f"C-{merged:.1e}", None, "QJ"):
             try:

@@ -25,8 +25,10 @@ from hz_engine.sets.geometry.batches.merging import merged
 from hz_engine.sets.geometry.batches.planning import Plan
 from hz_engine.sets.geometry.batches.polyhedra import Faces, Polyhedra
 from hz_engine.sets.geometry.batches.polytopes import Polytopes
+from hz_engine.sets.geometry.batches.ragged import CrowdedError
 
-#: A node's rounding and merging together move its boundary by less than this many grains.
+#: A node's rounding and merging together move its boundary by less than this many grains,
+#: or past the plane this many times what Qhull may merge.
 WIDENING = 8.0
 
 
@@ -35,6 +37,7 @@ class Evaluation:
 
     `given` finds the pieces of a node that the plan does not take apart. If `outer`, each node is
     widened by what it can have lost, so that later steps magnify the widening with the errors.
+    A node of more than `limit` pieces raises `CrowdedError`.
     """
 
     def __init__(
@@ -42,10 +45,12 @@ class Evaluation:
         plan: Plan,
         given: Callable[[d.Description], Polytopes],
         deadline: Deadline,
+        limit: int,
         *,
         outer: bool = False,
     ) -> None:
         self._plan, self._given, self._deadline, self._outer = plan, given, deadline, outer
+        self._limit = limit
         self._values: dict[d.Description, Polytopes] = {}
         self._regions: dict[tuple[object, ...], Regions] = {}
 
@@ -59,7 +64,9 @@ class Evaluation:
                 stack += [node, *missing]
             else:
                 self._deadline.check()
-                self._values[node] = self._widened(self._pieces(node))
+                if len(pieces := self._pieces(node)) > self._limit:
+                    raise CrowdedError(f"this needs more than {self._limit:,} pieces at once")
+                self._values[node] = self._widened(pieces)
         return self._values[root]
 
     def _pieces(self, node: d.Description) -> Polytopes:
@@ -169,7 +176,10 @@ class Evaluation:
         if not self._outer:
             return pieces
         signs = np.array(list(itertools.product([-WIDENING, WIDENING], repeat=pieces.dim)))
-        margin = Polytopes.of([signs * pieces.grain], pieces.dim, 0.0, self._deadline)
+        error = pieces.grain
+        if pieces.dim > 2 and len(pieces):
+            error = np.maximum(error, hulls.MOST_MERGED * np.ptp(pieces.points, axis=0))
+        margin = Polytopes.of([signs * error], pieces.dim, 0.0, self._deadline)
         return pieces.plus(margin, self._deadline)
 
 

@@ -15,7 +15,7 @@ _PAIRS = 100_000
 
 
 class CrowdedError(LimitError):
-    """An operation on batches would make more rows than memory should hold."""
+    """An operation on batches would make too many rows or pieces."""
 
 
 def admit(count: int) -> None:
