@@ -18,7 +18,6 @@ from hz_engine.sets.geometry.batched import Batched
 from hz_engine.sets.geometry.batches.polytopes import Polytopes
 from hz_engine.sets.geometry.leaves import Budget
 from hz_engine.sets.geometry.pieces import Enumeration
-from hz_engine.sets.queries import shortcuts
 from hz_engine.sets.queries.volume import batch_volume, volume
 
 #: The default limit on the pieces of one step.
@@ -102,8 +101,7 @@ def outlines(forms: Iterable[Form], shortcut: Shortcut | None, budget: Budget) -
             yield Outline(batch.vertices, False, form, budget, batch)
         else:
             pieces = [piece.vertices for piece in found.count_first()]
-            disjoint = shortcuts.walkable(form) and shortcuts.disjoint(form)
-            yield Outline(pieces, disjoint, form, budget)
+            yield Outline(pieces, found.is_disjoint(), form, budget)
 
 
 def _walked(shortcut: Shortcut, budget: Budget) -> Iterator[list[Floats]]:

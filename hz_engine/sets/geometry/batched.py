@@ -1,6 +1,7 @@
 """The pieces of a form by batches: the route for noise and sums in few dimensions."""
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
@@ -27,7 +28,9 @@ class Batched:
     """
 
     def __init__(self, budget: Budget, *, outer: bool = False) -> None:
-        self._budget, self._plan = budget, Plan(_walkable)
+        #: Whether the walk can take a node. Asking compiles it, so the answer is kept.
+        self.walkable = cache(_walkable)
+        self._budget, self._plan = budget, Plan(self.walkable)
         # The sets on the way may have more pieces than the last, which is what the caller limits.
         limit = 2 * max(budget.limit, DEFAULT_LIMIT)
         self._evaluation = Evaluation(self._plan, self._given, budget.deadline, limit, outer=outer)
@@ -47,7 +50,7 @@ class Batched:
         elif Has.MATRICES in has:
             wanted = bool(has & (Has.SUM | Has.CIRCUIT))
         else:
-            wanted = Has.SUM in has or not shortcuts.walkable(form)
+            wanted = Has.SUM in has or not self.walkable(form.description)
         return wanted and self._plan.covers(form.description)
 
     def pieces(self, form: Form) -> Polytopes:

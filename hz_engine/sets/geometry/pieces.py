@@ -44,6 +44,10 @@ class Enumeration:
         """Say whether the pieces are known to be of so few dimensions that vertices serve best."""
         return self._form.dim <= SMALL_RANK or self._highest_rank() <= SMALL_RANK
 
+    def is_disjoint(self) -> bool:
+        """Say whether the pieces are known to overlap only on their boundaries."""
+        return self.batch is None and self._walk and shortcuts.disjoint(self._form)
+
     def count_first(self) -> "Enumeration":
         """Refuse too many leaves before any geometry is done, for a caller that needs them all."""
         if self.batch is None and not self._walk:
@@ -58,7 +62,8 @@ class Enumeration:
 
     @cached_property
     def _walk(self) -> bool:
-        return isinstance(self._form.description, Hull) or shortcuts.walkable(self._form)
+        description = self._form.description
+        return isinstance(description, Hull) or self._batched.walkable(description)
 
     @cached_property
     def _programs(self) -> Sequence[Program]:

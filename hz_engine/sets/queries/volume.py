@@ -17,7 +17,7 @@ from hz_engine.sets.geometry.batches import covering
 from hz_engine.sets.geometry.batches.polytopes import Polytopes
 from hz_engine.sets.geometry.leaves import Budget
 from hz_engine.sets.geometry.pieces import Enumeration, as_batch
-from hz_engine.sets.queries import answers, shortcuts
+from hz_engine.sets.queries import answers
 
 #: A zonotope's volume is a sum of determinants; past this many entries in all, it is not used.
 _MAX_DETERMINANT_ENTRIES = 1 << 23
@@ -47,7 +47,7 @@ def volume(Z: Form, budget: Budget) -> float:
             return batch_volume(found.batch, budget.deadline)
         solid = [piece for piece in found.count_first() if piece.frame.rank == Z.dim]
         clouds = [piece.vertices for piece in solid]
-        if len(solid) < 2 or (shortcuts.walkable(Z) and shortcuts.disjoint(Z)):
+        if len(solid) < 2 or found.is_disjoint():
             return float(hulls.measures(clouds).sum())
         if Z.dim <= 2:
             return hulls.union_volume(clouds, budget.deadline)
