@@ -123,7 +123,7 @@ def test_normalisation_is_noted_and_a_fixed_batch_is_one_row(tmp_path):
         ("Relu", ["x", "x"], {}, "2 operands"),
         ("Relu", ["nowhere"], {}, "'nowhere'"),
         ("Mul", ["x", "x"], {}, "both operands"),
-        ("Softmax", ["x"], {}, r"Softmax\): .* piecewise-linear ones; take it out"),
+        ("Softmax", ["x"], {}, r"Softmax\): .* piecewise-linear one that is read; take it out"),
         ("Pow", ["x", 2.0], {}, "power other than 1"),
         ("RandomNormalLike", ["x"], {}, "it is random"),
         ("ThresholdedRelu", ["x"], {}, "jumps"),

@@ -44,7 +44,7 @@ def check_supported(layer: Layer) -> None:
             "its code is never run; write it with Rescaling or keras.ops, or export to ONNX"
         )
     if layer.kind not in _LAYERS:
-        raise InputError(f"this layer is not one of the piecewise-linear ones; {ADVICE}")
+        raise InputError(f"this layer is not a piecewise-linear one that is read; {ADVICE}")
 
 
 def apply(layer: Layer, step: Step) -> Any:
