@@ -78,9 +78,10 @@ def substituted(model: Model, task: Task, *, forgiving: bool) -> Model:
 
 
 def loosest_switch(model: Model, task: Task) -> int | None:
-    """Return the open binary whose coefficient most dwarfs another in its row, if any does."""
+    """Return the open integer whose coefficient most dwarfs another in its row, if any does."""
     A = model.A
-    switch = (model.integer & (task.upper - task.lower == 1))[A.indices]
+    widths = task.upper - task.lower
+    switch = (model.integer & (widths > 0) & (widths < math.inf))[A.indices]
     ratios = switch * np.abs(A.data) / least_entries(A)[_rows(A)]
     return int(A.indices[ratios.argmax()]) if ratios.max(initial=0.0) > ROW_SIZE else None
 

@@ -58,7 +58,7 @@ def _audited(formulations: Formulations, task: Task, deadline: Deadline) -> Outc
 def _by_cases(
     formulations: Formulations, task: Task, doubt: Outcome, deadline: Deadline
 ) -> Outcome:
-    """Fix the binaries of big Ms one by one, and solve each case as a model without those Ms."""
+    """Fix the integers of big Ms one by one, and solve each case as a model without those Ms."""
     model, checker, gap = formulations.given, formulations.checker, formulations.options.gap
     best, nodes, leaves = doubt.point, [_Node(task, doubt.bound)], list[float]()
     for _ in range(CASES):
@@ -79,7 +79,9 @@ def _by_cases(
         if closed or (column := big_m.loosest_switch(model, node.task)) is None:
             leaves.append(node.bound)
         else:
-            halves = node.task.split(column, node.task.lower[column])
+            halves = node.task.split(
+                column, (node.task.lower[column] + node.task.upper[column]) / 2
+            )
             nodes += [replace(node, task=half) for half in halves]
         if deadline.passed:
             doubt = replace(doubt, status=Status.TIME_LIMIT)
