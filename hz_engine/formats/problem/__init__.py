@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from hz_engine.arrays import Floats
-from hz_engine.errors import InputError, located
+from hz_engine.errors import InputError, UndecidedError, located
 from hz_engine.formats.networks import load_network
 from hz_engine.formats.networks.archives import without_gz
 from hz_engine.formats.problem import syntax, values
@@ -35,7 +35,19 @@ def load_problem(path: str | os.PathLike[str]) -> Problem:
         raise InputError(f"{path}: is a {suffix} file; expected a problem file, in TOML")
     content = read_bytes(path, TEXT_BYTES)
     with located(path):
-        return _problem(syntax.parse(content), Path(path).parent)
+        try:
+            # A set whose arithmetic has overflowed is no longer the one in the file.
+            with np.errstate(over="raise"):
+                return _problem(syntax.parse(content), Path(path).parent)
+        except FloatingPointError:
+            raise InputError(
+                "its numbers are so large that they overflow float64; for an open side, write inf"
+            ) from None
+        except UndecidedError as error:
+            raise InputError(
+                f"the extent of a set given by `H` and `h` cannot be found: {error}; "
+                "give it `lower` and `upper` too"
+            ) from None
 
 
 def _problem(top: Table, folder: Path) -> Problem:
