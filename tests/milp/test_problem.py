@@ -76,9 +76,12 @@ def test_huge_sides_and_bounds(backend, integer):
     kinds = [False, integer]
     result = MILPProblem([[1, 1]], 1e21, INF, 0, [INF, 1], kinds, 1).solve(backend)
     assert_optimum(result, 1e21, error=1e15)
+    result = MILPProblem([[1, 1]], 1e21, INF, 0, INF, kinds).solve(backend)
+    assert result.status is Status.OPTIMAL
+    assert result.point.sum() >= 1e21
     # An integer cannot be scaled, and no solver holds one of 1e21.
-    expected = Status.NUMERICAL if integer else Status.OPTIMAL
-    assert MILPProblem([[1, 1]], 1e21, INF, 0, INF, kinds).solve(backend).status is expected
+    result = MILPProblem([[1, 1]], 1e21, INF, 0, [1, INF], kinds).solve(backend)
+    assert result.status is (Status.NUMERICAL if integer else Status.OPTIMAL)
     result = MILPProblem([[1, 1]], 1, INF, 0, [1e12, 1], kinds, -1).solve(backend)
     assert_optimum(result, -1e12 - 1, error=1e6)
 
