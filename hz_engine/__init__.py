@@ -74,7 +74,7 @@ _MODULES = {
     "polyhedron": "Polyhedron",
     "search.progress": "Progress",
     "sets.hybrid_zonotope": "HybridZonotope",
-    "sets.volume": "VolumeEstimate",
+    "sets.queries.volume": "VolumeEstimate",
     "systems.batch": "verify_many",
     "systems.controller": "Controller",
     "systems.export": "export_mps",
