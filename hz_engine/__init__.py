@@ -37,6 +37,7 @@ if TYPE_CHECKING:
     from hz_engine.polyhedron import Polyhedron as Polyhedron
     from hz_engine.search.progress import Progress as Progress
     from hz_engine.sets.hybrid_zonotope import HybridZonotope as HybridZonotope
+    from hz_engine.sets.queries.supports import Interval as Interval
     from hz_engine.sets.queries.volume import VolumeEstimate as VolumeEstimate
     from hz_engine.systems.batch import verify_many as verify_many
     from hz_engine.systems.controller import Controller as Controller
@@ -73,6 +74,7 @@ _MODULES = {
     "plotting": "plot",
     "polyhedron": "Polyhedron",
     "search.progress": "Progress",
+    "sets.queries.supports": "Interval",
     "sets.hybrid_zonotope": "HybridZonotope",
     "sets.queries.volume": "VolumeEstimate",
     "systems.batch": "verify_many",

@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+OUT_OF_MEMORY = "there is not enough memory"
+
 
 class HZError(Exception):
     """Base of every error that hz-engine raises on purpose."""

@@ -15,6 +15,9 @@ WIDENING: Final = 1e-12
 #: A value this near a kink or a face, relative to its size, is on it.
 KINK: Final = 1e-14
 
+#: When the greatest score is sought, a node must beat the best by this share of it to be kept.
+TIE: Final = 1e-11
+
 #: Bounds that come from a linear program are padded by this share of their size.
 LP_BOUND: Final = 1e-6
 

@@ -21,7 +21,7 @@ from onnx import helper, numpy_helper
 from hz_engine import Problem, load_problem
 from hz_engine.arrays import Floats
 from hz_engine.deadline import Deadline
-from hz_engine.search.branching.enumeration import envelopes
+from hz_engine.search.bounding.envelopes import envelopes
 from hz_engine.systems.question import Question
 
 Layer = tuple[Floats, Floats]

@@ -3,7 +3,6 @@
 import errno
 from typing import Final
 
-REASON: Final = "there is not enough memory"
 #: What the system's loader and Python say, under a cap on the address space.
 _SIGNS: Final = ("failed to map segment", "cannot allocate memory", "can't start new thread")
 

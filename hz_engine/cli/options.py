@@ -9,6 +9,7 @@ from typing import Any
 import click
 
 from hz_engine.cli import console, memory
+from hz_engine.errors import OUT_OF_MEMORY
 from hz_engine.files import inputs_protected
 
 
@@ -46,7 +47,7 @@ class Command(click.Command):
             # Past the handler, so that what the work held is free again.
             if not console.has_said():
                 if ctx.params.get("as_json"):
-                    console.say_json({"verdict": "unknown", "reason": memory.REASON})
+                    console.say_json({"verdict": "unknown", "reason": OUT_OF_MEMORY})
                 elif self._unknown is not None:
                     console.say(self._unknown)
             raise MemoryError

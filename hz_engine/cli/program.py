@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import click
 
-from hz_engine.cli import console, memory
+from hz_engine.cli import console
 from hz_engine.cli.commands.backends import backends
 from hz_engine.cli.commands.example import example
 from hz_engine.cli.commands.inspect import inspect
@@ -14,7 +14,7 @@ from hz_engine.cli.commands.simulate import simulate
 from hz_engine.cli.commands.verify import verify
 from hz_engine.cli.commands.vnnlib import vnnlib
 from hz_engine.cli.status import Exit
-from hz_engine.errors import HZError, UndecidedError
+from hz_engine.errors import OUT_OF_MEMORY, HZError, UndecidedError
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -52,7 +52,7 @@ def run(arguments: Sequence[str]) -> int:
         console.tell("error", error)
         return Exit.BAD_INPUT
     except MemoryError:
-        console.tell("unknown", memory.REASON)
+        console.tell("unknown", OUT_OF_MEMORY)
         return Exit.UNKNOWN
     except SystemExit as error:
         # click's own: 0 after shell completion, and 1 if its help could not be written.

@@ -18,7 +18,7 @@ from hz_engine.program.description import Graph
 from hz_engine.search.bounding.enclosure import Enclosure
 from hz_engine.sets.form import Factors, Form, Image
 from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap, wrap
-from hz_engine.sets.queries import shortcuts
+from hz_engine.sets.queries import programs
 
 #: Past this, float64 cannot tell a value from the same value plus 1.
 PRECISE_BOUND = 2.0**53
@@ -66,7 +66,7 @@ def graph(
             f"the domain has {domain.dim} dimensions; the network has {network.n_inputs} inputs"
         )
     X, circuit = unwrap(domain), circuit_of(network)
-    H = algorithm_1(circuit, X, shortcuts.enclosure(X), options)
+    H = algorithm_1(circuit, X, programs.enclosure(X), options)
     return wrap(Form(H.image, H.factors, Graph(X.description, circuit)))
 
 

@@ -1,29 +1,30 @@
 """Properties of a network alone, decided by searching its graph set."""
 
 import time
+from collections.abc import Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum
+from fractions import Fraction
 
 import numpy as np
 
 from hz_engine import arrays, polyhedron
 from hz_engine.arrays import Floats
 from hz_engine.deadline import Deadline
-from hz_engine.errors import BackendError, InputError
+from hz_engine.errors import OUT_OF_MEMORY, BackendError, InputError
 from hz_engine.milp import BackendLike, find_backend
 from hz_engine.networks.lowering import circuit_of
 from hz_engine.networks.network import Network
-from hz_engine.polyhedron import Polyhedron, excess
+from hz_engine.polyhedron import Polyhedron
 from hz_engine.program import compiling
-from hz_engine.program.circuit import Circuit
 from hz_engine.program.steps import Step
 from hz_engine.search import branch_and_bound
 from hz_engine.search.progress import Listener
-from hz_engine.search.query import Outcome, Query, Target
+from hz_engine.search.query import Outcome, Query, Target, Targets
 from hz_engine.search.workers.pool import Workers
 from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap
-from hz_engine.tolerances import REPLAY
+from hz_engine.tolerances import ROUNDING
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,49 +75,77 @@ def verify_network(
     arrays.check_type(property, NetworkProperty, "property")
     backend = None if backend is None else find_backend(backend)
     started, deadline = time.perf_counter(), Deadline.after(time_limit)
-    circuit = circuit_of(network)
-    queries = [query for case in property.cases for query in _queries(network, circuit, case)]
     try:
+        queries = _queries(network, property)
         with Workers(workers, executor) as pool:
-            outcome = branch_and_bound.decide_all(queries, 1, backend, deadline, pool, progress)
+            # Rounding may put a point of the edge outside, so the second try looks only inside.
+            for attempt in (queries, map(_strict, queries)):
+                each = list(attempt)
+                outcome = branch_and_bound.decide_all(each, 1, backend, deadline, pool, progress)
+                if outcome.witness is None:
+                    break
+                y = network(x := outcome.witness.start)
+                if any(_meets(case, x, y) for case in property.cases):
+                    return NetworkVerification(Answer.SAT, time.perf_counter() - started, x, y)
+                outcome = Outcome(0, doubt="an assignment was found, but only to within rounding")
     except BackendError as error:
         outcome = Outcome(0, doubt=str(error))
-    if outcome.witness is not None:
-        x = outcome.witness.start
-        y = network(x)
-        if any(_meets(case, x, y) for case in property.cases):
-            return NetworkVerification(Answer.SAT, time.perf_counter() - started, x, y)
-        outcome = Outcome(0, doubt="an assignment was found, but does not replay")
+    except MemoryError:
+        outcome = Outcome(0, doubt=OUT_OF_MEMORY)
     answer = Answer.UNSAT if outcome.doubt is None else Answer.UNKNOWN
     answer = Answer.TIMEOUT if outcome.timed_out else answer
     return NetworkVerification(answer, time.perf_counter() - started, reason=outcome.doubt)
 
 
-def _queries(network: Network, circuit: Circuit, case: Case) -> list[Query]:
+def _queries(network: Network, property: NetworkProperty) -> list[Query]:
+    """Cases that have the same outputs share their step and their targets."""
+    alone, n, queries = Step(circuit_of(network)), network.n_inputs, []
+    aims: dict[int, tuple[Step, Targets]] = {}
+    for case in property.cases:
+        if case.inputs.dim != n:
+            raise InputError(f"the property has {case.inputs.dim} inputs; the network has {n}")
+        if id(case.outputs) not in aims:
+            aims[id(case.outputs)] = _aim(network, alone, case.outputs)
+        step, targets = aims[id(case.outputs)]
+        queries += [Query(source, (step,), (targets,), 0.0) for source in _sources(case.inputs)]
+    return queries
+
+
+def _aim(network: Network, alone: Step, outputs: Sequence[Polyhedron]) -> tuple[Step, Targets]:
     n, m = network.n_inputs, network.n_outputs
-    if case.inputs.dim != n:
-        raise InputError(f"the property has {case.inputs.dim} inputs; the network has {n}")
-    for each in case.outputs:
+    for each in outputs:
         if each.dim != n + m:
             raise InputError(f"the property has {each.dim - n} outputs; the network has {m}")
-    sources: tuple[Polyhedron, ...] | None = (case.inputs,)
-    if (case.inputs.lower > case.inputs.upper).any():
-        return []
-    if not np.isfinite([case.inputs.lower, case.inputs.upper]).all():
-        sources = compiling.polyhedra(
-            unwrap(HybridZonotope.from_polyhedron(case.inputs)).description
-        )
-    assert sources is not None
-    outputs = list(case.outputs)
     if any(polyhedron.faces(each)[0][:, :n].any() for each in outputs):
-        circuit = circuit.beside_input()
-    else:
-        outputs = [Polyhedron(p.lower[n:], p.upper[n:], p.H[:, n:], p.h) for p in outputs]
-    targets = (tuple(map(Target, outputs)),)
-    return [Query(source, (Step(circuit),), targets, REPLAY) for source in sources]
+        return Step(alone.circuit.beside_input()), Targets(map(Target, outputs))
+    own = (Polyhedron(P.lower[n:], P.upper[n:], P.H[:, n:], P.h) for P in outputs)
+    return alone, Targets(map(Target, own))
+
+
+def _sources(inputs: Polyhedron) -> tuple[Polyhedron, ...]:
+    if (inputs.lower > inputs.upper).any():
+        return ()
+    if np.isfinite([inputs.lower, inputs.upper]).all():
+        return (inputs,)
+    sources = compiling.polyhedra(unwrap(HybridZonotope.from_polyhedron(inputs)).description)
+    assert sources is not None
+    return sources
+
+
+def _strict(query: Query) -> Query:
+    return replace(query, targets=(Targets(replace(t, strict=True) for t in query.targets[0]),))
 
 
 def _meets(case: Case, x: Floats, y: Floats) -> bool:
-    both = np.concatenate([x, y])
-    inside = bool(excess(case.inputs, x) <= REPLAY)
-    return inside and any(excess(each, both) <= REPLAY for each in case.outputs)
+    return _holds(case.inputs, x) and any(_holds(each, np.append(x, y)) for each in case.outputs)
+
+
+def _holds(P: Polyhedron, point: Floats) -> bool:
+    """Say whether the point meets every inequality, in exact arithmetic."""
+    if not ((P.lower <= point) & (point <= P.upper) & np.isfinite(point)).all():
+        return False
+    for k in np.flatnonzero(P.H @ point + ROUNDING * np.abs(P.H) @ np.abs(point) > P.h):
+        terms = (Fraction(P.H[k, i]) * Fraction(point[i]) for i in np.flatnonzero(P.H[k]))
+        if sum(terms) > Fraction(P.h[k]):
+            return False
+    return True

@@ -72,7 +72,13 @@ class Circuit:
     def influences(self) -> list[Floats]:
         """For each folded stage, a positive guess at how much each of its values moves the next."""
         weights = [abs(stage.W).sum(axis=0) + 1e-100 for stage in self.folded[1:]]
-        return [*weights, np.ones(self.stages[-1].b.size)]
+        return [*weights, *(np.ones(stage.b.size) for stage in self.stages[-1:])]
+
+    @cached_property
+    def size(self) -> tuple[int, int]:
+        """How many values and how many weights a point goes through."""
+        stages = self.folded
+        return sum(each.b.size for each in stages), sum(affine.entries(each.W) for each in stages)
 
     @np.errstate(all="ignore")
     def term_size(self, inputs: float) -> float:

@@ -1,14 +1,21 @@
 """A mixed-integer program, built up row by row from affine expressions."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy
 
+from hz_engine import outward
 from hz_engine.arrays import Bools, Floats, Ints, Sparse
+from hz_engine.blocks import Matrix
 from hz_engine.milp import MILPProblem
 from hz_engine.polyhedron import Polyhedron
+from hz_engine.program.nodes.clip import Clip
 from hz_engine.program.steps import Region
+from hz_engine.tolerances import ROUNDING
+
+#: No solver takes larger numbers.
+LARGEST = 1e99
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,10 +30,13 @@ class Expression:
     def of(cls, columns: Ints) -> "Expression":
         return cls(np.eye(columns.size), columns, np.zeros(columns.size))
 
-    def mapped(self, W: Floats, b: Floats | float = 0.0) -> "Expression":
+    def mapped(self, W: Matrix, b: Floats | float = 0.0) -> "Expression":
         M = W @ self.M
         used = M.any(axis=0)
         return Expression(M[:, used], self.columns[used], W @ self.v + b)
+
+    def rows(self, chosen: Bools, sign: float = 1.0) -> "Expression":
+        return Expression(sign * self.M[chosen], self.columns, sign * self.v[chosen])
 
     def plus(self, W: Floats, columns: Ints) -> "Expression":
         """Add W x[columns]."""
@@ -68,18 +78,80 @@ class Model:
     def require(self, values: Expression, lower: Floats | float, upper: Floats | float) -> None:
         self._add_rows(values.M, values.columns, lower - values.v, upper - values.v)
 
+    def range_of(self, values: Expression) -> tuple[Floats, Floats]:
+        """Bound the values by interval arithmetic on the columns."""
+        least, most = self.lower[values.columns], self.upper[values.columns]
+        centre = values.M @ (least / 2 + most / 2) + values.v
+        radius = most / 2 - least / 2 + ROUNDING * np.maximum(most, -least)
+        reach = np.abs(values.M) @ radius + ROUNDING * np.abs(values.v)
+        return centre - reach, centre + reach
+
+    def confine(self, values: Expression, lower: Floats, upper: Floats) -> None:
+        """Require those of the bounds that the columns' own do not imply."""
+        least, most = self.range_of(values)
+        lower, upper = (
+            np.where(least < lower, lower, -np.inf),
+            np.where(most > upper, upper, np.inf),
+        )
+        if (needed := (lower > -np.inf) | (upper < np.inf)).any():
+            # The values were multiplied out, and a run on a face must not be lost to that.
+            error = ROUNDING * np.maximum(most, -least)
+            self.require(values.rows(needed), (lower - error)[needed], (upper + error)[needed])
+
+    def activated(
+        self,
+        values: Expression,
+        activation: Clip,
+        lower: Floats,
+        upper: Floats,
+        *,
+        imposed: bool = False,
+    ) -> Expression:
+        """Apply the node to values within these bounds. Unless `imposed`, they follow from it."""
+        for sign, kink, (least, most) in activation.rectifiers(lower, upper):
+            carried = least >= 0
+            open_, bent = ~carried & (most > 0), np.isfinite(kink)
+            if imposed:
+                fixed = bent & ~open_
+                sides = np.where(carried, 0.0, -np.inf), np.where(carried, np.inf, 0.0)
+                shift = sign * kink[fixed]
+                self.confine(values.rows(fixed, sign), *(side[fixed] + shift for side in sides))
+            least, most, one = least[open_], most[open_], np.eye(int(open_.sum()))
+            y = self.add_columns(np.zeros_like(most), most)
+            active = self.add_columns(np.zeros_like(most), np.ones_like(most), integer=True)
+            arguments = values.rows(open_, sign)
+            shortfall = replace(arguments, v=arguments.v - sign * kink[open_]).plus(-one, y)
+            self.require(shortfall, -np.inf, 0.0)
+            self.require(shortfall.plus(np.diag(least), active), least, np.inf)
+            self.require(Expression.of(y).plus(-np.diag(most), active), -np.inf, 0.0)
+            outputs = sign * (np.arange(kink.size)[:, None] == np.flatnonzero(open_))
+            constants = np.where(carried, values.v, kink)
+            values = Expression(values.M * carried[:, None], values.columns, constants)
+            values = values.plus(outputs, y)
+        return values
+
+    def add_box(self, lower: Floats, upper: Floats) -> Expression:
+        """Return a new point of a box, measured from a corner if the box is far from 0.
+
+        A solver's tolerance is relative to the numbers that it sees.
+        """
+        origin = np.clip(0.0, lower, upper)
+        ends = outward.sum_down(lower, -origin), outward.sum_up(upper, -origin)
+        return replace(Expression.of(self.add_columns(*ends)), v=origin)
+
     def add_point(self, region: Region) -> Expression:
         """Return a new point of a bounded region."""
         if isinstance(region, Polyhedron):
             point = Expression.of(self.add_columns(region.lower, region.upper))
             self.require(point.mapped(region.H), -np.inf, region.h)
             return point
-        point = self.add_point(region.hull)
+        point = self.add_box(region.hull.lower, region.hull.upper)
         factors = self.add_columns(region.lower, region.upper, region.integer)
         self._add_rows(region.A, factors, region.b - region.slack, region.b + region.slack)
         link = scipy.sparse.hstack([scipy.sparse.eye_array(region.c.size), -region.G])
         columns = np.concatenate([point.columns, factors])
-        self._add_rows(link, columns, region.c - region.blur, region.c + region.blur)
+        offset = outward.sum_down(region.c, -point.v), outward.sum_up(region.c, -point.v)
+        self._add_rows(link, columns, offset[0] - region.blur, offset[1] + region.blur)
         return point
 
     def problem(self, maximize: int | None = None) -> MILPProblem:

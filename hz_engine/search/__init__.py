@@ -1,1 +1,1 @@
-"""Branch and bound over the ReLU blocks of a set or a closed loop."""
+"""One branch and bound for every question about a program. docs/design.md walks through it."""

@@ -88,10 +88,10 @@ def check_same_dimension(found: int, name: str, expected: int) -> None:
         raise InputError(f"{name} has dimension {found}; expected {expected}")
 
 
-def tolerance(value: float) -> float:
-    slack = float(arrays.vector(value, "tolerance", 1)[0])
+def tolerance(value: float, name: str = "tolerance") -> float:
+    slack = float(arrays.vector(value, name, 1)[0])
     if slack < 0:
-        raise InputError(f"tolerance is {slack:g}; expected zero or more")
+        raise InputError(f"{name} is {slack:g}; expected zero or more")
     return slack
 
 

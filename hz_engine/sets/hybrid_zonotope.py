@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable, Sequence
+from concurrent.futures import Executor
 from typing import Any, NoReturn
 
 import numpy as np
@@ -13,6 +14,7 @@ from hz_engine.arrays import Floats, Sparse
 from hz_engine.errors import InputError
 from hz_engine.milp import BackendLike, MILPProblem
 from hz_engine.polyhedron import Polyhedron
+from hz_engine.search.workers.pool import Workers
 from hz_engine.sets import arguments
 from hz_engine.sets.form import Form
 from hz_engine.sets.geometry.lazy_sequence import LazySequence
@@ -28,7 +30,8 @@ from hz_engine.sets.operations import (
     unions,
 )
 from hz_engine.sets.operations.constructors import Matrices
-from hz_engine.sets.queries import answers, problems, sampling, volume
+from hz_engine.sets.queries import answers, problems, sampling, supports, volume
+from hz_engine.sets.queries.supports import Interval, Supports
 from hz_engine.sets.queries.volume import VolumeEstimate
 from hz_engine.tolerances import MEMBERSHIP
 
@@ -422,14 +425,45 @@ class HybridZonotope:
         """
         rows = np.atleast_2d(arrays.numbers(directions, "directions"))
         arrays.check_shape(rows.shape, "directions", None, self.dim)
-        found = answers.extreme_points(self._form, rows, *arguments.solving(backend, time_limit))
+        found = supports.extreme_points(self._form, rows, Budget.checked(backend, time_limit))
         return found or (np.full(len(rows), -np.inf), np.full(rows.shape, np.nan))
 
+    def support_interval(
+        self,
+        direction: ArrayLike,
+        gap: float = 0.0,
+        *,
+        backend: BackendLike = None,
+        time_limit: float | None = None,
+        workers: int = 1,
+        executor: Executor | None = None,
+    ) -> Interval:
+        """Enclose the maximum of direction · z, with a `point` of the set that attains `lower`.
+
+        It stops at the gap, at the time limit or in doubt, and raises for none of them. With no
+        point `lower` is −inf, and for an empty set `upper` is too. Workers are as in `verify`.
+        """
+        known = Supports(arrays.vector(direction, "direction", self.dim)[None])
+        gap, budget = arguments.tolerance(gap, "gap"), Budget.checked(backend, time_limit)
+        with Workers(workers, executor) as pool:
+            return supports.narrow(known, self._form, gap, budget, pool).interval(0)
+
     def bounding_box(
-        self, *, backend: BackendLike = None, time_limit: float | None = None
+        self,
+        gap: float = 0.0,
+        *,
+        backend: BackendLike = None,
+        time_limit: float | None = None,
+        workers: int = 1,
+        executor: Executor | None = None,
     ) -> tuple[Floats, Floats]:
-        """Return the corners (lower, upper), erring outward; +inf and −inf if the set is empty."""
-        return answers.bounding_box(self._form, *arguments.solving(backend, time_limit))
+        """Return the corners (lower, upper), erring outward; +inf and −inf if the set is empty.
+
+        Each side may be `gap` too far out, which can save much time. Workers are as in `verify`.
+        """
+        gap, budget = arguments.tolerance(gap, "gap"), Budget.checked(backend, time_limit)
+        with Workers(workers, executor) as pool:
+            return supports.bounding_box(self._form, budget, gap, pool)
 
     def nearest_point(
         self,

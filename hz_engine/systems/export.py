@@ -56,7 +56,6 @@ def _problems(
             yield condition.step, condition.problem(relaxed=method is Method.RELAXED)
         return
     for query in question.queries:
-        unrolling = Unrolling(query, backend, deadline)
-        for t in unrolling.steps():
+        for t, encoded in enumerate(Unrolling(query, backend, deadline)):
             for target in query.targets[t]:
-                yield t, unrolling.aimed_at(target.region)[0].problem()
+                yield t, encoded.aimed_at(target, 0.0, query.scale, query.scale)[0].problem()

@@ -11,7 +11,7 @@ from hz_engine.arrays import Floats
 from hz_engine.program import compiling
 from hz_engine.program.steps import Step, hull
 from hz_engine.search.branching import enumeration, walk
-from hz_engine.search.query import Query, Target
+from hz_engine.search.query import NO_TARGETS, Query, Target, Targets
 from hz_engine.sets.form import Form
 from hz_engine.sets.geometry import hulls
 from hz_engine.sets.geometry.batched import Batched
@@ -75,7 +75,7 @@ def backward(domain: Form, target: Form, step: Step, steps: int) -> Shortcut | N
         return None
     # The last state need not be in the domain, so the target is tested first.
     chain = (step, Step(require=sources[0])) * steps
-    query = Query(sources[0], chain, ((Target(targets[0]),), ()) * steps, 0.0)
+    query = Query(sources[0], chain, (Targets([Target(targets[0])]), NO_TARGETS) * steps, 0.0)
     return Shortcut(query, backward=True) if walk.walkable(query) else None
 
 
@@ -83,7 +83,9 @@ def forward(initial: Form, step: Step, steps: int) -> Shortcut | None:
     sources = compiling.polyhedra(initial.description)
     if sources is None or len(sources) != 1:
         return None
-    query = Query(sources[0], (step,) * steps, ((Target.anywhere(initial.dim),),) * steps, 0.0)
+    query = Query(
+        sources[0], (step,) * steps, (Targets([Target.anywhere(initial.dim)]),) * steps, 0.0
+    )
     return Shortcut(query, backward=False) if walk.walkable(query) else None
 
 

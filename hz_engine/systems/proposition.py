@@ -18,15 +18,16 @@ from hz_engine.networks.encodings import Encoding
 from hz_engine.networks.graph import PRECISE_BOUND, Options
 from hz_engine.polyhedron import Polyhedron
 from hz_engine.program.steps import Lifted, hull
-from hz_engine.search.backend_alone import feasible, solve
-from hz_engine.search.branching.enumeration import envelopes
-from hz_engine.search.points.falsification import Attack
+from hz_engine.search.backend_alone import solve
+from hz_engine.search.bounding.envelopes import envelopes
+from hz_engine.search.points.runs import Runs
+from hz_engine.search.points.solver import feasible
 from hz_engine.search.progress import Listener, Progress
 from hz_engine.search.query import Outcome, Query, Witness
 from hz_engine.sets.form import Form
 from hz_engine.sets.hybrid_zonotope import unwrap
 from hz_engine.sets.operations import identities
-from hz_engine.sets.queries import problems, shortcuts
+from hz_engine.sets.queries import problems, programs
 from hz_engine.systems.question import Hazard, Question
 from hz_engine.systems.reach import Transition
 from hz_engine.systems.regions import within
@@ -71,7 +72,7 @@ def conditions(question: Question, deadline: Deadline) -> Iterator[Condition]:
                 P = _target(hazard, t, question, polyhedron.box(-reach, reach))
                 if transition is None and t:
                     X = identities.box(states.lower, states.upper)
-                    transition = Transition.over(wiring, X, shortcuts.enclosure(X), options)
+                    transition = Transition.over(wiring, X, programs.enclosure(X), options)
                 for _ in range(t):
                     assert transition is not None
                     P = transition.theorem_2(P, None)
@@ -125,8 +126,8 @@ def _witness(
     query = query.until(t, *query.targets[t])
     if query.last < 0:
         return None
-    attack = Attack(query)
-    if query.polyhedral and (witness := attack.test(attack.from_starts(start[None]))):
+    runs = Runs(query)
+    if query.polyhedral and (witness := runs.best(runs.from_starts(start[None]))):
         return witness
     if deadline is None:
         return None
@@ -149,5 +150,5 @@ def _target(hazard: Hazard, t: int, question: Question, reached: Polyhedron) -> 
 
 
 def _box(Z: Form) -> Polyhedron:
-    (lower,), (upper,) = shortcuts.enclosure(Z).box()
+    (lower,), (upper,) = programs.enclosure(Z).box()
     return polyhedron.box(lower, upper)

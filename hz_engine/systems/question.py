@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from hz_engine.errors import InputError
 from hz_engine.milp import BackendLike
 from hz_engine.polyhedron import Polyhedron, excess
 from hz_engine.program.steps import Region, Step, hull
-from hz_engine.search.query import Query, Target, Witness
+from hz_engine.search.query import Query, Target, Targets, Witness
 from hz_engine.sets.geometry.leaves import Budget
 from hz_engine.sets.hybrid_zonotope import HybridZonotope
 from hz_engine.systems.outside import outside, touches_at_most
@@ -59,10 +60,12 @@ class Question:
                 hazards.append(Hazard(name, when, given, tuple(Target(p, True) for p in beyond)))
 
         step = Wiring.of(problem.system).step
-        later = [
-            sum((each.targets for each in hazards if t in each.steps), ())
-            for t in range(problem.horizon + 1)
-        ]
+        # The targets change at a few steps only, and the steps between share them.
+        changes = sorted({0, 1, first, last + 1, problem.horizon, problem.horizon + 1})
+        later: list[Targets] = []
+        for t, until in pairwise(changes):
+            now = Targets(one for each in hazards if t in each.steps for one in each.targets)
+            later += [now] * (until - t)
         chain = (Step(),) + (step,) * problem.horizon
         queries = tuple(
             Query(source, chain, (_at_start(source, later[0], seamless), *later[1:]), REPLAY)
@@ -146,11 +149,11 @@ def covers(problem: Problem) -> str:
     return sentence
 
 
-def _at_start(source: Region, targets: tuple[Target, ...], seamless: bool) -> tuple[Target, ...]:
+def _at_start(source: Region, targets: Targets, seamless: bool) -> Targets:
     """An initial set may share a face with the safe set, since step 0 has no rounding."""
     if not isinstance(source, Polyhedron):
         return targets
     # A flat set could lie along a seam, outside the safe set and yet in no target's interior.
     if not seamless and (source.h.size or (source.lower == source.upper).any()):
         return targets
-    return tuple(t for t in targets if not (t.strict and touches_at_most(source, hull(t.region))))
+    return Targets(t for t in targets if not (t.strict and touches_at_most(source, hull(t.region))))

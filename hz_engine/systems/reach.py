@@ -16,13 +16,13 @@ from hz_engine.polyhedron import Polyhedron
 from hz_engine.program.description import Description, Preimage, Successors
 from hz_engine.program.steps import Step, hull
 from hz_engine.search.bounding.enclosure import Enclosure
-from hz_engine.search.branching.enumeration import envelopes
+from hz_engine.search.bounding.envelopes import envelopes
 from hz_engine.search.query import Query
 from hz_engine.sets.form import Factors, Form, Image
 from hz_engine.sets.geometry.leaves import Budget
 from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap, wrap
 from hz_engine.sets.operations import identities
-from hz_engine.sets.queries import shortcuts
+from hz_engine.sets.queries import programs
 from hz_engine.systems import outlines
 from hz_engine.systems.loop import ClosedLoop
 from hz_engine.systems.outlines import MAX_PIECES, Outline
@@ -141,7 +141,7 @@ def backward_steps(
     arrays.check_type(system, ClosedLoop, "system")
     steps, options = step_count(steps, "steps"), Options.checked(encoding, alpha, beta)
     X, wiring = unwrap(bounded(domain, "domain", system.dim)), Wiring.of(system)
-    step, noise, enclosure = wiring.step, _noise(wiring), shortcuts.enclosure(X)
+    step, noise, enclosure = wiring.step, _noise(wiring), programs.enclosure(X)
     transition = Transition.over(wiring, X, enclosure, options)
     members = checked(target, "target", system.dim)
     # The recursion starts from the part that can be reached, so a vast target costs no precision.
@@ -171,7 +171,7 @@ def forward_steps(
     step, noise = wiring.step, _noise(wiring)
     sets, shortcut = [wrap(R)], partial(outlines.forward, R, step)
     yield ReachableSets(sets, 1, shortcut)
-    (lower,), (upper,) = shortcuts.enclosure(R).box()
+    (lower,), (upper,) = programs.enclosure(R).box()
     chain = (Step(), *[step] * steps)[:steps]
     for enclosure in envelopes(Query(polyhedron.box(lower, upper), chain, (), 0.0), deadline):
         transition = Transition.over(wiring, R, enclosure, options)

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from hz_engine import arrays
 from hz_engine.deadline import Deadline
-from hz_engine.errors import BackendError, TimeLimitError, UndecidedError
+from hz_engine.errors import OUT_OF_MEMORY, BackendError, TimeLimitError, UndecidedError
 from hz_engine.milp import BackendLike, find_backend
 from hz_engine.search import branch_and_bound
 from hz_engine.search.backend_alone import solve
@@ -75,6 +75,8 @@ def _verdict(
                 )
     except (UndecidedError, BackendError) as error:
         outcome = Outcome(0, doubt=str(error), timed_out=isinstance(error, TimeLimitError))
+    except MemoryError:
+        outcome = Outcome(0, doubt=OUT_OF_MEMORY)
     verdict, proved = Verdict.SAFE if outcome.doubt is None else Verdict.UNKNOWN, outcome.proved
     if counterexample is not None:
         verdict, proved = Verdict.UNSAFE, min(proved, counterexample.step)

@@ -11,7 +11,7 @@ from hz_engine.cli import console, files, memory, options, pictures, verdicts
 from hz_engine.cli.progress import progress_bar
 from hz_engine.cli.status import Exit
 from hz_engine.cli.workers import pool
-from hz_engine.errors import HZError, InputError
+from hz_engine.errors import OUT_OF_MEMORY, HZError, InputError
 
 if TYPE_CHECKING:
     from hz_engine.systems.results import Verification
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 _STATUSES = {"unsafe": Exit.UNSAFE, "unknown": Exit.UNKNOWN, "safe": Exit.DONE}
 
 
-@click.command(cls=options.Command, unknown=f"unknown: {memory.REASON}")
+@click.command(cls=options.Command, unknown=f"unknown: {OUT_OF_MEMORY}")
 @click.argument("paths", metavar="PROBLEM...", nargs=-1, required=True)
 @click.option(
     "--method",
@@ -129,4 +129,4 @@ def _aside(failure: str) -> Iterator[None]:
         yield
     except Exception as error:
         cause = str(error) if isinstance(error, HZError) else repr(error)
-        console.tell("warning", f"{failure}: {memory.REASON if memory.ran_out(error) else cause}")
+        console.tell("warning", f"{failure}: {OUT_OF_MEMORY if memory.ran_out(error) else cause}")

@@ -51,8 +51,8 @@ class Enclosure:
         #: A bound on the magnitudes in each value, and so on the next rounding error.
         self.size = size
         self.fuzz: Floats = np.zeros(size.shape)
-        #: How far each value may be from its affine function of the inputs, after `bound`.
-        self.slack: Floats = self.fuzz
+        #: How far each value may be from its affine function of the inputs, right after `bound`.
+        self.slack: Floats | None = None
         self.bounds: tuple[Floats, Floats] | None = None
         self._counts: Ints = np.empty(0, np.intp)
         #: Generators of one entry that are not yet in `terms`: places and sizes (generator, set).
@@ -81,6 +81,10 @@ class Enclosure:
     def inputs(self) -> int:
         return self.axes.size
 
+    @property
+    def vertices(self) -> int:
+        return 0 if self.corners is None else self.corners.shape[1]
+
     def copy(self) -> "Enclosure":
         """Return an enclosure that can go another way. No array is ever changed once shared."""
         return copy.copy(self)
@@ -88,7 +92,7 @@ class Enclosure:
     def keep(self, chosen: Bools) -> None:
         self.flush()
         self.terms = self.terms.compress(chosen, 1)
-        self.size, self.fuzz = self.size[chosen], self.fuzz[chosen]
+        self.size, self.fuzz, self.slack = self.size[chosen], self.fuzz[chosen], None
         if self.corners is not None:
             self._counts = self._counts[chosen]
             self.corners = self.corners[chosen, : self._counts[-1]]
@@ -105,7 +109,7 @@ class Enclosure:
         axes, size = np.flatnonzero(lower < upper), np.tile(np.maximum(upper, -lower), (sets, 1))
         self._fresh = width + axes[:, None], (upper / 2 - lower / 2)[axes, None].repeat(sets, 1)
         self.terms, self.size, self.bounds = terms, np.hstack([self.size, size]), None
-        self.fuzz = np.hstack([self.fuzz, np.zeros(size.shape)])
+        self.fuzz, self.slack = np.hstack([self.fuzz, np.zeros(size.shape)]), None
 
     def follow(self, step: Step) -> None:
         """Take a step, whatever it requires."""
@@ -136,6 +140,7 @@ class Enclosure:
         if not activation.bends:
             return
         slope, offset, gap = activation.band(lower, upper)
+        self.slack = None
         self.terms *= slope
         self.terms[0] += offset
         # A neuron whose sign is open only by rounding is not worth a generator.

@@ -1,12 +1,16 @@
-"""Proofs that enclosed values miss a polyhedron."""
+"""Bounds on the scores of enclosed values, and proofs that they miss a polyhedron."""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from hz_engine.arrays import Bools, Floats
-from hz_engine.polyhedron import Polyhedron
-from hz_engine.program.circuit import Stage
+from hz_engine.polyhedron import Polyhedron, faces
+from hz_engine.program.nodes.affine import Affine
+from hz_engine.program.steps import hull
 from hz_engine.search.bounding.enclosure import Enclosure
-from hz_engine.tolerances import ROUNDING, SEPARATION
+from hz_engine.search.query import Query, Targets, widened
+from hz_engine.tolerances import ROUNDING
 
 #: Rounds of the search for an oblique separating plane. More gave under 10% fewer nodes.
 ROUNDS = 3
@@ -14,37 +18,108 @@ ROUNDS = 3
 MAX_FACES = 32
 
 
-class Obstacle:
-    """A polyhedron, widened by the separation tolerance, as a box on `heights` of the values."""
+class Cuts(NamedTuple):
+    """For each set, no input ξ with `normals` · ξ > `offsets` leads into the polyhedron.
 
-    def __init__(self, polyhedron: Polyhedron, scale: float) -> None:
+    That removes the share `depths` of the set's extent in the direction of the normal.
+    """
+
+    normals: Floats
+    offsets: Floats
+    depths: Floats
+
+
+class Obstacle:
+    """A polyhedron, widened by a share of its size, as a box on `heights` of the values."""
+
+    def __init__(self, polyhedron: Polyhedron, slack: float, scale: float) -> None:
         lower, upper = polyhedron.lower, polyhedron.upper
-        self.heights: Stage | None = None
-        reach = np.full(lower.size, scale)
-        if polyhedron.h.size:
+        self.heights: Affine | None = None
+        reach = np.full(lower.size, slack * scale)
+        if count := polyhedron.h.size:
             bounded = np.flatnonzero(np.isfinite(lower) | np.isfinite(upper))
             axes = (bounded[:, None] == np.arange(lower.size)).astype(np.float64)
-            normals = np.concatenate([axes, polyhedron.H])
-            self.heights = Stage.affine(normals, np.zeros(len(normals)))
-            lower = np.concatenate([lower[bounded], np.full(polyhedron.h.size, -np.inf)])
-            upper = np.concatenate([upper[bounded], polyhedron.h])
-            reach = scale * np.abs(normals).sum(axis=1)
-        self.lower = lower - SEPARATION * (reach + np.abs(lower))
-        self.upper = upper + SEPARATION * (reach + np.abs(upper))
+            normals, offsets = (each[-count:] for each in faces(polyhedron))
+            normals = np.concatenate([axes, normals])
+            self.heights = Affine(normals, np.zeros(len(normals)))
+            lower = np.concatenate([lower[bounded], np.full(count, -np.inf)])
+            upper = np.concatenate([upper[bounded], offsets])
+            reach = slack * scale * np.abs(normals).sum(axis=1)
+        slack = max(slack, ROUNDING)
+        self.lower = lower - reach - slack * np.abs(lower)
+        self.upper = upper + reach + slack * np.abs(upper)
+
+    def view(self, enclosure: Enclosure) -> Enclosure:
+        """Return the enclosure of the heights, which the other methods take."""
+        if self.heights is not None:
+            enclosure = enclosure.copy()
+            enclosure.bound(self.heights)
+        return enclosure
+
+    def scores(self, heights: Enclosure, level: float, *, oblique: bool = True) -> Floats:
+        """Bound each set's score. The bound is −∞ where a plane shows that it is below `level`."""
+        least, most = heights.box()
+        slacks = np.fmin(most - self.lower, self.upper - least)
+        bounds: Floats = np.fmin.reduce(slacks, axis=1, initial=np.inf)
+        if oblique and 1 < least.shape[1] <= MAX_FACES and level > -np.inf:
+            rest = (bounds >= level) & np.isfinite(heights.size).all(axis=1)
+            if rest.any():
+                lower = np.maximum(least[rest], self.lower + level)
+                upper = np.minimum(most[rest], self.upper - level)
+                rest[rest] = _separated(heights, rest, lower, upper)
+                bounds[rest] = -np.inf
+        return bounds
 
     def missed_by(self, enclosure: Enclosure, *, oblique: bool = True) -> Bools:
         """Say for each set whether it is proved to miss the polyhedron."""
-        if self.heights is not None:
-            enclosure = enclosure.copy()
-            enclosure.apply(self.heights)
-        least, most = enclosure.box()
-        lower, upper = np.maximum(least, self.lower), np.minimum(most, self.upper)
-        missed: Bools = np.logical_or.reduce(lower > upper, axis=1)
-        if oblique and 1 < lower.shape[1] <= MAX_FACES and not missed.all():
-            rest = ~missed & np.isfinite(enclosure.size).all(axis=1)
-            if rest.any():
-                missed[rest] = _separated(enclosure, rest, lower[rest], upper[rest])
-        return missed
+        return self.scores(self.view(enclosure), 0.0, oblique=oblique) < 0
+
+    def cuts(self, heights: Enclosure, level: float) -> Cuts | None:
+        """Return for each set the face whose linear bound removes most of its inputs."""
+        if (slack := heights.slack) is None or level == -np.inf:
+            return None
+        least, most = heights.box()
+        beyond = np.hstack([most - (self.upper - level), (self.lower + level) - least])
+        depths = (beyond - 2 * np.tile(slack, 2)) / np.tile(most - least - 2 * slack + 1e-300, 2)
+        face, sets = np.nan_to_num(depths, nan=-1.0).argmax(axis=1), np.arange(len(least))
+        value, sign = face % least.shape[1], np.where(face < least.shape[1], 1.0, -1.0)
+        terms = heights.terms[: 1 + heights.inputs, sets, value] * sign
+        limits = np.concatenate([self.upper, -self.lower])[face] - level
+        return Cuts(terms[1:].T, limits + slack[sets, value] - terms[0], depths[sets, face])
+
+
+class Obstacles:
+    """A query's sets, each made ready for tests when it is first needed."""
+
+    def __init__(self, query: Query) -> None:
+        self._slack, self._scale = query.slack, query.scale
+        self._made: dict[Polyhedron, Obstacle] = {}
+
+    def __getitem__(self, polyhedron: Polyhedron) -> Obstacle:
+        if polyhedron not in self._made:
+            self._made[polyhedron] = Obstacle(polyhedron, self._slack, self._scale)
+        return self._made[polyhedron]
+
+    def of_boxes(self, targets: Targets, enclosure: Enclosure) -> Floats:
+        """Bound the scores as `scores` does, but all at once and from each set's box alone."""
+        (least, most), (normals, offsets, starts, _) = enclosure.box(), targets.stacked
+        radii = most / 2 - least / 2 + ROUNDING * np.maximum(most, -least)
+        offsets = widened(normals, offsets, self._slack, self._scale)
+        slacks = np.abs(normals) @ radii.T - normals @ (least / 2 + most / 2).T
+        slacks += (offsets + ROUNDING * np.abs(offsets))[:, None]
+        bounds: Floats = np.fmin(np.inf, np.fmin.reduceat(slacks, starts))
+        return bounds
+
+    def scores(self, targets: Targets, enclosure: Enclosure, level: float) -> Floats:
+        """Bound the score of each set in each target, as (target, set)."""
+        if len(targets) == 1:
+            obstacle = self[hull(targets[0].region)]
+            return obstacle.scores(obstacle.view(enclosure), level)[None]
+        bounds = self.of_boxes(targets, enclosure)
+        for k in np.flatnonzero((bounds >= level).any(axis=1)):
+            obstacle = self[hull(targets[k].region)]
+            bounds[k] = np.minimum(bounds[k], obstacle.scores(obstacle.view(enclosure), level))
+        return bounds
 
 
 @np.errstate(all="ignore")

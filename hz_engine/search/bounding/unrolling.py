@@ -8,17 +8,15 @@ from hz_engine.arrays import Bools, Floats
 from hz_engine.deadline import Deadline
 from hz_engine.errors import UndecidedError
 from hz_engine.milp import BackendLike, Status
-from hz_engine.polyhedron import Polyhedron, faces
+from hz_engine.polyhedron import faces
 from hz_engine.program.circuit import Stage
-from hz_engine.program.milp_model import Expression, Model
-from hz_engine.program.steps import Region, Step, hull
+from hz_engine.program.milp_model import LARGEST, Expression, Model
+from hz_engine.program.steps import Step, hull
 from hz_engine.search.bounding.enclosure import Enclosure
-from hz_engine.search.branching.enumeration import GENERATORS
+from hz_engine.search.bounding.envelopes import GENERATORS
+from hz_engine.search.points.solver import Encoded
 from hz_engine.search.query import Query
-from hz_engine.tolerances import LP_BOUND, ROUNDING, SEPARATION
-
-#: No solver takes larger numbers.
-LARGEST = 1e99
+from hz_engine.tolerances import LP_BOUND
 
 
 class Unrolling:
@@ -33,26 +31,12 @@ class Unrolling:
         box = hull(query.source)
         self._enclosure = Enclosure.of_boxes(box.lower[None], box.upper[None], GENERATORS)
 
-    def steps(self) -> Iterator[int]:
-        """Add one step after another, yielding the number of each."""
-        for t in range(self._query.last + 1):
+    def __iter__(self) -> Iterator[Encoded]:
+        """Add one step after another. What is yielded holds until the next is asked for."""
+        for step in self._query.steps[: self._query.last + 1]:
             self._deadline.check()
-            self._add(self._query.steps[t])
-            yield t
-
-    def aimed_at(self, region: Region) -> tuple[Model, int]:
-        """Return the model of runs that are now in a region, and the column of their depth."""
-        model, scale = self.model.copy(), self._query.scale
-        (margin,) = columns = model.add_columns(np.zeros(1), np.full(1, scale))
-        if isinstance(region, Polyhedron):
-            normals, offsets = faces(region)
-            heights = self.state.mapped(normals).plus(np.ones((offsets.size, 1)), columns)
-            limits = offsets + SEPARATION * (scale + np.abs(offsets))
-            model.require(heights, -np.inf, np.where(limits < LARGEST, limits, np.inf))
-        else:
-            point = model.add_point(region)
-            model.require(self.state.plus(-point.M, point.columns), 0.0, 0.0)
-        return model, int(margin)
+            self._add(step)
+            yield Encoded(self.model, self.inputs, self.state)
 
     def _add(self, step: Step) -> None:
         values, enclosure = self.state, self._enclosure
@@ -84,43 +68,13 @@ class Unrolling:
         self, values: Expression, stage: Stage, lower: Floats, upper: Floats
     ) -> Expression:
         lower, upper = self._narrowed(values, lower, upper)
-        floor, cap = (
-            (lower < kink) & (kink < upper)
-            for kink in (stage.activation.lower, stage.activation.upper)
-        )
-        lower, upper = self._tightened(values, lower, upper, floor | cap)
-        if stage.activation.capped:
-            values = self._rectified(
-                values, -1.0, stage.activation.upper, stage.activation.upper - [upper, lower]
-            )
-        if stage.activation.floored:
-            bounds = np.minimum([lower, upper], stage.activation.upper) - stage.activation.lower
-            values = self._rectified(values, 1.0, stage.activation.lower, bounds)
-        return values
-
-    def _rectified(
-        self, values: Expression, sign: float, kink: Floats, bounds: Floats
-    ) -> Expression:
-        """Return kink + sign · ReLU(z), where z = sign · (values − kink) lies within `bounds`."""
-        model, carried = self.model, bounds[0] >= 0
-        open_ = ~carried & (bounds[1] > 0)
-        lower, upper = bounds[:, open_]
-        chosen, one = sign * np.eye(kink.size)[open_], np.eye(lower.size)
-        y = model.add_columns(np.zeros_like(upper), upper)
-        active = model.add_columns(np.zeros_like(upper), np.ones_like(upper), integer=True)
-        shortfall = values.mapped(chosen, -sign * kink[open_]).plus(-one, y)
-        model.require(shortfall, -np.inf, 0.0)
-        model.require(shortfall.plus(np.diag(lower), active), lower, np.inf)
-        model.require(Expression.of(y).plus(-np.diag(upper), active), -np.inf, 0.0)
-        return values.mapped(np.diag(1.0 * carried), np.where(carried, 0.0, kink)).plus(chosen.T, y)
+        open_ = stage.activation.depths(lower, upper) > 0
+        lower, upper = self._tightened(values, lower, upper, open_)
+        return self.model.activated(values, stage.activation, lower, upper)
 
     def _narrowed(self, values: Expression, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
-        """Improve bounds by interval arithmetic on the columns."""
-        least, most = self.model.lower[values.columns], self.model.upper[values.columns]
-        centre = values.M @ (least / 2 + most / 2) + values.v
-        radius = most / 2 - least / 2 + ROUNDING * np.maximum(most, -least)
-        reach = np.abs(values.M) @ radius + ROUNDING * np.abs(values.v)
-        lower, upper = np.fmax(lower, centre - reach), np.fmin(upper, centre + reach)
+        least, most = self.model.range_of(values)
+        lower, upper = np.fmax(lower, least), np.fmin(upper, most)
         if not (np.abs([lower, upper]) < LARGEST).all():
             raise UndecidedError("the bounds grow past what a solver can take")
         # Bounds cross only when no run is left, and then any will do.

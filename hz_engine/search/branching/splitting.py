@@ -1,15 +1,16 @@
-"""Exact steps on cells: split them where neurons change sign, and clip them to polyhedra.
+"""Exact steps on cells: split them where neurons change sign, and clip them to faces.
 
 The first `kept` columns of the cells' data are only carried along. The rest are the state.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from hz_engine.arrays import Bools, Floats, Ints
-from hz_engine.polyhedron import Polyhedron, faces
-from hz_engine.program.circuit import Circuit, Stage
+from hz_engine.program.circuit import Circuit
+from hz_engine.program.nodes.clip import Clip
 from hz_engine.search.branching.cells import Cells
 from hz_engine.tolerances import KINK
 
@@ -19,43 +20,54 @@ SPLITS = 2
 FEW_VERTICES = 400
 #: A split this near the rounding error makes no progress, and is not counted.
 NOISE = 1e4
+#: Where a cell's heights over a face differ by fewer errors than this, the two are parallel.
+PARALLEL = 1e6
+#: Faces whose heights are computed at once.
+FACES = 32
 
-# On the way through a circuit, a cell's tags are its own tag, its splits, and each value's error.
-_TAG, _SPLITS, _ERRORS = 0, 1, slice(2, None)
+# On the way through a circuit, a cell's tags are its origin, its splits, and each value's error.
+_ORIGIN, _SPLITS, _ERRORS = 0, 1, slice(2, None)
 
 
-def advance(cells: Cells, kept: int, circuit: Circuit) -> tuple[Cells | None, list[Cells]]:
-    """Apply a circuit, splitting cells until it is affine on each.
+class Advance(NamedTuple):
+    """The cells that got through a circuit, and those that were put back with their old state."""
 
-    Return the cells that got through, and those that were put back with their old state.
-    """
-    if not circuit.stages:
-        return cells, []
-    width = cells.data.shape[1]
-    state = cells.data[:, kept:]
+    done: Cells | None
+    back: list[Cells]
+    #: For each cell that got through: the centre of its old state, and its new state's error.
+    centres: Floats
+    errors: Floats
+
+
+def advance(cells: Cells, kept: int, circuit: Circuit) -> Advance:
+    """Apply a circuit, splitting cells until it is affine on each."""
+    width, state, own = cells.data.shape[1], cells.data[:, kept:], cells.tags
     back: list[Cells] = []
     tags = np.zeros((len(cells), 2))
-    tags[:, _TAG] = cells.tags
-    errors = KINK * np.maximum.reduceat(np.abs(state), cells.starts)
+    tags[:, _ORIGIN] = np.arange(len(cells))
+    cells, errors = cells.tagged(tags), KINK * np.maximum.reduceat(np.abs(state), cells.starts)
     for stage, weights in zip(circuit.folded, circuit.influences, strict=True):
-        values = stage.before(state)
+        state = stage.before(state)
         errors = stage.spread(errors) + KINK * stage.magnitudes[1]
         if not stage.bends:
-            state = values
             continue
-        cells = cells.carrying(np.concatenate([cells.data[:, :width], values], axis=1))
-        cells = cells.tagged(np.concatenate([tags, errors], axis=1))
-        settled, errors = _settle(cells, width, stage, weights, back)
+        cells = cells.carrying(np.concatenate([cells.data[:, :width], state], axis=1))
+        cells = cells.tagged(np.concatenate([cells.tags[:, : _ERRORS.start], errors], axis=1))
+        settled, errors = _settle(cells, width, stage.activation, weights, back)
         if settled is None:
-            return None, back
-        cells, tags = settled, settled.tags[:, : _ERRORS.start]
-        state = stage.activation(cells.data[:, width:])
-    done = cells.carrying(np.concatenate([cells.data[:, :kept], state], axis=1))
-    return done.tagged(tags[:, _TAG].astype(np.intp)), back
+            return Advance(None, [_restored(each, own) for each in back], errors, errors)
+        cells, state = settled, stage.activation(settled.data[:, width:])
+    done = _restored(cells.carrying(np.concatenate([cells.data[:, :kept], state], axis=1)), own)
+    centres = cells.means(cells.data[:, kept:width])
+    return Advance(done, [_restored(each, own) for each in back], centres, errors)
+
+
+def _restored(cells: Cells, tags: Floats) -> Cells:
+    return cells.tagged(tags[cells.tags[:, _ORIGIN].astype(np.intp)])
 
 
 def _settle(
-    cells: Cells, width: int, stage: Stage, weights: Floats, back: list[Cells]
+    cells: Cells, width: int, activation: Clip, weights: Floats, back: list[Cells]
 ) -> tuple[Cells | None, Floats]:
     """Split until no value past column `width` crosses a kink. Return the outputs' errors too."""
     settled: list[Cells] = []
@@ -63,7 +75,7 @@ def _settle(
     vertices = 0
     while True:
         least, most = cells.ranges(cells.data[:, width:])
-        bend = _Bend.widest(least, most, cells.tags[:, _ERRORS], stage, weights)
+        bend = _Bend.widest(least, most, cells.tags[:, _ERRORS], activation, weights)
         open_ = bend.found
         if not open_.any():
             settled.append(cells)
@@ -76,8 +88,7 @@ def _settle(
         if vertices + len(cells.data) > FEW_VERTICES:
             spent = open_ & (cells.tags[:, _SPLITS] >= SPLITS)
             if spent.any():
-                rest = cells.carrying(cells.data[:, :width]).where(spent)
-                back.append(rest.tagged(rest.tags[:, _TAG].astype(np.intp)))
+                back.append(cells.carrying(cells.data[:, :width]).where(spent))
                 open_ = open_ & ~spent
                 if not open_.any():
                     break
@@ -90,7 +101,7 @@ def _settle(
         return None, np.empty(0)
     cells = Cells.joined(settled)
     least, most = ranges[0] if len(ranges) == 1 else np.concatenate(ranges, axis=1)
-    least, most = stage.activation(least), stage.activation(most)
+    least, most = activation(least), activation(most)
     # What a neuron that rests on its kink passes on is nothing but rounding.
     rise = most - least
     return cells, KINK * np.maximum(most, -least) + rise * (rise <= cells.tags[:, _ERRORS])
@@ -107,53 +118,62 @@ class _Bend:
 
     @classmethod
     def widest(
-        cls, least: Floats, most: Floats, errors: Floats, stage: Stage, weights: Floats
+        cls, least: Floats, most: Floats, errors: Floats, activation: Clip, weights: Floats
     ) -> "_Bend":
-        floors = depths = np.minimum(stage.activation.lower - least, most - stage.activation.lower)
-        if stage.activation.capped:
-            depths = np.maximum(
-                floors, np.minimum(stage.activation.upper - least, most - stage.activation.upper)
-            )
+        depths = activation.depths(least, most)
         neurons = ((depths - errors) * weights).argmax(axis=1)
         at = np.arange(neurons.size), neurons
-        depth, error, kinks = depths[at], errors[at], stage.activation.lower[neurons]
-        if stage.activation.capped:
-            kinks = np.where(floors[at] >= depth, kinks, stage.activation.upper[neurons])
+        depth, error, kinks = (
+            depths[at],
+            errors[at],
+            activation.splits(neurons, least[at], most[at]),
+        )
         return cls(depth > error, neurons, kinks, depth > NOISE * error)
 
 
-def clip(cells: Cells, kept: int, polyhedron: Polyhedron, slack: float, scale: float) -> Cells:
-    """Return the parts of the cells in a polyhedron, whose faces are moved out by `slack`.
+def clip(
+    cells: Cells, kept: int, normals: Floats, offsets: Floats, errors: Floats, *, outward: bool
+) -> Cells:
+    """Return the parts of the cells below some faces. Each cell's state may be off by `errors`.
 
-    That is relative to `scale` and to the faces' offsets. A cell that only touches is kept.
+    A cell that only touches is kept. With `outward`, each cut is moved out by the errors;
+    otherwise only as far as it takes to lose no vertex, and no part of a parallel cell.
     """
-    normals, offsets = faces(polyhedron)
     if not offsets.size or not len(cells):
         return cells
-    # No state that the walk keeps is this large, and the sums below cannot overflow.
-    offsets, magnitudes = offsets.clip(-1e200, 1e200), np.abs(normals.T)
-    size = np.abs(offsets) + scale * magnitudes.sum(axis=0)
-    offsets = offsets + slack * size
-    largest = np.maximum.reduceat(np.abs(cells.data[:, kept:]), cells.starts)
-    errors = KINK * (np.abs(offsets) + largest.dot(magnitudes))
-    tags, inside = cells.tags, []
-    cells = cells.tagged(np.arange(len(cells)))
+    errors = errors + KINK * np.maximum.reduceat(np.abs(cells.data[:, kept:]), cells.starts)
+    tags, cells = cells.tags, cells.tagged(np.arange(len(cells)))
+    stride = -(-offsets.size // FACES)
+    for first in range(stride):
+        some, limits = normals[first::stride].T, offsets[first::stride]
+        margins = KINK * np.abs(limits) + errors.dot(np.abs(some))
+        if len(cells):
+            cells = _below(cells, kept, some, limits, margins, outward)
+    return cells.tagged(tags[cells.tags])
+
+
+def _below(
+    cells: Cells, kept: int, normals: Floats, offsets: Floats, errors: Floats, outward: bool
+) -> Cells:
+    """Each cell's tag is its row of `errors`, which becomes infinite at a face that is done."""
+    inside = []
     while True:
-        heights = cells.data[:, kept:].dot(normals.T) - offsets
+        heights = cells.data[:, kept:].dot(normals) - offsets
         least, most = cells.ranges(heights)
         error = errors[cells.tags]
         beyond = most > error
         whole = ~beyond.any(axis=1)
         inside.append(cells.where(whole))
-        crossed = ~whole & (least <= error).all(axis=1)
+        crossed = ~whole & ~(least > error).any(axis=1)
         if not crossed.any():
-            result = Cells.joined(inside)
-            return result.tagged(tags[result.tags])
+            return Cells.joined(inside)
         face = np.where(beyond, most, -np.inf).argmax(axis=1)
         at = np.arange(len(cells)), face
-        # Where a cell reaches the face only within rounding, the cut is moved to keep it.
-        lift = np.where(least[at] > -error[at], np.maximum(least[at], error[at] / 2), 0.0)
-        heights = heights[np.arange(len(heights)), face[cells.owners]] - lift[cells.owners]
-        cells = cells.where(crossed).split(heights[crossed[cells.owners]], keep_above=False)
-        if (stuck := lift[crossed] > 0).any():
-            errors[cells.tags[stuck], face[crossed][stuck]] *= 2
+        heights, lift = heights[np.arange(len(heights)), face[cells.owners]], error[at]
+        if not outward:
+            near = np.where(heights <= lift[cells.owners], heights, 0.0)
+            highest = np.maximum(np.maximum.reduceat(near, cells.starts), 0.0)
+            lift = np.where(most[at] - least[at] < PARALLEL * lift, lift, highest)
+        errors[cells.tags[crossed], face[crossed]] = np.inf
+        heights = (heights - lift[cells.owners])[crossed[cells.owners]]
+        cells = cells.where(crossed).split(heights, keep_above=False)

@@ -7,22 +7,24 @@ grown large is as well resolved as any other cell.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TypeAlias
 
 import numpy as np
 
+from hz_engine.arrays import Floats, Ints
 from hz_engine.deadline import Deadline
-from hz_engine.polyhedron import Polyhedron, faces
-from hz_engine.program.circuit import Circuit
+from hz_engine.polyhedron import faces
 from hz_engine.program.steps import hull
+from hz_engine.search import effort
 from hz_engine.search.bounding.enclosure import Enclosure
-from hz_engine.search.bounding.lookahead import GENERATORS, Lookahead
+from hz_engine.search.bounding.lookahead import DEEP_CUT, GENERATORS, Lookahead
+from hz_engine.search.bounding.separation import Cuts
+from hz_engine.search.branching import drift
 from hz_engine.search.branching.cells import Cells
 from hz_engine.search.branching.splitting import advance, clip
-from hz_engine.search.query import Query, Target
+from hz_engine.search.query import Query, Target, widened
 from hz_engine.tolerances import SEPARATION, WIDENING
 
-#: A box has 2ᵈ vertices; past this d, boxes and the MILP are the faster tools.
+#: A box has 2ᵈ vertices; past this d, ranges of values are the faster kind of node.
 MAX_DIMENSION = 8
 #: A flat source is given a thickness if its space has at most this many dimensions.
 MAX_THICKENED = 6
@@ -30,40 +32,29 @@ MAX_THICKENED = 6
 BATCH, VALUES = 16_000, 400_000
 #: With more open vertices than this, the walk goes deep, which bounds its memory.
 BROAD = 600_000
+#: Bounds first look this many steps past the first target, and then ever further.
+FIRST_WINDOW = 128
+#: Cuts pay for their vertices from this many dimensions on.
+MIN_CUT_DIMENSION = 3
 
-#: Open cells, by the step that they take next. A cell's tag is its first step not yet proved.
-Frontier: TypeAlias = dict[int, list[Cells]]
+# A cell's tags: its first step not yet proved, a bound on its score, and its probes of drift.
+PROVED, BOUND, PROBES = 0, 1, slice(2, None)
 
 
 @dataclass(frozen=True, eq=False)
 class Hit:
-    """The parts of cells that are in a target after a step."""
+    """The parts of cells that are in a target after a step. The slices are columns of the data."""
 
     step: int
     target: Target
     cells: Cells
+    points: slice
+    states: slice
 
 
 def walkable(query: Query) -> bool:
     box = hull(query.source)
     return not query.noisy and int((box.lower < box.upper).sum()) <= MAX_DIMENSION
-
-
-def root(source: Polyhedron, scale: float, *, widen: bool) -> Cells:
-    """Return the source as a cell whose data is (start, state). It is missing if empty."""
-    lower, upper = source.lower, source.upper
-    if widen:
-        size = np.maximum(upper, -lower)
-        margin = WIDENING * np.where(size > 0, size, scale)
-        if source.dim > MAX_THICKENED:
-            margin *= lower < upper
-        lower, upper = lower - margin, upper + margin
-    cells = Cells.box(lower, upper)
-    if source.h.size:
-        free = np.full(source.dim, np.inf)
-        rows = Polyhedron(-free, free, source.H, source.h)
-        cells = clip(cells, 0, rows, WIDENING * widen, scale)
-    return cells.carrying(np.concatenate([cells.data, cells.data], axis=1))
 
 
 @dataclass
@@ -84,32 +75,52 @@ class _Pause:
 
 
 class Walk:
-    """The open cells of a search. The first `kept` columns of their data are only carried.
+    """Open cells, by the step that they take next.
 
-    `slack` widens the sets that cells are clipped to: the separation tolerance for a proof, and
-    zero for the pieces of a set. After the step in `record`, its circuit of the state is what the
-    carried columns hold.
+    Their data is the start, then the emitted point once there is one, then the state. A walk for
+    a proof errs `outward` at every cut; one for the pieces of a set keeps to their true faces.
     """
 
-    def __init__(
-        self,
-        query: Query,
-        kept: int,
-        slack: float = SEPARATION,
-        broad: int = BROAD,
-        record: tuple[int, Circuit] | None = None,
-    ) -> None:
-        self.query, self.kept, self.slack, self.broad = query, kept, slack, broad
-        self.frontier: Frontier = {}
-        self.vertices = 0
-        self.nodes = 0
+    def __init__(self, query: Query, *, outward: bool, broad: int = BROAD) -> None:
+        self.query, self.outward, self.broad = query, outward, broad
+        self.frontier: dict[int, list[Cells]] = {}
+        self.vertices, self.nodes, self.effort = 0, 0, 0.0
         #: The first step at which states overflowed, and cells had to be abandoned.
         self.overflow: int | None = None
-        self._record, self._pause = record, _Pause()
-        self._lookahead = Lookahead(query)
-        self._prunable = any(step.require is not None for step in query.steps) or any(
-            faces(hull(target.region))[1].size for each in set(query.targets) for target in each
+        self._source = source = hull(query.source)
+        self._slack = query.slack if outward else 0.0
+        self._window = query.next_target(0) + FIRST_WINDOW
+        #: Cells that are proved to the end of the window wait until all are.
+        self._waiting: list[tuple[int, Cells]] = []
+        self._pause = _Pause()
+        free = int((source.lower < source.upper).sum())
+        cutting = outward and query.single and free >= MIN_CUT_DIMENSION
+        self._lookahead = Lookahead(query, cutting=cutting)
+        self._prunable = any(step.require is not None for step in query.distinct_steps) or any(
+            each.stacked.normals.any() for each in query.distinct_targets if each
         )
+        #: The step after which the emitted point has columns of its own.
+        self._emit = len(query.steps)
+        if query.emit is not None:
+            head = query.steps[: query.emit[0] + 1]
+            if query.emit[1].stages or any(step.circuit.stages for step in head):
+                self._emit = query.emit[0]
+
+    def begin(self) -> None:
+        """Add the source as the first cell."""
+        source, scale, n = self._source, self.query.scale, self._source.dim
+        lower, upper, widening = source.lower, source.upper, WIDENING * (self._slack > 0)
+        size = np.maximum(upper, -lower)
+        margin = widening * np.where(size > 0, size, scale)
+        if n > MAX_THICKENED:
+            margin *= lower < upper
+        cells = Cells.box(lower - margin, upper + margin)
+        cells = cells.tagged(np.concatenate([[0.0, np.inf], np.zeros(2 * n)])[None])
+        if count := source.h.size:
+            normals, offsets = (each[-count:] for each in faces(source))
+            offsets = widened(normals, offsets, widening, scale)
+            cells = clip(cells, 0, normals, offsets, np.zeros((1, n)), outward=self.outward)
+        self.add(0, cells.carrying(np.concatenate([cells.data, cells.data], axis=1)))
 
     def add(self, step: int, cells: Cells) -> None:
         if len(cells) and step <= self.query.last:
@@ -132,62 +143,148 @@ class Walk:
             del self.frontier[step]
         return Cells.joined(taken)
 
-    def open_cells(self) -> Iterator[Cells]:
-        for pool in self.frontier.values():
-            yield from pool
+    @property
+    def busy(self) -> bool:
+        return bool(self.frontier or self._waiting)
 
     @property
-    def proved(self) -> int:
-        """How many of the first steps no open cell can meet a target in."""
-        return min((int(c.tags.min()) for c in self.open_cells()), default=len(self.query.steps))
+    def earliest(self) -> int:
+        """No cell is before this step."""
+        return min([*self.frontier, *(t for t, _ in self._waiting), len(self.query.steps)])
 
-    def round(self, deadline: Deadline) -> list[Hit]:
-        """Bound, split and advance one batch. Return what of it is in a target."""
+    def open_cells(self) -> Iterator[tuple[int, Cells]]:
+        yield from self._waiting
+        for step, pool in self.frontier.items():
+            yield from ((step, cells) for cells in pool)
+
+    def round(self, deadline: Deadline, level: float = 0.0, first: int = 0) -> list[Hit]:
+        """Bound, split and advance one batch. Return what of it reaches the level in a target.
+
+        Targets before the step `first` are left out.
+        """
+        if not self.frontier or 2 * min(self.frontier) > self._window:
+            self._window *= 4
+            while self._waiting:
+                self.add(*self._waiting.pop())
+        query = self.query
         t = min(self.frontier) if self.vertices <= self.broad else max(self.frontier)
-        cells, step = self.take(t, min(BATCH, VALUES // self.query.width)), self.query.steps[t]
+        cells, step = self.take(t, min(BATCH, VALUES // query.width)), query.steps[t]
         self.nodes += len(cells)
+        kept = cells.data.shape[1] - cells.tags[:, PROBES].shape[1] // 2
         with np.errstate(all="ignore"):
+            if first > t:
+                cells = _proved_to(cells, first)
             size = self.vertices + len(cells.data)
             if step.circuit.stages and self._prunable and not self._pause.lasts(size):
-                before, cells = len(cells), self._pruned(t, cells, deadline)
-                self._pause.after(size, useful=len(cells) < 0.95 * before)
+                before = len(cells)
+                cells, cut = self._pruned(t, cells, kept, level, deadline)
+                self._pause.after(size, useful=len(cells) - cut < 0.95 * before)
+            if len(cells) and step.circuit.stages:
+                cells = self._advanced(t, cells, kept)
             if not len(cells):
                 return []
-            done, back = advance(cells, self.kept, step.circuit)
-            for rest in back:
-                self.add(t, rest)
-            if done is None:
-                return []
-            done = self._finite(t, done)
-            if self._record is not None and self._record[0] == t:
-                state = done.data[:, self.kept :]
-                done = done.carrying(np.concatenate([self._record[1](state), state], axis=1))
+            if t == self._emit:
+                assert query.emit is not None
+                data, state = cells.data[:, :kept], cells.data[:, kept:]
+                point = query.emit[1](state)
+                cells, kept = cells.carrying(np.hstack([data, point, state])), kept + point.shape[1]
             if step.require is not None:
-                done = self._clipped(done, step.require)
-            hits = []
-            if len(due := done.where(done.tags <= t)):
-                for target in self.query.targets[t]:
-                    if len(inside := self._clipped(due, hull(target.region))):
-                        hits.append(Hit(t, target, inside))
-        self.add(t + 1, done.tagged(np.maximum(done.tags, t + 1)))
+                cells = self.clipped(cells, kept, faces(step.require), 0.0)
+            hits, n = [], self._source.dim
+            if query.targets[t] and len(due := cells.where(cells.tags[:, PROVED] <= t)):
+                columns = slice(n, kept) if kept > n else slice(n), slice(kept, None)
+                for target in self._near(t, due, kept, level):
+                    if len(inside := self.clipped(due, kept, target.faces, level)):
+                        hits.append(Hit(t, target, inside, *columns))
+        self.add(t + 1, _proved_to(cells, t + 1))
         return hits
 
-    def _clipped(self, cells: Cells, polyhedron: Polyhedron) -> Cells:
-        return clip(cells, self.kept, polyhedron, self.slack, self.query.scale)
+    def drift(self, cells: Cells) -> Floats:
+        errors = drift.size(cells.tags[:, PROBES])
+        return errors if self.outward else np.fmin(errors, SEPARATION / 100 * self.query.scale)
 
-    def _pruned(self, t: int, cells: Cells, deadline: Deadline) -> Cells:
-        order = cells.counts.argsort()
-        vertices = cells.data[:, self.kept :].take(cells.rows(order), 0)
-        enclosure = Enclosure.of_hulls(vertices, cells.counts[order], GENERATORS)
-        tags = np.empty_like(cells.tags)
-        tags[order] = self._lookahead.proved(enclosure, t, cells.tags[order], deadline)
-        return cells.tagged(tags).where(tags <= self.query.last)
-
-    def _finite(self, t: int, cells: Cells) -> Cells:
-        """Set aside cells whose states are near overflow: no test on them can be trusted."""
-        if np.abs(cells.data).max() < 1e150:
-            return cells
+    def _advanced(self, t: int, cells: Cells, kept: int) -> Cells:
+        circuit = self.query.steps[t].circuit
+        done, back, centres, errors = advance(cells, kept, circuit)
+        vertices = sum(len(each.data) for each in (done, *back) if each is not None)
+        self.effort += effort.of_circuit(circuit, vertices, 80, 8) + effort.ELEMENT * 500 * vertices
+        for rest in back:
+            self.add(t, rest)
+        if done is None:
+            return cells.where(np.zeros(len(cells), np.bool_))
+        probes = drift.followed(circuit, centres, done.tags[:, PROBES], errors, t)
+        if self.outward and np.abs(probes).max() > (limit := SEPARATION * self.query.scale):
+            data, probes = drift.absorbed(done, kept, probes, limit)
+            done = done.carrying(data)
+        done = done.tagged(np.concatenate([done.tags[:, : PROBES.start], probes], axis=1))
+        if np.abs(done.data).max() < 1e150 and np.abs(probes).max() < 1e150:
+            return done
+        # No test on states near overflow can be trusted.
         self.overflow = t if self.overflow is None else min(t, self.overflow)
-        return cells.where(
-            np.maximum.reduceat(np.abs(cells.data).max(axis=1), cells.starts) < 1e150
-        )
+        largest = np.maximum.reduceat(np.abs(done.data).max(axis=1), done.starts)
+        return done.where(np.maximum(largest, np.abs(probes).max(axis=1)) < 1e150)
+
+    def clipped(self, cells: Cells, kept: int, sides: tuple[Floats, Floats], level: float) -> Cells:
+        if level == -np.inf:
+            return cells
+        offsets = widened(*sides, self._slack, self.query.scale) - level
+        return clip(cells, kept, sides[0], offsets, self.drift(cells), outward=self.outward)
+
+    def _near(self, t: int, cells: Cells, kept: int, level: float) -> list[Target]:
+        """Of many targets, return those that the box around all the cells may reach."""
+        targets = self.query.targets[t]
+        if len(targets) == 1:
+            return list(targets)
+        states, errors = cells.data[:, kept:], self.drift(cells).max(axis=0)
+        around = Enclosure.of_boxes(states.min(0)[None] - errors, states.max(0)[None] + errors, 0)
+        scores = self._lookahead.obstacles.of_boxes(targets, around)[:, 0]
+        return [targets[k] for k in np.flatnonzero(scores >= level)]
+
+    def _pruned(
+        self, t: int, cells: Cells, kept: int, level: float, deadline: Deadline
+    ) -> tuple[Cells, int]:
+        """Drop what bounds rule out. Return the rest, and how many of those were cut."""
+        query, order, tags = self.query, cells.counts.argsort(), cells.tags.copy()
+        vertices = cells.data[:, kept:].take(cells.rows(order), 0)
+        enclosure = Enclosure.of_hulls(vertices, cells.counts[order], GENERATORS)
+        enclosure.fuzz = self.drift(cells)[order]
+        steps, known = range(t, min(max(self._window, t), query.last) + 1), tags[order, PROVED]
+        outlook = self._lookahead(enclosure, steps, known.astype(np.intp), level, deadline)
+        self.effort += outlook.effort
+        tags[order, PROVED] = outlook.proved
+        tags[order, BOUND] = np.fmin(tags[order, BOUND], outlook.bounds)
+        open_ = (tags[:, PROVED] <= query.last) & (tags[:, BOUND] >= level)
+        if (idle := open_ & (tags[:, PROVED] > self._window) & self.outward).any():
+            self._waiting.append((t, cells.tagged(tags).where(idle)))
+        cuts = [(order[chosen], each) for chosen, each in outlook.cuts]
+        origins = cells.data[cells.starts, kept:]
+        cells, count = cells.tagged(np.arange(len(cells))).where(open_ & ~idle), 0
+        for chosen, each in reversed(cuts):
+            cells, cut = _trimmed(cells, kept, origins, chosen, each)
+            count = max(count, cut)
+        return cells.tagged(tags[cells.tags]), count
+
+
+def _proved_to(cells: Cells, step: int) -> Cells:
+    tags = cells.tags.copy()
+    np.maximum(tags[:, PROVED], step, out=tags[:, PROVED])
+    return cells.tagged(tags)
+
+
+def _trimmed(
+    cells: Cells, kept: int, origins: Floats, chosen: Ints, cuts: Cuts
+) -> tuple[Cells, int]:
+    """Make the cuts that are still deep. Each cell's tag is its row of `origins`."""
+    if not len(cells):
+        return cells, 0
+    normals, offsets = np.zeros(origins.shape), np.ones(len(origins))
+    normals[chosen], offsets[chosen] = cuts.normals, cuts.offsets
+    rows = cells.tags[cells.owners]
+    heights = np.einsum("ij,ij->i", cells.data[:, kept:] - origins[rows], normals[rows])
+    heights -= offsets[rows]
+    least, most = (each.reduceat(heights, cells.starts) for each in (np.minimum, np.maximum))
+    deep = (most > DEEP_CUT * (most - least)) & (most < np.inf)
+    if not deep.any():
+        return cells, 0
+    cut = cells.where(deep).split(heights[deep[cells.owners]], keep_above=False)
+    return Cells.joined([cells.where(~deep), cut]), int(deep.sum())

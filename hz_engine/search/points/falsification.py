@@ -1,121 +1,134 @@
-"""Looking for a witness by simulation: a spread of runs first, then descent from the best."""
+"""Looking for good runs: a spread of them first, then gradient ascent over start and noise."""
 
 import numpy as np
-from numpy.random import default_rng
 
-from hz_engine.arrays import Floats, Ints
+from hz_engine.arrays import Floats
 from hz_engine.deadline import Deadline
-from hz_engine.polyhedron import excess
-from hz_engine.program.steps import hull
+from hz_engine.search.incumbent import Incumbent
+from hz_engine.search.points.runs import Runs, Trial
 from hz_engine.search.query import Query, Witness
-from hz_engine.tolerances import ROUNDING
 
-#: Runs that descent keeps, and variations that it tries of each.
-ELITE, OFFSPRING = 24, 24
+#: Runs simulated before anything else.
+FIRST_RUNS = 256
+#: The first runs go this many steps past the first target. Each later try goes further.
+FIRST_WINDOW = 128
+#: The first ascent's runs and rounds, and the most that later ones grow to.
+FIRST_ASCENT, LARGEST_ASCENT = (16, 12), (256, 120)
 #: A batch of runs holds at most about this many numbers, however long the horizon.
-MAX_NUMBERS = 4_000_000
+MAX_NUMBERS = 20_000_000
 
 
-class Attack:
-    """Runs as rows of numbers: the start, then each step's noise. Seeded, so results repeat.
+def glance(query: Query, deadline: Deadline) -> Witness | None:
+    """Return the best of a handful of simulated runs, if it is an answer."""
+    if not query.polyhedral or query.last < 0:
+        return None
+    runs = Runs(query, range(min(query.next_target(0) + FIRST_WINDOW, query.last) + 1))
+    return runs.best(_spread(runs, FIRST_RUNS, np.random.default_rng(0)), 0.0, deadline)
 
-    It sees only the hulls of a query's sets.
+
+class Falsifier:
+    """Ever longer ascents. They are seeded, so results repeat."""
+
+    def __init__(self, query: Query, best: Incumbent) -> None:
+        self._query, self._best = query, best
+        self._random = np.random.default_rng(1)
+        self._tries = 0
+        self._elite = np.empty((0, 0))
+        self.effort = 0.0
+
+    def ascend(self, starts: Floats, first: int, deadline: Deadline) -> None:
+        """Improve on runs from these starts and from anywhere, toward targets from `first` on."""
+        query, random, growth = self._query, self._random, 1.5 ** min(self._tries, 20)
+        if (first := query.next_target(first)) > query.last:
+            return
+        window = FIRST_WINDOW * 2 ** min(self._tries, 20)
+        runs = Runs(query, range(first, min(first + window, query.last) + 1))
+        count, rounds = np.minimum(growth * np.array(FIRST_ASCENT), LARGEST_ASCENT).astype(int)
+        count = min(count, _most_runs(runs))
+        self._tries += 1
+
+        pool = _spread(runs, 4 * count, random)
+        pool = np.concatenate([runs.from_starts(self._elite), runs.from_starts(starts), pool])
+        trial = runs.simulate(pool, 0.0, deadline)
+        self._best.offer(runs.witness(pool, trial))
+        # Half are the best of the pool, and half are any, which keeps several hills in play.
+        order = _ranked(trial, query)
+        others = random.permutation(order[count // 2 :])[: count - count // 2]
+        climbers = _Climbers(runs, pool[np.concatenate([order[: count // 2], others])], random)
+        for k in range(rounds):
+            if self._best.settled or deadline.passed:
+                break
+            self._best.offer(climbers.step(k / rounds, deadline))
+            if k in (rounds // 3, 2 * rounds // 3):
+                climbers.keep_better_half()
+        self._elite = climbers.points[:2]
+        self.effort += runs.effort
+
+
+class _Climbers:
+    """Runs that follow their gradients, in units of each factor's range.
+
+    Most take steps of one size in every factor, as Adam does, since the best run is usually in a
+    corner. The others take Polyak's step to where the misses would vanish, which finds small sets.
     """
 
-    def __init__(self, query: Query, deadline: Deadline | None = None) -> None:
-        self.query, self._deadline = query, deadline or Deadline()
-        self._source = hull(query.source)
-        steps = query.steps[: query.last + 1]
-        self._boxes = [self._source, *(hull(s.noise) for s in steps if s.noise is not None)]
-        self._lower = np.concatenate([box.lower for box in self._boxes])
-        self._upper = np.concatenate([box.upper for box in self._boxes])
-        self._random = default_rng(0)
-        self._elite = np.empty((0, self._lower.size))
+    def __init__(self, runs: Runs, points: Floats, random: np.random.Generator) -> None:
+        self._runs, self.points, count = runs, points, len(points)
+        self._rates = 10 ** random.uniform(-1.3, 0, (count, 1))
+        self._polyak = np.arange(count) % 4 == 1
+        self._mean, self._square = np.zeros((2, *points.shape))
+        self._order, self._rounds = np.arange(count), 0
+        # Left to choose, all would go for the target that is nearest at first.
+        query = runs.query
+        steps = np.array([t for t in runs.steps if query.targets[t]])
+        self._steps = np.where(np.arange(count) % 4 >= 2, random.choice(steps, count), -1)
+        self._steps[2:4] = steps[-1]
+        sizes = [max(1, len(query.targets[t])) for t in self._steps]
+        self._targets = random.permutation(count) % sizes
 
-    def spread(self, count: int) -> Floats:
-        """Return runs from the centre, from corners and from inside."""
-        count = max(1, min(count, MAX_NUMBERS // self._lower.size))
-        shares = self._random.random((count, self._lower.size))
-        shares[: count // 4] = shares[: count // 4].round()
-        shares[0] = 0.5
-        return self._inside(self._lower + shares * (self._upper - self._lower))
+    @np.errstate(all="ignore")
+    def step(self, progress: float, deadline: Deadline) -> Witness | None:
+        runs, points, span = self._runs, self.points, self._runs.upper - self._runs.lower
+        trial = runs.simulate(points, 0.0, deadline, taped=True)
+        witness, self._order = runs.witness(points, trial), _ranked(trial, runs.query)
+        pinned = self._steps >= 0
+        trial.steps[pinned], trial.targets[pinned] = self._steps[pinned], self._targets[pinned]
+        pull, misses = runs.gradients(points, trial)
+        pull *= span * np.where(pull > 0, points < runs.upper, points > runs.lower)
+        largest = np.abs(pull).max(axis=1, keepdims=True) + 1e-300
+        pull /= largest
+        self._rounds += 1
+        self._mean += 0.4 * (pull - self._mean)
+        self._square += max(0.1, 1 / self._rounds) * (pull * pull - self._square)
+        moves = self._rates * 0.003**progress * self._mean / (np.sqrt(self._square) + 1e-300)
+        direct = self._polyak & (misses > 0)
+        lengths = 1.3 * misses[:, None] / largest / (pull * pull).sum(axis=1, keepdims=True)
+        moves[direct] = (np.fmin(lengths, 0.5 * 0.1**progress) * pull)[direct]
+        self.points = runs.inside(points + moves * span)
+        return witness
 
-    def from_starts(self, starts: Floats) -> Floats:
-        """Return the runs from these starts with each noise at its centre."""
-        runs = np.tile(self._lower / 2 + self._upper / 2, (len(starts), 1))
-        runs[:, : starts.shape[1]] = starts
-        return self._inside(runs)
-
-    def test(self, runs: Floats, tolerance: float = 0.0) -> Witness | None:
-        """Return the best of the runs, if it meets a target. Remember the nearest misses."""
-        misses, steps = self._simulate(runs, tolerance)
-        best = misses.argmin()
-        if misses[best] <= tolerance:
-            return self._witness(runs[best], int(steps[best]))
-        self._elite = runs[
-            misses.argsort()[: min(ELITE, 1 + MAX_NUMBERS // (OFFSPRING * runs.shape[1]))]
-        ]
-        return None
-
-    def descend(self, runs: Floats, rounds: int) -> Witness | None:
-        """Improve on the best of these runs by random changes of every size."""
-        random, span = self._random, self._upper - self._lower
-        for _ in range(rounds):
-            if (witness := self.test(runs)) is not None or self._deadline.passed:
-                return witness
-            parents = self._elite.repeat(OFFSPRING, axis=0)
-            sizes = 10 ** random.uniform(-5, 0, (len(parents), 1))
-            changes = random.standard_normal(parents.shape) * (random.random(parents.shape) < 0.6)
-            # Half move along the line to another good run, which follows narrow valleys.
-            partners = self._elite[random.integers(len(self._elite), size=len(parents[::2]))]
-            children = parents + sizes * span * changes
-            children[::2] += (partners - parents[::2]) * random.uniform(-1, 1, (len(partners), 1))
-            runs = np.concatenate([self._elite, self._inside(children)])
-        return self.test(runs)
-
-    def _inside(self, runs: Floats) -> Floats:
-        inside: Floats = np.minimum(np.maximum(runs, self._lower), self._upper)
-        return inside
-
-    def _simulate(self, runs: Floats, tolerance: float) -> tuple[Floats, Ints]:
-        """Return by how much each run misses, and at which step. Stop once one does not."""
-        query, used = self.query, self._source.dim
-        state = runs[:, :used]
-        misses, steps = np.full(len(runs), np.inf), np.zeros(len(runs), np.intp)
-        # How far a run has been outside the sets that it must stay in, or −∞.
-        stray = np.full(len(runs), -np.inf)
-        if self._source.h.size:
-            stray = _outside(excess(self._source, state))
-        with np.errstate(all="ignore"):
-            for t in range(query.last + 1):
-                step = query.steps[t]
-                if step.noise is not None:
-                    box = hull(step.noise)
-                    noise, used = runs[:, used : used + box.dim], used + box.dim
-                    state = np.concatenate([state, noise], axis=1)
-                    if box.h.size:
-                        stray = np.maximum(stray, _outside(excess(box, noise)))
-                state = step.circuit(state)
-                if step.require is not None:
-                    stray = np.maximum(stray, _outside(excess(step.require, state)))
-                for target in query.targets[t]:
-                    miss = excess(hull(target.region), state)
-                    if target.strict:
-                        depth = ROUNDING * np.abs(state).max(axis=1)
-                        miss = np.where(miss < -depth, miss, miss + depth + 2 * tolerance + 1e-300)
-                    miss = np.maximum(miss, stray)
-                    closer = miss < misses
-                    misses[closer], steps[closer] = miss[closer], t
-                if (query.targets[t] and misses.min() <= 0) or self._deadline.passed:
-                    break
-        return misses, steps
-
-    def _witness(self, run: Floats, step: int) -> Witness:
-        start, *noises = np.split(run, np.cumsum([box.dim for box in self._boxes[:-1]], dtype=int))
-        each = iter(noises)
-        steps = self.query.steps[: step + 1]
-        return Witness(start, tuple(None if s.noise is None else next(each) for s in steps), step)
+    def keep_better_half(self) -> None:
+        kept = self._order[: max(4, len(self._order) // 2)]
+        for name in ("points", "_rates", "_polyak", "_mean", "_square", "_steps", "_targets"):
+            setattr(self, name, getattr(self, name)[kept])
 
 
-def _outside(distances: Floats) -> Floats:
-    return np.where(distances <= 0, -np.inf, distances)
+def _ranked(trial: Trial, query: Query) -> np.ndarray:
+    """Return the runs from the best to the worst."""
+    if query.gap is None:
+        return np.argsort(np.maximum(-trial.scores, trial.strays))
+    return np.lexsort((-trial.scores, trial.strays))
+
+
+def _most_runs(runs: Runs) -> int:
+    values = sum(step.circuit.size[0] for step in runs.query.steps[: runs.steps.stop])
+    return max(4, MAX_NUMBERS // (8 * runs.lower.size + values // 4 + 8 * runs.query.width))
+
+
+def _spread(runs: Runs, count: int, random: np.random.Generator) -> Floats:
+    """Return runs from the centre, from corners and from inside."""
+    count = max(4, min(count, MAX_NUMBERS // (8 * max(runs.lower.size, runs.query.width))))
+    shares = random.random((count, runs.lower.size))
+    shares[: count // 4] = shares[: count // 4].round()
+    shares[0] = 0.5
+    return runs.inside(runs.lower + shares * (runs.upper - runs.lower))

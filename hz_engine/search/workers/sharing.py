@@ -1,43 +1,64 @@
-"""Handing subtrees of a hunt to workers. A task that fails is taken back, so no cell is lost."""
+"""Handing subtrees to workers. A task that fails is taken back, so no node is lost."""
 
 import logging
 from concurrent.futures import FIRST_COMPLETED, Future, wait
+from contextlib import suppress
+from typing import NamedTuple
 
 from hz_engine.deadline import Deadline
-from hz_engine.search.branching.walk import BATCH, Frontier
-from hz_engine.search.hunt import Hunt, Report, explore
+from hz_engine.errors import TimeLimitError
+from hz_engine.search.branching.tree import Divisible, Parcel
+from hz_engine.search.incumbent import Incumbent
 from hz_engine.search.workers.pool import Workers
 
 logger = logging.getLogger(__name__)
 
 #: A task returns what is left after this long, so that work is spread evenly and can be stopped.
 TASK_SECONDS = 0.25
-#: Fewer vertices than this are not worth sending.
-SMALLEST_TASK = 1000
-#: After this many failed tasks the hunt goes on alone.
+#: After this many failed tasks the search goes on alone.
 MAX_FAILURES = 8
-#: With nothing else to do, the hunt redoes a task that has been silent for this long.
+#: With nothing else to do, the search redoes a task that has been silent for this long.
 PATIENCE_SECONDS = 10.0
 
 
-class Sharing:
-    """The tasks that are out, each with the cells that it was given."""
+class Report(NamedTuple):
+    """All that a worker knows."""
 
-    def __init__(self, hunt: Hunt, workers: Workers) -> None:
-        self._hunt, self._workers = hunt, workers
-        self._tasks: dict[Future[Report], Frontier] = {}
+    leftovers: Parcel
+    best: Incumbent
+    nodes: int
+    effort: float
+
+
+def explore(tree: Divisible, parcel: Parcel, seconds: float | None) -> Report:
+    """Work on these nodes for a while, and never for more than `seconds`. Workers get this task."""
+    pause, deadline = Deadline.after(TASK_SECONDS), Deadline.after(seconds)
+    tree.accept(parcel)
+    with suppress(TimeLimitError):
+        while tree.busy and not tree.best.settled:
+            tree.round(deadline)
+            if pause.passed:
+                break
+    return Report(tree.leftovers(), tree.best, tree.nodes, tree.effort)
+
+
+class Sharing:
+    """The tasks that are out, each with the nodes that it was given."""
+
+    def __init__(self, tree: Divisible, workers: Workers) -> None:
+        self._tree, self._workers = tree, workers
+        self._tasks: dict[Future[Report], Parcel] = {}
         self._ready = False
         self._failures = 0
 
     @property
     def waiting(self) -> bool:
-        """Whether any cells are out."""
+        """Whether any nodes are out."""
         return any(self._tasks.values())
 
     def exchange(self, deadline: Deadline) -> None:
         """Take in finished tasks and send out new ones. Block only when idle."""
-        walk = self._hunt.walk
-        if not walk.frontier and self.waiting:
+        if not self._tree.busy and self.waiting:
             patience = deadline.within(PATIENCE_SECONDS).remaining
             if not wait(self._tasks, patience, FIRST_COMPLETED).done:
                 self._failures += 1
@@ -47,47 +68,46 @@ class Sharing:
         if self._failures >= MAX_FAILURES:
             return
         if not self._ready:
-            # An empty task first: while the workers start up, they hold no cells.
+            # An empty task first: while the workers start up, they hold no nodes.
             for _ in range(self._workers.size - len(self._tasks)):
-                self._send({})
+                self._send([], deadline)
             return
         # Two for each worker, so that none waits for the next exchange.
         while len(self._tasks) < 2 * self._workers.size and self._failures < MAX_FAILURES:
-            share = min(BATCH, walk.vertices // (self._workers.size + 2))
-            if share < SMALLEST_TASK:
+            if not (parcel := self._tree.give(self._workers.size + 2)):
                 break
-            step = min(walk.frontier)
-            self._send({step: [walk.take(step, share)]})
+            self._send(parcel, deadline)
 
     def recall(self) -> None:
-        """Take back all cells that are out."""
-        for future, frontier in self._tasks.items():
+        """Take back all nodes that are out."""
+        for future, parcel in self._tasks.items():
             future.cancel()
-            self._hunt.merge(Report(frontier, 0, None, None))
+            self._tree.accept(parcel)
         self._tasks.clear()
 
-    def _send(self, frontier: Frontier) -> None:
+    def _send(self, parcel: Parcel, deadline: Deadline) -> None:
         try:
-            future = self._workers.executor.submit(
-                explore, self._hunt.query, frontier, TASK_SECONDS
-            )
+            task = self._tree.twin(), parcel, deadline.remaining
+            future = self._workers.executor.submit(explore, *task)
         except Exception as error:
             self._failures = MAX_FAILURES - 1
-            self._fail(frontier, error)
+            self._fail(parcel, error)
         else:
-            self._tasks[future] = frontier
+            self._tasks[future] = parcel
 
     def _collect(self, future: Future[Report]) -> None:
-        frontier = self._tasks.pop(future)
+        tree, parcel = self._tree, self._tasks.pop(future)
         try:
             report = future.result()
         except Exception as error:
-            self._fail(frontier, error)
+            self._fail(parcel, error)
         else:
             self._ready = True
-            self._hunt.merge(report)
+            tree.accept(report.leftovers)
+            tree.best.merge(report.best)
+            tree.nodes, tree.effort = tree.nodes + report.nodes, tree.effort + report.effort
 
-    def _fail(self, frontier: Frontier, error: Exception) -> None:
+    def _fail(self, parcel: Parcel, error: Exception) -> None:
         logger.warning("a worker failed, and its part is being done again: %r", error)
         self._failures += 1
-        self._hunt.merge(Report(frontier, 0, None, None))
+        self._tree.accept(parcel)

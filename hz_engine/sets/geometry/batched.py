@@ -15,7 +15,7 @@ from hz_engine.sets.geometry.batches.polytopes import Polytopes
 from hz_engine.sets.geometry.leaves import DEFAULT_LIMIT, Budget, Leaves
 from hz_engine.sets.geometry.piece import LeafPiece
 from hz_engine.sets.operations import identities
-from hz_engine.sets.queries import shortcuts
+from hz_engine.sets.queries import walking
 
 
 class Batched:
@@ -69,7 +69,7 @@ class Batched:
             patterns = list(leaves.patterns())
             clouds = [LeafPiece(form, leaves, each, budget).vertices for each in patterns]
             return Polytopes.of(clouds, node.dim, leaves.grain, budget.deadline)
-        for points in shortcuts.vertex_pieces(_described(node), budget.deadline):
+        for points in walking.vertex_pieces(_described(node), budget.deadline):
             ragged.admit(total := total + len(points))
             clouds.append(points)
         grain = hulls.rounding_grain(np.concatenate(clouds)) if clouds else 0.0
@@ -77,7 +77,7 @@ class Batched:
 
 
 def _walkable(node: d.Description) -> bool:
-    return shortcuts.walkable(_described(node))
+    return walking.walkable(_described(node))
 
 
 def _described(node: d.Description) -> Form:

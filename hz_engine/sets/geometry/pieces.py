@@ -21,7 +21,7 @@ from hz_engine.sets.geometry.batches.ragged import CrowdedError
 from hz_engine.sets.geometry.lazy_sequence import LazySequence
 from hz_engine.sets.geometry.leaves import DEFAULT_LIMIT, DEFAULT_MAX_DIMENSION, Budget, Leaves
 from hz_engine.sets.geometry.piece import SAME, SMALL_RANK, LeafPiece, Piece
-from hz_engine.sets.queries import shortcuts
+from hz_engine.sets.queries import programs, walking
 
 
 class Enumeration:
@@ -46,7 +46,7 @@ class Enumeration:
 
     def is_disjoint(self) -> bool:
         """Say whether the pieces are known to overlap only on their boundaries."""
-        return self.batch is None and self._walk and shortcuts.disjoint(self._form)
+        return self.batch is None and self._walk and walking.disjoint(self._form)
 
     def count_first(self) -> "Enumeration":
         """Refuse too many leaves before any geometry is done, for a caller that needs them all."""
@@ -67,7 +67,7 @@ class Enumeration:
 
     @cached_property
     def _programs(self) -> Sequence[Program]:
-        return shortcuts.plain_programs(self._form) or ()
+        return programs.plain_programs(self._form) or ()
 
     @cached_property
     def _leaves(self) -> Leaves:
@@ -93,7 +93,7 @@ class Enumeration:
             floor = min(1.0, max(_magnitude(each.lower, each.upper) for each in sources))
             if any(each.emit or each.output.stages for each in self._programs):
                 floor = min(floor, _magnitude(form.image.c, form.image.radius()))
-            for points in shortcuts.vertex_pieces(form, budget.deadline):
+            for points in walking.vertex_pieces(form, budget.deadline):
                 yield Piece(points, hulls.rounding_grain(points, floor), budget)
 
     def _highest_rank(self) -> int:

@@ -19,7 +19,7 @@ from hz_engine.sets.geometry.leaves import Budget
 from hz_engine.sets.geometry.piece import SAME, Piece
 from hz_engine.sets.geometry.pieces import Enumeration, all_pieces, as_batch
 from hz_engine.sets.operations import identities, unions
-from hz_engine.sets.queries import answers, shortcuts
+from hz_engine.sets.queries import answers, supports, walking
 from hz_engine.tolerances import FEASIBILITY, ROUNDING
 
 #: The solver's extreme points are checked against the pieces of a set that has no more than these.
@@ -80,7 +80,7 @@ def point_outside(Z: Form, W: Form, tolerance: float, budget: Budget) -> Floats 
 
 def sharpened(Z: Form, directions: Floats, points: Floats, budget: Budget) -> Floats:
     """Replace extreme points that a MILP found, which may be outside by the solver's tolerance."""
-    if not Z.n_constraints or shortcuts.walkable(Z):
+    if not Z.n_constraints or walking.walkable(Z):
         return points
     try:
         pieces = all_pieces(Z, replace(budget, limit=_FEW_PIECES))
@@ -95,7 +95,7 @@ def sharpened(Z: Form, directions: Floats, points: Floats, budget: Budget) -> Fl
 
 def _point_beyond(Z: Form, cover: Faces, budget: Budget) -> Floats | None:
     H, h = cover.H, cover.h + cover.slack
-    if (found := answers.extreme_points(Z, H, budget.backend, budget.deadline)) is None:
+    if (found := supports.extreme_points(Z, H, budget)) is None:
         return None
     excess = (H * found[1]).sum(axis=1) - h
     if not (beyond := excess > 0).any():

@@ -13,7 +13,7 @@ from hz_engine.sets.geometry.leaves import Budget
 from hz_engine.sets.geometry.piece import Piece
 from hz_engine.sets.geometry.pieces import all_pieces
 from hz_engine.sets.operations import differences, identities
-from hz_engine.sets.queries import answers
+from hz_engine.sets.queries import answers, supports
 
 
 def pontryagin_difference(Z: Form, W: Form, budget: Budget) -> Form:
@@ -31,7 +31,7 @@ def pontryagin_difference(Z: Form, W: Form, budget: Budget) -> Form:
     if len(faces) != 1:
         return _by_complement(Z, W, anchor, budget)
     H, h, slack = faces[0]
-    found = answers.extreme_points(W, H, budget.backend, budget.deadline)
+    found = supports.extreme_points(W, H, budget)
     assert found is not None  # W has a point.
     # The points, not the padded bounds: an exact fit must leave something.
     points = differences.sharpened(W, H, found[1], budget)

@@ -17,7 +17,7 @@ from hz_engine.sets.geometry.batches import covering
 from hz_engine.sets.geometry.batches.polytopes import Polytopes
 from hz_engine.sets.geometry.leaves import Budget
 from hz_engine.sets.geometry.pieces import Enumeration, as_batch
-from hz_engine.sets.queries import answers
+from hz_engine.sets.queries import answers, supports
 
 #: A zonotope's volume is a sum of determinants; past this many entries in all, it is not used.
 _MAX_DETERMINANT_ENTRIES = 1 << 23
@@ -66,7 +66,7 @@ def batch_volume(pieces: Polytopes, deadline: Deadline) -> float:
 def estimate_volume(
     Z: Form, samples: int, random: np.random.Generator, budget: Budget
 ) -> VolumeEstimate:
-    lower, upper = answers.bounding_box(Z, budget.backend, budget.deadline)
+    lower, upper = supports.bounding_box(Z, budget)
     if (lower >= upper).any():
         return VolumeEstimate(0.0, 0.0, samples)
     hits = int(_members(Z, random.uniform(lower, upper, (samples, Z.dim)), budget).sum())

@@ -51,7 +51,7 @@ class Regions:
                     cells.between(len(cells) // 2, len(cells)),
                 ]
             elif len(cells):
-                through, back = advance(cells, n, circuit)
+                through, back, *_ = advance(cells, n, circuit)
                 stack += [Cells.joined(back)] if back else []
                 if through is not None:
                     done.setdefault(through.facets.shape[1], []).append(through)

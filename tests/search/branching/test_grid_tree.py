@@ -1,12 +1,12 @@
-from itertools import islice
-
 import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
 from hz_engine import Polyhedron, Problem, simulate, verify
 from hz_engine.deadline import Deadline
-from hz_engine.search.branching.covering import coverings, gridded
+from hz_engine.search.branching.grid_tree import GridTree
+from hz_engine.search.branching.grids import Grid
+from hz_engine.search.incumbent import Incumbent
 from hz_engine.systems.question import Question
 from tests.loops import box, double_integrator, random_loop, randoms
 
@@ -15,21 +15,24 @@ NOISE = box([-0.05, -0.05], [0.05, 0.05])
 
 def proved(problem, batches):
     (query,) = Question.of(problem, None, Deadline()).queries
-    return max(islice(coverings(query), batches), default=0)
+    tree = GridTree(query, Incumbent.of(query))
+    for _ in range(batches):
+        tree.round(Deadline())
+    return tree.proved
 
 
 @given(randoms, st.integers(1, 4), st.integers(1, 9))
 def test_a_grid_holds_every_corner_of_every_box(random, dim, resolution):
     lower = random.integers(-3, 4, (5, dim)) / 10
     upper = lower + random.integers(0, 3, (5, dim)) / 10 * (random.random(dim) < 0.8)
-    low, high = gridded(lower, upper, resolution)
+    low, high = Grid.covering(lower, upper, resolution).boxes()
     for share in random.choice([0, 0.3, 1], (20, dim)):
         points = np.where(share == 1, upper, lower + share * (upper - lower))[:, None]
         assert ((low <= points) & (points <= high)).all(axis=2).any(axis=1).all()
 
 
 def test_a_grid_leaves_out_what_no_box_meets():
-    low, high = gridded(np.array([[0.0, 0], [3, 3]]), np.array([[1.0, 1], [4, 4]]), 4)
+    low, high = Grid.covering(np.array([[0.0, 0], [3, 3]]), np.array([[1.0, 1], [4, 4]]), 4).boxes()
     assert (low.tolist(), high.tolist()) == ([[0, 0], [3, 3]], [[1, 1], [4, 4]])
 
 
@@ -44,5 +47,5 @@ def test_a_state_that_is_reached_is_never_ruled_out(random):
 def test_a_long_noisy_horizon_is_proved():
     system = double_integrator(process_noise=NOISE, sensor_noise=NOISE)
     problem = Problem(system, 60, initial=box([-3, -1], [3, 1]), safe=box([-6, -4], [6, 4]))
-    assert proved(problem, 400) == 61
+    assert proved(problem, 2000) == 61
     assert verify(problem).verdict == "safe"

@@ -10,8 +10,8 @@ import pytest
 from hz_engine import ClosedLoop, InputError, Polyhedron, Problem, forward_sets, verify, verify_many
 from hz_engine.deadline import Deadline
 from hz_engine.search import branch_and_bound, proved_fraction
+from hz_engine.search.branching import cell_tree
 from hz_engine.search.branching.cells import Cells
-from hz_engine.search.workers import sharing
 from hz_engine.systems import batch
 from tests.loops import box, random_network
 
@@ -37,10 +37,12 @@ def problems():
 @pytest.fixture
 def eager(monkeypatch):
     """Share even small searches, and leave finding a witness to the walk."""
-    monkeypatch.setattr(branch_and_bound, "SHARED_VERTICES", 1)
-    monkeypatch.setattr(branch_and_bound, "FIRST_DESCENT", 10**9)
-    monkeypatch.setattr(branch_and_bound, "FIRST_RUNS", 1)
-    monkeypatch.setattr(sharing, "SMALLEST_TASK", 1)
+    never = (branch_and_bound.Allowance(0, 0, 0),) * 2
+    monkeypatch.setattr(branch_and_bound, "SHARED_EFFORT", 0)
+    monkeypatch.setattr(branch_and_bound, "BESIDE_CELLS", never)
+    monkeypatch.setattr(branch_and_bound, "BESIDE_RANGES", never)
+    monkeypatch.setattr(branch_and_bound, "glance", lambda *_: None)
+    monkeypatch.setattr(cell_tree, "SMALLEST_PARCEL", 1)
     monkeypatch.setattr(batch, "FIRST_TRY_SECONDS", 0)
 
 
@@ -77,10 +79,10 @@ def test_a_killed_process_loses_nothing(eager, problems, caplog):
         victim = pool.submit(os.getpid).result()
 
         class Killing(Counting):
-            def submit(self, task, query, frontier, seconds):
-                if not frontier:
-                    return super().submit(task, query, frontier, seconds)
-                future = pool.submit(task, query, frontier, seconds)
+            def submit(self, task, tree, parcel, seconds):
+                if not parcel:
+                    return super().submit(task, tree, parcel, seconds)
+                future = pool.submit(task, tree, parcel, seconds)
                 if not self.loaded:
                     os.kill(victim, 9)
                 self.loaded += 1

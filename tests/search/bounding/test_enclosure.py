@@ -69,11 +69,11 @@ def test_a_set_that_a_run_reaches_is_never_missed(random):
         Polyhedron.from_box(reached, reached),
         Polyhedron.from_halfspaces(H, H @ reached),
     ):
-        assert not Obstacle(polyhedron, 1.0).missed_by(enclosure)[0]
+        assert not Obstacle(polyhedron, 0.0, 1.0).missed_by(enclosure)[0]
 
 
 def test_an_oblique_plane_separates_what_boxes_cannot():
     diagonal = Enclosure.of_hulls(np.array([[[0.0, 0.0], [1.0, 1.0]]]), np.array([2]), 0)
-    corner = Obstacle(Polyhedron.from_box([0.6, 0], [1, 0.4]), 1.0)
+    corner = Obstacle(Polyhedron.from_box([0.6, 0], [1, 0.4]), 0.0, 1.0)
     assert not corner.missed_by(diagonal, oblique=False)[0]
     assert corner.missed_by(diagonal)[0]

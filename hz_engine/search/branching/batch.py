@@ -1,0 +1,197 @@
+"""The nodes of a range tree, and the work that is done on many of them at once."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hz_engine.arrays import Bools, Floats, Ints
+from hz_engine.deadline import Deadline
+from hz_engine.program.nodes.affine import Affine
+from hz_engine.program.steps import hull
+from hz_engine.search import effort
+from hz_engine.search.bounding.duality import RATE, Dual
+from hz_engine.search.bounding.enclosure import HalfSpaces
+from hz_engine.search.bounding.layers import Layer
+from hz_engine.search.bounding.objectives import LeastValue
+from hz_engine.search.bounding.relaxation import Relaxation
+from hz_engine.search.bounding.tightening import Pass, Ranges, narrow
+from hz_engine.search.query import Query, widened
+from hz_engine.tolerances import ROUNDING
+
+#: Gradient steps for a node's bound: from nothing, and from its parent's slopes.
+COLD_ROUNDS, WARM_ROUNDS = 30, 20
+#: What bisecting a coordinate is expected to save of the looseness that is due to it.
+BISECTION = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Node:
+    """The runs to one target of a step whose values are within these bounds; see `Ranges`."""
+
+    step: int
+    target: int
+    lower: Floats
+    upper: Floats
+    tied: Bools
+    bound: float
+    depth: int = 0
+    #: The best slopes and multipliers so far, for each value, and the best weights of the faces.
+    duals: tuple[NDArray[np.float32], Floats] | None = None
+    #: Of the last narrowing: whether it used duality, its effort, the gap to the level before it,
+    #: and the splits since.
+    thorough: bool = False
+    cost: float = 0.0
+    gap: float = math.inf
+    splits: int = 0
+    #: The share of the relaxation's looseness that is due to each coordinate of the source.
+    sway: Floats | None = None
+
+
+class Batch:
+    """Nodes with one target, bounded together. Methods take a node's number among them."""
+
+    def __init__(
+        self, query: Query, layers: Sequence[Layer], nodes: Sequence[Node], deadline: Deadline
+    ) -> None:
+        self._query, self._layers, self._nodes, self._deadline = query, layers, nodes, deadline
+        self.target = query.targets[nodes[0].step][nodes[0].target]
+        self._dim = hull(query.source).dim
+        self._ranges = ranges = _stacked(nodes)
+        relaxation = Relaxation(ranges.lower[:, : self._dim], ranges.upper[:, : self._dim])
+        self._starts = [self._dim]
+        for layer in layers:
+            span = slice(relaxation.size, relaxation.size + layer.width)
+            bounds = (
+                ranges.lower[:, span],
+                ranges.upper[:, span],
+                np.logical_or.reduce(ranges.tied[:, span]),
+            )
+            relaxation.append(layer, relaxation.map(layer.stage, layer), *bounds)
+            self._starts.append(relaxation.size)
+        objective = self._objective(relaxation)
+        self._dual = dual = Dual(relaxation, objective, np.arange(len(nodes)))
+        self._places = places = dual.places
+        if warm := [k for k, node in enumerate(nodes) if node.duals is not None]:
+            duals, weights = zip(*(nodes[k].duals or () for k in warm), strict=True)
+            slopes, multipliers = np.array(duals)[:, :, places].transpose(1, 2, 0)
+            dual.slopes[:, warm] = np.where(slopes >= 0, slopes, dual.slopes[:, warm])
+            dual.multipliers[:, warm] = multipliers[dual.tied]
+            objective.weights[:, warm] = np.transpose(weights)
+        dual.improve(WARM_ROUNDS if warm else COLD_ROUNDS, deadline, RATE / (2 if warm else 1))
+        self._certificate = dual.certify(explained=True)
+        self._weights = objective.weights
+        #: No run of a node has a greater score.
+        self.bounds: Floats = np.fmin(self._certificate.bounds, [node.bound for node in nodes])
+        #: For each node, the start and the noise that its bound suggests.
+        self.candidates = dual.factors().T
+        self._looseness = np.nan_to_num(dual.looseness().T)
+        self.effort = dual.effort + effort.of_arrays(70 * len(layers), 20 * ranges.lower.size)
+        self._effort_of_one = self.effort / len(nodes)
+
+    def node(self, k: int) -> Node:
+        """Return the node with its new bound."""
+        dual, node = self._dual, self._nodes[k]
+        duals = np.zeros((2, node.lower.size), np.float32)
+        duals[0] = -1.0
+        duals[0, self._places] = dual.slopes[:, k]
+        duals[1, self._places[dual.tied]] = dual.multipliers[:, k].clip(-1e30, 1e30)
+        weights = self._weights[:, k].copy()
+        sound = np.isfinite(duals).all() and np.isfinite(weights).all()
+        return replace(node, bound=float(self.bounds[k]), duals=(duals, weights) if sound else None)
+
+    def open_neurons(self, k: int) -> int:
+        return int(np.count_nonzero(self._dual.open_[:, k]))
+
+    def looseness(self, k: int) -> float:
+        """Estimate by how much the node's bound could fall if no neuron were relaxed."""
+        return float(self._looseness[k].sum())
+
+    def children(self, k: int, node: Node) -> tuple[list[Node], bool]:
+        """Split the loosest neuron, or bisect the source. Say whether they need narrowing."""
+        scores = np.where(self._dual.open_[:, k], self._looseness[k], -1.0)
+        place, tied = int(self._places[scores.argmax()]), node.tied
+        bisects = node.sway is not None and (
+            BISECTION * node.sway.max() * self.looseness(k) > scores.max()
+        )
+        if node.sway is not None and bisects:
+            place = int(node.sway.argmax())
+            cut = node.lower[place] / 2 + node.upper[place] / 2
+        else:
+            layer = int(np.searchsorted(self._starts, place, "right")) - 1
+            neuron, activation = place - self._starts[layer], self._layers[layer].stage.activation
+            (cut,) = activation.splits(np.array([neuron]), node.lower[place], node.upper[place])
+            tied = tied.copy()
+            tied[place] = True
+        lower, upper = node.lower.copy(), node.upper.copy()
+        lower[place] = upper[place] = cut
+        node = replace(node, tied=tied, depth=node.depth + 1, splits=node.splits + 1)
+        # Narrowing that costs 2ᵏ times a bound is done once in about k levels.
+        due = bisects or PATIENCE * 2**node.splits * self._effort_of_one >= node.cost
+        return [replace(node, lower=lower), replace(node, upper=upper)], due
+
+    def narrowed(self, nodes: Sequence[Node], parents: Ints, level: float) -> list[Node]:
+        """Narrow nodes by the cuts of these nodes of the batch, and leave out the empty ones."""
+        ranges, certificate, n = _stacked(nodes), self._certificate, self._dim
+        cuts, empty = None, np.zeros(len(nodes), np.bool_)
+        if level > -math.inf:
+            cuts = []
+            rungs = zip(certificate.normals[::-1], certificate.offsets[::-1], strict=True)
+            for k, (own, offsets) in enumerate(rungs):
+                normals = np.zeros((len(nodes), self._layers[k].width))
+                normals[:, self._dual.rungs[k].places - self._starts[k]] = own.T[parents]
+                cuts.append(HalfSpaces(normals, level - offsets[parents]))
+            box = ranges.lower[:, :n].copy(), ranges.upper[:, :n].copy()
+            normals, offsets = (each.T[parents] for each in certificate.source)
+            offsets = level - offsets - (normals * (box[0] / 2 + box[1] / 2)).sum(axis=1)
+            offsets -= ROUNDING * abs(level)
+            normals = (normals * (box[1] / 2 - box[0] / 2)).T
+            empty = narrow(ranges, box, np.arange(n), normals[..., None], offsets[:, None])
+        each = Pass(ranges, n, self._query.width, self._deadline)
+        thorough = any(node.thorough for node in nodes)
+        each.run(self._layers, cuts, 0 if thorough else len(self._layers))
+        self.effort += each.effort
+        looseness, sways = np.zeros(ranges.lower.shape), np.zeros((len(nodes), n))
+        looseness[:, self._places] = self._looseness[parents]
+        looseness /= looseness.sum(axis=1, keepdims=True)
+        for places, axes, shares in each.shares:
+            sways[:, axes] += np.einsum("ank,nk->na", np.nan_to_num(shares), looseness[:, places])
+        return [
+            replace(
+                nodes[k],
+                lower=ranges.lower[k].copy(),
+                upper=ranges.upper[k].copy(),
+                cost=each.effort / len(nodes),
+                gap=nodes[k].bound - level,
+                splits=0,
+                sway=sways[k].copy() if each.shares else None,
+            )
+            for k in np.flatnonzero(~(empty | each.empty)).tolist()
+        ]
+
+    def _objective(self, relaxation: Relaxation) -> LeastValue:
+        """Return the slacks of the target's faces, with all weight on the one that is least."""
+        normals, offsets = self.target.faces
+        offsets = widened(normals, offsets, self._query.slack, self._query.scale)
+        last = slice(self._starts[-2], None) if self._layers else slice(None)
+        lower, upper = self._ranges.lower[:, last], self._ranges.upper[:, last]
+        if self._layers:
+            lower, upper = map(self._layers[-1].stage.activation, (lower, upper))
+        ranges = np.abs(normals) @ (upper - lower).T
+        most = (offsets[:, None] - normals @ (lower / 2 + upper / 2).T) / (ranges + 1e-150)
+        weights = (most == most.min(axis=0)) + 1e-300
+        weights /= weights.sum(axis=0)
+        return LeastValue(relaxation.map(Affine(-normals, offsets)), weights, ranges)
+
+
+PATIENCE = 4
+
+
+def _stacked(nodes: Sequence[Node]) -> Ranges:
+    lower, upper = (
+        np.array([node.lower for node in nodes]),
+        np.array([node.upper for node in nodes]),
+    )
+    return Ranges(lower, upper, np.array([node.tied for node in nodes]))

@@ -1,0 +1,106 @@
+"""A set's programs, and the queries for the search that ask about them."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from hz_engine.polyhedron import Polyhedron
+from hz_engine.program import compiling
+from hz_engine.program.circuit import Circuit, Stage
+from hz_engine.program.steps import Lifted, Program, Step, hull
+from hz_engine.program.wires import Wires
+from hz_engine.search.bounding.enclosure import Enclosure
+from hz_engine.search.bounding.envelopes import GENERATORS
+from hz_engine.search.query import NO_TARGETS, Query, Target, Targets
+from hz_engine.sets.form import Form
+from hz_engine.tolerances import REPLAY, ROUNDING
+
+
+def plain_programs(form: Form) -> tuple[Program, ...] | None:
+    """Return the set's programs, unless some part of it is known only by its matrices."""
+    found = []
+    for program in compiling.programs(form.description):
+        regions = [program.source, *(step.noise for step in set(program.steps))]
+        if any(isinstance(region, Lifted) for region in regions):
+            return None
+        found.append(program)
+    return tuple(found)
+
+
+def survival(program: Program) -> Query:
+    """Ask whether any run gets through. The last requirement is the target."""
+    *steps, last = program.steps
+    if last.require is None:
+        target = Target.anywhere(_width(program.source, program.steps))
+    else:
+        target, last = Target(last.require), replace(last, require=None)
+    return _query(program, [*steps, last], target, None)
+
+
+def greatest(
+    program: Program, measure: Stage, target: Polyhedron, gap: float, then: Sequence[Stage] = ()
+) -> Query:
+    """Ask for the greatest score in the target of `then` of the affine `measure` of a point."""
+    head, tail = program.steps[: program.emit + 1], program.steps[program.emit + 1 :]
+    circuit, wires, count = Circuit((*program.output.stages, measure)), Wires(), measure.b.size
+    if not tail:
+        return _query(
+            program, [*head, Step(Circuit((*circuit.stages, *then)))], Target(target), gap
+        )
+    # The measure is carried in front of the state, through the steps that test the point.
+    n, width = _width(program.source, head), _width(program.source, program.steps)
+    both = Circuit((*wires.copying(n).stages, *wires.carried(circuit, 0, n).stages))
+    carried = {
+        step: Step(
+            wires.carried(step.circuit, count, 0),
+            step.noise,
+            step.require and wires.padded(step.require, count, 0),
+        )
+        for step in set(tail)
+    }
+    steps = [*head, Step(both), *(carried[step] for step in tail)]
+    if then:
+        steps.append(Step(Circuit((*wires.leading(count, count + width).stages, *then))))
+    return _query(program, steps, Target(target if then else wires.padded(target, 0, width)), gap)
+
+
+@np.errstate(all="ignore")
+def enclosure_of(program: Program) -> Enclosure:
+    """Enclose a program's points, whatever it requires of them."""
+    box = hull(program.source)
+    enclosure = Enclosure.of_boxes(box.lower[None], box.upper[None], GENERATORS)
+    for step in (*program.steps[: program.emit + 1], Step(program.output)):
+        enclosure.follow(step)
+    return enclosure
+
+
+@np.errstate(all="ignore")
+def enclosure(form: Form) -> Enclosure:
+    """Enclose any set, with no solver."""
+    found = [enclosure_of(program) for program in plain_programs(form) or ()]
+    if len(found) == 1:
+        return found[0]
+    if found:
+        boxes = np.array([each.box() for each in found])
+        lower, upper = boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0)
+    else:
+        centre, radius = form.image.c[None], form.image.radius()
+        radius = radius + ROUNDING * (radius + np.abs(centre))
+        lower, upper = centre - radius, centre + radius
+    return Enclosure.of_boxes(lower, upper, GENERATORS)
+
+
+def _query(program: Program, steps: list[Step], target: Target, gap: float | None) -> Query:
+    targets = (NO_TARGETS,) * (len(steps) - 1) + (Targets([target]),)
+    return Query(program.source, tuple(steps), targets, REPLAY, gap, (program.emit, program.output))
+
+
+def _width(source: Polyhedron | Lifted, steps: Sequence[Step]) -> int:
+    """Return the size of the state after these steps."""
+    appended = 0
+    for step in reversed(steps):
+        if step.circuit.stages:
+            return step.circuit.stages[-1].b.size + appended
+        appended += 0 if step.noise is None else hull(step.noise).dim
+    return hull(source).dim + appended

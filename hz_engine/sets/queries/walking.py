@@ -1,0 +1,69 @@
+"""The pieces of a set, by walking its programs."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from hz_engine.arrays import Floats
+from hz_engine.deadline import Deadline
+from hz_engine.program.steps import Program, hull
+from hz_engine.search.branching import enumeration, walk
+from hz_engine.sets.form import Form
+from hz_engine.sets.queries.programs import plain_programs, survival
+from hz_engine.tolerances import ROUNDING
+
+
+def walkable(form: Form) -> bool:
+    """Say whether the pieces can be found by the walk: few input dimensions, and no noise."""
+    return (programs := plain_programs(form)) is not None and all_walkable(programs)
+
+
+def all_walkable(programs: Sequence[Program]) -> bool:
+    return all(walk.walkable(survival(each)) for each in programs)
+
+
+def disjoint(form: Form) -> bool:
+    """Say whether the pieces of a walkable set are known to overlap only on their boundaries."""
+    if (programs := plain_programs(form)) is None or len(programs) > 1:
+        return False
+    for each in programs:
+        circuits = [*(step.circuit for step in each.steps[: each.emit + 1]), each.output]
+        stages = [stage for circuit in circuits for stage in circuit.stages]
+        if any(stage.bends for stage in stages) or form.dim < hull(each.source).dim:
+            return False
+    return True
+
+
+def vertex_pieces(form: Form, deadline: Deadline) -> Iterator[Floats]:
+    """Yield the vertices of each piece of a walkable set, degenerate ones included."""
+    for program in plain_programs(form) or ():
+        # Deep at once, so that the first pieces come before the whole tree has been walked.
+        for found, _ in enumeration.hits(survival(program), deadline, broad=walk.BATCH):
+            for hit in found:
+                yield from enumeration.point_arrays(hit.cells, hit.points)
+
+
+def vertices(
+    program: Program, effort: float, deadline: Deadline
+) -> Iterator[tuple[Floats, Floats] | None]:
+    """Yield the vertices of all pieces, with their errors. None says that the effort is spent."""
+    query = replace(survival(program), gap=0.0)
+    each = walk.Walk(query, outward=True, broad=walk.BATCH)
+    # Only the errors of the last state are followed.
+    at_end = program.emit == query.last
+    each.begin()
+    while each.busy and each.effort <= effort and each.overflow is None:
+        deadline.check()
+        for hit in each.round(deadline):
+            points = hit.cells.data[:, hit.points]
+            errors = np.broadcast_to(ROUNDING * np.abs(points).max(axis=0), points.shape)
+            if at_end:
+                drift = each.drift(hit.cells)[hit.cells.owners]
+                drift += ROUNDING * np.abs(hit.cells.data[:, hit.states])
+                for stage in program.output.stages:
+                    drift = stage.spread(drift) + ROUNDING * np.abs(stage.b)
+                errors = errors + drift
+            yield points, errors
+    if each.busy or each.overflow is not None:
+        yield None
