@@ -136,6 +136,12 @@ def queries(results: Results) -> str:
     return table("encoding|t|search, s|HiGHS, s|SCIP, s|CBC, s", rows)
 
 
+def budget(results: Results) -> str:
+    columns = ("budget", "binaries", "width", "relaxed_width", "build", "box")
+    rows = ([f[name] for name in columns] for f in results["test_budget"])
+    return table("budget|binaries|mean width|of `relaxed(keep)`|build, s|box, s", rows)
+
+
 def vnnlib(results: Results) -> str:
     groups = defaultdict(list)
     for facts in results["test_instance"]:
@@ -167,6 +173,7 @@ TABLES: list[Callable[[Results], str]] = [
     growth,
     slopes,
     queries,
+    budget,
     vnnlib,
 ]
 

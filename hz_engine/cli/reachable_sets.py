@@ -29,6 +29,7 @@ class Reach:
         deadline: Deadline,
         steps: int | None = None,
         encoding: str = "compact",
+        max_binaries: int | None = None,
     ) -> None:
         from hz_engine.systems.reach import backward_steps, forward_steps
 
@@ -39,13 +40,24 @@ class Reach:
         if kind == "forward":
             assert problem.initial is not None
             self._growing = forward_steps(
-                problem.system, problem.initial, self.steps, encoding, late
+                problem.system,
+                problem.initial,
+                self.steps,
+                encoding,
+                late,
+                max_binaries=max_binaries,
             )
         else:
             assert problem.unsafe is not None
             assert problem.domain is not None
             self._growing = backward_steps(
-                problem.system, problem.unsafe, problem.domain, self.steps, encoding, late
+                problem.system,
+                problem.unsafe,
+                problem.domain,
+                self.steps,
+                encoding,
+                late,
+                max_binaries=max_binaries,
             )
         #: Those that have been built so far.
         self.sets = next(self._growing)

@@ -1,4 +1,4 @@
-"""The graph of n scalar ReLUs over [−α, β] as a hybrid zonotope, in two encodings."""
+"""The graph of n scalar ReLUs over [−α, β] as a hybrid zonotope, in two encodings, and its hull."""
 
 import copy
 from dataclasses import dataclass
@@ -67,6 +67,17 @@ def compact(alpha: Floats, beta: Floats) -> Rectifiers:
         ),
         Image(_rows(4, {1: beta / 2}), Grid((n, n)), beta / 2, beta),
         _factors(Encoding.COMPACT, n),
+    )
+
+
+def triangles(alpha: Floats, beta: Floats) -> Rectifiers:
+    """The convex hull of each graph: as `compact`, with p + q ≤ 1 in place of the binary."""
+    n = alpha.size
+    none = Grid((n, 0))
+    return Rectifiers(
+        Image(_rows(3, {0: -alpha / 2, 1: beta / 2}), none, (beta - alpha) / 2, alpha + beta),
+        Image(_rows(3, {1: beta / 2}), none, beta / 2, beta),
+        Factors(blocks.Leaf(_repeated([[1, 1, 1]], n)), none, blocks.column(-np.ones(n))),
     )
 
 

@@ -9,7 +9,7 @@ import scipy
 from hz_engine import arrays, blocks
 from hz_engine.arrays import Bools, Floats
 from hz_engine.errors import InputError, LimitError, PrecisionWarning
-from hz_engine.networks import encodings
+from hz_engine.networks import budget, encodings
 from hz_engine.networks.encodings import Encoding
 from hz_engine.networks.lowering import circuit_of
 from hz_engine.networks.network import Network
@@ -31,14 +31,18 @@ class Options:
     encoding: Encoding
     alpha: float | None = None
     beta: float | None = None
+    max_binaries: int | None = None
 
     @classmethod
-    def checked(cls, encoding: str, alpha: float | None, beta: float | None) -> "Options":
-        given = [
+    def checked(
+        cls, encoding: str, alpha: float | None, beta: float | None, max_binaries: int | None = None
+    ) -> "Options":
+        alpha, beta = (
             None if value is None else float(arrays.vector(value, name, 1)[0])
             for name, value in (("alpha", alpha), ("beta", beta))
-        ]
-        return cls(arrays.choice(Encoding, encoding, "encoding"), *given)
+        )
+        most = None if max_binaries is None else arrays.whole(max_binaries, "max_binaries")
+        return cls(arrays.choice(Encoding, encoding, "encoding"), alpha, beta, most)
 
 
 def graph(
@@ -48,8 +52,9 @@ def graph(
     *,
     alpha: float | None = None,
     beta: float | None = None,
+    max_binaries: int | None = None,
 ) -> HybridZonotope:
-    """Return {(x, network(x)) : x ∈ domain}, exactly.
+    """Return {(x, network(x)) : x ∈ domain}, exactly unless `max_binaries` is too few for that.
 
     With N ReLUs, the `paper` encoding has 6N continuous generators, N binaries and 5N constraints
     more than the domain. `compact` has 4, 1 and 3 more for each ReLU whose sign is open.
@@ -57,8 +62,11 @@ def graph(
     Each ReLU gets its own sound bounds [−α, β]. A given `alpha` or `beta` is used for all of them
     instead, once it is proved large enough (a solver may run for that); else `InputError` is
     raised. `LimitError` is raised if bounds overflow, and `PrecisionWarning` issued before that.
+
+    With `max_binaries`, only so many ReLUs get a binary, beside the domain's own. The others, which
+    matter least to the output, become their convex hulls. A larger budget gives a subset.
     """
-    options = Options.checked(encoding, alpha, beta)
+    options = Options.checked(encoding, alpha, beta, max_binaries)
     arrays.check_type(network, Network, "network")
     arrays.check_type(domain, HybridZonotope, "domain")
     if domain.dim != network.n_inputs:
@@ -66,11 +74,19 @@ def graph(
             f"the domain has {domain.dim} dimensions; the network has {network.n_inputs} inputs"
         )
     X, circuit = unwrap(domain), circuit_of(network)
-    H = algorithm_1(circuit, X, programs.enclosure(X), options)
-    return wrap(Form(H.image, H.factors, Graph(X.description, circuit)))
+    enclosure = programs.enclosure(X)
+    relaxation = budget.within(options.max_binaries, circuit, enclosure)
+    H = algorithm_1(circuit, X, enclosure, options, relaxation)
+    return wrap(Form(H.image, H.factors, Graph(X.description, circuit)) if relaxation.exact else H)
 
 
-def algorithm_1(circuit: Circuit, X: Form, enclosure: Enclosure, options: Options) -> Form:
+def algorithm_1(
+    circuit: Circuit,
+    X: Form,
+    enclosure: Enclosure,
+    options: Options,
+    relaxation: budget.Relaxation = budget.NONE,
+) -> Form:
     """Return the circuit's graph over X. `enclosure` holds X, and afterwards the outputs."""
     values, factors = X.image, X.factors
     largest = 0.0
@@ -84,7 +100,8 @@ def algorithm_1(circuit: Circuit, X: Form, enclosure: Enclosure, options: Option
         if not largest < 1e300:
             raise LimitError(f"the bounds on layer {layer} grow past what float64 can hold")
         for sign, kink, bounds in stage.activation.rectifiers(lower, upper):
-            values, factors = _lemma_2(values, factors, sign, kink, bounds, options)
+            relaxed = relaxation.relaxed.get((layer, sign), np.False_)
+            values, factors = _lemma_2(values, factors, sign, kink, bounds, options, relaxed)
     if largest > PRECISE_BOUND:
         message = (
             f"the bounds on the neurons reach {largest:.1e}, so float64 has no digits left for"
@@ -95,36 +112,51 @@ def algorithm_1(circuit: Circuit, X: Form, enclosure: Enclosure, options: Option
 
 
 def _lemma_2(
-    values: Image, factors: Factors, sign: float, kink: Floats, bounds: Floats, options: Options
+    values: Image,
+    factors: Factors,
+    sign: float,
+    kink: Floats,
+    bounds: Floats,
+    options: Options,
+    relaxed: Bools | np.bool_,
 ) -> tuple[Image, Factors]:
     """Replace each z with a finite kink by kink + sign · ReLU(sign · (z − kink)).
 
-    The two rows of `bounds` enclose the arguments of those ReLUs.
+    The two rows of `bounds` enclose the arguments of those ReLUs. The `relaxed` become hulls.
     """
     lower, upper = bounds
-    encoded = np.isfinite(kink)
-    carried = ~encoded
-    if options.encoding is Encoding.COMPACT:
-        carried |= lower >= 0
-        encoded &= (lower < 0) & (upper > 0)
+    finite = np.isfinite(kink)
+    dispensable = relaxed | (options.encoding is Encoding.COMPACT)
+    carried = ~finite | (dispensable & (lower >= 0))
+    encoded = finite & (~dispensable | ((lower < 0) & (upper > 0)))
     offset = np.where(carried, 0.0, kink)
     if carried.any():
         kept = values.mapped(_diagonal(carried), offset)
     else:
         Gc, Gb = (blocks.Grid(G.shape) for G in (values.Gc, values.Gb))
         kept = Image(Gc, Gb, offset, np.abs(offset))
-    if not encoded.any():
-        return kept, factors
 
-    plain = sign > 0 and encoded.all() and not kink.any()
-    chosen = None if plain else _selection(encoded, sign)
-    arguments = values.mapped(chosen, -sign * kink[encoded])
-    alpha = _bound(options.alpha, -lower[encoded], "alpha", -1.0, Form.bare(arguments, factors))
-    beta = _bound(options.beta, upper[encoded], "beta", 1.0, Form.bare(arguments, factors))
-    encode = encodings.paper if options.encoding is Encoding.PAPER else encodings.compact
-    relus = encode(alpha, beta)
-    outputs = relus.outputs if chosen is None else relus.outputs.mapped(chosen.T.tocsr())
-    return Image.total([kept, outputs]), factors.tied(arguments, relus.factors, relus.inputs)
+    parts = [kept]
+    for group, hulls in ((encoded & ~relaxed, False), (encoded & relaxed, True)):
+        if not group.any():
+            continue
+        plain = sign > 0 and group.all() and not kink.any()
+        chosen = None if plain else _selection(group, sign)
+        arguments = values.mapped(chosen, -sign * kink[group])
+        if len(parts) > 1:
+            arguments = arguments.widened(factors)
+        if hulls:
+            relus = encodings.triangles(-lower[group], upper[group])
+        else:
+            Z = Form.bare(arguments, factors)
+            encode = encodings.paper if options.encoding is Encoding.PAPER else encodings.compact
+            relus = encode(
+                _bound(options.alpha, -lower[group], "alpha", -1.0, Z),
+                _bound(options.beta, upper[group], "beta", 1.0, Z),
+            )
+        parts.append(relus.outputs if chosen is None else relus.outputs.mapped(chosen.T.tocsr()))
+        factors = factors.tied(arguments, relus.factors, relus.inputs)
+    return Image.total(parts) if len(parts) > 1 else kept, factors
 
 
 def _bound(given: float | None, computed: Floats, name: str, side: float, Z: Form) -> Floats:

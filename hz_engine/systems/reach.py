@@ -1,4 +1,4 @@
-"""Exact backward and forward reachable sets: Theorem 2 and its recursion."""
+"""Backward and forward reachable sets: Theorem 2 and its recursion."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -11,6 +11,7 @@ from hz_engine import arrays, polyhedron
 from hz_engine.deadline import Deadline
 from hz_engine.errors import LimitError
 from hz_engine.milp import BackendLike
+from hz_engine.networks import budget
 from hz_engine.networks.graph import Options, algorithm_1
 from hz_engine.polyhedron import Polyhedron
 from hz_engine.program.description import Description, Preimage, Successors
@@ -41,6 +42,8 @@ class ReachableSets(Sequence[HybridZonotope]):
     _sets: list[HybridZonotope]
     _count: int
     _shortcut: Callable[[int], outlines.Shortcut | None]
+    #: False if some of the sets are outer ones.
+    exact: bool = True
 
     @overload
     def __getitem__(self, index: int) -> HybridZonotope: ...
@@ -67,10 +70,9 @@ class ReachableSets(Sequence[HybridZonotope]):
 
         Raises `LimitError` at a step with more than `limit` pieces, and `TimeLimitError`.
         """
-        budget = Budget.checked(backend, time_limit, limit)
-        return outlines.outlines(
-            [unwrap(Z) for Z in self[1:]], self._shortcut(len(self) - 1), budget
-        )
+        allowed = Budget.checked(backend, time_limit, limit)
+        shortcut = self._shortcut(len(self) - 1) if self.exact else None
+        return outlines.outlines([unwrap(Z) for Z in self[1:]], shortcut, allowed)
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +82,8 @@ class Transition:
     states: Image
     successors: Image
     factors: Factors
+    #: False if it has other pairs too.
+    exact: bool = True
 
     @classmethod
     def over(cls, wiring: Wiring, X: Form, enclosure: Enclosure, options: Options) -> "Transition":
@@ -89,8 +93,11 @@ class Transition:
             noise = hull(wiring.step.noise)
             enclosure.append_box(noise.lower, noise.upper)
             X = identities.cartesian_product(X, unwrap(wiring.noise))
-        H = algorithm_1(wiring.policy, X, enclosure, options)
-        return cls(H.image.mapped(np.eye(n, H.dim)), H.image.mapped(wiring.D, wiring.c), H.factors)
+        weights = wiring.D[:, X.dim :]
+        relaxation = budget.within(options.max_binaries, wiring.policy, enclosure, weights)
+        H = algorithm_1(wiring.policy, X, enclosure, options, relaxation)
+        states, successors = H.image.mapped(np.eye(n, H.dim)), H.image.mapped(wiring.D, wiring.c)
+        return cls(states, successors, H.factors, relaxation.exact)
 
     def theorem_2(self, target: Form, known: Description | None) -> Form:
         """Return the states whose successor is in the target."""
@@ -108,21 +115,32 @@ def backward_sets(
     *,
     alpha: float | None = None,
     beta: float | None = None,
+    max_binaries: int | None = None,
 ) -> ReachableSets:
     """Return P₀ = target and Pₜ = {x ∈ domain : x⁺ ∈ Pₜ₋₁ for some noise}, up to t = `steps`.
 
     Of an unbounded target, P₀ is the part in a box that holds the domain and its successors.
-    `encoding`, `alpha` and `beta` are those of `graph`.
+    `encoding`, `alpha`, `beta` and `max_binaries`, which is for each step, are those of `graph`.
     """
-    *_, sets = backward_steps(system, target, domain, steps, encoding, alpha=alpha, beta=beta)
+    *_, sets = backward_steps(
+        system, target, domain, steps, encoding, alpha=alpha, beta=beta, max_binaries=max_binaries
+    )
     return sets
 
 
 def forward_sets(
-    system: ClosedLoop, initial: SetLike, steps: int, encoding: str = "compact"
+    system: ClosedLoop,
+    initial: SetLike,
+    steps: int,
+    encoding: str = "compact",
+    *,
+    max_binaries: int | None = None,
 ) -> ReachableSets:
-    """Return R₀ = initial and Rₜ = {x⁺ : x ∈ Rₜ₋₁, any noise}, up to t = `steps`."""
-    *_, sets = forward_steps(system, initial, steps, encoding)
+    """Return R₀ = initial and Rₜ = {x⁺ : x ∈ Rₜ₋₁, any noise}, up to t = `steps`.
+
+    `encoding` and `max_binaries`, which is for each step, are those of `graph`.
+    """
+    *_, sets = forward_steps(system, initial, steps, encoding, max_binaries=max_binaries)
     return sets
 
 
@@ -136,10 +154,14 @@ def backward_steps(
     *,
     alpha: float | None = None,
     beta: float | None = None,
+    max_binaries: int | None = None,
 ) -> Iterator[ReachableSets]:
     """Yield the `backward_sets` up to step 0, 1, …. Past step 0 the deadline may raise."""
     arrays.check_type(system, ClosedLoop, "system")
-    steps, options = step_count(steps, "steps"), Options.checked(encoding, alpha, beta)
+    steps, options = (
+        step_count(steps, "steps"),
+        Options.checked(encoding, alpha, beta, max_binaries),
+    )
     X, wiring = unwrap(bounded(domain, "domain", system.dim)), Wiring.of(system)
     step, noise, enclosure = wiring.step, _noise(wiring), programs.enclosure(X)
     transition = Transition.over(wiring, X, enclosure, options)
@@ -152,9 +174,10 @@ def backward_steps(
     yield ReachableSets(sets, 1, shortcut)
     for _ in range(steps):
         deadline.check()
-        P = transition.theorem_2(P, Preimage(X.description, step.circuit, noise, P.description))
+        known = Preimage(X.description, step.circuit, noise, P.description)
+        P = transition.theorem_2(P, known if transition.exact else None)
         sets.append(wrap(P))
-        yield ReachableSets(sets, len(sets), shortcut)
+        yield ReachableSets(sets, len(sets), shortcut, transition.exact)
 
 
 def forward_steps(
@@ -163,22 +186,27 @@ def forward_steps(
     steps: int,
     encoding: str = "compact",
     deadline: Deadline = _NEVER,
+    *,
+    max_binaries: int | None = None,
 ) -> Iterator[ReachableSets]:
     """Yield the `forward_sets` up to step 0, 1, …. Past step 0 the deadline may raise."""
     arrays.check_type(system, ClosedLoop, "system")
-    steps, options = step_count(steps, "steps"), Options.checked(encoding, None, None)
+    steps, options = step_count(steps, "steps"), Options.checked(encoding, None, None, max_binaries)
     R, wiring = unwrap(bounded(initial, "initial", system.dim)), Wiring.of(system)
     step, noise = wiring.step, _noise(wiring)
     sets, shortcut = [wrap(R)], partial(outlines.forward, R, step)
     yield ReachableSets(sets, 1, shortcut)
     (lower,), (upper,) = programs.enclosure(R).box()
-    chain = (Step(), *[step] * steps)[:steps]
+    chain, exact = (Step(), *[step] * steps)[:steps], True
     for enclosure in envelopes(Query(polyhedron.box(lower, upper), chain, (), 0.0), deadline):
         transition = Transition.over(wiring, R, enclosure, options)
+        # The encodings hold only for the true states, so after an outer set all are bare.
+        exact &= transition.exact
+        matrices = transition.successors, transition.factors
         known = Successors(R.description, step.circuit, noise)
-        R = Form(transition.successors, transition.factors, known)
+        R = Form(*matrices, known) if exact else Form.bare(*matrices)
         sets.append(wrap(R))
-        yield ReachableSets(sets, len(sets), shortcut)
+        yield ReachableSets(sets, len(sets), shortcut, exact)
 
 
 def _noise(wiring: Wiring) -> Description | None:

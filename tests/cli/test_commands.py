@@ -77,6 +77,12 @@ def test_backward_sets_have_the_papers_sizes_and_the_right_area(hz):
     assert (first["pieces"], second["pieces"], second["volume"]) == (2, 0, 0)
 
 
+def test_reach_says_when_a_budget_makes_its_sets_outer_ones(hz):
+    few, enough = (hz("reach", "unsafe.toml", "--max-binaries", n, "--json").json for n in (0, 2))
+    assert (few["exact"], few["steps"][-1]["binary"], enough["exact"]) == (False, 0, True)
+    assert hz("reach", "unsafe.toml", "--forward", "--max-binaries", 0).out.startswith("Outer")
+
+
 def test_reach_saves_and_draws(hz):
     result = hz("reach", "unsafe.toml", "--forward", "--save", "a/b", "--plot", "r.png")
     assert result.status == 0

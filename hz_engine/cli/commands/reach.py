@@ -27,6 +27,12 @@ if TYPE_CHECKING:
     default="compact",
     help="How a ReLU is written (default compact); the sets are the same.",
 )
+@click.option(
+    "--max-binaries",
+    type=click.IntRange(0),
+    metavar="N",
+    help="Outer sets, with binaries for at most N ReLUs in each step.",
+)
 @click.option("--pieces", is_flag=True, help="Count each set's convex pieces; give its volume.")
 @click.option(
     "--max-pieces", type=click.IntRange(1), metavar="N", help="Raise the limit on a step's pieces."
@@ -42,6 +48,7 @@ def reach(
     forward: bool,
     steps: int | None,
     encoding: str,
+    max_binaries: int | None,
     pieces: bool,
     max_pieces: int | None,
     as_json: bool,
@@ -51,7 +58,7 @@ def reach(
     backend: str | None,
     time_limit: float | None,
 ) -> Exit:
-    """Compute exact backward or forward reachable sets.
+    """Compute backward or forward reachable sets.
 
     The backward set of step t holds the states of `domain` that are in `unsafe` t steps later,
     and in `domain` until then. At a limit, the steps that were finished are still reported.
@@ -74,7 +81,7 @@ def reach(
     outlines: list[list[Floats]] = []
     measured: list[dict[str, Any]] = []
     with progress_bar(f"{kind} sets") as listener:
-        found = Reach(problem, kind, deadline, steps, encoding)
+        found = Reach(problem, kind, deadline, steps, encoding, max_binaries)
 
         def note(outline: "Outline") -> None:
             measured.append({"pieces": outline.count, "volume": outline.volume} if pieces else {})
@@ -98,17 +105,18 @@ def reach(
     if as_json:
         reason = None if failure is None else str(failure)
         result = {"kind": kind, "encoding": encoding, "seconds": seconds, "reason": reason}
-        console.say_json({**result, "steps": rows})
+        console.say_json({**result, "exact": sets.exact, "steps": rows})
     else:
         header = ["step", "continuous", "binary", "constraints", *["pieces", "volume"] * pieces]
-        console.say(f"Exact {kind} sets, {encoding} encoding, {seconds:.3f} s.\n")
+        quality = "Exact" if sets.exact else "Outer"
+        console.say(f"{quality} {kind} sets, {encoding} encoding, {seconds:.3f} s.\n")
         console.say(console.table(header, [[row.get(k, "-") for k in header] for row in rows]))
     if save is not None:
         file = files.make_folder(save) / f"{kind}.npz"
         hz_engine.save_sets(file, {f"{'R' if forward else 'P'}{t}": Z for t, Z in enumerate(sets)})
         console.tell("wrote", file)
     if plot is not None:
-        title = f"{Path(path).stem}: {kind} reachable sets"
+        title = f"{Path(path).stem}: {'' if sets.exact else 'outer '}{kind} reachable sets"
         pictures.draw_sets(
             plot, shown, problem, kind, finished, title, failure, Deadline.after(time_limit)
         )
