@@ -22,6 +22,12 @@ WEIGHTS: Final = 100_000_000
 #: Nodes of a model's graph, with its functions and loops written out.
 NODES: Final = 200_000
 
+#: Distinct operations and numbers in the expressions of one plant, set or observation.
+OPERATIONS: Final = 100_000
+
+#: Size of a constant exponent in an expression.
+EXPONENT: Final = 1_000
+
 #: Steps of a horizon.
 HORIZON: Final = 100_000
 
