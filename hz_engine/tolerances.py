@@ -24,6 +24,10 @@ LP_BOUND: Final = 1e-6
 #: Bounds are padded by this share of the magnitudes that were summed to get them.
 ROUNDING: Final = 1e-13
 
+#: A value of tanh, sin or another such function is trusted to this share of itself: 32 to 64 units
+#: in the last place, where numpy's own tests allow 4.
+ELEMENTARY: Final = 2.0**-47
+
 #: An entry of a set's matrices is trusted to this share of the terms that were summed to get it.
 FORMED: Final = 2.0**-49
 

@@ -39,7 +39,7 @@ def within(
     costs: dict[Layer, Floats] = {}
     layers = zip(circuit.folded, bounds, _influences(circuit, bounds, weights), strict=True)
     for number, (stage, (least, most), influence) in enumerate(layers, 1):
-        for sign, kink, (lower, upper) in stage.activation.rectifiers(least, most):
+        for sign, kink, (lower, upper) in stage.clip.rectifiers(least, most):
             height = -lower * (upper / (upper - lower))
             # Those of a fixed sign come after all open ones, and carried values come last.
             fixed = np.where(np.isfinite(kink), -1.0, -2.0)

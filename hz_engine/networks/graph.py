@@ -99,7 +99,7 @@ def algorithm_1(
         largest = np.maximum(largest, np.maximum(-lower, upper).max())
         if not largest < 1e300:
             raise LimitError(f"the bounds on layer {layer} grow past what float64 can hold")
-        for sign, kink, bounds in stage.activation.rectifiers(lower, upper):
+        for sign, kink, bounds in stage.clip.rectifiers(lower, upper):
             relaxed = relaxation.relaxed.get((layer, sign), np.False_)
             values, factors = _lemma_2(values, factors, sign, kink, bounds, options, relaxed)
     if largest > PRECISE_BOUND:

@@ -8,16 +8,18 @@ import numpy as np
 
 from hz_engine.arrays import Floats
 from hz_engine.blocks import Matrix
+from hz_engine.errors import InputError
 from hz_engine.program.nodes import affine
 from hz_engine.program.nodes.affine import Affine
 from hz_engine.program.nodes.clip import Clip
+from hz_engine.program.nodes.elementwise import Elementwise
 
 
 @dataclass(frozen=True, eq=False)
 class Stage(Affine):
     """The map x ↦ activation(W x + b)."""
 
-    activation: Clip
+    activation: Elementwise
 
     @classmethod
     def affine(cls, W: Matrix, b: Floats) -> "Stage":
@@ -26,6 +28,20 @@ class Stage(Affine):
     @property
     def bends(self) -> bool:
         return self.activation.bends
+
+    @property
+    def smooth(self) -> bool:
+        return not isinstance(self.activation, Clip)
+
+    @property
+    def clip(self) -> Clip:
+        """The activation, for work that only a piecewise-linear one allows."""
+        if self.smooth:
+            raise InputError(
+                "a smooth function such as tanh has no exact form as a mixed-integer program;"
+                " expected only piecewise-linear ones, such as ReLU"
+            )
+        return self.activation.kinks
 
     def __call__(self, points: Floats) -> Floats:
         return self.activation(self.before(points))
@@ -69,6 +85,11 @@ class Circuit:
         return points
 
     @cached_property
+    def smooth(self) -> bool:
+        """Whether it has a curve, and so is not piecewise linear."""
+        return any(stage.smooth for stage in self.stages)
+
+    @cached_property
     def influences(self) -> list[Floats]:
         """For each folded stage, a positive guess at how much each of its values moves the next."""
         weights = [abs(stage.W).sum(axis=0) + 1e-100 for stage in self.folded[1:]]
@@ -93,7 +114,7 @@ class Circuit:
             squares = (W * W) @ (np.full(stage.inputs, inputs) ** 2 if squares is None else squares)
             squares += b * b
             if stage is not self.folded[-1]:
-                squares *= np.where(stage.activation.lower > -np.inf, 0.5, 1.0)
+                squares *= np.where(stage.activation.kinks.lower > -np.inf, 0.5, 1.0)
         return inputs if squares is None else float(np.fmin(np.sqrt(squares.max()), 1e300))
 
     def behind(self, count: int) -> "Circuit":

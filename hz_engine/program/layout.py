@@ -261,7 +261,5 @@ def _copied(stage: Stage) -> Ints:
     copied = np.full(stage.b.size, -1)
     copied[rows] = columns
     plain = (np.bincount(rows, minlength=copied.size) == 1) & (stage.W.sum(axis=1) == 1)
-    plain &= (
-        (stage.b == 0) & (stage.activation.lower == -np.inf) & (stage.activation.upper == np.inf)
-    )
+    plain &= (stage.b == 0) & stage.activation.carried
     return np.where(plain, copied, -1)

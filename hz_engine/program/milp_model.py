@@ -8,9 +8,10 @@ import scipy
 from hz_engine import outward
 from hz_engine.arrays import Bools, Floats, Ints, Sparse
 from hz_engine.blocks import Matrix
+from hz_engine.errors import UndecidedError
 from hz_engine.milp import MILPProblem
 from hz_engine.polyhedron import Polyhedron
-from hz_engine.program.nodes.clip import Clip
+from hz_engine.program.nodes.elementwise import Elementwise
 from hz_engine.program.steps import Region
 from hz_engine.tolerances import ROUNDING
 
@@ -101,14 +102,19 @@ class Model:
     def activated(
         self,
         values: Expression,
-        activation: Clip,
+        activation: Elementwise,
         lower: Floats,
         upper: Floats,
         *,
         imposed: bool = False,
     ) -> Expression:
-        """Apply the node to values within these bounds. Unless `imposed`, they follow from it."""
-        for sign, kink, (least, most) in activation.rectifiers(lower, upper):
+        """Apply the node to values within these bounds. Unless `imposed`, they follow from it.
+
+        A curve is relaxed to its band, so the model then holds more than the runs.
+        """
+        if activation.curved.any():
+            values = self._banded(values, activation, lower, upper, imposed=imposed)
+        for sign, kink, (least, most) in activation.kinks.rectifiers(lower, upper):
             carried = least >= 0
             open_, bent = ~carried & (most > 0), np.isfinite(kink)
             if imposed:
@@ -168,6 +174,22 @@ class Model:
             None if maximize is None else 1.0 * (np.arange(self.lower.size) == maximize),
             maximize=maximize is not None,
         )
+
+    def _banded(
+        self, values: Expression, node: Elementwise, lower: Floats, upper: Floats, *, imposed: bool
+    ) -> Expression:
+        curved = node.curved
+        lower, upper = lower[curved], upper[curved]
+        slope, offset, gap = node.select(np.flatnonzero(curved)).band(lower, upper)
+        if not (gap < LARGEST).all():
+            raise UndecidedError("a function may be outside its domain, or too large for a solver")
+        if imposed:
+            self.confine(values.rows(curved), lower, upper)
+        gap = gap + ROUNDING * (np.abs(offset) + np.abs(slope) * np.maximum(upper, -lower))
+        scales, shifts = np.ones(curved.size), np.zeros(curved.size)
+        scales[curved], shifts[curved] = slope, offset
+        errors = self.add_columns(-gap, gap)
+        return values.mapped(np.diag(scales), shifts).plus(np.eye(curved.size)[:, curved], errors)
 
     def _add_rows(self, matrix: Sparse, columns: Ints, lower: Floats, upper: Floats) -> None:
         entries = scipy.sparse.coo_array(matrix)

@@ -137,7 +137,7 @@ def _record(item: Any) -> _Record:
             return _Record(
                 Kind.CLIPPED,
                 (item.W,),
-                floats=[item.activation.lower, item.activation.upper, item.b],
+                floats=[item.clip.lower, item.clip.upper, item.b],
             )
         case Circuit():
             return _Record(Kind.FUNCTION, item.stages)

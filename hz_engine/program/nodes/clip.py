@@ -1,8 +1,6 @@
 """The node z ↦ clip(z, lower, upper), for each value by itself.
 
 Limits (0, ∞) make a ReLU, finite ones a saturation, and (−∞, ∞) carry a value past a layer.
-Methods that take `least` and `most` speak of z in that interval; they may hold a row for each of
-several sets.
 """
 
 from collections.abc import Iterator
@@ -13,23 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hz_engine.arrays import Bools, Floats, Ints
-
-
-class Band(NamedTuple):
-    """The function is within `gap` of `slope` · z + `offset`."""
-
-    slope: Floats
-    offset: Floats
-    gap: Floats
-
-
-class Pencil(NamedTuple):
-    """The lines through (`z`, `y`) with a slope from `flattest` to `steepest`."""
-
-    z: Floats
-    y: Floats
-    flattest: Floats
-    steepest: Floats
+from hz_engine.program.nodes.elementwise import Band, Elementwise, Pencil
 
 
 class Rectifier(NamedTuple):
@@ -44,7 +26,7 @@ class Rectifier(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Clip:
+class Clip(Elementwise):
     lower: Floats
     upper: Floats
 
@@ -64,6 +46,18 @@ class Clip:
     def bends(self) -> bool:
         return self.floored or self.capped
 
+    @property
+    def carried(self) -> Bools:
+        return np.isneginf(self.lower) & np.isposinf(self.upper)
+
+    @property
+    def curved(self) -> Bools:
+        return np.zeros(self.lower.shape, np.bool_)
+
+    @property
+    def kinks(self) -> "Clip":
+        return self
+
     def __call__(self, z: Floats) -> Floats:
         if self.floored:
             z = np.maximum(z, self.lower)
@@ -77,10 +71,12 @@ class Clip:
         return Clip(self.lower[chosen], self.upper[chosen])
 
     def between(self, before: int, after: int) -> "Clip":
-        """Return the same map with values on either side of it that are only carried."""
         first, last = np.full(before, np.inf), np.full(after, np.inf)
         lower = np.concatenate([-first, self.lower, -last])
         return Clip(lower, np.concatenate([first, self.upper, last]))
+
+    def range(self, least: Floats, most: Floats) -> tuple[Floats, Floats]:
+        return self(least), self(most)
 
     def depths(self, least: Floats, most: Floats) -> Floats:
         """Return how far the interval reaches past a kink on its shorter side; positive if open."""

@@ -58,7 +58,7 @@ class Dual:
         lower, upper = (each[:, self._owners] for each in source)
         self._centre, self._radius = lower / 2 + upper / 2, upper / 2 - lower / 2
         self._sizes = np.maximum(upper, -lower)
-        parts = [np.empty((10, 0, source[0].shape[1])), *(rung.lines for rung in rungs)]
+        parts = [np.empty((11, 0, source[0].shape[1])), *(rung.lines for rung in rungs)]
         lines = np.concatenate(parts, axis=1).take(self._owners, axis=2)
         self._above, self._below = lines[:4], lines[4:8]
         self._spans: list[tuple[slice, slice]] = []
@@ -73,7 +73,7 @@ class Dual:
         ]
         #: Which of the open neurons are tied.
         self.tied: Ints = np.concatenate([np.empty(0, np.intp), *starts])
-        self._least, self._most = lines[8:, self.tied]
+        self._least, self._most = lines[8:10, self.tied]
         self._ranges = lines[9] - lines[8]
         rise = self._above[1] - self._below[1]
         chords = rise / np.maximum(self._ranges, 1e-300)
@@ -81,6 +81,12 @@ class Dual:
         self.gaps: Floats = (1 - chords) * rise
         #: Whether each neuron is open in the objective's own node.
         self.open_ = (self._above[2] < self._above[3]) | (self._below[2] < self._below[3])
+        #: Which neurons are curves. Their pencils say nothing of the three above.
+        self.curved = lines[10] >= 0
+        if self.curved.any():
+            chords = np.where(self.curved, self._above[3], chords)
+            self.gaps = np.where(self.curved, lines[10], self.gaps)
+            self.open_ = np.where(self.curved, lines[10] > 0, self.open_)
         self.slopes: Floats = np.broadcast_to(chords, (open_, self._count)).copy()
         self.multipliers = np.zeros((tied, self._count))
         #: The objective's weight on each open neuron's output, and the slope that is used for it.
@@ -160,6 +166,7 @@ class Dual:
         (top, high), (bottom, low) = self._above[:2], self._below[:2]
         other = np.where(self.weights > 0, self._below[2:], self._above[2:])
         heights = (high - low - self._used * (top - bottom)) * (other[0] < other[1])
+        heights = np.where(self.curved, self.gaps / 2, heights)
         return np.asarray(np.abs(self.weights) * (heights + 0.1 * self.gaps))
 
     def factors(self) -> Floats:

@@ -13,7 +13,7 @@ import numpy as np
 from hz_engine.arrays import Bools, Floats, Ints
 from hz_engine.program.circuit import Stage
 from hz_engine.program.nodes.affine import Affine, dense
-from hz_engine.program.nodes.clip import Clip
+from hz_engine.program.nodes.elementwise import Elementwise
 from hz_engine.program.steps import Step, hull
 from hz_engine.search.branching.cells import groups
 from hz_engine.tolerances import ROUNDING
@@ -134,9 +134,9 @@ class Enclosure:
         self.size = np.maximum(upper, -lower)
         return lower, upper
 
-    def activate(self, activation: Clip, lower: Floats, upper: Floats) -> None:
+    def activate(self, activation: Elementwise, lower: Floats, upper: Floats) -> None:
         """Follow `bound`, for those runs whose values are within these bounds."""
-        self.bounds = least, most = activation(lower), activation(upper)
+        self.bounds = least, most = activation.range(lower, upper)
         if not activation.bends:
             return
         slope, offset, gap = activation.band(lower, upper)
@@ -146,6 +146,7 @@ class Enclosure:
         # A neuron whose sign is open only by rounding is not worth a generator.
         bent = gap > 8 * self.fuzz
         large = gap * bent
+        slope = np.abs(slope)
         self.fuzz = self.fuzz * slope + (gap - large)
         self.size = self.size * slope + np.maximum(most, -least)
         if len(bent) == 1:

@@ -36,7 +36,8 @@ class Rung:
     places: Ints
     open_: int
     tied: int
-    #: The pencils above and below the open neurons, and then their bounds: (10, neuron, node).
+    #: The pencils above and below the open neurons, their bounds, and the width of the band
+    #: around each curve, which is −1 for a kink: (11, neuron, node).
     lines: Floats
     #: The bounds on its outputs.
     lower: Floats
@@ -74,7 +75,7 @@ class Relaxation:
     def append(self, layer: Layer, map_: Map, lower: Floats, upper: Floats, tied: Bools) -> None:
         """Add a layer whose pre-activations have these bounds. The tied ones do not follow."""
         activation, width = layer.stage.activation, layer.width
-        low, high = activation(lower), activation(upper)
+        low, high = activation.range(lower, upper)
         order, open_, kept = np.arange(width), 0, width
         if layer.stage.bends or tied.any():
             plain = activation.is_identity(lower, upper).all(axis=0)
@@ -82,11 +83,15 @@ class Relaxation:
             kinds = np.where(tied, 0, np.where(plain, 2, np.where(constant, 3, 1)))
             order = kinds.argsort(kind="stable")
             open_, kept = int((kinds < 2).sum()), int((kinds < 3).sum())
-        live, chosen, lines = order[:kept], order[:open_], np.empty((10, 0, len(lower)))
+        live, chosen, lines = order[:kept], order[:open_], np.empty((11, 0, len(lower)))
         if open_:
             least, most = lower[:, chosen], upper[:, chosen]
-            above, below = activation.select(chosen).pencils(least, most)
-            lines = np.array([*above, *below, least, most]).swapaxes(1, 2)
+            node, widths = activation.select(chosen), np.full(least.shape, -1.0)
+            above, below = node.pencils(least, most)
+            if layer.stage.smooth:
+                gaps = np.where(node.depths(least, most) > 0, node.band(least, most).gap, 0.0)
+                widths = np.where(node.curved, 2 * gaps, widths)
+            lines = np.array([*above, *below, least, most, widths]).swapaxes(1, 2)
         self._magnitudes = np.maximum(high, -low).max(axis=0)
         terms = map_.terms + self._magnitudes + np.maximum(upper, -lower).max(axis=0)
         W = map_.W[live] if open_ or kept < width else map_.W

@@ -105,6 +105,10 @@ class Batch:
     def open_neurons(self, k: int) -> int:
         return int(np.count_nonzero(self._dual.open_[:, k]))
 
+    def is_curved(self, k: int) -> bool:
+        """Say whether a neuron is open that a MILP can only relax."""
+        return bool((self._dual.open_[:, k] & self._dual.curved[:, k]).any())
+
     def looseness(self, k: int) -> float:
         """Estimate by how much the node's bound could fall if no neuron were relaxed."""
         return float(self._looseness[k].sum())
@@ -178,7 +182,7 @@ class Batch:
         last = slice(self._starts[-2], None) if self._layers else slice(None)
         lower, upper = self._ranges.lower[:, last], self._ranges.upper[:, last]
         if self._layers:
-            lower, upper = map(self._layers[-1].stage.activation, (lower, upper))
+            lower, upper = self._layers[-1].stage.activation.range(lower, upper)
         ranges = np.abs(normals) @ (upper - lower).T
         most = (offsets[:, None] - normals @ (lower / 2 + upper / 2).T) / (ranges + 1e-150)
         weights = (most == most.min(axis=0)) + 1e-300

@@ -34,6 +34,8 @@ PROGRESS = 0.75
 #: The solver finishes a node with so few open neurons, or with up to the second number if those
 #: account for less than half of the gap.
 FEW_OPEN, SOME_OPEN = 2, 24
+#: With open curves it only bounds a node, and is asked if they account for less than this share.
+NEARLY_STRAIGHT = 0.02
 
 
 class RangeTree(Divisible):
@@ -193,7 +195,11 @@ class RangeTree(Divisible):
             self._stuck = self.best.level, self.first
             return [node], False
         hopeless = not np.abs([node.lower, node.upper]).max() < LARGEST
-        if open_ <= FEW_OPEN or hopeless or (open_ <= SOME_OPEN and batch.looseness(k) < gap / 2):
+        if batch.is_curved(k) and not hopeless:
+            straight = batch.looseness(k) < NEARLY_STRAIGHT * gap
+            if straight and self._solve(node, deadline, final=False):
+                return [], False
+        elif open_ <= FEW_OPEN or hopeless or (open_ <= SOME_OPEN and batch.looseness(k) < gap / 2):
             self._solve(node, deadline)
             return [], False
         return batch.children(k, node)
@@ -205,7 +211,8 @@ class RangeTree(Divisible):
         upper = np.fmin(node.upper, ranges.upper[0, :size])
         return [] if (lower > upper).any() else [replace(node, lower=lower, upper=upper)]
 
-    def _solve(self, node: Node, deadline: Deadline) -> None:
+    def _solve(self, node: Node, deadline: Deadline, *, final: bool = True) -> bool:
+        """Say whether the node is done with. Unless `final`, a relaxation may leave it open."""
         query, best, t, backend = self.query, self.best, node.step, self._backend
         target, dim = query.targets[t][node.target], hull(query.source).dim
         self.effort += effort.of_arrays(3000 + 100 * len(self._layers(t)), 2000 * node.lower.size)
@@ -213,14 +220,22 @@ class RangeTree(Divisible):
             encoded = solver.Encoded.of(dim, self._layers(t), node.lower, node.upper)
             if query.gap is None:
                 if found := solver.witness(query, encoded, t, target, backend, deadline):
+                    best.offer(found)
+                    if not final:
+                        return best.settled
                     best.give_up(t, unconfirmed(t, target))
             else:
                 found, bound = solver.optimum(
                     query, encoded, t, target, best.level, backend, deadline
                 )
+                best.offer(found)
+                if not final and bound > best.level:
+                    return False
                 best.close(min(bound, node.bound))
-            best.offer(found)
         except TimeLimitError:
             raise
         except UndecidedError as error:
+            if not final:
+                return False
             best.give_up(t, str(error), node.bound)
+        return True

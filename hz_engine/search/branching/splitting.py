@@ -53,7 +53,7 @@ def advance(cells: Cells, kept: int, circuit: Circuit) -> Advance:
             continue
         cells = cells.carrying(np.concatenate([cells.data[:, :width], state], axis=1))
         cells = cells.tagged(np.concatenate([cells.tags[:, : _ERRORS.start], errors], axis=1))
-        settled, errors = _settle(cells, width, stage.activation, weights, back)
+        settled, errors = _settle(cells, width, stage.clip, weights, back)
         if settled is None:
             return Advance(None, [_restored(each, own) for each in back], errors, errors)
         cells, state = settled, stage.activation(settled.data[:, width:])

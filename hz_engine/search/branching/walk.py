@@ -54,6 +54,8 @@ class Hit:
 
 def walkable(query: Query) -> bool:
     box = hull(query.source)
+    if any(step.circuit.smooth for step in query.distinct_steps):
+        return False
     return not query.noisy and int((box.lower < box.upper).sum()) <= MAX_DIMENSION
 
 

@@ -23,7 +23,7 @@ class Trial:
     #: How far it has been outside the sets that it must stay in, by that step.
     strays: Floats
     #: The state after each step and the derivatives of its stages, if gradients are wanted.
-    tape: list[tuple[Floats, list[Bools | None]]] = field(default_factory=list)
+    tape: list[tuple[Floats, list[Floats | Bools | None]]] = field(default_factory=list)
 
 
 class Runs:

@@ -83,7 +83,7 @@ def _image_grain(inputs: list[Polytopes], circuit: Circuit, batches: list[Cells]
         W, b = stage.magnitudes
         squares = (W * W) @ squares + np.outer(b * b, [1.0, 0.0])
         # About half of the ReLUs are off.
-        squares[stage.activation.lower > -np.inf] /= 2
+        squares[stage.clip.lower > -np.inf] /= 2
     sizes, grain = np.sqrt(squares).T
     own = [hulls.axis_grain(cells.data[:, n:]) for cells in batches]
     least = hulls.axis_grain(np.zeros((1, sizes.size)))

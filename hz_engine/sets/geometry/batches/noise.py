@@ -32,9 +32,7 @@ class Divided:
         E, bent = np.eye(n + noise.dim)[:, n:], np.zeros(noise.dim, dtype=bool)
         for stage in circuit.stages:
             E = stage.W @ E
-            bent |= E[(stage.activation.lower > -np.inf) | (stage.activation.upper < np.inf)].any(
-                axis=0
-            )
+            bent |= E[~stage.activation.carried].any(axis=0)
         # A loop puts its process noise first, and its sensor noise after it.
         count = int(np.append(bent, True).argmax())
         if (factors := _factors(noise, count)) is None:
