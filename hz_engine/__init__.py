@@ -39,10 +39,13 @@ if TYPE_CHECKING:
     from hz_engine.sets.hybrid_zonotope import HybridZonotope as HybridZonotope
     from hz_engine.sets.queries.supports import Interval as Interval
     from hz_engine.sets.queries.volume import VolumeEstimate as VolumeEstimate
+    from hz_engine.systems.argmax_controller import ArgmaxController as ArgmaxController
+    from hz_engine.systems.argmax_controller import Override as Override
     from hz_engine.systems.batch import verify_many as verify_many
     from hz_engine.systems.controller import Controller as Controller
     from hz_engine.systems.export import export_mps as export_mps
     from hz_engine.systems.loop import ClosedLoop as ClosedLoop
+    from hz_engine.systems.nonlinear_plant import NonlinearPlant as NonlinearPlant
     from hz_engine.systems.outlines import Outline as Outline
     from hz_engine.systems.plant import LinearPlant as LinearPlant
     from hz_engine.systems.problem import Problem as Problem
@@ -56,6 +59,7 @@ if TYPE_CHECKING:
     from hz_engine.systems.results import Verification as Verification
     from hz_engine.systems.simulation import Trajectories as Trajectories
     from hz_engine.systems.simulation import simulate as simulate
+    from hz_engine.systems.sublevel_set import SublevelSet as SublevelSet
     from hz_engine.systems.verification import verify as verify
 
 _MODULES = {
@@ -77,16 +81,19 @@ _MODULES = {
     "sets.queries.supports": "Interval",
     "sets.hybrid_zonotope": "HybridZonotope",
     "sets.queries.volume": "VolumeEstimate",
+    "systems.argmax_controller": "ArgmaxController Override",
     "systems.batch": "verify_many",
     "systems.controller": "Controller",
     "systems.export": "export_mps",
     "systems.loop": "ClosedLoop",
+    "systems.nonlinear_plant": "NonlinearPlant",
     "systems.outlines": "Outline",
     "systems.plant": "LinearPlant",
     "systems.problem": "Problem",
     "systems.reach": "ReachableSets backward_sets forward_sets",
     "systems.results": "Confirmation Counterexample Method Verdict Verification",
     "systems.simulation": "Trajectories simulate",
+    "systems.sublevel_set": "SublevelSet",
     "systems.verification": "verify",
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}

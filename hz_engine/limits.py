@@ -25,13 +25,16 @@ NODES: Final = 200_000
 #: Distinct operations and numbers in the expressions of one plant, set or observation.
 OPERATIONS: Final = 100_000
 
+#: Characters in one expression.
+EXPRESSION: Final = 100_000
+
 #: Size of a constant exponent in an expression.
 EXPONENT: Final = 1_000
 
 #: Steps of a horizon.
 HORIZON: Final = 100_000
 
-#: Levels of containers within containers.
+#: Levels of containers within containers, and of brackets, signs and powers in an expression.
 NESTING: Final = 64
 
 

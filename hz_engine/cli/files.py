@@ -16,7 +16,6 @@ if TYPE_CHECKING:
 def read_problem(path: str, purpose: str, *needed: str | tuple[str, ...]) -> "Problem":
     """Read a problem that has each needed set; of a tuple of names, any one will do."""
     from hz_engine.formats.problem import load_problem
-    from hz_engine.networks.network import Network
 
     problem = load_problem(path)
     for need in needed:
@@ -25,9 +24,8 @@ def read_problem(path: str, purpose: str, *needed: str | tuple[str, ...]) -> "Pr
             wanted = " or ".join(f"`{name}`" for name in names)
             raise InputError(f"{path}: {purpose} needs {wanted} in [sets]")
     system = problem.system
-    network = system.plant if system.controller is None else system.controller.network
-    assert isinstance(network, Network)
-    tell_notes(f"the network of {path}", network)
+    for network in system._networks:
+        tell_notes(f"the network of {path}", network)
     return problem
 
 

@@ -13,6 +13,7 @@ _FAILURES = {
     "unsafe": "is in the unsafe set",
     "safe": "is outside the safe set",
     "goal": "is outside the goal set",
+    "reach": "has not been in the reach set",
 }
 
 

@@ -1,7 +1,7 @@
 """Linear plants, in discrete time or sampled from continuous time."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,6 +10,15 @@ from hz_engine import arrays
 from hz_engine.arrays import Floats
 from hz_engine.errors import InputError
 from hz_engine.systems.state_space import Feedthrough, check_model, is_continuous
+
+
+class Rates(NamedTuple):
+    """ẋ = A x + B u + c + E w. Without E, the noise is added at each sample instant."""
+
+    A: Floats
+    B: Floats
+    c: Floats
+    E: Floats | None
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -25,6 +34,7 @@ class LinearPlant:
     c: Floats
     E: Floats
     dt: float | None
+    _rates: Rates | None
     _feedthrough: Feedthrough | None
 
     def __init__(
@@ -40,6 +50,7 @@ class LinearPlant:
             c=arrays.vector(np.zeros(n) if c is None else c, "c", n),
             E=_columns(np.eye(n) if E is None else E, "E", n),
             dt=None,
+            _rates=None,
             _feedthrough=None,
         )
 
@@ -58,19 +69,18 @@ class LinearPlant:
         """
         from scipy.linalg import expm
 
-        (period,) = arrays.vector(dt, "dt", 1)
-        if period <= 0:
-            raise InputError(f"dt is {period:g}; expected a positive number")
+        dt = period(dt)
         rates = cls(A, B, c, E)
         n = rates.n_states
         with np.errstate(all="ignore"):
-            flow = expm(period * np.block([[rates.A, np.eye(n)], [np.zeros((n, 2 * n))]]))
+            flow = expm(dt * np.block([[rates.A, np.eye(n)], [np.zeros((n, 2 * n))]]))
         if not np.isfinite(flow).all():
-            raise InputError(f"exp(A dt) overflows with dt = {period:g}")
+            raise InputError(f"exp(A dt) overflows with dt = {dt:g}")
         held = flow[:n, n:]
         noise = None if E is None else held @ rates.E
         plant = cls(flow[:n, :n], held @ rates.B, held @ rates.c, noise)
-        vars(plant)["dt"] = float(period)
+        kept = Rates(rates.A, rates.B, rates.c, None if E is None else rates.E)
+        vars(plant).update(dt=dt, _rates=kept)
         return plant
 
     @classmethod
@@ -106,6 +116,13 @@ class LinearPlant:
 
     def __repr__(self) -> str:
         return f"LinearPlant(states={self.n_states}, inputs={self.n_inputs}, dt={self.dt})"
+
+
+def period(dt: ArrayLike) -> float:
+    (value,) = arrays.vector(dt, "dt", 1)
+    if value <= 0:
+        raise InputError(f"dt is {value:g}; expected a positive number")
+    return float(value)
 
 
 def _columns(value: ArrayLike, name: str, rows: int) -> Floats:

@@ -16,8 +16,8 @@ from hz_engine.search.query import Query, Target, Targets, Witness
 from hz_engine.sets.geometry.leaves import Budget
 from hz_engine.sets.hybrid_zonotope import HybridZonotope
 from hz_engine.systems.outside import outside, touches_at_most
-from hz_engine.systems.problem import Problem
-from hz_engine.systems.regions import SetLike, parts, regions
+from hz_engine.systems.problem import Problem, step_count
+from hz_engine.systems.regions import SetLike, checked, parts, regions
 from hz_engine.systems.results import Counterexample
 from hz_engine.systems.wiring import Wiring
 from hz_engine.tolerances import REPLAY
@@ -47,14 +47,18 @@ class Question:
     @classmethod
     def of(cls, problem: Problem, backend: BackendLike, deadline: Deadline) -> "Question":
         initial = check_complete(problem)
+        step_count(problem.horizon, "horizon")
+        if problem.reach is not None or problem.between_samples:
+            raise InputError("`reach`, and the time between samples, can only be simulated")
         first, last = problem.steps
         during, end = range(first, last + 1), range(problem.horizon, problem.horizon + 1)
         hazards, seamless = [], True
         if problem.unsafe is not None:
-            targets = tuple(map(Target, regions(problem.unsafe)))
-            hazards.append(Hazard("unsafe", during, problem.unsafe, targets))
+            unsafe = checked(problem.unsafe, "unsafe", initial.dim)
+            hazards.append(Hazard("unsafe", during, unsafe, tuple(map(Target, regions(unsafe)))))
         for name, when, given in (("safe", during, problem.safe), ("goal", end, problem.goal)):
             if given is not None:
+                given = checked(given, name, initial.dim)
                 beyond, seams = outside(given, initial.dim, Budget(backend, deadline))
                 seamless &= not seams
                 hazards.append(Hazard(name, when, given, tuple(Target(p, True) for p in beyond)))
@@ -124,8 +128,8 @@ def check_complete(problem: Problem) -> HybridZonotope:
     """Refuse a problem that asks nothing, and return its initial set."""
     if problem.initial is None:
         raise InputError("verification needs the set `initial`")
-    if problem.unsafe is None and problem.safe is None and problem.goal is None:
-        raise InputError("verification needs one of the sets `unsafe`, `safe` and `goal`")
+    if all(each is None for each in (problem.unsafe, problem.safe, problem.goal, problem.reach)):
+        raise InputError("verification needs one of the sets `unsafe`, `safe`, `goal` and `reach`")
     return problem.initial
 
 

@@ -28,7 +28,7 @@ from hz_engine.systems import outlines
 from hz_engine.systems.loop import ClosedLoop
 from hz_engine.systems.outlines import MAX_PIECES, Outline
 from hz_engine.systems.problem import step_count
-from hz_engine.systems.regions import SetLike, bounded, checked, if_bounded, within
+from hz_engine.systems.regions import SetLike, Shapes, bounded, checked, if_bounded, within
 from hz_engine.systems.wiring import Wiring
 
 _NEVER = Deadline()
@@ -108,7 +108,7 @@ class Transition:
 
 def backward_sets(
     system: ClosedLoop,
-    target: SetLike,
+    target: Shapes,
     domain: SetLike,
     steps: int,
     encoding: str = "compact",
@@ -146,7 +146,7 @@ def forward_sets(
 
 def backward_steps(
     system: ClosedLoop,
-    target: SetLike,
+    target: Shapes,
     domain: SetLike,
     steps: int,
     encoding: str = "compact",

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -14,10 +14,14 @@ from hz_engine.program.steps import Region
 from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap, wrap
 from hz_engine.sets.operations import identities
 from hz_engine.sets.queries import problems
+from hz_engine.systems.sublevel_set import SublevelSet
 
 Part: TypeAlias = HybridZonotope | Polyhedron
 #: A set, or a list of sets that stands for their union.
 SetLike: TypeAlias = Part | Sequence[Part]
+Shape: TypeAlias = Part | SublevelSet
+#: The set of a property, whose members may be given by nonlinear inequalities too.
+Shapes: TypeAlias = Shape | Sequence[Shape]
 
 
 def parts(value: SetLike) -> tuple[Part, ...]:
@@ -25,12 +29,25 @@ def parts(value: SetLike) -> tuple[Part, ...]:
     return tuple(value) if isinstance(value, list | tuple) else (value,)  # type: ignore[return-value]
 
 
-def checked(value: SetLike, name: str, dim: int) -> tuple[Part, ...]:
-    members = parts(value)
+def checked(value: Shapes, name: str, dim: int) -> tuple[Part, ...]:
+    """Return the members of a union, none of which may be a `SublevelSet`."""
+    members = shapes(value, name, dim)
+    plain = tuple(each for each in members if not isinstance(each, SublevelSet))
+    if len(plain) < len(members):
+        raise InputError(
+            f"{name} has a nonlinear inequality, which cannot be used here; give a box, linear"
+            " inequalities, vertices or a saved set"
+        )
+    return plain
+
+
+def shapes(value: Shapes, name: str, dim: int) -> tuple[Shape, ...]:
+    """Return the checked members of a union."""
+    members: tuple[Any, ...] = tuple(value) if isinstance(value, list | tuple) else (value,)
     if not members:
         raise InputError(f"{name} is an empty list; expected at least one set")
     for member in members:
-        if not isinstance(member, HybridZonotope | Polyhedron):
+        if not isinstance(member, HybridZonotope | Polyhedron | SublevelSet):
             found = type(member).__name__
             raise InputError(f"{name} holds a {found}; expected a HybridZonotope or a Polyhedron")
         if member.dim != dim:
@@ -38,7 +55,7 @@ def checked(value: SetLike, name: str, dim: int) -> tuple[Part, ...]:
     return members
 
 
-def bounded(value: SetLike, name: str, dim: int) -> HybridZonotope:
+def bounded(value: Shapes, name: str, dim: int) -> HybridZonotope:
     """Return the set as one hybrid zonotope."""
     members = []
     for member in checked(value, name, dim):
@@ -50,12 +67,12 @@ def bounded(value: SetLike, name: str, dim: int) -> HybridZonotope:
     return members[0] if len(members) == 1 else HybridZonotope.union_of(members)
 
 
-def simplest(value: SetLike, name: str, dim: int) -> SetLike:
-    """Return one hybrid zonotope if the set is bounded, and else the polyhedron or the members."""
-    members = checked(value, name, dim)
+def simplest(value: Shapes, name: str, dim: int) -> Shapes:
+    """Return one hybrid zonotope if the set is bounded, and else its one member or all."""
+    members = shapes(value, name, dim)
     made = []
     for member in members:
-        if isinstance(Z := if_bounded(member), Polyhedron):
+        if isinstance(member, SublevelSet) or isinstance(Z := if_bounded(member), Polyhedron):
             return members[0] if len(members) == 1 else members
         made.append(Z)
     return bounded(made, name, dim)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from enum import StrEnum
 from typing import Any
 
-from hz_engine.arrays import Floats
+from hz_engine.arrays import Floats, Ints
 
 
 class Verdict(StrEnum):
@@ -28,19 +28,34 @@ class Method(StrEnum):
 class Counterexample:
     """A trajectory, simulated in float64 on the original network, that breaks the property."""
 
+    #: Of a violation between two samples, the later one.
     step: int
-    #: "unsafe" if it is in that set, "safe" or "goal" if it is outside that one.
+    #: "unsafe" if it is in that set, "safe" or "goal" if it is outside that one, and "reach" if
+    #: it never gets there.
     violates: str
-    #: One row for each step from 0 to `step`.
+    #: One row for each step from 0 to `step`. The last is the state at `time`.
     states: Floats
     #: One row for each step from 0 to `step` − 1, where the loop has that noise.
     process_noise: Floats | None = None
     sensor_noise: Floats | None = None
+    #: The plant's input u at each step from 0 to `step` − 1, where it has one.
+    inputs: Floats | None = None
+    #: The time of each row of `states`, where the plant has a `dt`.
+    times: Floats | None = None
+    #: The action that an argmax controller chose at each step from 0 to `step` − 1.
+    actions: Ints | None = None
+
+    @property
+    def time(self) -> float | None:
+        """When the property is broken, where the plant has a `dt`."""
+        return None if self.times is None else float(self.times[-1])
 
     def to_dict(self) -> dict[str, Any]:
-        arrays = {name: getattr(self, name) for name in ("states", "process_noise", "sensor_noise")}
+        names = ("states", "process_noise", "sensor_noise", "inputs", "times", "actions")
+        arrays = {name: getattr(self, name) for name in names}
         listed = {name: value.tolist() for name, value in arrays.items() if value is not None}
-        return {"step": self.step, "violates": self.violates, **listed}
+        when = {} if self.time is None else {"time": self.time}
+        return {"step": self.step, **when, "violates": self.violates, **listed}
 
 
 @dataclass(frozen=True)

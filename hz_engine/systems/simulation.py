@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from hz_engine import arrays
-from hz_engine.arrays import Floats
+from hz_engine.arrays import Floats, Ints
 from hz_engine.errors import LimitError
+from hz_engine.systems.argmax_controller import ArgmaxController
 from hz_engine.systems.loop import ClosedLoop
 from hz_engine.systems.problem import step_count
 from hz_engine.systems.regions import SetLike, bounded
@@ -17,11 +18,20 @@ MAX_VALUES = 200_000_000
 
 @dataclass(frozen=True, eq=False)
 class Trajectories:
-    """`states` is (run, step, state). A noise, where the loop has it, has one step fewer."""
+    """`states` is (run, step, state). Noises, inputs and actions have one step fewer.
+
+    Each is None where the loop has no such thing. A run is NaN from where a formula is undefined or
+    its solution escapes.
+    """
 
     states: Floats
     process_noise: Floats | None
     sensor_noise: Floats | None
+    inputs: Floats | None = None
+    #: The time of each step, where the plant has a `dt`.
+    times: Floats | None = None
+    #: (run, step): what an argmax controller chose.
+    actions: Ints | None = None
 
 
 def simulate(
@@ -35,14 +45,32 @@ def simulate(
         raise LimitError(
             f"{runs:,} runs of {steps:,} steps pass the limit of {MAX_VALUES:,} values"
         )
-    states = np.empty((runs, steps + 1, system.dim))
-    states[:, 0] = bounded(initial, "initial", system.dim).sample(runs, seed=seed)
+    starts = bounded(initial, "initial", system.dim).sample(runs, seed=seed)
     w, v = (
         None if Z is None else Z.sample(runs * steps, seed=seed + k).reshape(runs, steps, Z.dim)
         for k, Z in enumerate((system.process_noise, system.sensor_noise), 1)
     )
+    return follow(system, starts, steps, w, v)
+
+
+def follow(
+    system: ClosedLoop, starts: Floats, steps: int, w: Floats | None, v: Floats | None
+) -> Trajectories:
+    """Simulate from each row of `starts`, with noises that are (run, step, entry)."""
+    runs = len(starts)
+    states, inputs = (
+        np.empty((runs, steps + 1, system.dim)),
+        np.empty((runs, steps, system.n_inputs)),
+    )
+    chooses = isinstance(system.controller, ArgmaxController)
+    actions, action = np.empty((runs, steps), np.intp) if chooses else None, None
+    states[:, 0] = starts
     with np.errstate(all="ignore"):
         for t in range(steps):
-            noises = (None if each is None else each[:, t] for each in (w, v))
-            states[:, t + 1] = system.step(states[:, t], *noises)
-    return Trajectories(states, w, v)
+            u, action = system._control(states[:, t], None if v is None else v[:, t], action)
+            states[:, t + 1] = system._advance(states[:, t], u, None if w is None else w[:, t])
+            inputs[:, t] = u
+            if actions is not None and action is not None:
+                actions[:, t] = action
+    times = None if system.dt is None else system.dt * np.arange(steps + 1.0, dtype=np.float64)
+    return Trajectories(states, w, v, inputs if system.n_inputs else None, times, actions)

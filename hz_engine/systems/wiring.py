@@ -6,13 +6,16 @@ from functools import cached_property
 import numpy as np
 
 from hz_engine.arrays import Floats
+from hz_engine.errors import InputError
 from hz_engine.networks.lowering import circuit_of
 from hz_engine.networks.network import Network
 from hz_engine.program.circuit import Circuit, Stage
 from hz_engine.program.nodes.clip import Clip
 from hz_engine.program.steps import Step
 from hz_engine.sets.hybrid_zonotope import HybridZonotope
+from hz_engine.systems.argmax_controller import ArgmaxController
 from hz_engine.systems.loop import ClosedLoop
+from hz_engine.systems.nonlinear_plant import NonlinearPlant
 from hz_engine.systems.regions import region
 
 
@@ -28,6 +31,10 @@ class Wiring:
     @classmethod
     def of(cls, loop: ClosedLoop) -> "Wiring":
         n, plant, controller = loop.dim, loop.plant, loop.controller
+        if isinstance(plant, NonlinearPlant):
+            raise InputError("a plant given by expressions can only be simulated")
+        if isinstance(controller, ArgmaxController) or (controller and controller._observation):
+            raise InputError("an argmax, or a nonlinear observation, can only be simulated")
         w, v = loop.process_noise, loop.sensor_noise
         noise = v if w is None else w if v is None else w.cartesian_product(v)
         n_w, n_v = (0 if each is None else each.dim for each in (w, v))

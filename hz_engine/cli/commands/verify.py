@@ -62,7 +62,7 @@ def verify(
         import scipy.sparse  # noqa: F401 (now, since `seconds` leaves out imports)
     if plot is not None and len(paths) > 1:
         raise InputError(f"--plot draws one problem, and {len(paths)} were given")
-    needed = ("initial", ("unsafe", "safe", "goal"))
+    needed = ("initial", ("unsafe", "safe", "goal", "reach"))
     problems = [files.read_problem(path, "verification", *needed) for path in paths]
     shown = pictures.check(plot, dims, paths[0], problems[0])
     if export is not None:

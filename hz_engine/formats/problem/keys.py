@@ -10,12 +10,34 @@ Table: TypeAlias = dict[str, Any]
 
 #: A network's file, and what to take from it.
 NETWORK_KEYS: Final = ("network", "variable", "outputs")
+LINEAR_KEYS: Final = ("A", "B", "c", "E", "dt")
+FORMULA_KEYS: Final = ("next", "derivative", "disturbances")
+ARGMAX_KEYS: Final = ("select", "actions", "previous", "overrides")
 #: The keys of each table; "" is the top of the file.
 TABLES: Final = {
-    "": ("horizon", "steps", "plant", "controller", "sets"),
-    "plant": ("A", "B", "c", "E", "dt", *NETWORK_KEYS, "noise"),
-    "controller": (*NETWORK_KEYS, "saturation", "C", "d", "scale", "shift", "noise"),
-    "sets": ("domain", "initial", "unsafe", "target", "safe", "goal"),
+    "": ("horizon", "steps", "between_samples", "plant", "controller", "sets"),
+    "plant": (
+        *LINEAR_KEYS,
+        *NETWORK_KEYS,
+        "noise",
+        "states",
+        "inputs",
+        "units",
+        "let",
+        *FORMULA_KEYS,
+    ),
+    "controller": (
+        *NETWORK_KEYS,
+        "saturation",
+        "C",
+        "d",
+        "scale",
+        "shift",
+        "noise",
+        "observation",
+        *ARGMAX_KEYS,
+    ),
+    "sets": ("domain", "initial", "unsafe", "target", "safe", "goal", "reach"),
 }
 # Other tools' words, which no likeness of spelling would find.
 _SYNONYMS: Final = {
@@ -31,6 +53,12 @@ _SYNONYMS: Final = {
     "model": "network",
     "onnx": "network",
     "disturbance": "noise",
+    "ode": "derivative",
+    "flow": "derivative",
+    "update": "next",
+    "parameters": "let",
+    "params": "let",
+    "constants": "let",
     "limits": "saturation",
     "min": "lower",
     "lb": "lower",

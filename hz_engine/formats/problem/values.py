@@ -12,12 +12,14 @@ from hz_engine import arrays
 from hz_engine.arrays import Floats
 from hz_engine.errors import InputError, located
 from hz_engine.formats.problem.keys import Table, checked, described, require
+from hz_engine.formulas.scope import Scope
 from hz_engine.polyhedron import Polyhedron, meet
 from hz_engine.sets.hybrid_zonotope import HybridZonotope
-from hz_engine.systems.regions import Part
+from hz_engine.systems.regions import Part, Shape
+from hz_engine.systems.sublevel_set import sublevel_set
 
-_SET_KEYS = ("lower", "upper", "H", "h", "vertices", "file", "name")
-_SET_FORMS = "{ lower = [...], upper = [...] }, { H, h }, { vertices } or { file }"
+_SET_KEYS = ("lower", "upper", "H", "h", "vertices", "file", "name", "where")
+_SET_FORMS = "{ lower = [...], upper = [...] }, { H, h }, { where }, { vertices } or { file }"
 
 
 def numbers(
@@ -87,11 +89,32 @@ def path(value: object, name: str, folder: Path) -> Path:
 
 def union(value: object, name: str, dim: int, folder: Path) -> list[Part]:
     """Return the members of a set, or of a list of sets."""
+    return [_member(each, place, dim, folder) for place, each in _listed(value, name)]
+
+
+def shapes(value: object, name: str, dim: int, folder: Path, scope: Scope) -> list[Shape]:
+    """Return the members of a set of states, which may be given by `where`."""
+    members: list[Shape] = []
+    for place, each in _listed(value, name):
+        if not isinstance(each, dict) or "where" not in each:
+            members.append(_member(each, place, dim, folder))
+            continue
+        rest = {key: entry for key, entry in each.items() if key != "where"}
+        if other := rest.keys() & {"vertices", "file", "name"}:
+            raise InputError(f"{place} mixes `where` with `{min(other)}`; give one form")
+        within = _member(rest, place, dim, folder) if rest else None
+        assert not isinstance(within, HybridZonotope)
+        with located(place):
+            members.append(sublevel_set(scope.excesses(each["where"], "where"), within))
+    return members
+
+
+def _listed(value: object, name: str) -> list[tuple[str, object]]:
     if not isinstance(value, list):
-        return [_member(value, name, dim, folder)]
+        return [(name, value)]
     if not value or not any(isinstance(each, dict) for each in value):
         raise InputError(f"{name} is a list that holds no set; expected {_SET_FORMS}")
-    return [_member(each, f"{name}[{k}]", dim, folder) for k, each in enumerate(value)]
+    return [(f"{name}[{k}]", each) for k, each in enumerate(value)]
 
 
 def _member(value: object, name: str, dim: int, folder: Path) -> Part:
@@ -99,6 +122,8 @@ def _member(value: object, name: str, dim: int, folder: Path) -> Part:
         found = "empty" if value == {} else described(value)
         raise InputError(f"{name} is {found}; expected {_SET_FORMS}")
     table = checked(value, name, _SET_KEYS)
+    if "where" in table:
+        raise InputError(f"{name} has `where`, which is for sets of states; give `H` and `h`")
     for form in ({"vertices"}, {"file", "name"}):
         if (own := form & table.keys()) and (others := table.keys() - form):
             raise InputError(f"{name} mixes `{min(own)}` with `{min(others)}`; give one form")

@@ -1,0 +1,213 @@
+"""The tables [plant] and [controller]."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hz_engine.arrays import Floats
+from hz_engine.errors import InputError, located
+from hz_engine.formats.networks import load_network
+from hz_engine.formats.problem import values
+from hz_engine.formats.problem.keys import (
+    ARGMAX_KEYS,
+    FORMULA_KEYS,
+    LINEAR_KEYS,
+    NETWORK_KEYS,
+    Table,
+    checked,
+    described,
+    require,
+)
+from hz_engine.formulas.scope import Scope
+from hz_engine.networks.network import Network
+from hz_engine.systems.argmax_controller import ArgmaxController, Override
+from hz_engine.systems.controller import Controller
+from hz_engine.systems.loop import ClosedLoop, Plant, noise_size, scope_of
+from hz_engine.systems.names import texts
+from hz_engine.systems.nonlinear_plant import NonlinearPlant
+from hz_engine.systems.plant import LinearPlant
+from hz_engine.systems.regions import bounded
+
+
+def closed_loop(top: Table, folder: Path) -> ClosedLoop:
+    if "plant" not in top:
+        raise InputError(
+            "the file needs a [plant], with `A` and `B`, with `next` or `derivative`, or with"
+            " `network`"
+        )
+    plant, names = _plant(top["plant"], folder), {}
+    learned, formulas = isinstance(plant, Network), isinstance(plant, NonlinearPlant)
+    if learned and "controller" in top:
+        raise InputError("[plant] has a `network`, which is the whole loop; remove [controller]")
+    if not learned and "controller" not in top:
+        kind = "expressions" if formulas else "`A` and `B`"
+        raise InputError(f"a plant with {kind} needs a [controller]")
+    for key in ("states", "inputs", "let"):
+        names[key] = None if formulas else top["plant"].get(key)
+    with located("[plant]"):
+        scope = scope_of(plant, **names)
+    sizes, controller = {"plant": noise_size(plant)}, None
+    if not learned:
+        controller = _controller(top["controller"], folder, scope)
+        sizes["controller"] = controller.d.size
+    noise = {}
+    for table, size in sizes.items():
+        if "noise" in top[table]:
+            name = f"{table}.noise"
+            noise[table] = bounded(
+                values.union(top[table]["noise"], name, size, folder), name, size
+            )
+    return ClosedLoop(
+        plant,
+        controller,
+        process_noise=noise.get("plant"),
+        sensor_noise=noise.get("controller"),
+        units=top["plant"].get("units"),
+        **names,
+    )
+
+
+def _plant(table: Table, folder: Path) -> Plant:
+    linear = [key for key in table if key in LINEAR_KEYS]
+    formulas = [key for key in FORMULA_KEYS if key in table]
+    if "network" in table:
+        if others := linear + formulas:
+            raise InputError(
+                f"[plant] has both `network` and `{others[0]}`; learned dynamics take only `noise`,"
+                " and a controller's network belongs in [controller]"
+            )
+        return _network(table, table["network"], "plant", folder)
+    if stray := next((key for key in NETWORK_KEYS if key in table), None):
+        raise InputError(f"[plant] has `{stray}` but no `network` for it to choose from")
+    if formulas:
+        if matrix := next((key for key in linear if key != "dt"), None):
+            raise InputError(
+                f"[plant] has both `{matrix}` and `{formulas[0]}`; give matrices or expressions"
+            )
+        return _nonlinear(table, folder)
+    if not table.keys() & {"A", "B"} and "states" in table:
+        raise InputError("[plant] needs `A` and `B`, or [plant.next], or [plant.derivative]")
+    require(table, "[plant]", "A", "B")
+    if "E" in table and "noise" not in table:
+        raise InputError(
+            "[plant] has `E` but no `noise` for it to multiply"
+            " (for a descriptor model E x⁺ = A x + B u, give E⁻¹A and E⁻¹B)"
+        )
+    with located("[plant]"):
+        given: dict[str, Any] = {key: values.numbers(table[key], key, folder) for key in linear}
+        return LinearPlant.from_continuous(**given) if "dt" in given else LinearPlant(**given)
+
+
+def _nonlinear(table: Table, folder: Path) -> NonlinearPlant:
+    require(table, "[plant]", "states", "inputs")
+    if bool(table.get("disturbances")) != ("noise" in table):
+        raise InputError(
+            "[plant] needs both `disturbances`, the names, and `noise`, the set of their values"
+        )
+    given: dict[str, Any] = {k: table[k] for k in ("next", "derivative", "let") if k in table}
+    with located("[plant]"):
+        for key in ("states", "inputs", "disturbances"):
+            given[key] = texts(table.get(key, []), key)
+        if "dt" in table:
+            given["dt"] = values.numbers(table["dt"], "dt", folder)
+        return NonlinearPlant(**given)
+
+
+def _controller(table: Table, folder: Path, scope: Scope) -> Controller | ArgmaxController:
+    require(table, "[controller]", "network")
+    argmax, files = _is_argmax(table), table["network"]
+    networks = [
+        _network(table, file, "controller", folder)
+        for file in (files if argmax and isinstance(files, list) and files else [files])
+    ]
+    p, limits = networks[0].n_inputs, None
+    if "saturation" in table:
+        limits = _saturation(table["saturation"], networks[0].n_outputs, folder)
+    with located("[controller]"):
+        given: dict[str, Any] = {
+            key: values.numbers(table[key], key, folder, flatten=key != "C" or p == 1)
+            for key in ("C", "d", "scale", "shift")
+            if key in table
+        }
+        if "C" in given and given["C"].ndim == 1 and p > 1:
+            raise InputError(f"C is a flat list; expected {p} rows, one an input")
+        given["observation"] = table.get("observation")
+        if not argmax:
+            return Controller(networks[0], limits, **given)._within(scope)
+        actions = _actions(table["actions"], folder, scope)
+        if "previous" in table:
+            given["previous"] = values.count(table["previous"], "previous")
+        if not isinstance(rules := table.get("overrides", []), list):
+            raise InputError(f"overrides is {described(rules)}; expected a list of tables")
+        overrides = [_override(rule, f"overrides[{k}]", scope) for k, rule in enumerate(rules)]
+        return ArgmaxController(networks, actions, overrides=overrides, **given)._within(scope)
+
+
+def _is_argmax(table: Table) -> bool:
+    if "select" not in table:
+        if stray := next((key for key in ARGMAX_KEYS if key in table), None):
+            raise InputError(f'[controller] has `{stray}`, which needs select = "argmax"')
+        return False
+    if table["select"] != "argmax":
+        raise InputError(f'controller.select is {described(table["select"])}; expected "argmax"')
+    if others := table.keys() & {"scale", "shift", "saturation"}:
+        raise InputError(
+            f"[controller] has both `select` and `{min(others)}`; `actions` gives the inputs"
+        )
+    require(table, "[controller]", "actions")
+    return True
+
+
+def _actions(value: object, folder: Path, scope: Scope) -> Floats | list[list[float]]:
+    if not isinstance(value, list) or not value:
+        return values.numbers(value, "actions", folder)
+    return [_input(row, f"actions[{k}]", scope) for k, row in enumerate(value)]
+
+
+def _input(value: Any, name: str, scope: Scope) -> list[float]:
+    if isinstance(value, dict):
+        raise InputError(f"{name} is a table; expected a list, with an entry for each input")
+    return scope.constants(value, name)
+
+
+def _override(value: object, name: str, scope: Scope) -> Override:
+    if not isinstance(value, dict):
+        raise InputError(
+            f"{name} is {described(value)}; expected {{ action = ..., input = [...] }}"
+        )
+    table = checked(value, name, ("previous", "action", "where", "input"))
+    require(table, name, "input")
+    when = {k: values.count(table[k], f"{name}.{k}") for k in ("previous", "action") if k in table}
+    where = None if table.get("where") == [] else table.get("where")
+    return Override(_input(table["input"], f"{name}.input", scope), where=where, **when)
+
+
+def _network(table: Table, path: object, name: str, folder: Path) -> Network:
+    file = values.path(path, f"{name}.network", folder)
+    if isinstance(table.get("outputs"), dict):
+        raise InputError(f"{name}.outputs is a table; expected a list of names or of positions")
+    with located(f"{name}.network"):
+        return load_network(
+            file, variable=values.word(table, "variable"), outputs=table.get("outputs")
+        )
+
+
+def _saturation(value: object, n_outputs: int, folder: Path) -> tuple[Floats, Floats]:
+    name = "controller.saturation"
+    if isinstance(value, dict) and value and "file" not in value:
+        table = {"lower": -np.inf, "upper": np.inf} | checked(value, name, ("lower", "upper"))
+        lower, upper = (
+            values.numbers(table[k], f"{name}.{k}", folder, infinite=True) for k in table
+        )
+        return lower, upper
+    limits = values.numbers(value, name, folder, infinite=True)
+    if limits.ndim == 0 and limits >= 0:
+        return -limits, limits
+    # With two outputs, [1, 2] could as well be a limit for each.
+    if limits.shape == (2,) and (n_outputs != 2 or limits[0] < 0):
+        return limits[0], limits[1]
+    raise InputError(
+        f"{name} is {described(value)}, whose meaning is not clear;"
+        " expected { lower = [...], upper = [...] }, or one positive number for both sides"
+    )

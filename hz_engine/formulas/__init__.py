@@ -1,0 +1,1 @@
+"""Users' formulas as `Function`s: text is parsed, and Python functions are traced."""
