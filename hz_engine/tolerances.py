@@ -18,6 +18,9 @@ KINK: Final = 1e-14
 #: When the greatest score is sought, a node must beat the best by this share of it to be kept.
 TIE: Final = 1e-11
 
+#: The same for a node whose bound comes from a solver's linear program.
+LP_TIE: Final = 1e-8
+
 #: Bounds that come from a linear program are padded by this share of their size.
 LP_BOUND: Final = 1e-6
 

@@ -22,7 +22,8 @@ def outside_boxes(source: Polyhedron, lower: Floats, upper: Floats) -> float | N
 
 def outside_cells(source: Polyhedron, batches: Iterable[Cells]) -> float | None:
     """Return the share of the source that is proved to be in none of these cells' starts."""
-    starts = Cells.joined([each.carrying(each.data[:, : source.dim]) for each in batches])
+    own = (each.carrying(each.data[:, : source.dim]).tagged(each.counts) for each in batches)
+    starts = Cells.joined(list(own))
     return _estimate(source, *starts.ranges(starts.data), starts)
 
 

@@ -13,6 +13,9 @@ import numpy as np
 from hz_engine.arrays import Bools, Floats, Ints
 from hz_engine.program.nodes.elementwise import Band, Elementwise, Pencil
 
+#: A chord flatter than this is taken as flat: across one kink, and across both.
+FLAT, FLAT_SATURATION = 0.15, 0.6
+
 
 class Rectifier(NamedTuple):
     """z ↦ kink + sign · ReLU(sign · (z − kink)), where the kink is finite.
@@ -97,10 +100,15 @@ class Clip(Elementwise):
         return (self.lower <= least) & (most <= self.upper)
 
     def band(self, least: Floats, most: Floats) -> Band:
-        """With λ the chord's slope, clip(z) − λ z lies between (1 − λ) times the clipped bounds."""
+        """With λ the chord's slope or 0, clip(z) − λ z is within (1 − λ) times the clipped bounds.
+
+        A nearly flat chord would narrow the gap a little, and almost double the range.
+        """
         low, high = self(least), self(most)
         rise = high - low
         slope = rise / np.maximum(most - least, 1e-300)
+        both = self.capped and (least < self.lower) & (most > self.upper)
+        slope *= slope > FLAT + (FLAT_SATURATION - FLAT) * both
         half = 0.5 - 0.5 * slope
         return Band(slope, half * (low + high), half * rise)
 

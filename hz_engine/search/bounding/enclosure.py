@@ -15,6 +15,7 @@ from hz_engine.program.circuit import Stage
 from hz_engine.program.nodes.affine import Affine, dense
 from hz_engine.program.nodes.elementwise import Elementwise
 from hz_engine.program.steps import Step, hull
+from hz_engine.search.bounding.sparse_generators import SparseGenerators
 from hz_engine.search.branching.cells import groups
 from hz_engine.tolerances import ROUNDING
 
@@ -57,6 +58,8 @@ class Enclosure:
         self._counts: Ints = np.empty(0, np.intp)
         #: Generators of one entry that are not yet in `terms`: places and sizes (generator, set).
         self._fresh: tuple[Ints, Floats] | None = axes[:, None], radii.T
+        #: Further generators of a lone set, which are too many for `terms`.
+        self._sparse: SparseGenerators | None = None
         self._stages = 0
 
     @classmethod
@@ -126,12 +129,22 @@ class Enclosure:
 
     def bound(self, stage: Affine) -> tuple[Floats, Floats]:
         """Apply an affine map, and return the bounds on its values."""
-        if self._stages >= STAGES_BETWEEN_REDUCTIONS:
+        if self._stages >= STAGES_BETWEEN_REDUCTIONS and self._sparse is None:
             self.reduce()
         self._stages += 1
+        # After a node that bends, its outputs' box knows of limits that the zonotope does not.
+        box = self.bounds if self.slack is None and self._stages > 1 else None
         self._map(stage)
-        self.bounds = lower, upper = self._range(self.fuzz)
+        lower, upper = self._range(self.fuzz)
         self.size = np.maximum(upper, -lower)
+        if box is not None:
+            centres = stage.before(box[0] / 2 + box[1] / 2)
+            radii = stage.spread(
+                box[1] / 2 - box[0] / 2 + _rounding(stage.inputs) * np.maximum(box[1], -box[0])
+            )
+            radii += ROUNDING * stage.magnitudes[1]
+            lower, upper = np.fmax(lower, centres - radii), np.fmin(upper, centres + radii)
+        self.bounds = lower, upper
         return lower, upper
 
     def activate(self, activation: Elementwise, lower: Floats, upper: Floats) -> None:
@@ -143,6 +156,8 @@ class Enclosure:
         self.slack = None
         self.terms *= slope
         self.terms[0] += offset
+        if self._sparse is not None:
+            self._sparse = self._sparse.scaled(slope[0])
         # A neuron whose sign is open only by rounding is not worth a generator.
         bent = gap > 8 * self.fuzz
         large = gap * bent
@@ -171,6 +186,8 @@ class Enclosure:
         """
         normals, centres, G = cuts.normals, self.terms[0], self.terms[1:, :, chosen]
         fuzz = self.fuzz + _rounding(len(G) + normals.shape[1]) * self.size
+        if self._sparse is not None:
+            fuzz += self._sparse.radii()
         along = np.einsum("gsv,sv->gs", self.terms[1:], normals)[..., None]
         room = (centres * normals + fuzz * np.abs(normals)).sum(axis=1) - cuts.offsets
         room = room[:, None] + ROUNDING * np.abs(cuts.offsets[:, None])
@@ -190,7 +207,9 @@ class Enclosure:
         return bounds, multipliers
 
     def flush(self) -> None:
-        """Write the latest generators into `terms`."""
+        """Write all generators into `terms`, or where there is no room, their box into `fuzz`."""
+        if self._sparse is not None:
+            self.fuzz, self._sparse = self.fuzz + self._sparse.radii(), None
         if self._fresh is not None:
             self._afford(self.terms.shape[2])
         if self._fresh is not None:
@@ -232,7 +251,31 @@ class Enclosure:
         if self._fresh is None and len(self.terms) <= self.inputs:
             self.axes = self.axes[:0]
 
+    def _mapped_sparse(self, stage: Affine) -> Floats | None:
+        """Map the generators that are better kept sparse. Return those that now are not."""
+        count, sets, width = self.terms.shape
+        sparse, room = self._sparse, MAX_NUMBERS // stage.b.size - count
+        if self._fresh is not None and sets == 1 and self.corners is None:
+            wide = len(self._fresh[1]) > room and not isinstance(stage.W, np.ndarray)
+            if wide or sparse is not None:
+                (places, sizes), self._fresh = self._fresh, None
+                sparse = (sparse or SparseGenerators.none(width)).with_axes(
+                    places[:, 0], sizes[:, 0]
+                )
+                self.axes = self.axes[: 0 if count == 1 else None]
+        self._sparse = None
+        if sparse is None:
+            return None
+        if sparse.count <= room:
+            return sparse.mapped(stage.W).dense()
+        if not isinstance(stage.W, np.ndarray) and sparse.fits(stage.W):
+            self._sparse = sparse.mapped(stage.W)
+        else:
+            self.fuzz = self.fuzz + sparse.radii()
+        return None
+
     def _map(self, stage: Affine) -> None:
+        more = self._mapped_sparse(stage)
         self._afford(stage.b.size)
         count, sets, width = self.terms.shape
         flat, transposed = self.terms.reshape(count * sets, width), stage.transposed
@@ -249,6 +292,8 @@ class Enclosure:
                 self.terms[:count] = stage.linear(flat).reshape(count, sets, -1)
                 rows = dense(transposed[places.ravel()]).reshape(*places.shape, stage.b.size)
             np.multiply(rows, sizes[..., None], self.terms[count:])
+        if more is not None:
+            self.terms = np.concatenate([self.terms, more])
         self.terms[0] += stage.b
         self.fuzz = stage.spread(self.fuzz + _rounding(width + count) * self.size)
         if stage.terms is not None:
@@ -259,6 +304,8 @@ class Enclosure:
         spread, fixed = fuzz + ROUNDING * np.abs(centres), 1 + self.inputs
         if len(terms) > fixed:
             spread += np.add.reduce(np.abs(terms[fixed:]))
+        if self._sparse is not None:
+            spread += self._sparse.radii() * (1 + _rounding(self._sparse.count))
         self.slack = spread
         if self.corners is None:
             spread = (spread + np.add.reduce(np.abs(terms[1:fixed]))) * (1 + _rounding(len(terms)))

@@ -11,14 +11,17 @@ from hz_engine.program.steps import hull
 from hz_engine.search import effort
 from hz_engine.search.bounding.enclosure import Enclosure
 from hz_engine.search.bounding.separation import Cuts, Obstacles
+from hz_engine.search.branching.kinks import Kinks
 from hz_engine.search.query import Query
 
 #: Generators kept from one step to the next.
 GENERATORS = 16
-#: Between targets, bounds that have grown this many times are not followed further.
-HOPELESS_GROWTH = 1e3
+#: Between targets, bounds this many times as large as a run's state are not followed further.
+HOPELESS_GROWTH = 10.0
 #: A cut is worth its vertices if it removes this share of a set's extent.
 DEEP_CUT = 0.2
+#: A lone cell is cut for much less, since all later ones gain from it.
+FIRST_CUT = 0.01
 
 
 @dataclass
@@ -27,6 +30,10 @@ class Outlook:
 
     proved: Ints
     bounds: Floats
+    #: Where to split it in its first step.
+    kinks: Kinks
+    #: The share of a set's extent that a cut must remove.
+    deep: float
     #: Cuts, each with the sets that it is for.
     cuts: list[tuple[Ints, Cuts]] = field(default_factory=list)
     effort: float = 0.0
@@ -43,13 +50,23 @@ class Lookahead:
     ) -> Outlook:
         """The enclosure holds the states before these steps. `known` is what was proved already."""
         query, live = self._query, np.arange(known.size)
-        result = Outlook(known.copy(), np.full(known.size, np.inf))
+        result = Outlook(
+            known.copy(),
+            np.full(known.size, np.inf),
+            Kinks(known.size, enclosure.inputs),
+            DEEP_CUT if known.size > 1 else FIRST_CUT,
+        )
         proved, so_far = result.proved, np.full(known.size, -np.inf)
+        centres = enclosure.terms[0]
         for t in steps:
             if deadline.passed:
                 break
             step, targets = query.steps[t], query.targets[t]
-            enclosure.follow(step)
+            for stage, influences in zip(step.circuit.folded, step.circuit.influences, strict=True):
+                bounds = enclosure.bound(stage)
+                if t == steps.start and stage.bends:
+                    result.kinks.note(stage, influences, enclosure)
+                enclosure.activate(stage.activation, *bounds)
             rows = live.size * (len(enclosure.terms) + enclosure.vertices / 3)
             result.effort += effort.of_circuit(step.circuit, rows, 50, 3)
             due, onward = proved[live] == t, np.ones(live.size, np.bool_)
@@ -72,12 +89,14 @@ class Lookahead:
             if t == query.last:
                 result.bounds[live[onward]] = so_far[live[onward]]
                 break
-            if not targets and t > steps.start and not self._cutting:
-                onward &= enclosure.size.max(axis=1) < HOPELESS_GROWTH * query.scale
+            centres = step.circuit(centres)
+            if not targets:
+                reach = np.abs(centres).max(axis=1) + query.scale
+                onward &= enclosure.size.max(axis=1) < HOPELESS_GROWTH * reach
             if not onward.any():
                 break
             if not onward.all():
-                live = live[onward]
+                live, centres = live[onward], centres[onward]
                 enclosure.keep(onward)
             if step.circuit.stages:
                 enclosure.reduce()
@@ -89,6 +108,6 @@ class Lookahead:
         obstacle = self.obstacles[P]
         heights = obstacle.view(enclosure)
         cuts = obstacle.cuts(heights, level) if self._cutting else None
-        if cuts is not None and (deep := (cuts.depths > DEEP_CUT) & (cuts.depths < 1)).any():
+        if cuts is not None and (deep := (cuts.depths > out.deep) & (cuts.depths < 1)).any():
             out.cuts.append((live[deep], Cuts(*(each[deep] for each in cuts))))
         return obstacle.scores(heights, level, oblique=t == self._query.last)

@@ -27,6 +27,8 @@ ROUNDS = 10
 NUMBERS, FEWEST_GENERATORS, MOST_GENERATORS = 1 << 21, 32, 2048
 #: The most numbers in one array of a back-substitution, and the fewest objectives in one.
 DUAL_NUMBERS, FEWEST_OBJECTIVES = 150_000, 16
+#: Duality is left out where a layer's open neurons times the values before it are more than this.
+MOST_WORK = 5e6
 #: A source of up to this many dimensions is narrowed by each requirement, and may be bisected.
 FEW_DIMENSIONS = 40
 
@@ -99,7 +101,8 @@ class Pass:
                 self.effort += effort.of_arrays(40, 40 * rows * chosen.size)
                 open_ &= stage.activation.depths(lower, upper) > 0
             coarse = relaxation.open_ or len(enclosure.terms) == 1
-            if thorough and coarse and relaxation.rungs and open_.any():
+            work = open_.sum() / len(open_) * (relaxation.size - self.dim)
+            if thorough and coarse and 0 < work <= MOST_WORK:
                 self._by_duality(map_, open_, lower, upper, cut, multipliers)
             if chosen.size and 0 < enclosure.inputs <= FEW_DIMENSIONS:
                 parts = np.abs(enclosure.terms[1 : 1 + enclosure.inputs, :, chosen])

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,6 +26,10 @@ from hz_engine.tolerances import ROUNDING
 COLD_ROUNDS, WARM_ROUNDS = 30, 20
 #: What bisecting a coordinate is expected to save of the looseness that is due to it.
 BISECTION = 0.5
+#: What a split saves falls by this factor with each relaxed layer that follows in its network.
+EARLIER = 0.6
+#: Children are narrowed once that costs no more than this share of bounding all their generation.
+PATIENCE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,6 +107,14 @@ class Batch:
         sound = np.isfinite(duals).all() and np.isfinite(weights).all()
         return replace(node, bound=float(self.bounds[k]), duals=(duals, weights) if sound else None)
 
+    @cached_property
+    def _gains(self) -> Floats:
+        """The share of each open neuron's looseness that splitting it is expected to remove."""
+        gains, later = np.ones(len(self._layers)), 0
+        for k in reversed(range(gains.size)):
+            gains[k], later = EARLIER**later, (later + 1) * self._layers[k].stage.bends
+        return gains[np.searchsorted(self._starts, self._places, "right") - 1]
+
     def open_neurons(self, k: int) -> int:
         return int(np.count_nonzero(self._dual.open_[:, k]))
 
@@ -115,7 +128,7 @@ class Batch:
 
     def children(self, k: int, node: Node) -> tuple[list[Node], bool]:
         """Split the loosest neuron, or bisect the source. Say whether they need narrowing."""
-        scores = np.where(self._dual.open_[:, k], self._looseness[k], -1.0)
+        scores = np.where(self._dual.open_[:, k], self._looseness[k] * self._gains, -1.0)
         place, tied = int(self._places[scores.argmax()]), node.tied
         bisects = node.sway is not None and (
             BISECTION * node.sway.max() * self.looseness(k) > scores.max()
@@ -132,7 +145,6 @@ class Batch:
         lower, upper = node.lower.copy(), node.upper.copy()
         lower[place] = upper[place] = cut
         node = replace(node, tied=tied, depth=node.depth + 1, splits=node.splits + 1)
-        # Narrowing that costs 2ᵏ times a bound is done once in about k levels.
         due = bisects or PATIENCE * 2**node.splits * self._effort_of_one >= node.cost
         return [replace(node, lower=lower), replace(node, upper=upper)], due
 
@@ -188,9 +200,6 @@ class Batch:
         weights = (most == most.min(axis=0)) + 1e-300
         weights /= weights.sum(axis=0)
         return LeastValue(relaxation.map(Affine(-normals, offsets)), weights, ranges)
-
-
-PATIENCE = 4
 
 
 def _stacked(nodes: Sequence[Node]) -> Ranges:

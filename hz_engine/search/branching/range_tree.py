@@ -6,6 +6,7 @@ gives, or split in two, or, when splitting can do no more, finished by the solve
 
 import heapq
 import math
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -24,6 +25,7 @@ from hz_engine.search.incumbent import Incumbent
 from hz_engine.search.points import solver
 from hz_engine.search.points.runs import Runs
 from hz_engine.search.query import Query, unconfirmed
+from hz_engine.tolerances import LP_TIE
 
 #: A round is about this much effort, and has at most so many nodes.
 ROUND, MAX_BATCH = 0.05, 256
@@ -36,6 +38,8 @@ PROGRESS = 0.75
 FEW_OPEN, SOME_OPEN = 2, 24
 #: With open curves it only bounds a node, and is asked if they account for less than this share.
 NEARLY_STRAIGHT = 0.02
+#: A root whose bound is within this share of the best score has its linear program solved.
+NEAR_TIE = 0.05
 
 
 class RangeTree(Divisible):
@@ -191,6 +195,8 @@ class RangeTree(Divisible):
                 trunk.firm_up(deadline)
                 self.effort += trunk.effort - before
                 return self._within_trunk(node), False
+        if not node.depth and self._ties(node, deadline):
+            return [], False
         if not self._branching:
             self._stuck = self.best.level, self.first
             return [node], False
@@ -203,6 +209,27 @@ class RangeTree(Divisible):
             self._solve(node, deadline)
             return [], False
         return batch.children(k, node)
+
+    def _ties(self, node: Node, deadline: Deadline) -> bool:
+        """Close a root whose linear program has the best score as its value.
+
+        Saturations make that common, and gradient steps only ever come near it.
+        """
+        query, best, t = self.query, self.best, node.step
+        size = abs(best.score) + best.unit
+        if query.gap is None or not node.bound - best.level < NEAR_TIE * size < math.inf:
+            return False
+        self.effort += effort.of_arrays(3000, 5000 * node.lower.size)
+        with suppress(UndecidedError):
+            encoded = solver.Encoded.of(
+                hull(query.source).dim, self._layers(t), node.lower, node.upper
+            )
+            aim = t, query.targets[t][node.target], best.score - LP_TIE * size
+            _, bound = solver.optimum(query, encoded, *aim, self._backend, deadline, relaxed=True)
+            if bound <= best.level + LP_TIE * size:
+                best.close(bound)
+                return True
+        return False
 
     def _within_trunk(self, node: Node) -> list[Node]:
         assert self._trunk is not None

@@ -16,11 +16,11 @@ from hz_engine.polyhedron import faces
 from hz_engine.program.steps import hull
 from hz_engine.search import effort
 from hz_engine.search.bounding.enclosure import Enclosure
-from hz_engine.search.bounding.lookahead import DEEP_CUT, GENERATORS, Lookahead
+from hz_engine.search.bounding.lookahead import GENERATORS, Lookahead
 from hz_engine.search.bounding.separation import Cuts
 from hz_engine.search.branching import drift
 from hz_engine.search.branching.cells import Cells
-from hz_engine.search.branching.splitting import advance, clip
+from hz_engine.search.branching.splitting import FEW_VERTICES, advance, clip
 from hz_engine.search.query import Query, Target, widened
 from hz_engine.tolerances import SEPARATION, WIDENING
 
@@ -94,7 +94,7 @@ class Walk:
         self._window = query.next_target(0) + FIRST_WINDOW
         #: Cells that are proved to the end of the window wait until all are.
         self._waiting: list[tuple[int, Cells]] = []
-        self._pause = _Pause()
+        self._pause, self._lone_cuts = _Pause(), 2 * source.dim
         free = int((source.lower < source.upper).sum())
         cutting = outward and query.single and free >= MIN_CUT_DIMENSION
         self._lookahead = Lookahead(query, cutting=cutting)
@@ -179,8 +179,8 @@ class Walk:
             size = self.vertices + len(cells.data)
             if step.circuit.stages and self._prunable and not self._pause.lasts(size):
                 before = len(cells)
-                cells, cut = self._pruned(t, cells, kept, level, deadline)
-                self._pause.after(size, useful=len(cells) - cut < 0.95 * before)
+                cells, helped = self._pruned(t, cells, kept, level, deadline)
+                self._pause.after(size, useful=helped > 0.05 * before)
             if len(cells) and step.circuit.stages:
                 cells = self._advanced(t, cells, kept)
             if not len(cells):
@@ -245,10 +245,14 @@ class Walk:
     def _pruned(
         self, t: int, cells: Cells, kept: int, level: float, deadline: Deadline
     ) -> tuple[Cells, int]:
-        """Drop what bounds rule out. Return the rest, and how many of those were cut."""
+        """Drop what bounds rule out, and put back the parts of what they show must be split.
+
+        Return the rest, and how many cells were dropped or cut.
+        """
         query, order, tags = self.query, cells.counts.argsort(), cells.tags.copy()
+        budget = max(GENERATORS, 3 * (cells.data.shape[1] - kept) // 2)
         vertices = cells.data[:, kept:].take(cells.rows(order), 0)
-        enclosure = Enclosure.of_hulls(vertices, cells.counts[order], GENERATORS)
+        enclosure = Enclosure.of_hulls(vertices, cells.counts[order], budget)
         enclosure.fuzz = self.drift(cells)[order]
         steps, known = range(t, min(max(self._window, t), query.last) + 1), tags[order, PROVED]
         outlook = self._lookahead(enclosure, steps, known.astype(np.intp), level, deadline)
@@ -262,8 +266,18 @@ class Walk:
         origins = cells.data[cells.starts, kept:]
         cells, count = cells.tagged(np.arange(len(cells))).where(open_ & ~idle), 0
         for chosen, each in reversed(cuts):
-            cells, cut = _trimmed(cells, kept, origins, chosen, each)
+            cells, cut = _trimmed(cells, kept, origins, chosen, each, outlook.deep)
             count = max(count, cut)
+        if count and len(tags) == 1 and self._lone_cuts:
+            self._lone_cuts -= 1
+            self.add(t, cells.tagged(tags[cells.tags]))
+            return cells.where(np.zeros(len(cells), np.bool_)), count
+        count += len(tags) - len(cells)
+        if len(cells.data) > FEW_VERTICES and outlook.kinks.found.any():
+            self.effort += effort.of_arrays(200, 400 * len(cells.data))
+            inputs = cells.data[:, kept:] - origins[cells.tags[cells.owners]]
+            parts, cells = outlook.kinks.split(cells, inputs, order.argsort())
+            self.add(t, parts.tagged(tags[parts.tags]))
         return cells.tagged(tags[cells.tags]), count
 
 
@@ -274,7 +288,7 @@ def _proved_to(cells: Cells, step: int) -> Cells:
 
 
 def _trimmed(
-    cells: Cells, kept: int, origins: Floats, chosen: Ints, cuts: Cuts
+    cells: Cells, kept: int, origins: Floats, chosen: Ints, cuts: Cuts, share: float
 ) -> tuple[Cells, int]:
     """Make the cuts that are still deep. Each cell's tag is its row of `origins`."""
     if not len(cells):
@@ -285,7 +299,7 @@ def _trimmed(
     heights = np.einsum("ij,ij->i", cells.data[:, kept:] - origins[rows], normals[rows])
     heights -= offsets[rows]
     least, most = (each.reduceat(heights, cells.starts) for each in (np.minimum, np.maximum))
-    deep = (most > DEEP_CUT * (most - least)) & (most < np.inf)
+    deep = (most > share * (most - least)) & (most < np.inf)
     if not deep.any():
         return cells, 0
     cut = cells.where(deep).split(heights[deep[cells.owners]], keep_above=False)

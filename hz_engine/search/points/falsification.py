@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from hz_engine.arrays import Floats
+from hz_engine.arrays import Floats, Ints
 from hz_engine.deadline import Deadline
+from hz_engine.search import effort
 from hz_engine.search.incumbent import Incumbent
 from hz_engine.search.points.runs import Runs, Trial
 from hz_engine.search.query import Query, Witness
@@ -34,7 +35,9 @@ class Falsifier:
         self._random = np.random.default_rng(1)
         self._tries = 0
         self._elite = np.empty((0, 0))
+        #: Its work so far, in which a try counts for more the more tries have found nothing.
         self.effort = 0.0
+        self._fruitless = 0
 
     def ascend(self, starts: Floats, first: int, deadline: Deadline) -> None:
         """Improve on runs from these starts and from anywhere, toward targets from `first` on."""
@@ -44,7 +47,7 @@ class Falsifier:
         window = FIRST_WINDOW * 2 ** min(self._tries, 20)
         runs = Runs(query, range(first, min(first + window, query.last) + 1))
         count, rounds = np.minimum(growth * np.array(FIRST_ASCENT), LARGEST_ASCENT).astype(int)
-        count = min(count, _most_runs(runs))
+        count, score = min(max(count, _free_runs(runs)), _most_runs(runs)), self._best.score
         self._tries += 1
 
         pool = _spread(runs, 4 * count, random)
@@ -52,17 +55,23 @@ class Falsifier:
         trial = runs.simulate(pool, 0.0, deadline)
         self._best.offer(runs.witness(pool, trial))
         # Half are the best of the pool, and half are any, which keeps several hills in play.
-        order = _ranked(trial, query)
+        order = _ranked(trial, self._best.level)
         others = random.permutation(order[count // 2 :])[: count - count // 2]
         climbers = _Climbers(runs, pool[np.concatenate([order[: count // 2], others])], random)
+        if query.gap is not None:
+            # Each aims past the level, by a share of how far the open nodes or other runs are.
+            away = np.abs(trial.scores - max(self._best.level, trial.scores.min()))
+            away = away[len(self._elite) :][: len(starts) if len(starts) > 8 else None]
+            climbers.ambitions = np.median(away) * 10 ** random.uniform(-2, 0, count)
         for k in range(rounds):
             if self._best.settled or deadline.passed:
                 break
-            self._best.offer(climbers.step(k / rounds, deadline))
+            self._best.offer(climbers.step(k / rounds, self._best.level, deadline))
             if k in (rounds // 3, 2 * rounds // 3):
                 climbers.keep_better_half()
         self._elite = climbers.points[:2]
-        self.effort += runs.effort
+        self._fruitless = 0 if self._best.score > score + 1e-4 * abs(score) else self._fruitless + 1
+        self.effort += runs.effort * max(1.0, 1.4 ** (self._fruitless - 3))
 
 
 class _Climbers:
@@ -76,6 +85,9 @@ class _Climbers:
         self._runs, self.points, count = runs, points, len(points)
         self._rates = 10 ** random.uniform(-1.3, 0, (count, 1))
         self._polyak = np.arange(count) % 4 == 1
+        if any(step.require is not None for step in runs.query.distinct_steps):
+            self._polyak = np.arange(count) % 4 > 0
+        self.ambitions = np.zeros(count)
         self._mean, self._square = np.zeros((2, *points.shape))
         self._order, self._rounds = np.arange(count), 0
         # Left to choose, all would go for the target that is nearest at first.
@@ -87,17 +99,20 @@ class _Climbers:
         self._targets = random.permutation(count) % sizes
 
     @np.errstate(all="ignore")
-    def step(self, progress: float, deadline: Deadline) -> Witness | None:
+    def step(self, progress: float, level: float, deadline: Deadline) -> Witness | None:
         runs, points, span = self._runs, self.points, self._runs.upper - self._runs.lower
         trial = runs.simulate(points, 0.0, deadline, taped=True)
-        witness, self._order = runs.witness(points, trial), _ranked(trial, runs.query)
+        witness, self._order = runs.witness(points, trial), _ranked(trial, level)
         pinned = self._steps >= 0
         trial.steps[pinned], trial.targets[pinned] = self._steps[pinned], self._targets[pinned]
-        pull, misses = runs.gradients(points, trial)
+        if witness is not None or level == -np.inf:
+            level = max(level, trial.scores.min() if witness is None else witness.score)
+        pull, misses = runs.gradients(points, trial, level + self.ambitions * 0.1**progress)
         pull *= span * np.where(pull > 0, points < runs.upper, points > runs.lower)
         largest = np.abs(pull).max(axis=1, keepdims=True) + 1e-300
         pull /= largest
         self._rounds += 1
+        runs.effort += effort.of_arrays(120, 40 * points.size)
         self._mean += 0.4 * (pull - self._mean)
         self._square += max(0.1, 1 / self._rounds) * (pull * pull - self._square)
         moves = self._rates * 0.003**progress * self._mean / (np.sqrt(self._square) + 1e-300)
@@ -111,13 +126,19 @@ class _Climbers:
         kept = self._order[: max(4, len(self._order) // 2)]
         for name in ("points", "_rates", "_polyak", "_mean", "_square", "_steps", "_targets"):
             setattr(self, name, getattr(self, name)[kept])
+        self.ambitions = self.ambitions[kept]
 
 
-def _ranked(trial: Trial, query: Query) -> np.ndarray:
-    """Return the runs from the best to the worst."""
-    if query.gap is None:
-        return np.argsort(np.maximum(-trial.scores, trial.strays))
-    return np.lexsort((-trial.scores, trial.strays))
+def _ranked(trial: Trial, level: float) -> Ints:
+    """Return the runs from the nearest to an answer to the furthest."""
+    return np.lexsort((-trial.scores, np.maximum(level - trial.scores, 0.0) + trial.strays))
+
+
+def _free_runs(runs: Runs) -> int:
+    """Return how many runs take no longer than numpy's calls for them do."""
+    circuit = runs.query.steps[runs.steps.stop - 1].circuit
+    calls, each = effort.of_circuit(circuit, 0, 10, 0), effort.of_circuit(circuit, 1, 0, 8)
+    return int(min(calls / (each + effort.ELEMENT * 50), LARGEST_ASCENT[0]))
 
 
 def _most_runs(runs: Runs) -> int:

@@ -97,7 +97,7 @@ class Runs:
                 state = stage.activation(state)
             if taped:
                 trial.tape.append((state, derivatives))
-            self.effort += effort.of_circuit(step.circuit, count, 5, 3) * (1 + taped)
+            self.effort += effort.of_circuit(step.circuit, count, 5, 4) * (1 + taped)
             if step.require is not None:
                 stray = np.maximum(stray, excess(step.require, state))
             if t >= self.steps.start and query.targets[t]:
@@ -119,11 +119,10 @@ class Runs:
         return trial
 
     @np.errstate(all="ignore")
-    def gradients(self, runs: Floats, trial: Trial) -> tuple[Floats, Floats]:
+    def gradients(self, runs: Floats, trial: Trial, aims: Floats) -> tuple[Floats, Floats]:
         """Return the directions in which the runs improve, and their sums of squared misses.
 
-        Those are the misses of every face that a run must be within. When the question is the
-        greatest score, a run with none follows the gradient of its score.
+        Those are the misses of every face that a run must be within to have the score `aims`.
         """
         query, last = self.query, min(int(trial.steps.max()), len(trial.tape) - 1)
         result, misses = np.zeros(runs.shape), np.zeros(len(runs))
@@ -140,15 +139,12 @@ class Runs:
             step, (state, derivatives) = query.steps[t], trial.tape[t]
             if query.targets[t] and (rows := np.flatnonzero(trial.steps == t)).size:
                 normals, offsets, _, owners = query.targets[t].stacked
-                beyond = state[rows] @ normals.T - offsets
+                beyond = state[rows] @ normals.T - offsets + aims[rows, None]
                 beyond[owners != trial.targets[rows, None]] = -np.inf
                 worst = beyond.max(axis=1, keepdims=True)
-                if query.gap is None:
-                    # Aiming a little inside, since steps that end on the edge never arrive.
-                    weights = np.maximum(beyond + 0.05 * np.maximum(worst, 0.0), 0.0)
-                    misses[rows] += (weights * weights).sum(axis=1)
-                else:
-                    weights = (beyond == worst) * (trial.strays[rows, None] == 0) * 1.0
+                # Aiming a little inside, since steps that end on the edge never arrive.
+                weights = np.maximum(beyond + 0.05 * np.maximum(worst, 0.0), 0.0)
+                misses[rows] += (weights * weights).sum(axis=1)
                 pull[rows] -= weights @ normals
             if step.require is not None:
                 pull += toward(step.require, state, t)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -97,6 +97,8 @@ def optimum(
     level: float,
     backend: BackendLike,
     deadline: Deadline,
+    *,
+    relaxed: bool = False,
 ) -> tuple[Witness | None, float]:
     """Return the best run with a score from the level on, and a bound on the scores of those."""
     normals, offsets = target.faces
@@ -104,11 +106,15 @@ def optimum(
     if most.min() < level:
         return None, -math.inf
     model, score = encoded.aimed_at(target, max(level, least.min()), most.min(), 0.0)
-    result = model.problem(maximize=score).solve(backend, time_limit=deadline.remaining)
+    problem = model.problem(maximize=score)
+    result = (problem.relaxed() if relaxed else problem).solve(
+        backend, time_limit=deadline.remaining
+    )
     if result.status is Status.TIME_LIMIT:
         raise TimeLimitError
     if (point := feasible(result)) is None:
         return None, -math.inf
+    query = replace(query, tolerance=0.0) if relaxed else query
     return confirmed(query, encoded.run(point), t, target, backend, deadline), result.bound
 
 

@@ -16,6 +16,9 @@ from hz_engine.search.query import NO_TARGETS, Query, Target, Targets
 from hz_engine.sets.form import Form
 from hz_engine.tolerances import REPLAY, ROUNDING
 
+#: A step with more layers than the first number is divided into steps of the second.
+LONGEST_STEP, SHORT_STEP = 14, 7
+
 
 def plain_programs(form: Form) -> tuple[Program, ...] | None:
     """Return the set's programs, unless some part of it is known only by its matrices."""
@@ -92,8 +95,24 @@ def enclosure(form: Form) -> Enclosure:
 
 
 def _query(program: Program, steps: list[Step], target: Target, gap: float | None) -> Query:
-    targets = (NO_TARGETS,) * (len(steps) - 1) + (Targets([target]),)
-    return Query(program.source, tuple(steps), targets, REPLAY, gap, (program.emit, program.output))
+    parts = {step: _shortened(step) for step in set(steps)}
+    emit = sum(len(parts[step]) for step in steps[: program.emit + 1]) - 1
+    chain = tuple(part for step in steps for part in parts[step])
+    targets = (NO_TARGETS,) * (len(chain) - 1) + (Targets([target]),)
+    return Query(program.source, chain, targets, REPLAY, gap, (emit, program.output))
+
+
+def _shortened(step: Step) -> list[Step]:
+    """Divide a deep circuit, since the walk goes back to the start of a step to bound a cell."""
+    if sum(stage.bends for stage in step.circuit.stages) <= LONGEST_STEP:
+        return [step]
+    stages = step.circuit.folded
+    steps = [Step(Circuit(stages[k : k + SHORT_STEP])) for k in range(0, len(stages), SHORT_STEP)]
+    steps[0], steps[-1] = (
+        replace(steps[0], noise=step.noise),
+        replace(steps[-1], require=step.require),
+    )
+    return steps
 
 
 def _width(source: Polyhedron | Lifted, steps: Sequence[Step]) -> int:
