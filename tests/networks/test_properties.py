@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hz_engine import Case, InputError, NetworkProperty, Polyhedron, graph, verify_network
+from hz_engine import Case, InputError, Network, NetworkProperty, Polyhedron, graph, verify_network
 from tests.loops import bare, box, random_network, randoms
 
 
@@ -34,3 +34,12 @@ def test_a_property_of_another_network_is_refused():
     network = random_network(np.random.default_rng(0), 3, 1)
     with pytest.raises(InputError, match="property has 2 inputs; the network has 3"):
         verify_network(network, at_least(np.ones(3), 0, 2))
+
+
+@pytest.mark.parametrize(("margin", "answers"), [(0.0, {"sat"}), (1e-13, {"unsat", "unknown"})])
+def test_a_sat_holds_as_it_is_written(margin, answers):
+    """y = −ReLU(x − 0.25) is 0 on much of the box, and never more."""
+    network = Network([[[1]], [[-1]]], [[-0.25], [0]])
+    above = Polyhedron.from_box([-np.inf, margin], [np.inf, np.inf])
+    question = NetworkProperty((Case(Polyhedron.from_box([-1], [1]), (above,)),))
+    assert verify_network(network, question).answer in answers

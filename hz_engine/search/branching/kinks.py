@@ -56,7 +56,8 @@ class Kinks:
         own, width = sets[cells.tags][cells.owners], cells.data.shape[1]
         heights = np.einsum("vki,vi->vk", self._normals.take(own, 0), inputs)
         heights -= self._offsets.take(own, 0)
-        cells, done = cells.carrying(np.concatenate([cells.data, heights], axis=1)), []
+        cells = cells.carrying(np.concatenate([cells.data, heights], axis=1))
+        done: list[Cells] = []
         for _ in range(SPLITS):
             heights = np.ascontiguousarray(cells.data[:, width:])
             least, most = (f.reduceat(heights, cells.starts) for f in (np.minimum, np.maximum))

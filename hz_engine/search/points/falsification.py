@@ -94,7 +94,7 @@ class _Climbers:
         query = runs.query
         steps = np.array([t for t in runs.steps if query.targets[t]])
         self._steps = np.where(np.arange(count) % 4 >= 2, random.choice(steps, count), -1)
-        self._steps[2:4] = steps[-1]
+        self._steps[2:4], self._rates[2:4, 0] = steps[-1], (1.0, 0.5)
         sizes = [max(1, len(query.targets[t])) for t in self._steps]
         self._targets = random.permutation(count) % sizes
 

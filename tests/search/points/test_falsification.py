@@ -1,0 +1,44 @@
+import numpy as np
+import pytest
+from hypothesis import given
+
+from hz_engine import ClosedLoop, LinearPlant, Network, Polyhedron, Problem, verify
+from hz_engine.deadline import Deadline
+from hz_engine.search.incumbent import Incumbent
+from hz_engine.search.points.falsification import Falsifier, glance
+from hz_engine.search.points.runs import Runs
+from hz_engine.systems.question import Question
+from tests.loops import box, random_loop, randoms
+
+
+def query_of(problem):
+    return Question.of(problem, None, Deadline()).queries[0]
+
+
+@given(randoms)
+def test_gradients_are_those_of_the_score(random):
+    noise = box([-0.1, -0.1], [0.1, 0.1])
+    system = random_loop(random, process_noise=noise, sensor_noise=noise)
+    unsafe = Polyhedron.from_halfspaces([-1, 0.5], -1e3)
+    runs = Runs(query_of(Problem(system, 3, initial=10 * noise, unsafe=unsafe, steps=(3, 3))))
+    run = random.uniform(runs.lower, runs.upper)[None]
+    trial = runs.simulate(run, taped=True)
+    pull, misses = runs.gradients(run, trial, np.zeros(1))
+    slopes = (runs.simulate(run + 1e-6 * np.eye(run.size)).scores - trial.scores) / 1e-6
+    assert pull[0] / np.sqrt(misses[0]) == pytest.approx(slopes, abs=1e-4)
+
+
+def test_ascent_finds_the_one_corner_of_the_noise_that_sampling_cannot():
+    """A rotation sums 120 pushes, and only all of them at their limits get far enough."""
+    c, s, steps = np.cos(0.4), np.sin(0.4), 60
+    A = np.array([[c, -s], [s, c]])
+    plant, idle = LinearPlant(A, [0, 0]), Network([[[0, 0]]], [[0]])
+    system = ClosedLoop(plant, idle, process_noise=box([-1, -1], [1, 1]))
+    reach = sum(np.abs(np.linalg.matrix_power(A, k)[0]).sum() for k in range(steps))
+    unsafe = Polyhedron.from_halfspaces([-1, 0], -0.999 * reach)
+    problem = Problem(system, steps, initial=box([0, 0], [0, 0]), unsafe=unsafe)
+    query = query_of(problem)
+    assert glance(query, Deadline()) is None
+    Falsifier(query, best := Incumbent.of(query)).ascend(np.empty((0, 2)), 0, Deadline())
+    assert best.witness.step == steps
+    assert verify(problem).counterexample.step == steps
