@@ -1,14 +1,19 @@
 """The elementwise maps that follow a layer."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
-from hz_engine.arrays import Floats, Ints, interval, numbers
+from hz_engine.arrays import Floats, Ints, interval, numbers, vector
 from hz_engine.errors import InputError
+from hz_engine.program.nodes.curves import activations as smooth
+from hz_engine.program.nodes.curves.curve import Curve
+from hz_engine.program.nodes.curves.elementary import Exp
+from hz_engine.program.nodes.mixed import node_of
 
 #: What each tool calls the activations that take no parameter, as (name, lower, upper, slope).
 _NAMED = {
@@ -23,23 +28,43 @@ _NAMED = {
     }.items()
     for alias in aliases
 }
-_PARAMETERS = ("lower", "upper", "slope")
+#: The same for the smooth ones. The first name is ours.
+_CURVES: dict[tuple[str, ...], Curve] = {
+    ("tanh", "tansig"): smooth.Tanh(),
+    ("sigmoid", "logsig", "logistic"): smooth.Sigmoid(),
+    ("softplus",): smooth.Softplus(),
+    ("softsign", "elliotsig"): smooth.Softsign(),
+    ("elu",): smooth.Elu(),
+    ("selu",): smooth.SELU,
+    ("gelu",): smooth.Gelu(),
+    ("gelu_tanh",): smooth.GeluTanh(),
+    ("silu", "swish"): smooth.Silu(),
+    ("hard_swish", "hard_silu"): smooth.HardSwish(),
+    ("mish",): smooth.Mish(),
+    ("erf",): smooth.Erf(),
+    ("exp", "exponential"): Exp(),
+}
+_SMOOTH = {alias.replace("_", ""): f for aliases, f in _CURVES.items() for alias in aliases}
+_PARAMETERS = ("lower", "upper", "slope", "_curves")
 #: The name of an activation whose neurons are of several kinds.
 _MIXED = "mixed"
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
 class Activation:
-    """The elementwise map `slope * z + (1 - slope) * clip(z, lower, upper)`.
+    """The elementwise map `slope * z + (1 - slope) * clip(z, lower, upper)`, or a smooth one.
 
     It is z itself between `lower` and `upper`, which may be infinite, and has the gradient
-    `slope` beyond them. Each of the three is one number, or one for every neuron.
+    `slope` beyond them. Each of the three is one number, or one for every neuron. A smooth
+    neuron, such as tanh, has infinite limits, and its function is applied instead.
     """
 
     name: str
     lower: Floats
     upper: Floats
     slope: Floats
+    #: A `Curve` or None, for all neurons or for each.
+    _curves: NDArray[Any]
 
     def __init__(self, name: str, lower: ArrayLike, upper: ArrayLike, slope: ArrayLike = 0) -> None:
         parts = {
@@ -54,7 +79,7 @@ class Activation:
                 "expected single numbers, or one for every neuron"
             )
         interval(*np.broadcast_arrays(parts["lower"], parts["upper"]), infinite=True)
-        vars(self).update(parts, name=name)
+        vars(self).update(parts, name=name, _curves=np.array(None))
 
     @classmethod
     def identity(cls) -> Self:
@@ -86,26 +111,54 @@ class Activation:
         return cls("clip", lower, upper)
 
     @classmethod
+    def tanh(cls) -> Self:
+        return cls.named("tanh")
+
+    @classmethod
+    def sigmoid(cls) -> Self:
+        return cls.named("sigmoid")
+
+    @classmethod
+    def elu(cls, alpha: float = 1.0) -> Self:
+        return cls._of_curve(smooth.Elu(float(vector(alpha, "alpha", 1)[0])))
+
+    @classmethod
+    def _of_curve(cls, curve: Curve) -> Self:
+        return cls(_name(curve), -np.inf, np.inf)._with(np.array(curve))
+
+    def _with(self, curves: NDArray[Any]) -> Self:
+        vars(self).update(_curves=curves if any(curves.flat) else np.array(None))
+        return self
+
+    @classmethod
     def named(cls, name: str) -> Self:
         """Return the activation of this name, ours or MATLAB's. Any other raises `InputError`."""
         key = name.strip().lower().replace("_", "").replace(" ", "")
         if key in _NAMED:
             return cls(*_NAMED[key])
+        if key in _SMOOTH:
+            return cls._of_curve(_SMOOTH[key])
         if key in ("leakyrelu", "prelu", "clip"):
             raise InputError(
                 f"the activation {name.strip()!r} is named without its parameters, and tools "
                 "differ on them; use Activation.leaky_relu(slope) or Activation.clip(lower, upper)"
             )
         raise InputError(
-            f"the activation {name.strip()!r} is not supported; expected a piecewise-linear one: "
-            "identity, relu, relu6, hard_tanh, abs, a leaky ReLU or a clip"
+            f"the activation {name.strip()!r} is not supported; expected identity, relu, relu6, "
+            f"hard_tanh, abs, {', '.join(names[0] for names in _CURVES)}, a leaky ReLU or a clip"
         )
 
     def __call__(self, z: ArrayLike) -> Floats:
         values = np.asarray(z, dtype=np.float64)
         clipped: Floats = np.minimum(np.maximum(values, self.lower), self.upper)
         # In this form the map is exactly z between the limits, whatever the slope.
-        return clipped + self.slope * (values - clipped) if self.slope.any() else clipped
+        values = clipped + self.slope * (values - clipped) if self.slope.any() else clipped
+        if self._curves.ndim:
+            return node_of(self._curves.tolist())(values)
+        if (curve := self._curves.item()) is None:
+            return values
+        with np.errstate(all="ignore"):
+            return np.asarray(curve(values))
 
     def n_relus(self, width: int) -> int:
         """Return how many ReLUs a layer of `width` such neurons takes: one for each kink."""
@@ -119,8 +172,13 @@ class Activation:
         if self.name == _MIXED:
             kinked = _kinks(self) > 0
             relus = kinked & (self.lower == 0) & (self.upper == np.inf) & (self.slope == 0)
-            counts = {"relu": relus, "clip or leaky_relu": kinked & ~relus, "identity": ~kinked}
-            return ", ".join(f"{name} on {on.sum()}" for name, on in counts.items() if on.any())
+            curves = Counter(_name(curve) for curve in self._curves.flat if curve is not None)
+            counts = {"relu": relus.sum(), "clip or leaky_relu": (kinked & ~relus).sum(), **curves}
+            counts["identity"] = (~kinked).sum() - curves.total()
+            return ", ".join(f"{name} on {count}" for name, count in counts.items() if count)
+        if isinstance(f := self._curves.flat[0], smooth.Elu) and f not in _CURVES.values():
+            changed = {key: value for key, value in vars(f).items() if value != 1}
+            return ", ".join(["elu", *(f"{key} {value:.7g}" for key, value in changed.items())])
         return self.name
 
     def __repr__(self) -> str:
@@ -128,7 +186,20 @@ class Activation:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Through the constructor, since an array comes out of a pickle writeable.
-        return type(self), (self.name, self.lower, self.upper, self.slope)
+        return (
+            type(self),
+            (self.name, self.lower, self.upper, self.slope),
+            {"_curves": self._curves},
+        )
+
+
+def of_curve(curve: Curve) -> Activation:
+    return Activation._of_curve(curve)
+
+
+def curves_of(f: Activation, width: int) -> list[Curve | None]:
+    """Return the smooth function of each neuron of a layer, or None where it has none."""
+    return list(np.broadcast_to(f._curves, width))
 
 
 def side_by_side(parts: Sequence[tuple[Activation, int]]) -> Activation:
@@ -136,11 +207,11 @@ def side_by_side(parts: Sequence[tuple[Activation, int]]) -> Activation:
     first = parts[0][0]
     if len(parts) == 1 or all(_is_uniform(f) and are_equal(f, first) for f, _ in parts):
         return first
-    lower, upper, slope = (
+    lower, upper, slope, curves = (
         np.concatenate([np.broadcast_to(getattr(f, field), n) for f, n in parts])
         for field in _PARAMETERS
     )
-    return Activation(_MIXED, lower, upper, slope)
+    return Activation(_MIXED, lower, upper, slope)._with(curves)
 
 
 def of_neurons(f: Activation, indices: Ints) -> Activation:
@@ -148,7 +219,8 @@ def of_neurons(f: Activation, indices: Ints) -> Activation:
     if _is_uniform(f):
         return f
     parts = (getattr(f, field) for field in _PARAMETERS)
-    return Activation(f.name, *(part[indices] if part.ndim else part for part in parts))
+    *limits, curves = (part[indices] if part.ndim else part for part in parts)
+    return Activation(f.name, *limits)._with(curves)
 
 
 def are_equal(f: Activation, g: Activation) -> bool:
@@ -156,12 +228,18 @@ def are_equal(f: Activation, g: Activation) -> bool:
 
 
 def is_identity(f: Activation) -> bool:
-    return not _kinks(f).any()
+    return not _kinks(f).any() and not any(f._curves.flat)
 
 
 def is_one_rising_function(f: Activation) -> bool:
     """Return whether every neuron has the same function, and that never falls."""
-    return _is_uniform(f) and bool(f.slope >= 0)
+    return (
+        _is_uniform(f) and bool(f.slope >= 0) and all(c is None or c.rising for c in f._curves.flat)
+    )
+
+
+def _name(curve: Curve) -> str:
+    return "selu" if curve == smooth.SELU else curve.name
 
 
 def _kinks(f: Activation) -> Ints:

@@ -1,4 +1,4 @@
-"""A feed-forward network with piecewise-linear activations."""
+"""A feed-forward network."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from hz_engine import limits
 from hz_engine.arrays import Floats, Sparse, check_shape, matrix, numbers, vector
 from hz_engine.errors import InputError
-from hz_engine.networks.activations import Activation
+from hz_engine.networks.activations import Activation, curves_of
 
 Entry = TypeVar("Entry")
 
@@ -76,8 +76,14 @@ class Network:
 
     @property
     def n_neurons(self) -> int:
-        """The paper's N, the ReLUs it takes: a two-sided clip counts 2, and identity 0."""
+        """The paper's N, the ReLUs it takes: a two-sided clip counts 2, and a smooth neuron 0."""
         return sum(f.n_relus(b.size) for f, b in zip(self.activations, self.biases, strict=True))
+
+    @property
+    def n_smooth(self) -> int:
+        """How many neurons have a smooth activation, such as tanh."""
+        layers = zip(self.activations, self.biases, strict=True)
+        return sum(b.size - curves_of(f, b.size).count(None) for f, b in layers)
 
     def __call__(self, x: ArrayLike) -> Floats:
         """Return the output at a point, or at each row of a batch."""
@@ -99,6 +105,7 @@ class Network:
             f"inputs:  {self.n_inputs}",
             f"outputs: {self.n_outputs}",
             f"ReLUs:   {self.n_neurons}",
+            *([f"smooth:  {self.n_smooth}"] if self.n_smooth else []),
             "",
             "layer  inputs  outputs  activation",
         ]
@@ -110,7 +117,8 @@ class Network:
         widths = [str(self.n_inputs), *(str(b.size) for b in self.biases)]
         if len(widths) > 10:
             widths[4:-2] = ["..."]
-        return f"<Network {'-'.join(widths)}, {self.n_neurons} ReLUs>"
+        smooth = f", {self.n_smooth} smooth neurons" if self.n_smooth else ""
+        return f"<Network {'-'.join(widths)}, {self.n_neurons} ReLUs{smooth}>"
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Through the constructor, since an array comes out of a pickle writeable.
@@ -160,7 +168,7 @@ def _activation(given: object, name: str, width: int) -> Activation:
             raise InputError(f"{name}: {error}") from None
     if not isinstance(given, Activation):
         raise InputError(f"{name} is a {type(given).__name__}; expected an Activation or its name")
-    for part in (given.lower, given.upper, given.slope):
+    for part in (given.lower, given.upper, given.slope, given._curves):
         if part.ndim and part.size != width:
             raise InputError(f"{name} has parameters for {part.size} neurons; expected {width}")
     return given

@@ -73,7 +73,7 @@ def test_describe_lists_layers_and_notes():
         (lambda: Network([[[np.nan]]], [[0]]), "NaN"),
         (lambda: Network(WEIGHTS, BIASES, ["relu"]), "activations has 1 entries"),
         (lambda: Network(WEIGHTS, BIASES, "relu"), "expected a list"),
-        (lambda: Network(WEIGHTS, BIASES, ["relu", "tanh"]), r"activations\[1\].*'tanh'"),
+        (lambda: Network(WEIGHTS, BIASES, ["relu", "radbas"]), r"activations\[1\].*'radbas'"),
         (lambda: Network(WEIGHTS, BIASES, ["leaky_relu", "linear"]), "without its parameters"),
         (lambda: Network([[[1]]], [[0]], [Activation.clip([0, 0], 1)]), "for 2 neurons"),
         (lambda: Network(WEIGHTS, BIASES)([1, 2, 3]), r"shape \(3,\)"),

@@ -127,5 +127,6 @@ def _differs(spoken: str, value: Array, activations: list[str] | None) -> bool:
         texts = set(filter(_FUNCTIONS.fullmatch, texts))
     *hidden, last = [each.strip().lower() for each in activations or ["relu", "linear"]]
     same = {"poslin": "relu", "purelin": "linear", "identity": "linear", "none": "linear"}
+    same |= {"tansig": "tanh", "logsig": "sigmoid", "logistic": "sigmoid", "swish": "silu"}
     there = {same.get(each, each) for each in ([last] if _OUTPUT.search(spoken) else hidden)}
     return any({same.get(text, text)} != there for text in texts)

@@ -37,7 +37,7 @@ def test_the_order_comes_from_the_config(tmp_path):
 @pytest.mark.parametrize(
     ("last", "message"),
     [
-        (dense("dense_10", activation="tanh"), "'dense_10'.*'tanh'"),
+        (dense("dense_10", activation="softmax"), "'dense_10'.*'softmax'"),
         (dense("dense_10", lora_rank=2), "option 'lora_rank'"),
         (dense("dense_10", dtype="mixed_float16"), "mixed_float16"),
         (dense("dense_10", units=2), "2 units"),

@@ -17,8 +17,9 @@ def test_scikit_learn():
         load_network(model)
     model.fit(X, X[:, :2])
     np.testing.assert_allclose(load_network(model)(X), model.predict(X), atol=1e-12)
-    with pytest.raises(InputError, match=r"layer 1.*'tanh'"):
-        load_network(model.set_params(activation="tanh"))
+    for name in ("tanh", "logistic"):
+        model.set_params(activation=name).fit(X, X[:, :2])
+        np.testing.assert_allclose(load_network(model)(X), model.predict(X), atol=1e-12)
 
 
 @pytest.mark.filterwarnings("ignore:Stochastic Optimizer")

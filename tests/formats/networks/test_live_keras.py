@@ -25,6 +25,19 @@ def test_a_model_and_its_files_give_its_own_output(tmp_path, build):
         np.testing.assert_allclose(load_network(source)(X), models.own_output(model, X), atol=1e-4)
 
 
+def test_smooth_activations(tmp_path):
+    names = "tanh sigmoid softplus softsign elu selu celu gelu silu hard_silu mish log_sigmoid"
+    x, layers, ops = keras.Input((3,)), keras.layers, keras.ops
+    keras.utils.set_random_seed(0)
+    ends = [layers.Dense(2, name)(x) for name in [*names.split(), "tanh_shrink"]]
+    ends += [layers.ELU(0.4)(x), ops.gelu(x), ops.gelu(x, False), ops.elu(x, 2.0), ops.tanh(x)]
+    ends += [ops.hard_silu(x), ops.softsign(x), ops.log_sigmoid(x), x * ops.sigmoid(x)]
+    model = keras.Model(x, layers.Concatenate()(ends))
+    model.save(tmp_path / "a.keras")
+    for source in (model, tmp_path / "a.keras"):
+        np.testing.assert_allclose(load_network(source)(X), models.own_output(model, X), atol=1e-5)
+
+
 @pytest.mark.parametrize("seed", range(12))
 def test_random_graphs(seed):
     rng, layers = np.random.default_rng(seed), keras.layers

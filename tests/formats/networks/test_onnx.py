@@ -98,6 +98,48 @@ def test_convolutions_agree_with_onnxruntime(tmp_path_factory, seed, padding):
     check_against_onnxruntime(graph, tmp_path_factory.getbasetemp(), rng)
 
 
+def gelu_by_erf(g, x):
+    gate = g.add("Add", g.add("Erf", g.add("Div", x, 2**0.5)), 1.0)
+    return g.add("Mul", g.add("Mul", x, gate), 0.5)
+
+
+SMOOTH = [
+    *(
+        lambda g, x, name=name, options=options: g.add(name, x, **options)
+        for name, options in [
+            *((name, {}) for name in ("Tanh", "Sigmoid", "Softplus", "Softsign", "Erf", "Gelu")),
+            *((name, {}) for name in ("Elu", "Selu", "HardSwish", "Mish")),
+            ("Elu", {"alpha": 0.3}),
+            ("Celu", {"alpha": 2.0}),
+            ("Selu", {"alpha": 2.0, "gamma": 3.0}),
+            ("Gelu", {"approximate": "tanh"}),
+        ]
+    ),
+    gelu_by_erf,
+    lambda g, x: g.add("Mul", x, g.add("Sigmoid", x)),
+    lambda g, x: g.add("Mul", g.add("Sub", 2.0, g.add("Sigmoid", g.add("Mul", x, -1.7))), x),
+    lambda g, x: g.add("Mul", x, g.add("Tanh", g.add("Softplus", x))),
+    lambda g, x: g.add("Mul", x, g.add("HardSigmoid", x, alpha=1 / 6)),
+    lambda g, x: g.add("Div", x, g.add("Add", g.add("Abs", x), 2.0)),
+]
+
+
+@pytest.mark.parametrize("number", range(len(SMOOTH)))
+def test_smooth_activations_beside_a_relu_and_under_a_maximum(tmp_path, number):
+    rng, g = np.random.default_rng(number), Graph([1, 2], opset=20)
+    x = g.add("Gemm", "x", rng.normal(size=(2, 3)), rng.normal(size=3))
+    y = SMOOTH[number](g, x)
+    g.add("Concat", y, g.add("Relu", x), g.add("ReduceMax", y), axis=1)
+    check_against_onnxruntime(g, tmp_path, rng)
+
+
+def test_a_gate_on_another_value_is_refused(tmp_path):
+    g = Graph([1, 2])
+    g.add("Mul", "x", g.add("Sigmoid", g.add("Add", "x", 1.0)))
+    with pytest.raises(InputError, match="both operands"):
+        load(g.model(), tmp_path)
+
+
 def test_opset_6_broadcasts_along_its_axis_and_clips_by_attribute(tmp_path):
     graph = Graph([1, 2, 2], opset=6)
     graph.add("Clip", graph.add("Add", "x", [10.0, 20.0], broadcast=1, axis=1), max=23.0)
@@ -117,13 +159,13 @@ def test_normalisation_is_noted_and_a_fixed_batch_is_one_row(tmp_path):
 @pytest.mark.parametrize(
     ("operator", "operands", "attributes", "message"),
     [
-        ("Tanh", ["x"], {"name": "squash"}, r"node 'squash' \(Tanh\)"),
+        ("Floor", ["x"], {"name": "squash"}, r"node 'squash' \(Floor\)"),
         ("Relu", ["x"], {"domain": "com.example"}, "com.example"),
         ("Relu", ["x"], {"threshold": 1.0}, "attribute 'threshold'"),
         ("Relu", ["x", "x"], {}, "2 operands"),
         ("Relu", ["nowhere"], {}, "'nowhere'"),
         ("Mul", ["x", "x"], {}, "both operands"),
-        ("Softmax", ["x"], {}, r"Softmax\): .* piecewise-linear one that is read; take it out"),
+        ("Softmax", ["x"], {}, r"Softmax\): .* one of those that are read; take it out"),
         ("Pow", ["x", 2.0], {}, "power other than 1"),
         ("RandomNormalLike", ["x"], {}, "it is random"),
         ("ThresholdedRelu", ["x"], {}, "jumps"),

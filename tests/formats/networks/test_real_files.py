@@ -28,15 +28,11 @@ def test_a_model_without_its_data_file(tmp_path):
         load_network(shutil.copy(EXPORTED / "plain-dynamo.onnx", tmp_path))
 
 
-def test_published_networks_give_their_outputs_or_are_refused_by_name(shared):
+def test_published_networks_give_their_outputs(shared):
     entries = json.loads((shared / "formats/expected.json").read_text())
     assert entries
     for entry in entries:
         path = shared / "formats" / entry["file"]
-        if not entry["piecewise_linear"]:
-            with pytest.raises(InputError, match=r"(?i): (node|layer) .*(tanh|sigmoid|logsig)"):
-                load_network(path)
-            continue
         outputs = load_network(path)(entry["inputs"] + entry.get("extra_inputs", []))
         expected = entry["outputs"] + entry.get("extra_outputs", [])
         np.testing.assert_allclose(outputs, expected, atol=1e-4, rtol=1e-5, err_msg=entry["file"])

@@ -31,6 +31,14 @@ def check(model, *shapes, **options):
     return net
 
 
+def test_smooth_activations():
+    kinds = [nn.Tanh(), nn.Sigmoid(), nn.Softplus(0.5, 500), nn.Softsign(), nn.ELU(0.7), nn.SELU()]
+    kinds += [nn.CELU(2), nn.GELU(), nn.GELU("tanh"), nn.SiLU(), nn.Hardswish(), nn.Mish()]
+    kinds += [nn.LogSigmoid(), nn.Tanhshrink(), lambda h: h * torch.sigmoid(1.702 * h)]
+    model = Calls(lambda x, f: torch.cat([kind(f(x)) for kind in kinds], 1), nn.Linear(2, 3))
+    assert check(model, (2,)).n_smooth == 3 * len(kinds)
+
+
 def test_a_sequential_model_keeps_its_layers():
     inner = nn.Sequential(nn.Linear(5, 5, bias=False), nn.PReLU(5), nn.Dropout(), nn.ReLU6())
     model = nn.Sequential(nn.Linear(3, 5), nn.BatchNorm1d(5), nn.LeakyReLU(0.2), inner, inner)
@@ -156,7 +164,7 @@ class Counting(nn.Linear):
 @pytest.mark.parametrize(
     ("model", "message"),
     [
-        (lambda: nn.Sequential(nn.Linear(2, 1), nn.Tanh()), r"layer 1 \(Tanh\)"),
+        (lambda: nn.Sequential(nn.Linear(2, 1), nn.Softmax(1)), r"layer 1 \(Softmax\)"),
         (lambda: nn.Sequential(nn.Linear(2, 2), nn.LayerNorm(2)), r"layer 1 \(LayerNorm\)"),
         (lambda: nn.Linear(2, 1).half(), "float16"),
         (lambda: Calls(lambda x, f: f(x).bfloat16().float(), nn.Linear(2, 1)), "bfloat16"),
@@ -169,7 +177,7 @@ class Counting(nn.Linear):
         (Counting, "changes 'calls'"),
     ],
 )
-def test_what_is_no_fixed_piecewise_linear_map_is_refused(model, message):
+def test_what_is_no_fixed_map_of_known_operators_is_refused(model, message):
     model = model().eval()
     with pytest.raises(InputError, match=message):
         load_network(model)

@@ -55,7 +55,7 @@ def test_numbered_layers_are_in_numeric_order_and_assumptions_are_logged(tmp_pat
         (".mat", {"W": W, "b": B, "output_scale": 11}, "'output_scale' is not understood"),
         (".mat", {"W": W, "b": B, "Ws": W}, "2 networks, with the weights 'W', 'Ws'"),
         (".mat", {"W": W, "b": B, "X_mean": [0, 0]}, "X_std"),
-        (".mat", {"W": W, "b": B, "act": ["relu", "tansig"]}, "layer 2.*'tansig'"),
+        (".mat", {"W": W, "b": B, "act": ["relu", "radbas"]}, "layer 2.*'radbas'"),
         (".mat", {"W": W, "b": B, "act": "relu"}, "names 1 activations; expected 2"),
         (".mat", {"W": W}, "0 bias vectors"),
         (".mat", {"net": {"W": W}}, "0 bias vectors among 'net'"),

@@ -79,6 +79,7 @@ EXACT = {
     a.Softsign(): lambda z: z / (1 + abs(z)),
     **{f: elu(f) for f in (a.Elu(), a.SELU, a.Elu(0.5, 1.0, 0.5), a.Elu(-0.3))},
     a.HardSwish(): lambda z: z * min(max(z + 3, 0), 6) / 6,
+    a.Erf(): lambda z: 2 * normal(z * D(2).sqrt()) - 1 if abs(z) > 1e-40 else 2 * z / PI.sqrt(),
     a.Silu(): lambda z: z / (1 + (-z).exp()),
     a.Gelu(): lambda z: z * normal(z),
     a.GeluTanh(): lambda z: z / 2 * (1 + tanh((2 / PI).sqrt() * (z + D("0.044715") * z**3))),

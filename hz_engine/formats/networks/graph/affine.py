@@ -23,7 +23,7 @@ from hz_engine.formats.networks.graph.signals import (
     spread,
 )
 
-_NOT_LINEAR = "both operands depend on the input, and their product is not piecewise linear"
+_NOT_LINEAR = "both operands depend on the input, and such a product is not read"
 
 
 def plus(a: Value, b: Value) -> Value:
@@ -58,7 +58,7 @@ def times(a: Value, b: Value) -> Value:
 
 def divided(a: Value, b: Value) -> Value:
     if isinstance(b, Signal):
-        raise InputError("the divisor depends on the input, which is not piecewise linear")
+        raise InputError("the divisor depends on the input, and such a quotient is not read")
     if not b.all():
         raise InputError("it divides by zero")
     return times(a, np.asarray(1 / numbers(b, "the divisor")))

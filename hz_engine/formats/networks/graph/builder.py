@@ -18,7 +18,7 @@ from hz_engine.networks.network import Network
 
 Result = TypeVar("Result")
 
-#: What to do about an operator that is not piecewise linear.
+#: What to do about an operator that is not read.
 ADVICE = "take it out of the model, or choose outputs that do not depend on it"
 
 

@@ -172,18 +172,23 @@ def chosen(condition: Comparison | Value, a: Value, b: Value) -> Value:
     if not isinstance(condition, Comparison):
         return combined([a, b], lambda yes, no: np.where(condition, yes, no))
     margin, gap = spread(condition.margin, shape), spread(minus(a, b), shape)
-    sources = {**margin.terms, **gap.terms}
-    M, G = (_coefficients(signal, list(sources)) for signal in (margin, gap))
-    squares = M.multiply(M).sum(axis=1)
-    ratio = M.multiply(G).sum(axis=1) / np.where(squares > 0, squares, 1)
-    # Only the rounding of the ratio and of the matrices is forgiven, entry by entry.
-    excess = abs(G - M.multiply(ratio[:, None])) - 2.0**-46 * abs(G)
-    if excess.max() > 0:
+    if (factors := ratio(gap, margin)) is None:
         raise InputError(
             "its two sides do not meet where the condition changes, so it may jump; "
             "write it with a maximum, a minimum or a clip"
         )
-    return plus(b, times(activated(margin, Activation.relu()), ratio.reshape(shape)))
+    return plus(b, times(activated(margin, Activation.relu()), factors))
+
+
+def ratio(a: Signal, b: Signal) -> Floats | None:
+    """Return a / b, if each entry of a is a fixed multiple of that of b."""
+    sources = {**b.terms, **a.terms}
+    M, G = (_coefficients(signal, list(sources)) for signal in (b, a))
+    squares = M.multiply(M).sum(axis=1)
+    factors = M.multiply(G).sum(axis=1) / np.where(squares > 0, squares, 1)
+    # Only the rounding of the ratio and of the matrices is forgiven, entry by entry.
+    excess = abs(G - M.multiply(factors[:, None])) - 2.0**-46 * abs(G)
+    return None if excess.max() > 0 else np.asarray(factors).reshape(a.shape)
 
 
 def _coefficients(x: Signal, sources: Sequence[Source]) -> Sparse:

@@ -3,10 +3,16 @@
 import numpy as np
 
 from hz_engine.errors import InputError
-from hz_engine.formats.networks.graph import kinks
+from hz_engine.formats.networks.graph import affine, kinks, smooth
 from hz_engine.formats.networks.graph.signals import Value
 from hz_engine.formats.networks.keras.step import Step
 from hz_engine.networks.activations import Activation
+
+#: Those that mean what they do to us.
+_PLAIN = (
+    *("linear", "relu", "relu6", "hard_tanh", "tanh", "sigmoid", "softplus", "softsign", "elu"),
+    *("selu", "gelu", "silu", "swish", "hard_silu", "hard_swish", "mish", "exponential"),
+)
 
 
 def named(step: Step, x: Value, name: str) -> Value:
@@ -25,12 +31,31 @@ def named(step: Step, x: Value, name: str) -> Value:
             return kinks.hard_sigmoid(x, 0.5)
         case "soft_shrink":
             return kinks.soft_shrink(x, 0.5)
-        case "linear" | "relu" | "relu6" | "hard_tanh" | "tanh" | "sigmoid":
-            return kinks.activated(x, Activation.named(name))
+        case "celu":
+            return smooth.elu(x, 1.0)
+        case "log_sigmoid":
+            return smooth.stretched(x, "softplus", -1.0)
+        case "tanh_shrink":
+            return affine.minus(x, smooth.named(x, "tanh"))
+        case _ if name in _PLAIN:
+            return smooth.named(x, name)
     raise InputError(
-        f"the activation {name!r} is not supported; expected linear, relu, relu6, leaky_relu, "
-        "hard_tanh, hard_sigmoid, sparse_sigmoid or soft_shrink"
+        f"the activation {name!r} is not supported; expected {', '.join(_PLAIN)}, celu, "
+        "log_sigmoid, tanh_shrink, leaky_relu, hard_sigmoid, sparse_sigmoid or soft_shrink"
     )
+
+
+def function(step: Step, name: str) -> Value:
+    return named(step, step.x, name)
+
+
+def elu(step: Step) -> Value:
+    return smooth.elu(step.x, step.options.pop("alpha", 1.0))
+
+
+def gelu(step: Step) -> Value:
+    """The function of keras.ops, which unlike the activation is by default approximated."""
+    return smooth.gelu(step.x, "tanh" if step.options.pop("approximate", True) else "none")
 
 
 def relu(step: Step) -> Value:

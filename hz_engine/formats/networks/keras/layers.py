@@ -9,7 +9,7 @@ import numpy as np
 
 from hz_engine.arrays import Floats, Ints, numbers
 from hz_engine.errors import InputError
-from hz_engine.formats.networks.graph import affine, kinks
+from hz_engine.formats.networks.graph import affine, kinks, smooth
 from hz_engine.formats.networks.graph.builder import ADVICE
 from hz_engine.formats.networks.graph.signals import (
     Signal,
@@ -44,7 +44,7 @@ def check_supported(layer: Layer) -> None:
             "its code is never run; write it with Rescaling or keras.ops, or export to ONNX"
         )
     if layer.kind not in _LAYERS:
-        raise InputError(f"this layer is not a piecewise-linear one that is read; {ADVICE}")
+        raise InputError(f"this layer is not one of those that are read; {ADVICE}")
 
 
 def apply(layer: Layer, step: Step) -> Any:
@@ -68,7 +68,7 @@ def apply(layer: Layer, step: Step) -> Any:
 def _activated(step: Step, x: Value, given: Any) -> Any:
     if not isinstance(given, dict):
         return activations.named(step, x, given)
-    if given["class_name"] not in ("ReLU", "LeakyReLU"):
+    if given["class_name"] not in ("ReLU", "LeakyReLU", "ELU"):
         name = given["config"] if given["class_name"] == "function" else given["class_name"]
         raise InputError(f"the activation {name!r} is not supported; {ADVICE}")
     inner = layer_of(given)
@@ -202,6 +202,7 @@ _TENSORFLOW = {
     "math.abs": "Abs",
     "math.negative": "Negative",
     "nn.relu": "Relu",
+    **{f"math.{kind.lower()}": kind for kind in ("Tanh", "Sigmoid", "Softplus")},
     "clip_by_value": "Clip",
     "concat": "Concatenate",
     "__operators__.getitem": "GetItem",
@@ -233,7 +234,7 @@ _LAYERS: dict[str, Callable[[Step], Any]] = {
     "RepeatVector": _repeat_vector,
     "Add": _merge(partial(reduce, affine.plus)),
     "Subtract": _merge(lambda parts: affine.minus(*parts)),
-    "Multiply": _merge(partial(reduce, affine.times)),
+    "Multiply": _merge(partial(reduce, smooth.product)),
     "Average": _merge(lambda parts: affine.scaled(reduce(affine.plus, parts), 1 / len(parts))),
     "Maximum": _merge(kinks.maximum),
     "Minimum": _merge(kinks.minimum),
@@ -247,13 +248,19 @@ _LAYERS: dict[str, Callable[[Step], Any]] = {
     **dict.fromkeys(("Dropout", "AlphaDropout", "GaussianDropout", "GaussianNoise"), _unchanged),
     **{f"SpatialDropout{rank}D": _unchanged for rank in (1, 2, 3)},
     # The functions of keras.ops, some of which share the name of a layer above.
-    **dict.fromkeys(("Divide", "TrueDivide"), _merge(lambda parts: affine.divided(*parts))),
+    **dict.fromkeys(("Divide", "TrueDivide"), _merge(lambda parts: smooth.quotient(*parts))),
     "Matmul": _merge(lambda parts: affine.product(*parts)),
     "Negative": lambda step: affine.negative(step.x),
     **dict.fromkeys(("Abs", "Absolute"), lambda step: kinks.activated(step.x, Activation.abs())),
-    "Relu": lambda step: activations.named(step, step.x, "relu"),
-    "Relu6": lambda step: activations.named(step, step.x, "relu6"),
-    "HardTanh": lambda step: activations.named(step, step.x, "hard_tanh"),
+    **{
+        name.title().replace("_", ""): partial(activations.function, name=name)
+        for name in (
+            *("relu", "relu6", "hard_tanh", "tanh", "sigmoid", "softplus", "softsign", "selu"),
+            *("silu", "hard_silu", "log_sigmoid"),
+        )
+    },
+    **dict.fromkeys(("ELU", "Elu"), activations.elu),
+    "Gelu": activations.gelu,
     "HardSigmoid": lambda step: kinks.hard_sigmoid(step.x),
     "LeakyRelu": activations.leaky_relu,
     "Clip": _clip,

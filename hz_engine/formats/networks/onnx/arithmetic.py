@@ -9,7 +9,7 @@ import numpy as np
 
 from hz_engine.arrays import Ints
 from hz_engine.errors import InputError
-from hz_engine.formats.networks.graph import affine
+from hz_engine.formats.networks.graph import affine, smooth
 from hz_engine.formats.networks.graph.affine import batch_norm, minus, plus, product, times
 from hz_engine.formats.networks.graph.builder import ADVICE
 from hz_engine.formats.networks.graph.signals import Signal, Value, check_size, common_shape, moved
@@ -53,14 +53,14 @@ def subtract(node: Node) -> Value:
 def multiply(node: Node) -> Value:
     a, b = _operands(node)
     _note(node, a, "*", b)
-    return times(a, b)
+    return smooth.product(a, b)
 
 
 def divide(node: Node) -> Value:
     a, b = _operands(node)
     _note(node, a, "/", b)
     if isinstance(a, Signal) or isinstance(b, Signal):
-        return affine.divided(a, b)
+        return smooth.quotient(a, b)
     common_shape(a.shape, b.shape)
     if a.dtype.kind == "f":
         return np.asarray(a / b)
@@ -73,7 +73,7 @@ def divide(node: Node) -> Value:
 def power(node: Node) -> Value:
     x, exponent = _operands(node)
     if isinstance(exponent, Signal) or (exponent != 1).any():
-        raise InputError(f"a power other than 1 is not piecewise linear; {ADVICE}")
+        raise InputError(f"a power other than 1 is not read; {ADVICE}")
     return times(x, exponent)
 
 

@@ -1,19 +1,46 @@
-"""The piecewise-linear operators."""
+"""The activations and the other operators that are not affine."""
 
 import numpy as np
 
 from hz_engine.arrays import Ints
 from hz_engine.errors import InputError
-from hz_engine.formats.networks.graph import affine, kinks
+from hz_engine.formats.networks.graph import affine, kinks, smooth
 from hz_engine.formats.networks.graph.builder import ADVICE
 from hz_engine.formats.networks.graph.signals import Signal, Value, as_signal
 from hz_engine.formats.networks.onnx.node import Node
 from hz_engine.networks.activations import Activation
+from hz_engine.program.nodes.curves.activations import SELU
 
 
 def named(node: Node) -> Value:
     """An activation without parameters, which ONNX calls what we do."""
     return kinks.activated(node.value(0), Activation.named(node.entry.op_type))
+
+
+def elu(node: Node) -> Value:
+    return smooth.elu(node.value(0), node.attributes.pop("alpha", 1.0))
+
+
+def selu(node: Node) -> Value:
+    alpha, gamma = (
+        node.attributes.pop("alpha", SELU.alpha),
+        node.attributes.pop("gamma", SELU.scale),
+    )
+    return smooth.elu(node.value(0), alpha, gamma)
+
+
+def celu(node: Node) -> Value:
+    if not (alpha := node.attributes.pop("alpha", 1.0)) > 0:
+        raise InputError(f"alpha is {alpha:g}; expected a positive number")
+    return smooth.elu(node.value(0), alpha, width=alpha)
+
+
+def gelu(node: Node) -> Value:
+    return smooth.gelu(node.value(0), node.text("approximate", "none"))
+
+
+def swish(node: Node) -> Value:
+    return smooth.stretched(node.value(0), "silu", node.attributes.pop("alpha", 1.0))
 
 
 def leaky_relu(node: Node) -> Value:

@@ -139,7 +139,7 @@ class Walk:
             if _are_constant(list(seen.values())):
                 return reference.folded(entry, scope.opset, seen)
         if kind not in table:
-            raise InputError(f"this operator is not a piecewise-linear one that is read; {ADVICE}")
+            raise InputError(f"this operator is not one of those that are read; {ADVICE}")
         plain, most = table[kind]
         if len(inputs) > most:
             raise InputError(f"it has {len(inputs)} operands; expected at most {most}")

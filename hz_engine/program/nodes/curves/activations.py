@@ -70,6 +70,21 @@ class Softsign(Curve):
         return [-z, z]
 
 
+class Erf(Curve):
+    name, rising, has_knee = "erf", True, True
+    limits = (-1.0, 1.0)
+
+    def __call__(self, z: Floats) -> Floats:
+        return np.asarray(scipy.special.erf(z))
+
+    def derivative(self, z: Floats) -> Floats:
+        return np.asarray(2 / np.pi**0.5 * np.exp(-z * z))
+
+    def touches(self, slope: Floats, least: Floats, most: Floats) -> list[Floats]:
+        z = np.sqrt(np.maximum(-np.log(slope * (np.pi**0.5 / 2)), 0.0))
+        return [-z, z]
+
+
 @dataclass(frozen=True)
 class Elu(Curve):
     """z ↦ scale · z above 0, and scale · alpha · (exp(z / width) − 1) below."""

@@ -12,7 +12,7 @@ from torch.utils._pytree import tree_map
 
 from hz_engine.arrays import Floats, Ints
 from hz_engine.errors import InputError
-from hz_engine.formats.networks.graph import affine, kinks, windows
+from hz_engine.formats.networks.graph import affine, kinks, smooth, windows
 from hz_engine.formats.networks.graph.builder import ADVICE
 from hz_engine.formats.networks.graph.kinks import Comparison
 from hz_engine.formats.networks.graph.signals import Signal, Value, joined, padded
@@ -21,7 +21,13 @@ from hz_engine.networks.activations import Activation
 
 PRECISE = torch.float32, torch.float64
 #: These would be written with more neurons than they need.
-KEPT_WHOLE = torch.ops.aten._prelu_kernel.default, torch.ops.aten.hardsigmoid.default
+KEPT_WHOLE = [
+    getattr(torch.ops.aten, name).default
+    for name in (
+        *("_prelu_kernel", "hardsigmoid", "hardswish", "elu", "celu"),
+        *("gelu", "silu", "mish", "softplus", "log_sigmoid"),
+    )
+]
 
 
 def as_value(given: Any) -> Any:
@@ -95,12 +101,12 @@ def _add(a: Any, b: Any, alpha: float = 1) -> Value:
 def _divide(a: Any, b: Any, rounding: str | None = None) -> Value:
     if rounding is not None:
         raise InputError(f"it rounds, which jumps; {ADVICE}")
-    return affine.divided(_number(a), _number(b))
+    return smooth.quotient(_number(a), _number(b))
 
 
 def _power(x: Any, exponent: Any) -> Value:
     if not isinstance(exponent, int | float) or exponent != 1:
-        raise InputError(f"a power other than 1 is not piecewise linear; {ADVICE}")
+        raise InputError(f"a power other than 1 is not read; {ADVICE}")
     return _number(x)
 
 
@@ -128,7 +134,7 @@ def _extreme(function: Callable[[Signal, Ints], Value]) -> Callable[..., Any]:
 
 def _norm(x: Signal, order: float, *options: Any) -> Value:
     if order not in (1, np.inf):
-        raise InputError(f"the norm of order {order:g} is not piecewise linear; {ADVICE}")
+        raise InputError(f"the norm of order {order:g} is not read; {ADVICE}")
     magnitudes = kinks.activated(x, Activation.abs())
     return _reduction(affine.total if order == 1 else kinks.largest)(magnitudes, *options)
 
@@ -189,8 +195,11 @@ def _pad(x: Signal, amounts: list[int], fill: float) -> Value:
     return padded(x, widths.tolist(), "constant", _number(fill))
 
 
-def _named(name: str) -> Callable[[Value], Value]:
-    return lambda x: kinks.activated(x, Activation.named(name))
+def _softplus(x: Value, beta: float, threshold: float) -> Value:
+    # Past the threshold torch gives x itself. From 20 on, float32 cannot tell that from softplus.
+    if threshold < 20:
+        raise InputError(f"threshold is {threshold:g}, which makes a jump; expected 20 or more")
+    return smooth.stretched(x, "softplus", beta)
 
 
 #: Operators that only move entries, or put zeros among them, and which operands hold those.
@@ -219,7 +228,7 @@ COMPARISONS: dict[str, Callable[..., Any]] = {
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "add": _add,
     "sub": lambda a, b, alpha: _add(a, b, -alpha),
-    "mul": lambda a, b: affine.times(_number(a), _number(b)),
+    "mul": lambda a, b: smooth.product(_number(a), _number(b)),
     "div": _divide,
     "neg": affine.negative,
     "pow": _power,
@@ -234,7 +243,15 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "linalg_vector_norm": _norm,
     "maximum": lambda a, b: kinks.maximum([a, b]),
     "minimum": lambda a, b: kinks.minimum([a, b]),
-    **{name: _named(name) for name in ("relu", "abs", "tanh", "sigmoid")},
+    **{
+        name: partial(smooth.named, name=name)
+        for name in ("relu", "abs", "tanh", "sigmoid", "silu", "mish", "hardswish", "erf")
+    },
+    "elu": lambda x, alpha, scale, gain: smooth.elu(x, alpha, scale, 1 / gain),
+    "celu": lambda x, alpha: smooth.elu(x, alpha, width=alpha),
+    "gelu": smooth.gelu,
+    "softplus": _softplus,
+    "log_sigmoid": lambda x: smooth.stretched(x, "softplus", -1.0),
     **dict.fromkeys(("leaky_relu", "_prelu_kernel"), lambda x, k: kinks.leaky(x, np.asarray(k))),
     **dict.fromkeys(("clamp", "hardtanh"), _clamp),
     "hardsigmoid": kinks.hard_sigmoid,

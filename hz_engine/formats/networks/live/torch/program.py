@@ -85,7 +85,7 @@ def _evaluate(node: Any, arguments: Any, keywords: Any, scale: Any) -> Any:
     if name == "full_like":
         return torch.full(result.shape, arguments[1], dtype=result.dtype)
     if name not in operators.NAMES:
-        raise InputError(f"this operator is not a piecewise-linear one that is read; {ADVICE}")
+        raise InputError(f"this operator is not one of those that are read; {ADVICE}")
     if result.dtype not in operators.PRECISE and name not in operators.COMPARISONS:
         raise InputError(
             f"it gives {result.dtype}, a precision that is not modelled; "

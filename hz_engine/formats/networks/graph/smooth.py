@@ -1,0 +1,90 @@
+"""Smooth activations, and those that exporters write as a product or a quotient."""
+
+import numpy as np
+
+from hz_engine.arrays import Floats
+from hz_engine.errors import InputError
+from hz_engine.formats.networks.graph import affine, kinks, matrices
+from hz_engine.formats.networks.graph.affine import plus, scaled
+from hz_engine.formats.networks.graph.signals import Signal, Value, common_shape, spread
+from hz_engine.networks.activations import Activation, are_equal, of_curve, of_neurons
+from hz_engine.program.nodes.curves.activations import Elu
+
+
+def named(x: Value, name: str) -> Value:
+    return kinks.activated(x, Activation.named(name))
+
+
+def elu(x: Value, alpha: float, scale: float = 1.0, width: float = 1.0) -> Value:
+    if not (np.isfinite([alpha, scale, width]).all() and width):
+        raise InputError(f"its parameters are {alpha:g}, {scale:g} and {width:g}; expected finite")
+    return kinks.activated(x, of_curve(Elu(float(alpha), float(scale), float(width))))
+
+
+def gelu(x: Value, approximate: str) -> Value:
+    if approximate not in ("none", "tanh"):
+        raise InputError(f"approximate is {approximate!r}; expected 'none' or 'tanh'")
+    return named(x, "gelu" if approximate == "none" else "gelu_tanh")
+
+
+def stretched(x: Value, name: str, gain: Floats | float) -> Value:
+    """Return f(gain · x) / gain."""
+    return affine.divided(named(scaled(x, gain), name), np.asarray(gain))
+
+
+def product(a: Value, b: Value) -> Value:
+    """Return a · b. If both depend on the input, one must be a gate on the other."""
+    if isinstance(a, Signal) and isinstance(b, Signal):
+        shape = common_shape(a.shape, b.shape)
+        for x, gate in ((a, b), (b, a)):
+            if (result := _gated(spread(x, shape), spread(gate, shape))) is not None:
+                return result
+    return affine.times(a, b)
+
+
+def quotient(a: Value, b: Value) -> Value:
+    """Return a / b. If b depends on the input, that must be softsign."""
+    if isinstance(a, Signal) and isinstance(b, Signal) and a.shape == b.shape and (f := _parts(b)):
+        gain, activation, argument, shift = f
+        ratio = kinks.ratio(argument, a)
+        is_abs = are_equal(activation, Activation.abs())
+        if is_abs and ratio is not None and (gain * shift * np.abs(ratio) > 0).all():
+            return affine.divided(stretched(a, "softsign", gain * np.abs(ratio) / shift), shift)
+    return affine.divided(a, b)
+
+
+def _gated(x: Signal, gate: Signal) -> Value | None:
+    if (parts := _parts(gate)) is None:
+        return None
+    gain, f, argument, shift = parts
+    if are_equal(f, Activation.named("sigmoid")):
+        name, inner = "silu", 1.0
+    elif are_equal(f, Activation.named("erf")):
+        # erf(s) = 2 Φ(√2 s) − 1.
+        name, inner, gain, shift = "gelu", 2**0.5, 2 * gain, shift - gain
+    elif are_equal(f, Activation.clip(0, 1)):
+        name, inner, argument = "hard_swish", 6.0, spread(scaled(argument, 1, -0.5), x.shape)
+    elif are_equal(f, Activation.named("tanh")) and (below := _parts(argument)):
+        plain = (below[0] == 1).all() and not below[3].any()
+        if not (plain and are_equal(below[1], Activation.named("softplus"))):
+            return None
+        name, inner, argument = "mish", 1.0, below[2]
+    else:
+        return None
+    if (ratio := kinks.ratio(argument, x)) is None or not ratio.all():
+        return None
+    result = scaled(stretched(x, name, inner * ratio), gain)
+    return plus(result, scaled(x, shift)) if shift.any() else result
+
+
+def _parts(x: Signal) -> tuple[Floats, Activation, Signal, Floats] | None:
+    """Return a gain, f, an argument and a shift for which x = gain · f(argument) + shift."""
+    if len(x.terms) != 1:
+        return None
+    ((source, M),) = x.terms.items()
+    rows, columns = M.nonzero()
+    if source.argument is None or not np.array_equal(rows, np.arange(x.size)):
+        return None
+    gain = np.reshape(matrices.as_sparse(M).sum(axis=1), x.shape)
+    argument = source.argument.taken(columns.astype(np.intp).reshape(x.shape))
+    return gain, of_neurons(source.activation, columns), argument, x.offset.reshape(x.shape)
