@@ -42,6 +42,7 @@ if TYPE_CHECKING:
     from hz_engine.systems.argmax_controller import ArgmaxController as ArgmaxController
     from hz_engine.systems.argmax_controller import Override as Override
     from hz_engine.systems.batch import verify_many as verify_many
+    from hz_engine.systems.boxes import Box as Box
     from hz_engine.systems.controller import Controller as Controller
     from hz_engine.systems.export import export_mps as export_mps
     from hz_engine.systems.loop import ClosedLoop as ClosedLoop
@@ -83,6 +84,7 @@ _MODULES = {
     "sets.queries.volume": "VolumeEstimate",
     "systems.argmax_controller": "ArgmaxController Override",
     "systems.batch": "verify_many",
+    "systems.boxes": "Box",
     "systems.controller": "Controller",
     "systems.export": "export_mps",
     "systems.loop": "ClosedLoop",

@@ -7,11 +7,15 @@ import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from typing import Any
 
 import click
 
 from hz_engine.errors import InputError
+
+#: Whether the command that is running was given `--quiet`.
+quiet = ContextVar("quiet", default=False)
 
 
 def say(text: str) -> None:
@@ -25,6 +29,11 @@ def say(text: str) -> None:
         pass
     except OSError as error:
         raise InputError(f"standard output cannot be written: {error.strerror}") from None
+
+
+def say_report(text: str) -> None:
+    """Print a result whose first line sums it up. With `--quiet`, that is all."""
+    say(text.partition("\n")[0] if quiet.get() else text)
 
 
 def has_said() -> bool:
@@ -46,6 +55,8 @@ def _finite(value: Any) -> Any:
 
 def tell(kind: str, message: object) -> None:
     """Print one line on standard error, over the progress bar if there is one."""
+    if kind in ("note", "wrote") and quiet.get():
+        return
     with suppress(OSError):
         clear = "\r\x1b[K" if sys.stderr.isatty() else ""
         sys.stderr.write(f"{clear}hz: {kind}: {plain(message)}\n")
@@ -60,6 +71,14 @@ def plain(text: object) -> str:
 
 def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def outward(lower: float, upper: float) -> tuple[float, float]:
+    """Round bounds to the digits of a table, so that they still hold."""
+    from decimal import ROUND_CEILING, ROUND_FLOOR, Context
+
+    down, up = Context(9, ROUND_FLOOR), Context(9, ROUND_CEILING)
+    return float(down.create_decimal(float(lower))), float(up.create_decimal(float(upper)))
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[object]], *, align: str = ">") -> str:

@@ -4,6 +4,7 @@ import math
 import re
 import sys
 from contextlib import redirect_stdout
+from functools import partial
 from typing import Any
 
 import click
@@ -22,6 +23,8 @@ class Command(click.Command):
     def __init__(self, *arguments: Any, unknown: str | None = None, **settings: Any) -> None:
         super().__init__(*arguments, **settings)
         self._unknown = unknown
+        help_ = "No notes or progress bar, and a report's first line alone."
+        self.params.append(click.Option(["--quiet", "-q"], is_flag=True, help=help_))
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         # click has no option with one to three values, so `--dims 0 2` becomes `--dims 0,2`.
@@ -35,6 +38,7 @@ class Command(click.Command):
 
     def invoke(self, ctx: click.Context) -> Any:
         ctx.obj = sys.stdout
+        ctx.call_on_close(partial(console.quiet.reset, console.quiet.set(ctx.params.pop("quiet"))))
         with redirect_stdout(sys.stderr), inputs_protected():
             try:
                 return super().invoke(ctx)
@@ -59,6 +63,12 @@ def _seconds(_: click.Context, __: click.Parameter, value: float | None) -> floa
     return None if value == math.inf else value
 
 
+def _gap(_: click.Context, __: click.Parameter, value: float | None) -> float | None:
+    if value is not None and not 0 <= value < math.inf:
+        raise click.BadParameter(f"{value:g}; expected a finite number, zero or more")
+    return value
+
+
 def _dims(_: click.Context, __: click.Parameter, value: str | None) -> tuple[int, ...] | None:
     if value is None:
         return None
@@ -80,6 +90,13 @@ as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON o
 backend = click.option("--backend", metavar="NAME", help="The solver; see `hz backends`.")
 time_limit = click.option(
     "--time-limit", type=float, metavar="S", callback=_seconds, help="Give up after S seconds."
+)
+gap = click.option(
+    "--gap",
+    type=float,
+    metavar="G",
+    callback=_gap,
+    help="Bounds may be G too far out.",
 )
 plot = click.option("--plot", metavar="FILE", help="Draw a picture: .png, .svg or .pdf.")
 dims = click.option(

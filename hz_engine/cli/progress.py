@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING
 
+from hz_engine.cli import console
+
 if TYPE_CHECKING:
     from hz_engine.search.progress import Listener, Progress
 
@@ -17,7 +19,7 @@ DELAY = 1.0
 @contextmanager
 def progress_bar(title: str) -> Iterator["Listener | None"]:
     """Yield a listener. A thread draws, so the clock runs on while a solver says nothing."""
-    if not sys.stderr.isatty():
+    if console.quiet.get() or not sys.stderr.isatty():
         yield None
         return
     latest: Progress | None = None

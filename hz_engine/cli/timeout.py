@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future, wait
+from contextvars import copy_context
 from typing import TypeVar
 
 from hz_engine.errors import TimeLimitError
@@ -22,7 +23,7 @@ def within(seconds: float | None, work: Callable[[], Result]) -> Result:
         except BaseException as error:
             future.set_exception(error)
 
-    threading.Thread(target=run, name="hz-work", daemon=True).start()
+    threading.Thread(target=copy_context().run, args=(run,), name="hz-work", daemon=True).start()
     if not wait([future], min(seconds, threading.TIMEOUT_MAX)).done:
         raise TimeLimitError
     return future.result()

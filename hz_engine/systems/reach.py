@@ -1,6 +1,7 @@
 """Backward and forward reachable sets: Theorem 2 and its recursion."""
 
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import partial
 from typing import overload
@@ -19,12 +20,15 @@ from hz_engine.program.steps import Step, hull
 from hz_engine.search.bounding.enclosure import Enclosure
 from hz_engine.search.bounding.envelopes import envelopes
 from hz_engine.search.query import Query
+from hz_engine.search.workers.pool import Workers
+from hz_engine.sets import arguments
 from hz_engine.sets.form import Factors, Form, Image
 from hz_engine.sets.geometry.leaves import Budget
 from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap, wrap
 from hz_engine.sets.operations import identities
 from hz_engine.sets.queries import programs
-from hz_engine.systems import outlines
+from hz_engine.systems import boxes, outlines
+from hz_engine.systems.boxes import Box, Origin
 from hz_engine.systems.loop import ClosedLoop
 from hz_engine.systems.outlines import MAX_PIECES, Outline
 from hz_engine.systems.problem import step_count
@@ -42,6 +46,7 @@ class ReachableSets(Sequence[HybridZonotope]):
     _sets: list[HybridZonotope]
     _count: int
     _shortcut: Callable[[int], outlines.Shortcut | None]
+    _origin: Origin
     #: False if some of the sets are outer ones.
     exact: bool = True
 
@@ -58,6 +63,24 @@ class ReachableSets(Sequence[HybridZonotope]):
 
     def __repr__(self) -> str:
         return f"ReachableSets(steps={len(self) - 1}, last={self[-1]!r})"
+
+    def boxes(
+        self,
+        gap: float = 0.0,
+        *,
+        backend: BackendLike = None,
+        time_limit: float | None = None,
+        workers: int = 1,
+        executor: Executor | None = None,
+    ) -> list[Box]:
+        """Return a box around each set, step 0 included, with no side more than `gap` too far out.
+
+        At the time limit each still holds its set, and its `gap` and `reason` say what it lacks.
+        """
+        gap, allowed = arguments.tolerance(gap, "gap"), Budget.checked(backend, time_limit)
+        forms = [unwrap(Z) for Z in self]
+        with Workers(workers, executor) as pool:
+            return boxes.boxes(forms, self._origin, self.exact, gap, allowed, pool)
 
     def outlines(
         self,
@@ -171,13 +194,13 @@ def backward_steps(
     P = unwrap(within(members, near))
     sets = [within([if_bounded(each) for each in members], near)]
     shortcut = partial(outlines.backward, X, P, step)
-    yield ReachableSets(sets, 1, shortcut)
+    yield ReachableSets(sets, 1, shortcut, Origin(X))
     for _ in range(steps):
         deadline.check()
         known = Preimage(X.description, step.circuit, noise, P.description)
         P = transition.theorem_2(P, known if transition.exact else None)
         sets.append(wrap(P))
-        yield ReachableSets(sets, len(sets), shortcut, transition.exact)
+        yield ReachableSets(sets, len(sets), shortcut, Origin(X), transition.exact)
 
 
 def forward_steps(
@@ -195,7 +218,7 @@ def forward_steps(
     R, wiring = unwrap(bounded(initial, "initial", system.dim)), Wiring.of(system)
     step, noise = wiring.step, _noise(wiring)
     sets, shortcut = [wrap(R)], partial(outlines.forward, R, step)
-    yield ReachableSets(sets, 1, shortcut)
+    yield ReachableSets(sets, 1, shortcut, origin := Origin(R, step))
     (lower,), (upper,) = programs.enclosure(R).box()
     chain, exact = (Step(), *[step] * steps)[:steps], True
     for enclosure in envelopes(Query(polyhedron.box(lower, upper), chain, (), 0.0), deadline):
@@ -206,7 +229,7 @@ def forward_steps(
         known = Successors(R.description, step.circuit, noise)
         R = Form(*matrices, known) if exact else Form.bare(*matrices)
         sets.append(wrap(R))
-        yield ReachableSets(sets, len(sets), shortcut, exact)
+        yield ReachableSets(sets, len(sets), shortcut, origin, exact)
 
 
 def _noise(wiring: Wiring) -> Description | None:

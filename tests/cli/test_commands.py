@@ -209,7 +209,8 @@ def test_the_manual_has_every_command_and_option():
         section = page.partition(f"## hz {name}\n")[2].partition("\n## ")[0]
         options = {each for p in command.params for each in p.opts if each.startswith("--")}
         assert section
-        assert options <= set(re.findall(r"--[a-z-]+", section)), name
+        assert "--quiet" in options and "`--quiet`" in page
+        assert options - {"--quiet"} <= set(re.findall(r"--[a-z-]+", section)), name
 
 
 def test_each_command_chooses_a_network_and_tells_what_is_left_out(hz):
@@ -226,3 +227,37 @@ def test_each_command_chooses_a_network_and_tells_what_is_left_out(hz):
     assert hz("vnnlib", "two.npz", "p.vnnlib", "--variable=f").out == "unsat\n"
     assert "outputs has 'v'" in hz("vnnlib", "net.npz", "p.vnnlib", "--outputs=0,v").err
     assert "Left out: 'f_W0', 'f_b0'" in hz("simulate", "two.toml").err
+
+
+def test_reach_gives_bounds(hz):
+    result = hz("reach", "unsafe.toml", "--forward", "--bounds", "--workers", 1, "--json")
+    first = result.json["steps"][0]
+    assert (result.status, result.json["reason"], first["empty"]) == (0, None, False)
+    np.testing.assert_allclose([first["lower"], first["upper"]], [[0.5, -2.5], [1.25, -1]])
+    backward = hz("reach", "unsafe.toml", "--bounds", "--gap", 1e-3)
+    rows = [line.split() for line in backward.out.splitlines()[-4:]]
+    assert rows[0][:2] == ["1", "x0"] and rows[-1][:2] == ["3", "(empty)"]
+    assert -8.002 < float(rows[0][2]) <= -8 and 13 <= float(rows[0][3]) < 13.002
+    assert "give --bounds too" in hz("reach", "unsafe.toml", "--gap", 1).err
+
+
+def test_at_the_time_limit_the_bounds_are_wide_and_still_there(hz):
+    late = hz("reach", "unsafe.toml", "--bounds", "--json", "--time-limit", 0)
+    assert late.status == 3 and "time limit" in late.json["reason"]
+    for row in late.json["steps"]:
+        assert (row["lower"], row["gap"]) == (pytest.approx([-20, -20]), None)
+
+
+def test_quiet_leaves_the_verdict_and_the_errors(hz):
+    result = hz("verify", "unsafe.toml", "--quiet", "--export-mps", "mps")
+    assert (result.status, result.err, result.out.count("\n")) == (1, "", 1)
+    assert result.out.startswith("unsafe: ")
+    assert hz("verify", "missing.toml", "-q").err.startswith("hz: error")
+    assert "wrote" in hz("simulate", "safe.toml", "--csv", "runs.csv").err
+
+
+def test_vnnlib_answers_in_json(hz):
+    Path("sat.vnnlib").write_text(f"{DECLARED}{SQUARE}(assert (<= Y_0 -2.4))")
+    found = hz("vnnlib", "net.npz", "sat.vnnlib", "--json").json
+    (x0, x1), (y,) = found["inputs"], found["outputs"]
+    assert (found["answer"], y) == ("sat", pytest.approx(-x0 - 1.5 * x1))

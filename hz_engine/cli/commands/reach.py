@@ -10,10 +10,13 @@ from hz_engine.cli import console, files, options, pictures
 from hz_engine.cli.progress import progress_bar
 from hz_engine.cli.reachable_sets import Reach
 from hz_engine.cli.status import Exit
+from hz_engine.cli.workers import pool
+from hz_engine.errors import InputError, UndecidedError
 
 if TYPE_CHECKING:
     from hz_engine.arrays import Floats
     from hz_engine.sets.hybrid_zonotope import HybridZonotope
+    from hz_engine.systems.boxes import Box
     from hz_engine.systems.outlines import Outline
 
 
@@ -33,6 +36,8 @@ if TYPE_CHECKING:
     metavar="N",
     help="Outer sets, with binaries for at most N ReLUs in each step.",
 )
+@click.option("--bounds", is_flag=True, help="Give the least and greatest value of each state.")
+@options.gap
 @click.option("--pieces", is_flag=True, help="Count each set's convex pieces; give its volume.")
 @click.option(
     "--max-pieces", type=click.IntRange(1), metavar="N", help="Raise the limit on a step's pieces."
@@ -43,12 +48,16 @@ if TYPE_CHECKING:
 @click.option("--save", metavar="DIR", help="Write DIR/backward.npz, or DIR/forward.npz.")
 @options.backend
 @options.time_limit
+@options.workers
+@options.scheduler
 def reach(
     path: str,
     forward: bool,
     steps: int | None,
     encoding: str,
     max_binaries: int | None,
+    bounds: bool,
+    gap: float | None,
     pieces: bool,
     max_pieces: int | None,
     as_json: bool,
@@ -57,6 +66,8 @@ def reach(
     save: str | None,
     backend: str | None,
     time_limit: float | None,
+    workers: int | None,
+    scheduler: str | None,
 ) -> Exit:
     """Compute backward or forward reachable sets.
 
@@ -69,6 +80,8 @@ def reach(
     from hz_engine.deadline import Deadline
     from hz_engine.milp import find_backend
 
+    if gap is not None and not bounds:
+        raise InputError("--gap says how close the bounds must be; give --bounds too")
     kind, needed = ("forward", ["initial"]) if forward else ("backward", ["domain", "unsafe"])
     problem = files.read_problem(path, f"a {kind} set", *needed)
     shown = pictures.check(plot, dims, path, problem)
@@ -80,8 +93,11 @@ def reach(
     started, deadline = time.perf_counter(), Deadline.after(time_limit)
     outlines: list[list[Floats]] = []
     measured: list[dict[str, Any]] = []
-    with progress_bar(f"{kind} sets") as listener:
-        found = Reach(problem, kind, deadline, steps, encoding, max_binaries)
+    boxes: list[Box] = []
+    with pool(workers, scheduler) as where, progress_bar(f"{kind} sets") as listener:
+        # Half of the time is kept for the bounds.
+        share = deadline.within(time_limit / 2) if bounds and time_limit else deadline
+        found = Reach(problem, kind, share, steps, encoding, max_binaries)
 
         def note(outline: "Outline") -> None:
             measured.append({"pieces": outline.count, "volume": outline.volume} if pieces else {})
@@ -91,15 +107,23 @@ def reach(
 
         outlined = pieces or plot is not None
         failure = found.run(note if outlined else None, backend, max_pieces)
-    # Work that was left behind may add more.
-    finished, sets = list(outlines), found.sets
+        # Work that was left behind may add more.
+        finished, sets = list(outlines), found.sets
+        if bounds:
+            boxes = sets.boxes(gap or 0.0, backend=backend, time_limit=deadline.remaining, **where)
     rows = [_sizes(t, Z) for t, Z in enumerate(sets) if t]
     for row, more in zip(rows, measured[: len(finished)], strict=False):
         row |= more
+    for row, box in zip(rows, boxes[1:], strict=False):
+        row |= _bounds(box)
     if failure is not None:
         cause = str(failure).replace("pass a larger limit= to go on", "raise --max-pieces")
         what = f"pieces of step {len(finished) + 1}" if outlined else f"set of step {len(sets)}"
         failure = type(failure)(f"{path}: the {what}: {cause}")
+    elif wide := [t for t, box in enumerate(boxes) if t and box.reason is not None]:
+        which = f"{console.counted(len(wide), 'step')}, from step {wide[0]},"
+        cause = f"hold but may be too wide: {boxes[wide[0]].reason}"
+        failure = UndecidedError(f"{path}: the bounds of {which} {cause}")
     seconds = time.perf_counter() - started
 
     if as_json:
@@ -111,6 +135,9 @@ def reach(
         quality = "Exact" if sets.exact else "Outer"
         console.say(f"{quality} {kind} sets, {encoding} encoding, {seconds:.3f} s.\n")
         console.say(console.table(header, [[row.get(k, "-") for k in header] for row in rows]))
+        if bounds:
+            names = [f"x{i}" for i in range(problem.system.dim)]
+            console.say(f"\n{_bounds_table(boxes, names)}")
     if save is not None:
         file = files.make_folder(save) / f"{kind}.npz"
         hz_engine.save_sets(file, {f"{'R' if forward else 'P'}{t}": Z for t, Z in enumerate(sets)})
@@ -123,6 +150,22 @@ def reach(
     if failure is not None:
         raise failure
     return Exit.DONE
+
+
+def _bounds(box: "Box") -> dict[str, Any]:
+    sides = {"lower": box.lower.tolist(), "upper": box.upper.tolist()}
+    return {**sides, "gap": box.gap, "empty": bool((box.lower > box.upper).any())}
+
+
+def _bounds_table(boxes: "list[Box]", names: list[str]) -> str:
+    rows: list[list[object]] = []
+    for t, box in enumerate(boxes[1:], 1):
+        if (box.lower > box.upper).any():
+            rows.append([t, "(empty)", "-", "-", "-"])
+            continue
+        for name, low, high in zip(names, box.lower, box.upper, strict=True):
+            rows.append([t, name, *console.outward(low, high), f"{box.gap:.2g}"])
+    return console.table(["step", "state", "lower", "upper", "gap"], rows)
 
 
 def _sizes(step: int, Z: "HybridZonotope") -> dict[str, Any]:

@@ -106,10 +106,13 @@ def _print(
         seconds = sum(result.seconds for result in results)
         console.say_json({"verdict": worst, "seconds": seconds, "results": each})
     elif len(named) == 1:
-        console.say(verdicts.report(results[0]))
+        console.say_report(verdicts.report(results[0]))
     else:
         for path, result in named:
-            console.say(f"{console.plain(path)}\n{verdicts.report(result)}\n")
+            if console.quiet.get():
+                console.say_report(f"{console.plain(path)}: {verdicts.report(result)}")
+            else:
+                console.say(f"{console.plain(path)}\n{verdicts.report(result)}\n")
         found = [str(result.verdict) for result in results]
         console.say(", ".join(f"{found.count(each)} {each}" for each in reversed(_STATUSES)))
 

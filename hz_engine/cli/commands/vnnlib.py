@@ -25,6 +25,7 @@ RESERVE = 0.2
 @options.variable
 @options.outputs
 @options.time_limit
+@options.as_json
 @options.backend
 @options.workers
 @options.scheduler
@@ -34,6 +35,7 @@ def vnnlib(
     variable: str | None,
     outputs: list[str | int] | None,
     time_limit: float | None,
+    as_json: bool,
     backend: str | None,
     workers: int | None,
     scheduler: str | None,
@@ -65,15 +67,29 @@ def vnnlib(
     try:
         with progress_bar("searching") as listener:
             result = within(deadline.remaining, decide)
-    except TimeLimitError:
-        console.say("timeout")
+    except TimeLimitError as error:
+        _print("timeout", str(error), None, None, as_json)
         return Exit.UNKNOWN
-    console.say(result.answer)
-    if result.inputs is not None and result.outputs is not None:
-        console.say(_assignment(result.inputs.tolist(), result.outputs.tolist()))
+    point = (None if each is None else each.tolist() for each in (result.inputs, result.outputs))
+    _print(str(result.answer), result.reason, next(point), next(point), as_json)
     if result.answer == "unknown":
         console.tell("undecided", result.reason)
     return {"unsat": Exit.DONE, "sat": Exit.UNSAFE}.get(result.answer, Exit.UNKNOWN)
+
+
+def _print(
+    answer: str,
+    reason: str | None,
+    inputs: list[float] | None,
+    outputs: list[float] | None,
+    as_json: bool,
+) -> None:
+    if as_json:
+        console.say_json({"answer": answer, "reason": reason, "inputs": inputs, "outputs": outputs})
+    elif inputs is None or outputs is None:
+        console.say(answer)
+    else:
+        console.say_report(f"{answer}\n{_assignment(inputs, outputs)}")
 
 
 def _assignment(inputs: list[float], outputs: list[float]) -> str:
