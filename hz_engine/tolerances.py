@@ -5,6 +5,9 @@ from typing import Final
 #: A counterexample's states may lie this far outside the initial and the unsafe set.
 REPLAY: Final = 1e-6
 
+#: An integrated state must be this far outside a safe set, relative to its size, to count.
+INTEGRATION: Final = 1e-10
+
 #: The search calls two sets disjoint only when they are this far apart, relative to their size.
 SEPARATION: Final = 1e-10
 

@@ -74,7 +74,8 @@ def _position(builder: Builder, value: object) -> int:
 def _branch(*_: object) -> NoReturn:
     raise InputError(
         "the function compares a state or an input, or branches on one, which cannot be traced;"
-        " write it with np.minimum, np.maximum, np.clip or np.abs"
+        " write it with np.minimum, np.maximum, np.clip or np.abs (entry by entry, for what"
+        " np.array returns)"
     )
 
 
@@ -150,6 +151,10 @@ class Symbol(np.lib.mixins.NDArrayOperatorsMixin):
         )
 
     __int__ = __float__
+
+    def clip(self, lower: Any = None, upper: Any = None, out: None = None) -> Any:
+        raised = self if lower is None else _scalar(np.maximum, self, lower)
+        return raised if upper is None else _scalar(np.minimum, raised, upper)
 
     def __getattr__(self, name: str) -> Callable[..., Any]:
         """On a plain array of objects, np.sin calls each entry's `sin`."""

@@ -1,10 +1,7 @@
-"""Many trajectories over one period at once.
-
-SciPy's solvers would give a batch one step size and one error norm, so that a single run that
-escapes would stop them all. This is their DOP853 with a step size for each run.
-"""
+"""Numerical solutions over one control period. They are accurate, and prove nothing."""
 
 import logging
+from collections.abc import Callable
 from typing import Final
 
 import numpy as np
@@ -21,10 +18,16 @@ ABSOLUTE: Final = 1e-13
 MAX_STEPS: Final = 5_000
 #: A run that needs a step below this share of the period has escaped, or left the domain.
 _LEAST_STEP: Final = 1e-13
+#: How many peaks in a period are refined, and how often, each time by a factor of 32.
+_PEAKS, _ZOOMS = 8, 6
 
 
 def flow(derivative: Function, x: Floats, held: Floats, dt: float) -> Floats:
-    """Follow ẋ = derivative(x, held) for each row. A run that cannot be followed ends as NaN."""
+    """Follow ẋ = derivative(x, held) for each row. A run that cannot be followed ends as NaN.
+
+    SciPy's solvers would give the batch one step size and one error norm, so that a single run that
+    escapes would stop them all. This is their DOP853 with a step size for each run.
+    """
     result = np.full(x.shape, np.nan)
     runs = np.flatnonzero(np.isfinite(x).all(axis=1))
     y, fixed = x[runs].T.copy(), held[runs].T.copy()
@@ -62,3 +65,51 @@ def _attempt(derivative: Function, y: Floats, fixed: Floats, h: Floats) -> tuple
     )
     error = h * fifth / np.sqrt(fifth + 0.01 * third + 1e-300)
     return point, np.where(np.isnan(error) | ~np.isfinite(point).all(axis=0), np.inf, error)
+
+
+class Arc:
+    """One trajectory over one period, by SciPy's DOP853, for as long as it can be followed."""
+
+    def __init__(self, derivative: Function, x: Floats, held: Floats, dt: float) -> None:
+        from scipy.integrate import DOP853, OdeSolution
+
+        def slope(_: float, y: Floats) -> Floats:
+            return dt * derivative.of_columns((*y, *held), ())
+
+        solver = DOP853(slope, 0.0, x, 1.0, rtol=RELATIVE / 10, atol=ABSOLUTE, first_step=1.0)
+        knots, pieces = [0.0], []
+        while solver.status == "running" and len(knots) <= MAX_STEPS:
+            solver.step()
+            if solver.status == "failed" or solver.step_size < min(_LEAST_STEP, 1 - solver.t):
+                break
+            knots.append(solver.t)
+            pieces.append(solver.dense_output())
+        #: The state after the period, or NaN.
+        self.end: Floats = solver.y if solver.status == "finished" else np.full(x.size, np.nan)
+        self._knots, self._states = knots, OdeSolution(knots, pieces) if pieces else None
+
+    def greatest(self, score: Callable[[Floats], Floats]) -> tuple[float, float, Floats]:
+        """Return the greatest score that is found, its share of the period, and the state there.
+
+        The peaks on a grid are refined, so that a brief visit between its points is found too.
+        """
+        if self._states is None:
+            return -np.inf, 1.0, self.end
+        count = len(self._knots) - 1
+        grid = np.interp(
+            np.linspace(0, count, max(64, 8 * count) + 1), range(count + 1), self._knots
+        )
+        values = score(self._states(grid).T)
+        around = np.pad(values, 1, constant_values=-np.inf)
+        peaks = np.flatnonzero((values >= around[:-2]) & (values >= around[2:]))
+        peaks = peaks[np.argsort(-values[peaks])[:_PEAKS]]
+        best, share = values[peaks[0]], grid[peaks[0]]
+        lower, upper = grid[np.maximum(peaks - 1, 0)], grid[np.minimum(peaks + 1, grid.size - 1)]
+        for _ in range(_ZOOMS if np.isfinite(best) else 0):
+            times = np.linspace(lower, upper, 65, axis=1)
+            values = score(self._states(times.ravel()).T).reshape(times.shape)
+            if values.max() > best:
+                best, share = values.max(), times.flat[values.argmax()]
+            rows, top = np.arange(peaks.size), values.argmax(axis=1)
+            lower, upper = times[rows, np.maximum(top - 1, 0)], times[rows, np.minimum(top + 1, 64)]
+        return float(best), float(share), self._states(share)

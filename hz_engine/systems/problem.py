@@ -69,7 +69,7 @@ class Problem:
             zip(PROPERTIES, (unsafe, safe, goal, reach), strict=True)
         )
         for name, value in given.items():
-            given[name] = None if value is None else shapes(value, name, system.dim)
+            given[name] = value = None if value is None else shapes(value, name, system.dim)
             vars(self)[name] = None if value is None else simplest(value, name, system.dim)
 
     @property
@@ -113,7 +113,7 @@ def _between_samples(asked: bool | None, system: ClosedLoop) -> bool:
 
 def step_count(value: int, name: str) -> int:
     if _is_endless(value):
-        raise InputError(f"{name} is inf, and this needs an end; give a number of steps")
+        raise InputError("the horizon is inf, and this needs an end; give a number of steps")
     count = arrays.whole(value, name)
     check_limit(count, HORIZON, f"steps in `{name}`")
     return count

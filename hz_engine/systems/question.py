@@ -18,6 +18,7 @@ from hz_engine.sets.hybrid_zonotope import HybridZonotope
 from hz_engine.systems.outside import outside, touches_at_most
 from hz_engine.systems.problem import Problem, step_count
 from hz_engine.systems.regions import SetLike, checked, parts, regions
+from hz_engine.systems.replay import counterexample
 from hz_engine.systems.results import Counterexample
 from hz_engine.systems.wiring import Wiring
 from hz_engine.tolerances import REPLAY
@@ -94,8 +95,8 @@ class Question:
             if name := self._violated(t, states[-1], t == witness.step, backend):
                 width = split + (0 if system.sensor_noise is None else system.sensor_noise.dim)
                 used = np.reshape(noises[:t], (t, width))
-                return Counterexample(
-                    t,
+                return counterexample(
+                    system,
                     name,
                     np.array(states),
                     None if system.process_noise is None else used[:, :split],

@@ -10,6 +10,7 @@ from hz_engine import polyhedron
 from hz_engine.errors import InputError, located
 from hz_engine.polyhedron import Polyhedron
 from hz_engine.program import compiling
+from hz_engine.program.polyhedra import sublevel_polyhedra
 from hz_engine.program.steps import Region
 from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap, wrap
 from hz_engine.sets.operations import identities
@@ -42,7 +43,7 @@ def checked(value: Shapes, name: str, dim: int) -> tuple[Part, ...]:
 
 
 def shapes(value: Shapes, name: str, dim: int) -> tuple[Shape, ...]:
-    """Return the checked members of a union."""
+    """Return the checked members of a union, with piecewise-linear inequalities as polyhedra."""
     members: tuple[Any, ...] = tuple(value) if isinstance(value, list | tuple) else (value,)
     if not members:
         raise InputError(f"{name} is an empty list; expected at least one set")
@@ -52,7 +53,12 @@ def shapes(value: Shapes, name: str, dim: int) -> tuple[Shape, ...]:
             raise InputError(f"{name} holds a {found}; expected a HybridZonotope or a Polyhedron")
         if member.dim != dim:
             raise InputError(f"{name} has {member.dim} dimensions; expected {dim}")
-    return members
+    return tuple(
+        part
+        for each in members
+        for part in (isinstance(each, SublevelSet) and sublevel_polyhedra(each._function))
+        or (each,)
+    )
 
 
 def bounded(value: Shapes, name: str, dim: int) -> HybridZonotope:

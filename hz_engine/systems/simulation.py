@@ -10,9 +10,9 @@ from hz_engine.errors import LimitError
 from hz_engine.systems.argmax_controller import ArgmaxController
 from hz_engine.systems.loop import ClosedLoop
 from hz_engine.systems.problem import step_count
-from hz_engine.systems.regions import SetLike, bounded
+from hz_engine.systems.regions import Shapes, bounded
 
-#: The most numbers that a simulation's states may hold.
+#: The most numbers that a simulation's states and inputs may hold.
 MAX_VALUES = 200_000_000
 
 
@@ -35,13 +35,13 @@ class Trajectories:
 
 
 def simulate(
-    system: ClosedLoop, initial: SetLike, steps: int, runs: int = 100, *, seed: int = 0
+    system: ClosedLoop, initial: Shapes, steps: int, runs: int = 100, *, seed: int = 0
 ) -> Trajectories:
     """Simulate from points sampled in the initial set, with noise sampled anew at every step."""
     arrays.check_type(system, ClosedLoop, "system")
     steps, runs = step_count(steps, "steps"), arrays.whole(runs, "runs", 1)
     seed = arrays.whole(seed, "seed")
-    if runs * (steps + 1) * system.dim > MAX_VALUES:
+    if runs * (steps + 1) * (system.dim + system.n_inputs) > MAX_VALUES:
         raise LimitError(
             f"{runs:,} runs of {steps:,} steps pass the limit of {MAX_VALUES:,} values"
         )

@@ -9,6 +9,7 @@ from hz_engine import arrays, polyhedron
 from hz_engine.arrays import Floats
 from hz_engine.polyhedron import Polyhedron
 from hz_engine.program.expressions import Builder, Function
+from hz_engine.program.polyhedra import sublevel_polyhedra
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,8 +49,8 @@ def excesses(member: Polyhedron | SublevelSet) -> Function:
 
 def sublevel_set(g: Function, within: Polyhedron | None = None) -> Polyhedron | SublevelSet:
     """Return the points of a polyhedron with g ≤ 0, as a polyhedron if g is affine."""
-    if (affine := g.affine()) is not None:
-        plain = polyhedron.halfspaces(affine[0], -affine[1] + 0.0)
+    if all(g.is_affine) and (found := sublevel_polyhedra(g)):
+        (plain,) = found
         return plain if within is None else polyhedron.meet(within, plain)
     if within is not None:
         builder = Builder(g.n_inputs, limit=None)

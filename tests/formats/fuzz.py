@@ -54,6 +54,49 @@ initial = { lower = { file = "valid.csv" }, upper = 3 }
 safe = { lower = -5, upper = 5, H = [1, -1], h = 4 }
 goal = { file = "valid.json" }
 """
+SWINGING = """horizon = 3
+[plant]
+states = ["angle", "spin"]
+inputs = ["torque"]
+units = { angle = "rad", torque = "N m" }
+disturbances = ["gust"]
+noise = { lower = -0.1, upper = 0.1 }
+dt = 0.1
+[plant.let]
+g = 9.81
+drag = "0.1 * abs(spin - gust)**1.5"
+energy = "spin**2 / 2 + g * (1 - cos(angle))"
+[plant.derivative]
+angle = "spin"
+spin = "-g * sin(angle) / 2 - drag + min(torque, 2**3)"
+[controller]
+network = "valid.nnet"
+observation = ["sin(angle)", "spin / 2"]
+[sets]
+initial = { where = ["abs(angle) + 2 * abs(spin) <= 1"] }
+safe = { lower = [-1, -inf], upper = inf, where = ["energy <= 4.4"] }
+reach = [{ where = ["-1e-2 <= angle <= pi / 8"] }, { lower = 1, upper = 2 }]
+"""
+CHOOSING = """horizon = inf
+steps = [2, inf]
+between_samples = true
+[plant]
+states = ["x", "v"]
+units = ["m", "m/s"]
+A = [[0, 1], [0, 0]]
+B = [0, 1]
+dt = 0.5
+let = { g = 3 }
+[controller]
+network = ["square.npz", "square.npz"]
+select = "argmax"
+previous = 1
+actions = [[-1], ["g / 4"]]
+overrides = [{ previous = 1, action = 1, where = ["v >= g"], input = [0] }]
+[sets]
+initial = { lower = 0, upper = 1 }
+unsafe = { where = ["max(x, 2 * v - 1) >= 10 * g"] }
+"""
 PROPERTY = """; a comment
 (declare-const X_0 Real) (declare-const X_1 Real) (declare-fun Y_0 () Real)
 (assert (<= -1 X_0 1.5e0))
@@ -68,13 +111,15 @@ NUMBERS = ["0", "-1", "1", "2", "3", "0.5", "-0.0", "1e308", "-1e308", "1e-320",
 NUMBERS += ["nan", "inf", "-inf", "NaN", "99999", "2147483648", "9" * 20, "9" * 400, "9" * 5000]
 WORDS = ["[]", "{}", "()", "[[]]", '""', "true", "null", '"x"', "1979-05-27", "\0", "\n", "é", "²"]
 WORDS += ["[" * 3000, "(" * 3000, '"\\ud800"', '"\\u0000"', '"."', "[1, [2]]", '{"a": 1}']
-TOKEN = re.compile(r'-?\d[\d.]*(?:e-?\d+)?|"[^"\n]*"|\w+|\s+|.')
+# A text with spaces or brackets is an expression, which is taken apart too.
+TOKEN = re.compile(r'-?\d[\d.]*(?:e-?\d+)?|"[^"\n (]*"|\w+|\s+|.')
 GROUP = re.compile(r"\[[^\[\]]*\]|\{[^{}]*\}|\([^()]*\)|\[\[.*?\]\]")
 
 
 def valid_files(folder):
     """Write them, and return each one's name with its reader."""
     texts = {"valid.toml": PROBLEM, "learned.toml": LEARNED, "valid.vnnlib": PROPERTY}
+    texts |= {"swinging.toml": SWINGING, "choosing.toml": CHOOSING}
     for name, text in (texts | {"valid.nnet": NNET, "valid.csv": "0,1\n"}).items():
         (folder / name).write_text(text)
     np.savez(folder / "square.npz", W0=np.eye(2), b0=np.zeros(2))
@@ -88,7 +133,7 @@ def valid_files(folder):
     Z.save(folder / "valid.mat")
     shutil.copy(Path(__file__).parent / "sets" / "version_1.npz", folder)
     return {
-        **dict.fromkeys(["valid.toml", "learned.toml"], hz.load_problem),
+        **dict.fromkeys([name for name in texts if name.endswith(".toml")], hz.load_problem),
         "valid.vnnlib": hz.load_vnnlib,
         "valid.nnet": hz.load_network,
         **dict.fromkeys(["valid.npz", "version_1.npz"], hz.load_sets),
