@@ -5,10 +5,12 @@ from typing import Any, ClassVar, Final
 
 import numpy as np
 
-from hz_engine.arrays import Floats
+from hz_engine.arrays import Floats, Sparse
 from hz_engine.errors import BackendError, InputError
 from hz_engine.milp import Backend, Model, Options, Outcome, Solver, Status
+from hz_engine.milp.contract import QuadraticSolver
 from hz_engine.milp.interruption import interruptibly
+from hz_engine.tolerances import SOLVER_FLOOR
 
 STATUSES: Final = {
     "kOptimal": Status.OPTIMAL,
@@ -38,6 +40,9 @@ class HighsBackend(Backend):
 
     def load(self, model: Model, options: Options) -> Solver:
         return _Highs(model, options)
+
+    def quadratic(self) -> QuadraticSolver:
+        return _HighsQuadratic()
 
 
 class _Highs(Solver):
@@ -111,3 +116,47 @@ class _Highs(Solver):
     def interrupt(self) -> None:
         # HiGHS's interrupt callbacks would take the GIL at every simplex iteration.
         self._highs.setOptionValue("time_limit", 0.0)
+
+
+class _HighsQuadratic(QuadraticSolver):
+    def __init__(self) -> None:
+        import highspy
+
+        self._highs: Any = highspy.Highs()  # type: ignore[no-untyped-call]
+        self._error = highspy.HighsStatus.kError
+        self._formats = int(highspy.MatrixFormat.kRowwise), int(highspy.HessianFormat.kTriangular)
+        self._highs.setOptionValue("output_flag", False)
+        self._highs.setOptionValue("threads", 1)
+        self._highs.setOptionValue("presolve", "off")
+        self._highs.setOptionValue("primal_feasibility_tolerance", SOLVER_FLOOR)
+
+    def solve(self, model: Model, hessian: Sparse, cost: Floats, time_limit: float) -> Outcome:
+        highs, A = self._highs, model.A
+        rows, columns = A.shape
+        # The rows of the upper triangle are the columns of the lower one, which HiGHS reads.
+        status = highs.passModel(
+            *(columns, rows, A.nnz, hessian.nnz, *self._formats, 1, 0.0, cost),
+            *(model.lower, model.upper, model.row_lower, model.row_upper),
+            *(A.indptr.astype(np.int32), A.indices.astype(np.int32), A.data),
+            *(hessian.indptr.astype(np.int32), hessian.indices.astype(np.int32), hessian.data),
+            np.zeros(columns, np.int32),
+        )
+        if status == self._error:
+            return Outcome(Status.NUMERICAL, message="the model was refused")
+        # The active-set method can cycle on a degenerate model.
+        highs.setOptionValue("qp_iteration_limit", 100 + 5 * (rows + columns))
+        highs.setOptionValue("time_limit", time_limit + highs.getRunTime())
+        # On a new thread if it may take long, or if this one has a pool of another size.
+        if columns > 500 or (highs.run() == self._error and self._unsolved()):
+            interruptibly(highs.run, lambda: highs.setOptionValue("time_limit", 0.0))
+        name = highs.getModelStatus().name
+        if name == "kInfeasible":
+            _, found, ray = highs.getDualRay()
+            return Outcome(Status.INFEASIBLE, multipliers=ray if found else None)
+        solution = highs.getSolution()
+        point = np.array(solution.col_value) if solution.value_valid else None
+        duals = np.array(solution.row_dual) if solution.dual_valid else None
+        return Outcome(STATUSES.get(name, Status.NUMERICAL), point, -math.inf, duals, name[1:])
+
+    def _unsolved(self) -> bool:
+        return bool(self._highs.getModelStatus().name == "kNotset")

@@ -81,6 +81,17 @@ class Solver(ABC):
         """Free what the solver holds."""
 
 
+class QuadraticSolver(ABC):
+    """A solver of convex quadratic programs. It only proposes: the engine proves each bound."""
+
+    @abstractmethod
+    def solve(self, model: Model, hessian: Sparse, cost: Floats, time_limit: float) -> Outcome:
+        """Minimise ½ xᵀHx + cost · x, given the upper triangle of H in CSR form.
+
+        The model has no integers, and may have no rows. The outcome needs `multipliers`.
+        """
+
+
 class Backend(ABC):
     """A solver's adapter. Making one must work whether or not the solver is installed."""
 
@@ -102,6 +113,10 @@ class Backend(ABC):
     @abstractmethod
     def load(self, model: Model, options: Options) -> Solver:
         """Hand the model to the solver."""
+
+    def quadratic(self) -> QuadraticSolver | None:
+        """Return a solver of quadratic programs. With None, the default backend's is used."""
+        return None
 
 
 #: None for the default backend, a backend's name, or the backend itself.

@@ -95,10 +95,11 @@ def tolerance(value: float, name: str = "tolerance") -> float:
     return slack
 
 
-def norm(value: object) -> float:
-    if not isinstance(value, int | float | np.number) or value not in (1, np.inf):
-        raise InputError(f"norm is {value!r}; expected 1 or math.inf")
-    return 1.0 if value == 1 else np.inf
+def norm(value: object, choices: tuple[float, ...] = (1, np.inf)) -> float:
+    if not isinstance(value, int | float | np.number) or value not in choices:
+        finite = ", ".join(map(str, choices[:-1]))
+        raise InputError(f"norm is {value!r}; expected {finite} or math.inf")
+    return float(value)
 
 
 def generator(seed: int | None) -> np.random.Generator:

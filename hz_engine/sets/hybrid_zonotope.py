@@ -13,6 +13,7 @@ from hz_engine import arrays, blocks
 from hz_engine.arrays import Floats, Sparse
 from hz_engine.errors import InputError
 from hz_engine.milp import BackendLike, MILPProblem
+from hz_engine.milp.quadratic import Quadratic
 from hz_engine.polyhedron import Polyhedron
 from hz_engine.search.workers.pool import Workers
 from hz_engine.sets import arguments
@@ -30,7 +31,7 @@ from hz_engine.sets.operations import (
     unions,
 )
 from hz_engine.sets.operations.constructors import Matrices
-from hz_engine.sets.queries import answers, problems, sampling, supports, volume
+from hz_engine.sets.queries import answers, minima, problems, sampling, supports, volume
 from hz_engine.sets.queries.supports import Interval, Supports
 from hz_engine.sets.queries.volume import VolumeEstimate
 from hz_engine.tolerances import MEMBERSHIP
@@ -473,11 +474,30 @@ class HybridZonotope:
         backend: BackendLike = None,
         time_limit: float | None = None,
     ) -> Floats | None:
-        """Return a point of the set nearest to this one in the norm 1 or inf; None if empty."""
-        x = arrays.vector(point, "point", self.dim)
-        return answers.nearest_point(
-            self._form, x, arguments.norm(norm), *arguments.solving(backend, time_limit)
-        )
+        """Return a point of the set nearest to this one in the norm 1, 2 or inf; None if empty."""
+        x, norm = arrays.vector(point, "point", self.dim), arguments.norm(norm, (1, 2, np.inf))
+        if norm == 2:
+            return minima.projection(self._form, x, Budget.checked(backend, time_limit))
+        return answers.nearest_point(self._form, x, norm, *arguments.solving(backend, time_limit))
+
+    def minimize(
+        self,
+        Q: ArrayLike | Sparse,
+        q: ArrayLike | None = None,
+        gap: float = 0.0,
+        *,
+        backend: BackendLike = None,
+        time_limit: float | None = None,
+    ) -> Interval:
+        """Enclose the least ½ zᵀQz + qᵀz, with a `point` of the set that attains `upper`.
+
+        Q must be positive semidefinite. It stops at the gap, at the time limit or in doubt, and
+        raises for none of them. With no point `upper` is inf, and for an empty set `lower` is too.
+        """
+        gap, budget = arguments.tolerance(gap, "gap"), Budget.checked(backend, time_limit)
+        matrix = arguments.linear_map(Q, "Q", self.dim, self.dim)
+        slope = np.zeros(self.dim) if q is None else arrays.vector(q, "q", self.dim)
+        return minima.minimum(self._form, Quadratic.of(matrix, slope), gap, budget)
 
     def is_subset_of(
         self,

@@ -24,8 +24,9 @@ from hz_engine.sets.form import Form
 from hz_engine.sets.geometry.batched import Batched
 from hz_engine.sets.geometry.batches.ragged import CrowdedError
 from hz_engine.sets.geometry.leaves import Budget
-from hz_engine.sets.queries import problems, programs, searching, walking
+from hz_engine.sets.queries import corners, problems, programs, searching, walking
 from hz_engine.sets.queries.answers import searchable
+from hz_engine.sets.queries.corners import Corners
 from hz_engine.tolerances import ROUNDING
 
 #: The effort that listing a set's pieces may take before the search does: at first, and for each
@@ -129,12 +130,16 @@ def narrow(
         if not form.n_constraints:
             _by_formula(known, form)
             return known
+        if (listed := corners.of(form.description)) is not None:
+            known.limit(_offered(known, *listed[:2]))
+            return known
         plain = searchable(form)
         walkable = plain is not None and walking.all_walkable(plain)
-        if plain is not None and walkable and _by_walk(known, plain, budget.deadline):
+        if plain is not None and walkable and _by_walk(known, form, plain, budget.deadline):
             return known
         noisy_exact = not walkable and (plain is None or not gap)
-        if noisy_exact and form.n_binary and _by_polygons(known, form, budget):
+        if noisy_exact and form.n_binary and (listed := polygons(form, budget)) is not None:
+            known.limit(_offered(known, *listed[:2]))
             return known
         if plain is None:
             _by_backend(known, form, gap, budget, fair)
@@ -155,37 +160,54 @@ def _by_formula(known: Supports, form: Form) -> None:
     known.upper = known.lower + ROUNDING * magnitudes
 
 
-def _by_walk(known: Supports, plain: Sequence[Program], deadline: Deadline) -> bool:
+def _offered(known: Supports, points: Floats, errors: Floats) -> Floats:
+    """Take note of points, and return the support values of their hull, erring upward."""
+    known.offer(points)
+    directions = known.directions
+    size = 1 + (1 << 22) // max(len(points), 1)
+    batches = (directions[k : k + size].T for k in range(0, len(directions), size))
+    return np.concatenate([(points @ D + errors @ np.abs(D)).max(axis=0) for D in batches])
+
+
+def _by_walk(known: Supports, form: Form, plain: Sequence[Program], deadline: Deadline) -> bool:
     """Say whether all pieces could be listed, and there was one. Else the search knows best."""
     directions, bounds = known.directions, np.full(len(known.directions), -np.inf)
-    effort = LISTING + LISTING_EACH * len(directions)
+    effort, listed = LISTING + LISTING_EACH * len(directions), []
     with suppress(TimeLimitError):
         for program in plain:
             for found in walking.vertices(program, effort, deadline):
                 if found is None:
                     return False
-                known.offer(points := found[0])
-                values = points @ directions.T + found[1] @ np.abs(directions.T)
-                bounds = np.maximum(bounds, values.max(axis=0))
+                bounds = np.maximum(bounds, _offered(known, *found[:2]))
+                listed.append(found)
         # A set that is not empty only within the tolerance must not be empty here either.
         if not plain or bounds[0] > -np.inf:
             known.limit(bounds)
+            corners.remember(form.description, listed)
             return True
     return False
 
 
-def _by_polygons(known: Supports, form: Form, budget: Budget) -> bool:
+def walked(form: Form, plain: Sequence[Program], deadline: Deadline) -> Corners | None:
+    """Return the pieces of a walkable set, if they are few."""
+    _by_walk(Supports(axes(form.dim)), form, plain, deadline)
+    return corners.of(form.description)
+
+
+def polygons(form: Form, budget: Budget) -> Corners | None:
+    """Return pieces that hold a noisy set in the plane, if it has some and they come in time."""
     if (seconds := budget.deadline.remaining) is not None:
         budget = Budget(budget.backend, budget.deadline.within(PLANAR_SHARE * seconds))
     batched = Batched(budget, outer=True)
     if form.dim <= 2 and batched.applies(form):
         with suppress(CrowdedError, LimitError, UndecidedError):
-            if len(points := batched.pieces(form).points):
-                known.offer(points)
-                errors = ROUNDING * np.abs(known.directions) @ np.abs(points).max(axis=0)
-                known.limit(known.lower + errors)
-                return True
-    return False
+            if len(points := (pieces := batched.pieces(form)).points):
+                errors = np.broadcast_to(ROUNDING * np.abs(points).max(axis=0), points.shape)
+                corners.remember(
+                    form.description, [found := Corners(points, errors, pieces.counts)]
+                )
+                return found
+    return None
 
 
 def _by_search(

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from hz_engine.arrays import Floats
+from hz_engine.arrays import Floats, Ints
 from hz_engine.deadline import Deadline
 from hz_engine.program.steps import Program, hull
 from hz_engine.search.branching import enumeration, walk
@@ -46,8 +46,8 @@ def vertex_pieces(form: Form, deadline: Deadline) -> Iterator[Floats]:
 
 def vertices(
     program: Program, effort: float, deadline: Deadline
-) -> Iterator[tuple[Floats, Floats] | None]:
-    """Yield the vertices of all pieces, with their errors. None says that the effort is spent."""
+) -> Iterator[tuple[Floats, Floats, Ints] | None]:
+    """Yield the vertices of all pieces, with errors and counts. None says the effort is spent."""
     query = replace(survival(program), gap=0.0)
     each = walk.Walk(query, outward=True, broad=walk.BATCH)
     # Only the errors of the last state are followed.
@@ -64,6 +64,6 @@ def vertices(
                 for stage in program.output.stages:
                     drift = stage.spread(drift) + ROUNDING * np.abs(stage.b)
                 errors = errors + drift
-            yield points, errors
+            yield points, errors, hit.cells.counts
     if each.busy or each.overflow is not None:
         yield None

@@ -1,0 +1,1 @@
+"""The least value of a convex quadratic on a set."""
