@@ -139,6 +139,24 @@ def vector(block: Block) -> Floats:
     return np.asarray(assemble(block).toarray().ravel())
 
 
+def dense(block: Block, depth: int = 8) -> Floats:
+    """Return a small block as an array, which must not be changed, at a tenth of CSR's cost."""
+    if type(block) is Leaf:
+        matrix = block.matrix
+        return matrix if isinstance(matrix, np.ndarray) else np.asarray(matrix.toarray())
+    if not depth or block.assembled is not None:
+        return np.asarray(assemble(block).toarray())
+    if type(block) is Product:
+        return np.asarray(block.left @ dense(block.right, depth - 1))
+    assert type(block) is Grid
+    result = np.zeros(block.shape)
+    for row, col, factor, part in block.parts:
+        entries = dense(part, depth - 1)
+        place = result[row : row + part.shape[0], col : col + part.shape[1]]
+        place += entries if factor == 1 else factor * entries
+    return result
+
+
 def _shared_nodes(root: Block) -> list[Block]:
     """List the nodes that are used more than once, children first, and then the root."""
     seen: set[Block] = set()

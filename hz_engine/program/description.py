@@ -37,6 +37,8 @@ class Polytope(Description):
     """A polyhedron. Its bounds are finite, unless points are only ever tested against it."""
 
     polyhedron: Polyhedron
+    #: Whether the set is known to reach each of those bounds, but for rounding.
+    tight: bool = False
 
     def _dimension(self) -> int:
         return self.polyhedron.dim

@@ -213,6 +213,8 @@ class Branches:
     factors: Factors
     switches: Image
     origin: Floats
+    #: Whether it is known that a switch at a fraction scales its operand's relaxation.
+    sharp: bool = False
 
 
 @dataclass(frozen=True, eq=False, repr=False, slots=True)

@@ -31,6 +31,9 @@ from hz_engine.sets.operations import (
     unions,
 )
 from hz_engine.sets.operations.constructors import Matrices
+from hz_engine.sets.operations.reduction.inner import inner
+from hz_engine.sets.operations.reduction.outer import outer
+from hz_engine.sets.operations.reduction.simplified import simplified
 from hz_engine.sets.queries import answers, minima, problems, sampling, supports, volume
 from hz_engine.sets.queries.supports import Interval, Supports
 from hz_engine.sets.queries.volume import VolumeEstimate
@@ -145,11 +148,17 @@ class HybridZonotope:
         return wrap(constructors.from_polyhedron(P, *arguments.solving(backend, time_limit)))
 
     @classmethod
-    def union_of(cls, sets: Iterable["HybridZonotope"]) -> "HybridZonotope":
-        """Return the union of one or more sets, of a size linear in theirs."""
+    def union_of(cls, sets: Iterable["HybridZonotope"], sharp: bool = False) -> "HybridZonotope":
+        """Return the union of one or more sets, of a size linear in theirs.
+
+        If `sharp`, `relaxed()` is its convex hull, provided that holds for each operand. That
+        helps a solver, and costs a generator and a constraint for each generator of theirs.
+        """
+        arrays.check_type(sharp, bool, "sharp")
         each = arguments.listed(sets, "sets")
         dim = _operand(each[0], "sets[0]").dim
-        return wrap(unions.union([_operand(Z, f"sets[{k}]", dim) for k, Z in enumerate(each)]))
+        forms = [_operand(Z, f"sets[{k}]", dim) for k, Z in enumerate(each)]
+        return wrap(unions.union(forms, sharp=sharp))
 
     @classmethod
     def from_piecewise_affine(
@@ -376,6 +385,42 @@ class HybridZonotope:
         This takes two linear programs for each factor, in each of a few passes.
         """
         return wrap(redundancy.without_redundancy(self._form, Budget.checked(backend, time_limit)))
+
+    def simplified(
+        self, *, backend: BackendLike = None, time_limit: float | None = None
+    ) -> "HybridZonotope":
+        """Return the same set, rebuilt from merged pieces where that makes no size larger.
+
+        k pieces take ⌈log₂ k⌉ binaries. The set itself comes back if nothing smaller is found.
+        """
+        return self._or(simplified(self._form, Budget.checked(backend, time_limit)))
+
+    def outer(
+        self,
+        n_binary: int | None = None,
+        n_continuous: int | None = None,
+        *,
+        backend: BackendLike = None,
+        time_limit: float | None = None,
+    ) -> "HybridZonotope":
+        """Return a superset with at most these sizes; the set itself if it has no more.
+
+        None is no limit, but binaries are never added. `InputError` is raised if `n_continuous` is
+        less than the number of dimensions that the set spans.
+        """
+        binaries = self.n_binary if n_binary is None else arrays.whole(n_binary, "n_binary")
+        size = None if n_continuous is None else arrays.whole(n_continuous, "n_continuous")
+        return self._or(outer(self._form, binaries, size, Budget.checked(backend, time_limit)))
+
+    def inner(
+        self, n_binary: int, *, backend: BackendLike = None, time_limit: float | None = None
+    ) -> "HybridZonotope":
+        """Return a subset with at most `n_binary` binaries; the set itself if it has no more.
+
+        It is a union of up to 2 ** `n_binary` large convex parts, and is empty only if the set is.
+        """
+        binaries = arrays.whole(n_binary, "n_binary")
+        return self._or(inner(self._form, binaries, Budget.checked(backend, time_limit)))
 
     # Queries
 
@@ -660,6 +705,9 @@ class HybridZonotope:
             f"<HybridZonotope: dim {self.dim}, {self.n_continuous} continuous, "
             f"{self.n_binary} binary, {self.n_constraints} constraints>"
         )
+
+    def _or(self, form: Form) -> "HybridZonotope":
+        return self if form is self._form else wrap(form)
 
     def _beside(self, other: object) -> Form:
         return _operand(other, "the other set", self.dim)

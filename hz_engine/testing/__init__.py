@@ -17,6 +17,7 @@ if TYPE_CHECKING:
         points,
         tied_pairs,
         tied_problems,
+        tied_reductions,
         tied_sets,
     )
 
@@ -30,6 +31,7 @@ __all__ = [
     "points",
     "tied_pairs",
     "tied_problems",
+    "tied_reductions",
     "tied_sets",
 ]
 _MODULES = {"Described": "descriptions", "assert_sets_equal": "assertions"}

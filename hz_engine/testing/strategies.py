@@ -99,6 +99,11 @@ def tied_pairs(dim: int = 2) -> st.SearchStrategy[tuple[Described, Described]]:
     return _tied(ties.tied_pair, dim)
 
 
+def tied_reductions(dim: int = 2) -> st.SearchStrategy[tuple[Described, Described]]:
+    """Draw such a set, and what `simplified`, `outer`, `inner` or `max_binaries` makes of it."""
+    return _tied(ties.tied_reduction, dim)
+
+
 def tied_problems(dim: int = 2) -> st.SearchStrategy[Described]:
     """Draw problems of up to three steps, whose trajectories graze an unsafe, safe or goal set."""
     return _tied(ties.tied_problem, dim)
@@ -156,7 +161,7 @@ def _sets(draw: st.DrawFn, dim: int, allow_empty: bool) -> HybridZonotope:
         return draw(convex[kind == "hull"])
     if kind == "union":
         parts = draw(st.lists(st.one_of(convex), min_size=2, max_size=3))
-        return _made(HybridZonotope.union_of, parts)
+        return _made(HybridZonotope.union_of, parts, sharp=draw(st.booleans()))
     if kind == "point":
         return _made(HybridZonotope.from_point, draw(_halves(dim)))
     if kind == "empty":

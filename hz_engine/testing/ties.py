@@ -46,6 +46,12 @@ def tied_pair(random: Random, dim: int) -> tuple[Described, Described]:
     return Described(first.description), Described(ties.beside(first.landmarks).description)
 
 
+def tied_reduction(random: Random, dim: int) -> tuple[Described, Described]:
+    """Draw a set, and what `simplified`, `outer`, `inner` or a budget of binaries makes of it."""
+    Z, reduced = _Ties(random).reduction(dim)
+    return Described(Z), Described(reduced)
+
+
 def tied_problem(random: Random, dim: int) -> Described:
     """Draw a loop of up to three steps, whose trajectories graze an unsafe, safe or goal set."""
     return Described(_Ties(random).problem(dim))
@@ -63,6 +69,7 @@ class _Ties:
         if not depth:
             return self._constructed(self._numbers(dim) + self._offset)
         kinds = ["cut", "intersection", "union", "map", "shift", "sum", "slice", "bare", "cut"]
+        kinds += ["sharp"]
         kinds += ["product", "graph", "graph"] * (dim > 1) + ["project"] * (dim < 3)
         kinds += ["forward", "backward", "backward"] * (depth == 1)
         kind = self.pick(kinds)
@@ -73,9 +80,11 @@ class _Ties:
             return self._reached(kind, _Drawn(Z, marks))
         if kind == "cut":
             return _Drawn(("intersection", Z, self._polyhedron(marks)), marks)
-        if kind in ("intersection", "union"):
+        if kind in ("intersection", "union", "sharp"):
             W, more = self.beside(marks)
-            return _Drawn((kind, Z, W), np.vstack([marks, more]) if kind == "union" else marks)
+            return _Drawn(
+                (kind, Z, W), marks if kind == "intersection" else np.vstack([marks, more])
+            )
         if kind == "shift":
             v = self._numbers(dim) - self.pick([0.0, self._offset])
             return _Drawn((kind, Z, v.tolist()), marks + v)
@@ -103,6 +112,18 @@ class _Ties:
             return _box(lower, upper)
         room = self.pick([0.0, 0.0, 0.1, 1.0])
         return _box(lower - room, upper + room)
+
+    def reduction(self, dim: int) -> tuple[Description, Description]:
+        kind = self.pick(["simplified", "outer", "inner", "outer", *["budgeted"] * (dim > 1)])
+        binaries = self.pick([0, 1, 2])
+        if kind == "budgeted":
+            Z = self._resized("graph", dim, 1).description
+            return Z, (kind, *Z[1:], binaries)
+        Z, marks = self.set(dim, self.pick([0, 1, 1]))
+        if self.pick([True, False, True]):
+            Z = ("union", Z, self.beside(marks).description)
+        sizes = {"outer": [binaries, self.pick([None, dim, 2 * dim, 9])], "inner": [binaries]}
+        return Z, (kind, Z, *sizes.get(kind, []))
 
     def problem(self, dim: int) -> Description:
         initial, marks = self.set(dim, self.pick([0, 0, 0, 1]))

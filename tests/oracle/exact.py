@@ -113,7 +113,7 @@ def _pieces(description, slack):
             return _mapped(pieces(Z, slack), _eye(len(v)), v)
         case ("sum", Z, W):
             return _plus(pieces(Z, slack), W, 0, slack)
-        case ("union", Z, W):
+        case ("union" | "sharp", Z, W):
             return pieces(Z, slack) + pieces(W, slack)
         case ("intersection", Z, W):
             return meet(pieces(Z, slack), region(W, slack))

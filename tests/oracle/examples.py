@@ -28,6 +28,9 @@ class Example:
 def example(seed):
     random = Random(seed)
     dim, share = random.choice([1, 2, 2, 2, 3]), random.random()
+    if share < 0.03:
+        Z, R = ties.tied_reduction(random, dim)
+        return Example("reduction", (Z, R), lambda: judge.reduction(judge.Subject(Z), R))
     if share < 0.5:
         Z, query = ties.tied_set(random, dim), random.choice(judge.QUERIES)
         return Example(query.__name__, Z, lambda: query(judge.Subject(Z), random))

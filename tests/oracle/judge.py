@@ -152,6 +152,30 @@ def containment(Z, W):
     require(not inside, "find_point_outside is in the second set", point)
 
 
+def reduction(Z, described):
+    """Only `inner` may lose points of Z, and neither it nor `simplified` may gain any."""
+    kind, *parts = described.description
+    R = described.build()
+    most = {"simplified": [Z.engine.n_binary, Z.engine.n_continuous], "budgeted": []}
+    for size, limit in zip([R.n_binary, R.n_continuous], most.get(kind, parts[1:]), strict=False):
+        require(limit is None or size <= limit, f"{kind} is too large", R)
+    clouds = [piece.vertices().tolist() for piece in R.pieces(time_limit=SECONDS)]
+    require(clouds or not Z.pieces, f"{kind} of a set with points is empty")
+    if kind in ("inner", "simplified"):
+        for points in clouds:
+            for point in (*points, np.mean(points, axis=0).tolist()):
+                require(Z.nearly_holds(point), f"{kind} gains a point", point)
+    if kind != "inner":
+        covers = [faces for each in clouds for faces in exact.region(("vertices", each), Z.slack)]
+        require(not exact.outside(Z.pieces, covers), f"{kind} loses a point")
+    if kind in ("outer", "budgeted"):
+        directions = np.sin(np.arange(1.0, 1 + 3 * R.dim)).reshape(3, -1)
+        bounds = R.support_points(directions, time_limit=SECONDS)[0].tolist()
+        for direction, bound in zip(directions.tolist(), bounds, strict=True):
+            inward = bound < exact.support(Z.pieces, direction)
+            require(not inward, f"{kind} is inward by a rounding error", direction)
+
+
 def verdict(described, method):
     """Judge the verdict of one method, and return it."""
     result = hz.verify(described.build(), method=method, time_limit=SECONDS)

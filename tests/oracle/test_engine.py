@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import hz_engine as hz
-from hz_engine.testing import tied_pairs, tied_problems, tied_sets
+from hz_engine.testing import tied_pairs, tied_problems, tied_reductions, tied_sets
 from tests.oracle import judge
 from tests.oracle.examples import example
 
@@ -28,6 +28,12 @@ def test_containment_is_right_both_ways(pair):
         first, second = map(judge.Subject, pair)
         judge.containment(first, second)
         judge.containment(second, first)
+
+
+@given(pair=DIMS.flatmap(tied_reductions))
+def test_a_reduction_errs_only_as_it_is_named(pair):
+    with suppress(hz.UndecidedError):
+        judge.reduction(judge.Subject(pair[0]), pair[1])
 
 
 @pytest.mark.parametrize("method", judge.METHODS)

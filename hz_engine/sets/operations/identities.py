@@ -6,7 +6,7 @@ import numpy as np
 import scipy
 
 from hz_engine import blocks, outward, polyhedron
-from hz_engine.arrays import Floats
+from hz_engine.arrays import Floats, Ints
 from hz_engine.blocks import Grid, Matrix
 from hz_engine.polyhedron import Polyhedron
 from hz_engine.program import description as d
@@ -96,14 +96,21 @@ def relaxed(Z: Form, keep: int) -> Form:
     return Form.bare(image, Z.factors.extended(*moved(Z.factors.Ac, Z.factors.Ab), Z.factors.b))
 
 
+def reordered(Z: Form, order: Ints) -> Form:
+    """Return the same set, bare, with its binaries in this order."""
+    Gb, Ab = (blocks.leaf(blocks.assemble(each)[:, order]) for each in (Z.image.Gb, Z.factors.Ab))
+    return Form.bare(replace(Z.image, Gb=Gb), replace(Z.factors, Ab=Ab))
+
+
 def fixed(Z: Form, signs: Floats) -> Form:
-    """Return the convex set that is left when the binaries take these values."""
-    if not Z.n_binary:
+    """Return the set that is left when the last binaries take these values."""
+    if not signs.size:
         return Z
-    c = Z.image.c + blocks.assemble(Z.image.Gb) @ signs
-    b = blocks.vector(Z.factors.b) - blocks.assemble(Z.factors.Ab) @ signs
-    factors = Z.factors.extended(Z.factors.Ac, Grid((b.size, 0)), blocks.column(b))
+    keep, Gb, Ab = Z.n_binary - signs.size, *map(blocks.assemble, (Z.image.Gb, Z.factors.Ab))
+    values = np.append(np.zeros(keep), signs)
+    c, b = Z.image.c + Gb @ values, blocks.vector(Z.factors.b) - Ab @ values
+    factors = Z.factors.extended(Z.factors.Ac, blocks.leaf(Ab[:, :keep]), blocks.column(b))
     if b.size:
         # Where only binaries were in a row, all that is left of it is what they failed to cancel.
-        factors = factors.formed_from(abs(blocks.assemble(Z.factors.Ab)).sum(axis=1))
-    return Form.bare(replace(Z.image, Gb=Grid((Z.dim, 0)), c=c), factors)
+        factors = factors.formed_from(abs(Ab).sum(axis=1))
+    return Form.bare(replace(Z.image, Gb=blocks.leaf(Gb[:, :keep]), c=c), factors)

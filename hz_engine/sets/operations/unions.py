@@ -18,12 +18,20 @@ from hz_engine.sets.form import Bare, Branches, Factors, Form, Image, stacked
 from hz_engine.sets.operations import identities
 
 
-def union(operands: Sequence[Form]) -> Form:
-    """Return the union. An operand that is a union itself gives its branches, not a new one."""
+def union(operands: Sequence[Form], *, sharp: bool = False) -> Form:
+    """Return the union. An operand that is a union itself gives its branches, not a new one.
+
+    If `sharp`, its relaxation is the convex hull of theirs (Balas's formulation).
+    """
     if len(operands) == 1:
         return operands[0]
     origin = _origin(operands)
-    each = [_moved(Z.branches, origin) if Z.branches else _branch(Z, origin) for Z in operands]
+    each = [
+        _moved(Z.branches, origin)
+        if Z.branches and (Z.branches.sharp or not sharp)
+        else _branch(Z, origin, sharp=sharp)
+        for Z in operands
+    ]
     branches = _gathered(each)
     image, factors = _one_of(branches)
     members = tuple(Z.description for Z in operands)
@@ -31,10 +39,8 @@ def union(operands: Sequence[Form]) -> Form:
 
 
 def hull(operands: Sequence[Form]) -> Form:
-    """Return the convex hull of forms that have no binaries (Balas's formulation)."""
-    origin = _origin(operands)
-    branches = _gathered([_branch(Z, origin, tight=True) for Z in operands])
-    return identities.relaxed(Form.bare(*_one_of(branches)), 0)
+    """Return the convex hull of forms that have no binaries."""
+    return identities.relaxed(union(operands, sharp=True), 0)
 
 
 def _origin(operands: Sequence[Form]) -> Floats:
@@ -66,24 +72,24 @@ def _gathered(each: Sequence[Branches]) -> Branches:
         Factors.joined([one.factors for one in each]),
         Image.total([one.switches for one in each]),
         each[0].origin,
+        all(one.sharp for one in each),
     )
 
 
-def _branch(Z: Form, origin: Floats, *, tight: bool = False) -> Branches:
+def _branch(Z: Form, origin: Floats, *, sharp: bool) -> Branches:
     """Return Z − origin where its switch is on, and 0 where it is off.
 
-    `tight` spends a slack on each factor, u + s = λ, so that λ may be a fraction. Otherwise one
+    `sharp` spends a slack on each factor, u + s = λ, so that λ may be a fraction. Otherwise one
     slack serves all n of them, Σ u + n s = n λ, and nested unions do not double in size.
     """
     nc, nb, m = Z.n_continuous, Z.n_binary, Z.n_constraints
     G1 = _row_sums(Z.image.Gc) + _row_sums(Z.image.Gb)
     A1 = _row_sums(Z.factors.Ac) + _row_sums(Z.factors.Ab)
     b, c = blocks.vector(Z.factors.b), Z.image.c - origin
-    on_binary: Block
-    if tight:
-        identity = blocks.leaf(scipy.sparse.eye_array(nc))
-        on_continuous, on_binary, on_slack = identity, Grid((nc, nb)), identity
-        counts = np.ones(nc)
+    if sharp:
+        identity = scipy.sparse.eye_array(nc + nb, format="csr")
+        on_continuous, on_binary = blocks.leaf(identity[:, :nc]), blocks.leaf(identity[:, nc:])
+        on_slack, counts = blocks.leaf(identity), np.ones(nc + nb)
     else:
         on_continuous, on_binary = Leaf(np.ones((1, nc))), Leaf(np.ones((1, nb)))
         counts = np.array([max(nc + nb, 1.0)])
@@ -115,7 +121,7 @@ def _branch(Z: Form, origin: Floats, *, tight: bool = False) -> Branches:
     )
     half = np.array([0.5])
     switch = grid((1, nb + 1), [(0, nb, 1.0, blocks.column(half))])
-    return Branches(image, factors, Image(Grid((1, continuous)), switch, half, half), origin)
+    return Branches(image, factors, Image(Grid((1, continuous)), switch, half, half), origin, sharp)
 
 
 def _row_sums(block: Block) -> Floats:

@@ -17,6 +17,7 @@ from hz_engine.arrays import Floats
 from hz_engine.deadline import Deadline
 from hz_engine.errors import LimitError, TimeLimitError, UndecidedError
 from hz_engine.program import compiling
+from hz_engine.program.description import Polytope
 from hz_engine.program.nodes.affine import Affine
 from hz_engine.program.steps import Program
 from hz_engine.search.workers.pool import Workers
@@ -27,6 +28,7 @@ from hz_engine.sets.geometry.leaves import Budget
 from hz_engine.sets.queries import corners, problems, programs, searching, walking
 from hz_engine.sets.queries.answers import searchable
 from hz_engine.sets.queries.corners import Corners
+from hz_engine.sets.queries.tableau import Tableau
 from hz_engine.tolerances import ROUNDING
 
 #: The effort that listing a set's pieces may take before the search does: at first, and for each
@@ -98,11 +100,16 @@ def bounding_box(
     """Return the corners of a box around the set: +inf and −inf if it is empty."""
     if (box := plain_box(form)) is not None:
         return box
+    small = Tableau.of(form) if budget.backend is None and not budget.deadline.passed else None
+    if small is not None and (found := small.supports(axes(form.dim))) is not None:
+        return -found[0][: form.dim], found[0][form.dim :]
     return narrow(Supports(axes(form.dim)), form, gap, budget, workers).checked().box()
 
 
 def plain_box(form: Form) -> tuple[Floats, Floats] | None:
     """Return the bounding box, if it takes no search."""
+    if isinstance(form.description, Polytope) and form.description.tight:
+        return form.description.polyhedron.lower.copy(), form.description.polyhedron.upper.copy()
     parts = compiling.polyhedra(form.description)
     if parts and all(not P.h.size and (P.lower <= P.upper).all() for P in parts):
         return np.min([P.lower for P in parts], axis=0), np.max([P.upper for P in parts], axis=0)

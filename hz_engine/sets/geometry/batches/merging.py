@@ -28,6 +28,13 @@ def merged(pieces: Polytopes, deadline: Deadline) -> Polytopes:
     return Polytopes.joined([solid, _fused(_exposed(rest, deadline), deadline)])
 
 
+def fused(pieces: Polytopes, deadline: Deadline) -> Polytopes:
+    """Merge even a few pieces, but cut none anew: each one stays, is covered or joins others."""
+    if pieces.dim == 1:
+        return _intervals(pieces, deadline)
+    return _fused(_exposed(pieces, deadline, 1), deadline)
+
+
 def _intervals(pieces: Polytopes, deadline: Deadline) -> Polytopes:
     ends = ragged.boxes(pieces.points, pieces.counts)[..., 0].T
     ends = ends[ends[:, 0].argsort()]
@@ -36,14 +43,14 @@ def _intervals(pieces: Polytopes, deadline: Deadline) -> Polytopes:
     return Polytopes.around(ends.reshape(-1, 1), counts, pieces.grain, deadline)
 
 
-def _exposed(pieces: Polytopes, deadline: Deadline) -> Polytopes:
+def _exposed(pieces: Polytopes, deadline: Deadline, few: int = FEW) -> Polytopes:
     """Leave out pieces that larger ones cover. Only kept ones cover, so errors do not add up."""
-    if len(pieces) <= FEW:
+    if len(pieces) <= few:
         return pieces
     widths = (pieces.boxes[1] - pieces.boxes[0]) / pieces.grain
     pieces = pieces.take(np.lexsort((-np.log(widths).sum(axis=1), -pieces.ranks)))
     faces, kept = pieces.faces(deadline), np.empty(0, np.intp)
-    for wave in np.array_split(np.arange(len(pieces)), _WAVES):
+    for wave in np.array_split(np.arange(len(pieces)), min(_WAVES, len(pieces))):
         tried = pieces.take(wave)
         mine, theirs = tried.pairs(pieces.take(kept), deadline)
         left = covering.uncovered(tried, faces, (mine, kept[theirs]), _PATIENCE, deadline)
