@@ -122,8 +122,9 @@ class _Ties:
         Z, marks = self.set(dim, self.pick([0, 1, 1]))
         if self.pick([True, False, True]):
             Z = ("union", Z, self.beside(marks).description)
-        sizes = {"outer": [binaries, self.pick([None, dim, 2 * dim, 9])], "inner": [binaries]}
-        return Z, (kind, Z, *sizes.get(kind, []))
+        if kind == "outer":
+            return Z, (kind, Z, binaries, self.pick([None, dim, 2 * dim, 9]))
+        return Z, (kind, Z, binaries) if kind == "inner" else (kind, Z)
 
     def problem(self, dim: int) -> Description:
         initial, marks = self.set(dim, self.pick([0, 0, 0, 1]))

@@ -29,7 +29,7 @@ from hz_engine.sets.queries import corners, problems, programs, searching, walki
 from hz_engine.sets.queries.answers import searchable
 from hz_engine.sets.queries.corners import Corners
 from hz_engine.sets.queries.tableau import Tableau
-from hz_engine.tolerances import ROUNDING
+from hz_engine.tolerances import FORMED, ROUNDING
 
 #: The effort that listing a set's pieces may take before the search does: at first, and for each
 #: direction.
@@ -116,7 +116,7 @@ def plain_box(form: Form) -> tuple[Floats, Floats] | None:
     if form.n_constraints:
         return None
     c, reach = form.image.c, form.image.radius()
-    reach = reach + ROUNDING * (np.abs(c) + reach)
+    reach = reach + ROUNDING * (np.abs(c) + reach) + FORMED * form.image.terms
     return c - reach, c + reach
 
 
@@ -164,7 +164,9 @@ def _by_formula(known: Supports, form: Form) -> None:
         points += np.where(directions @ G < 0, -1.0, 1.0) @ G.T
     magnitudes = np.abs(directions) @ (np.abs(form.image.c) + form.image.radius())
     known.lower, known.points = (directions * points).sum(axis=1), points
-    known.upper = known.lower + ROUNDING * magnitudes
+    known.upper = (
+        known.lower + ROUNDING * magnitudes + FORMED * np.abs(directions) @ form.image.terms
+    )
 
 
 def _offered(known: Supports, points: Floats, errors: Floats) -> Floats:

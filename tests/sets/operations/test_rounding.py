@@ -90,3 +90,11 @@ def test_a_long_chain_of_turns_does_not_blur_a_cut():
     for _ in range(100):
         Z = TURN.T @ (TURN @ Z)
     assert (Z & halfspaces([0, 1], -1e-5)).to_milp().solve().status == "infeasible"
+
+
+def test_a_formula_allows_for_terms_that_cancelled():
+    Z = np.array([[1.1]]) @ HybridZonotope.from_zonotope([[0.0]], [0.1]) - [1.1 * 0.1]
+    exact = Fraction(1.1) * Fraction(0.1) - Fraction(1.1 * 0.1)
+    assert exact != 0
+    assert -Z.support([-1]) <= exact <= Z.support([1])
+    assert Z.bounding_box()[0][0] <= exact <= Z.bounding_box()[1][0]
