@@ -1,6 +1,6 @@
 """The search: a tree of open nodes, the best run so far, and the level between them.
 
-The query's shape chooses the tree, and perhaps a second one that only bounds. These and the
+The query's shape chooses the tree, and others beside it that only bound. These and the
 search for points share the processor by their counted effort. Workers, progress and the time limit
 are handled here for all of them.
 """
@@ -10,12 +10,14 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from hz_engine.arrays import Floats
 from hz_engine.deadline import Deadline
 from hz_engine.errors import TimeLimitError
 from hz_engine.milp import BackendLike
 from hz_engine.search import backend_alone
 from hz_engine.search.branching.cell_tree import CellTree
 from hz_engine.search.branching.grid_tree import GridTree, coverable
+from hz_engine.search.branching.probe_tree import ProbeTree
 from hz_engine.search.branching.range_tree import RangeTree
 from hz_engine.search.branching.tree import Divisible, Tree
 from hz_engine.search.branching.walk import walkable
@@ -30,6 +32,8 @@ logger = logging.getLogger(__name__)
 
 #: Workers start after this much effort; a smaller search ends before they can help.
 SHARED_EFFORT = 0.05
+#: How many starts of open nodes an ascent chooses from.
+STARTS = 512
 
 
 @dataclass(frozen=True)
@@ -46,9 +50,11 @@ class Allowance:
         return self.share * (early + (effort - early) / 12)
 
 
-#: For the search for points and for the second tree, beside cells and beside ranges.
-BESIDE_CELLS = Allowance(0.02, 0.25, 1.0), Allowance(0.1, 0.5, 1.0)
+#: For the search for points and for each further tree, beside cells and beside ranges.
+BESIDE_CELLS = Allowance(0.03, 0.15, 0.7), Allowance(0.15, 0.5, 0.5)
 BESIDE_RANGES = Allowance(0.0, 1.0, 1.0), Allowance(0.02, 2.0, 3.0)
+#: For walks at higher levels.
+PROBING = Allowance(0.5, 0.4, 10.0)
 
 
 def decide_all(
@@ -101,18 +107,19 @@ def search(
     best = Incumbent.of(query, score)
     if query.gap is not None and not deadline.passed:
         best.offer(glance(query, deadline))
-    tree, second, (for_points, for_second) = _parts(query, best, backend)
+    tree, others, for_points = _parts(query, best, backend)
     falsifier, sharing = Falsifier(query, best), None
     try:
         while (tree.busy or (sharing and sharing.waiting)) and not best.settled:
             deadline.check()
+            due = (each for each, allowed in others if each.effort < allowed(tree.effort))
             if falsifier.effort < for_points(tree.effort) and tree.busy:
-                falsifier.ascend(tree.starts(512), tree.first, deadline)
-            elif second is not None and second.busy and second.effort < for_second(tree.effort):
+                falsifier.ascend(_starts(tree, others), tree.first, deadline)
+            elif other := next((each for each in due if each.busy), None):
                 if sharing is None:
-                    second.first = tree.proved
-                second.round(deadline)
-                tree.first = max(tree.first, second.proved)
+                    other.first = tree.proved
+                other.round(deadline)
+                tree.first = max(tree.first, other.proved)
                 if tree.first > query.last:
                     break
             elif tree.busy:
@@ -122,7 +129,7 @@ def search(
             if sharing is not None:
                 sharing.exchange(deadline)
             if listener is not None and tree.busy:
-                nodes = tree.nodes + (0 if second is None else second.nodes)
+                nodes = tree.nodes + sum(each.nodes for each, _ in others)
                 listener(Progress(min(max(tree.step, tree.first), query.last), query.last, nodes))
     except TimeLimitError:
         pass
@@ -130,25 +137,34 @@ def search(
         if sharing is not None:
             sharing.recall()
     logger.info("the search looked at %d nodes", tree.nodes)
-    return _outcome(tree, second)
+    return _outcome(tree, [each for each, _ in others])
 
 
 def _parts(
     query: Query, best: Incumbent, backend: BackendLike
-) -> tuple[Divisible, Tree | None, tuple[Allowance, Allowance]]:
+) -> tuple[Divisible, list[tuple[Tree, Allowance]], Allowance]:
+    """Return the tree, the others with their allowances, and that of the search for points."""
     if walkable(query):
-        return CellTree(query, best), RangeTree(query, best, backend, branching=False), BESIDE_CELLS
-    grids = GridTree(query, best) if coverable(query) else None
-    return RangeTree(query, best, backend), grids, BESIDE_RANGES
+        cells, roots = CellTree(query, best), RangeTree(query, best, backend, branching=False)
+        others: list[tuple[Tree, Allowance]] = [(roots, BESIDE_CELLS[1])]
+        if query.gap is None:
+            return cells, others, BESIDE_CELLS[0]
+        return cells, [*others, (ProbeTree(query, best, [cells, roots]), PROBING)], BESIDE_CELLS[1]
+    others = [(GridTree(query, best), BESIDE_RANGES[1])] if coverable(query) else []
+    return RangeTree(query, best, backend), others, BESIDE_RANGES[0]
 
 
-def _outcome(tree: Tree, second: Tree | None) -> Outcome:
+def _starts(tree: Tree, others: Sequence[tuple[Tree, Allowance]]) -> Floats:
+    """Return the starts that the last tree to have any suggests."""
+    each = (other.starts(STARTS) for other, _ in reversed(others) if other.busy)
+    return next((found for found in each if len(found) > 8), tree.starts(STARTS))
+
+
+def _outcome(tree: Tree, others: Sequence[Tree]) -> Outcome:
     query, best = tree.query, tree.best
     proved = max(tree.proved, tree.first)
     unfinished = proved <= query.last
-    bound = (
-        min(tree.bound, math.inf if second is None else second.bound) if unfinished else -math.inf
-    )
+    bound = min(each.bound for each in (tree, *others)) if unfinished else -math.inf
     bound = max(bound, best.closed, best.level)
     if best.doubt is not None:
         proved = min(proved, best.doubt[0])

@@ -6,6 +6,7 @@ warnings: an infinite or NaN bound proves nothing, because every test on a bound
 """
 
 import copy
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -87,6 +88,17 @@ class Enclosure:
     @property
     def vertices(self) -> int:
         return 0 if self.corners is None else self.corners.shape[1]
+
+    def grouped_corners(self, chosen: Bools) -> Iterator[tuple[slice, Floats]]:
+        """Yield runs of the chosen sets with their corners, of which few are only padding."""
+        assert self.corners is not None
+        (sets,), counts = chosen.nonzero(), self._counts[chosen]
+        end = sets.size
+        while end:
+            first = int(counts.searchsorted(0.6 * counts[end - 1]))
+            first *= bool(first * counts[end - 1] > 2000)
+            yield slice(first, end), self.corners[sets[first:end], : counts[end - 1]]
+            end = first
 
     def copy(self) -> "Enclosure":
         """Return an enclosure that can go another way. No array is ever changed once shared."""

@@ -10,7 +10,7 @@ from hz_engine.polyhedron import Polyhedron
 from hz_engine.program.steps import hull
 from hz_engine.search import effort
 from hz_engine.search.bounding.enclosure import Enclosure
-from hz_engine.search.bounding.separation import Cuts, Obstacles
+from hz_engine.search.bounding.separation import CUTTING_ROUNDS, ROUNDS, Cuts, Obstacles
 from hz_engine.search.branching.kinks import Kinks
 from hz_engine.search.query import Query
 
@@ -40,7 +40,7 @@ class Outlook:
 
 
 class Lookahead:
-    """With `cutting`, which needs a single target, it also finds parts that lead nowhere."""
+    """With `cutting`, it also finds the parts of sets that lead to no target."""
 
     def __init__(self, query: Query, *, cutting: bool = False) -> None:
         self._query, self.obstacles, self._cutting = query, Obstacles(query), cutting
@@ -76,7 +76,7 @@ class Lookahead:
                 result.bounds[live[~onward]] = so_far[live[~onward]]
                 due &= onward
             if targets and (due.any() or query.gap is not None):
-                if self._cutting:
+                if t == query.last and len(targets) == 1:
                     region = hull(targets[0].region)
                     scores = self._scores(region, enclosure, level, t, live, result)
                 else:
@@ -107,7 +107,12 @@ class Lookahead:
     ) -> Floats:
         obstacle = self.obstacles[P]
         heights = obstacle.view(enclosure)
-        cuts = obstacle.cuts(heights, level) if self._cutting else None
-        if cuts is not None and (deep := (cuts.depths > out.deep) & (cuts.depths < 1)).any():
-            out.cuts.append((live[deep], Cuts(*(each[deep] for each in cuts))))
-        return obstacle.scores(heights, level, oblique=t == self._query.last)
+        rounds = (CUTTING_ROUNDS if self._cutting else ROUNDS) * (t == self._query.last)
+        by_face = obstacle.cuts(heights, level) if self._cutting else None
+        scores, oblique = obstacle.scores_and_planes(heights, level, rounds)
+        # A part that is cut off must not have an earlier target to meet.
+        free = out.proved[live] >= t
+        for cuts in (by_face, oblique) if self._cutting else ():
+            if cuts and (deep := free & (cuts.depths > out.deep) & (cuts.depths < 1)).any():
+                out.cuts.append((live[deep], Cuts(*(each[deep] for each in cuts))))
+        return scores

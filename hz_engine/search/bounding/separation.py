@@ -12,8 +12,8 @@ from hz_engine.search.bounding.enclosure import Enclosure
 from hz_engine.search.query import Query, Targets, widened
 from hz_engine.tolerances import ROUNDING
 
-#: Rounds of the search for an oblique separating plane. More gave under 10% fewer nodes.
-ROUNDS = 3
+#: Rounds of the search for an oblique separating plane. More pay only if it also cuts cells.
+ROUNDS, CUTTING_ROUNDS = 3, 6
 #: It solves a linear system of this size for each set, at most.
 MAX_FACES = 32
 
@@ -58,17 +58,27 @@ class Obstacle:
 
     def scores(self, heights: Enclosure, level: float, *, oblique: bool = True) -> Floats:
         """Bound each set's score. The bound is −∞ where a plane shows that it is below `level`."""
+        return self.scores_and_planes(heights, level, ROUNDS * oblique)[0]
+
+    def scores_and_planes(
+        self, heights: Enclosure, level: float, rounds: int
+    ) -> tuple[Floats, Cuts | None]:
+        """Also return the planes that came nearest to showing that, if they were looked for."""
         least, most = heights.box()
         slacks = np.fmin(most - self.lower, self.upper - least)
         bounds: Floats = np.fmin.reduce(slacks, axis=1, initial=np.inf)
-        if oblique and 1 < least.shape[1] <= MAX_FACES and level > -np.inf:
-            rest = (bounds >= level) & np.isfinite(heights.size).all(axis=1)
-            if rest.any():
-                lower = np.maximum(least[rest], self.lower + level)
-                upper = np.minimum(most[rest], self.upper - level)
-                rest[rest] = _separated(heights, rest, lower, upper)
-                bounds[rest] = -np.inf
-        return bounds
+        if not rounds or not 1 < least.shape[1] <= MAX_FACES or level == -np.inf:
+            return bounds, None
+        if not (rest := (bounds >= level) & np.isfinite(heights.size).all(axis=1)).any():
+            return bounds, None
+        lower = np.maximum(least[rest], self.lower + level)
+        upper = np.minimum(most[rest], self.upper - level)
+        cuts = Cuts(np.zeros((rest.size, heights.inputs)), np.ones(rest.size), np.zeros(rest.size))
+        cuts.normals[rest], cuts.offsets[rest], cuts.depths[rest] = _planes(
+            heights, rest, lower, upper, rounds
+        )
+        bounds[cuts.depths > 1] = -np.inf
+        return bounds, cuts
 
     def missed_by(self, enclosure: Enclosure, *, oblique: bool = True) -> Bools:
         """Say for each set whether it is proved to miss the polyhedron."""
@@ -123,8 +133,8 @@ class Obstacles:
 
 
 @np.errstate(all="ignore")
-def _separated(enclosure: Enclosure, chosen: Bools, lower: Floats, upper: Floats) -> Bools:
-    """Look for a plane between each chosen set and its box.
+def _planes(enclosure: Enclosure, chosen: Bools, lower: Floats, upper: Floats, rounds: int) -> Cuts:
+    """Look for a plane between each chosen set and its box. One is found if its depth exceeds 1.
 
     The difference of the two is centre + hull(corners) + a zonotope, and must miss the origin.
     Reweighted least squares proposes normals; only the exact test of a normal counts.
@@ -132,36 +142,44 @@ def _separated(enclosure: Enclosure, chosen: Bools, lower: Floats, upper: Floats
     enclosure.flush()
     terms = enclosure.terms.compress(chosen, 1).swapaxes(0, 1)
     identity = np.eye(lower.shape[1])
-    centre = terms[:, 0] - (lower / 2 + upper / 2)
+    origin = (terms[:, 0] - (lower / 2 + upper / 2))[:, :, None]
     radius = upper / 2 - lower / 2 + enclosure.fuzz[chosen] + 8 * ROUNDING * enclosure.size[chosen]
-    if enclosure.corners is None:
-        fixed, corners = 1, np.zeros_like(terms[:, :1])
-    else:
-        fixed = 1 + enclosure.inputs
-        corners = enclosure.corners[chosen] @ terms[:, 1:fixed]
-    middle = np.full((1, corners.shape[1]), 1 / corners.shape[1]) @ corners
-    corners -= middle
-    centre = centre[:, :, None] + middle.swapaxes(1, 2)
+    linear = terms[:, 1 : 1 + enclosure.inputs]
+    fixed, middle = 1, np.zeros(origin.shape)
+    spread, corners = np.zeros((len(terms), *identity.shape)), []
+    if enclosure.corners is not None:
+        fixed += enclosure.inputs
+        for group, vertices in enclosure.grouped_corners(chosen):
+            # Vertices last, so that they are reduced in order.
+            corners.append((group, own := linear[group].swapaxes(1, 2) @ vertices.swapaxes(1, 2)))
+            middle[group] = mean = own.mean(axis=2, keepdims=True)
+            own -= mean
+            spread[group] = own @ own.swapaxes(1, 2) / own.shape[2]
+    centre = origin + middle
     generators = np.concatenate([terms[:, fixed:], identity * radius[:, None]], axis=1)
-    spread = corners.swapaxes(1, 2) @ corners / corners.shape[1]
 
-    found = np.zeros(len(terms), np.bool_)
+    depth, top = np.zeros((len(terms), 1, 1)), np.zeros(len(terms))
+    normals, offsets, depths = np.zeros(centre.shape), np.ones(len(terms)), np.zeros(len(terms))
     weighted, metric = generators, 3 * spread
-    for _ in range(ROUNDS):
+    for _ in range(rounds):
         metric = metric + weighted.swapaxes(1, 2) @ generators
         metric += identity * (1e-10 * metric.max(axis=(1, 2), keepdims=True) + 1e-300)
         try:
             normal = np.linalg.solve(metric, centre)
         except np.linalg.LinAlgError:
             break
-        widths = np.abs(generators @ normal)
-        depth = -(corners @ normal).min(axis=1, keepdims=True)
-        total = widths.sum(axis=1, keepdims=True) + depth
-        across = normal.swapaxes(1, 2)
-        distance = (across @ centre)[:, 0, 0]
-        found |= (distance > total[:, 0, 0]) & (distance < np.inf)
-        if found.all():
+        widths, across = np.abs(generators @ normal), normal.swapaxes(1, 2)
+        for group, own in corners:
+            heights = (across[group] @ own)[:, 0]
+            depth[group, 0, 0], top[group] = -heights.min(axis=1), heights.max(axis=1)
+        total = (width := widths.sum(axis=1, keepdims=True)) + depth
+        room = (across @ centre - total)[:, 0, 0]
+        share = np.where(room > 0, 2.0, np.fmin(1 + room / (top + depth[:, 0, 0]), 1.0))
+        better = (share > depths) & np.isfinite(room)
+        normals[better], depths[better] = normal[better], share[better]
+        offsets[better] = (width - across @ origin)[better, 0, 0]
+        if (depths > 1).all():
             break
         weighted = generators / (widths / total + 1e-3)
         metric = spread * (depth * total / (across @ spread @ normal + 1e-6 * total * total))
-    return found
+    return Cuts((linear @ normals)[..., 0], offsets, depths)

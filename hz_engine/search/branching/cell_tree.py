@@ -30,6 +30,8 @@ class CellTree(Divisible):
         # Going deep finds points early, and keeps small what a worker has to send back.
         broad = BATCH if query.emit is not None else BROAD if whole else BROAD // 16
         self._walk = Walk(query, outward=True, broad=broad)
+        #: Cells are also dropped below this, though no run is known to be as good.
+        self.floor = -math.inf
         if whole:
             self._walk.begin()
 
@@ -37,9 +39,13 @@ class CellTree(Divisible):
     def busy(self) -> bool:
         return self._walk.busy
 
+    @property
+    def level(self) -> float:
+        return max(self.floor, self.best.level)
+
     def round(self, deadline: Deadline) -> None:
         walk = self._walk
-        for hit in walk.round(deadline, self.best.level, self.first):
+        for hit in walk.round(deadline, self.level, self.first):
             if self.query.gap is not None:
                 self._keep_best(hit)
             elif not self.best.settled:
@@ -111,7 +117,7 @@ class CellTree(Divisible):
             rows = np.concatenate([cells.data, cells.means(cells.data)])
             scores = (offsets - rows[:, hit.states] @ normals.T).min(axis=1)
             self.best.offer(self._witness(hit, rows[scores.argmax()], float(scores.max())))
-            cells = self._walk.clipped(cells, hit.states.start, hit.target.faces, self.best.level)
+            cells = self._walk.clipped(cells, hit.states.start, hit.target.faces, self.level)
             if not len(cells) or offsets.size == 1:
                 break
         if len(cells):

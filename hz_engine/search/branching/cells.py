@@ -149,8 +149,13 @@ class Cells:
         d = self.facets.shape[1]
         salts = _labels(~np.arange(len(self))).repeat(self.counts)
         keys = ((np.einsum("ij->i", self.facets) + salts)[:, None] - self.facets).ravel()
-        order = keys.argsort()
-        distinct = keys[order[::2]]
+        # Sorting numbers is several times faster than sorting indices, so the low bits hold those.
+        bits = np.uint64(keys.size.bit_length())
+        keys >>= bits
+        keys <<= bits
+        keys |= np.arange(keys.size, dtype=np.uint64)
+        keys.sort()
+        order, distinct = (keys & np.uint64((1 << int(bits)) - 1)).view(np.int64), keys[::2] >> bits
         if (distinct[1:] == distinct[:-1]).any():
             # Four ends with one key: a degenerate cell, or a collision. Sort by the labels.
             others = np.array([np.delete(np.arange(d), j) for j in range(d)])

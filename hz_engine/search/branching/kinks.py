@@ -15,6 +15,8 @@ from hz_engine.search.branching.cells import Cells
 KINKS, SPLITS = 4, 2
 #: A kink counts if it is this many times deeper in a cell than the enclosure's error.
 CLEAR = 1e3
+#: A narrower stage costs little to carry through the splits.
+WIDE = 48
 
 
 class Kinks:
@@ -29,6 +31,9 @@ class Kinks:
     def note(self, stage: Stage, influences: Floats, enclosure: Enclosure) -> None:
         """Look at a stage whose pre-activations the enclosure has just bounded."""
         if self._bent.all() or enclosure.slack is None:
+            return
+        if stage.b.size < WIDE:
+            self._bent[:] = True
             return
         least, most = enclosure.box()
         scores = (stage.activation.depths(least, most) - CLEAR * enclosure.slack) * influences

@@ -96,7 +96,7 @@ class Walk:
         self._waiting: list[tuple[int, Cells]] = []
         self._pause, self._lone_cuts = _Pause(), 2 * source.dim
         free = int((source.lower < source.upper).sum())
-        cutting = outward and query.single and free >= MIN_CUT_DIMENSION
+        cutting = outward and free >= MIN_CUT_DIMENSION
         self._lookahead = Lookahead(query, cutting=cutting)
         self._prunable = any(step.require is not None for step in query.distinct_steps) or any(
             each.stacked.normals.any() for each in query.distinct_targets if each
