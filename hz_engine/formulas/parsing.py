@@ -1,6 +1,7 @@
 """Expressions and inequalities as text. They are parsed here, and never executed."""
 
 import re
+import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from difflib import get_close_matches
@@ -21,7 +22,9 @@ _TOKEN: Final = re.compile(
 )
 # What a copy from a paper brings along.
 _PASTED: Final = str.maketrans(
-    {"\u2212": "-", "·": "*", "×": "*", "⋅": "*", "\u200b": " ", "\ufeff": " "}
+    dict.fromkeys("\u2212\u2013", "-")
+    | dict.fromkeys("·×⋅∗", "*")
+    | dict.fromkeys("\u200b\ufeff", " ")
 )
 _SIGNS: Final = {
     "+": Operation.ADD,
@@ -64,12 +67,16 @@ _SPELLED_OUT: Final = {
 def suggestion(typed: str, known: Iterable[str]) -> str:
     """Offer the nearest of the known names, or else list them."""
     names = list(known)
-    lowered = {name.lower(): name for name in reversed(names)}
-    wanted = _SYNONYMS.get(typed, typed).lower()[:60]
+    lowered = {_folded(name): name for name in reversed(names)}
+    wanted = _folded(_SYNONYMS.get(typed, typed))
     if nearest := get_close_matches(wanted, lowered, 1, 0.5):
         return f"did you mean `{lowered[nearest[0]][:60]}`?"
     listed = ", ".join(name[:60] for name in names[:20])
     return f"expected one of {listed}{', ...' * (len(names) > 20)}"
+
+
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFKC", name[:60]).lower()
 
 
 class Parser:
@@ -155,7 +162,13 @@ class Parser:
             self._fail(token, f"`{name[:60]}` {self._barred[name]}")
         if name in FUNCTIONS:
             self._fail(token, f"`{name}` is a function; write {name}(...)")
-        advice = _HINTS["."] if self._next[0] == "." else suggestion(name, self._names)
+        advice = suggestion(name, self._names)
+        if self._next[0] == ".":
+            advice = _HINTS["."]
+        elif name[-1] in "²³⁴":
+            advice = _HINTS["^"]
+        elif name in ("t", "time"):
+            advice = f"for the time, add a state that counts it; else {advice}"
         self._fail(token, f"unknown name `{name[:60]}`; {advice}")
 
     def _call(self, token: re.Match[str]) -> int:

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -122,11 +122,9 @@ class ArgmaxController(Sensor):
             always if rule.where is None else scope.excesses(rule.where, f"overrides[{k}].where")
             for k, rule in enumerate(self.overrides)
         )
-        # A function that has been traced need not be kept, and may not survive pickling.
+        # Once read, they no longer need the names, and they survive pickling.
         vars(bound)["overrides"] = tuple(
-            Override(rule.input, previous=rule.previous, action=rule.action, where=g)
-            if callable(rule.where)
-            else rule
+            rule if rule.where is None else replace(rule, where=g)
             for rule, g in zip(self.overrides, bound._conditions, strict=True)
         )
         return bound

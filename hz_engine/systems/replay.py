@@ -56,7 +56,9 @@ def replay(
         for name in PROPERTIES
         if (members := problem._members(name))
     }
-    pending = "reach" in slacks
+    # Without faces there is no slack to refine, so a brief visit between samples could be missed.
+    faceless = any(isinstance(each, HybridZonotope) for each in _faced(problem._members("reach")))
+    pending = "reach" in slacks and not (faceless and problem.between_samples)
     x = np.asarray(start, np.float64)
     for run in _follow(system, x, end, w, v, arcs=problem.between_samples):
         deadline.check()

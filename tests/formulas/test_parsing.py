@@ -23,7 +23,7 @@ x, y, u = POINT = 0.7, 1.3, -0.4
         ("sin(pi * angle) + cos(θ) * tan(k)", math.sin(math.pi * x) + math.cos(y) * math.tan(2)),
         ("exp(angle) - log(θ) / tanh(sqrt(θ))", math.exp(x) - math.log(y) / math.tanh(y**0.5)),
         ("atan2(angle, lambda) + min(angle, θ) * max(abs(push), 0)", math.atan2(x, u) + x * 0.8),
-        ("\u22122 · angle\u00a0", -2 * x),
+        ("\u22122 · angle\u00a0\u2013 1", -2 * x - 1),
         pytest.param("+".join(["angle"] * 2000), 2000 * x, id="long"),
     ],
 )
@@ -40,6 +40,8 @@ def test_an_expression_has_the_value_that_python_gives_it(text, value):
         ("relu(angle)", 1, "write max(x, 0)"),
         ("np.sin(angle)", 1, "without its module"),
         ("angle^2", 6, "a power is written **"),
+        ("angle²", 1, "a power is written **"),
+        ("sin(t)", 5, "add a state that counts it"),
         ("2 angle", 3, "a product needs its *"),
         ("k(angle + 1)", 1, "a product needs its *"),
         ("(angle + 1", 11, "found the end"),

@@ -70,7 +70,7 @@ def test_an_argmax_takes_the_first_largest_and_the_first_override_that_holds():
     states = np.array([[1, 1], [0, 1], [2, 0], [3, 1], [np.nan, 0]])
     np.testing.assert_equal(loop.controller(states)[:, 0], [-1, 1, 8, -1, np.nan])
     np.testing.assert_equal(loop.controller(states, previous=1)[:4, 0], [7, 1, 7, -1])
-    assert loop.step([2, 0], previous=1).tolist() == [2, 7]
+    assert hz.ClosedLoop(CART, loop.controller).step([2, 0], previous=1).tolist() == [2, 7]
 
 
 def test_each_run_remembers_its_own_action():
