@@ -101,10 +101,11 @@ def _settle(
         return None, np.empty(0)
     cells = Cells.joined(settled)
     least, most = ranges[0] if len(ranges) == 1 else np.concatenate(ranges, axis=1)
+    errors, touches = cells.tags[:, _ERRORS], activation.depths(least, most)
     least, most = activation(least), activation(most)
-    # What a neuron that rests on its kink passes on is nothing but rounding.
-    rise = most - least
-    return cells, KINK * np.maximum(most, -least) + rise * (rise <= cells.tags[:, _ERRORS])
+    # A neuron that is off but reaches its kink may pass on the error of its input.
+    resting = (touches >= -errors) & (most - least <= errors)
+    return cells, KINK * np.maximum(most, -least) + errors * resting
 
 
 @dataclass(slots=True)

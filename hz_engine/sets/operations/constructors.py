@@ -77,6 +77,8 @@ def from_vertices(points: Floats) -> Form:
     if not count:
         return identities.empty(dim)
     bounds = polyhedron.box(points.min(axis=0), points.max(axis=0))
+    if np.abs(points).max() > np.finfo(np.float64).max / (4 * count):
+        raise InputError("the points are so large that their sums overflow float64")
     # The mean of equal numbers may round to another, and a flat hull must stay where it is.
     mean = points.mean(axis=0).clip(bounds.lower, bounds.upper)
     spokes = (points - mean).T / 2
