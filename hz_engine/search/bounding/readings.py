@@ -1,0 +1,91 @@
+"""Bounds on the scores of Taylor models, at an instant and along an arc."""
+
+import numpy as np
+
+from hz_engine.arrays import Floats
+from hz_engine.program.nodes.flow import Arc
+from hz_engine.program.nodes.models import Models
+from hz_engine.search.nonlinear import NonlinearQuery
+from hz_engine.search.query import Targets
+
+#: A stretch of time that is not ruled out is cut into so many, at least so many times.
+CUTS, REFINEMENTS = 4, 3
+#: No more stretches than this are bounded at once.
+MAX_STRETCHES = 4096
+#: The instants of a period, at least, at which sets are tried against a set that they must reach.
+INSTANTS = 4
+
+
+class Readings:
+    """A bound that is not known is infinite."""
+
+    def __init__(self, query: NonlinearQuery) -> None:
+        self._query, self._measure = query, query.measure_formulas
+        #: Calls of numpy so far.
+        self.calls = 0
+
+    def bounds(self, targets: Targets, states: Models, misses: Floats | None = None) -> Floats:
+        normals, offsets, starts, _ = targets.stacked
+        self.calls += 35
+        if self._measure is not None and normals[:, states.fuzz.shape[1] : -1].any():
+            states = states.beside(self._measure(states))
+            self.calls += self._measure.calls
+        slacks = states.mapped(-normals[:, : states.fuzz.shape[1]], offsets).greatest()
+        if misses is not None:
+            slacks[:, normals[:, -1] != 0] = misses[:, None]
+        slacks[np.isnan(slacks)] = np.inf
+        bounds: Floats = np.minimum.reduceat(slacks, starts, axis=1).max(axis=1)
+        return bounds
+
+    def along(self, targets: Targets, arc: Arc, known: Floats, level: float, depth: float) -> Floats:
+        """Raise the `known` bounds to hold all along an arc.
+
+        Time is divided only where that may bring a bound below the level, or below the known one.
+        """
+        bounds = self.bounds(targets, Models.of_intervals(arc.lower, arc.upper))
+        result, enough = known.copy(), np.maximum(known, level)
+        if self._query.gap is None:
+            enough[known >= level] = np.inf
+        sets, middles, half = np.arange(known.size), np.full(known.size, 0.5), 0.5
+        for round_ in range(REFINEMENTS + 1 + int(depth / 2)):
+            open_ = bounds >= enough[sets]
+            if round_ > 1 and open_.any():
+                instants = self.bounds(targets, arc.around(sets[open_], middles[open_], 0.0))
+                if self._query.gap is None:
+                    enough[sets[open_][instants >= level]] = np.inf
+                else:
+                    np.maximum.at(enough, sets[open_], instants + 0.25 * self._query.gap)
+                open_ = bounds >= enough[sets]
+            open_ &= enough[sets] < np.inf
+            if not 0 < CUTS * open_.sum() <= MAX_STRETCHES:
+                break
+            np.maximum.at(result, sets[~open_], bounds[~open_])
+            cuts = CUTS if round_ else 1
+            half /= cuts
+            sets = sets[open_].repeat(cuts)
+            middles = (middles[open_, None] + half * np.arange(1 - cuts, cuts, 2)).ravel()
+            bounds = self.bounds(targets, arc.around(sets, middles, half))
+        np.maximum.at(result, sets, bounds)
+        return result
+
+    def misses(
+        self, states: Models, arcs: list[Arc], known: Floats, level: float, depth: float
+    ) -> Floats:
+        """Lower the bounds on the misses, by the states after a step and by instants before it."""
+        outside = self._query.unreached
+        misses = np.minimum(known, self.bounds(outside, states))
+        for arc in arcs:
+            # The centres choose the one instant at which each whole set is tried.
+            count = max(int(INSTANTS * 2 ** min(1 + depth, 8)) // len(arcs), 2)
+            shares, sets = np.arange(1, count + 1) / count, np.flatnonzero(misses >= level)
+            if not sets.size:
+                break
+            centres = arc.coefficients.centre[sets]
+            points = np.vander(shares, centres.shape[1], increasing=True) @ centres
+            scores = self._query.scores(outside, points.reshape(sets.size * count, -1))
+            scores = scores.max(axis=0).reshape(sets.size, count)
+            near = scores.min(axis=1) < (level if self._query.gap is None else misses[sets])
+            if (sets := sets[near]).size:
+                instants = arc.around(sets, shares[scores[near].argmin(axis=1)], 0.0)
+                misses[sets] = np.minimum(misses[sets], self.bounds(outside, instants))
+        return misses

@@ -1,0 +1,283 @@
+"""Carrying a batch of boxes through all steps of a nonlinear query, as Taylor models."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from hz_engine.arrays import Bools, Floats, Ints
+from hz_engine.deadline import Deadline
+from hz_engine.polyhedron import Polyhedron, faces
+from hz_engine.program.nodes.flow import Arc, Pace
+from hz_engine.program.nodes.models import Models
+from hz_engine.program.steps import hull
+from hz_engine.search import effort
+from hz_engine.search.bounding import policies
+from hz_engine.search.bounding.readings import Readings
+from hz_engine.search.nonlinear import NonlinearQuery
+
+#: The generators that a set keeps from step to step: so many for each state, and so many more.
+GENERATORS = 4, 8
+#: A batch is sized so that its widest array has about this many numbers, within these limits.
+NUMBERS, BATCH = 250_000, (16, 256)
+#: A box is split rather than followed along more sequences of actions than this.
+MAX_BRANCHES = 16
+#: The share of a set's radius that the remainders of all periods may add to the whole source.
+REMAINDERS = 0.02
+#: A factor's share in the size of a set counts this much beside its share in the errors.
+SIZE_BLAME = 0.002
+
+
+class Swept(NamedTuple):
+    """For each box."""
+
+    #: No run has a greater score. It is infinite where the sweep stopped early.
+    bounds: Floats
+    #: The first step at which a run may reach the level, or the number of steps.
+    steps: Ints
+    #: For each factor, how much splitting it is likely to help.
+    blame: Floats
+    #: Whether a bound overflowed, or left the domain of a function.
+    lost: Bools
+
+
+@dataclass(eq=False)
+class Sets:
+    """The states of the boxes that are still followed, with a row for each sequence of actions."""
+
+    states: Models
+    owners: Ints
+    previous: Ints
+    #: No run of the set has a greater miss.
+    misses: Floats
+    #: For each parameter and then each factor of noise so far, its share in the errors.
+    blame: Floats
+    #: The share of each factor of noise in the set's size.
+    noise: Floats
+
+    def __len__(self) -> int:
+        return self.owners.size
+
+    def __getitem__(self, chosen: Ints | Bools) -> "Sets":
+        return Sets(*(each[chosen] for each in vars(self).values()))
+
+    def shares(self, weights: Floats, noise: Floats) -> Floats:
+        """Divide a weight for each state among the parameters, and one for each set among noises."""
+        linear = np.abs(self.states.linear) * (weights / (self.states.radius + 1e-300))
+        return np.hstack([linear.sum(axis=2).T, self.noise * noise[:, None]])
+
+
+class Sweep:
+    """Boxes are rows of a start and then each step's noise, as `Runs` has them."""
+
+    def __init__(self, query: NonlinearQuery) -> None:
+        self.query, self._dynamics, self._source = query, query.dynamics, hull(query.source)
+        self._readings, self.effort = Readings(query), 0.0
+        #: The coordinates of the start that vary.
+        self.axes = np.flatnonzero(self._source.lower < self._source.upper)
+        noise = query.steps[-1].noise
+        self._noises = 0 if noise is None else hull(noise).dim
+        self._budget = GENERATORS[0] * self._source.dim + GENERATORS[1]
+        terms = self._budget + min(self.axes.size, 12) ** 2 // 2 + 2 * self.axes.size
+        width = max(stage.b.size for each in self._dynamics.policies for stage in each.folded)
+        #: How many boxes are best swept at once.
+        self.batch = int(np.clip(NUMBERS // (terms * width), *BATCH))
+
+    @np.errstate(all="ignore")
+    def __call__(
+        self,
+        lower: Floats,
+        upper: Floats,
+        level: float,
+        deadline: Deadline,
+        depth: float = 0.0,
+        first: int = 0,
+    ) -> Swept:
+        """Bound the scores from step `first` on. A box is safe if its bound is below the level.
+
+        `depth` is about how often each coordinate of the source was halved to get these boxes.
+        """
+        query, n, count = self.query, self._source.dim, len(lower)
+        factors = np.concatenate([self.axes, np.arange(n, lower.shape[1])])
+        ends = np.full(count, len(query.steps))
+        swept = Swept(np.full(count, -np.inf), ends, np.zeros(lower.shape), np.zeros(count, bool))
+        states = Models.of_boxes(lower[:, :n], upper[:, :n], self.axes)
+        sets = self.sets(states, np.full(count, self._dynamics.first_action), np.full(count, np.inf))
+        sets = sets[~_misses(self._source, states)]
+        pace = self.pace(depth)
+        for t in range(query.last + 1):
+            if not len(sets):
+                break
+            deadline.check()
+            columns = slice(n + (t - 1) * self._noises, n + t * self._noises) if t else slice(0)
+            noise = lower[sets.owners, columns], upper[sets.owners, columns]
+            sets, bounds = self.step(sets, t, noise, level, pace, deadline, depth, counts=t >= first)
+            lost = ~(sets.states.radius < 1e150).all(axis=1)
+            crowded = np.bincount(sets.owners)[sets.owners] > MAX_BRANCHES * (1 + depth)
+            bounds[lost | crowded] = np.inf
+            swept.lost[sets.owners[lost]] = True
+            worse = bounds > swept.bounds[sets.owners]
+            if (rows := np.flatnonzero(worse & (bounds >= level))).size:
+                failed = sets[rows[bounds[rows].argsort()]]
+                weights = np.full(failed.states.fuzz.shape, SIZE_BLAME)
+                blame = failed.blame + np.nan_to_num(failed.shares(weights, weights.sum(axis=1)))
+                swept.blame[failed.owners[:, None], factors[: blame.shape[1]]] = blame
+                swept.steps[failed.owners] = np.minimum(swept.steps[failed.owners], t)
+            np.maximum.at(swept.bounds, sets.owners, bounds)
+            if query.gap is None and t < query.last:
+                swept.bounds[swept.bounds >= level] = np.inf
+            going = swept.bounds[sets.owners] < np.inf
+            if t >= query.last_watched:
+                arrived = sets.misses < level
+                np.maximum.at(swept.bounds, sets.owners[arrived], sets.misses[arrived])
+                going &= ~arrived
+            sets = sets if going.all() else sets[going]
+        # With nothing to go by, the factor that has been split least is split.
+        whole = np.ones(lower.shape[1])
+        whole[:n] = self._source.upper - self._source.lower + 1e-300
+        swept.blame[:, :n] += 1e-12 * ((upper - lower) / whole)[:, :n]
+        return swept
+
+    def sets(self, states: Models, previous: Ints, misses: Floats) -> Sets:
+        """Begin to follow these sets."""
+        count = len(previous)
+        blame = np.zeros((count, states.parameters))
+        return Sets(states, np.arange(count), previous, misses, blame, np.zeros((count, 0)))
+
+    def pace(self, depth: float) -> Pace:
+        finer = 0.5 ** min(depth, 20)
+        relative = REMAINDERS / max(self.query.last, 10) * max(finer, 0.01)
+        substeps = self.query.substeps * 2 ** min(2 + depth / 2, 7)
+        return Pace(relative, max(1e-7 * finer**2, 1e-13), int(substeps))
+
+    def step(
+        self,
+        sets: Sets,
+        t: int,
+        noise: tuple[Floats, Floats],
+        level: float,
+        pace: Pace,
+        deadline: Deadline,
+        depth: float,
+        *,
+        counts: bool = True,
+    ) -> tuple[Sets, Floats]:
+        """Return the sets after step t, and a bound on the scores of each during that step."""
+        query, readings = self.query, self._readings
+        arcs: list[Arc] = []
+        if t:
+            sets, arcs = self._advanced(sets, Models.of_intervals(*noise), pace, deadline)
+        if query.unreached:
+            sets.misses = readings.misses(sets.states, arcs, sets.misses, level, depth)
+        bounds = np.full(len(sets), -np.inf)
+        if counts and query.targets[t]:
+            bounds = readings.bounds(query.targets[t], sets.states, sets.misses)
+            for arc in arcs if query.between[t] else ():
+                bounds = readings.along(query.between[t], arc, bounds, level, depth)
+        calls = 150 + pace.calls + readings.calls
+        self.effort += effort.of_arrays(calls, pace.elements + 20 * sets.states.terms.size)
+        pace.calls = pace.elements = readings.calls = 0
+        return sets, bounds
+
+    def _advanced(
+        self, sets: Sets, noise: Models, pace: Pace, deadline: Deadline
+    ) -> tuple[Sets, list[Arc]]:
+        dynamics, n = self._dynamics, self._source.dim
+        known = sets.states.firmed().reduced(self._budget)
+        of_noise = slice(len(known.terms), len(known.terms) + self._noises)
+        if self._noises:
+            known = known.beside(noise).firmed(n)
+        of_policy = slice(len(known.terms), None)
+        if dynamics.argmax is None:
+            inputs, blame = self._policy(known, 0)
+            known = known.beside(_compact(inputs, len(known.terms)))
+        else:
+            rows, actions, chosen, blame = self._choices(known, sets.previous)
+            sets, blame = replace(sets[rows], previous=actions), blame[rows]
+            known = known[rows].beside(Models.of_intervals(chosen, chosen))
+        arcs: list[Arc] = []
+        if dynamics.dt is None:
+            states = early = dynamics.plant_formulas(known)
+            errors = states.fuzz
+            pace.calls += dynamics.plant_formulas.calls
+        else:
+            states, arcs, errors = dynamics.flow.period(known, pace, deadline, self._budget)
+            early = arcs[0].end() if len(arcs) > 1 else states
+        if dynamics.jumps:
+            states = _jumped(states, known[:, n : 2 * n])
+
+        # What came in with this step, as a share of the new set's radius.
+        scale = 1 / (states.radius + 1e-300)
+        felt = np.abs(early.terms[of_noise.start : len(known.terms)]) * (scale * max(len(arcs), 1))
+        by_policy = felt[of_policy.start - of_noise.start :].sum(axis=(0, 2))
+        if dynamics.argmax is not None:
+            by_policy = np.ones(len(sets))
+        fresh = np.minimum(felt[: self._noises].mean(axis=2).T, 1.0)
+        older = sets.noise * np.maximum(1 - fresh.sum(axis=1, keepdims=True), 0.0)
+        sets = replace(sets, states=states, noise=np.hstack([older, fresh]))
+        errors = errors * scale
+        added = _by_plant(states, errors) + blame * by_policy[:, None]
+        added = np.hstack([added, sets.noise * (errors.sum(axis=1) + by_policy)[:, None]])
+        added = np.where(np.isfinite(added), added, 0.0)
+        added[:, : sets.blame.shape[1]] += sets.blame
+        sets.blame = added
+        return sets, arcs
+
+    def _policy(self, known: Models, previous: int) -> tuple[Models, Floats]:
+        dynamics, n = self._dynamics, self._source.dim
+        if dynamics.observation_formulas is not None:
+            seen = dynamics.observation_formulas(known[:, :n])
+            known = seen.beside(known[:, n:])
+        circuit = dynamics.policy(previous)
+        self.effort += effort.of_circuit(circuit, known.terms[..., 0].size + 40 * len(known.fuzz), 70, 5)
+        return policies.enclosed(circuit, known)
+
+    def _choices(self, known: Models, previous: Ints) -> tuple[Ints, Ints, Floats, Floats]:
+        """Return the set, action and input of each possibility, and the blame for each set."""
+        argmax, parts = self._dynamics.argmax, []
+        assert argmax is not None
+        blame = np.zeros((previous.size, known.parameters))
+        for action in np.flatnonzero(np.bincount(previous)).tolist():
+            rows = np.flatnonzero(previous == action)
+            own = known[rows]
+            found = argmax.choices(self._policy(own, action)[0], own[:, : self._source.dim], action)
+            parts.append((rows[found.sets], found.actions, found.inputs))
+            blame[rows] = found.blame
+        rows, actions, inputs = map(np.concatenate, zip(*parts, strict=True))
+        return rows, actions, inputs, blame
+
+
+def _misses(source: Polyhedron, states: Models) -> Bools:
+    """Say which sets are wholly beyond a face."""
+    if not source.h.size:
+        return np.zeros(len(states.fuzz), np.bool_)
+    normals, offsets = faces(source)
+    beyond: Bools = (states.mapped(-normals, offsets).greatest() < 0).any(axis=1)
+    return beyond
+
+
+def _compact(inputs: Models, shared: int) -> Models:
+    """Put the errors that only the inputs have into a few generators."""
+    own = Models(np.concatenate([inputs.terms[:1], inputs.terms[shared:]]), inputs.fuzz)
+    if (width := inputs.fuzz.shape[1]) == 1:
+        return Models(inputs.terms[:shared], own.radius, inputs.parameters).firmed()
+    own = own.firmed().reduced(3 * width)
+    terms = np.concatenate([inputs.terms[:shared], own.terms[1:]])
+    return Models(terms, own.fuzz, inputs.parameters)
+
+
+def _jumped(states: Models, noise: Models) -> Models:
+    """Add noise that comes at the end of a period, and so is independent of the flow."""
+    n = states.fuzz.shape[1]
+    both = states.beside(Models.of_intervals(*noise.box()))
+    return both.mapped(np.hstack([np.eye(n), np.eye(n)]))
+
+
+def _by_plant(states: Models, errors: Floats) -> Floats:
+    """Divide each state's error among the parameters, by how much each one bends that state."""
+    shares = 1e-3 * np.abs(states.linear)
+    if states.curved:
+        shares = shares + states.bending()
+    weights = errors * states.extents[0] / (states.radius * shares.sum(axis=0) + 1e-300)
+    blame: Floats = (shares * weights).sum(axis=2).T
+    return blame

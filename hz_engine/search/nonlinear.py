@@ -1,0 +1,66 @@
+"""The question that the search answers, for a loop that is not a chain of linear pieces."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from hz_engine.arrays import Floats
+from hz_engine.program.dynamics import Dynamics
+from hz_engine.program.expressions import Function
+from hz_engine.program.nodes.formulas import Formulas
+from hz_engine.program.steps import hull
+from hz_engine.search.points.integration import Integrator
+from hz_engine.search.query import NO_TARGETS, Query, Targets
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class NonlinearQuery(Query):
+    """Each of `steps` but the first stands for a period of `dynamics`, and only gives its noise.
+
+    Targets are polyhedra over a run's *readings*: its state, then the values of `measure`, and
+    last its *miss*, the least score in `unreached` that it has had at any time so far. Only the
+    last target of the last step may be about the miss.
+    """
+
+    dynamics: Dynamics
+    measure: Function | None = None
+    #: `between[t]` is the first few of `targets[t]`, which also count since step t − 1.
+    between: tuple[Targets, ...]
+    #: The outside of a set that each run must be in at some time.
+    unreached: Targets = field(default=NO_TARGETS)
+
+    @cached_property
+    def measure_formulas(self) -> Formulas | None:
+        return None if self.measure is None else Formulas.of(self.measure)
+
+    @cached_property
+    def last_watched(self) -> int:
+        """The last step with a target other than that of a miss, or −1."""
+        if not self.unreached or len(self.targets[self.last]) > 1:
+            return self.last
+        return next((t for t in reversed(range(self.last)) if self.targets[t]), -1)
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def substeps(self) -> int:
+        """How many substeps the first period needs from the source's centre: a sign of stiffness."""
+        source, noise, dynamics = hull(self.source), self.steps[-1].noise, self.dynamics
+        if dynamics.dt is None:
+            return 1
+        start = (source.lower / 2 + source.upper / 2)[None]
+        held = np.empty((1, 0)) if noise is None else hull(noise).lower[None]
+        integrator = Integrator(dynamics, 1e-6)
+        held = dynamics.held(start, held, np.array([dynamics.first_action]))[0]
+        path = integrator(start, held)
+        return max(len(path.bulges), 2) if np.isfinite(path.states).all() else 2
+
+    def scores(self, targets: Targets, states: Floats, miss: Floats | None = None) -> Floats:
+        """Return the scores as (target, run)."""
+        normals, offsets, starts, _ = targets.stacked
+        if self.measure is not None:
+            states = np.hstack([states, self.measure(states)])
+        slacks = offsets[:, None] - normals[:, :-1].dot(states.T)
+        if miss is not None and (faced := normals[:, -1] != 0).any():
+            slacks[faced] -= normals[faced, -1:] * miss
+        return slacks if len(starts) == len(slacks) else np.minimum.reduceat(slacks, starts)

@@ -1,0 +1,229 @@
+"""Simulating many runs of a nonlinear query at once, and the gradients of their scores."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from hz_engine.arrays import Floats, Ints
+from hz_engine.deadline import Deadline
+from hz_engine.polyhedron import excess, faces
+from hz_engine.program.steps import hull
+from hz_engine.search import effort
+from hz_engine.search.nonlinear import NonlinearQuery
+from hz_engine.search.points.integration import Integrator, Path
+from hz_engine.search.points.runs import Runs, Trial
+from hz_engine.search.query import Query, Targets, Witness
+
+#: The integrator's tolerance while looking, and for a run that is to be an answer.
+ROUGH, FINE = 1e-6, 1e-11
+#: A run has left a set only if it is out by this share of its size, which integrators agree on.
+CLEARLY = 1e-9
+#: A period is looked at in so many places, and then so many times more closely around the best.
+SAMPLES, ZOOMS = 9, 8
+#: The step of a difference quotient, as a share of the value.
+NUDGE = 1e-7
+
+
+class Period(NamedTuple):
+    """How the runs began a period, and the shares of it at which they did best and missed least."""
+
+    states: Floats
+    previous: Ints
+    best: Floats
+    closest: Floats
+
+
+@dataclass
+class Course(Trial):
+    periods: list[Period] = field(default_factory=list)
+    #: The step at which each run had its miss.
+    closest: Ints = field(default_factory=lambda: np.empty(0, np.intp))
+
+
+def runs_of(query: Query, steps: range | None = None) -> Runs:
+    return (Trajectories if isinstance(query, NonlinearQuery) else Runs)(query, steps)
+
+
+class Trajectories(Runs):
+    """Its numbers only guide the search: a witness is simulated again, far more exactly."""
+
+    query: NonlinearQuery
+
+    def __init__(self, query: Query, steps: range | None = None, accuracy: float = ROUGH) -> None:
+        super().__init__(query, steps)
+        self._integrator, self._fine = Integrator(self.query.dynamics, accuracy), accuracy == FINE
+        self._record = -np.inf
+
+    def witness(self, runs: Floats, trial: Trial, tolerance: float = 0.0) -> Witness | None:
+        found = super().witness(runs, trial, tolerance)
+        if found is None or self._fine or self.query.dynamics.dt is None:
+            return found
+        if found.score <= self._record:
+            return None
+        self._record = found.score
+        run = np.concatenate([found.start, *(each for each in found.noises if each is not None)])
+        exact = Trajectories(self.query, range(self.steps.start, found.step + 1), FINE)
+        found = exact.best(run[None], tolerance)
+        self.effort += exact.effort
+        return found
+
+    @np.errstate(all="ignore")
+    def simulate(
+        self,
+        runs: Floats,
+        tolerance: float = 0.0,
+        deadline: Deadline | None = None,
+        *,
+        taped: bool = False,
+    ) -> Course:
+        query, count = self.query, len(runs)
+        steps, targets, closest = np.zeros((3, count), np.intp)
+        trial = Course(steps, targets, np.full(count, -np.inf), np.zeros(count), closest=closest)
+        state, previous = runs[:, : self._source.dim], np.full(count, query.dynamics.first_action)
+        for box, columns in zip(self._boxes, self._columns(), strict=True):
+            if box.h.size:
+                trial.strays = np.maximum(trial.strays, excess(box, runs[:, columns]))
+        miss, path = np.full(count, np.inf), None
+        for t in range(self.steps.stop):
+            period = Period(state, previous, np.ones(count), np.ones(count))
+            if t:
+                state, previous, path = self._advance(state, previous, self._noise(runs, t))
+            if query.unreached:
+                now = self.query.scores(query.unreached, state).max(axis=0)
+                if path is not None:
+                    depth = partial(self._depth, query.unreached)
+                    negated, period.closest[:] = _peak(path, depth, self._wanted(-miss))
+                    now = np.minimum(now, -negated)
+                trial.closest[now < miss] = t
+                miss = np.minimum(miss, now)
+            if t >= self.steps.start and query.targets[t]:
+                scores = self._counted(query.targets[t], state, miss, tolerance)
+                if path is not None and (lasting := query.between[t]):
+                    height = partial(self._height, lasting)
+                    period.best[:] = _peak(path, height, self._wanted(trial.scores))[1]
+                    inside = self._counted(lasting, path(period.best[None])[0], miss, tolerance)
+                    scores[: len(lasting)] = np.fmax(scores[: len(lasting)], inside)
+                better = (best := scores.max(axis=0)) > trial.scores
+                trial.scores[better], trial.steps[better] = best[better], t
+                trial.targets[better] = scores.argmax(axis=0)[better]
+            if taped:
+                trial.periods.append(period)
+            met = query.gap is None and ((trial.scores >= 0) & (trial.strays <= 0)).any()
+            if met or (deadline is not None and deadline.passed):
+                break
+        return trial
+
+    @np.errstate(all="ignore")
+    def gradients(self, runs: Floats, trial: Trial) -> tuple[Floats, Floats]:
+        """Chain the difference quotients of the periods, from each run's target back."""
+        assert isinstance(trial, Course)
+        query, n, result = self.query, self._source.dim, np.zeros(runs.shape)
+        last = len(query.targets[query.last]) - 1
+        missing = (trial.steps == query.last) & (trial.targets == last) & bool(query.unreached)
+        ends = np.minimum(np.where(missing, trial.closest, trial.steps), len(trial.periods) - 1)
+        pull, columns = np.zeros((len(runs), n)), self._columns()
+        for t in range(int(ends.max()), -1, -1):
+            period, rows = trial.periods[t], np.flatnonzero(ends >= t)
+            point = np.hstack([period.states, self._noise(runs, t)])[rows]
+            sizes = np.abs(point)
+            nudges = NUDGE * (sizes + 0.01 * sizes.max(axis=1, keepdims=True) + 1e-9)
+            width = point.shape[1]
+            nudged = point[:, None] + np.eye(width + 1, width) * nudges[:, None]
+            state, each = nudged.reshape(-1, width), rows.repeat(width + 1)
+            if t:
+                state, _, path = self._advance(state[:, :n], period.previous[each], state[:, n:])
+            values = (state * pull[each]).sum(axis=1)
+            if (ending := ends[each] == t).any():
+                if t and path is not None:
+                    lasting = trial.targets < len(query.between[t])
+                    shares = np.where(missing, period.closest, np.where(lasting, period.best, 1.0))
+                    state = np.where(shares[each, None] < 1, path(shares[None, each])[0], state)
+                if query.targets[t]:
+                    scores = self.query.scores(query.targets[t], state)
+                    aims = np.minimum(trial.targets[each], len(scores) - 1)
+                    values = np.where(ending, scores[aims, np.arange(each.size)], values)
+                if query.unreached:
+                    misses = self._height(query.unreached, state)
+                    values = np.where(ending & missing[each], misses, values)
+            values = values.reshape(rows.size, width + 1)
+            slopes = np.nan_to_num((values[:, :-1] - values[:, -1:]) / nudges, posinf=0, neginf=0)
+            pull[rows] = slopes[:, :n]
+            if width > n:
+                result[rows, columns[t]] = slopes[:, n:]
+        result[:, :n] = pull
+        # As for linear runs, the length of the direction is that of the miss.
+        short = np.nan_to_num(np.maximum(-trial.scores, 0.0), posinf=0.0) * (query.gap is None)
+        result *= np.where(trial.strays > 0, 0.0, np.where(short > 0, short, 1.0))[:, None]
+        misses = np.where(trial.strays > 0, 0.0, short * short)
+        for box, part in zip(self._boxes, columns, strict=True):
+            if box.h.size:
+                normals, offsets = faces(box)
+                beyond = np.maximum(runs[:, part] @ normals.T - offsets, 0.0)
+                result[:, part] -= beyond @ normals
+                misses += (beyond * beyond).sum(axis=1)
+        return result, misses
+
+    def _columns(self) -> list[slice]:
+        ends = np.cumsum([0, *(box.dim for box in self._boxes)]).tolist()
+        return list(map(slice, ends, ends[1:]))
+
+    def _noise(self, runs: Floats, t: int) -> Floats:
+        if (noise := self.query.steps[t].noise) is None:
+            return runs[:, :0]
+        width = hull(noise).dim
+        return runs[:, self._source.dim + (t - 1) * width :][:, :width]
+
+    def _advance(
+        self, state: Floats, previous: Ints, noise: Floats
+    ) -> tuple[Floats, Ints, Path | None]:
+        dynamics = self.query.dynamics
+        held, actions = dynamics.held(state, noise, previous)
+        self.effort += effort.of_circuit(dynamics.policies[0], len(state), 8, 6)
+        if dynamics.dt is None:
+            self.effort += effort.of_arrays(40 + dynamics.operations, 0)
+            return dynamics.plant_at(state, held), actions, None
+        path = self._integrator(state, held)
+        calls = 7 * (len(path.states) - 1) * (dynamics.operations + 10)
+        self.effort += effort.of_arrays(60 + calls, 2 * calls * len(state))
+        jump = noise[:, : state.shape[1]] if dynamics.jumps else 0.0
+        return path.states[-1] + jump, actions, path
+
+    def _wanted(self, records: Floats) -> float:
+        """Return the value from which on a peak within a period is worth finding exactly."""
+        return 0.0 if self.query.gap is None else float(records.max())
+
+    def _counted(self, targets: Targets, states: Floats, miss: Floats, tolerance: float) -> Floats:
+        """Return the scores, but negative for what only touches a strict target, or is lost."""
+        scores = self.query.scores(targets, states, miss)
+        if self.query.gap is None and targets.strict.any():
+            depth = CLEARLY * np.abs(states).max(axis=1)
+            shallow = targets.strict[:, None] & (scores <= depth)
+            scores = scores - shallow * (depth + 2 * tolerance + 1e-300)
+        return np.where(np.isfinite(scores), scores, -np.inf)
+
+    def _height(self, targets: Targets, states: Floats) -> Floats:
+        highest: Floats = self.query.scores(targets, states).max(axis=0)
+        return highest
+
+    def _depth(self, targets: Targets, states: Floats) -> Floats:
+        return -self._height(targets, states)
+
+
+def _peak(path: Path, value: Callable[[Floats], Floats], wanted: float) -> tuple[Floats, Floats]:
+    """Return each run's greatest value within a period, and the share at which it has it."""
+    count, samples = path.states.shape[1], max(SAMPLES, 2 * len(path.states) - 1)
+    first, last, runs = np.zeros(count), np.ones(count), np.arange(count)
+    for _ in range(1 + ZOOMS):
+        shares = first + np.linspace(0, 1, samples)[:, None] * (last - first)
+        values = value(path(shares).reshape(samples * count, -1)).reshape(samples, count)
+        best = values.argmax(axis=0)
+        peaks, moments = values[best, runs], shares[best, runs]
+        before, after = np.maximum(best - 1, 0), np.minimum(best + 1, samples - 1)
+        rise = np.abs(values[1:] - values[:-1]).max(axis=0)
+        if not (peaks + rise >= wanted).any():
+            break
+        first, last, samples = shares[before, runs], shares[after, runs], SAMPLES
+    return peaks, moments
