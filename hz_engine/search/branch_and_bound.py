@@ -15,6 +15,7 @@ from hz_engine.deadline import Deadline
 from hz_engine.errors import TimeLimitError
 from hz_engine.milp import BackendLike
 from hz_engine.search import backend_alone
+from hz_engine.search.branching.box_tree import BoxTree
 from hz_engine.search.branching.cell_tree import CellTree
 from hz_engine.search.branching.grid_tree import GridTree, coverable
 from hz_engine.search.branching.probe_tree import ProbeTree
@@ -22,6 +23,7 @@ from hz_engine.search.branching.range_tree import RangeTree
 from hz_engine.search.branching.tree import Divisible, Tree
 from hz_engine.search.branching.walk import walkable
 from hz_engine.search.incumbent import Incumbent
+from hz_engine.search.nonlinear import NonlinearQuery
 from hz_engine.search.points.falsification import Falsifier, glance
 from hz_engine.search.progress import Listener, Progress
 from hz_engine.search.query import Outcome, Query
@@ -55,6 +57,8 @@ BESIDE_CELLS = Allowance(0.03, 0.15, 0.7), Allowance(0.15, 0.5, 0.5)
 BESIDE_RANGES = Allowance(0.0, 1.0, 1.0), Allowance(0.02, 2.0, 3.0)
 #: For walks at higher levels.
 PROBING = Allowance(0.5, 0.4, 10.0)
+#: For the search for points beside boxes, which are dearer and soon find their own.
+BESIDE_BOXES = Allowance(0.5, 0.1, 3.0)
 
 
 def decide_all(
@@ -144,6 +148,8 @@ def _parts(
     query: Query, best: Incumbent, backend: BackendLike
 ) -> tuple[Divisible, list[tuple[Tree, Allowance]], Allowance]:
     """Return the tree, the others with their allowances, and that of the search for points."""
+    if isinstance(query, NonlinearQuery):
+        return BoxTree(query, best), [], BESIDE_BOXES
     if walkable(query):
         cells, roots = CellTree(query, best), RangeTree(query, best, backend, branching=False)
         others: list[tuple[Tree, Allowance]] = [(roots, BESIDE_CELLS[1])]

@@ -11,7 +11,7 @@ from hz_engine.milp import BackendLike, MILPProblem
 from hz_engine.search.bounding.unrolling import Unrolling
 from hz_engine.systems.problem import Problem
 from hz_engine.systems.proposition import conditions
-from hz_engine.systems.question import Question
+from hz_engine.systems.question import Question, check_exact
 from hz_engine.systems.results import Method
 
 
@@ -30,6 +30,7 @@ def export_mps(
     """
     arrays.check_type(problem, Problem, "problem")
     chosen, deadline = arrays.choice(Method, method, "method"), Deadline.after(time_limit)
+    check_exact(problem, "an MPS file")
     question = Question.of(problem, backend, deadline)
     try:
         Path(folder).mkdir(parents=True, exist_ok=True)

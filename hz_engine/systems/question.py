@@ -1,6 +1,7 @@
 """A problem as queries for the search, and the search's witnesses as counterexamples."""
 
 import logging
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -15,12 +16,14 @@ from hz_engine.program.steps import Region, Step, hull
 from hz_engine.search.query import Query, Target, Targets, Witness
 from hz_engine.sets.geometry.leaves import Budget
 from hz_engine.sets.hybrid_zonotope import HybridZonotope
+from hz_engine.systems.argmax_controller import ArgmaxController
 from hz_engine.systems.outside import outside, touches_at_most
-from hz_engine.systems.problem import Problem, step_count
+from hz_engine.systems.problem import PROPERTIES, Problem, step_count
 from hz_engine.systems.regions import SetLike, checked, parts, regions
 from hz_engine.systems.replay import counterexample
 from hz_engine.systems.results import Counterexample
-from hz_engine.systems.wiring import Wiring
+from hz_engine.systems.sublevel_set import SublevelSet
+from hz_engine.systems.wiring import Wiring, nonlinearity
 from hz_engine.tolerances import REPLAY
 
 logger = logging.getLogger(__name__)
@@ -49,8 +52,11 @@ class Question:
     def of(cls, problem: Problem, backend: BackendLike, deadline: Deadline) -> "Question":
         initial = check_complete(problem)
         step_count(problem.horizon, "horizon")
-        if problem.reach is not None or problem.between_samples:
-            raise InputError("`reach`, and the time between samples, can only be simulated")
+        if (found := obstacle(problem)) is not None:
+            raise InputError(
+                f"this needs the exact form of the problem as linear pieces, and one with {found}"
+                " has none"
+            )
         first, last = problem.steps
         during, end = range(first, last + 1), range(problem.horizon, problem.horizon + 1)
         hazards, seamless = [], True
@@ -65,15 +71,10 @@ class Question:
                 hazards.append(Hazard(name, when, given, tuple(Target(p, True) for p in beyond)))
 
         step = Wiring.of(problem.system).step
-        # The targets change at a few steps only, and the steps between share them.
-        changes = sorted({0, 1, first, last + 1, problem.horizon, problem.horizon + 1})
-        later: list[Targets] = []
-        for t, until in pairwise(changes):
-            now = Targets(one for each in hazards if t in each.steps for one in each.targets)
-            later += [now] * (until - t)
+        later = each_step(hazards, problem.horizon)
         chain = (Step(),) + (step,) * problem.horizon
         queries = tuple(
-            Query(source, chain, (_at_start(source, later[0], seamless), *later[1:]), REPLAY)
+            Query(source, chain, (at_start(source, later[0], seamless), *later[1:]), REPLAY)
             for source in regions(initial)
         )
         if not queries or not any(each.targets for each in hazards):
@@ -125,6 +126,39 @@ class Question:
         return None
 
 
+def each_step(hazards: Sequence[Hazard], horizon: int) -> list[Targets]:
+    """Return the targets of each step. They change at a few only, and those between share them."""
+    ends = (end for each in hazards for end in (each.steps.start, each.steps.stop))
+    found: list[Targets] = []
+    for t, until in pairwise(sorted({0, 1, horizon + 1, *ends})):
+        now = Targets(one for each in hazards if t in each.steps for one in each.targets)
+        found += [now] * (until - t)
+    return found
+
+
+def obstacle(problem: Problem) -> str | None:
+    """Name a part of the problem that cannot be written as stages and polyhedra, if it has one."""
+    members = (each for name in PROPERTIES for each in problem._members(name))
+    others = {
+        "`between_samples`": problem.between_samples,
+        "a `reach` set": problem.reach is not None,
+        "a nonlinear inequality": any(isinstance(each, SublevelSet) for each in members),
+    }
+    return nonlinearity(problem.system) or next(filter(others.get, others), None)
+
+
+def check_exact(problem: Problem, what: str) -> None:
+    """Refuse what needs a mixed-integer program for a problem that has no exact one."""
+    found = obstacle(problem)
+    if found is None and Wiring.of(problem.system).policy.smooth:
+        found = "a smooth activation"
+    if found is not None:
+        raise InputError(
+            f"{what} needs the problem as a mixed-integer linear program, and one with {found} is"
+            " none; verify it by the method `auto` alone"
+        )
+
+
 def check_complete(problem: Problem) -> HybridZonotope:
     """Refuse a problem that asks nothing, and return its initial set."""
     if problem.initial is None:
@@ -138,23 +172,32 @@ def covers(problem: Problem) -> str:
     """Say what a `safe` means for this problem."""
     first, last = problem.steps
     when = f"at step {first}" if first == last else f"at every step from {first} to {last}"
-    claims = []
+    claims, dt, end = [], problem.system.dt, f"step {problem.horizon}"
+    if problem.between_samples and dt is not None:
+        when = f"at all times from {first * dt:g} to {last * dt:g}"
+        when, end = f"at time {last * dt:g}" if first == last else when, f"time {problem.horizon * dt:g}"
     if problem.unsafe is not None:
         claims.append(f"is outside the unsafe set {when}")
     if problem.safe is not None:
         claims.append(f"is inside the safe set {when}")
     if problem.goal is not None:
-        claims.append(f"is inside the goal set at step {problem.horizon}")
+        claims.append(f"is inside the goal set at {end}")
+    if problem.reach is not None:
+        claims.append(f"is inside the reach set at some {end.split()[0]} up to {end.split()[1]}")
     sentence = f"every trajectory from the initial set {' and '.join(claims)}"
     system = problem.system
     if system.process_noise is not None or system.sensor_noise is not None:
         sentence += ", for all noise within its bounds"
-    if (dt := getattr(system.plant, "dt", None)) is not None:
+    if isinstance(system.controller, ArgmaxController):
+        sentence += ", whichever way a tie between actions goes"
+    if problem.between_samples:
+        sentence += f"; the input is held for {dt:g} at a time, and the time between samples counts"
+    elif dt is not None:
         sentence += f"; steps are the sample instants, {dt:g} apart, and not the time between them"
     return sentence
 
 
-def _at_start(source: Region, targets: Targets, seamless: bool) -> Targets:
+def at_start(source: Region, targets: Targets, seamless: bool) -> Targets:
     """An initial set may share a face with the safe set, since step 0 has no rounding."""
     if not isinstance(source, Polyhedron):
         return targets

@@ -13,9 +13,10 @@ from hz_engine.search.backend_alone import solve
 from hz_engine.search.progress import Listener
 from hz_engine.search.query import Outcome
 from hz_engine.search.workers.pool import Workers
+from hz_engine.systems.nonlinear_question import question_of
 from hz_engine.systems.problem import Problem
 from hz_engine.systems.proposition import proposition_1
-from hz_engine.systems.question import Question, check_complete, covers
+from hz_engine.systems.question import Question, check_complete, check_exact, covers
 from hz_engine.systems.results import Confirmation, Method, Verdict, Verification
 
 
@@ -42,6 +43,8 @@ def verify(
     arrays.check_type(problem, Problem, "problem")
     check_complete(problem)
     chosen = arrays.choice(Method, method, "method")
+    if chosen is not Method.AUTO or confirm is not None:
+        check_exact(problem, "a second opinion" if chosen is Method.AUTO else f"the method `{chosen}`")
     second = None if confirm is None else find_backend(confirm)
     if backend is not None or chosen is not Method.AUTO:
         backend = find_backend(backend)
@@ -65,7 +68,7 @@ def _verdict(
 ) -> Verification:
     counterexample = None
     try:
-        question = Question.of(problem, backend, deadline)
+        question = question_of(problem, backend, deadline)
         outcome = _outcome(question, method, backend, deadline, workers, listener)
         if outcome.witness is not None:
             counterexample = question.replay(outcome.witness, backend)

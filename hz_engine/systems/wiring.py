@@ -8,14 +8,20 @@ import numpy as np
 from hz_engine.arrays import Floats
 from hz_engine.errors import InputError
 from hz_engine.networks.lowering import circuit_of
-from hz_engine.networks.network import Network
 from hz_engine.program.circuit import Circuit, Stage
+from hz_engine.program.dynamics import Dynamics
+from hz_engine.program.expressions import Builder, Function
+from hz_engine.program.lowering import piecewise_circuit
+from hz_engine.program.nodes.affine import Affine
+from hz_engine.program.nodes.argmax import Argmax, Rule
 from hz_engine.program.nodes.clip import Clip
 from hz_engine.program.steps import Step
 from hz_engine.sets.hybrid_zonotope import HybridZonotope
 from hz_engine.systems.argmax_controller import ArgmaxController
+from hz_engine.systems.controller import Controller
 from hz_engine.systems.loop import ClosedLoop
 from hz_engine.systems.nonlinear_plant import NonlinearPlant
+from hz_engine.systems.plant import LinearPlant
 from hz_engine.systems.regions import region
 
 
@@ -30,28 +36,22 @@ class Wiring:
 
     @classmethod
     def of(cls, loop: ClosedLoop) -> "Wiring":
-        n, plant, controller = loop.dim, loop.plant, loop.controller
-        if isinstance(plant, NonlinearPlant):
-            raise InputError("a plant given by expressions can only be simulated")
-        if isinstance(controller, ArgmaxController) or (controller and controller._observation):
-            raise InputError("an argmax, or a nonlinear observation, can only be simulated")
-        w, v = loop.process_noise, loop.sensor_noise
-        noise = v if w is None else w if v is None else w.cartesian_product(v)
-        n_w, n_v = (0 if each is None else each.dim for each in (w, v))
-        if isinstance(plant, Network):
-            state = Stage.affine(np.eye(n, n + n_w), np.zeros(n))
-            D = np.hstack([np.zeros((n, n)), np.eye(n, n_w), np.eye(n)])
-            return cls(Circuit.chain([state, *circuit_of(plant).stages]), D, np.zeros(n), noise)
-        assert controller is not None
-        p = controller.d.size
-        sensor = np.hstack([controller.C, np.zeros((p, n_w)), np.eye(p, n_v)])
-        stages = [
-            Stage.affine(sensor, controller.d),
-            *circuit_of(controller.network).stages,
-            Stage(np.diag(controller.scale), controller.shift, Clip(*controller.saturation)),
-        ]
-        D = np.hstack([plant.A, plant.E[:, :n_w], np.zeros((n, n_v)), plant.B])
-        return cls(Circuit.chain(stages), D, plant.c, noise)
+        if (found := nonlinearity(loop)) is not None:
+            raise InputError(f"a loop with {found} has no exact form as linear pieces")
+        plant, controller, noise = loop.plant, loop.controller, noise_of(loop)
+        (policy,), width = _policies(loop), loop.dim + sum(_noise_sizes(loop))
+        if controller is not None and controller._observation is not None:
+            builder = Builder(width, limit=None)
+            seen = builder.call(controller._observation, builder.inputs[: loop.dim])
+            sensor = piecewise_circuit(builder.function([*seen, *builder.inputs[loop.dim :]]))
+            policy = Circuit.chain([*sensor.stages, *policy.stages])
+        if not isinstance(plant, NonlinearPlant):
+            return cls(policy, *_linear_plant(loop), noise)
+        function = _reordered(plant._function, loop)
+        if (affine := function.affine()) is not None:
+            return cls(policy, *affine, noise)
+        whole = Circuit.chain([*policy.beside_input().stages, *piecewise_circuit(function).stages])
+        return cls(whole, np.eye(loop.dim, width + loop.dim, width), np.zeros(loop.dim), noise)
 
     @cached_property
     def step(self) -> Step:
@@ -64,3 +64,85 @@ class Wiring:
         if not self.D[:, :inputs].any():
             return Circuit.chain([*self.policy.stages, Stage.affine(self.D[:, inputs:], self.c)])
         return Circuit.chain([*self.policy.beside_input().stages, Stage.affine(self.D, self.c)])
+
+
+def nonlinearity(loop: ClosedLoop) -> str | None:
+    """Name a part of the loop that cannot be written as stages, if it has one."""
+    plant, controller = loop.plant, loop.controller
+    if isinstance(plant, NonlinearPlant):
+        if plant.dt is not None:
+            return "a plant given by its derivative"
+        if not all(plant._function.is_piecewise_linear):
+            return "a nonlinear plant"
+    if isinstance(controller, ArgmaxController):
+        return "an argmax controller"
+    seen = None if controller is None else controller._observation
+    return None if seen is None or all(seen.is_piecewise_linear) else "a nonlinear observation"
+
+
+def noise_of(loop: ClosedLoop) -> HybridZonotope | None:
+    """Return the process noise and the sensor noise side by side."""
+    w, v = loop.process_noise, loop.sensor_noise
+    return v if w is None else w if v is None else w.cartesian_product(v)
+
+
+def dynamics_of(loop: ClosedLoop, *, between_samples: bool = False) -> Dynamics:
+    """Return a period of any loop. A linear plant flows only if asked to."""
+    plant, controller = loop.plant, loop.controller
+    seen = None if controller is None else controller._observation
+    law: Function | Affine
+    dt, jumps = None, False
+    if isinstance(plant, NonlinearPlant):
+        law, dt = _reordered(plant._function, loop), plant.dt
+    elif between_samples:
+        if (rates := loop._derivative) is None:
+            raise InputError("between_samples needs the plant's matrices in continuous time")
+        law, dt = _reordered(rates, loop), loop.dt
+        jumps = loop.process_noise is not None and rates.n_inputs == loop.dim + loop.n_inputs
+    else:
+        law = Affine(*_linear_plant(loop))
+    if not isinstance(controller, ArgmaxController):
+        return Dynamics(_policies(loop), law, dt, seen, jumps=jumps)
+    rules = tuple(
+        Rule(rule.previous, rule.action, g if g.n_outputs else None, np.asarray(rule.input))
+        for rule, g in zip(controller.overrides, controller._conditions, strict=True)
+    )
+    argmax = Argmax(controller.actions, rules)
+    return Dynamics(_policies(loop), law, dt, seen, argmax, controller.previous, jumps)
+
+
+def _noise_sizes(loop: ClosedLoop) -> tuple[int, int]:
+    w, v = (0 if each is None else each.dim for each in (loop.process_noise, loop.sensor_noise))
+    return w, v
+
+
+def _policies(loop: ClosedLoop) -> tuple[Circuit, ...]:
+    """Return each network as a function of the state, or its observation, and the noises."""
+    n, controller, (n_w, n_v) = loop.dim, loop.controller, _noise_sizes(loop)
+    after = []
+    if controller is None:
+        sensor = Stage.affine(np.eye(n, n + n_w), np.zeros(n))
+    else:
+        p = controller.d.size
+        sensor = Stage.affine(
+            np.hstack([controller.C, np.zeros((p, n_w)), np.eye(p, n_v)]), controller.d
+        )
+    if isinstance(controller, Controller):
+        after = [Stage(np.diag(controller.scale), controller.shift, Clip(*controller.saturation))]
+    return tuple(Circuit.chain([sensor, *circuit_of(each).stages, *after]) for each in loop._networks)
+
+
+def _linear_plant(loop: ClosedLoop) -> tuple[Floats, Floats]:
+    """Return D and c. Learned dynamics are a policy whose output is the next state."""
+    n, plant, (n_w, n_v) = loop.dim, loop.plant, _noise_sizes(loop)
+    if isinstance(plant, LinearPlant):
+        return np.hstack([plant.A, plant.E[:, :n_w], np.zeros((n, n_v)), plant.B]), plant.c
+    return np.hstack([np.zeros((n, n)), np.eye(n, n_w), np.eye(n)]), np.zeros(n)
+
+
+def _reordered(function: Function, loop: ClosedLoop) -> Function:
+    """Turn a function of (x, u, w) into one of (x, w, v, u)."""
+    n, m = loop.dim, loop.n_inputs
+    builder = Builder(n + sum(_noise_sizes(loop)) + m, limit=None)
+    z = list(builder.inputs)
+    return builder.function(builder.call(function, z[:n] + z[-m:] + z[n : function.n_inputs - m]))

@@ -7,6 +7,7 @@ from hz_engine.deadline import Deadline
 from hz_engine.search import effort
 from hz_engine.search.incumbent import Incumbent
 from hz_engine.search.points.runs import Runs, Trial
+from hz_engine.search.points.trajectories import runs_of
 from hz_engine.search.query import Query, Witness
 
 #: Runs simulated before anything else.
@@ -23,7 +24,7 @@ def glance(query: Query, deadline: Deadline) -> Witness | None:
     """Return the best of a handful of simulated runs, if it is an answer."""
     if not query.polyhedral or query.last < 0:
         return None
-    runs = Runs(query, range(min(query.next_target(0) + FIRST_WINDOW, query.last) + 1))
+    runs = runs_of(query, range(min(query.next_target(0) + FIRST_WINDOW, query.last) + 1))
     return runs.best(_spread(runs, FIRST_RUNS, np.random.default_rng(0)), 0.0, deadline)
 
 
@@ -45,7 +46,7 @@ class Falsifier:
         if (first := query.next_target(first)) > query.last:
             return
         window = FIRST_WINDOW * 2 ** min(self._tries, 20)
-        runs = Runs(query, range(first, min(first + window, query.last) + 1))
+        runs = runs_of(query, range(first, min(first + window, query.last) + 1))
         count, rounds = np.minimum(growth * np.array(FIRST_ASCENT), LARGEST_ASCENT).astype(int)
         count, score = min(max(count, _free_runs(runs)), _most_runs(runs)), self._best.score
         self._tries += 1

@@ -117,7 +117,7 @@ class Trajectories(Runs):
         return trial
 
     @np.errstate(all="ignore")
-    def gradients(self, runs: Floats, trial: Trial) -> tuple[Floats, Floats]:
+    def gradients(self, runs: Floats, trial: Trial, aims: Floats) -> tuple[Floats, Floats]:
         """Chain the difference quotients of the periods, from each run's target back."""
         assert isinstance(trial, Course)
         query, n, result = self.query, self._source.dim, np.zeros(runs.shape)
@@ -155,7 +155,7 @@ class Trajectories(Runs):
                 result[rows, columns[t]] = slopes[:, n:]
         result[:, :n] = pull
         # As for linear runs, the length of the direction is that of the miss.
-        short = np.nan_to_num(np.maximum(-trial.scores, 0.0), posinf=0.0) * (query.gap is None)
+        short = np.nan_to_num(np.maximum(aims - trial.scores, 0.0), posinf=0.0)
         result *= np.where(trial.strays > 0, 0.0, np.where(short > 0, short, 1.0))[:, None]
         misses = np.where(trial.strays > 0, 0.0, short * short)
         for box, part in zip(self._boxes, columns, strict=True):
