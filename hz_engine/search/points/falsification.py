@@ -7,7 +7,7 @@ from hz_engine.deadline import Deadline
 from hz_engine.search import effort
 from hz_engine.search.incumbent import Incumbent
 from hz_engine.search.points.runs import Runs, Trial
-from hz_engine.search.points.trajectories import runs_of
+from hz_engine.search.points.trajectories import Trajectories, runs_of
 from hz_engine.search.query import Query, Witness
 
 #: Runs simulated before anything else.
@@ -137,6 +137,8 @@ def _ranked(trial: Trial, level: float) -> Ints:
 
 def _free_runs(runs: Runs) -> int:
     """Return how many runs take no longer than numpy's calls for them do."""
+    if isinstance(runs, Trajectories):
+        return 0
     circuit = runs.query.steps[runs.steps.stop - 1].circuit
     calls, each = effort.of_circuit(circuit, 0, 10, 0), effort.of_circuit(circuit, 1, 0, 8)
     return int(min(calls / (each + effort.ELEMENT * 50), LARGEST_ASCENT[0]))

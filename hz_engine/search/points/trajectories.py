@@ -143,8 +143,8 @@ class Trajectories(Runs):
                     state = np.where(shares[each, None] < 1, path(shares[None, each])[0], state)
                 if query.targets[t]:
                     scores = self.query.scores(query.targets[t], state)
-                    aims = np.minimum(trial.targets[each], len(scores) - 1)
-                    values = np.where(ending, scores[aims, np.arange(each.size)], values)
+                    own = np.minimum(trial.targets[each], len(scores) - 1)
+                    values = np.where(ending, scores[own, np.arange(each.size)], values)
                 if query.unreached:
                     misses = self._height(query.unreached, state)
                     values = np.where(ending & missing[each], misses, values)
