@@ -44,7 +44,7 @@ class NonlinearQuery(Query):
     @cached_property
     @np.errstate(all="ignore")
     def substeps(self) -> int:
-        """How many substeps the first period needs from the source's centre: a sign of stiffness."""
+        """How many substeps the source's centre needs in the first period: a sign of stiffness."""
         source, noise, dynamics = hull(self.source), self.steps[-1].noise, self.dynamics
         if dynamics.dt is None:
             return 1

@@ -62,24 +62,24 @@ class NonlinearQuestion(Question):
                 targets = (Target(space.missed, True),) if targets else ()
             hazards.append(Hazard(name, when, (), targets))
 
-        targets = each_step(hazards, horizon)
+        later = each_step(hazards, horizon)
         lasting = [replace(each, steps=each.steps[1:]) for each in hazards]
         between = each_step(lasting if problem.between_samples else [], horizon)
         noise, box = wiring.noise_of(problem.system), None
         if noise is not None:
-            box, *others = _polytopes(noise, budget) or [None]
-            if box is None or others:
+            if len(boxes := _polytopes(noise, budget)) != 1:
                 raise InputError(
                     f"with {obstacle(problem)}, each noise must be one convex set; give a box or a"
                     " polytope"
                 )
+            (box,) = boxes
         chain = (Step(),) + (Step(noise=box),) * horizon
         dynamics = wiring.dynamics_of(problem.system, between_samples=problem.between_samples)
         queries = tuple(
             NonlinearQuery(
                 source,
                 chain,
-                (at_start(space.lifted(source), targets[0], space.seamless), *targets[1:]),
+                (at_start(space.lifted(source), later[0], space.seamless), *later[1:]),
                 REPLAY,
                 dynamics=dynamics,
                 measure=space.measure,

@@ -175,7 +175,10 @@ def covers(problem: Problem) -> str:
     claims, dt, end = [], problem.system.dt, f"step {problem.horizon}"
     if problem.between_samples and dt is not None:
         when = f"at all times from {first * dt:g} to {last * dt:g}"
-        when, end = f"at time {last * dt:g}" if first == last else when, f"time {problem.horizon * dt:g}"
+        when, end = (
+            f"at time {last * dt:g}" if first == last else when,
+            f"time {problem.horizon * dt:g}",
+        )
     if problem.unsafe is not None:
         claims.append(f"is outside the unsafe set {when}")
     if problem.safe is not None:

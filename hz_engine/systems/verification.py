@@ -44,7 +44,9 @@ def verify(
     check_complete(problem)
     chosen = arrays.choice(Method, method, "method")
     if chosen is not Method.AUTO or confirm is not None:
-        check_exact(problem, "a second opinion" if chosen is Method.AUTO else f"the method `{chosen}`")
+        check_exact(
+            problem, "a second opinion" if chosen is Method.AUTO else f"the method `{chosen}`"
+        )
     second = None if confirm is None else find_backend(confirm)
     if backend is not None or chosen is not Method.AUTO:
         backend = find_backend(backend)

@@ -129,7 +129,9 @@ def _policies(loop: ClosedLoop) -> tuple[Circuit, ...]:
         )
     if isinstance(controller, Controller):
         after = [Stage(np.diag(controller.scale), controller.shift, Clip(*controller.saturation))]
-    return tuple(Circuit.chain([sensor, *circuit_of(each).stages, *after]) for each in loop._networks)
+    return tuple(
+        Circuit.chain([sensor, *circuit_of(each).stages, *after]) for each in loop._networks
+    )
 
 
 def _linear_plant(loop: ClosedLoop) -> tuple[Floats, Floats]:

@@ -76,7 +76,9 @@ class Algebra:
         for one, other in ((first, second), (second, first)):
             if len(one) == 1 and (one[0][0] == 0 or one[0][1:] != (1.0, 1.0)):
                 atom, value, size = one[0]
-                return _scaled(self.product(((atom, 1.0, 1.0),), other) if atom else other, value, size)
+                return _scaled(
+                    self.product(((atom, 1.0, 1.0),), other) if atom else other, value, size
+                )
         return self._atom(PRODUCT, *sorted((first, second)))
 
     def _atom(self, kind: Kind, *operands: Sum) -> Sum:

@@ -48,7 +48,9 @@ class Argmax:
         actions = scores.argmax(axis=1)
         inputs = self.inputs[actions]
         for rule in reversed(self.rules):
-            applies = np.ones(len(scores), np.bool_) if rule.action is None else actions == rule.action
+            applies = (
+                np.ones(len(scores), np.bool_) if rule.action is None else actions == rule.action
+            )
             if rule.previous is not None:
                 applies &= previous == rule.previous
             if rule.excesses is not None and applies.any():
@@ -68,7 +70,7 @@ class Argmax:
         possible = ~(leads.greatest() < 0)
         possible[every, leader] = True
         blame, parts = _blame(leads, possible), []
-        lost = ~np.isfinite(scores.radius).all(axis=1)
+        lost = np.asarray(~np.isfinite(scores.radius).all(axis=1))
         for rule in self.rules:
             asked = possible & (rule.previous in (None, previous))
             if rule.action is not None:

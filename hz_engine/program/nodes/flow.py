@@ -39,6 +39,8 @@ class Arc:
     coefficients: Models
     lower: Floats
     upper: Floats
+    #: How long the substep is.
+    length: float
 
     def end(self) -> Models:
         terms, fuzz = self.coefficients.terms, self.coefficients.fuzz
@@ -142,7 +144,10 @@ class Flow:
         n, sets = self.states, len(start.fuzz)
         scales = np.array([length**k / math.factorial(k) for k in range(order + 2)])
         derivatives = _evaluated(self._series.up_to(order), start, pace)
-        terms, fuzz = np.zeros((len(start.terms), sets, order + 2, n)), np.empty((sets, order + 2, n))
+        terms, fuzz = (
+            np.zeros((len(start.terms), sets, order + 2, n)),
+            np.empty((sets, order + 2, n)),
+        )
         shape = sets, order + 1, n
         np.multiply(derivatives.terms.reshape(-1, *shape), scales[:-1, None], terms[:, :, :-1])
         fuzz[:, :-1] = derivatives.fuzz.reshape(shape) * scales[:-1, None]
@@ -167,7 +172,7 @@ class Flow:
             if not (todo := open_ & np.isfinite(upper - lower).all(axis=1)).any():
                 break
         fuzz[open_] = lower[open_] = upper[open_] = np.nan
-        return Arc(Models(terms, fuzz, start.parameters), lower, upper), fuzz[:, -1].copy()
+        return Arc(Models(terms, fuzz, start.parameters), lower, upper, length), fuzz[:, -1].copy()
 
 
 def _evaluated(formulas: Formulas, values: Models, pace: Pace) -> Models:

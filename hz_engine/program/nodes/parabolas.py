@@ -48,7 +48,7 @@ def of_kind(kind: Kind, values: Models) -> Parabola:
         return _line(_RELU.band(least, most), values.centre)
     open_, flat = ~((least > 0) | (most < 0)), np.zeros(least.shape)
     if kind.name == "step":
-        return Parabola(np.where(open_, 0.5, least > 0), flat, None, 0.5 * open_)
+        return Parabola(np.where(open_, 0.5, least > 0), flat, None, np.where(open_, 0.5, 0.0))
     return Parabola(flat, flat, None, np.where(open_, np.nan, 0.0))
 
 
@@ -86,7 +86,11 @@ def of_curve(curve: Curve, values: Models, *, floored: bool = False) -> Parabola
         line = _line(curve.band(least[wide], most[wide]), centre[wide])
         better = ~(gap[wide] <= line.gap)
         wide[wide] = better
-        value[wide], slope[wide], gap[wide] = line.value[better], line.slope[better], line.gap[better]
+        value[wide], slope[wide], gap[wide] = (
+            line.value[better],
+            line.slope[better],
+            line.gap[better],
+        )
     return Parabola(value, slope, bend, gap)
 
 
@@ -106,9 +110,11 @@ def _curve(kind: Kind) -> Curve:
 
 def _of_tanh(ends: Floats) -> Floats:
     """The third derivative is 2 (1 − t²) (3 t² − 1), where t is the value."""
-    nearest = np.maximum(np.maximum(ends[0], -ends[1]), 0.0) ** 2
-    furthest = np.maximum(-ends[0], ends[1]) ** 2
-    return np.minimum(2 * (1 + 1e-14 - nearest) * np.maximum(1 - 3 * nearest, 3 * furthest - 1), 2.0)
+    nearest: Floats = np.maximum(np.maximum(ends[0], -ends[1]), 0.0) ** 2
+    furthest: Floats = np.maximum(-ends[0], ends[1]) ** 2
+    return np.minimum(
+        2 * (1 + 1e-14 - nearest) * np.maximum(1 - 3 * nearest, 3 * furthest - 1), 2.0
+    )
 
 
 def _of_power(exponent: float, points: Floats) -> Floats:

@@ -34,15 +34,15 @@ def enclosed(circuit: Circuit, inputs: Models) -> tuple[Models, Floats]:
     Errors that are carried forward as intervals cannot cancel, so those of the outputs are found
     again by going back through the slopes. The outputs may have further generators.
     """
-    values, passages = inputs, []
+    values, size, passages = inputs, inputs.size, list[Passage]()
     for stage in circuit.folded:
         (count, sets, width), parameters = values.terms.shape, values.parameters
         terms = stage.linear(values.terms.reshape(-1, width)).reshape(count, sets, -1)
         terms[0] += stage.b
-        size = values.size if not passages or passages[-1].slope is None else size
         noise = stage.spread(rounding(width) * size) + ROUNDING * stage.magnitudes[1]
         values = Models(terms, stage.spread(values.fuzz) + noise, parameters)
         if not stage.bends:
+            size = values.size
             passages.append(Passage(stage, noise))
             continue
         before, parabola = values, parabolas.of_activation(stage.activation, values)
@@ -84,10 +84,12 @@ def _back(passages: list[Passage], inputs: Models, outputs: int) -> tuple[Floats
     for stage, noise, slope, left, gap, linear, radius in reversed(passages):
         sizes = np.abs(pull)
         if slope is not None:
-            assert left is not None and gap is not None and linear is not None and radius is not None
+            assert (
+                left is not None and gap is not None and linear is not None and radius is not None
+            )
             total += sizes @ gap[..., None]
             blame += sizes @ (np.abs(linear) * (gap / (radius + 1e-300))).transpose(1, 2, 0)
-            noise, pull = left + np.abs(slope) * noise, pull * slope[:, None]  # noqa: PLW2901
+            noise, pull = left + np.abs(slope) * noise, pull * slope[:, None]
         fuzz += sizes @ noise[..., None]
         pull = stage.pulled_back(pull.reshape(sets * outputs, -1)).reshape(sets, outputs, -1)
     fuzz += np.abs(pull) @ inputs.fuzz[..., None]

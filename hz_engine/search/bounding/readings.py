@@ -25,19 +25,37 @@ class Readings:
         self.calls = 0
 
     def bounds(self, targets: Targets, states: Models, misses: Floats | None = None) -> Floats:
-        normals, offsets, starts, _ = targets.stacked
-        self.calls += 35
-        if self._measure is not None and normals[:, states.fuzz.shape[1] : -1].any():
-            states = states.beside(self._measure(states))
-            self.calls += self._measure.calls
-        slacks = states.mapped(-normals[:, : states.fuzz.shape[1]], offsets).greatest()
+        normals, _, starts, _ = targets.stacked
+        slacks = self._slacks(targets, states).greatest()
         if misses is not None:
             slacks[:, normals[:, -1] != 0] = misses[:, None]
         slacks[np.isnan(slacks)] = np.inf
         bounds: Floats = np.minimum.reduceat(slacks, starts, axis=1).max(axis=1)
         return bounds
 
-    def along(self, targets: Targets, arc: Arc, known: Floats, level: float, depth: float) -> Floats:
+    def shares(self, t: int, states: Models) -> Floats:
+        """Return each parameter's share in the slacks of the target that each set is nearest to."""
+        query, shares = self._query, np.zeros((len(states.fuzz), states.parameters))
+        for targets in filter(None, (query.targets[t], query.unreached)):
+            normals, _, starts, owners = targets.stacked
+            slacks = self._slacks(targets, states)
+            most = np.where(normals[:, -1] != 0, -np.inf, slacks.greatest())
+            nearest = np.minimum.reduceat(most, starts, axis=1).argmax(axis=1)
+            weights = (owners == nearest[:, None]) / (slacks.radius + 1e-300)
+            shares += np.nan_to_num(np.abs(slacks.linear) * weights).sum(axis=2).T
+        return shares
+
+    def _slacks(self, targets: Targets, states: Models) -> Models:
+        normals, offsets, _, _ = targets.stacked
+        self.calls += 35
+        if self._measure is not None and normals[:, states.fuzz.shape[1] : -1].any():
+            states = states.beside(self._measure(states))
+            self.calls += self._measure.calls
+        return states.mapped(-normals[:, : states.fuzz.shape[1]], offsets)
+
+    def along(
+        self, targets: Targets, arc: Arc, known: Floats, level: float, depth: float
+    ) -> Floats:
         """Raise the `known` bounds to hold all along an arc.
 
         Time is divided only where that may bring a bound below the level, or below the known one.

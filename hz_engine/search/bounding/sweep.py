@@ -24,8 +24,10 @@ NUMBERS, BATCH = 250_000, (16, 256)
 MAX_BRANCHES = 16
 #: The share of a set's radius that the remainders of all periods may add to the whole source.
 REMAINDERS = 0.02
-#: A factor's share in the size of a set counts this much beside its share in the errors.
+#: A factor's share in a score counts this much beside its share in the errors.
 SIZE_BLAME = 0.002
+#: A factor's blame fades once it has been cut this many times finer than another.
+UNEVEN = 64
 
 
 class Swept(NamedTuple):
@@ -60,11 +62,6 @@ class Sets:
 
     def __getitem__(self, chosen: Ints | Bools) -> "Sets":
         return Sets(*(each[chosen] for each in vars(self).values()))
-
-    def shares(self, weights: Floats, noise: Floats) -> Floats:
-        """Divide a weight for each state among the parameters, and one for each set among noises."""
-        linear = np.abs(self.states.linear) * (weights / (self.states.radius + 1e-300))
-        return np.hstack([linear.sum(axis=2).T, self.noise * noise[:, None]])
 
 
 class Sweep:
@@ -102,7 +99,9 @@ class Sweep:
         ends = np.full(count, len(query.steps))
         swept = Swept(np.full(count, -np.inf), ends, np.zeros(lower.shape), np.zeros(count, bool))
         states = Models.of_boxes(lower[:, :n], upper[:, :n], self.axes)
-        sets = self.sets(states, np.full(count, self._dynamics.first_action), np.full(count, np.inf))
+        sets = self.sets(
+            states, np.full(count, self._dynamics.first_action), np.full(count, np.inf)
+        )
         sets = sets[~_misses(self._source, states)]
         pace = self.pace(depth)
         for t in range(query.last + 1):
@@ -111,7 +110,9 @@ class Sweep:
             deadline.check()
             columns = slice(n + (t - 1) * self._noises, n + t * self._noises) if t else slice(0)
             noise = lower[sets.owners, columns], upper[sets.owners, columns]
-            sets, bounds = self.step(sets, t, noise, level, pace, deadline, depth, counts=t >= first)
+            sets, bounds = self.step(
+                sets, t, noise, level, pace, deadline, depth, counts=t >= first
+            )
             lost = ~(sets.states.radius < 1e150).all(axis=1)
             crowded = np.bincount(sets.owners)[sets.owners] > MAX_BRANCHES * (1 + depth)
             bounds[lost | crowded] = np.inf
@@ -119,8 +120,8 @@ class Sweep:
             worse = bounds > swept.bounds[sets.owners]
             if (rows := np.flatnonzero(worse & (bounds >= level))).size:
                 failed = sets[rows[bounds[rows].argsort()]]
-                weights = np.full(failed.states.fuzz.shape, SIZE_BLAME)
-                blame = failed.blame + np.nan_to_num(failed.shares(weights, weights.sum(axis=1)))
+                sizes = np.hstack([self._readings.shares(t, failed.states), failed.noise])
+                blame = failed.blame + SIZE_BLAME * np.nan_to_num(sizes)
                 swept.blame[failed.owners[:, None], factors[: blame.shape[1]]] = blame
                 swept.steps[failed.owners] = np.minimum(swept.steps[failed.owners], t)
             np.maximum.at(swept.bounds, sets.owners, bounds)
@@ -132,11 +133,23 @@ class Sweep:
                 np.maximum.at(swept.bounds, sets.owners[arrived], sets.misses[arrived])
                 going &= ~arrived
             sets = sets if going.all() else sets[going]
-        # With nothing to go by, the factor that has been split least is split.
-        whole = np.ones(lower.shape[1])
-        whole[:n] = self._source.upper - self._source.lower + 1e-300
-        swept.blame[:, :n] += 1e-12 * ((upper - lower) / whole)[:, :n]
-        return swept
+        return swept._replace(blame=self._evened(swept.blame, lower, upper))
+
+    def _evened(self, blame: Floats, lower: Floats, upper: Floats) -> Floats:
+        """Blame the faces of the source that cut a box too, and let no factor take every split."""
+        n, source, widths = self._source.dim, self._source, upper - lower
+        if source.h.size:
+            spans = widths[:, None, :n] * np.abs(source.H) / 2
+            reach = spans.sum(axis=2)
+            cut = (lower + widths / 2)[:, :n] @ source.H.T + reach > source.h
+            blame[:, :n] += SIZE_BLAME * (spans * (cut / (reach + 1e-300))[..., None]).sum(axis=1)
+        boxes = [source, *(hull(step.noise) for step in self.query.steps[1:2] if step.noise)]
+        first, *later = (box.upper - box.lower + 1e-300 for box in boxes)
+        shares = widths / np.concatenate([first, *later * self.query.last])
+        # A set that was lost at once says nothing about any factor.
+        blame += shares * (blame.max(axis=1, keepdims=True) == 0)
+        widest = np.where(blame > 0, shares, 0.0).max(axis=1, keepdims=True)
+        return blame * np.minimum(UNEVEN * shares / (widest + 1e-300), 1.0)
 
     def sets(self, states: Models, previous: Ints, misses: Floats) -> Sets:
         """Begin to follow these sets."""
@@ -166,7 +179,7 @@ class Sweep:
         query, readings = self.query, self._readings
         arcs: list[Arc] = []
         if t:
-            sets, arcs = self._advanced(sets, Models.of_intervals(*noise), pace, deadline)
+            sets, arcs = self.advanced(sets, Models.of_intervals(*noise), pace, deadline)
         if query.unreached:
             sets.misses = readings.misses(sets.states, arcs, sets.misses, level, depth)
         bounds = np.full(len(sets), -np.inf)
@@ -179,9 +192,10 @@ class Sweep:
         pace.calls = pace.elements = readings.calls = 0
         return sets, bounds
 
-    def _advanced(
+    def advanced(
         self, sets: Sets, noise: Models, pace: Pace, deadline: Deadline
     ) -> tuple[Sets, list[Arc]]:
+        """Return the sets a period later, and in continuous time the arcs on the way."""
         dynamics, n = self._dynamics, self._source.dim
         known = sets.states.firmed().reduced(self._budget)
         of_noise = slice(len(known.terms), len(known.terms) + self._noises)
@@ -229,7 +243,9 @@ class Sweep:
             seen = dynamics.observation_formulas(known[:, :n])
             known = seen.beside(known[:, n:])
         circuit = dynamics.policy(previous)
-        self.effort += effort.of_circuit(circuit, known.terms[..., 0].size + 40 * len(known.fuzz), 70, 5)
+        self.effort += effort.of_circuit(
+            circuit, known.terms[..., 0].size + 40 * len(known.fuzz), 70, 5
+        )
         return policies.enclosed(circuit, known)
 
     def _choices(self, known: Models, previous: Ints) -> tuple[Ints, Ints, Floats, Floats]:
@@ -252,8 +268,7 @@ def _misses(source: Polyhedron, states: Models) -> Bools:
     if not source.h.size:
         return np.zeros(len(states.fuzz), np.bool_)
     normals, offsets = faces(source)
-    beyond: Bools = (states.mapped(-normals, offsets).greatest() < 0).any(axis=1)
-    return beyond
+    return np.asarray((states.mapped(-normals, offsets).greatest() < 0).any(axis=1))
 
 
 def _compact(inputs: Models, shared: int) -> Models:

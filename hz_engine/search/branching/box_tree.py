@@ -27,7 +27,7 @@ MAX_HALVINGS = 4
 #: A box is given up after this many halvings for each coordinate of the start.
 MAX_DEPTH = 30
 #: Once no proof is possible, the search for a witness goes on for as long again, and this effort.
-LAST_EFFORT = 0.5
+LAST_EFFORT = 0.1
 #: The centres of this many boxes are simulated at a time.
 PROBES = 16
 
@@ -71,7 +71,9 @@ class Boxes:
             upper[~split] = boxes.upper[~split]
             blame[rows, axes] /= 2
             deeper = replace(boxes, depths=boxes.depths + 1)
-            boxes = Boxes.joined([replace(deeper, upper=upper), replace(deeper, lower=lower)[split]])
+            boxes = Boxes.joined(
+                [replace(deeper, upper=upper), replace(deeper, lower=lower)[split]]
+            )
             blame = np.concatenate([blame, blame[split]])
         return boxes
 
@@ -127,7 +129,7 @@ class BoxTree(Divisible):
 
     def round(self, deadline: Deadline) -> None:
         best, sweep = self.best, self._sweep
-        if best.doubt is not None and best.gap is None:
+        if best.doubt is not None and (best.gap is None or best.closed == math.inf):
             self._patience = min(self._patience, 2 * self.effort + LAST_EFFORT)
             if self.effort > self._patience:
                 best.give_up(self.proved, best.doubt[1])
@@ -174,6 +176,8 @@ class BoxTree(Divisible):
             runs, left = Trajectories(self.query), boxes[failed]
             centres = left.centres[np.lexsort((-left.bounds, -left.depths))[:PROBES]]
             best.offer(runs.best(centres, self.query.tolerance if small.any() else 0.0, deadline))
+            if best.doubt is None and (lost := runs.lost(centres, deadline)) is not None:
+                best.give_up(min(lost, int(left.steps.min())), _doubt(lost, lost=True))
             self.effort += runs.effort
 
 

@@ -1,4 +1,7 @@
-"""Dormand and Prince's method for many runs at once. Unlike SciPy's, a run that is lost stays alone."""
+"""Dormand and Prince's method for many runs at once, with the states between its steps.
+
+It is rough and cheap, for the search. Importing SciPy's takes longer than most verdicts do.
+"""
 
 from dataclasses import dataclass
 

@@ -56,6 +56,15 @@ class Trajectories(Runs):
         super().__init__(query, steps)
         self._integrator, self._fine = Integrator(self.query.dynamics, accuracy), accuracy == FINE
         self._record = -np.inf
+        #: The first step and the first run that the last simulation could not follow.
+        self._lost: tuple[int, int] | None = None
+
+    def lost(self, runs: Floats, deadline: Deadline) -> int | None:
+        """Return a step at which one of the runs that were just simulated is undefined."""
+        if self._lost is not None:
+            # Among others, it may only have had too few substeps.
+            self.simulate(runs[self._lost[1], None], 0.0, deadline)
+        return None if self._lost is None else self._lost[0]
 
     def witness(self, runs: Floats, trial: Trial, tolerance: float = 0.0) -> Witness | None:
         found = super().witness(runs, trial, tolerance)
@@ -86,11 +95,15 @@ class Trajectories(Runs):
         for box, columns in zip(self._boxes, self._columns(), strict=True):
             if box.h.size:
                 trial.strays = np.maximum(trial.strays, excess(box, runs[:, columns]))
-        miss, path = np.full(count, np.inf), None
+        miss, path, self._lost = np.full(count, np.inf), None, None
         for t in range(self.steps.stop):
             period = Period(state, previous, np.ones(count), np.ones(count))
             if t:
                 state, previous, path = self._advance(state, previous, self._noise(runs, t))
+            if self._lost is None and not np.isfinite(state).all():
+                watched = (trial.strays <= 0) & ((t <= query.last_watched) | (miss > 0))
+                if (lost := watched & ~np.isfinite(state).all(axis=1)).any():
+                    self._lost = t, int(lost.argmax())
             if query.unreached:
                 now = self.query.scores(query.unreached, state).max(axis=0)
                 if path is not None:
@@ -98,7 +111,7 @@ class Trajectories(Runs):
                     negated, period.closest[:] = _peak(path, depth, self._wanted(-miss))
                     now = np.minimum(now, -negated)
                 trial.closest[now < miss] = t
-                miss = np.minimum(miss, now)
+                miss = np.where(miss < 0, np.fmin(miss, now), np.minimum(miss, now))
             if t >= self.steps.start and query.targets[t]:
                 scores = self._counted(query.targets[t], state, miss, tolerance)
                 if path is not None and (lasting := query.between[t]):
