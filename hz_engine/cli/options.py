@@ -27,7 +27,7 @@ class Command(click.Command):
         self.params.append(click.Option(["--quiet", "-q"], is_flag=True, help=help_))
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        # click has no option with one to three values, so `--dims 0 2` becomes `--dims 0,2`.
+        # click has no option with any number of values, so `--dims 0 2` becomes `--dims 0,2`.
         joined: list[str] = []
         for word in args:
             if joined[-2:-1] == ["--dims"] and word.isdecimal():
@@ -69,13 +69,13 @@ def _gap(_: click.Context, __: click.Parameter, value: float | None) -> float | 
     return value
 
 
-def _dims(_: click.Context, __: click.Parameter, value: str | None) -> tuple[int, ...] | None:
+def _dims(_: click.Context, __: click.Parameter, value: str | None) -> tuple[str, ...] | None:
     if value is None:
         return None
-    words = re.findall(r"[^,\s]+", value)
-    chosen = tuple(int(word) for word in words if re.fullmatch(r"\d{1,9}", word))
-    if not 1 <= len(words) == len(set(chosen)) <= 2:
-        raise click.BadParameter(f"{value!r}; expected one or two different states, as in 0,2")
+    # A name may have spaces in it.
+    words = re.split(r"[,\s]" if re.fullmatch(r"[\d,\s]*", value) else ",", value)
+    if not (chosen := tuple(word.strip() for word in words if word.strip())):
+        raise click.BadParameter(f"{value!r}; expected different states, as in 0,2")
     return chosen
 
 
@@ -100,8 +100,14 @@ gap = click.option(
 )
 plot = click.option("--plot", metavar="FILE", help="Draw a picture: .png, .svg or .pdf.")
 dims = click.option(
-    "--dims", metavar="I,J", callback=_dims, help="The states to draw, from 0.  [default: 0,1]"
+    "--dims", metavar="I,J", callback=_dims, help="The states to draw, by name or position from 0."
 )
+view = click.option(
+    "--view",
+    type=click.Choice(["plane", "time"]),
+    help="Draw two states in their plane, or each against time (default past two states).",
+)
+edges = click.option("--edges", is_flag=True, help="Draw the edges between a set's pieces too.")
 steps = click.option(
     "--steps", type=click.IntRange(0), metavar="N", help="N steps, in place of the horizon."
 )

@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING
 from hz_engine.cli import console
 
 if TYPE_CHECKING:
-    from hz_engine.arrays import Floats
-    from hz_engine.systems.results import Verification
+    from hz_engine.systems.results import Counterexample, Verification
 
 _FAILURES = {
     "unsafe": "is in the unsafe set",
@@ -23,7 +22,7 @@ def report(result: "Verification") -> str:
     if result.verdict == "safe":
         lines = [f"safe: {result.covers}"]
     elif result.verdict == "unsafe" and witness is not None:
-        failure = f"{_FAILURES[witness.violates]} at step {witness.step}"
+        failure = f"{_FAILURES[witness.violates]} {when(witness)}"
         lines = [
             f"unsafe: a trajectory from the initial set {failure}",
             f"It is not true that {result.covers}.",
@@ -41,20 +40,16 @@ def report(result: "Verification") -> str:
     lines.append(f"Method {result.method}{solver}, {result.seconds:.3f} s.")
     lines = [console.plain(line) for line in lines]
     if witness is not None:
-        trajectory = trajectory_table(witness.states, witness.process_noise, witness.sensor_noise)
-        lines += ["", console.table(*trajectory)]
+        lines += ["", table(witness)]
     return "\n".join(lines)
 
 
-def trajectory_table(
-    states: "Floats", process_noise: "Floats | None", sensor_noise: "Floats | None"
-) -> tuple[list[str], list[list[object]]]:
-    """Return a header and a row for each step, with the noise that leads to the next step."""
-    header = ["step"]
-    rows: list[list[object]] = [[t] for t in range(len(states))]
-    for letter, values in {"x": states, "w": process_noise, "v": sensor_noise}.items():
-        if values is not None:
-            header += [f"{letter}{i}" for i in range(values.shape[1])]
-            for row, more in zip(rows, [*values.tolist(), [""] * values.shape[1]], strict=False):
-                row += more
-    return header, rows
+def when(run: "Counterexample") -> str:
+    """Say where a run ends."""
+    return f"at step {run.step}" + ("" if run.time is None else f" (time {run.time:.9g})")
+
+
+def table(run: "Counterexample") -> str:
+    from hz_engine.systems.labels import trajectory_table
+
+    return console.table(*trajectory_table(run))

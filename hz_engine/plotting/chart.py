@@ -1,6 +1,5 @@
 """The layout that the pictures of reachable sets and of simulations have in common."""
 
-import textwrap
 from collections.abc import Sequence
 from typing import Any, Final
 
@@ -9,29 +8,29 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
-from matplotlib.colors import LinearSegmentedColormap, Normalize, to_rgb
+from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.patches import Patch
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import offset_copy
 
 from hz_engine.arrays import Floats
-from hz_engine.plotting import artists
-from hz_engine.plotting.regions import COLOURS, Region
+from hz_engine.plotting import artists, style, views
+from hz_engine.plotting.regions import Region
 from hz_engine.plotting.shapes import Shapes, bars, shapes_of
 from hz_engine.sets.geometry.hulls import measures
 
-#: No red or green, which the regions have.
-_STEP_COLOURS: Final = LinearSegmentedColormap.from_list(
-    "steps", ["#8fe8ee", "#3aa5e6", "#3f5fd0", "#8a4fc0", "#e0a6ec"]
-)
+_STEP_COLOURS: Final = LinearSegmentedColormap.from_list("steps", style.STEPS)
 #: With more steps than this, a colour bar takes the place of their entries in the legend.
 _MAX_ENTRIES: Final = 8
-#: With more pieces than this in a step, their edges would hide their colour.
+#: With more pieces than this in a step, their edges are thinner, or they would hide their colour.
 _MAX_EDGED: Final = 500
 #: A set smaller than this share of the view gets a dot, or it could not be seen.
 _SPECK: Final = 0.008
-_RUN_COLOUR: Final = "#2a62c9"
+_RUN_COLOUR: Final = style.BLUE
+_DASHES: Final = {"safe": "dashed", "domain": "dotted"}
+#: A set of nonlinear inequalities is traced on so many points each way.
+_GRID: Final = 400
 # Layers, from the bottom.
 _GROUND, _SETS, _REGIONS, _RUNS, _TEXT = range(1, 6)
 
@@ -39,12 +38,12 @@ _GROUND, _SETS, _REGIONS, _RUNS, _TEXT = range(1, 6)
 class Chart:
     """Axes with a fixed view. One coordinate is drawn upward, against the step."""
 
-    def __init__(self, ax: Axes, dims: Sequence[int], view: Floats, steps: int) -> None:
+    def __init__(self, ax: Axes, labels: Sequence[str], view: Floats, steps: int) -> None:
         self._ax, self._steps, self._view = ax, steps, view
-        self._by_step = len(dims) == 1
+        self._by_step = len(labels) == 1
         self._entries: list[tuple[Artist, str]] = []
         self._frame = np.column_stack([[-0.5, steps + 0.5], view]) if self._by_step else view
-        across, up = ["step", *(f"x{i}" for i in dims)][-2:]
+        across, up = ["step", *(style.caption(label, 60, 2) for label in labels)][-2:]
         ax.set(xlim=self._frame[:, 0], ylim=self._frame[:, 1], xlabel=across, ylabel=up)
         if self._by_step:
             ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
@@ -53,54 +52,67 @@ class Chart:
 
     def add_regions(self, regions: Sequence[Region]) -> None:
         for region in regions:
-            pieces, colour = region.pieces(self._view), COLOURS[region.name]
+            pieces, colour = region.pieces(self._view), style.COLOURS[region.name]
             if self._by_step:
                 pieces = bars(pieces, self._steps / 2, self._steps + 2)
-            shapes = self._shapes(pieces)
-            edge: dict[str, Any] = {"edgecolor": colour, "linewidth": 1.4}
-            if region.name == "safe":
-                edge["linestyle"] = "dashed"
-            wide = region.name == "safe" or (self._extent(pieces) > 0.9).any()
-            strength = 0.06 if region.name == "safe" else 0.3 if wide else 0.6
-            face = (*(1 - strength * (1 - np.array(to_rgb(colour)))), 0.7)
-            layer = _GROUND - (region.name == "safe") / 10 if wide else self._layer(pieces)
-            fill = {"facecolor": face, "linewidth": 0, "zorder": layer}
-            artists.add_polygons(self._ax, shapes.polygons, fill)
+            shapes, dashes = self._shapes(pieces), _DASHES.get(region.name)
+            edge: dict[str, Any] = {
+                "edgecolor": colour,
+                "linewidth": 1.4,
+                "linestyle": dashes or "-",
+            }
+            wide = dashes or region.curved or (self._extent(pieces) > 0.9).any()
+            strength = {"safe": 0.08, "domain": 0.0}.get(region.name, 0.3 if wide else 0.55)
+            fill: dict[str, Any] = {
+                "facecolor": (*style.tint(colour, strength), 0.7 * bool(strength))
+            }
+            if colour == style.VERMILION:
+                fill["hatch"] = style.HATCH
+            layer = _GROUND - bool(dashes) / 10 if wide else self._layer(pieces)
+            inside = {**fill, "edgecolor": colour, "linewidth": 0, "zorder": layer}
+            artists.add_union(self._ax, shapes.polygons, inside)
             outline = {**edge, "facecolor": "none", "zorder": _REGIONS}
-            artists.add_shapes(self._ax, shapes, outline, (colour, 2.4))
-            self._entries.append((Patch(facecolor=face, **edge), f"{region.name} set"))
+            artists.add_shapes(self._ax, shapes, outline, (colour, 2.4), edges=False)
+            if region.curved:
+                self._add_curved(region, inside, outline)
+            name = f"{region.name} set"
+            if region.name == "domain":
+                name = "domain" + " (beyond the view)" * self._surrounds(pieces)
+            self._entries.append((Patch(**fill, **edge), name))
 
-    def add_sets(self, pieces_by_step: Sequence[Sequence[Floats]], kind: str) -> None:
+    def add_sets(
+        self, pieces_by_step: Sequence[Sequence[Floats]], kind: str, *, edges: bool
+    ) -> None:
         count = len(pieces_by_step)
         few = count <= _MAX_ENTRIES
         scale = Normalize(1, max(count, 2)) if few else Normalize(0.5, count + 0.5)
         layers = []
         for step, pieces in enumerate(pieces_by_step, 1):
             face = np.array(_STEP_COLOURS(scale(step)))
-            edge = face * [0.6, 0.6, 0.6, 1.0] if len(pieces) <= _MAX_EDGED else face
-            style: Any = {"facecolor": (*face[:3], 0.9), "edgecolor": edge, "linewidth": 0.4}
+            # On a dark colour, only a light line shows.
+            edge = face * [0.5, 0.5, 0.5, 1.0] if face[1] > 0.4 else 0.55 + 0.45 * face
+            look: Any = {"facecolor": (*face[:3], 0.85), "edgecolor": edge}
+            look["linewidth"] = 0.4 if edges else 0.7
+            if edges and len(pieces) > _MAX_EDGED:
+                look["linewidth"] = 0.1
             if few:
                 name = f"{kind} set {step}" + ("" if len(pieces) else " (empty)")
-                self._entries.append((Patch(**style), name))
+                self._entries.append((Patch(**look), name))
             if len(pieces):
-                layers.append((bars(pieces, step, 0.7) if self._by_step else pieces, style))
-        for pieces, style in reversed(layers):
-            shapes = self._shapes(pieces)
-            # Beside solid pieces, flat ones are mostly their borders.
-            stroke = (style["edgecolor"], 0.6) if shapes.polygons else (style["facecolor"], 2.0)
-            artists.add_shapes(self._ax, shapes, {**style, "zorder": self._layer(pieces)}, stroke)
+                layers.append((bars(pieces, step, 0.7) if self._by_step else pieces, look))
+        for pieces, look in reversed(layers):
+            self._add_set(pieces, {**look, "zorder": self._layer(pieces)}, edges=edges)
         if not few:
             self._add_colour_bar(scale, kind, [t for t, p in enumerate(pieces_by_step, 1) if not p])
 
-    def add_trajectory(self, states: Floats, *, backward: bool) -> None:
+    def add_trajectory(self, states: Floats, name: str, *, backward: bool) -> None:
         """Draw one run with its steps. Against the step, a `backward` one counts down."""
         steps = np.arange(len(states))
         points = self._placed(states, steps[::-1] if backward else steps)
         halo: Any = [withStroke(linewidth=2.5, foreground="white")]
-        (line,) = self._ax.plot(
-            *points.T, "o-", color="black", markersize=3.5, linewidth=1.1, zorder=_RUNS
-        )
-        self._entries.append((line, "counterexample, by step"))
+        look: Any = {"color": "black", "markersize": 3.5, "linewidth": 1.1, "path_effects": halo}
+        (line,) = self._ax.plot(*points.T, "o-", zorder=_RUNS, **look)
+        self._entries.append((line, f"{name}, by step"))
         # Numbers that would overlap are left out, but never the first or the last.
         places = (points - self._frame[0]) / (self._frame[1] - self._frame[0])
         numbered = list(dict.fromkeys([0, len(points) - 1]))
@@ -127,23 +139,23 @@ class Chart:
         lines.set(zorder=_REGIONS, rasterized=many)
         self._ax.add_collection(lines, autolim=False)
         (key,) = self._ax.plot([], [], color=_RUN_COLOUR, linewidth=0.8)
-        self._entries.append((key, "1 run" if len(runs) == 1 else f"{len(runs):,} runs"))
+        self._entries.append((key, f"{len(runs):,} sampled run{'s' * (len(runs) > 1)}"))
         last = states.shape[1] - 1
-        for step, marker, colour in ((0, ".", "#0b5d1e"), (last, "x", "black"))[: 1 + bool(last)]:
-            style: Any = {"color": colour, "markersize": 4, "zorder": _RUNS, "rasterized": many}
-            (marks,) = self._ax.plot(*runs[:, step].T, marker, **style)
+        for step, marker, colour in ((0, ".", style.GREEN), (last, "x", "black"))[: 1 + bool(last)]:
+            look: Any = {"color": colour, "markersize": 4, "zorder": _RUNS, "rasterized": many}
+            (marks,) = self._ax.plot(*runs[:, step].T, marker, **look)
             self._entries.append((marks, f"step {step}"))
 
     def finish(self, title: str, note: str | None) -> None:
         """Put the title above the axes, and the note and the legend below, clear of the data."""
         ax = self._ax
-        ax.set_title(artists.literal(_wrapped(title, 64, 2)))
+        ax.set_title(style.caption(title, 64, 2))
         if self._entries or note:
             below = offset_copy(ax.transAxes, ax.figure, y=-34, units="points")  # type: ignore[arg-type]
             ax.legend(
                 [handle for handle, _ in self._entries],
                 [label for _, label in self._entries],
-                title=note and artists.literal(_wrapped(note, 85, 4)),
+                title=note and style.caption(note, 85, 4),
                 loc="upper center",
                 bbox_to_anchor=(0.5, 0),
                 bbox_transform=below,
@@ -152,6 +164,29 @@ class Chart:
                 fontsize="small",
                 title_fontsize="small",
             )
+
+    def _add_set(self, pieces: Sequence[Floats], look: dict[str, Any], *, edges: bool) -> None:
+        shapes = self._shapes(pieces)
+        # Beside solid pieces, flat ones are mostly their borders.
+        borders = shapes.polygons and edges
+        stroke = (look["edgecolor"], 0.6) if borders else (look["facecolor"], 2.0)
+        artists.add_shapes(self._ax, shapes, look, stroke, edges=edges)
+
+    def _add_curved(self, region: Region, inside: dict[str, Any], outline: dict[str, Any]) -> None:
+        across, up = np.meshgrid(*np.linspace(self._view[0], self._view[1], _GRID).T)
+        slack = np.nan_to_num(region.slack(np.stack([across, up], axis=-1)), nan=-1.0)
+        slack = slack.clip(-views.LARGEST, views.LARGEST)
+        if (top := slack.max()) > 0:
+            look = {"colors": [inside["facecolor"]], "hatches": [inside.get("hatch")]}
+            filled = self._ax.contourf(across, up, slack, [0, top], **look)
+            filled.set(edgecolor=inside["edgecolor"], linewidth=0, zorder=inside["zorder"])
+        if slack.min() < 0 < top:
+            self._ax.contour(across, up, slack, [0]).set(**outline)
+
+    def _surrounds(self, pieces: Sequence[Floats]) -> bool:
+        """Say whether the pieces reach past the view on every side."""
+        corners = np.concatenate([self._frame.mean(axis=0, keepdims=True), *pieces])
+        return bool((np.array([-1, 1])[:, None] * (views.around(corners) - self._frame) > 0).all())
 
     def _add_colour_bar(self, scale: Normalize, kind: str, empty: Sequence[int]) -> None:
         colours, ticks = ScalarMappable(scale, _STEP_COLOURS), MaxNLocator(integer=True)
@@ -188,7 +223,3 @@ class Chart:
         if not self._by_step:
             return states
         return np.stack(np.broadcast_arrays(steps, states[..., 0]), axis=-1)
-
-
-def _wrapped(text: str, width: int, lines: int) -> str:
-    return "\n".join(textwrap.wrap(artists.printable(text), width, max_lines=lines))

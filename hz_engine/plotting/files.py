@@ -5,13 +5,14 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Final
+from typing import TYPE_CHECKING, Any, Final
 
 from hz_engine.errors import InputError
 from hz_engine.files import atomic_path, check_not_input
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _EXTENSIONS: Final = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 
@@ -37,14 +38,22 @@ def check_picture_path(path: str | os.PathLike[str]) -> None:
 @contextmanager
 def picture(path: str | os.PathLike[str]) -> Iterator["Axes"]:
     """Yield axes to draw on, and write them if the block succeeds."""
+    with sheet(path) as figure:
+        yield figure.add_subplot()
+
+
+@contextmanager
+def sheet(path: str | os.PathLike[str]) -> Iterator["Figure"]:
+    """Yield an empty figure, and write it if the block succeeds."""
     check_picture_path(path)
     from matplotlib import rc_context
     from matplotlib.figure import Figure
 
     # Type 42 is TrueType. Publishers reject matplotlib's default, Type 3.
-    with rc_context({"text.usetex": False, "pdf.fonttype": 42, "ps.fonttype": 42}):
+    fonts: Any = {"text.usetex": False, "pdf.fonttype": 42, "ps.fonttype": 42}
+    with rc_context({**fonts, "hatch.linewidth": 0.5}):
         figure = Figure(figsize=(7.2, 6.0), dpi=150, layout="constrained")
-        yield figure.add_subplot()
+        yield figure
         with atomic_path(path) as temporary, warnings.catch_warnings():
             # A title in a script that the font lacks is drawn as boxes, which says as much.
             warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")

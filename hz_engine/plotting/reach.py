@@ -1,21 +1,16 @@
 """The pictures of the command line: reachable sets by step, and simulated runs."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Final
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from hz_engine.arrays import Floats
-from hz_engine.plotting.files import check_picture_path, picture
 from hz_engine.plotting.regions import Regions, fitted_view, projected
+from hz_engine.plotting.views import LARGEST
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-__all__ = ["check_picture_path", "draw_reach", "draw_trajectories", "picture"]
-
-#: A run that diverges is drawn up to here; matplotlib's own arithmetic overflows later on.
-_LARGEST: Final = 1e100
 
 
 def draw_reach(
@@ -25,16 +20,19 @@ def draw_reach(
     kind: str,
     dims: Sequence[int],
     regions: Regions,
+    labels: Sequence[str] | None = None,
     trajectory: Floats | None = None,
+    trajectory_name: str = "counterexample",
     title: str = "",
     note: str | None = None,
+    edges: bool = False,
     time_limit: float | None = None,
 ) -> str | None:
     """Draw the "backward" or "forward" sets of steps 1, 2, … on one or two coordinates `dims`.
 
     A piece is an array whose rows are states, and `trajectory` has a row for each step from 0.
-    The keys of `regions` are among "initial", "unsafe", "target", "safe" and "goal". One that is
-    too large, or not outlined within `time_limit`, is left out. Return the note, which says so.
+    `labels` has one for each state. The keys of `regions` are a problem's names for its sets. One
+    that is too large, or not outlined in time, is left out. Return the note, which says so.
     """
     from hz_engine.plotting.chart import Chart
 
@@ -44,19 +42,26 @@ def draw_reach(
     run = np.empty((0, len(shown))) if trajectory is None else _drawable(trajectory, shown)
     points = [run, *(np.concatenate(pieces) for pieces in layers if pieces)]
     view = fitted_view(points, areas, len(shown))
-    chart = Chart(ax, shown, view, max(len(layers), len(run) - 1))
+    chart = Chart(ax, _named(shown, labels), view, max(len(layers), len(run) - 1))
     chart.add_regions(areas)
+    backward = kind.endswith("backward")
     if len(run):
-        chart.add_trajectory(run, backward=kind == "backward")
-    chart.add_sets(layers, kind)
-    if len(shown) == 1 and kind == "backward":
+        chart.add_trajectory(run, trajectory_name, backward=backward)
+    chart.add_sets(layers, kind, edges=edges)
+    if len(shown) == 1 and backward:
         ax.set_xlabel("steps to the target")
     chart.finish(title, note)
     return note
 
 
 def draw_trajectories(
-    ax: "Axes", states: Floats, *, dims: Sequence[int], regions: Regions, title: str = ""
+    ax: "Axes",
+    states: Floats,
+    *,
+    dims: Sequence[int],
+    regions: Regions,
+    labels: Sequence[str] | None = None,
+    title: str = "",
 ) -> None:
     """Draw `states[run, step]` on one or two coordinates `dims`, with `draw_reach`'s regions."""
     from hz_engine.plotting.chart import Chart
@@ -64,12 +69,16 @@ def draw_trajectories(
     shown, (areas, remarks) = list(dims), projected(regions, dims)
     runs = _drawable(states, shown)
     view = fitted_view([runs.reshape(-1, len(shown))], areas, len(shown))
-    chart = Chart(ax, shown, view, runs.shape[1] - 1)
+    chart = Chart(ax, _named(shown, labels), view, runs.shape[1] - 1)
     chart.add_regions(areas)
     chart.add_runs(runs)
     chart.finish(title, "; ".join(remarks) or None)
 
 
+def _named(dims: Sequence[int], labels: Sequence[str] | None) -> list[str]:
+    return [f"x{i}" if labels is None else labels[i] for i in dims]
+
+
 def _drawable(states: Floats, dims: list[int]) -> Floats:
     shown = np.asarray(states, np.float64)[..., dims]
-    return np.where(np.abs(shown) < _LARGEST, shown, np.nan)
+    return np.where(np.abs(shown) < LARGEST, shown, np.nan)

@@ -11,22 +11,19 @@ from hz_engine.deadline import Deadline
 from hz_engine.errors import HZError, InputError, LimitError, TimeLimitError, UndecidedError
 from hz_engine.plotting import views
 from hz_engine.plotting.shapes import projected_pieces
+from hz_engine.plotting.style import COLOURS
 from hz_engine.polyhedron import Polyhedron
 from hz_engine.sets.hybrid_zonotope import HybridZonotope
+from hz_engine.systems.sublevel_set import SublevelSet
 
-_Part: TypeAlias = HybridZonotope | Polyhedron
+_Part: TypeAlias = HybridZonotope | Polyhedron | SublevelSet
 #: Each name has a set, or a list that stands for a union.
 Regions: TypeAlias = Mapping[str, _Part | Sequence[_Part]]
 
-COLOURS: Final = {
-    "initial": "#15902f",
-    "target": "#d62020",
-    "unsafe": "#d62020",
-    "goal": "#d98a00",
-    "safe": "#555555",
-}
 #: A region's far side is shown if it is no more than this many views away.
 _REACH: Final = 3.0
+#: The same for a side of the domain, which matters less.
+_DOMAIN_REACH: Final = 0.5
 #: Each region may take this long even past the time limit, so that plain ones are always drawn.
 _LEAST_SECONDS: Final = 1.0
 
@@ -38,6 +35,17 @@ class Region:
     name: str
     bounded: list[Floats]
     polyhedra: list[tuple[views.Shadow, Floats]]
+    #: Those members that are given by inequalities, each with the coordinates that are drawn.
+    curved: list[tuple[SublevelSet, Sequence[int]]]
+
+    def slack(self, grid: Floats) -> Floats:
+        """Return values at points of the picture that are positive in the `curved` members."""
+        slacks = []
+        for member, dims in self.curved:
+            points = np.zeros((*grid.shape[:-1], member.dim))
+            points[..., list(dims)] = grid
+            slacks.append(member.slack(points))
+        return np.asarray(np.fmax.reduce(slacks))
 
     def pieces(self, view: Floats) -> list[Floats]:
         frame = views.around(view, margin=True)
@@ -76,9 +84,13 @@ def cause(error: HZError) -> str:
 def _projected(
     name: str, value: _Part | Sequence[_Part], dims: Sequence[int], deadline: Deadline
 ) -> Region:
-    region = Region(name, [], [])
+    region = Region(name, [], [], [])
     for part in value if isinstance(value, Sequence) else [value]:
-        if isinstance(part, HybridZonotope):
+        if isinstance(part, SublevelSet):
+            if len(dims) != 2 or not part._function.used_inputs <= set(dims):
+                raise UndecidedError("its inequalities are about other states too")
+            region.curved.append((part, dims))
+        elif isinstance(part, HybridZonotope):
             region.bounded.extend(projected_pieces(part, dims, None, deadline))
         elif (corners := (shadow := views.Shadow(part, dims)).bounds(deadline)) is not None:
             region.polyhedra.append((shadow, corners))
@@ -91,12 +103,13 @@ def fitted_view(points: Sequence[Floats], regions: Sequence[Region], count: int)
     A far side is left out if showing it would shrink the rest to a speck.
     """
     boxes = {region.name: region.boxes() for region in regions}
+    domain = boxes.pop("domain", [])
     everything = [box for each in boxes.values() for box in each]
-    held = _finite([*points, *boxes.get("initial", [])]) or _finite(everything)
+    held = _finite([*points, *boxes.get("initial", [])]) or _finite(everything + domain)
     core = views.around(np.concatenate(held or [np.zeros((1, count))]))
     near = [core]
     for region in regions:
-        if region.name != "safe":
+        if region.name not in ("safe", "domain"):
             spots = [np.clip(core.mean(axis=0), *box) for box in region.boxes()]
             # An oblique face may keep a polyhedron far from where its box begins.
             spots[len(region.bounded) :] = [
@@ -111,6 +124,9 @@ def fitted_view(points: Sequence[Floats], regions: Sequence[Region], count: int)
     shown = [view]
     for box in everything:
         close = (box >= view[0] - reach) & (box <= view[1] + reach)
+        shown.append(np.where(close, box, view))
+    for box in domain:
+        close = np.abs(box - view) <= _DOMAIN_REACH * widths
         shown.append(np.where(close, box, view))
     return views.around(np.concatenate(shown), margin=True)
 

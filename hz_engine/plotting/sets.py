@@ -29,6 +29,7 @@ def plot(
     backend: BackendLike = None,
     time_limit: float | None = None,
     limit: int = MAX_PIECES,
+    edges: bool = True,
     **style: Any,
 ) -> "Axes":
     """Draw a set, or its projection on one to three coordinates `dims`, and return the axes.
@@ -36,7 +37,8 @@ def plot(
     Without `ax`, pyplot's current axes are used if they have the right number of dimensions.
     `label` is plain text for `ax.legend()`. `style` has the properties of a matplotlib collection,
     such as `color`, `alpha`, `edgecolor` and `hatch`. An unbounded polyhedron fills its part of
-    the view, also after the view has changed.
+    the view, also after the view has changed. With `edges=False`, a set in the plane is drawn as
+    its outline, without the edges between its pieces.
 
     A solver may run. Raises `LimitError` past `limit` pieces, and `TimeLimitError`.
     """
@@ -57,9 +59,10 @@ def plot(
     from hz_engine.plotting import artists
 
     ax = _current_axes(len(shown)) if ax is None else ax
+    edges = edges or len(shown) != 2
     had_data, shapes = ax.has_data(), shapes_of(_embedded(pieces))
-    style, stroke = _styled(ax, style, len(shown), len(shapes.polygons))
-    first, *_ = artists.add_shapes(ax, shapes, style, stroke)
+    style, stroke = _styled(ax, style, len(shown), len(shapes.polygons) * edges)
+    first, *_ = artists.add_shapes(ax, shapes, style, stroke, edges=edges)
     if label is not None:
         first.set_label(artists.literal(label))
     if shadow is None or bounds is None:

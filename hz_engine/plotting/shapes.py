@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Final
+from typing import Any, Final
 
 import numpy as np
 
@@ -17,6 +17,8 @@ from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap
 MAX_PIECES: Final = 100_000
 #: A width below this share of a piece's coordinates is drawn as none.
 _FLAT: Final = 1e-11
+#: A gap between pieces below this share of their whole extent is closed.
+_CRACK: Final = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +86,47 @@ def _add_spatial(shapes: Shapes, pieces: Sequence[Floats]) -> None:
             spokes = local[corners] - local[corners].mean(axis=0)
             angles = np.arctan2(spokes @ np.cross(plane[:3], spokes[0]), spokes @ spokes[0])
             shapes.polygons.append(points[corners[angles.argsort()]])
+
+
+def merged(polygons: Sequence[Floats]) -> list[list[Floats]]:
+    """Return the parts of a union of polygons, each as its closed outer ring and then its holes."""
+    import shapely
+
+    pieces, origin, size = _unit_polygons(polygons)
+    # Computed neighbours do not quite meet, and each crack would be drawn as an edge.
+    whole = shapely.union_all(shapely.buffer(pieces, _CRACK, join_style="bevel"))
+    parts = shapely.get_parts(shapely.simplify(whole, 2 * _CRACK))
+    rings = (shapely.geometry.polygon.orient(part) for part in parts)
+    return [
+        [origin + size * shapely.get_coordinates(ring) for ring in shapely.get_rings(part)]
+        for part in rings
+    ]
+
+
+def beside_polygons(shapes: Shapes) -> Shapes:
+    """Leave out the segments and points that lie on the polygons, as their borders often do."""
+    import shapely
+
+    if not shapes.polygons or not (flat := shapes.segments + shapes.points):
+        return shapes
+    solid, origin, size = _unit_polygons(shapes.polygons)
+    ends = (np.array([each[[0, -1]] for each in flat]) - origin) / size
+    probes = np.linspace(ends[:, 0], ends[:, 1], 5, axis=1).reshape(-1, 2)
+    near = shapely.STRtree(solid).query(shapely.points(probes), "dwithin", _CRACK)[0]
+    hidden = np.isin(np.arange(len(probes)), near).reshape(-1, 5).all(axis=1)
+    kept = [each for each, gone in zip(flat, np.ravel(hidden), strict=True) if not gone]
+    return Shapes(shapes.polygons, *([each for each in kept if len(each) == n] for n in (2, 1)))
+
+
+def _unit_polygons(polygons: Sequence[Floats]) -> tuple[Any, Floats, Floats]:
+    """Return shapely's polygons, moved into the unit square, and that square's corner and size."""
+    import shapely
+
+    corners = np.concatenate(polygons)
+    origin, size = corners.min(axis=0), np.ptp(corners, axis=0)
+    owners = np.arange(len(polygons)).repeat([len(each) for each in polygons])
+    rings = shapely.linearrings((corners - origin) / size, indices=owners)
+    return shapely.polygons(rings), origin, size
 
 
 def bars(pieces: Sequence[Floats], centre: float, width: float) -> list[Floats]:

@@ -19,6 +19,8 @@ from hz_engine.sets.queries import problems
 
 #: Corners are found to this share of the view.
 _RESOLUTION: Final = 1e-5
+#: A run that diverges is drawn up to here; matplotlib's own arithmetic overflows later on.
+LARGEST: Final = 1e100
 #: The share of the view that is left free on each side.
 _MARGIN: Final = 0.06
 

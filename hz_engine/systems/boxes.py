@@ -109,19 +109,22 @@ def narrow(
 ) -> None:
     """Close each step's intervals to the gap. One that stays wider is left with its `doubt`.
 
-    A search cannot be resumed, so a step that is come back to gets at least twice the time.
+    There may be fewer `forms` than steps. A search cannot be resumed, so a step that is
+    come back to gets at least twice the time.
     """
     deadline, shares = budget.deadline, [0.0] * len(forms)
     for each in known:
         each.doubt = None if _gap(each) <= gap else TimeLimitError()
     for turn in itertools.count():
-        waiting = [t for t in range(len(forms)) if isinstance(known[t].doubt, TimeLimitError)]
+        waiting = [t for t, each in enumerate(known) if isinstance(each.doubt, TimeLimitError)]
         if not waiting or deadline.passed:
             break
         if turn == 1 and origin is not None and origin.step is not None:
-            substitute(known[: waiting[-1] + 1], origin.form, origin.step, _part(deadline, 2))
+            substitute(known[: waiting[-1] + 1], origin.form, origin.step, deadline.part(2))
+        if not (waiting := [t for t in waiting if t < len(forms)]) and turn:
+            break
         # The first turn shows which steps are easy.
-        whole = deadline if turn else _part(deadline, 4)
+        whole = deadline if turn else deadline.part(4)
         for k, t in enumerate(waiting):
             if whole.passed:
                 break
@@ -143,10 +146,6 @@ def _gap(known: Supports) -> float:
         return 0.0
     with np.errstate(all="ignore"):
         return float(np.fmin(math.inf, (known.upper - known.lower).max()))
-
-
-def _part(deadline: Deadline, parts: int) -> Deadline:
-    return deadline.within((deadline.end - time.monotonic()) / parts)
 
 
 def _enclose_set(known: Sequence[Supports], form: Form) -> None:

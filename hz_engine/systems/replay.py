@@ -15,6 +15,7 @@ from hz_engine.milp import BackendLike
 from hz_engine.polyhedron import Polyhedron
 from hz_engine.sets.hybrid_zonotope import HybridZonotope
 from hz_engine.systems.integration import Arc
+from hz_engine.systems.labels import Labels
 from hz_engine.systems.loop import ClosedLoop
 from hz_engine.systems.nonlinear_plant import NonlinearPlant
 from hz_engine.systems.problem import PROPERTIES, Problem
@@ -114,6 +115,7 @@ def counterexample(
         np.reshape(inputs, (step, system.n_inputs)) if system.n_inputs else None,
         None if system.dt is None else system.dt * instants,
         np.array(actions, np.intp) if actions and actions[0] is not None else None,
+        Labels.of(system),
     )
 
 

@@ -1,10 +1,11 @@
 """What verification returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any
 
 from hz_engine.arrays import Floats, Ints
+from hz_engine.systems.labels import Labels
 
 
 class Verdict(StrEnum):
@@ -44,6 +45,7 @@ class Counterexample:
     times: Floats | None = None
     #: The action that an argmax controller chose at each step from 0 to `step` − 1.
     actions: Ints | None = None
+    _labels: Labels = field(default=Labels(), repr=False)
 
     @property
     def time(self) -> float | None:

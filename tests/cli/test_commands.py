@@ -138,13 +138,13 @@ def test_simulated_rows_follow_the_loop(hz):
     Path("safe.toml").write_text(text.replace("[sets]", "noise = {lower = 0, upper = 1}\n[sets]"))
     result = hz("simulate", "safe.toml", "--runs", 3, "--steps", 1)
     header, *rows = csv.reader(io.StringIO(result.out))
-    assert header == ["run", "step", "x0", "x1", "v0", "v1"]
+    assert header == ["run", "step", "x0", "x1", "v0", "v1", "u0"]
     assert [row[:2] for row in rows] == [[run, step] for run in "012" for step in "01"]
     for start, end in zip(rows[::2], rows[1::2], strict=True):
-        x0, x1, v0, v1 = map(float, start[2:])
+        x0, x1, v0, v1, given = map(float, start[2:])
         u = -(x0 + v0) - 1.5 * (x1 + v1)
         assert list(map(float, end[2:4])) == pytest.approx([x0 + x1 + u / 2, x1 + u])
-        assert end[4:] == ["", ""]
+        assert (given, end[4:]) == (pytest.approx(u), ["", "", ""])
 
     again = hz("simulate", "safe.toml", "--runs=3", "--steps=1", "--csv=r.csv", "--plot=r.pdf")
     assert (again.out, Path("r.csv").read_text()) == ("", result.out)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import hz_engine
-from hz_engine.cli import pictures
+from hz_engine.cli.pictures import plane
 
 STEP = np.array([[0.5, 0.25], [-1, -0.5]])
 
@@ -37,9 +37,9 @@ def test_the_table_replays_with_its_noise(hz):
     edit("safe.toml", "[controller]", "noise = { lower = [0, 0], upper = [2, 2] }\n[controller]")
     result = hz("verify", "safe.toml")
     header, *rows = (line.split() for line in result.out.split("\n\n")[1].splitlines())
-    assert (result.status, header) == (1, ["step", "x0", "x1", "w0", "w1"])
+    assert (result.status, header) == (1, ["step", "x0", "x1", "w0", "w1", "u0"])
     before, last = np.array(rows[-2], float), np.array(rows[-1], float)
-    np.testing.assert_allclose(last[1:], STEP @ before[1:3] + before[3:], atol=1e-7)
+    np.testing.assert_allclose(last[1:], STEP @ before[1:3] + before[3:5], atol=1e-7)
     assert last[1] >= 3 - 1e-6
 
 
@@ -102,7 +102,7 @@ def test_without_a_domain_the_picture_has_forward_sets(hz):
 
 
 def test_a_picture_past_its_budget_says_what_it_lacks(hz, monkeypatch):
-    monkeypatch.setattr(pictures, "PIECES", 1)
+    monkeypatch.setattr(plane, "PIECES", 1)
     edit("safe.toml", "[3, -1], upper = [4, 1]", "[-0.5, -0.4], upper = [0.5, 0.4]")
     result = hz("verify", "safe.toml", "--plot", "p.svg")
     assert result.status == 1
@@ -111,7 +111,7 @@ def test_a_picture_past_its_budget_says_what_it_lacks(hz, monkeypatch):
 
 
 def test_a_failed_picture_does_not_change_the_verdict(hz, monkeypatch):
-    monkeypatch.setattr(pictures, "draw_sets", lambda *_: 1 / 0)
+    monkeypatch.setattr(plane, "draw_sets", lambda *_: 1 / 0)
     result = hz("verify", "safe.toml", "--plot", "p.png")
     assert (result.status, result.out[:5]) == (0, "safe:")
     assert result.err.startswith("hz: warning: p.png was not drawn: ZeroDivisionError")

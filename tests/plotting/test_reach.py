@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 from hz_engine import HybridZonotope, InputError, Polyhedron
-from hz_engine.plotting.reach import check_picture_path, draw_reach, draw_trajectories, picture
-from tests.loops import box
+from hz_engine.plotting.files import check_picture_path, picture
+from hz_engine.plotting.reach import draw_reach, draw_trajectories
+from tests.loops import box, double_integrator
 from tests.plotting.canvas import axes, colours_at, painted, pixels, view
 
 REGIONS = {"initial": [box([-3, 0], [-2, 1])], "target": box([-1, 0], [0, 1])}
@@ -126,7 +127,7 @@ def test_runs_that_diverge_are_drawn_while_they_are_numbers(dims):
     draw_trajectories(ax, states, dims=dims, regions=REGIONS, title="runs")
     assert painted(ax, [[1.5, 1.5]]) == [True]
     assert np.abs(view(ax)).max() < 5
-    assert "2 runs" in entries(ax)
+    assert "2 sampled runs" in entries(ax)
 
 
 @pytest.mark.parametrize(
@@ -170,3 +171,28 @@ def test_a_region_that_takes_too_long_is_left_out_and_named(monkeypatch, tmp_pat
         note == "the unsafe set is left out: out of time" == ax.get_legend().get_title().get_text()
     )
     assert [text.get_text() for text in ax.get_legend().get_texts()] == ["safe set"]
+
+
+@pytest.mark.parametrize("edges", [False, True])
+def test_a_set_shows_its_outline_and_its_hole_and_inner_edges_only_if_asked(edges):
+    ring = [corners([i, j], [i + 1 - 1e-9, j + 1]) for i in range(3) for j in range(3)]
+    ax = drawn([[*ring[:4], *ring[5:], np.array([[1, 0], [1, 1.0]])]], edges=edges)
+    across = colours_at(ax, [[x, 0.4] for x in np.linspace(0.7, 1.3, 200)])
+    assert (np.ptp(across, axis=0).max() > 25) == edges
+    assert painted(ax, [[1.4, 1.4], [2.4, 1.4]]) == [False, True]
+
+
+def test_the_domain_is_drawn_and_the_states_are_labelled():
+    near = drawn(row(2), regions={"domain": box([-1, 0], [4, 1])}, labels=["a [m]", "$b$"])
+    assert (near.get_xlabel(), near.get_ylabel()) == ("a [m]", r"\$b\$")
+    assert "domain" in entries(near) and view(near)[0, 0] < -1
+    far = drawn(row(2), regions={"domain": box([-99, -99], [99, 99])}, kind="outer backward")
+    assert entries(far)[:2] == ["domain (beyond the view)", "outer backward set 1"]
+
+
+def test_a_nonlinear_set_is_traced():
+    disc = double_integrator(states=["a", "b"]).where("a**2 + b**2 <= 1")
+    ax = drawn(
+        [[corners([-2, -2], [-1.5, 2])], [corners([1.5, 0], [2, 1])]], regions={"unsafe": disc}
+    )
+    assert painted(ax, [[0.6, 0.6], [0.85, 0.85]]) == [True, False]

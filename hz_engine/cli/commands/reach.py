@@ -1,12 +1,12 @@
 """`hz reach`."""
 
 import time
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from hz_engine.cli import console, files, options, pictures
+from hz_engine.cli import console, files, options
+from hz_engine.cli.pictures import plane, request, timeline
 from hz_engine.cli.progress import progress_bar
 from hz_engine.cli.reachable_sets import Reach
 from hz_engine.cli.status import Exit
@@ -45,6 +45,8 @@ if TYPE_CHECKING:
 @options.as_json
 @options.plot
 @options.dims
+@options.view
+@options.edges
 @click.option("--save", metavar="DIR", help="Write DIR/backward.npz, or DIR/forward.npz.")
 @options.backend
 @options.time_limit
@@ -62,7 +64,9 @@ def reach(
     max_pieces: int | None,
     as_json: bool,
     plot: str | None,
-    dims: tuple[int, ...] | None,
+    dims: tuple[str, ...] | None,
+    view: str | None,
+    edges: bool,
     save: str | None,
     backend: str | None,
     time_limit: float | None,
@@ -79,12 +83,14 @@ def reach(
     import hz_engine
     from hz_engine.deadline import Deadline
     from hz_engine.milp import find_backend
+    from hz_engine.systems import labels
 
     if gap is not None and not bounds:
         raise InputError("--gap says how close the bounds must be; give --bounds too")
     kind, needed = ("forward", ["initial"]) if forward else ("backward", ["domain", "unsafe"])
     problem = files.read_problem(path, f"a {kind} set", *needed)
-    shown = pictures.check(plot, dims, path, problem)
+    picture = request.check(path, problem, plot, dims, view, edges)
+    in_plane = picture is not None and picture.view != "time"
     if save is not None:
         files.check_folder(save, f"{kind}.npz")
     if backend is not None:
@@ -101,11 +107,11 @@ def reach(
 
         def note(outline: "Outline") -> None:
             measured.append({"pieces": outline.count, "volume": outline.volume} if pieces else {})
-            outlines.append(outline.pieces if plot is not None else [])
+            outlines.append(outline.pieces if in_plane else [])
             if listener is not None:
                 listener(hz_engine.Progress(len(outlines), found.steps, 0))
 
-        outlined = pieces or plot is not None
+        outlined = pieces or in_plane
         failure = found.run(note if outlined else None, backend, max_pieces)
         # Work that was left behind may add more.
         finished, sets = list(outlines), found.sets
@@ -129,24 +135,28 @@ def reach(
     if as_json:
         reason = None if failure is None else str(failure)
         result = {"kind": kind, "encoding": encoding, "seconds": seconds, "reason": reason}
-        console.say_json({**result, "exact": sets.exact, "steps": rows})
+        names = labels.names_of(problem.system)
+        console.say_json({**result, "exact": sets.exact, "steps": rows, **names})
     else:
         header = ["step", "continuous", "binary", "constraints", *["pieces", "volume"] * pieces]
         quality = "Exact" if sets.exact else "Outer"
         console.say(f"{quality} {kind} sets, {encoding} encoding, {seconds:.3f} s.\n")
         console.say(console.table(header, [[row.get(k, "-") for k in header] for row in rows]))
         if bounds:
-            names = [f"x{i}" for i in range(problem.system.dim)]
-            console.say(f"\n{_bounds_table(boxes, names)}")
+            console.say(f"\n{_bounds_table(boxes, labels.state_labels(problem.system))}")
     if save is not None:
         file = files.make_folder(save) / f"{kind}.npz"
         hz_engine.save_sets(file, {f"{'R' if forward else 'P'}{t}": Z for t, Z in enumerate(sets)})
         console.tell("wrote", file)
-    if plot is not None:
-        title = f"{Path(path).stem}: {'' if sets.exact else 'outer '}{kind} reachable sets"
-        pictures.draw_sets(
-            plot, shown, problem, kind, finished, title, failure, Deadline.after(time_limit)
-        )
+    if picture is not None:
+        which = kind if sets.exact else f"outer {kind}"
+        title = f"{picture.name}: {which} reachable sets"
+        if in_plane:
+            plane.draw_sets(picture, which, finished, title, failure, Deadline.after(time_limit))
+        else:
+            with progress_bar("drawing"):
+                boxes = boxes or timeline.boxes_to_draw(sets, backend, time_limit)
+                timeline.draw_boxes(picture, title, which, boxes)
     if failure is not None:
         raise failure
     return Exit.DONE

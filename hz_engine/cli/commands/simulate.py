@@ -1,19 +1,20 @@
 """`hz simulate`."""
 
 import os
+import re
 from collections.abc import Iterator
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
 
-from hz_engine.cli import console, files, options, pictures
+from hz_engine.cli import console, files, options
+from hz_engine.cli.pictures import plane, request, timeline
 from hz_engine.cli.progress import progress_bar
-from hz_engine.cli.verdicts import trajectory_table
 from hz_engine.errors import InputError, located
 from hz_engine.files import atomic_path
 
 if TYPE_CHECKING:
+    from hz_engine.systems.loop import ClosedLoop
     from hz_engine.systems.simulation import Trajectories
 
 
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 @click.option("--csv", metavar="FILE", help="Write the CSV to this file.")
 @options.plot
 @options.dims
+@options.view
 def simulate(
     path: str,
     runs: int,
@@ -34,7 +36,8 @@ def simulate(
     seed: int,
     csv: str | None,
     plot: str | None,
-    dims: tuple[int, ...] | None,
+    dims: tuple[str, ...] | None,
+    view: str | None,
 ) -> None:
     """Sample trajectories from the initial set, as CSV or a picture.
 
@@ -44,7 +47,7 @@ def simulate(
 
     problem = files.read_problem(path, "a simulation", "initial")
     assert problem.initial is not None
-    shown = pictures.check(plot, dims, path, problem)
+    picture = request.check(path, problem, plot, dims, view)
     if csv is not None:
         files.check_file(csv)
         if plot is not None and os.path.realpath(csv) == os.path.realpath(plot):
@@ -53,30 +56,38 @@ def simulate(
         steps = problem.horizon if steps is None else steps
         sampled = hz_engine.simulate(problem.system, problem.initial, steps, runs, seed=seed)
     if csv is not None:
-        with atomic_path(csv) as temporary, temporary.open("w", encoding="ascii") as file:
-            file.writelines(f"{lines}\n" for lines in _csv(sampled))
+        with atomic_path(csv) as temporary, temporary.open("w", encoding="utf-8") as file:
+            file.writelines(f"{lines}\n" for lines in _csv(sampled, problem.system))
         console.tell("wrote", csv)
     elif plot is None:
-        for lines in _csv(sampled):
+        for lines in _csv(sampled, problem.system):
             console.say(lines)
-    if plot is not None:
-        from hz_engine.plotting.reach import draw_trajectories, picture
-
-        title = f"{Path(path).stem}: {console.counted(runs, 'sampled run')}"
-        with picture(plot) as ax:
-            draw_trajectories(
-                ax, sampled.states, dims=shown, regions=pictures.regions(problem), title=title
-            )
-        console.tell("wrote", plot)
+    if picture is not None:
+        title = f"{picture.name}: {console.counted(runs, 'sampled run')}"
+        against_time = picture.view == "time" or len(picture.plane) == 1
+        (timeline if against_time else plane).draw_runs(picture, title, sampled.states)
 
 
-def _csv(sampled: "Trajectories") -> Iterator[str]:
+def _csv(sampled: "Trajectories", system: "ClosedLoop") -> Iterator[str]:
     """Yield the header, then the lines of each run."""
-    for run in range(len(sampled.states)):
-        noises = (
-            None if v is None else v[run] for v in (sampled.process_noise, sampled.sensor_noise)
-        )
-        header, rows = trajectory_table(sampled.states[run], *noises)
+    from hz_engine.systems.labels import Labels, trajectory_table, unused
+    from hz_engine.systems.results import Counterexample
+
+    labels = Labels.of(system)
+    names = ("states", "process_noise", "sensor_noise", "inputs", "actions")
+    arrays = {name: each for name in names if (each := getattr(sampled, name)) is not None}
+    for run, states in enumerate(sampled.states):
+        own = {name: each[run] for name, each in arrays.items()}
+        whole = Counterexample(len(states) - 1, "", times=sampled.times, _labels=labels, **own)
+        header, rows = trajectory_table(whole)
         if not run:
-            yield ",".join(["run", *header])
+            yield ",".join(map(_text, [unused("run", header), *header]))
         yield "\n".join(",".join(map(str, [run, *row])) for row in rows)
+
+
+def _text(name: str) -> str:
+    """Return a cell that a spreadsheet takes for text, and never for a formula."""
+    cell = f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@")) else name
+    # Where the separator is a semicolon, a formula could follow one in the middle of a cell.
+    cell = re.sub(r";(?=[\s\"]*[=+\-@])", ";'", cell)
+    return '"{}"'.format(cell.replace('"', '""')) if set(cell) & set(',";') else cell

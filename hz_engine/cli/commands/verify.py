@@ -1,19 +1,21 @@
 """`hz verify`."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from hz_engine.cli import console, files, memory, options, pictures, verdicts
+from hz_engine.cli import console, files, options, verdicts
+from hz_engine.cli.pictures import request
+from hz_engine.cli.pictures.results import aside, draw_verdict
 from hz_engine.cli.progress import progress_bar
 from hz_engine.cli.status import Exit
 from hz_engine.cli.workers import pool
-from hz_engine.errors import OUT_OF_MEMORY, HZError, InputError
+from hz_engine.errors import OUT_OF_MEMORY, InputError
 
 if TYPE_CHECKING:
+    from hz_engine.systems.loop import ClosedLoop
     from hz_engine.systems.results import Verification
 
 # From the worst to the best: a batch has the worst verdict of its problems.
@@ -34,6 +36,8 @@ _STATUSES = {"unsafe": Exit.UNSAFE, "unknown": Exit.UNKNOWN, "safe": Exit.DONE}
 @options.as_json
 @options.plot
 @options.dims
+@options.view
+@options.edges
 @click.option("--confirm", metavar="BACKEND", help="Decide a `safe` again with this solver.")
 @click.option("--export-mps", "export", metavar="DIR", help="Write each step's MILP into DIR.")
 @options.workers
@@ -45,7 +49,9 @@ def verify(
     time_limit: float | None,
     as_json: bool,
     plot: str | None,
-    dims: tuple[int, ...] | None,
+    dims: tuple[str, ...] | None,
+    view: str | None,
+    edges: bool,
     confirm: str | None,
     export: str | None,
     workers: int | None,
@@ -64,7 +70,7 @@ def verify(
         raise InputError(f"--plot draws one problem, and {len(paths)} were given")
     needed = ("initial", ("unsafe", "safe", "goal", "reach"))
     problems = [files.read_problem(path, "verification", *needed) for path in paths]
-    shown = pictures.check(plot, dims, paths[0], problems[0])
+    picture = request.check(paths[0], problems[0], plot, dims, view, edges)
     if export is not None:
         for folder in _folders(Path(export), paths):
             files.check_folder(folder, "step-*.mps")
@@ -80,39 +86,47 @@ def verify(
         else:
             results = hz_engine.verify_many(problems, progress=listener, **how, **where)
     worst = next(each for each in _STATUSES if any(r.verdict == each for r in results))
-    _print(paths, results, worst, as_json)
+    _print(paths, [each.system for each in problems], results, worst, as_json)
 
     if export is not None:
         for problem, folder in zip(problems, _folders(Path(export), paths), strict=True):
-            with _aside(f"the export to {folder} is not complete"), progress_bar("exporting"):
+            with aside(f"the export to {folder} is not complete"), progress_bar("exporting"):
                 written = hz_engine.export_mps(
                     problem, folder, method=method, backend=backend, time_limit=time_limit
                 )
                 console.tell("wrote", f"{console.counted(len(written), 'MPS file')} in {folder}")
-    if plot is not None:
-        with _aside(f"{plot} was not drawn"), progress_bar("drawing"):
-            pictures.draw_verdict(plot, shown, paths[0], problems[0], results[0], time_limit)
+    if picture is not None:
+        with aside(f"{plot} was not drawn"), progress_bar("drawing"):
+            run = results[0].counterexample
+            draw_verdict(picture, worst, run, "counterexample", backend, time_limit)
     return _STATUSES[worst]
 
 
 def _print(
-    paths: Sequence[str], results: Sequence["Verification"], worst: str, as_json: bool
+    paths: Sequence[str],
+    systems: Sequence["ClosedLoop"],
+    results: Sequence["Verification"],
+    worst: str,
+    as_json: bool,
 ) -> None:
-    named = list(zip(paths, results, strict=True))
+    from hz_engine.systems.labels import names_of
+
+    named = list(zip(paths, systems, results, strict=True))
     if as_json and len(named) == 1:
-        console.say_json(results[0].to_dict())
+        console.say_json(results[0].to_dict() | names_of(systems[0]))
     elif as_json:
-        each = [{"problem": path, **result.to_dict()} for path, result in named]
+        each = [{"problem": path, **r.to_dict(), **names_of(loop)} for path, loop, r in named]
         seconds = sum(result.seconds for result in results)
         console.say_json({"verdict": worst, "seconds": seconds, "results": each})
     elif len(named) == 1:
         console.say_report(verdicts.report(results[0]))
     else:
-        for path, result in named:
+        for path, _, result in named:
+            report = verdicts.report(result)
             if console.quiet.get():
-                console.say_report(f"{console.plain(path)}: {verdicts.report(result)}")
+                console.say_report(f"{console.plain(path)}: {report}")
             else:
-                console.say(f"{console.plain(path)}\n{verdicts.report(result)}\n")
+                console.say(f"{console.plain(path)}\n{report}\n")
         found = [str(result.verdict) for result in results]
         console.say(", ".join(f"{found.count(each)} {each}" for each in reversed(_STATUSES)))
 
@@ -123,13 +137,3 @@ def _folders(root: Path, paths: Sequence[str]) -> list[Path]:
     if len({name.casefold() for name in names}) < len(names):
         names = [f"{k}-{name}" for k, name in enumerate(names, 1)]
     return [root / name for name in names] if len(names) > 1 else [root]
-
-
-@contextmanager
-def _aside(failure: str) -> Iterator[None]:
-    """What follows the verdict never changes it, nor its exit status."""
-    try:
-        yield
-    except Exception as error:
-        cause = str(error) if isinstance(error, HZError) else repr(error)
-        console.tell("warning", f"{failure}: {OUT_OF_MEMORY if memory.ran_out(error) else cause}")

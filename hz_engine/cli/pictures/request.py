@@ -1,0 +1,90 @@
+"""The picture that the options ask for."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from hz_engine.cli import console
+from hz_engine.errors import InputError
+
+if TYPE_CHECKING:
+    from hz_engine.systems.problem import Problem
+
+#: The most states that `--dims` may name.
+MAX_DIMS = 24
+
+
+@dataclass(frozen=True)
+class Picture:
+    """A checked request. `dims` is None where the picture may choose its states."""
+
+    file: str
+    name: str
+    problem: "Problem"
+    dims: tuple[int, ...] | None
+    #: "plane", "time", or None if neither the user nor the number of states has chosen.
+    view: str | None
+    edges: bool
+
+    @property
+    def plane(self) -> tuple[int, ...]:
+        return self.dims or (0, 1)[: self.problem.system.dim]
+
+    def setting(self) -> dict[str, Any]:
+        """Return the arguments that every picture in the plane takes."""
+        from hz_engine.plotting.style import COLOURS
+        from hz_engine.systems.labels import state_labels
+
+        sets = {name: getattr(self.problem, name) for name in COLOURS if name != "target"}
+        regions = {name: Z for name, Z in sets.items() if Z is not None}
+        return {"dims": self.plane, "regions": regions, "labels": state_labels(self.problem.system)}
+
+    def tell(self, note: str | None) -> None:
+        console.tell("wrote", f"{self.file}; {note}" if note else self.file)
+
+
+def check(
+    path: str,
+    problem: "Problem",
+    plot: str | None,
+    dims: tuple[str, ...] | None,
+    view: str | None = None,
+    edges: bool = False,
+) -> Picture | None:
+    """Refuse a picture that cannot be drawn, before the long work."""
+    if plot is None:
+        for option, value in {"--dims": dims, "--view": view, "--edges": edges}.items():
+            if value:
+                raise InputError(f"{option} is about a picture; give --plot FILE too")
+        return None
+    from hz_engine.plotting.files import check_picture_path
+
+    chosen = None if dims is None else tuple(_state(word, path, problem) for word in dims)
+    count = problem.system.dim if chosen is None else len(chosen)
+    if chosen is not None and not count == len(set(chosen)) <= MAX_DIMS:
+        raise InputError(
+            f"--dims has {','.join(dims or ())}; expected up to {MAX_DIMS} different states"
+        )
+    if view == "plane" and chosen is not None and count > 2:
+        raise InputError(f"--dims names {count} states, and the plane has room for two")
+    if view is None and edges and (chosen is None or count == 2):
+        view = "plane"
+    check_picture_path(plot)
+    view = view or ("time" if count > 2 else "plane" if chosen and count == 2 else None)
+    return Picture(plot, Path(path).stem, problem, chosen, view, edges)
+
+
+def _state(word: str, path: str, problem: "Problem") -> int:
+    from hz_engine.formulas.parsing import suggestion
+    from hz_engine.systems.labels import state_names
+
+    names = state_names(problem.system)
+    if word.isascii() and word.isdecimal() and len(word) < 10:
+        if int(word) >= len(names):
+            raise InputError(
+                f"--dims names state {word}; those of {path} are 0 to {len(names) - 1}"
+            )
+        return int(word)
+    if word not in names:
+        raise InputError(f"--dims has `{word[:60]}`, no state of {path}; {suggestion(word, names)}")
+    return names.index(word)

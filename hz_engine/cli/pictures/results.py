@@ -1,0 +1,47 @@
+"""Which picture a result gets."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+from hz_engine.cli import console, memory
+from hz_engine.cli.pictures import plane, timeline
+from hz_engine.cli.pictures.request import Picture
+from hz_engine.errors import OUT_OF_MEMORY, HZError
+
+if TYPE_CHECKING:
+    from hz_engine.systems.results import Counterexample
+
+#: The steps that are drawn of a horizon without end, unless a run is longer.
+ENDLESS_STEPS = 50
+
+
+def draw_verdict(
+    picture: Picture,
+    summary: str,
+    run: "Counterexample | None",
+    run_name: str,
+    backend: str | None,
+    time_limit: float | None,
+) -> None:
+    """Draw what the loop can do, with one run that stands out. The plane is for two states."""
+    problem, title = picture.problem, f"{picture.name}: {summary}"
+    named = None if run is None else (run_name, run)
+    if (steps := problem.horizon) == math.inf:
+        steps = max(ENDLESS_STEPS, 0 if run is None else run.step)
+        title += f" (the first {steps} steps of all time)"
+    if picture.view == "time" or (picture.view is None and len(picture.plane) == 1):
+        timeline.draw_verdict(picture, title, steps, named, backend, time_limit)
+    else:
+        plane.draw_verdict(picture, title, steps, named, backend, time_limit)
+
+
+@contextmanager
+def aside(failure: str) -> Iterator[None]:
+    """What follows a result never changes it, nor its exit status."""
+    try:
+        yield
+    except Exception as error:
+        cause = str(error) if isinstance(error, HZError) else repr(error)
+        console.tell("warning", f"{failure}: {OUT_OF_MEMORY if memory.ran_out(error) else cause}")

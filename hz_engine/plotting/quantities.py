@@ -1,0 +1,203 @@
+"""What a problem's property is about: the states that get a panel, and their forbidden values."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import Final, NamedTuple
+
+import numpy as np
+
+from hz_engine import polyhedron
+from hz_engine.arrays import Floats
+from hz_engine.deadline import Deadline
+from hz_engine.polyhedron import Polyhedron
+from hz_engine.program.expressions import Function
+from hz_engine.sets.geometry.leaves import Budget
+from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap
+from hz_engine.sets.queries import supports
+from hz_engine.systems import labels
+from hz_engine.systems.problem import PROPERTIES, Problem
+from hz_engine.systems.regions import by_faces
+from hz_engine.systems.sublevel_set import SublevelSet
+
+#: The most panels that are chosen, and the most of them that are not for single states.
+MAX_PANELS: Final = 12
+_MAX_COMBINED: Final = 4
+#: Seconds for the boxes around all the sets that have no known faces.
+_BOX_SECONDS: Final = 1.0
+
+
+class Kind(Enum):
+    #: These values are unsafe, whatever the other states are.
+    FORBIDDEN = auto()
+    #: The unsafe set lies within these values.
+    SHADOW = auto()
+    #: Beyond the safe set.
+    OUTSIDE = auto()
+    GOAL = auto()
+    REACH = auto()
+
+
+class Band(NamedTuple):
+    """Values of a quantity, during the steps from `first` to `last`."""
+
+    kind: Kind
+    low: float
+    high: float
+    first: float
+    last: float
+
+
+@dataclass(frozen=True, eq=False)
+class Quantity:
+    """The function `row` · x of the state, or else the first output of `function`."""
+
+    label: str
+    row: Floats | None
+    function: Function | None = None
+
+    def __call__(self, states: Floats) -> Floats:
+        if self.function is not None:
+            return self.function(states)[..., 0]
+        assert self.row is not None
+        used = self.row != 0  # Another state may be NaN.
+        with np.errstate(all="ignore"):
+            return np.asarray(states[..., used] @ self.row[used])
+
+
+class Property:
+    """The sets of a problem's property, as polyhedra that hold them or as inequalities."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, deadline = problem, Deadline.after(_BOX_SECONDS)
+        self._members = {name: list(_members(problem, name, deadline)) for name in PROPERTIES}
+        self._curves: list[tuple[Quantity, SublevelSet]] = []
+
+    def states(self, dims: Sequence[int]) -> list[Quantity]:
+        names = labels.state_labels(self._problem.system)
+        return [Quantity(names[i], np.eye(1, len(names), i)[0]) for i in dims]
+
+    def quantities(self, runs: Floats, *, combined: bool = True) -> tuple[list[Quantity], int]:
+        """Return what the property limits, and how many states that leaves out for lack of room.
+
+        The states that the `runs` bring nearest to a limit are kept. If `combined`, an
+        inequality between several states gets a quantity of its own.
+        """
+        n, names = self._problem.system.dim, labels.state_names(self._problem.system)
+        used, others = np.zeros(n, np.bool_), dict[object, Quantity]()
+        for name, members in self._members.items():
+            for member, _ in members:
+                if isinstance(member, SublevelSet):
+                    used[list(member._function.used_inputs)] = True
+                    for k in range(count := member._function.n_outputs):
+                        which = f"inequality {k + 1} of " * (count > 1)
+                        own = Quantity(
+                            f"excess of {which}the {name} set", None, member._function.take([k])
+                        )
+                        others[id(member), k] = own
+                        self._curves.append((own, member))
+                    continue
+                for row in map(_normalised, polyhedron.faces(member)[0]):
+                    used |= row != 0
+                    if np.count_nonzero(row) > 1:
+                        others[tuple(row.round(9) + 0.0)] = Quantity(_sum(row, names), row)
+        more = list(others.values()) if combined and len(others) <= _MAX_COMBINED else []
+        dims = np.flatnonzero(used).tolist() or list(range(n))
+        each = zip(dims, self.states(dims), strict=True)
+        dims = [i for i, quantity in each if not self._is_idle(quantity, runs)] or dims
+        if len(dims) > (room := MAX_PANELS - len(more)):
+            each = zip(dims, self.states(dims), strict=True)
+            distances = {i: self._distance(quantity, runs) for i, quantity in each}
+            kept = sorted(sorted(dims, key=distances.__getitem__)[:room])
+            return more + self.states(kept), len(dims) - room
+        return more + self.states(dims), 0
+
+    def bands(self, quantity: Quantity) -> list[Band]:
+        problem, found = self._problem, []
+        during = {"goal": (problem.horizon,) * 2, "reach": (0, problem.horizon)}
+        for name, members in self._members.items():
+            when = during.get(name, problem.steps)
+            spans = [self._span(quantity, member, exact) for member, exact in members]
+            if name == "unsafe":
+                found += [
+                    Band(Kind.FORBIDDEN if alone else Kind.SHADOW, low, high, *when)
+                    for low, high, alone in spans
+                    if alone or np.isfinite([low, high]).any()
+                ]
+            elif name == "safe" and spans:
+                found += [Band(Kind.OUTSIDE, *each, *when) for each in _gaps(spans)]
+            elif all(np.isfinite(each[:2]).any() for each in spans):
+                found += [Band(Kind[name.upper()], low, high, *when) for low, high, _ in spans]
+        return found
+
+    def _span(
+        self, quantity: Quantity, member: Polyhedron | SublevelSet, exact: bool
+    ) -> tuple[float, float, bool]:
+        """Return limits on the quantity in the set, and whether they alone make the set."""
+        if isinstance(member, SublevelSet):
+            own = any(q is quantity and each is member for q, each in self._curves)
+            return -np.inf, 0.0 if own else np.inf, own and member._function.n_outputs == 1
+        if (row := quantity.row) is None:
+            return -np.inf, np.inf, False
+        H, h = polyhedron.faces(member)
+        factors = H @ row / (row @ row)
+        parallel = (np.abs(H - np.outer(factors, row)) <= 1e-9 * np.abs(H)).all(axis=1)
+        above, below = parallel & (factors > 0), parallel & (factors < 0)
+        low = (h[below] / factors[below]).max(initial=-np.inf)
+        high = (h[above] / factors[above]).min(initial=np.inf)
+        return low, high, exact and bool((above | below).all()) and low <= high
+
+    def _is_idle(self, quantity: Quantity, runs: Floats) -> bool:
+        """Say whether the runs stay deep inside the unsafe set's range, so that others decide."""
+        values, bands = quantity(runs), self.bands(quantity)
+        inside = (
+            band.kind is Kind.SHADOW and ((band.low < values) & (values < band.high)).all()
+            for band in bands
+        )
+        return bool(bands) and all(inside) and self._distance(quantity, runs) > 0.25
+
+    def _distance(self, quantity: Quantity, runs: Floats) -> float:
+        """Return how near the runs come to a limit, as a share of their range."""
+        values = quantity(runs).ravel()
+        values = values[np.isfinite(values)]
+        edges = [e for band in self.bands(quantity) for e in band[1:3] if np.isfinite(e)]
+        if not edges or not values.size:
+            return np.inf
+        return float(min(np.abs(values - e).min() for e in edges) / (np.ptp(values) or 1e-100))
+
+
+def _members(
+    problem: Problem, name: str, deadline: Deadline
+) -> Iterator[tuple[Polyhedron | SublevelSet, bool]]:
+    """Yield each member of a set, or a box around it, and whether it is the member itself."""
+    for given in problem._members(name):
+        for member in [given] if isinstance(given, SublevelSet) else by_faces(given):
+            if isinstance(member, HybridZonotope):
+                known = supports.Supports(supports.axes(member.dim))
+                supports.narrow(known, unwrap(member), 0.0, Budget(None, deadline), fair=True)
+                if not np.isneginf(known.upper).any():
+                    yield polyhedron.box(*known.box()), False
+            else:
+                yield member, True
+
+
+def _normalised(row: Floats) -> Floats:
+    """Scale a face's normal so that its first entry is 1."""
+    return row / row[row != 0][0] if row.any() else row
+
+
+def _sum(row: Floats, names: Sequence[str]) -> str:
+    terms = [
+        f"{'−' if row[i] < 0 else '+'} {f'{abs(row[i]):.4g} ' * bool(abs(row[i]) != 1)}{names[i]}"
+        for i in np.flatnonzero(row).tolist()
+    ]
+    return " ".join(terms[:5]).removeprefix("+ ") + " + …" * (len(terms) > 5)
+
+
+def _gaps(spans: Sequence[tuple[float, float, bool]]) -> Iterator[tuple[float, float]]:
+    """Yield the intervals that none of the spans covers."""
+    reached = -np.inf
+    for low, high, _ in sorted([*spans, (np.inf, np.inf, False)]):
+        if low > reached:
+            yield reached, low
+        reached = max(reached, high)
