@@ -45,7 +45,10 @@ if TYPE_CHECKING:
     from hz_engine.systems.boxes import Box as Box
     from hz_engine.systems.controller import Controller as Controller
     from hz_engine.systems.export import export_mps as export_mps
+    from hz_engine.systems.forever.invariant import Invariant as Invariant
     from hz_engine.systems.loop import ClosedLoop as ClosedLoop
+    from hz_engine.systems.margins import Margin as Margin
+    from hz_engine.systems.margins import margin as margin
     from hz_engine.systems.nonlinear_plant import NonlinearPlant as NonlinearPlant
     from hz_engine.systems.outlines import Outline as Outline
     from hz_engine.systems.plant import LinearPlant as LinearPlant
@@ -60,6 +63,8 @@ if TYPE_CHECKING:
     from hz_engine.systems.results import Verification as Verification
     from hz_engine.systems.simulation import Trajectories as Trajectories
     from hz_engine.systems.simulation import simulate as simulate
+    from hz_engine.systems.starts.classification import Starts as Starts
+    from hz_engine.systems.starts.classification import classify_starts as classify_starts
     from hz_engine.systems.sublevel_set import SublevelSet as SublevelSet
     from hz_engine.systems.verification import verify as verify
 
@@ -87,8 +92,10 @@ _MODULES = {
     "systems.boxes": "Box",
     "systems.controller": "Controller",
     "systems.export": "export_mps",
+    "systems.forever.invariant": "Invariant",
     "systems.loop": "ClosedLoop",
     "systems.nonlinear_plant": "NonlinearPlant",
+    "systems.margins": "Margin margin",
     "systems.outlines": "Outline",
     "systems.plant": "LinearPlant",
     "systems.problem": "Problem",
@@ -96,6 +103,7 @@ _MODULES = {
     "systems.results": "Confirmation Counterexample Method Verdict Verification",
     "systems.simulation": "Trajectories simulate",
     "systems.sublevel_set": "SublevelSet",
+    "systems.starts.classification": "Starts classify_starts",
     "systems.verification": "verify",
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}

@@ -66,6 +66,18 @@ class Polyhedron:
         return np.asarray(np.abs(self._faces[0]).max(axis=1, initial=1.0))
 
 
+class _Verbatim(Polyhedron):
+    @cached_property
+    def _faces(self) -> tuple[Floats, Floats]:
+        normals, offsets = faces(box(self.lower, self.upper))
+        return np.concatenate([normals, self.H]), np.concatenate([offsets, self.h])
+
+
+def verbatim(P: Polyhedron) -> Polyhedron:
+    """Return the same set with `faces` that are not scaled, so each slack keeps its units."""
+    return _Verbatim(P.lower, P.upper, P.H, P.h)
+
+
 def _divisors(H: Floats, h: Floats) -> Floats:
     """Return each row's largest entry if it divides the row exactly, and else a power of two."""
     lengths = np.abs(H).max(axis=1, initial=0.0)

@@ -1,5 +1,6 @@
 """The files that a command reads, and checks on those that it will write after long work."""
 
+import math
 import os
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -27,6 +28,20 @@ def read_problem(path: str, purpose: str, *needed: str | tuple[str, ...]) -> "Pr
     for network in system._networks:
         tell_notes(f"the network of {path}", network)
     return problem
+
+
+def with_steps(path: str, problem: "Problem", steps: int | None) -> "Problem":
+    """Return the problem with the horizon of `--steps`, if that was given. It must be finite."""
+    from hz_engine.systems.problem import step_count
+    from hz_engine.systems.variants import until
+
+    if steps is None:
+        if problem.horizon == math.inf:
+            raise InputError(f"{path}: the horizon is inf; give a number of steps with --steps")
+        return problem
+    if steps < problem.steps[0]:
+        raise InputError(f"--steps is {steps}, and {path} checks from step {problem.steps[0]} on")
+    return until(problem, step_count(steps, "--steps"))
 
 
 def tell_notes(name: str, network: "Network") -> None:

@@ -9,8 +9,10 @@ from hz_engine.cli import console
 from hz_engine.cli.commands.backends import backends
 from hz_engine.cli.commands.example import example
 from hz_engine.cli.commands.inspect import inspect
+from hz_engine.cli.commands.margin import margin
 from hz_engine.cli.commands.reach import reach
 from hz_engine.cli.commands.simulate import simulate
+from hz_engine.cli.commands.starts import starts
 from hz_engine.cli.commands.verify import verify
 from hz_engine.cli.commands.vnnlib import vnnlib
 from hz_engine.cli.status import Exit
@@ -28,7 +30,7 @@ def hz() -> None:
     """
 
 
-for _command in (verify, reach, simulate, vnnlib, inspect, example, backends):
+for _command in (verify, margin, starts, reach, simulate, vnnlib, inspect, example, backends):
     hz.add_command(_command)
 
 

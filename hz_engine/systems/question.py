@@ -1,6 +1,7 @@
 """A problem as queries for the search, and the search's witnesses as counterexamples."""
 
 import logging
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -179,6 +180,8 @@ def covers(problem: Problem) -> str:
             f"at time {last * dt:g}" if first == last else when,
             f"time {problem.horizon * dt:g}",
         )
+    if last == math.inf:
+        when = when.removesuffix("to inf") + "on, for all time"
     if problem.unsafe is not None:
         claims.append(f"is outside the unsafe set {when}")
     if problem.safe is not None:

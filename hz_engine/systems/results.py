@@ -2,10 +2,13 @@
 
 from dataclasses import dataclass, field
 from enum import StrEnum
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from hz_engine.arrays import Floats, Ints
 from hz_engine.systems.labels import Labels
+
+if TYPE_CHECKING:
+    from hz_engine.systems.forever.invariant import Invariant
 
 
 class Verdict(StrEnum):
@@ -90,12 +93,17 @@ class Verification:
     #: At a time limit, about what share of the initial set is proved safe for the whole horizon.
     proved_share: float | None = None
     confirmation: Confirmation | None = None
+    #: With a `safe` for all time: sets that hold every state that is ever reached.
+    invariant: "Invariant | None" = None
 
     def to_dict(self) -> dict[str, Any]:
         """Return what `hz verify --json` prints."""
         result = {**vars(self), "verdict": str(self.verdict), "method": str(self.method)}
         if self.counterexample is not None:
             result["counterexample"] = self.counterexample.to_dict()
+        if self.invariant is not None:
+            successors = list(self.invariant.successors)
+            result["invariant"] = {"sets": len(successors), "successors": successors}
         if (second := self.confirmation) is not None:
             result["confirmation"] = {**vars(second), "method": str(second.method)}
         return result

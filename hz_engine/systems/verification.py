@@ -1,5 +1,6 @@
 """Safety verdicts."""
 
+import math
 import time
 from concurrent.futures import Executor
 from dataclasses import replace
@@ -52,6 +53,10 @@ def verify(
         backend = find_backend(backend)
     started, deadline = time.perf_counter(), Deadline.after(time_limit)
     with Workers(workers, executor) as pool:
+        if problem.horizon == math.inf:
+            from hz_engine.systems.forever.verdict import for_all_time
+
+            return for_all_time(problem, chosen, second, backend, deadline, pool, progress)
         result = _verdict(problem, chosen, backend, deadline, pool, progress)
         if second is not None and result.verdict is Verdict.SAFE:
             # The search seldom uses a solver, so its second opinion is the MILP.

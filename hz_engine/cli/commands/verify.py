@@ -1,5 +1,6 @@
 """`hz verify`."""
 
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -40,6 +41,7 @@ _STATUSES = {"unsafe": Exit.UNSAFE, "unknown": Exit.UNKNOWN, "safe": Exit.DONE}
 @options.edges
 @click.option("--confirm", metavar="BACKEND", help="Decide a `safe` again with this solver.")
 @click.option("--export-mps", "export", metavar="DIR", help="Write each step's MILP into DIR.")
+@click.option("--save", metavar="DIR", help="For horizon = inf: write DIR/invariant.npz.")
 @options.workers
 @options.scheduler
 def verify(
@@ -54,6 +56,7 @@ def verify(
     edges: bool,
     confirm: str | None,
     export: str | None,
+    save: str | None,
     workers: int | None,
     scheduler: str | None,
 ) -> Exit:
@@ -74,6 +77,11 @@ def verify(
     if export is not None:
         for folder in _folders(Path(export), paths):
             files.check_folder(folder, "step-*.mps")
+    if save is not None:
+        for path, problem, folder in zip(paths, problems, _folders(Path(save), paths), strict=True):
+            if problem.horizon != math.inf:
+                raise InputError(f"{path}: --save writes an invariant, which needs horizon = inf")
+            files.check_folder(folder, "invariant.npz")
     with pool(workers, scheduler) as where, progress_bar("verifying") as listener:
         how: dict[str, Any] = {
             "method": method,
@@ -95,6 +103,13 @@ def verify(
                     problem, folder, method=method, backend=backend, time_limit=time_limit
                 )
                 console.tell("wrote", f"{console.counted(len(written), 'MPS file')} in {folder}")
+    if save is not None:
+        for result, folder in zip(results, _folders(Path(save), paths), strict=True):
+            if result.invariant:
+                with aside(f"the invariant was not saved in {folder}"), progress_bar("saving"):
+                    file = files.make_folder(folder) / "invariant.npz"
+                    hz_engine.save_sets(file, {f"S{k}": Z for k, Z in enumerate(result.invariant)})
+                    console.tell("wrote", file)
     if picture is not None:
         with aside(f"{plot} was not drawn"), progress_bar("drawing"):
             run = results[0].counterexample

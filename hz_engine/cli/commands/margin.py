@@ -1,0 +1,74 @@
+"""`hz margin`."""
+
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context
+from typing import TYPE_CHECKING
+
+import click
+
+from hz_engine.cli import console, files, options, verdicts
+from hz_engine.cli.progress import progress_bar
+from hz_engine.cli.status import Exit
+from hz_engine.cli.workers import pool
+
+if TYPE_CHECKING:
+    from hz_engine.systems.margins import Margin
+
+
+@click.command(cls=options.Command)
+@click.argument("path", metavar="PROBLEM")
+@click.option(
+    "--gap", type=float, metavar="G", help="Close the bounds to G.  [default: 0.1% of the margin]"
+)
+@options.steps
+@options.backend
+@options.time_limit
+@options.as_json
+@options.workers
+@options.scheduler
+def margin(
+    path: str,
+    gap: float | None,
+    steps: int | None,
+    backend: str | None,
+    time_limit: float | None,
+    as_json: bool,
+    workers: int | None,
+    scheduler: str | None,
+) -> Exit:
+    """Find by how much a closed loop is safe, or is not.
+
+    The margin is the least slack of any trajectory, in the units of the deciding inequality, and
+    negative for a violation. Exit status: 0 whatever its sign, 3 if the bounds did not close.
+    """
+    import hz_engine
+
+    problem = files.read_problem(path, "a margin", "initial", ("unsafe", "safe", "goal", "reach"))
+    problem = files.with_steps(path, problem, steps)
+    with pool(workers, scheduler) as where, progress_bar("bounding the margin") as listener:
+        result = hz_engine.margin(
+            problem, gap, backend=backend, time_limit=time_limit, progress=listener, **where
+        )
+    if as_json:
+        console.say_json(result.to_dict())
+    else:
+        console.say_report(_report(result))
+    return Exit.DONE if result.reason is None else Exit.UNKNOWN
+
+
+def _report(result: "Margin") -> str:
+    lower = float(Context(7, ROUND_FLOOR).create_decimal(result.lower))
+    upper = float(Context(7, ROUND_CEILING).create_decimal(result.upper))
+    meaning = "the bounds leave open whether the property holds"
+    if result.lower > 0:
+        meaning = "every trajectory has the property"
+    elif result.upper < 0:
+        meaning = "a trajectory breaks the property"
+    lines = [f"margin: from {lower:.7g} to {upper:.7g}; {meaning}"]
+    if result.reason is not None:
+        lines.append(console.plain(f"The bounds did not close: {result.reason}."))
+    if (run := result.trajectory) is not None:
+        lines.append(f"The least slack found is to the {run.violates} set, {verdicts.when(run)}.")
+    lines.append(f"{result.seconds:.3f} s.")
+    if run is not None:
+        lines += ["", verdicts.table(run)]
+    return "\n".join(lines)

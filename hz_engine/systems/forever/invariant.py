@@ -1,0 +1,82 @@
+"""The sets that a proof for all time leaves behind."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, overload
+
+from hz_engine.sets.hybrid_zonotope import HybridZonotope
+from hz_engine.systems.loop import ClosedLoop
+
+if TYPE_CHECKING:
+    from hz_engine.systems.forever.tubes import Zonotope
+
+
+@dataclass(frozen=True, eq=False)
+class Forward:
+    """A set and its next forward sets, `count` in all."""
+
+    system: ClosedLoop
+    start: HybridZonotope
+    count: int
+
+    def sets(self) -> Sequence[HybridZonotope]:
+        from hz_engine.systems.reach import forward_sets
+
+        return forward_sets(self.system, self.start, self.count - 1) if self.count else ()
+
+
+@dataclass(frozen=True, eq=False)
+class Listed:
+    """Sets that are known already."""
+
+    members: tuple["HybridZonotope | Zonotope", ...]
+
+    @property
+    def count(self) -> int:
+        return len(self.members)
+
+    def sets(self) -> Sequence[HybridZonotope]:
+        return [
+            Z if isinstance(Z, HybridZonotope) else HybridZonotope(Z.generators.T, None, Z.centre)
+            for Z in self.members
+        ]
+
+
+#: Legs of sets. Each set leads into the next, and the very last into the first of the last leg.
+Chain = tuple[Forward | Listed, ...]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Invariant(Sequence[HybridZonotope]):
+    """Sets that together hold every state that is ever reached. They are built on first use.
+
+    Under any noise, one step takes the set k into the set `successors[k]`.
+    """
+
+    _chains: tuple[Chain, ...]
+
+    @cached_property
+    def successors(self) -> tuple[int, ...]:
+        found: list[int] = []
+        for chain in self._chains:
+            end = len(found) + sum(leg.count for leg in chain)
+            found += [*range(len(found) + 1, end), end - chain[-1].count]
+        return tuple(found)
+
+    @cached_property
+    def _sets(self) -> tuple[HybridZonotope, ...]:
+        return tuple(Z for chain in self._chains for leg in chain for Z in leg.sets())
+
+    @overload
+    def __getitem__(self, index: int) -> HybridZonotope: ...
+    @overload
+    def __getitem__(self, index: slice) -> Sequence[HybridZonotope]: ...
+    def __getitem__(self, index: int | slice) -> HybridZonotope | Sequence[HybridZonotope]:
+        return self._sets[index]
+
+    def __len__(self) -> int:
+        return len(self.successors)
+
+    def __repr__(self) -> str:
+        return f"Invariant(sets={len(self)})"

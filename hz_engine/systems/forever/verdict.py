@@ -1,0 +1,94 @@
+"""The verdict for all time, in rounds of growing effort."""
+
+import math
+import time
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+from hz_engine.deadline import Deadline
+from hz_engine.errors import OUT_OF_MEMORY, BackendError, InputError, UndecidedError
+from hz_engine.limits import HORIZON
+from hz_engine.milp import BackendLike, find_backend
+from hz_engine.search.progress import Listener
+from hz_engine.search.workers.pool import Workers
+from hz_engine.sets.geometry.leaves import Budget
+from hz_engine.sets.hybrid_zonotope import HybridZonotope
+from hz_engine.systems.forever.invariant import Invariant
+from hz_engine.systems.forever.prover import Prover, ViolationError
+from hz_engine.systems.problem import Problem
+from hz_engine.systems.question import check_complete, covers, obstacle
+from hz_engine.systems.regions import Part, bounded, by_faces
+from hz_engine.systems.results import Method, Verdict, Verification
+from hz_engine.systems.variants import as_polyhedra, check_served, varied
+
+#: The steps that each round simulates, and the seconds that it gives to each attempt.
+ROUNDS = (1024, 4.0), (4096, 12.0), (16_384, 36.0), (HORIZON, 108.0)
+
+
+def for_all_time(
+    problem: Problem,
+    method: Method,
+    confirm: BackendLike,
+    backend: BackendLike,
+    deadline: Deadline,
+    workers: Workers,
+    listener: Listener | None,
+) -> Verification:
+    """Decide a problem with no last step."""
+    if method is not Method.AUTO or confirm is not None:
+        asked = "`confirm`" if method is Method.AUTO else f"method {method}"
+        raise InputError(f"the horizon is inf, and {asked} needs a number of steps")
+    if problem.reach is not None:
+        raise InputError("the horizon is inf, and `reach` needs a number of steps")
+    if problem.steps[1] != math.inf:
+        raise InputError(
+            f"the horizon is inf, but `steps` ends at {problem.steps[1]}; make that the horizon"
+        )
+    check_served(problem, "a verdict for all time")
+    started, solver = time.perf_counter(), None if backend is None else find_backend(backend).name
+    result = Verification(Verdict.UNKNOWN, method, solver, 0.0, covers(problem))
+    provers: list[Prover] = []
+    try:
+        provers = [
+            Prover(varied(problem, initial=Z), backend, deadline, workers, listener)
+            for Z in _members(problem, Budget(backend, deadline))
+        ]
+        if (invariant := _invariant(provers)) is not None:
+            result = replace(result, verdict=Verdict.SAFE, invariant=invariant)
+        else:
+            growing = any(each.unbounded for each in provers)
+            reason = "no set was found that the states enter and never leave"
+            result = replace(result, reason=reason + "; in simulation they keep growing" * growing)
+    except ViolationError as violation:
+        result = replace(result, verdict=Verdict.UNSAFE, counterexample=violation.counterexample)
+    except (UndecidedError, BackendError) as error:
+        result = replace(result, reason=str(error))
+    except MemoryError:
+        result = replace(result, reason=OUT_OF_MEMORY)
+    proved = min((each.proved for each in provers if each.chain is None), default=0)
+    if proved:
+        result = replace(result, safe_through=proved - 1)
+    return replace(result, seconds=time.perf_counter() - started)
+
+
+def _members(problem: Problem, budget: Budget) -> list[HybridZonotope]:
+    """Return parts of the initial set that are one query each. They may settle far apart."""
+    initial = check_complete(problem)
+    found: Iterable[Part] = by_faces(initial)
+    if obstacle(problem) is not None:
+        found = as_polyhedra(initial, "initial", initial.dim, budget)
+    members = (bounded(each, "initial", initial.dim) for each in found)
+    time_limit = budget.deadline.remaining
+    return [Z for Z in members if not Z.is_empty(backend=budget.backend, time_limit=time_limit)]
+
+
+def _invariant(provers: Sequence[Prover]) -> Invariant | None:
+    for number, (steps, seconds) in enumerate(ROUNDS):
+        open_ = [each for each in provers if each.chain is None]
+        for prover in open_:
+            prover.simulate(steps)
+        for prover in open_:
+            prover.attempt(number, steps, seconds)
+        if len(chains := [each.chain for each in provers if each.chain]) == len(provers):
+            return Invariant(tuple(chains))
+    return None

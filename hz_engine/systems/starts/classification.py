@@ -1,0 +1,249 @@
+"""From which starts a loop is safe: the public call and its result."""
+
+import logging
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any
+
+from hz_engine import arrays
+from hz_engine.deadline import Deadline
+from hz_engine.errors import OUT_OF_MEMORY, BackendError, InputError, LimitError, UndecidedError
+from hz_engine.milp import BackendLike, find_backend
+from hz_engine.search import branch_and_bound
+from hz_engine.search.branching.walk import walkable
+from hz_engine.search.progress import Listener, Progress
+from hz_engine.search.query import Query
+from hz_engine.search.workers.pool import Workers
+from hz_engine.sets import arguments
+from hz_engine.sets.form import Form
+from hz_engine.sets.geometry.leaves import DEFAULT_MAX_DIMENSION, Budget
+from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap, wrap
+from hz_engine.sets.operations import unions
+from hz_engine.systems.problem import Problem
+from hz_engine.systems.question import Question, check_complete
+from hz_engine.systems.starts import backward
+from hz_engine.systems.starts.bisection import Bisection
+from hz_engine.systems.starts.division import Divider, Part, Tally, share_work, work
+from hz_engine.systems.starts.sources import Source, sources_of
+from hz_engine.systems.starts.walking import Walking
+from hz_engine.systems.variants import as_polyhedra, check_finite, check_served, faced_noise, varied
+
+logger = logging.getLogger(__name__)
+
+#: Where the division is not exact, it stops by default with this share undecided.
+GAP = 1e-3
+#: An exact division may lose this share to rounding, and counts as having none undecided.
+NEGLIGIBLE = 1e-8
+#: It stops with this many pieces and open cells of one source.
+MAX_PIECES = 500_000
+#: The sources take turns of this many seconds. Workers join after the second number.
+TURN, ALONE = 0.25, 1.0
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Starts:
+    """The starts from which every trajectory has the property, and those from which one has not.
+
+    The shares are of the volume of `divided`, and sum to 1. The sets are built on first use.
+    """
+
+    #: The initial set, or the domain of a problem that has none.
+    divided: HybridZonotope
+    safe_share: float
+    unsafe_share: float
+    undecided_share: float
+    seconds: float
+    #: Why more is undecided than was asked.
+    reason: str | None
+    _safe: Sequence[Callable[[], list[Form]]]
+    _unsafe: Sequence[Callable[[], list[Form]]]
+
+    @cached_property
+    def safe(self) -> HybridZonotope:
+        return self._united(self._safe)
+
+    @cached_property
+    def unsafe(self) -> HybridZonotope:
+        return self._united(self._unsafe)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return what `hz starts --json` prints."""
+        names = "safe_share", "unsafe_share", "undecided_share", "seconds", "reason"
+        return {name: getattr(self, name) for name in names}
+
+    def __repr__(self) -> str:
+        return (
+            f"Starts(safe={self.safe_share:.6g}, unsafe={self.unsafe_share:.6g},"
+            f" undecided={self.undecided_share:.6g})"
+        )
+
+    def _united(self, makers: Sequence[Callable[[], list[Form]]]) -> HybridZonotope:
+        forms = [form for make in makers for form in make()]
+        return wrap(unions.union(forms)) if forms else HybridZonotope.empty(self.divided.dim)
+
+
+def classify_starts(
+    problem: Problem,
+    gap: float = GAP,
+    *,
+    backend: BackendLike = None,
+    time_limit: float | None = None,
+    workers: int = 1,
+    executor: Executor | None = None,
+    progress: Listener | None = None,
+) -> Starts:
+    """Divide the initial set, or else the domain, into safe and unsafe starts.
+
+    A start is unsafe if some noise makes it so, wherever its trajectory goes on the way. For a
+    piecewise-linear loop in few dimensions the division is exact. Elsewhere both parts are proved,
+    and grow until the undecided share is `gap`. If it stops before, `reason` says why. Workers and
+    `progress` are as in `verify`.
+
+    Raises `InputError` if a set is missing or empty, or the horizon is not finite.
+    """
+    arrays.check_type(problem, Problem, "problem")
+    name = "domain" if problem.initial is None else "initial"
+    if getattr(problem, name) is None:
+        raise InputError("dividing the starts needs the set `initial`, or else `domain`")
+    divided = check_complete(problem := varied(problem, initial=getattr(problem, name)))
+    check_finite(problem, "dividing the starts")
+    check_served(problem, "dividing the starts")
+    gap = arguments.tolerance(gap, "gap")
+    budget = replace(Budget.checked(None, time_limit), backend=backend and find_backend(backend))
+    started, reason = time.perf_counter(), None
+    members: list[_Member] = []
+    with Workers(workers, executor) as pool:
+        try:
+            members = _members(problem, name, budget)
+            for k, member in enumerate(members):
+                member.shortcut(problem, _shared(budget, len(members) - k), pool, progress)
+            reason = _divide(members, gap, budget.deadline, pool, progress)
+        except (UndecidedError, BackendError) as error:
+            reason = str(error)
+        except MemoryError:
+            reason = OUT_OF_MEMORY
+    safe, unsafe = (sum(each.weight * each.shares[k] for each in members) for k in (0, 1))
+    undecided = sum(each.weight * each.undecided for each in members) if members else 1.0
+    safe_sets = [each.maker(each.tally.safe, each.tally.unsafe) for each in members]
+    unsafe_sets = [each.maker(each.tally.unsafe, each.tally.safe) for each in members]
+    shares, seconds = (float(safe), float(unsafe), float(undecided)), time.perf_counter() - started
+    return Starts(divided, *shares, seconds, reason, safe_sets, unsafe_sets)
+
+
+@dataclass
+class _Member:
+    """One source, with its share of the whole."""
+
+    divider: Divider
+    weight: float
+    tally: Tally = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.tally = Tally(self.divider.begin())
+
+    @property
+    def undecided(self) -> float:
+        tally = self.tally
+        if not tally.open_ and tally.lost <= NEGLIGIBLE:
+            return 0.0
+        return max(0.0, 1 - tally.safe.share - tally.unsafe.share)
+
+    @property
+    def shares(self) -> tuple[float, float]:
+        """The safe and the unsafe share, without the rounding errors of the many volumes."""
+        safe, unsafe = self.tally.safe.share, self.tally.unsafe.share
+        total = (safe + unsafe) or 1.0
+        return safe / total * (1 - self.undecided), unsafe / total * (1 - self.undecided)
+
+    def shortcut(
+        self, problem: Problem, budget: Budget, workers: Workers, listener: Listener | None
+    ) -> None:
+        """Try what divides the source in one go: a verdict, and in the plane backward sets."""
+        query, source = self.divider.query, self.divider.source
+        planar = query.noisy and problem.system.dim <= backward.MAX_DIMENSION
+        planar = planar and walkable(_without_noise(query))
+        deadline = _shared(budget, 8 if planar else 2).deadline
+        outcome = branch_and_bound.decide_all(
+            [query], len(query.steps), budget.backend, deadline, workers, listener
+        )
+        if outcome.witness is None and outcome.doubt is None:
+            self.tally = Tally([], Part([], 1.0))
+        elif planar:
+            try:
+                self.tally = backward.divide(problem.system, query, source, _shared(budget, 1.5))
+                self.divider = Walking(query, source)
+            except (LimitError, UndecidedError) as error:
+                logger.info("backward sets did not divide the starts: %s", error)
+
+    def maker(self, part: Part, other: Part) -> Callable[[], list[Form]]:
+        if part.share and not (self.undecided or self.tally.open_ or other.pieces or other.share):
+            return partial(_whole, self.divider.source)
+        return partial(self.divider.forms, part.pieces) if part.pieces else list
+
+
+def _whole(source: Source) -> list[Form]:
+    return [unwrap(HybridZonotope.from_polyhedron(source.polyhedron))]
+
+
+def _without_noise(query: Query) -> Query:
+    steps = {step: replace(step, noise=None) for step in query.distinct_steps}
+    return replace(query, steps=tuple(steps[step] for step in query.steps))
+
+
+def _shared(budget: Budget, parts: float) -> Budget:
+    """Return the budget with one of so many parts of the time that is left."""
+    left = budget.deadline.remaining
+    return budget if left is None else replace(budget, deadline=Deadline.after(left / parts))
+
+
+def _members(problem: Problem, name: str, budget: Budget) -> list[_Member]:
+    if not (sources := sources_of(check_complete(problem), name, budget)):
+        raise InputError(f"`{name}` is empty, so it has no starts to divide")
+    if problem.unsafe is not None:
+        problem = varied(
+            problem, unsafe=as_polyhedra(problem.unsafe, "unsafe", problem.system.dim, budget)
+        )
+    members = []
+    for source, weight in sources:
+        own = varied(problem, initial=HybridZonotope.from_polyhedron(source.polyhedron))
+        (query,) = Question.of(own, budget.backend, budget.deadline).queries
+        query = faced_noise(query, problem, budget)
+        few = walkable(query) and source.free.sum() <= DEFAULT_MAX_DIMENSION
+        divider = Walking(query, source) if few else Bisection(query, source, budget.backend)
+        members.append(_Member(divider, weight))
+    return members
+
+
+def _divide(
+    members: Sequence[_Member],
+    gap: float,
+    deadline: Deadline,
+    workers: Workers,
+    listener: Listener | None,
+) -> str | None:
+    """Give the open sources turns. Return why too much is left undecided, if it is."""
+    alone = Deadline.after(ALONE)
+    while open_ := [
+        each
+        for each in members
+        if each.tally.open_ and (each.divider.exact or each.undecided - each.tally.lost > gap)
+    ]:
+        for member in open_:
+            deadline.check()
+            divider, tally = member.divider, member.tally
+            pieces = len(tally.safe.pieces) + len(tally.unsafe.pieces)
+            if pieces + sum(map(divider.count, tally.open_)) > MAX_PIECES:
+                return f"the division has more than {MAX_PIECES:,} pieces"
+            if workers.size and alone.passed:
+                share_work(divider, tally, 2 * TURN, deadline, workers)
+            else:
+                # An inexact division looks at its gap after every round.
+                work(divider, tally, TURN * divider.exact, deadline.remaining)
+            if listener is not None:
+                listener(Progress(0, 0, pieces))
+    if sum(each.weight * each.undecided for each in members) > max(gap, NEGLIGIBLE):
+        return "the other starts come within rounding error of an edge, or their states overflow"
+    return None
