@@ -24,6 +24,19 @@ def compact(M: Matrix) -> Matrix:
     return M if isinstance(M, np.ndarray) else M.toarray()
 
 
+def _below(Q: Floats) -> Floats:
+    """Return a diagonal below Q: in each coordinate's own units, unless Q is indefinite in them."""
+
+    def least(M: Floats) -> float:
+        values = np.linalg.eigvalsh(M)
+        return float(values[0] - 2 * (len(M) + 1) * outward.EPSILON * np.abs(values).max())
+
+    units = np.ldexp(1.0, np.frexp(np.sqrt(np.abs(Q.diagonal())))[1].clip(-200, 200))
+    if (scaled := least(Q / units / units[:, None])) > -ROUNDING * len(Q):
+        return np.asarray(scaled * units**2)
+    return np.full(len(Q), least(Q))
+
+
 @dataclass(frozen=True, eq=False)
 class Quadratic:
     """The function ½ dᵀQd + q · d of d = z − origin. Q − diag(curvature) is semidefinite.
@@ -45,19 +58,15 @@ class Quadratic:
         Q = compact((Q + Q.T) / 2)
         curvature = np.array(Q.diagonal())
         coupled = np.flatnonzero((Q != 0).sum(axis=1) > (curvature != 0))
-        size, error = float(np.abs(curvature).max()), 0.0
+        size = float(abs(Q).sum(axis=1).max())
         if coupled.size:
             block = Q[coupled][:, coupled]
-            values = np.linalg.eigvalsh(block if isinstance(block, np.ndarray) else block.toarray())
-            size = max(size, float(values[-1]))
-            error = 2 * (coupled.size + 1) * outward.EPSILON * float(np.abs(values).max())
-            curvature[coupled] = values[0]
-        if (least := curvature.min()) < -ROUNDING * size - error:
+            curvature[coupled] = _below(block if isinstance(block, np.ndarray) else block.toarray())
+        if (least := curvature.min()) < -(ROUNDING + 4 * q.size * outward.EPSILON) * size:
             raise InputError(
                 f"Q has the eigenvalue {least:.3g}; expected a positive semidefinite matrix, "
                 "since only a convex objective can be minimised"
             )
-        curvature[coupled] -= error
         return cls(Q, q, np.zeros(q.size), curvature)
 
     @classmethod

@@ -210,6 +210,13 @@ def test_no_time_gives_the_bounds_so_far():
             Z.nearest_point([1.5, 1.5], 2, time_limit=0)
 
 
+def test_a_singular_objective_in_very_different_units():
+    units, v = np.array([1e-4, 1e4]), np.array([1.0, 2.0])
+    Z = np.diag(units) @ box([1, 1], [2, 2])
+    Q, q = np.outer(v / units, v / units), -4 * v / units
+    check(Z.minimize(Q, q), Q, q, -8)
+
+
 def test_only_the_symmetric_part_counts():
     Q, q = np.array([[2.0, 3], [-1, 2]]), np.array([-4.0, -4])
     check(box([-9, -9], [9, 9]).minimize(Q, q), Q, q, -16 / 3)
