@@ -85,7 +85,7 @@ def _branch(Z: Form, origin: Floats, *, sharp: bool) -> Branches:
     nc, nb, m = Z.n_continuous, Z.n_binary, Z.n_constraints
     G1 = _row_sums(Z.image.Gc) + _row_sums(Z.image.Gb)
     A1 = _row_sums(Z.factors.Ac) + _row_sums(Z.factors.Ab)
-    b, c = blocks.vector(Z.factors.b), Z.image.c - origin
+    b, c = _row_sums(Z.factors.b), Z.image.c - origin
     if sharp:
         identity = scipy.sparse.eye_array(nc + nb, format="csr")
         on_continuous, on_binary = blocks.leaf(identity[:, :nc]), blocks.leaf(identity[:, nc:])
@@ -127,4 +127,5 @@ def _branch(Z: Form, origin: Floats, *, sharp: bool) -> Branches:
 def _row_sums(block: Block) -> Floats:
     if 0 in block.shape:
         return np.zeros(block.shape[0])
-    return np.asarray(blocks.assemble(block) @ np.ones(block.shape[1]))
+    matrix = block.matrix if isinstance(block, Leaf) else blocks.assemble(block)
+    return np.asarray(matrix @ np.ones(block.shape[1]))
