@@ -1,21 +1,47 @@
 """Options, and the one way in which a measurement is recorded."""
 
+import json
+import platform
 import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import cache
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 import pytest
 
-from benchmarks.models import EXAMPLES
+#: A measurement is repeated only while its rounds so far have taken less than this.
+REPEAT_SECONDS = 2.0
+FOLDERS = {
+    "problems": "problems with an expected.json",
+    "scale": "problems with noise, many states or long horizons",
+    "nonlinear": "nonlinear problems, whose expected.json may have published times",
+    "forever": "problems with no last step",
+    "vnnlib": "ACAS Xu instances, listed in an expected.csv",
+    "vnncomp": "further VNN-LIB instances, listed in the same way",
+    "older": "another checkout, to be compared with this one",
+}
+STARTED = time.monotonic()
 
 
 def pytest_addoption(parser: pytest.Parser) -> None:
-    parser.addoption("--quick", action="store_true", help="small sizes, one round, no peers")
-    parser.addoption("--problems", type=Path, help="a folder of problems with an expected.json")
-    parser.addoption("--vnnlib", type=Path, help="a folder of instances with an expected.csv")
+    add = parser.addoption
+    add("--quick", action="store_true", help="small sizes, one round, no peers")
+    for name, contents in FOLDERS.items():
+        add(f"--{name}", type=_existing, metavar="FOLDER", help=contents)
+    add("--parallel", type=_existing, action="append", help="a problem for one and two workers")
+    add("--limit", type=float, default=30.0, help="seconds for each problem")
+    add("--baseline-limit", type=float, default=2.0, help="the same for a peer or a backend alone")
+    add("--stop-after", type=float, help="skip what has not begun after so many seconds")
+    add("--results", type=Path, help="a JSON file that each measurement is merged into")
+
+
+def _existing(name: str) -> Path:
+    if not Path(name).exists():
+        raise pytest.UsageError(f"{name} does not exist")
+    return Path(name).resolve()
 
 
 def pytest_collection_modifyitems(config: pytest.Config, items: list[pytest.Item]) -> None:
@@ -24,17 +50,20 @@ def pytest_collection_modifyitems(config: pytest.Config, items: list[pytest.Item
         items[:] = [item for item in items if not item.get_closest_marker("full")]
 
 
-def pytest_benchmark_update_machine_info(machine_info: dict[str, Any]) -> None:
-    wanted = {"numpy", "scipy", "highspy", "pyscipopt", "mip", "maraboupy", "zonoopt"}
-    found = {each.name.lower(): each.version for each in metadata.distributions()}
-    machine_info["versions"] = {name: found[name] for name in sorted(wanted & found.keys())}
+def pytest_runtest_setup(item: pytest.Item) -> None:
+    seconds = item.config.getoption("stop_after")
+    if seconds is not None and time.monotonic() - STARTED > seconds:
+        pytest.skip("--stop-after has passed")
 
 
-def pytest_generate_tests(metafunc: pytest.Metafunc) -> None:
-    if "problem_file" in metafunc.fixturenames:
-        folder = metafunc.config.getoption("problems")
-        paths = sorted(EXAMPLES.glob("*/*.toml") if folder is None else folder.glob("*.toml"))
-        metafunc.parametrize("problem_file", paths, ids=[path.stem for path in paths])
+@pytest.fixture
+def limit(request: pytest.FixtureRequest) -> float:
+    return request.config.getoption("limit")
+
+
+@pytest.fixture
+def baseline_limit(request: pytest.FixtureRequest) -> float:
+    return request.config.getoption("baseline_limit")
 
 
 class Recorder:
@@ -47,7 +76,7 @@ class Recorder:
     def repeat(self, work: Callable[[], dict[str, Any]], rounds: int, /, **facts: Any) -> None:
         """Record what `work` returns: the median of each float, and the last of anything else.
 
-        Work that times itself returns `seconds`. Work that is slow or undecided runs once.
+        Work that times itself returns `seconds`. Slow work runs fewer rounds.
         """
         results: list[dict[str, Any]] = []
 
@@ -56,16 +85,40 @@ class Recorder:
             found = work()
             results.append({"seconds": time.perf_counter() - started, **found})
 
+        end = time.perf_counter() + REPEAT_SECONDS
         self._benchmark.pedantic(timed, rounds=1)
-        if not self._quick and results[0]["seconds"] < 20:
-            for _ in range(rounds - 1):
-                timed()
+        while not self._quick and len(results) < rounds and time.perf_counter() < end:
+            timed()
         for name, last in results[-1].items():
-            middle = isinstance(last, float)
+            middle = all(isinstance(each.get(name), float) for each in results)
             self.facts[name] = statistics.median(r[name] for r in results) if middle else last
+        if any(each.get("wrong") for each in results):
+            self.facts["wrong"] = True
         self.facts.update(facts)
 
 
 @pytest.fixture
-def record(benchmark: Any, request: pytest.FixtureRequest) -> Recorder:
-    return Recorder(benchmark, request.config.getoption("quick"))
+def record(benchmark: Any, request: pytest.FixtureRequest) -> Iterator[Recorder]:
+    yield (recorder := Recorder(benchmark, request.config.getoption("quick")))
+    if recorder.facts and (path := request.config.getoption("results")) is not None:
+        kept = json.loads(path.read_text(encoding="utf-8"))["facts"] if path.exists() else {}
+        kept[request.node.name] = recorder.facts
+        # A run that is stopped here must not lose the earlier ones.
+        (draft := path.with_suffix(".part")).write_text(
+            json.dumps({"machine": _machine(), "facts": kept}, indent=1), encoding="utf-8"
+        )
+        draft.replace(path)
+
+
+@cache
+def _machine() -> str:
+    from pytest_benchmark.plugin import get_cpu_info
+
+    wanted = {"numpy", "scipy", "highspy", "pyscipopt", "mip", "maraboupy", "zonoopt"}
+    found = {each.name.lower(): each.version for each in metadata.distributions()}
+    versions = ", ".join(f"{name} {found[name]}" for name in sorted(wanted & found.keys()))
+    cpu = get_cpu_info()
+    return (
+        f"{cpu.get('count')} logical processors of {cpu.get('brand_raw')}; "
+        f"Python {platform.python_version()}, {versions}."
+    )

@@ -1,9 +1,11 @@
 """Draw the tables and the plot of docs/benchmarks.md from results: `python -m benchmarks.report`.
 
 Later files replace the measurements of earlier ones. A table with no measurements is left as it is.
+A comparison with an older checkout is only printed.
 """
 
 import json
+import math
 import re
 import sys
 from collections import defaultdict
@@ -37,29 +39,171 @@ def cell(value: object) -> str:
 
 
 def decided(facts: Facts | None) -> bool:
-    return facts is not None and facts["verdict"] in ("safe", "unsafe") and not facts["wrong"]
+    if facts is None or facts.get("wrong"):
+        return False
+    if "answer" in facts:
+        return facts["answer"] is not None
+    return facts["verdict"] in ("safe", "unsafe", "sat", "unsat")
+
+
+def seconds(facts: Facts | None) -> object:
+    """Return the time of an answer, or the limit within which there was none."""
+    if facts is None:
+        return "not run"
+    if decided(facts):
+        return facts["seconds"]
+    return "wrong" if facts.get("wrong") else f"– ({facts['limit']:g})"
+
+
+def count(each: Iterable[Facts | None]) -> str:
+    ran = [facts for facts in each if facts is not None]
+    return f"**{sum(map(decided, ran))} of {len(ran)}**"
+
+
+def by_problem(results: Results, test: str) -> dict[str, Facts]:
+    return {facts["problem"]: facts for facts in results[test]}
 
 
 def problems(results: Results) -> str:
-    peers = [{f["problem"]: f for f in results[name]} for name in ("test_marabou", "test_paper")]
+    peers = [by_problem(results, name) for name in ("test_marabou", "test_paper")]
     rows, ratios = [], ([], [])
     for ours in results["test_auto"]:
-        row = [
-            ours[name] for name in ("problem", "verdict", "seconds", "process_seconds", "megabytes")
-        ]
+        row = [ours["problem"], ours["verdict"], seconds(ours)]
+        row += [ours["process_seconds"], ours["megabytes"]]
         for peer, found in zip(peers, ratios, strict=True):
             theirs = peer.get(ours["problem"])
-            if decided(theirs) and decided(ours):
+            if both := decided(theirs) and decided(ours) and theirs["seconds"] > 0:
                 found.append(theirs["seconds"] / ours["seconds"])
-                row += [theirs["seconds"], f"{cell(found[-1])}×"]
-            else:
-                row += ["not run" if theirs is None else "wrong" if theirs["wrong"] else "–", ""]
+            row += [seconds(theirs), f"{cell(found[-1])}×" if both else ""]
         rows.append(row)
     if rows:
         means = [f"**{cell(geometric_mean(each))}×**" if each else "" for each in ratios]
-        rows.append(["geometric mean", *[""] * 5, means[0], "", means[1]])
+        counts = [count(peer.values()) for peer in peers]
+        total = ["decided; geometric mean", "", count(results["test_auto"]), "", ""]
+        rows.append([*total, counts[0], means[0], counts[1], means[1]])
     header = "problem|verdict|hz-engine, s|process, s|MB|Marabou, s|ratio|`paper`, s|ratio"
     return table(header, rows)
+
+
+def beside_backend(key: str, columns: str, both: list[tuple[Facts, Facts | None]]) -> str:
+    """Return a table of the search's facts, each with those of the backend alone."""
+    names = columns.split()
+    rows = [
+        [*(ours[name] for name in names), seconds(ours), seconds(alone)] for ours, alone in both
+    ]
+    if rows:
+        rows.append(["decided", *[""] * (len(names) - 1), *map(count, zip(*both, strict=True))])
+    header = "|".join([key, *names[1:], "search, s", "HiGHS alone, s"])
+    return table(header.replace("megabytes", "MB"), rows)
+
+
+def with_alone(results: Results, test: str) -> list[tuple[Facts, Facts | None]]:
+    return [(facts, facts.get("alone")) for facts in results[test]]
+
+
+def scale(results: Results) -> str:
+    alone = by_problem(results, "test_scale_alone")
+    both = [(facts, alone.get(facts["problem"])) for facts in results["test_scale"]]
+    return beside_backend("problem", "problem verdict megabytes", both)
+
+
+def questions(results: Results) -> str:
+    return beside_backend("question", "question megabytes", with_alone(results, "test_question"))
+
+
+def states(results: Results) -> str:
+    return beside_backend("states", "size verdict", with_alone(results, "test_states"))
+
+
+def horizon(results: Results) -> str:
+    return beside_backend("horizon", "size verdict", with_alone(results, "test_horizon"))
+
+
+def verdicts(each: list[Facts], *keys: str) -> str:
+    rows = [[*(f[key] for key in keys), f["verdict"], seconds(f), f["megabytes"]] for f in each]
+    if rows:
+        rows.append(["decided", *[""] * len(keys), count(each), ""])
+    return table("|".join([*keys, "verdict", "s", "MB"]), rows)
+
+
+def forever(results: Results) -> str:
+    return verdicts(results["test_forever"], "problem")
+
+
+def vnncomp(results: Results) -> str:
+    return verdicts(results["test_vnncomp"], "network", "property")
+
+
+def nonlinear(results: Results) -> str:
+    each = results["test_nonlinear"]
+    rows = [
+        [f["problem"], f["verdict"], seconds(f), f["process_seconds"], f.get("published") or ""]
+        for f in each
+    ]
+    if rows:
+        rows.append(["decided", "", count(each), "", ""])
+    if both := [f for f in each if decided(f) and f.get("published")]:
+        keys = ("seconds", "process_seconds", "published")
+        means = [f"**{cell(geometric_mean(f[key] for f in both))}**" for key in keys]
+        rows.append([f"geometric mean of the {len(both)} with both times", "", *means])
+    return table(
+        "problem|verdict|hz-engine, s|process, s|best competitor (other hardware), s", rows
+    )
+
+
+def older(results: Results) -> str:
+    rows = []
+    for new, old in (("test_auto", "test_older"), ("test_acas", "test_acas_older")):
+        ours, ratios = by_problem(results, new), []
+        for name, before in by_problem(results, old).items():
+            now, note = ours.get(name), ""
+            if decided(now) and decided(before):
+                ratios.append(now["seconds"] / before["seconds"])
+                note = f"{ratios[-1]:.2f}×" + " slower" * (
+                    ratios[-1] > 1.5 and now["seconds"] > 0.05
+                )
+            rows.append([name, seconds(before), seconds(now), note])
+        if ratios:
+            rows.append(["geometric mean", "", "", f"**{geometric_mean(ratios):.2f}×**"])
+    return table("problem|older, s|this checkout, s|this / older", rows)
+
+
+def pairs(results: Results, key: str, *tests: str) -> list[tuple[Facts, Facts]]:
+    """Return our facts and ZonoOpt's, for each value of the key that both have."""
+    found: dict[object, dict[str, Facts]] = defaultdict(dict)
+    for facts in (facts for test in tests for facts in results[test]):
+        found[facts[key]][facts["tool"]] = facts
+    return [(each["hz-engine"], each["ZonoOpt"]) for each in found.values() if len(each) == 2]
+
+
+def times(ours: Facts, theirs: Facts) -> list[object]:
+    return [ours["seconds"], theirs["seconds"], f"{cell(theirs['seconds'] / ours['seconds'])}×"]
+
+
+def control(results: Results) -> str:
+    tests = [name for name in results if name.startswith(("test_proj", "test_plan", "test_supp"))]
+    rows = (
+        [
+            each[0]["work"],
+            *times(*each),
+            [f["build"] for f in each],
+            *("no answer" if math.isnan(f["error"]) else f"{f['error']:.0e}" for f in each),
+        ]
+        for each in pairs(results, "work", *tests)
+    )
+    return table(
+        "work|hz-engine, s|ZonoOpt, s|ratio|building in each, s|hz-engine's error|ZonoOpt's error",
+        rows,
+    )
+
+
+def estimator(results: Results) -> str:
+    rows = []
+    for ours, theirs in pairs(results, "states", "test_estimator"):
+        ways = {"hz-engine": ours, "ZonoOpt": theirs, "ZonoOpt, zonotope": theirs["coarse"]}
+        for name, f in ways.items():
+            rows.append([ours["states"], name, f["seconds"], f["width"], f["misses"]])
+    return table("states|boxes by|s|mean width|boxes that miss the state", rows)
 
 
 def workers(results: Results) -> str:
@@ -78,14 +222,8 @@ def commands(results: Results) -> str:
 
 
 def construction(results: Results) -> str:
-    times: dict[str, Facts] = defaultdict(dict)
-    for facts in results["test_backward_sets"] + results["test_deep_graph"]:
-        times[facts["work"]][facts["tool"]] = facts["seconds"]
-    rows = (
-        [work, t["hz-engine"], t["ZonoOpt"], f"{cell(t['ZonoOpt'] / t['hz-engine'])}×"]
-        for work, t in times.items()
-        if len(t) == 2
-    )
+    both = pairs(results, "work", "test_backward_sets", "test_deep_graph")
+    rows = ([each[0]["work"], *times(*each)] for each in both)
     return table("work|hz-engine, s|ZonoOpt, s|ratio", rows)
 
 
@@ -126,13 +264,13 @@ def slopes(results: Results) -> str:
 
 
 def queries(results: Results) -> str:
-    times: dict[tuple[str, int], Facts] = defaultdict(dict)
+    spent: dict[tuple[str, int], Facts] = defaultdict(dict)
     for f in results["test_emptiness"]:
-        times[f["encoding"], f["steps"]][f["tool"]] = (
-            f["seconds"] if f["verdict"] == "empty" else "–"
+        spent[f["encoding"], f["steps"]][f["tool"]] = (
+            f["seconds"] if f["verdict"] == "empty" else f"– ({f['limit']:g})"
         )
     tools = ("search", "highs", "scip", "cbc")
-    rows = ([*key, *(t.get(tool, "not run") for tool in tools)] for key, t in sorted(times.items()))
+    rows = ([*key, *(t.get(tool, "not run") for tool in tools)] for key, t in sorted(spent.items()))
     return table("encoding|t|search, s|HiGHS, s|SCIP, s|CBC, s", rows)
 
 
@@ -144,13 +282,13 @@ def budget(results: Results) -> str:
 
 def vnnlib(results: Results) -> str:
     groups = defaultdict(list)
-    for facts in results["test_instance"]:
+    for facts in results["test_acas"]:
         groups[facts["property"]].append(facts)
     rows = []
     for name, each in groups.items():
-        answers, times = [f["verdict"] for f in each], [f["process_seconds"] for f in each]
+        answers, spent = [f["verdict"] for f in each], [f["process_seconds"] for f in each]
         counts = [answers.count(word) for word in ("sat", "unsat")]
-        rows.append([name, len(each), *counts, float(np.median(times)), max(times)])
+        rows.append([name, len(each), *counts, float(np.median(spent)), max(spent)])
     return table("property|instances|sat|unsat|median, s|slowest, s", rows)
 
 
@@ -167,6 +305,15 @@ def draw(results: Results, path: Path) -> None:
 
 TABLES: list[Callable[[Results], str]] = [
     problems,
+    scale,
+    questions,
+    states,
+    horizon,
+    nonlinear,
+    forever,
+    vnncomp,
+    control,
+    estimator,
     workers,
     commands,
     construction,
@@ -180,15 +327,12 @@ TABLES: list[Callable[[Results], str]] = [
 
 def main(files: list[str], docs: Path = DOCS) -> None:
     runs = [json.loads(Path(name).read_text(encoding="utf-8")) for name in files]
-    latest = {each["fullname"]: each for run in runs for each in run["benchmarks"]}
     results: Results = defaultdict(list)
-    for each in latest.values():
-        results[each["name"].partition("[")[0]].append(each["extra_info"])
-    info = runs[-1]["machine_info"]
-    versions = ", ".join(f"{name} {version}" for name, version in info["versions"].items())
-    cpu = f"{info['cpu'].get('count')} logical processors of {info['cpu'].get('brand_raw')}"
-    parts = {make.__name__: make(results) for make in TABLES}
-    parts["machine"] = f"{cpu}; Python {info['python_version']}, {versions}."
+    for name, facts in {name: f for run in runs for name, f in run["facts"].items()}.items():
+        results[name.partition("[")[0]].append(facts)
+    parts = {make.__name__: make(results) for make in TABLES} | {"machine": runs[-1]["machine"]}
+    if comparison := older(results):
+        print(comparison)
     page = (docs / "benchmarks.md").read_text(encoding="utf-8")
     for name, text in parts.items():
         if text and (old := re.search(rf"<!-- {name} -->\n(.*?)<!-- end -->", page, re.DOTALL)):

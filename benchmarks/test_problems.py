@@ -2,89 +2,134 @@
 
 import importlib.util
 import json
+import re
+import tomllib
 
 import pytest
 
 from benchmarks import processes
 from benchmarks.models import EXAMPLES
-from benchmarks.processes import TIME_LIMIT
 
-#: Seconds for the comparison of workers, which needs both runs to finish.
-LONG_TIME_LIMIT = 600
+ALONE = "--method", "milp", "--backend", "highs"
 
 
-def test_auto(record, problem_file):
-    record.repeat(lambda: processes.verify(problem_file), 5, problem=problem_file.stem)
+def bundled(*, linear):
+    paths = sorted(EXAMPLES.glob("*/*.toml"))
+    plants = [tomllib.loads(path.read_text(encoding="utf-8"))["plant"] for path in paths]
+    kinds = [bool(plant.keys() & {"A", "network"}) for plant in plants]
+    return [path for path, kind in zip(paths, kinds, strict=True) if kind == linear]
+
+
+def pytest_generate_tests(metafunc):
+    """An argument that is named after an option takes each of its problems."""
+    one = [EXAMPLES / "double-integrator/double-integrator.toml"]
+    defaults = {"problems": bundled(linear=True), "nonlinear": bundled(linear=False)}
+    for name in {"problems", "scale", "nonlinear", "forever", "parallel"} & {
+        *metafunc.fixturenames
+    }:
+        given = metafunc.config.getoption(name)
+        paths = given if name == "parallel" else given and sorted(given.glob("*.toml"))
+        paths = defaults.get(name, one) if paths is None else paths
+        metafunc.parametrize(name, paths, ids=[path.stem for path in paths])
+
+
+def measure(record, path, rounds, *options, **settings):
+    record.repeat(lambda: processes.verify(path, *options, **settings), rounds)
     assert not record.facts["wrong"]
-    if EXAMPLES in problem_file.parents:
-        safe = problem_file.stem == "double-integrator"
+
+
+def test_auto(record, problems, limit):
+    measure(record, problems, 3, limit=limit)
+    if EXAMPLES in problems.parents:
+        safe = problems.stem == "double-integrator"
         assert record.facts["verdict"] == "safe" if safe else record.facts["verdict"] != "unknown"
 
 
 @pytest.mark.full
-def test_paper(record, problem_file):
-    options = ["--method", "paper", "--backend", "highs"]
-    record.repeat(lambda: processes.verify(problem_file, *options), 1, problem=problem_file.stem)
-    assert not record.facts["wrong"]
+def test_older(record, request, problems, limit):
+    if (older := request.config.getoption("older")) is None:
+        pytest.skip("there is no --older")
+    measure(record, problems, 3, limit=limit, checkout=older)
 
 
 @pytest.mark.full
-def test_marabou(record, problem_file):
+def test_paper(record, problems, baseline_limit):
+    measure(record, problems, 1, "--method", "paper", "--backend", "highs", limit=baseline_limit)
+
+
+@pytest.mark.full
+def test_marabou(record, problems, baseline_limit):
     if importlib.util.find_spec("maraboupy") is None:
         pytest.skip("maraboupy is not installed")
 
     def work():
-        output, _ = processes.run("benchmarks.peers.marabou", problem_file.resolve(), TIME_LIMIT)
-        return processes.judged(problem_file, json.loads(output))
+        peer = "benchmarks.peers.marabou"
+        output, facts = processes.run(peer, problems, baseline_limit, limit=baseline_limit)
+        return processes.judged(problems, json.loads(output)) | facts
 
-    record.repeat(work, 1, problem=problem_file.stem)
+    record.repeat(work, 1)
     assert record.facts["seconds"] > 0 or record.facts["verdict"] == "unsafe"
 
 
 @pytest.mark.full
-@pytest.mark.parametrize("name", ["quadrotor-avoid", "quadrotor-avoid-128"])
-def test_workers(record, suite_file, name):
-    def work():
-        # In turns, so that a drift in the machine's speed falls on both alike.
-        one, two = (
-            processes.verify(suite_file(name), "--workers", count, time_limit=LONG_TIME_LIMIT)
-            for count in (1, 2)
-        )
-        assert one["verdict"] == two["verdict"] == "safe"
-        return one | {"shared": two["seconds"]}
-
-    record.repeat(work, 9, problem=name)
+def test_scale(record, scale, limit):
+    measure(record, scale, 1, limit=limit)
 
 
 @pytest.mark.full
-def test_pieces(record, suite_file):
-    path = suite_file("pendulum").resolve()
+def test_scale_alone(record, scale, baseline_limit):
+    measure(record, scale, 1, *ALONE, limit=baseline_limit)
+
+
+@pytest.mark.full
+def test_nonlinear(record, nonlinear, limit):
+    known = processes.expected(nonlinear)
+    published = known.get("published_seconds", {}).get("best_competitor")
+    measure(record, nonlinear, 1, "--workers", 2, limit=limit)
+    record.facts["published"] = published
+
+
+@pytest.mark.full
+def test_forever(record, forever, limit, tmp_path):
+    if EXAMPLES in forever.parents:
+        text = re.sub(r"(?m)^horizon = .*", "horizon = inf", forever.read_text(encoding="utf-8"))
+        network = forever.with_suffix(".onnx")
+        (tmp_path / network.name).write_bytes(network.read_bytes())
+        (forever := tmp_path / forever.name).write_text(text, encoding="utf-8")
+    measure(record, forever, 1, limit=limit)
+
+
+@pytest.mark.full
+def test_workers(record, parallel, limit):
+    def work():
+        one, two = (processes.verify(parallel, "--workers", n, limit=limit) for n in (1, 2))
+        assert one["verdict"] == two["verdict"] != "unknown", "both must finish within --limit"
+        return one | {"shared": two["seconds"]}
+
+    record.repeat(work, 3)
+    assert not record.facts["wrong"]
+
+
+@pytest.mark.full
+def test_pieces(record, request, limit):
+    folder = request.config.getoption("problems")
+    if folder is None or not (path := folder / "pendulum.toml").exists():
+        pytest.skip("--problems has no pendulum.toml")
 
     def work():
-        output, facts = processes.run("hz_engine", "reach", path, "--pieces", "--json")
+        output, facts = processes.run("hz_engine", "reach", path, "--pieces", "--json", limit=limit)
         steps = json.loads(output)["steps"]
         return {"pieces": [step["pieces"] for step in steps], **facts}
 
-    record.repeat(work, 5)
+    record.repeat(work, 3)
     assert record.facts["pieces"][:5] == [3, 7, 15, 25, 31]
 
 
 @pytest.mark.full
-def test_help(record):
+def test_help(record, limit):
     def work():
-        output, facts = processes.run("hz_engine", "--help")
+        output, facts = processes.run("hz_engine", "--help", limit=limit)
         assert "verify" in output
         return facts
 
     record.repeat(work, 9)
-
-
-@pytest.fixture
-def suite_file(request):
-    def find(name):
-        folder = request.config.getoption("problems")
-        if folder is None or not (folder / f"{name}.toml").exists():
-            pytest.skip(f"--problems has no {name}.toml")
-        return folder / f"{name}.toml"
-
-    return find

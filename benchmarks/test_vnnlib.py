@@ -1,4 +1,4 @@
-"""VNN-LIB instances, listed as `onnx,vnnlib,verdict` in the expected.csv of `--vnnlib FOLDER`."""
+"""VNN-LIB instances, listed as `onnx,vnnlib,verdict` in the expected.csv of a folder."""
 
 import csv
 
@@ -6,24 +6,42 @@ import pytest
 
 from benchmarks import processes
 
-#: VNN-COMP 2021's limit for ACAS Xu.
-TIME_LIMIT = 116
+pytestmark = pytest.mark.full
 
 
 def pytest_generate_tests(metafunc):
-    folder = metafunc.config.getoption("vnnlib")
+    (name,) = {"vnnlib", "vnncomp"} & {*metafunc.fixturenames}
+    folder = metafunc.config.getoption(name)
     lines = (folder / "expected.csv").read_text().splitlines() if folder else []
-    rows = [row | {"folder": folder.resolve()} for row in csv.DictReader(lines)]
-    metafunc.parametrize("row", rows, ids=[f"{row['onnx']}-{row['vnnlib']}" for row in rows])
+    rows = [row | {"folder": folder} for row in csv.DictReader(lines)]
+    metafunc.parametrize(name, rows, ids=[f"{row['onnx']}-{row['vnnlib']}" for row in rows])
 
 
-@pytest.mark.full
-def test_instance(record, row):
-    files = [row["folder"] / row[name] for name in ("onnx", "vnnlib")]
+def measure(record, row, limit, **settings):
+    arguments = ["vnnlib", row["folder"] / row["onnx"], row["folder"] / row["vnnlib"]]
 
     def work():
-        output, facts = processes.run("hz_engine", "vnnlib", *files, "--time-limit", TIME_LIMIT)
-        return {"verdict": output.split()[0], **facts}
+        output, facts = processes.run(
+            "hz_engine", *arguments, "--time-limit", limit, limit=limit, **settings
+        )
+        verdict = output.split()[0]
+        wrong = verdict not in (row["verdict"], "timeout", "unknown")
+        return {"verdict": verdict, "wrong": wrong, **facts, "seconds": facts["process_seconds"]}
 
-    record.repeat(work, 1, network=row["onnx"], property=row["vnnlib"].removesuffix(".vnnlib"))
-    assert record.facts["verdict"] in (row["verdict"], "timeout", "unknown")
+    network, name = row["onnx"].removesuffix(".onnx"), row["vnnlib"].partition(".vnnlib")[0]
+    record.repeat(work, 1, network=network, property=name, problem=f"{network} {name}")
+    assert not record.facts["wrong"]
+
+
+def test_acas(record, vnnlib, limit):
+    measure(record, vnnlib, limit)
+
+
+def test_acas_older(record, request, vnnlib, limit):
+    if (older := request.config.getoption("older")) is None:
+        pytest.skip("there is no --older")
+    measure(record, vnnlib, limit, checkout=older)
+
+
+def test_vnncomp(record, vnncomp, limit):
+    measure(record, vnncomp, limit)

@@ -96,7 +96,7 @@ def main(task: str = "", *arguments: str) -> None:
         reference(Path(arguments[0]).resolve())
     elif task == "benchmark":
         python, results = python_with("benchmark,cbc,peers"), "benchmark-results.json"
-        options = ["-q", "--benchmark-quiet", f"--benchmark-json={results}", *arguments]
+        options = ["-q", "--benchmark-quiet", f"--results={results}", *arguments]
         call(python, "-m", "pytest", "benchmarks", *options)
         print(f"To draw docs/ from it: {python.relative_to(ROOT)} -m benchmarks.report {results}")
     else:

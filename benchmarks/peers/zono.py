@@ -1,4 +1,7 @@
-"""The paper's sets from ZonoOpt's own operations, a whole layer at a time."""
+"""The same work by ZonoOpt's own operations, with its default settings and a time limit.
+
+The paper's sets are built a whole layer at a time.
+"""
 
 from typing import Any
 
@@ -6,11 +9,17 @@ import numpy as np
 import zonoopt
 from scipy import sparse
 
+from benchmarks.tasks import Estimation, Planning
 from hz_engine import HybridZonotope, Network
+from hz_engine.arrays import Floats
 
 
 def box(Z: HybridZonotope) -> Any:
-    return zonoopt.interval_2_zono(zonoopt.Box(*Z.bounding_box()))
+    return between(*Z.bounding_box())
+
+
+def between(lower: Floats, upper: Floats) -> Any:
+    return zonoopt.interval_2_zono(zonoopt.Box(lower, upper))
 
 
 def relus(n: int, bound: float) -> Any:
@@ -58,3 +67,61 @@ def backward(network: Network, target: Any, domain: Any, steps: int, bound: floa
 
 def sizes(Z: Any) -> list[int]:
     return [Z.get_nGc(), Z.get_nGb(), Z.get_nC()]
+
+
+def converted(Z: HybridZonotope) -> Any:
+    Gc, Gb, Ac, Ab = map(sparse.csc_matrix, (Z.Gc, Z.Gb, Z.Ac, Z.Ab))
+    return zonoopt.HybZono(Gc, Gb, Z.c, Ac, Ab, Z.b)
+
+
+def settings(limit: float) -> Any:
+    chosen = zonoopt.OptSettings()
+    chosen.t_max = limit
+    return chosen
+
+
+def union(clouds: list[Floats]) -> Any:
+    return zonoopt.vrep_2_hybzono(clouds)
+
+
+def grid(cells: Floats) -> Any:
+    return zonoopt.zono_union_2_hybzono([between(corner, corner + 1) for corner in cells])
+
+
+def projections(Z: Any, points: Floats, limit: float) -> Floats:
+    return np.array([Z.project_point(x, settings=settings(limit)) for x in points])
+
+
+def supports(Z: Any, directions: Floats, limit: float) -> Floats:
+    return np.array([Z.support(each, settings=settings(limit)) for each in directions])
+
+
+def plans(task: Planning) -> Any:
+    free = zonoopt.zono_union_2_hybzono([between(*corners) for corners in task.free])
+    stage = zonoopt.cartesian_product(between(-task.thrust, task.thrust), free)
+    stage = zonoopt.cartesian_product(stage, between(-task.speed, task.speed))
+    Z, zero = zonoopt.Point(task.start), zonoopt.Point(np.zeros(4))
+    for _ in range(task.steps):
+        Z = zonoopt.cartesian_product(Z, stage)
+        Z = zonoopt.intersection(Z, zero, task.dynamics(Z.get_n()))
+    return Z
+
+
+def plan(Z: Any, task: Planning, limit: float) -> Floats:
+    return Z.optimize_over(*task.cost(), settings=settings(limit))
+
+
+def estimates(task: Estimation, coarse: bool = False) -> list[tuple[Floats, Floats]]:
+    """Return each step's box: of its exact set, or if `coarse` of the zonotope around that."""
+    n, ones, boxes = task.states, np.ones(task.states), []
+    A, C, same = map(sparse.csc_matrix, (task.A, task.C, np.eye(n // 2)))
+    X, W = between(-ones, ones), between(-task.process * ones, task.process * ones)
+    V = between(-task.sensor * ones[::2], task.sensor * ones[::2])
+    for y in task.readings:
+        predicted = zonoopt.minkowski_sum(zonoopt.affine_map(X, A), W)
+        exact = zonoopt.intersection(predicted, zonoopt.affine_map(V, same, y), C)
+        # A zonotope has no constraints, so it gets more generators than hz-engine's estimate.
+        X = exact.to_zono_approx().reduce_order(5 * n)
+        found = (X if coarse else exact).bounding_box()
+        boxes.append((found.lower(), found.upper()))
+    return boxes
