@@ -63,14 +63,24 @@ def ground_robot(rng):
     return states, np.column_stack([np.ones(len(states)), np.clip(climb, -1, 1)]), (12, 8)
 
 
-def fit(inputs, outputs, hidden):
+def maglev(rng):
+    """Gaps (cm) and speeds (cm/s), and the current that makes the ball a damped spring."""
+    states = rng.uniform([0.7, -12], [1.8, 8], (2000, 2))
+    gap, speed = states.T
+    wanted = -(25**2) * (gap - 1) - 2 * 0.9 * 25 * speed
+    return states, gap * np.sqrt(np.maximum(1 - wanted / 981, 0.1)), (8,)
+
+
+def fit(inputs, outputs, hidden, activation):
     """Return the layers of the best of a few fits, with the scaling of the inputs folded in."""
     scale = inputs.std(axis=0)
     settings = {"hidden_layer_sizes": hidden, "solver": "lbfgs", "alpha": 1e-3, "max_iter": 800}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
         fits = [
-            MLPRegressor(**settings, random_state=seed).fit(inputs / scale, outputs)
+            MLPRegressor(**settings, activation=activation, random_state=seed).fit(
+                inputs / scale, outputs
+            )
             for seed in range(3)
         ]
     best = min(fits, key=lambda model: model.loss_)
@@ -79,11 +89,13 @@ def fit(inputs, outputs, hidden):
     return weights, best.intercepts_, error
 
 
-def to_onnx(weights, biases, name):
+def to_onnx(weights, biases, name, activation):
     nodes, tensors, last = [], [], "input"
     for k, (W, b) in enumerate(zip(weights, biases, strict=True)):
         if k:
-            nodes.append(helper.make_node("Relu", [last], [last := f"relu{k - 1}"]))
+            nodes.append(
+                helper.make_node(activation.title(), [last], [last := f"{activation}{k - 1}"])
+            )
         result = "output" if k == len(weights) - 1 else f"layer{k}"
         nodes.append(helper.make_node("Gemm", [last, f"weight{k}", f"bias{k}"], [result], transB=1))
         tensors.append(numpy_helper.from_array(W.astype(np.float32), f"weight{k}"))
@@ -100,10 +112,12 @@ def main(names):
         "double-integrator": double_integrator,
         "pendulum": pendulum,
         "ground-robot": ground_robot,
+        "maglev": maglev,
     }
     for name in names or teachers:
-        weights, biases, error = fit(*teachers[name](np.random.default_rng(0)))
-        onnx.save(to_onnx(weights, biases, name), EXAMPLES / name / f"{name}.onnx")
+        activation = "tanh" if name == "maglev" else "relu"
+        weights, biases, error = fit(*teachers[name](np.random.default_rng(0)), activation)
+        onnx.save(to_onnx(weights, biases, name, activation), EXAMPLES / name / f"{name}.onnx")
         print(f"{name}: root-mean-square error {error:.4f} on the training data")
 
 

@@ -175,7 +175,7 @@ def test_every_example_runs_as_it_says(hz):
         assert command[0] == "hz"
         statuses[name] = hz(*command[1:]).status
         assert Path(command[-1]).stat().st_size > 10_000
-    assert statuses["double-integrator"] == 0
+    assert statuses["double-integrator"] == statuses["maglev"] == 0
     assert set(statuses.values()) == {0, 1}
 
 
