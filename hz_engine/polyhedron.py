@@ -2,19 +2,21 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from hz_engine import arrays, outward
 from hz_engine.arrays import Floats
+from hz_engine.display import Displayed, Table
 
 #: Past this many entries, faces are scaled by powers of two without a look for a better divisor.
 _MAX_DIVIDED = 10_000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Polyhedron:
+class Polyhedron(Displayed):
     """The closed set {x : lower ≤ x ≤ upper, H x ≤ h}. Make one with a `from_` method.
 
     >>> Polyhedron.from_halfspaces([[1, 1]], [2]).contains([-5, 7])
@@ -44,6 +46,13 @@ class Polyhedron:
     def contains(self, point: ArrayLike, tolerance: float = 0.0) -> bool:
         """Say whether the point is beyond no face by more than `tolerance`."""
         return bool(excess(self, arrays.vector(point, "point", self.dim)) <= tolerance)
+
+    def _facts(self) -> dict[str, Any]:
+        bounds = Table(
+            ["", "lower", "upper"], list(zip(range(self.dim), self.lower, self.upper, strict=True))
+        )
+        faces = Table(["H", "h"], list(zip(self.H, self.h, strict=True)))
+        return {"bounds": bounds, "H x ≤ h": faces if self.h.size else None}
 
     def __repr__(self) -> str:
         return f"Polyhedron(dim={self.dim}, faces={self._faces[1].size})"

@@ -12,6 +12,7 @@ import numpy as np
 from hz_engine import arrays, polyhedron
 from hz_engine.arrays import Floats
 from hz_engine.deadline import Deadline
+from hz_engine.display import Displayed
 from hz_engine.errors import OUT_OF_MEMORY, BackendError, InputError
 from hz_engine.milp import BackendLike, find_backend
 from hz_engine.networks.lowering import circuit_of
@@ -50,7 +51,7 @@ class Answer(StrEnum):
 
 
 @dataclass(frozen=True, eq=False)
-class NetworkVerification:
+class NetworkVerification(Displayed):
     """A `sat` comes with its assignment, evaluated in float64 on the original network."""
 
     answer: Answer

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from hz_engine import arrays, blocks
 from hz_engine.arrays import Floats, Sparse
+from hz_engine.display import Displayed
 from hz_engine.errors import InputError
 from hz_engine.milp import BackendLike, MILPProblem
 from hz_engine.milp.quadratic import Quadratic
@@ -40,7 +41,7 @@ from hz_engine.sets.queries.volume import VolumeEstimate
 from hz_engine.tolerances import MEMBERSHIP
 
 
-class HybridZonotope:
+class HybridZonotope(Displayed):
     """The set {Gc ξc + Gb ξb + c : ξc ∈ [−1, 1], ξb ∈ {−1, 1}, Ac ξc + Ab ξb = b}.
 
     The matrices may be dense or sparse, and are copied; None or an empty one is absent. A set
@@ -708,6 +709,14 @@ class HybridZonotope:
 
     def _or(self, form: Form) -> "HybridZonotope":
         return self if form is self._form else wrap(form)
+
+    def _facts(self) -> dict[str, Any]:
+        return {
+            "dimensions": self.dim,
+            "continuous generators": self.n_continuous,
+            "binary generators": self.n_binary,
+            "constraints": self.n_constraints,
+        }
 
     def _beside(self, other: object) -> Form:
         return _operand(other, "the other set", self.dim)

@@ -12,6 +12,7 @@ import numpy as np
 
 from hz_engine.arrays import Floats
 from hz_engine.deadline import Deadline
+from hz_engine.display import Displayed
 from hz_engine.errors import TimeLimitError
 from hz_engine.program import compiling
 from hz_engine.program.steps import Lifted, Region, Step
@@ -29,7 +30,7 @@ GRACE = 1.0
 
 
 @dataclass(frozen=True, eq=False)
-class Box:
+class Box(Displayed):
     """Corners that hold a set: +inf and −inf if it is empty. It unpacks as `lower, upper`."""
 
     lower: Floats

@@ -4,12 +4,13 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import partial
-from typing import overload
+from typing import Any, overload
 
 import numpy as np
 
 from hz_engine import arrays, polyhedron
 from hz_engine.deadline import Deadline
+from hz_engine.display import Displayed, Table
 from hz_engine.errors import LimitError
 from hz_engine.milp import BackendLike
 from hz_engine.networks import budget
@@ -39,7 +40,7 @@ _NEVER = Deadline()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ReachableSets(Sequence[HybridZonotope]):
+class ReachableSets(Displayed, Sequence[HybridZonotope]):
     """The sets of steps 0, 1, …, T. They share their blocks."""
 
     #: The first `_count` of these are its sets. The list is shared with those of later steps.
@@ -63,6 +64,15 @@ class ReachableSets(Sequence[HybridZonotope]):
 
     def __repr__(self) -> str:
         return f"ReachableSets(steps={len(self) - 1}, last={self[-1]!r})"
+
+    def _facts(self) -> dict[str, Any]:
+        sizes = [(t, Z.n_continuous, Z.n_binary, Z.n_constraints) for t, Z in enumerate(self)]
+        kind = "backward" if self._origin.step is None else "forward"
+        return {
+            "kind": f"{'exact' if self.exact else 'outer'} {kind} sets",
+            "dimensions": self[0].dim,
+            "sizes": Table(["step", "continuous", "binary", "constraints"], sizes),
+        }
 
     def boxes(
         self,

@@ -5,7 +5,8 @@ from enum import StrEnum
 from typing import TYPE_CHECKING, Any
 
 from hz_engine.arrays import Floats, Ints
-from hz_engine.systems.labels import Labels
+from hz_engine.display import Displayed, Table
+from hz_engine.systems.labels import Labels, trajectory_table
 
 if TYPE_CHECKING:
     from hz_engine.systems.forever.invariant import Invariant
@@ -29,7 +30,7 @@ class Method(StrEnum):
 
 
 @dataclass(frozen=True, eq=False)
-class Counterexample:
+class Counterexample(Displayed):
     """A trajectory, simulated in float64 on the original network, that breaks the property."""
 
     #: Of a violation between two samples, the later one.
@@ -55,6 +56,13 @@ class Counterexample:
         """When the property is broken, where the plant has a `dt`."""
         return None if self.times is None else float(self.times[-1])
 
+    def _facts(self) -> dict[str, Any]:
+        header, rows = trajectory_table(self)
+        rows = [
+            [f"{cell:.6g}" if isinstance(cell, float) else cell for cell in row] for row in rows
+        ]
+        return {"set": self.violates, "step": self.step, "run": Table(header, rows)}
+
     def to_dict(self) -> dict[str, Any]:
         names = ("states", "process_noise", "sensor_noise", "inputs", "times", "actions")
         arrays = {name: getattr(self, name) for name in names}
@@ -64,7 +72,7 @@ class Counterexample:
 
 
 @dataclass(frozen=True)
-class Confirmation:
+class Confirmation(Displayed):
     """A second solver's opinion of a `safe`. `agrees` is None if it could not decide."""
 
     backend: str
@@ -74,7 +82,7 @@ class Confirmation:
 
 
 @dataclass(frozen=True, eq=False)
-class Verification:
+class Verification(Displayed):
     """A verdict, and what it rests on."""
 
     verdict: Verdict

@@ -6,6 +6,7 @@ import numpy as np
 
 from hz_engine import arrays
 from hz_engine.arrays import Floats, Ints
+from hz_engine.display import Displayed
 from hz_engine.errors import LimitError
 from hz_engine.systems.argmax_controller import ArgmaxController
 from hz_engine.systems.loop import ClosedLoop
@@ -17,7 +18,7 @@ MAX_VALUES = 200_000_000
 
 
 @dataclass(frozen=True, eq=False)
-class Trajectories:
+class Trajectories(Displayed):
     """`states` is (run, step, state). Noises, inputs and actions have one step fewer.
 
     Each is None where the loop has no such thing. A run is NaN from where a formula is undefined or
