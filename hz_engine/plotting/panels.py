@@ -89,7 +89,7 @@ def draw_panels(
             ax.tick_params(labelbottom=True)
         if panel.bounds is not None:
             entries[bounds] = _add_bounds(ax, panel.bounds, clock, view)
-            loose |= bool(((panel.bounds[0] < view[0]) | (panel.bounds[1] > view[1])).any())
+            loose |= bool(((panel.bounds[0] < view[0]) & (panel.bounds[1] > view[1])).any())
         if panel.runs is not None:
             name = "1 sampled run" if len(panel.runs) == 1 else f"{len(panel.runs):,} sampled runs"
             entries[name] = _add_runs(ax, panel.runs, clock)
@@ -100,7 +100,7 @@ def draw_panels(
         ax.remove()
     remarks = list(notes)
     if loose:
-        remarks.append("some bounds reach beyond the view")
+        remarks.append("bounds that are wider than the view are not drawn")
     if _BANDS[Kind.SHADOW][0] in entries:
         remarks.append("a run is unsafe only where it is in the unsafe set's range in every state")
     note = style.caption("; ".join(remarks), 110, 4)
@@ -157,6 +157,9 @@ def _finite(*arrays: Any) -> Floats:
 
 def _add_bounds(ax: Axes, bounds: Floats, clock: Clock, view: Floats) -> Artist:
     filled, reach = bounds[0] <= bounds[1], 100 * (view[1] - view[0])
+    # Bounds that fill the view say nothing. The first such step shows where they went.
+    vast = (bounds[0] < view[0]) & (bounds[1] > view[1])
+    filled &= ~vast | np.append(False, ~vast[:-1]) & np.isfinite(bounds).all(axis=0)
     lower, upper = np.where(filled, bounds.clip(view[0] - reach, view[1] + reach), np.nan)
     face = style.tint(style.SKY, 0.75), 0.6
     ax.fill_between(clock.times, lower, upper, facecolor=face, linewidth=0, zorder=2)
@@ -209,9 +212,8 @@ def _add_bands(ax: Axes, bands: Sequence[Band], clock: Clock, view: Floats) -> d
             start, end = start or -clock.steps, end if last < clock.steps else 2 * clock.steps + 1
         bottom, top = np.clip([low, high], view[0] - span, view[1] + span)
         box = (start * unit, bottom), (end - start) * unit, top - bottom
-        ax.add_artist(Rectangle(*box, zorder=1, **look | {"linewidth": 0, "linestyle": "-"}))
-        edge_only = {**look, "facecolor": "none", "hatch": None}
-        ax.add_artist(Rectangle(*box, zorder=4, **edge_only))
+        ax.add_artist(Rectangle(*box, zorder=1, facecolor=look["facecolor"], linewidth=0))
+        ax.add_artist(Rectangle(*box, zorder=4, **{**look, "facecolor": "none"}))
         entries[name] = Patch(**look)
     if far:
         ax.set_title(min(far)[1], loc="right", fontsize="x-small", color=style.GREY, pad=2)

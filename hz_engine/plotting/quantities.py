@@ -11,7 +11,7 @@ from hz_engine import polyhedron
 from hz_engine.arrays import Floats
 from hz_engine.deadline import Deadline
 from hz_engine.polyhedron import Polyhedron
-from hz_engine.program.expressions import Function
+from hz_engine.program.expressions import Builder, Function
 from hz_engine.sets.geometry.leaves import Budget
 from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap
 from hz_engine.sets.queries import supports
@@ -63,6 +63,16 @@ class Quantity:
         used = self.row != 0  # Another state may be NaN.
         with np.errstate(all="ignore"):
             return np.asarray(states[..., used] @ self.row[used])
+
+
+def joined(quantities: Sequence[Quantity]) -> Function:
+    """Return the function that has an output for each quantity."""
+    functions = [
+        each.function or Function.from_affine(np.array([each.row]), np.zeros(1))
+        for each in quantities
+    ]
+    builder = Builder(functions[0].n_inputs, limit=None)
+    return builder.function([builder.call(each, builder.inputs)[0] for each in functions])
 
 
 class Property:
@@ -188,7 +198,7 @@ def _normalised(row: Floats) -> Floats:
 
 def _sum(row: Floats, names: Sequence[str]) -> str:
     terms = [
-        f"{'−' if row[i] < 0 else '+'} {f'{abs(row[i]):.4g} ' * bool(abs(row[i]) != 1)}{names[i]}"
+        f"{'−' if row[i] < 0 else '+'} {f'{abs(row[i]):.4g}·' * bool(abs(row[i]) != 1)}{names[i]}"
         for i in np.flatnonzero(row).tolist()
     ]
     return " ".join(terms[:5]).removeprefix("+ ") + " + …" * (len(terms) > 5)

@@ -1,50 +1,87 @@
-"""Proved bounds on a few linear functions of the state, at every step, for any kind of loop."""
+"""Proved bounds on a few functions of the state, at every step, for any kind of loop."""
 
 from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
+from hz_engine import polyhedron
 from hz_engine.arrays import Floats
-from hz_engine.errors import LimitError, UndecidedError
+from hz_engine.deadline import Deadline
+from hz_engine.errors import LimitError, TimeLimitError, UndecidedError
+from hz_engine.program.expressions import Function
+from hz_engine.program.nodes.formulas import Formulas
+from hz_engine.program.nodes.models import Models
+from hz_engine.program.steps import hull
+from hz_engine.search.bounding.sweep import MAX_BRANCHES, Sweep
+from hz_engine.search.branching.box_tree import Boxes
+from hz_engine.search.nonlinear import NonlinearQuery
 from hz_engine.sets.geometry.leaves import Budget
 from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap
 from hz_engine.sets.queries.supports import Supports
 from hz_engine.systems import boxes
 from hz_engine.systems.loop import ClosedLoop
+from hz_engine.systems.nonlinear_question import NonlinearQuestion
+from hz_engine.systems.problem import Problem
 from hz_engine.systems.reach import forward_steps
-from hz_engine.systems.wiring import Wiring
+from hz_engine.systems.wiring import Wiring, nonlinearity
 
-#: Bounds are narrowed until they are within this share of the range that the runs cover.
+#: Bounds are narrowed to about this share of the range that the runs cover.
 GAP = 0.02
+#: So many boxes of starts are swept at a time.
+BATCH = 32
 
 
 @dataclass(frozen=True, eq=False)
 class Tube:
-    """A row for each step, and a column for each function. Where nothing is proved it is ±inf."""
+    """Bounds as (part, step, function). Every run is in some part. What is unproved is ±inf."""
 
     lower: Floats
     upper: Floats
     #: False if narrowing stopped early, so that they may be much wider than the runs.
     narrowed: bool
 
+    def whole(self) -> Floats:
+        """Return the bounds on all parts together, as (function, side, step)."""
+        sides = self.lower.min(axis=0, initial=np.inf), self.upper.max(axis=0, initial=-np.inf)
+        return np.array(sides).transpose(2, 0, 1)
+
+
+def has_exact_sets(system: ClosedLoop) -> bool:
+    return nonlinearity(system) is None and not Wiring.of(system).policy.smooth
+
 
 def tube(
-    system: ClosedLoop, initial: HybridZonotope, rows: Floats, runs: Floats, budget: Budget
+    system: ClosedLoop, initial: HybridZonotope, measure: Function, runs: Floats, budget: Budget
 ) -> Tube:
-    """Bound `rows` · x for as many steps as the simulated `runs` (run, step, state) have."""
+    """Bound the outputs of `measure`, for as many steps as the `runs` (run, step, state) have."""
     with np.errstate(all="ignore"):
-        usable = np.asarray(np.isfinite(heights := runs @ rows.T).all(axis=2))
-        ranges = np.ptp(heights[usable], axis=0) if usable.any() else np.ones(len(rows))
+        usable = np.asarray(np.isfinite(values := measure(runs)).all(axis=2))
+        ranges = np.ptp(values[usable], axis=0) if usable.any() else np.ones(measure.n_outputs)
     # Scaling by powers of two rounds nothing.
-    scales = np.ldexp(1.0, np.frexp(np.clip(ranges, 1e-9, 1e100))[1] - 1)
-    directions = np.concatenate([-rows, rows]) / np.tile(scales, 2)[:, None]
-    known = [Supports(directions) for _ in range(runs.shape[1])]
-    for t, each in enumerate(known):
-        each.offer(runs[usable[:, t], t])
-    _by_sets(known, system, initial, budget)
-    negated, upper = np.hsplit(np.array([each.upper for each in known]), 2)
-    return Tube(-negated * scales, upper * scales, all(each.doubt is None for each in known))
+    scales = np.tile(np.ldexp(1.0, np.frexp(np.clip(ranges, 1e-9, 1e100))[1] - 1), 2)
+    affine = measure.affine()
+    if affine is not None and not affine[1].any() and has_exact_sets(system):
+        directions = np.concatenate([-affine[0], affine[0]]) / scales[:, None]
+        known = [Supports(directions) for _ in range(runs.shape[1])]
+        for t, each in enumerate(known):
+            each.offer(runs[usable[:, t], t])
+        _by_sets(known, system, initial, budget)
+        bounds = np.array([[each.upper for each in known]])
+        narrowed = all(each.doubt is None for each in known)
+    else:
+        anything = polyhedron.box(np.zeros(system.dim), np.zeros(system.dim))
+        problem = Problem(system, runs.shape[1] - 1, initial=initial, unsafe=anything)
+        queries = NonlinearQuestion.of(problem, budget.backend, budget.deadline).queries
+        parts, narrowed = [np.empty((0, runs.shape[1], scales.size))], True
+        for k, query in enumerate(queries):
+            assert isinstance(query, NonlinearQuery)
+            splitting = _Splitting(query, Formulas.of(measure), scales)
+            narrowed &= splitting.run(budget.deadline.part(len(queries) - k))
+            parts.append(splitting.boxes.bounds)
+        bounds = np.concatenate(parts)
+    negated, upper = np.split(bounds * scales, 2, axis=2)
+    return Tube(-negated, upper, narrowed)
 
 
 def _by_sets(
@@ -58,3 +95,73 @@ def _by_sets(
         for sets in forward_steps(system, initial, len(known) - 1, deadline=deadline.part(4)):
             forms.append(unwrap(sets[-1]))
     boxes.narrow(known, forms, origin, GAP, budget)
+
+
+class _Splitting:
+    """Boxes of starts, whose `bounds` are (box, step, value): the negated outputs, then those."""
+
+    def __init__(self, query: NonlinearQuery, measure: Formulas, scales: Floats) -> None:
+        self._sweep, self._measure, self._scales = Sweep(query), measure, scales
+        source, zero = hull(query.source), np.zeros(1, np.intp)
+        unknown = np.full((1, len(query.steps), scales.size), np.inf)
+        self.boxes = Boxes(source.lower[None], source.upper[None], unknown, zero, zero)
+
+    @np.errstate(all="ignore")
+    def run(self, deadline: Deadline) -> bool:
+        """Split the boxes that reach furthest, and say whether that stopped paying in time."""
+        idle = 0
+        with suppress(TimeLimitError):
+            blame = self._follow(self.boxes, deadline)
+            while idle < 3 and self._sweep.axes.size:
+                before = (old := self.boxes).bounds.max(axis=0)
+                outermost = np.sum(old.bounds >= before - GAP / 2, axis=(1, 2))
+                # The largest come first, so that a few steps' loose bounds get their turn too.
+                order = np.lexsort((-outermost, old.depths, outermost == 0))
+                count = min(BATCH // 2, np.count_nonzero(outermost))
+                chosen, kept = order[:count], order[count:]
+                parts = old[chosen].halved(blame[chosen], int(np.log2(BATCH / count)))
+                try:
+                    blame = np.concatenate([blame[kept], self._follow(parts, deadline)])
+                finally:
+                    self.boxes = Boxes.joined([old[kept], parts])
+                gain = before - self.boxes.bounds.max(axis=0)
+                idle = idle + 1 if (gain < GAP / 2).all() else 0
+            return True
+        return False
+
+    def _follow(self, starts: Boxes, deadline: Deadline) -> Floats:
+        """Lower the boxes' bounds in place, step by step. Return what is to blame for the rest."""
+        sweep, query, count = self._sweep, self._sweep.query, len(starts)
+        source, axes = hull(query.source), sweep.axes
+        states = Models.of_boxes(starts.lower, starts.upper, axes)
+        first = np.full(count, query.dynamics.first_action)
+        sets = sweep.sets(states, first, np.full(count, np.inf))
+        if source.h.size:
+            sets = sets[~(states.mapped(-source.H, source.h).greatest() < 0).any(axis=1)]
+        depth = float(np.median(starts.depths)) / max(axes.size, 1)
+        shares = (starts.upper - starts.lower) / (source.upper - source.lower + 1e-300)
+        pace, blame, lost = sweep.pace(depth), np.zeros(shares.shape), np.zeros(count, np.bool_)
+        signs = np.kron([[-1.0], [1.0]], np.eye(self._scales.size // 2))
+        for t, step in enumerate(query.steps):
+            if t and len(sets):
+                deadline.check()
+                ends = np.empty((2, 0)) if step.noise is None else _corners(hull(step.noise))
+                lower, upper = ends[:, None].repeat(len(sets), axis=1)
+                sets = sweep.advanced(sets, Models.of_intervals(lower, upper), pace, deadline)[0]
+            bounds = np.full((count, self._scales.size), -np.inf)
+            if len(sets):
+                crowded = np.bincount(sets.owners)[sets.owners] > MAX_BRANCHES * (1 + depth)
+                lost[sets.owners[crowded | ~(sets.states.radius < 1e150).all(axis=1)]] = True
+                sets = sets[~lost[sets.owners]]
+            if len(sets):
+                most = self._measure(sets.states).mapped(signs).greatest() / self._scales
+                np.maximum.at(bounds, sets.owners, np.fmin(most, np.inf))
+                blame[sets.owners[:, None], axes] = sets.blame[:, : axes.size]
+            bounds[lost] = np.inf
+            starts.bounds[:, t] = np.minimum(starts.bounds[:, t], bounds)
+        # No coordinate is left whole for ever, whatever the errors say.
+        return np.asarray(shares * (0.1 + blame / (blame.max(axis=1, keepdims=True) + 1e-300)))
+
+
+def _corners(box: polyhedron.Polyhedron) -> Floats:
+    return np.array([box.lower, box.upper])

@@ -53,7 +53,7 @@ def test_what_no_member_of_the_safe_set_covers_is_forbidden():
 
 def test_an_inequality_between_states_gets_a_panel():
     found, _ = limits(unsafe="2 * x0 - x2 >= 4")
-    assert found == {"x0 − 0.5 x2": [Band(Kind.FORBIDDEN, 2, INF, 0, 5)], "x0": [], "x2": []}
+    assert found == {"x0 − 0.5·x2": [Band(Kind.FORBIDDEN, 2, INF, 0, 5)], "x0": [], "x2": []}
     found, _ = limits(safe="x0**2 + x1**2 <= 4")
     assert next(iter(found.values())) == [Band(Kind.OUTSIDE, 0, INF, 0, 5)]
 
@@ -80,7 +80,7 @@ def test_useless_bounds_and_a_far_band_do_not_shrink_the_runs():
     pixels(ax := figure.axes[0])
     assert np.ptp(ax.get_ylim()) < 12
     assert ax.get_title("right") == "unsafe set: above 1000"
-    assert "beyond the view" in figure.legends[0].get_title().get_text()
+    assert "not drawn" in figure.legends[0].get_title().get_text()
 
 
 @pytest.mark.parametrize("count", [1, 7])

@@ -3,10 +3,11 @@
 import itertools
 from typing import TYPE_CHECKING
 
+from hz_engine.cli.pictures import timeline
 from hz_engine.cli.pictures.request import Picture
 from hz_engine.cli.reachable_sets import Reach
 from hz_engine.deadline import Deadline
-from hz_engine.errors import HZError, LimitError, TimeLimitError
+from hz_engine.errors import HZError, LimitError, TimeLimitError, UndecidedError
 
 if TYPE_CHECKING:
     from hz_engine.arrays import Floats
@@ -18,6 +19,9 @@ SECONDS = 10.0
 PIECES = 50_000
 #: About how long it takes to draw a step and a piece, and the time that drawing always gets.
 _STEP_SECONDS, _PIECE_SECONDS, _LEAST_SECONDS = 2e-3, 6e-5, 2.0
+#: A box is not drawn if it is so many times as wide as all the sampled runs.
+_RUNAWAY = 2.0
+_CORNERS = ((False, False), (False, True), (True, True), (True, False))
 
 
 def draw_verdict(
@@ -29,8 +33,12 @@ def draw_verdict(
     time_limit: float | None,
 ) -> None:
     """Draw the backward sets, or the forward ones where there is no domain or no unsafe set."""
+    from hz_engine.systems.sublevel_set import SublevelSet
+
     problem = picture.problem
-    kind = "forward" if problem.domain is None or problem.unsafe is None else "backward"
+    target = problem._members("unsafe")
+    plain = target and not any(isinstance(each, SublevelSet) for each in target)
+    kind = "backward" if plain and problem.domain is not None else "forward"
     seconds = SECONDS if time_limit is None else min(SECONDS, time_limit)
     whole, finished, room = Deadline.after(time_limit), [], PIECES
 
@@ -41,13 +49,45 @@ def draw_verdict(
         finished.append(outline.pieces)
 
     try:
-        found = Reach(problem, kind, Deadline.after(seconds), steps)
-        failure = found.run(keep, backend, PIECES)
-        kind = kind if found.sets.exact else f"outer {kind}"
+        failure = Reach(problem, kind, Deadline.after(seconds), steps).run(keep, backend, PIECES)
     except HZError as error:
         failure = error
     outlines = list(finished)  # Work that was left behind may add more.
     draw_sets(picture, kind, outlines, title, failure, whole, run)
+
+
+def draw_tube(
+    picture: Picture,
+    title: str,
+    steps: int,
+    run: "tuple[str, Counterexample] | None",
+    backend: str | None,
+    time_limit: float | None,
+) -> None:
+    """Draw boxes that hold the states of each step, for a loop that has no exact sets."""
+    import numpy as np
+
+    from hz_engine.plotting.quantities import Property
+
+    deadline, whole = timeline.deadline_for(time_limit), Deadline.after(time_limit)
+    runs = timeline.sampled(picture, steps, deadline)
+    states = Property(picture.problem).states(picture.plane)
+    tube = timeline.proved(picture, states, runs, backend, deadline)
+    # Bounds that have run away would shrink all else to a speck.
+    seen = np.where(np.isfinite(runs), runs, runs[:, :1])[..., picture.plane]
+    widest = _RUNAWAY * np.ptp(seen, axis=(0, 1))
+    outlines, failure = [], None
+    for lower, upper in zip(
+        tube.lower.swapaxes(0, 1)[1:], tube.upper.swapaxes(0, 1)[1:], strict=True
+    ):
+        lower, upper = (each[(lower <= upper).all(axis=1)] for each in (lower, upper))
+        if not (upper - lower <= np.where(widest > 0, widest, 1e100)).all():
+            failure = UndecidedError("their bounds are too wide")
+            break
+        corners = np.zeros((len(lower), 4, runs.shape[2]))
+        corners[..., picture.plane] = np.where(_CORNERS, upper[:, None], lower[:, None])
+        outlines.append(list(corners))
+    draw_sets(picture, "outer forward", outlines, title, failure, whole, run)
 
 
 def draw_sets(

@@ -26,15 +26,20 @@ def draw_verdict(
     time_limit: float | None,
 ) -> None:
     """Draw what the loop can do, with one run that stands out. The plane is for two states."""
+    from hz_engine.systems.tubes import has_exact_sets
+
     problem, title = picture.problem, f"{picture.name}: {summary}"
     named = None if run is None else (run_name, run)
     if (steps := problem.horizon) == math.inf:
         steps = max(ENDLESS_STEPS, 0 if run is None else run.step)
         title += f" (the first {steps} steps of all time)"
-    if picture.view == "time" or (picture.view is None and len(picture.plane) == 1):
+    exact = has_exact_sets(problem.system)
+    if picture.view == "time" or len(picture.plane) == 1 or not (picture.view or exact):
         timeline.draw_verdict(picture, title, steps, named, backend, time_limit)
-    else:
+    elif exact:
         plane.draw_verdict(picture, title, steps, named, backend, time_limit)
+    else:
+        plane.draw_tube(picture, title, steps, named, backend, time_limit)
 
 
 @contextmanager

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from hz_engine.systems.boxes import Box
     from hz_engine.systems.reach import ReachableSets
     from hz_engine.systems.results import Counterexample
+    from hz_engine.systems.tubes import Tube
 
 #: Seconds for narrowing the proved bounds, and for what is under way by then to end.
 SECONDS, _GRACE = 6.0, 2.0
@@ -38,13 +39,14 @@ def draw_verdict(
     from hz_engine.plotting.panels import Clock, Panel, Run
     from hz_engine.plotting.regions import cause
 
-    deadline = Deadline.after(SECONDS if time_limit is None else min(SECONDS, time_limit))
+    deadline = deadline_for(time_limit)
     system, runs = picture.problem.system, sampled(picture, steps, deadline)
     asked, quantities, notes = _chosen(picture, runs)
     bounds: dict[Quantity, Floats] = {}
     try:
-        bounds, narrowed = proved(picture, quantities, runs, backend, deadline)
-        notes += [] if narrowed else [_WIDE]
+        tube = proved(picture, quantities, runs, backend, deadline)
+        bounds = dict(zip(quantities, tube.whole(), strict=True))
+        notes += [] if tube.narrowed else [_WIDE]
     except HZError as error:
         notes.append(f"the proved bounds are left out: {cause(error)}")
     clock, panels = Clock(steps, system.dt), []
@@ -56,6 +58,10 @@ def draw_verdict(
         drawn = each(runs[np.linspace(0, len(runs) - 1, min(len(runs), DRAWN_RUNS), dtype=int)])
         panels.append(Panel(each.label, bounds.get(each), drawn, marked, asked.bands(each)))
     _draw(picture, panels, clock, title, notes, "proved bounds at each step")
+
+
+def deadline_for(time_limit: float | None) -> Deadline:
+    return Deadline.after(SECONDS if time_limit is None else min(SECONDS, time_limit))
 
 
 def sampled(picture: Picture, steps: int, deadline: Deadline) -> "Floats":
@@ -73,20 +79,15 @@ def proved(
     runs: "Floats",
     backend: str | None,
     deadline: Deadline,
-) -> "tuple[dict[Quantity, Floats], bool]":
-    """Return the lower and the upper bounds of the linear quantities, and if they are narrow."""
-    import numpy as np
-
+) -> "Tube":
+    from hz_engine.plotting.quantities import joined
     from hz_engine.sets.geometry.leaves import Budget
     from hz_engine.systems.tubes import tube
 
     system, initial = picture.problem.system, picture.problem.initial
     assert initial is not None
-    linear = [each for each in quantities if each.row is not None]
-    rows, budget = np.array([each.row for each in linear]), Budget(backend, deadline)
-    found = within(_allowed(deadline), lambda: tube(system, initial, rows, runs, budget))
-    sides = np.stack([found.lower.T, found.upper.T], axis=1)
-    return dict(zip(linear, sides, strict=True)), found.narrowed
+    measure, budget = joined(quantities), Budget(backend, deadline)
+    return within(_allowed(deadline), lambda: tube(system, initial, measure, runs, budget))
 
 
 def draw_runs(picture: Picture, title: str, states: "Floats") -> None:
