@@ -25,7 +25,7 @@ from hz_engine.sets.form import Form
 from hz_engine.sets.geometry.batched import Batched
 from hz_engine.sets.geometry.batches.ragged import CrowdedError
 from hz_engine.sets.geometry.leaves import Budget
-from hz_engine.sets.queries import corners, problems, programs, searching, walking
+from hz_engine.sets.queries import corners, polygon, problems, programs, searching, walking
 from hz_engine.sets.queries.answers import searchable
 from hz_engine.sets.queries.corners import Corners
 from hz_engine.sets.queries.tableau import Tableau
@@ -100,10 +100,18 @@ def bounding_box(
     """Return the corners of a box around the set: +inf and −inf if it is empty."""
     if (box := plain_box(form)) is not None:
         return box
-    small = Tableau.of(form) if budget.backend is None and not budget.deadline.passed else None
-    if small is not None and (found := small.supports(axes(form.dim))) is not None:
-        return -found[0][: form.dim], found[0][form.dim :]
+    if budget.backend is None and not budget.deadline.passed and (box := _small_box(form)):
+        return box
     return narrow(Supports(axes(form.dim)), form, gap, budget, workers).checked().box()
+
+
+def _small_box(form: Form) -> tuple[Floats, Floats] | None:
+    """Return the box of a convex set that is too small to be worth a search or a backend."""
+    if (found := polygon.of(form.description)) is not None:
+        return found.box()
+    small, n = Tableau.of(form), form.dim
+    ends = small and small.supports(axes(n))
+    return ends and (-ends[0][:n], ends[0][n:])
 
 
 def plain_box(form: Form) -> tuple[Floats, Floats] | None:

@@ -11,7 +11,7 @@ from hz_engine.sets.form import Factors, Form, Image
 from hz_engine.sets.geometry.leaves import Budget
 from hz_engine.sets.operations.reduction import strips
 from hz_engine.sets.operations.reduction.strips import Body
-from hz_engine.sets.queries import problems, supports
+from hz_engine.sets.queries import polygon, problems, supports
 from hz_engine.sets.queries.supports import Supports
 from hz_engine.sets.queries.tableau import Tableau
 from hz_engine.tolerances import FORMED, ROUNDING
@@ -27,6 +27,8 @@ def enclosure(Z: Form, size: int, budget: Budget) -> Form:
     if not Z.n_constraints and size >= Z.dim:
         G = np.concatenate([blocks.dense(Z.image.Gc), blocks.dense(Z.image.Gb)], axis=1)
         return zonotope(G, Z.image, size)
+    if size >= 4 and (found := polygon.of(Z.description)) is not None:
+        return strips.around_polygon(found.corners, found.error, size)
     return strips.enclosure(body(Z, budget), size)
 
 

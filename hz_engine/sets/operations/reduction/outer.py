@@ -130,9 +130,9 @@ def _widened(clouds: Sequence[Floats], grain: Floats, error: Floats) -> Form:
     Z = identities.minkowski_sum(codes.union(grain.size, forms), identities.box(-error, error))
     members = []
     for form in forms:
-        # Faces are quicker to search than a sum.
+        # Faces are quicker to search than a sum, and so are the sharp matrices to solve.
         if not isinstance(form.description, d.Hull) or (P := form.description.outer) is None:
-            return Z
+            return Form.bare(Z.image, Z.factors)
         wider = polyhedron.Polyhedron(P.lower - error, P.upper + error, P.H, P.h + abs(P.H) @ error)
         members.append(d.Polytope(wider))
     return replace(Z, description=d.Union(tuple(members), d.Opaque(Bare(Z.image, Z.factors))))
@@ -147,7 +147,10 @@ def _within(clouds: Sequence[Floats], grain: Floats, error: Floats, size: int) -
         if len(points) <= share and (form := _grown(points, grain, error)) is not None:
             size -= len(points)
         else:
-            form = strips.enclosure(Body.around(points, error), share - extra)
+            if grain.size == 2 and share - extra >= 4:
+                form = strips.around_polygon(points.tolist(), error.tolist(), share - extra)
+            else:
+                form = strips.enclosure(Body.around(points, error), share - extra)
             size -= form.n_continuous + extra
         forms.append(form)
     return forms

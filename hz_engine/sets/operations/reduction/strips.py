@@ -4,6 +4,7 @@ A strip costs one generator and one constraint. Any normals give an outer set, s
 are bounds on support values; the choice of them only decides how tight it is.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -96,28 +97,62 @@ def log_volume(basis: Floats, radii: Floats) -> float:
     return float(np.linalg.slogdet(basis)[1] + np.log(np.maximum(radii, 1e-300)).sum())
 
 
+def around_polygon(corners: Sequence[Sequence[float]], error: Sequence[float], size: int) -> Form:
+    """Return strips around corners that go round a polygon, along the edges that matter most.
+
+    Such an edge spans a large share of every strip that has been chosen before it.
+    """
+    (ex, ey), following = error, [*corners[1:], corners[0]]
+    edges = [(u - x, v - y) for (x, y), (u, v) in zip(corners, following, strict=True)]
+    shares, normals, lower, upper = [1.0] * len(edges), [(1.0, 0.0), (0.0, 1.0)], [], []
+    for k in range(size):
+        if k > 1:
+            if (most := max(shares)) > 1e-9:
+                x, y = edges[shares.index(most)]
+            else:
+                # Other directions fill the places that are left, so that the size is steady.
+                x, y = (upper[0] - lower[0]) * math.cos(k), (upper[1] - lower[1]) * math.sin(k)
+            length = max(abs(x), abs(y))
+            normals.append((y / length, -x / length))
+        a, b = normals[k]
+        heights, slack = [a * x + b * y for x, y in corners], abs(a) * ex + abs(b) * ey
+        lower.append(min(heights) - slack)
+        upper.append(max(heights) + slack)
+        width = upper[k] - lower[k]
+        shares = [
+            min(s, abs(a * x + b * y) / width) for s, (x, y) in zip(shares, edges, strict=True)
+        ]
+    return _between(np.array(normals), np.array(lower), np.array(upper), tight=True)
+
+
 def _upright(body: Body, size: int) -> Form:
     n = len(body.spokes)
-    normals = _normals(body.spokes, size - n)
-    directions = np.concatenate([np.eye(n), normals])
+    directions = np.concatenate([np.eye(n), _normals(body.spokes, size - n)])
     bounds = body.supports(np.concatenate([directions, -directions]))[0]
     if bounds.min() == -np.inf:
         return identities.empty(n)
-    upper, lower = bounds[: len(directions)], -bounds[len(directions) :]
-    faces = np.concatenate([normals, -normals]), np.concatenate([upper[n:], -lower[n:]])
-    description = d.Polytope(Polyhedron(lower[:n], upper[:n], *faces), body.tight)
+    count = len(directions)
+    return _between(directions, -bounds[count:], bounds[:count], tight=body.tight)
 
-    middle = lower / 2 + upper / 2
-    terms = np.abs(directions) @ np.maximum(upper[:n], -lower[:n])
-    radii = np.maximum(upper - middle, middle - lower) + 2 * FORMED * terms
+
+def _between(directions: Floats, lower: Floats, upper: Floats, *, tight: bool) -> Form:
+    """Return {x : lower ≤ directions x ≤ upper}. The first directions are the axes."""
+    n = directions.shape[1]
+    normals = directions[n:]
+    faces = np.concatenate([normals, -normals]), np.concatenate([upper[n:], -lower[n:]])
+    description = d.Polytope(Polyhedron(lower[:n], upper[:n], *faces), tight)
+    radii, middle = (upper - lower) / 2, (upper + lower) / 2
+    terms = np.abs(directions).dot(np.maximum(upper, -lower)[:n])
+    radii += 2 * FORMED * terms
     # Row k says that direction k's height is its middle, plus its radius times its own factor.
-    rows = np.diag(-radii)
+    rows = np.zeros((radii.size, radii.size))
+    rows.flat[:: radii.size + 1] = -radii
     rows[:, :n] = directions * radii[:n]
     image = Image(Leaf(rows[:n]), Grid((n, 0)), middle[:n], terms[:n])
     if not len(normals):
         return Form(image, Factors.free(n), description)
-    sides = blocks.column(middle[n:] - normals @ middle[:n])
-    errors = blocks.column(terms[n:]), float(terms[n:].max())
+    sides = blocks.column(middle[n:] - normals.dot(middle[:n]))
+    errors = blocks.column(terms[n:]), max(terms.tolist())
     return Form(
         image, Factors(Leaf(rows[n:]), Grid((len(normals), 0)), sides, *errors), description
     )
