@@ -17,7 +17,7 @@ from hz_engine.arrays import Floats
 from hz_engine.deadline import Deadline
 from hz_engine.errors import LimitError, TimeLimitError, UndecidedError
 from hz_engine.program import compiling
-from hz_engine.program.description import Polytope
+from hz_engine.program.description import Mapped, Polytope
 from hz_engine.program.nodes.affine import Affine
 from hz_engine.program.steps import Program
 from hz_engine.search.workers.pool import Workers
@@ -98,11 +98,21 @@ def bounding_box(
     form: Form, budget: Budget, gap: float = 0.0, workers: Workers | None = None
 ) -> tuple[Floats, Floats]:
     """Return the corners of a box around the set: +inf and −inf if it is empty."""
-    if (box := plain_box(form)) is not None:
+    if not (form.n_constraints and _is_turned(form)) and (box := plain_box(form)) is not None:
         return box
     if budget.backend is None and not budget.deadline.passed and (box := _small_box(form)):
         return box
     return narrow(Supports(axes(form.dim)), form, gap, budget, workers).checked().box()
+
+
+def _is_turned(form: Form) -> bool:
+    """Say whether a recent map mixed the coordinates, so that a look for boxes is wasted."""
+    node = form.description
+    for _ in range(4):
+        if isinstance(node, Mapped) and isinstance(M := node.M, np.ndarray):
+            return bool(np.count_nonzero(M) > len(M))
+        node = next(iter(node.operands), node)
+    return False
 
 
 def _small_box(form: Form) -> tuple[Floats, Floats] | None:
