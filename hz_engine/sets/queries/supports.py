@@ -120,8 +120,8 @@ def _small_box(form: Form) -> tuple[Floats, Floats] | None:
     if (found := polygon.of(form.description)) is not None:
         return found.box()
     small, n = Tableau.of(form), form.dim
-    ends = small and small.supports(axes(n))
-    return ends and (-ends[0][:n], ends[0][n:])
+    ends = None if small is None else small.supports(axes(n))
+    return None if ends is None else (-ends[0][:n], ends[0][n:])
 
 
 def plain_box(form: Form) -> tuple[Floats, Floats] | None:

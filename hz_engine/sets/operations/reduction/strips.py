@@ -104,7 +104,9 @@ def around_polygon(corners: Sequence[Sequence[float]], error: Sequence[float], s
     """
     (ex, ey), following = error, [*corners[1:], corners[0]]
     edges = [(u - x, v - y) for (x, y), (u, v) in zip(corners, following, strict=True)]
-    shares, normals, lower, upper = [1.0] * len(edges), [(1.0, 0.0), (0.0, 1.0)], [], []
+    shares, normals = [1.0] * len(edges), [(1.0, 0.0), (0.0, 1.0)]
+    lower: list[float] = []
+    upper: list[float] = []
     for k in range(size):
         if k > 1:
             if (most := max(shares)) > 1e-9:
