@@ -1,0 +1,1 @@
+"""Smooth maps as piecewise-linear ones plus a bounded error, which hybrid zonotopes can hold."""
