@@ -31,6 +31,9 @@ EXPRESSION: Final = 100_000
 #: Size of a constant exponent in an expression.
 EXPONENT: Final = 1_000
 
+#: Kinks of the polylines that stand in for the smooth functions of one step.
+KINKS: Final = 100_000
+
 #: Steps of a horizon.
 HORIZON: Final = 100_000
 

@@ -55,6 +55,9 @@ RESIDUAL: Final = 1e-11
 #: A solver's own dual bound is padded by this share of itself, besides the solver's tolerance.
 BOUND_PADDING: Final = 1e-8
 
+#: The default `tolerance=` of graphs and reachable sets: the error of one smooth step's enclosure.
+ENCLOSURE: Final = 1e-3
+
 #: The default `tolerance=` of membership and containment, in each coordinate.
 MEMBERSHIP: Final = 1e-6
 

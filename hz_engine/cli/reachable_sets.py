@@ -30,6 +30,7 @@ class Reach:
         steps: int | None = None,
         encoding: str = "compact",
         max_binaries: int | None = None,
+        tolerance: float | None = None,
     ) -> None:
         from hz_engine.systems.reach import backward_steps, forward_steps
 
@@ -46,6 +47,7 @@ class Reach:
                 encoding,
                 late,
                 max_binaries=max_binaries,
+                tolerance=tolerance,
             )
         else:
             assert problem.unsafe is not None
@@ -58,6 +60,7 @@ class Reach:
                 encoding,
                 late,
                 max_binaries=max_binaries,
+                tolerance=tolerance,
             )
         #: Those that have been built so far.
         self.sets = next(self._growing)

@@ -46,7 +46,7 @@ def straightened(
         return circuit, np.zeros(allowed.size)
     layers, size = [], np.maximum(box.upper, -box.lower)
     for stage, bounds in zip(
-        circuit.stages, ranges.followed(circuit, ranges.cells(box)), strict=True
+        circuit.stages, ranges.checked(circuit, ranges.cells(box)), strict=True
     ):
         layers.append(_Layer.of(stage, bounds, size))
         size = np.abs(stage.activation.range(*bounds)).max(axis=0)
@@ -85,15 +85,6 @@ class _Layer:
     def of(cls, stage: Stage, bounds: Floats, size: Floats) -> "_Layer":
         """Guess the slopes and the needs from a few cells."""
         node = stage.activation
-        if isinstance(node, Mixed):
-            for k in np.flatnonzero(node.curved & ~np.isfinite(node.band(*bounds).gap)):
-                raise InputError(
-                    f"{getattr(node.curves[k], 'name', '')} is not defined and finite for all"
-                    f" arguments from {bounds[0, k]:.6g} to {bounds[1, k]:.6g}, which are the"
-                    " bounds over the set; use a smaller set or fewer steps"
-                )
-        if not np.isfinite(bounds).all():
-            raise LimitError("the bounds over the set grow past what float64 can hold")
         edges = np.linspace(bounds[0], bounds[1], 33).clip(*bounds)
         slope, _, gap = node.band(edges[:-1], edges[1:])
         known = [node.carried, np.ones(stage.b.size)]

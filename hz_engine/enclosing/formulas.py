@@ -146,7 +146,7 @@ class _Neurons:
         z = self._sampled(value)
         z = z[np.abs(z) < 1e30]
         low, high = (z.min(), z.max()) if z.size else (0.0, 0.0)
-        centre, radius = np.float32([(low + high) / 2, (high - low) / 2]).tolist()
+        centre, radius = np.array([(low + high) / 2, (high - low) / 2], np.float32).tolist()
         return Fraction(centre), Fraction(max(radius, 1e-6 * abs(centre)) or 1.0)
 
     def _angle(self, y: _Sum, x: _Sum) -> _Sum:

@@ -1,11 +1,16 @@
 """Bounds on a circuit's values over a box, from zonotopes and intervals on a grid of cells."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
+from hz_engine import polyhedron
 from hz_engine.arrays import Floats
+from hz_engine.errors import InputError, LimitError
 from hz_engine.polyhedron import Polyhedron
 from hz_engine.program.circuit import Circuit, Stage
 from hz_engine.program.nodes.affine import times
+from hz_engine.program.nodes.mixed import Mixed
 from hz_engine.search.bounding.enclosure import Enclosure
 from hz_engine.tolerances import ROUNDING
 
@@ -13,6 +18,23 @@ from hz_engine.tolerances import ROUNDING
 CELLS, GENERATORS = 256, 24
 
 
+def whole(box: Polyhedron) -> Enclosure:
+    return Enclosure.of_boxes(box.lower[None], box.upper[None], GENERATORS)
+
+
+@np.errstate(all="ignore")
+def box_of(enclosure: Enclosure) -> Polyhedron:
+    """Return a box around all the enclosed sets."""
+    lower, upper = enclosure.box()
+    return polyhedron.box(np.fmax(lower.min(axis=0), -np.inf), np.fmin(upper.max(axis=0), np.inf))
+
+
+def around(boxes: Sequence[Polyhedron]) -> Polyhedron:
+    lower, upper = zip(*((each.lower, each.upper) for each in boxes), strict=True)
+    return polyhedron.box(np.min(lower, axis=0), np.max(upper, axis=0))
+
+
+@np.errstate(all="ignore")
 def cells(box: Polyhedron) -> Enclosure:
     """Enclose the cells of a grid over the box."""
     lower, upper = box.lower[None], box.upper[None]
@@ -34,6 +56,25 @@ def followed(circuit: Circuit, enclosure: Enclosure) -> list[Floats]:
         lower, upper = np.fmax(lower, least), np.fmin(upper, most)
         enclosure.activate(stage.activation, lower, upper)
         found.append(np.array([lower.min(axis=0), upper.max(axis=0)]))
+    return found
+
+
+def checked(circuit: Circuit, enclosure: Enclosure) -> list[Floats]:
+    """Return `followed`, or raise if a bound is not finite or a curve may be undefined."""
+    found = followed(circuit, enclosure)
+    for stage, bounds in zip(circuit.stages, found, strict=True):
+        if not np.isfinite(bounds).all():
+            raise LimitError("the bounds over the set grow past what float64 can hold")
+        if isinstance(node := stage.activation, Mixed):
+            for curve, gap, least, most in zip(
+                node.curves, node.band(*bounds).gap, *bounds, strict=True
+            ):
+                if curve is not None and not gap < np.inf:
+                    raise InputError(
+                        f"{curve.name} is undefined or overflows for some argument from {least:.6g}"
+                        f" to {most:.6g}, which are its bounds over the set; use a smaller set or"
+                        " fewer steps"
+                    )
     return found
 
 

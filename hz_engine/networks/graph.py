@@ -5,9 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy
+from numpy.typing import ArrayLike
 
 from hz_engine import arrays, blocks
 from hz_engine.arrays import Bools, Floats
+from hz_engine.deadline import Deadline
+from hz_engine.enclosing import ranges
+from hz_engine.enclosing.circuits import checked_tolerance, straightened
 from hz_engine.errors import InputError, LimitError, PrecisionWarning
 from hz_engine.networks import budget, encodings
 from hz_engine.networks.encodings import Encoding
@@ -18,6 +22,7 @@ from hz_engine.program.description import Graph
 from hz_engine.search.bounding.enclosure import Enclosure
 from hz_engine.sets.form import Factors, Form, Image
 from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap, wrap
+from hz_engine.sets.operations import identities
 from hz_engine.sets.queries import programs
 
 #: Past this, float64 cannot tell a value from the same value plus 1.
@@ -53,8 +58,9 @@ def graph(
     alpha: float | None = None,
     beta: float | None = None,
     max_binaries: int | None = None,
+    tolerance: ArrayLike | None = None,
 ) -> HybridZonotope:
-    """Return {(x, network(x)) : x ∈ domain}, exactly unless `max_binaries` is too few for that.
+    """Return {(x, network(x)) : x ∈ domain}, or an outer set where that is asked for or needed.
 
     With N ReLUs, the `paper` encoding has 6N continuous generators, N binaries and 5N constraints
     more than the domain. `compact` has 4, 1 and 3 more for each ReLU whose sign is open.
@@ -65,6 +71,9 @@ def graph(
 
     With `max_binaries`, only so many ReLUs get a binary, beside the domain's own. The others, which
     matter least to the output, become their convex hulls. A larger budget gives a subset.
+
+    Smooth activations become polylines, each kink a ReLU. No point of the set is then further from
+    the network's output than `tolerance`, one number or one for each output: by default 1e-3.
     """
     options = Options.checked(encoding, alpha, beta, max_binaries)
     arrays.check_type(network, Network, "network")
@@ -75,9 +84,16 @@ def graph(
         )
     X, circuit = unwrap(domain), circuit_of(network)
     enclosure = programs.enclosure(X)
+    allowed = checked_tolerance(tolerance, network.n_outputs) / 2
+    circuit, errors = straightened(circuit, ranges.box_of(enclosure), allowed, Deadline())
     relaxation = budget.within(options.max_binaries, circuit, enclosure)
     H = algorithm_1(circuit, X, enclosure, options, relaxation)
-    return wrap(Form(H.image, H.factors, Graph(X.description, circuit)) if relaxation.exact else H)
+    if relaxation.exact:
+        H = Form(H.image, H.factors, Graph(X.description, circuit))
+    if errors.any():
+        outputs, box = np.eye(H.dim, errors.size, -X.dim), identities.box(-errors, errors)
+        H = identities.minkowski_sum(H, identities.affine(outputs, box, np.zeros(H.dim)))
+    return wrap(H)
 
 
 def algorithm_1(

@@ -14,6 +14,7 @@ from hz_engine.arrays import Floats
 from hz_engine.deadline import Deadline
 from hz_engine.display import Displayed
 from hz_engine.errors import TimeLimitError
+from hz_engine.polyhedron import Polyhedron
 from hz_engine.program import compiling
 from hz_engine.program.steps import Lifted, Region, Step
 from hz_engine.search.workers.pool import Workers
@@ -56,10 +57,14 @@ class Box(Displayed):
 
 
 class Origin(NamedTuple):
-    """Forward sets follow by `step` from `form`. With no step, `form` is backward sets' domain."""
+    """Forward sets follow by `step` from `form`. With no step, `form` is backward sets' domain.
+
+    Forward sets whose steps differ have instead boxes `around` the first of them.
+    """
 
     form: Form
     step: Step | None = None
+    around: Sequence[Polyhedron] | None = None
 
 
 def boxes(
@@ -67,7 +72,12 @@ def boxes(
 ) -> list[Box]:
     """Return a box around each of the sets of steps 0, 1, …."""
     known = [Supports(directions) for directions in [supports.axes(origin.form.dim)] * len(forms)]
-    if origin.step is None:
+    if origin.around is not None:
+        for each, box in zip(known, origin.around, strict=False):
+            each.limit(np.append(-box.lower, box.upper))
+        for t in range(len(origin.around), len(forms)):
+            _enclose_set([known[t]], forms[t])
+    elif origin.step is None:
         _enclose_set(known[:1], forms[0])
         _enclose_set(known[1:], origin.form)
     else:

@@ -29,8 +29,8 @@ from hz_engine.sets.hybrid_zonotope import unwrap
 from hz_engine.sets.operations import identities
 from hz_engine.sets.queries import problems, programs
 from hz_engine.systems.question import Hazard, Question
-from hz_engine.systems.reach import Transition
 from hz_engine.systems.regions import within
+from hz_engine.systems.transitions import Transition
 from hz_engine.systems.wiring import Wiring
 
 #: A counterexample is first looked for this near the solver's point, relative to the initial set.

@@ -7,34 +7,38 @@ from functools import partial
 from typing import Any, overload
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from hz_engine import arrays, polyhedron
+from hz_engine.arrays import Floats
 from hz_engine.deadline import Deadline
 from hz_engine.display import Displayed, Table
+from hz_engine.enclosing import ranges
+from hz_engine.enclosing.circuits import checked_tolerance
 from hz_engine.errors import LimitError
 from hz_engine.milp import BackendLike
-from hz_engine.networks import budget
-from hz_engine.networks.graph import Options, algorithm_1
+from hz_engine.networks.graph import Options
 from hz_engine.polyhedron import Polyhedron
-from hz_engine.program.description import Description, Preimage, Successors
-from hz_engine.program.steps import Step, hull
+from hz_engine.program.steps import Step
 from hz_engine.search.bounding.enclosure import Enclosure
 from hz_engine.search.bounding.envelopes import envelopes
 from hz_engine.search.query import Query
 from hz_engine.search.workers.pool import Workers
 from hz_engine.sets import arguments
-from hz_engine.sets.form import Factors, Form, Image
+from hz_engine.sets.form import Form
 from hz_engine.sets.geometry.leaves import Budget
 from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap, wrap
 from hz_engine.sets.operations import identities
 from hz_engine.sets.queries import programs
 from hz_engine.systems import boxes, outlines
 from hz_engine.systems.boxes import Box, Origin
+from hz_engine.systems.branches import Branches
 from hz_engine.systems.loop import ClosedLoop
 from hz_engine.systems.outlines import MAX_PIECES, Outline
 from hz_engine.systems.problem import step_count
-from hz_engine.systems.regions import SetLike, Shapes, bounded, checked, if_bounded, within
-from hz_engine.systems.wiring import Wiring
+from hz_engine.systems.regions import Part, SetLike, Shapes, bounded, checked, if_bounded, within
+from hz_engine.systems.transitions import Transition, described, guarded, preimage, successors
+from hz_engine.systems.wiring import Wiring, nonlinearity
 
 _NEVER = Deadline()
 
@@ -50,6 +54,8 @@ class ReachableSets(Displayed, Sequence[HybridZonotope]):
     _origin: Origin
     #: False if some of the sets are outer ones.
     exact: bool = True
+    #: For each state, the error allowed to one step where smooth functions are enclosed; else None.
+    tolerance: Floats | None = None
 
     @overload
     def __getitem__(self, index: int) -> HybridZonotope: ...
@@ -67,7 +73,7 @@ class ReachableSets(Displayed, Sequence[HybridZonotope]):
 
     def _facts(self) -> dict[str, Any]:
         sizes = [(t, Z.n_continuous, Z.n_binary, Z.n_constraints) for t, Z in enumerate(self)]
-        kind = "backward" if self._origin.step is None else "forward"
+        kind = "forward" if self._origin.step or self._origin.around else "backward"
         return {
             "kind": f"{'exact' if self.exact else 'outer'} {kind} sets",
             "dimensions": self[0].dim,
@@ -108,37 +114,6 @@ class ReachableSets(Displayed, Sequence[HybridZonotope]):
         return outlines.outlines([unwrap(Z) for Z in self[1:]], shortcut, allowed)
 
 
-@dataclass(frozen=True, eq=False)
-class Transition:
-    """The pairs (x, x⁺) with x in a set, as two functions of the graph set's factors."""
-
-    states: Image
-    successors: Image
-    factors: Factors
-    #: False if it has other pairs too.
-    exact: bool = True
-
-    @classmethod
-    def over(cls, wiring: Wiring, X: Form, enclosure: Enclosure, options: Options) -> "Transition":
-        n, enclosure = X.dim, enclosure.copy()
-        if wiring.noise is not None:
-            assert wiring.step.noise is not None
-            noise = hull(wiring.step.noise)
-            enclosure.append_box(noise.lower, noise.upper)
-            X = identities.cartesian_product(X, unwrap(wiring.noise))
-        weights = wiring.D[:, X.dim :]
-        relaxation = budget.within(options.max_binaries, wiring.policy, enclosure, weights)
-        H = algorithm_1(wiring.policy, X, enclosure, options, relaxation)
-        states, successors = H.image.mapped(np.eye(n, H.dim)), H.image.mapped(wiring.D, wiring.c)
-        return cls(states, successors, H.factors, relaxation.exact)
-
-    def theorem_2(self, target: Form, known: Description | None) -> Form:
-        """Return the states whose successor is in the target."""
-        factors = self.factors.tied(self.successors, target.factors, target.image)
-        image = self.states.widened(factors)
-        return Form.bare(image, factors) if known is None else Form(image, factors, known)
-
-
 def backward_sets(
     system: ClosedLoop,
     target: Shapes,
@@ -149,14 +124,24 @@ def backward_sets(
     alpha: float | None = None,
     beta: float | None = None,
     max_binaries: int | None = None,
+    tolerance: ArrayLike | None = None,
 ) -> ReachableSets:
     """Return P₀ = target and Pₜ = {x ∈ domain : x⁺ ∈ Pₜ₋₁ for some noise}, up to t = `steps`.
 
     Of an unbounded target, P₀ is the part in a box that holds the domain and its successors.
-    `encoding`, `alpha`, `beta` and `max_binaries`, which is for each step, are those of `graph`.
+    `encoding`, `alpha` and `beta` are those of `graph`, and so, for each step, are `max_binaries`
+    and `tolerance`. With a smooth plant or activation, the sets are outer ones.
     """
     *_, sets = backward_steps(
-        system, target, domain, steps, encoding, alpha=alpha, beta=beta, max_binaries=max_binaries
+        system,
+        target,
+        domain,
+        steps,
+        encoding,
+        alpha=alpha,
+        beta=beta,
+        max_binaries=max_binaries,
+        tolerance=tolerance,
     )
     return sets
 
@@ -168,12 +153,16 @@ def forward_sets(
     encoding: str = "compact",
     *,
     max_binaries: int | None = None,
+    tolerance: ArrayLike | None = None,
 ) -> ReachableSets:
     """Return R₀ = initial and Rₜ = {x⁺ : x ∈ Rₜ₋₁, any noise}, up to t = `steps`.
 
-    `encoding` and `max_binaries`, which is for each step, are those of `graph`.
+    `encoding` is that of `graph`, and so, for each step, are `max_binaries` and `tolerance`. With a
+    smooth plant or activation, the sets are outer ones.
     """
-    *_, sets = forward_steps(system, initial, steps, encoding, max_binaries=max_binaries)
+    *_, sets = forward_steps(
+        system, initial, steps, encoding, max_binaries=max_binaries, tolerance=tolerance
+    )
     return sets
 
 
@@ -188,6 +177,7 @@ def backward_steps(
     alpha: float | None = None,
     beta: float | None = None,
     max_binaries: int | None = None,
+    tolerance: ArrayLike | None = None,
 ) -> Iterator[ReachableSets]:
     """Yield the `backward_sets` up to step 0, 1, …. Past step 0 the deadline may raise."""
     arrays.check_type(system, ClosedLoop, "system")
@@ -195,10 +185,16 @@ def backward_steps(
         step_count(steps, "steps"),
         Options.checked(encoding, alpha, beta, max_binaries),
     )
-    X, wiring = unwrap(bounded(domain, "domain", system.dim)), Wiring.of(system)
-    step, noise, enclosure = wiring.step, _noise(wiring), programs.enclosure(X)
-    transition = Transition.over(wiring, X, enclosure, options)
+    X, allowed = (
+        unwrap(bounded(domain, "domain", system.dim)),
+        checked_tolerance(tolerance, system.dim),
+    )
     members = checked(target, "target", system.dim)
+    if (wiring := _exact_wiring(system)) is None:
+        yield from _backward_by_branches(system, members, X, steps, options, allowed, deadline)
+        return
+    step, enclosure = wiring.step, programs.enclosure(X)
+    transition = Transition.over(wiring, X, enclosure, options)
     # The recursion starts from the part that can be reached, so a vast target costs no precision.
     near = _around(enclosure, step)
     P = unwrap(within(members, near))
@@ -207,7 +203,7 @@ def backward_steps(
     yield ReachableSets(sets, 1, shortcut, Origin(X))
     for _ in range(steps):
         deadline.check()
-        known = Preimage(X.description, step.circuit, noise, P.description)
+        known = preimage(X.description, wiring, P.description)
         P = transition.theorem_2(P, known if transition.exact else None)
         sets.append(wrap(P))
         yield ReachableSets(sets, len(sets), shortcut, Origin(X), transition.exact)
@@ -221,12 +217,19 @@ def forward_steps(
     deadline: Deadline = _NEVER,
     *,
     max_binaries: int | None = None,
+    tolerance: ArrayLike | None = None,
 ) -> Iterator[ReachableSets]:
     """Yield the `forward_sets` up to step 0, 1, …. Past step 0 the deadline may raise."""
     arrays.check_type(system, ClosedLoop, "system")
     steps, options = step_count(steps, "steps"), Options.checked(encoding, None, None, max_binaries)
-    R, wiring = unwrap(bounded(initial, "initial", system.dim)), Wiring.of(system)
-    step, noise = wiring.step, _noise(wiring)
+    R, allowed = (
+        unwrap(bounded(initial, "initial", system.dim)),
+        checked_tolerance(tolerance, system.dim),
+    )
+    if (wiring := _exact_wiring(system)) is None:
+        yield from _forward_by_branches(system, R, steps, options, allowed, deadline)
+        return
+    step = wiring.step
     sets, shortcut = [wrap(R)], partial(outlines.forward, R, step)
     yield ReachableSets(sets, 1, shortcut, origin := Origin(R, step))
     (lower,), (upper,) = programs.enclosure(R).box()
@@ -236,14 +239,82 @@ def forward_steps(
         # The encodings hold only for the true states, so after an outer set all are bare.
         exact &= transition.exact
         matrices = transition.successors, transition.factors
-        known = Successors(R.description, step.circuit, noise)
+        known = successors(R.description, wiring)
         R = Form(*matrices, known) if exact else Form.bare(*matrices)
         sets.append(wrap(R))
         yield ReachableSets(sets, len(sets), shortcut, origin, exact)
 
 
-def _noise(wiring: Wiring) -> Description | None:
-    return None if wiring.noise is None else unwrap(wiring.noise).description
+def _exact_wiring(system: ClosedLoop) -> Wiring | None:
+    """Return the loop's step, if it is one piecewise-linear map."""
+    if nonlinearity(system) is not None:
+        return None
+    return None if (wiring := Wiring.of(system)).policy.smooth else wiring
+
+
+def _backward_by_branches(
+    system: ClosedLoop,
+    members: tuple[Part, ...],
+    X: Form,
+    steps: int,
+    options: Options,
+    tolerance: Floats,
+    deadline: Deadline,
+) -> Iterator[ReachableSets]:
+    """Enclose the step once, over the domain."""
+    # The first set is yielded whatever the time, and it needs to know how far a step may go.
+    loop, box = Branches(system, tolerance, _NEVER), ranges.box_of(programs.enclosure(X))
+    branches = loop.over(box)
+    transition = Transition.of_branches(branches, X, ranges.whole(box), options)
+    near = ranges.around([box, loop.image(branches, box)])
+    P, sets = unwrap(within(members, near)), [within([if_bounded(each) for each in members], near)]
+    yield ReachableSets(sets, 1, _no_shortcut, Origin(X))
+    sources = [guarded(X.description, branch) for branch in branches]
+    exact = all(branch.exact for branch in branches)
+    known = exact and transition.exact, None if exact else tolerance
+    for _ in range(steps):
+        deadline.check()
+        target, P = P.description, transition.theorem_2(P, None)
+        if transition.exact:
+            pairs = zip(sources, branches, strict=True)
+            P = described(P, [preimage(source, each.wiring, target) for source, each in pairs])
+        sets.append(wrap(P))
+        yield ReachableSets(sets, len(sets), _no_shortcut, Origin(X), *known)
+
+
+def _forward_by_branches(
+    system: ClosedLoop, R: Form, steps: int, options: Options, tolerance: Floats, deadline: Deadline
+) -> Iterator[ReachableSets]:
+    """Enclose each step anew, over a box around the last set."""
+    loop, box = Branches(system, tolerance, deadline), ranges.box_of(programs.enclosure(R))
+    sets, around, cells = [wrap(R)], [box], ranges.cells(box)
+    origin = Origin(R, around=around)
+    yield ReachableSets(sets, 1, _no_shortcut, origin)
+    exact = unrelaxed = True
+    for _ in range(steps):
+        deadline.check()
+        branches, last = loop.over(box), R.description
+        if len(branches) == 1:
+            transition = Transition.of_branches(branches, R, ranges.whole(box), options)
+            R = Form.bare(transition.successors, transition.factors)
+        else:
+            # The last set is tied on once, and not once for each branch.
+            X = identities.box(box.lower, box.upper)
+            transition = Transition.of_branches(branches, X, ranges.whole(box), options)
+            R = transition.reversed().theorem_2(R, None)
+        exact &= all(branch.exact for branch in branches)
+        unrelaxed &= transition.exact
+        box, cells = loop.advanced(branches, box, cells)
+        if unrelaxed:
+            R = described(R, [successors(guarded(last, each), each.wiring) for each in branches])
+            around.append(box)
+        sets.append(wrap(R))
+        known = exact and unrelaxed, None if exact else tolerance
+        yield ReachableSets(sets, len(sets), _no_shortcut, origin, *known)
+
+
+def _no_shortcut(_: int) -> None:
+    return None
 
 
 def _around(enclosure: Enclosure, step: Step) -> Polyhedron:

@@ -36,6 +36,12 @@ if TYPE_CHECKING:
     metavar="N",
     help="Outer sets, with binaries for at most N ReLUs in each step.",
 )
+@click.option(
+    "--tolerance",
+    type=float,
+    metavar="E",
+    help="With smooth functions, the greatest error of one step in each state (default 0.001).",
+)
 @click.option("--bounds", is_flag=True, help="Give the least and greatest value of each state.")
 @options.gap
 @click.option("--pieces", is_flag=True, help="Count each set's convex pieces; give its volume.")
@@ -58,6 +64,7 @@ def reach(
     steps: int | None,
     encoding: str,
     max_binaries: int | None,
+    tolerance: float | None,
     bounds: bool,
     gap: float | None,
     pieces: bool,
@@ -103,7 +110,7 @@ def reach(
     with pool(workers, scheduler) as where, progress_bar(f"{kind} sets") as listener:
         # Half of the time is kept for the bounds.
         share = deadline.within(time_limit / 2) if bounds and time_limit else deadline
-        found = Reach(problem, kind, share, steps, encoding, max_binaries)
+        found = Reach(problem, kind, share, steps, encoding, max_binaries, tolerance)
 
         def note(outline: "Outline") -> None:
             measured.append({"pieces": outline.count, "volume": outline.volume} if pieces else {})
@@ -132,15 +139,17 @@ def reach(
         failure = UndecidedError(f"{path}: the bounds of {which} {cause}")
     seconds = time.perf_counter() - started
 
+    error = None if sets.tolerance is None else float(sets.tolerance.max())
     if as_json:
         reason = None if failure is None else str(failure)
         result = {"kind": kind, "encoding": encoding, "seconds": seconds, "reason": reason}
         names = labels.names_of(problem.system)
-        console.say_json({**result, "exact": sets.exact, "steps": rows, **names})
+        console.say_json({**result, "exact": sets.exact, "tolerance": error, "steps": rows, **names})
     else:
         header = ["step", "continuous", "binary", "constraints", *["pieces", "volume"] * pieces]
         quality = "Exact" if sets.exact else "Outer"
-        console.say(f"{quality} {kind} sets, {encoding} encoding, {seconds:.3f} s.\n")
+        within = "" if error is None else f" tolerance {error:g} a step,"
+        console.say(f"{quality} {kind} sets,{within} {encoding} encoding, {seconds:.3f} s.\n")
         console.say(console.table(header, [[row.get(k, "-") for k in header] for row in rows]))
         if bounds:
             console.say(f"\n{_bounds_table(boxes, labels.state_labels(problem.system))}")
