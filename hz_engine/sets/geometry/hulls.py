@@ -181,7 +181,11 @@ def union_volume(pieces: Sequence[Floats], deadline: Deadline | None = None) -> 
         order = low.argsort()
         low, high = low[order], np.maximum.accumulate(high[order])
         return float((high - np.maximum(low, np.append(-np.inf, high[:-1]))).sum())
-    return float(union(polygons(points, owners), deadline or Deadline()).area)
+    # Off a grid, shapely may silently lose a whole piece whose edge nearly lies on another's.
+    points = points - points.min(axis=0)
+    unit = np.ldexp(1.0, np.frexp(points.max(axis=0))[1])
+    whole = union(polygons(points / unit, owners), deadline or Deadline(), grid=2.0**-46)
+    return float(whole.area * unit.prod())
 
 
 def _volume(points: Floats) -> float:
@@ -207,7 +211,7 @@ def polygons(points: Floats, owners: Ints) -> Any:
     return shapely.convex_hull(lines)
 
 
-def union(shapes: Any, deadline: Deadline) -> Any:
+def union(shapes: Any, deadline: Deadline, grid: float | None = None) -> Any:
     """Unite one or more of shapely's polygons."""
     import shapely
 
@@ -218,7 +222,7 @@ def union(shapes: Any, deadline: Deadline) -> Any:
         parts = []
         for start in range(0, len(shapes), size):
             deadline.check()
-            parts.append(shapely.union_all(shapes[start : start + size]))
+            parts.append(shapely.union_all(shapes[start : start + size], grid_size=grid))
         shapes, size = parts, 2
     return shapes[0]
 
