@@ -64,8 +64,10 @@ def _needs(curve: Curve, least: float, most: float, allowed: float) -> tuple[Flo
         gaps = curve.band(edges[:-1], edges[1:]).gap
         middles = (edges[:-1] / 2 + edges[1:] / 2)[~(gaps <= allowed / FINER)]
         finer = np.union1d(edges, middles)
+        needs = np.r_[0, np.sqrt(gaps / allowed).cumsum()]
         if not middles.size:
-            return edges, np.r_[0, np.sqrt(gaps / allowed).cumsum()]
+            return edges, needs
+        check_kinks(needs[-1] / FINER)
         # If floats run out, rounding alone is more than is allowed.
         check_kinks(finer.size / FINER if finer.size > np.unique(edges).size else np.inf)
         edges = finer

@@ -83,6 +83,16 @@ def test_reach_says_when_a_budget_makes_its_sets_outer_ones(hz):
     assert hz("reach", "unsafe.toml", "--forward", "--max-binaries", 0).out.startswith("Outer")
 
 
+def test_reach_states_the_tolerance_of_smooth_sets(hz):
+    assert hz("reach", "unsafe.toml", "--json").json["tolerance"] is None
+    np.savez("net.npz", W0=[[-1, -1.5]], b0=[0], act=["tanh"])
+    assert hz("reach", "unsafe.toml").out.startswith("Outer backward sets, tolerance 0.001 a step")
+    rough, fine = (hz("reach", "unsafe.toml", "--tolerance", e, "--json").json for e in (0.1, 0.01))
+    assert (rough["exact"], rough["tolerance"]) == (False, 0.1)
+    assert rough["steps"][0]["binary"] < fine["steps"][0]["binary"]
+    assert "tolerance has 0" in hz("reach", "unsafe.toml", "--tolerance", 0).err
+
+
 def test_reach_saves_and_draws(hz):
     result = hz("reach", "unsafe.toml", "--forward", "--save", "a/b", "--plot", "r.png")
     assert result.status == 0

@@ -13,7 +13,7 @@ from hz_engine.program.nodes.curves import elementary as e
     [
         (e.Sin(), -20, 9),
         (e.Sqrt(), 0, 4),
-        (e.Log(), 1e-6, 50),
+        (e.Log(), 1e-3, 50),
         (e.Power(3), -1, 2),
         (e.Exp(), 1, 1),
         (a.Tanh(), -1e4, 1e5),

@@ -51,7 +51,10 @@ def test_answers_change_at_the_true_extreme(name, seed):
 
 
 def test_a_needle_that_sampling_misses_is_found():
-    W, b = 1e5 * np.eye(2).repeat(2, axis=0), 1e5 * np.array([-0.3, -0.3, 0.7, 0.7]) + [1, -1, 1, -1]
+    W, b = (
+        1e5 * np.eye(2).repeat(2, axis=0),
+        1e5 * np.array([-0.3, -0.3, 0.7, 0.7]) + [1, -1, 1, -1],
+    )
     net = hz.Network([W, [[1, -1, 1, -1]]], [b, [0]], ["tanh", "linear"])
     top, direction = 4 * np.tanh(1), np.array([0, 0, 1.0])
     result = hz.verify_network(net, at_least(direction, top - 0.01, 2))
@@ -69,7 +72,7 @@ def planted(name, margin, noise=None):
     return hz.Problem(loop, initial=box([-1, -1], [1, 1]), unsafe=unsafe, horizon=3, steps=(3, 3))
 
 
-@pytest.mark.parametrize("name", ["tanh", "sigmoid", "gelu"])
+@pytest.mark.parametrize("name", ["tanh", "elu"])
 def test_verdicts_change_at_the_true_extreme(name):
     noise = box([-1e-3] * 2, [1e-3] * 2)
     assert hz.verify(planted(name, 1e-4)).verdict == "safe"
@@ -78,12 +81,10 @@ def test_verdicts_change_at_the_true_extreme(name):
     assert hz.verify(planted(name, 5e-4, noise)).verdict == "unsafe"
 
 
-def test_the_milp_only_relaxes_a_curve_and_the_paper_has_none():
-    assert hz.verify(planted("tanh", 2.0), method="milp").verdict == "safe"
-    assert hz.verify(planted("tanh", -1e-4), method="milp").verdict != "safe"
-    for method in ("paper", "relaxed"):
-        with pytest.raises(hz.InputError, match="smooth"):
-            hz.verify(planted("tanh", 2.0), method=method)
+@pytest.mark.parametrize("method", ["milp", "paper", "relaxed"])
+def test_the_methods_that_need_an_exact_program_refuse(method):
+    with pytest.raises(hz.InputError, match="smooth"):
+        hz.verify(planted("tanh", 2.0), method=method)
 
 
 @pytest.mark.parametrize("name", ["tanh", "silu"])

@@ -20,7 +20,9 @@ TERMS = [
 
 def network(random, inputs, outputs, activation="relu", width=4):
     weights = [random.normal(size=(width, inputs)), random.normal(size=(outputs, width)) / 2]
-    return hz.Network(weights, [random.normal(size=len(W)) / 2 for W in weights], [activation, "linear"])
+    return hz.Network(
+        weights, [random.normal(size=len(W)) / 2 for W in weights], [activation, "linear"]
+    )
 
 
 def expression(random, depth):
@@ -50,12 +52,10 @@ def pendulum(controller=None, **time):
     return hz.ClosedLoop(hz.NonlinearPlant(["x", "v"], ["u"], **rules, **time), controller)
 
 
-def region(outline):
-    return shapely.union_all([shapely.MultiPoint(each).convex_hull for each in outline.pieces])
-
-
 def holds(outline, points):
-    return shapely.intersects_xy(region(outline).buffer(1e-9), *points.T).all()
+    shapes = shapely.STRtree([shapely.MultiPoint(each).convex_hull for each in outline.pieces])
+    found, _ = shapes.query(shapely.points(points), "dwithin", distance=1e-9)
+    return np.unique(found).size == len(points)
 
 
 def check_one_step(loop, tolerance, reach=1.0):
@@ -161,7 +161,7 @@ def test_sets_under_an_argmax(smooth):
     starts, (*_, outline) = starts_that_arrive(loop, *target, 2, 50_000), P.outlines()
     assert P.exact is not smooth
     assert holds(outline, starts)
-    assert outline.volume == pytest.approx(4 * len(starts) / 50_000, rel=0.1)
+    assert 0.99 < outline.volume / (4 * len(starts) / 50_000) < 1.1
     assert bare(P[2]).contains(starts[0])
     states = np.random.default_rng(0).uniform(-0.5, 0.5, (300, 2))
     assert len(set(loop.controller(states).ravel())) > 1

@@ -144,7 +144,9 @@ def reach(
         reason = None if failure is None else str(failure)
         result = {"kind": kind, "encoding": encoding, "seconds": seconds, "reason": reason}
         names = labels.names_of(problem.system)
-        console.say_json({**result, "exact": sets.exact, "tolerance": error, "steps": rows, **names})
+        console.say_json(
+            {**result, "exact": sets.exact, "tolerance": error, "steps": rows, **names}
+        )
     else:
         header = ["step", "continuous", "binary", "constraints", *["pieces", "volume"] * pieces]
         quality = "Exact" if sets.exact else "Outer"
