@@ -262,13 +262,14 @@ def _backward_by_branches(
     deadline: Deadline,
 ) -> Iterator[ReachableSets]:
     """Enclose the step once, over the domain."""
-    # The first set is yielded whatever the time, and it needs to know how far a step may go.
-    loop, box = Branches(system, tolerance, _NEVER), ranges.box_of(programs.enclosure(X))
+    loop, box = Branches(system, tolerance, deadline), ranges.box_of(programs.enclosure(X))
+    given = [if_bounded(each) for each in members]
+    # Enclosing may take all the time. Until then, an unbounded target is cut to the domain's box.
+    yield ReachableSets(sets := [within(given, box)], 1, _no_shortcut, Origin(X))
     branches = loop.over(box)
     transition = Transition.of_branches(branches, X, ranges.whole(box), options)
     near = ranges.around([box, loop.image(branches, box)])
-    P, sets = unwrap(within(members, near)), [within([if_bounded(each) for each in members], near)]
-    yield ReachableSets(sets, 1, _no_shortcut, Origin(X))
+    P, sets[0] = unwrap(within(members, near)), within(given, near)
     sources = [guarded(X.description, branch) for branch in branches]
     exact = all(branch.exact for branch in branches)
     known = exact and transition.exact, None if exact else tolerance
