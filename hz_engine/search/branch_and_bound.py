@@ -57,8 +57,8 @@ BESIDE_CELLS = Allowance(0.03, 0.15, 0.7), Allowance(0.15, 0.5, 0.5)
 BESIDE_RANGES = Allowance(0.0, 1.0, 1.0), Allowance(0.02, 2.0, 3.0)
 #: For walks at higher levels.
 PROBING = Allowance(0.5, 0.4, 10.0)
-#: For the search for points beside boxes, which are dearer and soon find their own.
-BESIDE_BOXES = Allowance(0.5, 0.1, 3.0)
+#: For the search for points beside boxes, which soon find their own. Its delay is for each step.
+BESIDE_BOXES = Allowance(0.02, 0.1, 3.0)
 
 
 def decide_all(
@@ -149,7 +149,11 @@ def _parts(
 ) -> tuple[Divisible, list[tuple[Tree, Allowance]], Allowance]:
     """Return the tree, the others with their allowances, and that of the search for points."""
     if isinstance(query, NonlinearQuery):
-        return BoxTree(query, best), [], BESIDE_BOXES
+        return (
+            BoxTree(query, best),
+            [],
+            replace(BESIDE_BOXES, delay=BESIDE_BOXES.delay * (query.last + 5)),
+        )
     if walkable(query):
         cells, roots = CellTree(query, best), RangeTree(query, best, backend, branching=False)
         others: list[tuple[Tree, Allowance]] = [(roots, BESIDE_CELLS[1])]

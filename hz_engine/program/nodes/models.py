@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hz_engine.arrays import Floats, Ints
+from hz_engine.program.nodes.generators import fewer
 from hz_engine.tolerances import ROUNDING
 
 #: With more parameters than this, their products are too many to keep, and count as errors.
@@ -180,31 +181,12 @@ class Models:
         return Models(terms, steepness * self.fuzz + gap, self.parameters), gap
 
     def reduced(self, budget: int) -> "Models":
-        """Keep at most `budget` generators, which must be no fewer than there are values.
-
-        The smallest are boxed, along the axes or along their own principal axes if that is tighter.
-        """
-        named, (sets, width) = self.named, self.fuzz.shape
-        if len(self.terms) - named <= budget:
+        """Keep at most `budget` generators, which must be more than there are values."""
+        if len(self.terms) - self.named <= budget:
             return self
-        generators = self.terms[named:]
-        scale = np.add.reduce(np.abs(generators)) + 1e-300
-        lost = ~np.isfinite(scale).all(axis=1)
-        unit = (generators / scale).swapaxes(0, 1)
-        unit[lost] = 0.0
-        surplus, rows = len(generators) - budget + width, np.arange(sets)
-        order = np.einsum("sgv,sgv->sg", unit, unit).argpartition(surplus - 1, axis=1)
-        small = unit[rows[:, None], order[:, :surplus]]
-        axes = np.linalg.eigh(small.swapaxes(1, 2) @ small)[1]
-        turned, plain = np.abs(small @ axes).sum(axis=1), np.abs(small).sum(axis=1)
-        upright = np.log((plain + 1e-9) / (turned + 1e-9)).sum(axis=1) <= 0
-        axes[upright], turned[upright] = np.eye(width), plain[upright]
-        boxed = (axes * turned[:, None]).transpose(2, 0, 1) * scale
-        terms = np.concatenate([self.terms[:named], generators[order[:, surplus:].T, rows], boxed])
-        # The axes are orthogonal only to rounding.
-        fuzz = self.fuzz + rounding(surplus) * width * plain.sum(axis=1, keepdims=True) * scale
-        fuzz[lost] = np.nan
-        return Models(terms, fuzz, self.parameters)
+        generators, fuzz = fewer(self.terms[self.named :], budget)
+        terms = np.concatenate([self.terms[: self.named], generators])
+        return Models(terms, self.fuzz + fuzz, self.parameters)
 
 
 def rounding(terms: int) -> float:

@@ -42,7 +42,12 @@ class Readings:
             most = np.where(normals[:, -1] != 0, -np.inf, slacks.greatest())
             nearest = np.minimum.reduceat(most, starts, axis=1).argmax(axis=1)
             weights = (owners == nearest[:, None]) / (slacks.radius + 1e-300)
-            shares += np.nan_to_num(np.abs(slacks.linear) * weights).sum(axis=2).T
+            sizes = np.abs(slacks.linear) + (slacks.bending() if slacks.curved else 0.0)
+            shares += np.nan_to_num(sizes * weights).sum(axis=2).T
+        if query.measure is not None:
+            # A band that is flat hides what a formula depends on.
+            used = states[:, sorted(query.measure.used_inputs)]
+            shares += 0.1 * (np.abs(used.linear) / (used.radius + 1e-300)).sum(axis=2).T
         return shares
 
     def _slacks(self, targets: Targets, states: Models) -> Models:

@@ -1,6 +1,7 @@
 """Carrying a batch of boxes through all steps of a nonlinear query, as Taylor models."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from hz_engine.program.nodes.models import Models
 from hz_engine.program.steps import hull
 from hz_engine.search import effort
 from hz_engine.search.bounding import policies
+from hz_engine.search.bounding.havens import SPACING, Havens
 from hz_engine.search.bounding.readings import Readings
 from hz_engine.search.nonlinear import NonlinearQuery
 
@@ -41,6 +43,13 @@ class Swept(NamedTuple):
     blame: Floats
     #: Whether a bound overflowed, or left the domain of a function.
     lost: Bools
+
+
+class _Aim(NamedTuple):
+    level: float
+    deadline: Deadline
+    depth: float
+    first: int
 
 
 @dataclass(eq=False)
@@ -74,6 +83,9 @@ class Sweep:
         self.axes = np.flatnonzero(self._source.lower < self._source.upper)
         noise = query.steps[-1].noise
         self._noises = 0 if noise is None else hull(noise).dim
+        boxes = [self._source, *[hull(noise)] * query.last] if noise else [self._source]
+        self._whole = np.hstack([[box.lower, box.upper] for box in boxes])
+        self.havens = Havens()
         self._budget = GENERATORS[0] * self._source.dim + GENERATORS[1]
         terms = self._budget + min(self.axes.size, 12) ** 2 // 2 + 2 * self.axes.size
         width = max(stage.b.size for each in self._dynamics.policies for stage in each.folded)
@@ -94,46 +106,69 @@ class Sweep:
 
         `depth` is about how often each coordinate of the source was halved to get these boxes.
         """
-        query, n, count = self.query, self._source.dim, len(lower)
-        factors = np.concatenate([self.axes, np.arange(n, lower.shape[1])])
-        ends = np.full(count, len(query.steps))
-        swept = Swept(np.full(count, -np.inf), ends, np.zeros(lower.shape), np.zeros(count, bool))
+        n, aim = self._source.dim, _Aim(level, deadline, depth, first)
         states = Models.of_boxes(lower[:, :n], upper[:, :n], self.axes)
-        sets = self.sets(
-            states, np.full(count, self._dynamics.first_action), np.full(count, np.inf)
-        )
-        sets = sets[~_misses(self._source, states)]
-        pace = self.pace(depth)
-        for t in range(query.last + 1):
+        sets = self.sets(states)[~_misses(self._source, states)]
+        swept = self._swept(sets, 0, lower, upper, aim)
+        blame = np.zeros(lower.shape)
+        blame[:, self.axes], blame[:, n:] = np.hsplit(swept.blame, [self.axes.size])
+        return swept._replace(blame=self._evened(blame, lower, upper))
+
+    def _swept(self, sets: Sets, since: int, lower: Floats, upper: Floats, aim: _Aim) -> Swept:
+        """Take the steps from `since` on. Blame is for the sets' parameters and the noise."""
+        query, n, count, level = self.query, self._source.dim, len(lower), aim.level
+        blame = np.zeros((count, sets.states.parameters + lower.shape[1] - n))
+        ends, lost = np.full(count, len(query.steps)), np.zeros(count, np.bool_)
+        swept, pace = Swept(np.full(count, -np.inf), ends, blame, lost), self.pace(aim.depth)
+        peak, size = np.zeros(n), 0.0
+        for t in range(since, query.last + 1):
             if not len(sets):
                 break
-            deadline.check()
+            aim.deadline.check()
             columns = slice(n + (t - 1) * self._noises, n + t * self._noises) if t else slice(0)
             noise = lower[sets.owners, columns], upper[sets.owners, columns]
-            sets, bounds = self.step(
-                sets, t, noise, level, pace, deadline, depth, counts=t >= first
-            )
-            lost = ~(sets.states.radius < 1e150).all(axis=1)
-            crowded = np.bincount(sets.owners)[sets.owners] > MAX_BRANCHES * (1 + depth)
-            bounds[lost | crowded] = np.inf
-            swept.lost[sets.owners[lost]] = True
-            worse = bounds > swept.bounds[sets.owners]
-            if (rows := np.flatnonzero(worse & (bounds >= level))).size:
-                failed = sets[rows[bounds[rows].argsort()]]
-                sizes = np.hstack([self._readings.shares(t, failed.states), failed.noise])
-                blame = failed.blame + SIZE_BLAME * np.nan_to_num(sizes)
-                swept.blame[failed.owners[:, None], factors[: blame.shape[1]]] = blame
-                swept.steps[failed.owners] = np.minimum(swept.steps[failed.owners], t)
-            np.maximum.at(swept.bounds, sets.owners, bounds)
-            if query.gap is None and t < query.last:
-                swept.bounds[swept.bounds >= level] = np.inf
+            sets, bounds = self._step(sets, t, noise, pace, aim)
+            radius, linear = sets.states.radius, sets.states.extents[0]
+            size = max(size, np.fmax.reduce(np.abs(sets.states.centre) + linear, None, initial=0.0))
+            widest = radius.max(axis=1)
+            swept.lost[sets.owners[~(widest < 1e150)]] = True
+            # It is cheaper to split than to go on with a set that is far larger than any state.
+            most = 1e150 if self._noises or not size else min(size * 2 ** (1 + aim.depth), 1e150)
+            bounds[~(widest < most)] = np.inf
+            if len(sets) > MAX_BRANCHES and self._dynamics.argmax is not None:
+                bounds[np.bincount(sets.owners)[sets.owners] > MAX_BRANCHES * (1 + aim.depth)] = (
+                    np.inf
+                )
+            self._note(swept, sets, bounds, t, level)
             going = swept.bounds[sets.owners] < np.inf
             if t >= query.last_watched:
-                arrived = sets.misses < level
-                np.maximum.at(swept.bounds, sets.owners[arrived], sets.misses[arrived])
-                going &= ~arrived
+                going &= ~_finished(swept, sets, sets.misses, level)
             sets = sets if going.all() else sets[going]
-        return swept._replace(blame=self._evened(swept.blame, lower, upper))
+            if not since and self._dynamics.argmax is None and t + 2 * SPACING <= query.last:
+                peak = np.maximum(peak, radius[going].mean(axis=0)) if len(sets) else peak
+                if t and not t % SPACING:
+                    follow = partial(self._from_box, t, aim)
+                    later = self.havens.bounds(t, sets.states, peak, level, follow)
+                    sets = sets[~_finished(swept, sets, later, level)]
+        return swept
+
+    def _note(self, swept: Swept, sets: Sets, bounds: Floats, t: int, level: float) -> None:
+        """Take in the bounds of a step, and keep the blame of each box's worst."""
+        worse = bounds > swept.bounds[sets.owners]
+        if (rows := np.flatnonzero(worse & (bounds >= level))).size:
+            failed = sets[rows[bounds[rows].argsort()]]
+            sizes = np.hstack([self._readings.shares(t, failed.states), failed.noise])
+            blame = failed.blame + SIZE_BLAME * np.nan_to_num(sizes)
+            swept.blame[failed.owners, : blame.shape[1]] = blame
+            swept.steps[failed.owners] = np.minimum(swept.steps[failed.owners], t)
+        np.maximum.at(swept.bounds, sets.owners, bounds)
+        if rows.size and self.query.gap is None and t < self.query.last:
+            swept.bounds[swept.bounds >= level] = np.inf
+
+    def _from_box(self, t: int, aim: _Aim, lower: Floats, upper: Floats) -> float:
+        """Bound the scores after step t of the runs that are in a box then, under any noise."""
+        states = Models.of_boxes(lower[None], upper[None], np.arange(lower.size))
+        return float(self._swept(self.sets(states), t + 1, *self._whole[:, None], aim).bounds[0])
 
     def _evened(self, blame: Floats, lower: Floats, upper: Floats) -> Floats:
         """Blame the faces of the source that cut a box too, and let no factor take every split."""
@@ -143,17 +178,16 @@ class Sweep:
             reach = spans.sum(axis=2)
             cut = (lower + widths / 2)[:, :n] @ source.H.T + reach > source.h
             blame[:, :n] += SIZE_BLAME * (spans * (cut / (reach + 1e-300))[..., None]).sum(axis=1)
-        boxes = [source, *(hull(step.noise) for step in self.query.steps[1:2] if step.noise)]
-        first, *later = (box.upper - box.lower + 1e-300 for box in boxes)
-        shares = widths / np.concatenate([first, *later * self.query.last])
+        shares = widths / (self._whole[1] - self._whole[0] + 1e-300)
         # A set that was lost at once says nothing about any factor.
         blame += shares * (blame.max(axis=1, keepdims=True) == 0)
         widest = np.where(blame > 0, shares, 0.0).max(axis=1, keepdims=True)
         return blame * np.minimum(UNEVEN * shares / (widest + 1e-300), 1.0)
 
-    def sets(self, states: Models, previous: Ints, misses: Floats) -> Sets:
+    def sets(self, states: Models) -> Sets:
         """Begin to follow these sets."""
-        count = len(previous)
+        count = len(states.fuzz)
+        previous, misses = np.full(count, self._dynamics.first_action), np.full(count, np.inf)
         blame = np.zeros((count, states.parameters))
         return Sets(states, np.arange(count), previous, misses, blame, np.zeros((count, 0)))
 
@@ -163,27 +197,18 @@ class Sweep:
         substeps = self.query.substeps * 2 ** min(2 + depth / 2, 7)
         return Pace(relative, max(1e-7 * finer**2, 1e-13), int(substeps))
 
-    def step(
-        self,
-        sets: Sets,
-        t: int,
-        noise: tuple[Floats, Floats],
-        level: float,
-        pace: Pace,
-        deadline: Deadline,
-        depth: float,
-        *,
-        counts: bool = True,
+    def _step(
+        self, sets: Sets, t: int, noise: tuple[Floats, Floats], pace: Pace, aim: _Aim
     ) -> tuple[Sets, Floats]:
         """Return the sets after step t, and a bound on the scores of each during that step."""
-        query, readings = self.query, self._readings
+        query, readings, (level, deadline, depth, first) = self.query, self._readings, aim
         arcs: list[Arc] = []
         if t:
             sets, arcs = self.advanced(sets, Models.of_intervals(*noise), pace, deadline)
         if query.unreached:
             sets.misses = readings.misses(sets.states, arcs, sets.misses, level, depth)
         bounds = np.full(len(sets), -np.inf)
-        if counts and query.targets[t]:
+        if t >= first and query.targets[t]:
             bounds = readings.bounds(query.targets[t], sets.states, sets.misses)
             for arc in arcs if query.between[t] else ():
                 bounds = readings.along(query.between[t], arc, bounds, level, depth)
@@ -261,6 +286,13 @@ class Sweep:
             blame[rows] = found.blame
         rows, actions, inputs = map(np.concatenate, zip(*parts, strict=True))
         return rows, actions, inputs, blame
+
+
+def _finished(swept: Swept, sets: Sets, later: Floats, level: float) -> Bools:
+    """Say which sets' later scores are below the level, and take those bounds in."""
+    done = later < level
+    np.maximum.at(swept.bounds, sets.owners[done], later[done])
+    return done
 
 
 def _misses(source: Polyhedron, states: Models) -> Bools:

@@ -5,6 +5,7 @@ factors that are most to blame for its looseness, and its parts start again from
 """
 
 import math
+from copy import deepcopy
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -125,6 +126,7 @@ class BoxTree(Divisible):
     def twin(self) -> "BoxTree":
         twin = BoxTree(self.query, replace(self.best), whole=False)
         twin.first, twin._probed = self.first, self._probed
+        twin._sweep.havens = deepcopy(self._sweep.havens)
         return twin
 
     def round(self, deadline: Deadline) -> None:
@@ -171,7 +173,8 @@ class BoxTree(Divisible):
             step = int(boxes.steps[k])
             best.give_up(step, _doubt(step, lost=bool(swept.lost[k])), float(boxes.bounds[k]))
         depth = int(boxes.depths[failed].max())
-        if small.any() or best.gap is not None or depth >= self._probed + MAX_HALVINGS + 1:
+        due = depth > self._probed + MAX_HALVINGS or (not depth and swept.lost.any())
+        if due or small.any() or best.gap is not None:
             self._probed = max(self._probed, depth)
             runs, left = Trajectories(self.query), boxes[failed]
             centres = left.centres[np.lexsort((-left.bounds, -left.depths))[:PROBES]]

@@ -97,6 +97,9 @@ class Integrator:
             states[k + 1], slopes[k + 1] = state, stages[6]
             bulges[k] = BULGE.dot(flat).reshape(state.shape)
             errors += np.abs(ERROR.dot(flat))
+            if k % 8 == 7 and not np.isfinite(state).all(axis=1).any():
+                states[k + 1 :] = np.nan
+                break
         sizes = np.abs(states[0]) + np.abs(state)
         sizes += 0.1 * sizes.max(axis=1, keepdims=True) + 1e-300
         return Path(states, slopes, bulges), (errors.reshape(state.shape) / sizes).max(axis=1)

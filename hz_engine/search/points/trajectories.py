@@ -196,11 +196,11 @@ class Trajectories(Runs):
         held, actions = dynamics.held(state, noise, previous)
         self.effort += effort.of_circuit(dynamics.policies[0], len(state), 8, 6)
         if dynamics.dt is None:
-            self.effort += effort.of_arrays(40 + dynamics.operations, 0)
+            self.effort += effort.of_arrays(80 + dynamics.operations, 0)
             return dynamics.plant_at(state, held), actions, None
         path = self._integrator(state, held)
-        calls = 7 * (len(path.states) - 1) * (dynamics.operations + 10)
-        self.effort += effort.of_arrays(60 + calls, 2 * calls * len(state))
+        calls = 7 * (len(path.states) - 1) * (dynamics.operations + 20)
+        self.effort += effort.of_arrays(300 + calls, 2 * calls * len(state))
         jump = noise[:, : state.shape[1]] if dynamics.jumps else 0.0
         return path.states[-1] + jump, actions, path
 

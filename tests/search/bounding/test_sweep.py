@@ -89,7 +89,7 @@ def test_trajectories_lie_in_every_enclosure(seed):
     parameters = rng.uniform(-1.4, 1.4, (40, source.dim)).clip(-1, 1)
     x = source.lower + (parameters + 1) / 2 * (source.upper - source.lower)
     start = Models.of_boxes(source.lower[None], source.upper[None], sweep.axes)
-    sets, pace = sweep.sets(start, np.zeros(1, int), np.full(1, np.inf)), sweep.pace(0)
+    sets, pace = sweep.sets(start), sweep.pace(0)
     box = np.array([[[-0.02]], [[0.03]]])[..., : loop.plant.n_disturbances]
     for t in range(problem.horizon):
         with np.errstate(all="ignore"):
