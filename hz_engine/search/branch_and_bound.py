@@ -10,6 +10,8 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from hz_engine.arrays import Floats
 from hz_engine.deadline import Deadline
 from hz_engine.errors import TimeLimitError
@@ -17,7 +19,7 @@ from hz_engine.milp import BackendLike
 from hz_engine.search import backend_alone
 from hz_engine.search.branching.box_tree import BoxTree
 from hz_engine.search.branching.cell_tree import CellTree
-from hz_engine.search.branching.grid_tree import GridTree, coverable
+from hz_engine.search.branching.grid_tree import MAX_DIMENSION, GridTree, dimension
 from hz_engine.search.branching.probe_tree import ProbeTree
 from hz_engine.search.branching.range_tree import RangeTree
 from hz_engine.search.branching.tree import Divisible, Tree
@@ -55,6 +57,8 @@ class Allowance:
 #: For the search for points and for each further tree, beside cells and beside ranges.
 BESIDE_CELLS = Allowance(0.03, 0.15, 0.7), Allowance(0.15, 0.5, 0.5)
 BESIDE_RANGES = Allowance(0.0, 1.0, 1.0), Allowance(0.02, 2.0, 3.0)
+#: For grids of one or two states, where they are most often what decides.
+IN_THE_PLANE = Allowance(0.02, 40.0, 0.1)
 #: For walks at higher levels.
 PROBING = Allowance(0.5, 0.4, 10.0)
 #: For the search for points beside boxes, which soon find their own. Its delay is for each step.
@@ -118,7 +122,7 @@ def search(
             deadline.check()
             due = (each for each, allowed in others if each.effort < allowed(tree.effort))
             if falsifier.effort < for_points(tree.effort) and tree.busy:
-                falsifier.ascend(_starts(tree, others), tree.first, deadline)
+                falsifier.ascend(_starts(tree, others, falsifier.tries), tree.first, deadline)
             elif other := next((each for each in due if each.busy), None):
                 if sharing is None:
                     other.first = tree.proved
@@ -160,14 +164,16 @@ def _parts(
         if query.gap is None:
             return cells, others, BESIDE_CELLS[0]
         return cells, [*others, (ProbeTree(query, best, [cells, roots]), PROBING)], BESIDE_CELLS[1]
-    others = [(GridTree(query, best), BESIDE_RANGES[1])] if coverable(query) else []
+    others = []
+    if query.noisy and (states := dimension(query)) <= MAX_DIMENSION:
+        others = [(GridTree(query, best), IN_THE_PLANE if states <= 2 else BESIDE_RANGES[1])]
     return RangeTree(query, best, backend), others, BESIDE_RANGES[0]
 
 
-def _starts(tree: Tree, others: Sequence[tuple[Tree, Allowance]]) -> Floats:
-    """Return the starts that the last tree to have any suggests."""
-    each = (other.starts(STARTS) for other, _ in reversed(others) if other.busy)
-    return next((found for found in each if len(found) > 8), tree.starts(STARTS))
+def _starts(tree: Tree, others: Sequence[tuple[Tree, Allowance]], tries: int) -> Floats:
+    """Return the starts that the tree suggests, or every other time those of the last other."""
+    found = others[-1][0].starts(STARTS) if others and tries % 2 else np.empty(0)
+    return found if len(found) > 8 else tree.starts(STARTS)
 
 
 def _outcome(tree: Tree, others: Sequence[Tree]) -> Outcome:

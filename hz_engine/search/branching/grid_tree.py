@@ -14,6 +14,7 @@ import numpy as np
 
 from hz_engine.arrays import Bools, Floats
 from hz_engine.deadline import Deadline
+from hz_engine.polyhedron import Polyhedron
 from hz_engine.program.steps import hull
 from hz_engine.search import effort
 from hz_engine.search.bounding.enclosure import Enclosure
@@ -22,6 +23,7 @@ from hz_engine.search.bounding.separation import Obstacles
 from hz_engine.search.branching.grids import Grid
 from hz_engine.search.branching.tree import Tree
 from hz_engine.search.incumbent import Incumbent
+from hz_engine.search.points.falsification import Falsifier
 from hz_engine.search.query import Query
 
 #: A grid has at most this many dimensions and boxes.
@@ -34,10 +36,8 @@ FIRST_RESOLUTION = 8
 FIRST_WINDOW = 24
 #: A batch holds about this many values of one stage.
 BATCH = 40_000
-
-
-def coverable(query: Query) -> bool:
-    return query.noisy and _dimension(query) <= MAX_DIMENSION
+#: Runs that are steered through the open boxes after each sweep.
+RUNS = 1024
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +53,10 @@ class GridTree(Tree):
     def __init__(self, query: Query, best: Incumbent) -> None:
         super().__init__(query, best)
         self._obstacles, self._proved, self._bound = Obstacles(query), 0, math.inf
+        #: For each step, the boxes from which a run may reach a target that is still open.
+        self._alive: list[Grid] | None = None
+        #: After each sweep, runs that are steered through those boxes start a short ascent.
+        self._steered, self._falsifier = False, Falsifier(query, best, growth=1.2)
         self._work: Iterator[None] | None = self._sweeps()
 
     @property
@@ -68,24 +72,44 @@ class GridTree(Tree):
         return self._bound
 
     @np.errstate(all="ignore")
+    def _runs(self) -> Floats:
+        """Return runs whose noise is chosen, a step at a time, to keep them in the open boxes."""
+        random, source = np.random.default_rng(self.nodes), hull(self.query.source)
+        runs = states = _drawn(source, RUNS, random)
+        for step, grid in zip(self.query.steps, self._alive or (), strict=False):
+            if not (inside := np.flatnonzero(grid.meets(states, states))).size:
+                break
+            chosen = random.choice(inside, len(runs))
+            runs, states = runs[chosen], states[chosen]
+            if step.noise is not None:
+                noise = _drawn(hull(step.noise), len(runs), random)
+                runs, states = np.hstack([runs, noise]), np.hstack([states, noise])
+            states = step.circuit(states)
+        return runs
+
+    @np.errstate(all="ignore")
     def round(self, deadline: Deadline) -> None:
-        if self._work is not None and next(self._work, True):
+        if self._steered:
+            before, self._steered = self._falsifier.effort, False
+            self._falsifier.ascend(self._runs(), self._proved, deadline)
+            self.effort += self._falsifier.effort - before
+        elif self._work is not None and next(self._work, True):
             self._work = None
 
     def _sweeps(self) -> Iterator[None]:
         query, resolution, end = self.query, FIRST_RESOLUTION, -1
-        alive: list[Grid] | None = None
-        while resolution ** _dimension(query) <= MAX_BOXES:
+        while resolution ** dimension(query) <= MAX_BOXES:
             self._proved = query.next_target(max(self._proved, self.first))
             if self._proved > query.last:
                 self._bound = -math.inf
                 return
             if self._proved > end:
-                end, alive = min(2 * self._proved + FIRST_WINDOW, query.last), None
+                end, self._alive = min(2 * self._proved + FIRST_WINDOW, query.last), None
                 resolution = max(FIRST_RESOLUTION, resolution // 4)
-            swept = yield from self._forward(end, resolution, alive)
-            alive = alive if swept is None else _backward(swept)
+            swept = yield from self._forward(end, resolution, self._alive)
+            self._alive = self._alive if swept is None else _backward(swept)
             resolution += resolution // 2
+            self._steered = self._alive is not None and self._proved <= end
 
     def _forward(
         self, end: int, resolution: int, alive: list[Grid] | None
@@ -154,6 +178,12 @@ def _backward(swept: list[_Swept]) -> list[Grid]:
     return alive[::-1]
 
 
+def _drawn(box: Polyhedron, count: int, random: np.random.Generator) -> Floats:
+    """Return points of a box, most of whose coordinates are at an end."""
+    shares = random.uniform(-1, 2, (count, box.dim)).clip(0, 1)
+    return box.lower + shares * (box.upper - box.lower)
+
+
 def _cropped(lower: Floats, upper: Floats, alive: Grid | None) -> tuple[Floats, Floats]:
     if alive is None or not len(lower):
         return lower[:0], upper[:0]
@@ -161,7 +191,8 @@ def _cropped(lower: Floats, upper: Floats, alive: Grid | None) -> tuple[Floats, 
     return np.maximum(lower[kept], alive.extent[0]), np.minimum(upper[kept], alive.extent[1])
 
 
-def _dimension(query: Query) -> int:
+def dimension(query: Query) -> int:
+    """Return the most states that a grid for the query would have."""
     dims = [hull(query.source).dim]
     for step in query.distinct_steps:
         if step.circuit.stages:

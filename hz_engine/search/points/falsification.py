@@ -31,10 +31,10 @@ def glance(query: Query, deadline: Deadline) -> Witness | None:
 class Falsifier:
     """Ever longer ascents. They are seeded, so results repeat."""
 
-    def __init__(self, query: Query, best: Incumbent) -> None:
-        self._query, self._best = query, best
+    def __init__(self, query: Query, best: Incumbent, growth: float = 1.5) -> None:
+        self._query, self._best, self._growth = query, best, growth
         self._random = np.random.default_rng(1)
-        self._tries = 0
+        self.tries = 0
         self._elite = np.empty((0, 0))
         #: Its work so far, in which a try counts for more the more tries have found nothing.
         self.effort = 0.0
@@ -42,14 +42,14 @@ class Falsifier:
 
     def ascend(self, starts: Floats, first: int, deadline: Deadline) -> None:
         """Improve on runs from these starts and from anywhere, toward targets from `first` on."""
-        query, random, growth = self._query, self._random, 1.5 ** min(self._tries, 20)
+        query, random, growth = self._query, self._random, self._growth ** min(self.tries, 20)
         if (first := query.next_target(first)) > query.last:
             return
-        window = FIRST_WINDOW * 2 ** min(self._tries, 20)
+        window = FIRST_WINDOW * 2 ** min(self.tries, 20)
         runs = runs_of(query, range(first, min(first + window, query.last) + 1))
         count, rounds = np.minimum(growth * np.array(FIRST_ASCENT), LARGEST_ASCENT).astype(int)
         count, score = min(max(count, _free_runs(runs)), _most_runs(runs)), self._best.score
-        self._tries += 1
+        self.tries += 1
 
         pool = _spread(runs, 4 * count, random)
         pool = np.concatenate([runs.from_starts(self._elite), runs.from_starts(starts), pool])

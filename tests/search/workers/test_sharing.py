@@ -74,6 +74,23 @@ def test_shared_work_gives_the_same_verdict(eager, problems, verdict, fate):
     assert executor.loaded
 
 
+def test_a_noisy_search_in_many_states_is_shared(eager):
+    noise, cube = box([-0.02] * 9, [0.02] * 9), box([-1] * 9, [1] * 9)
+    system = ClosedLoop(random_network(np.random.default_rng(2), 9, 9, [9]), process_noise=noise)
+    R = forward_sets(system, cube, 2)[2].project([0, 1])
+    lower, upper = (
+        np.append(each, [side * 99] * 7)
+        for side, each in zip((-1, 1), R.bounding_box(), strict=True)
+    )
+    with Counting() as executor:
+        for margin, verdict in ((1e-3, "safe"), (-1e-3, "unsafe")):
+            problem = Problem(system, 2, initial=cube, goal=box(lower - margin, upper + margin))
+            assert verify(problem, workers=2, executor=executor).verdict == verdict
+        shared = R.support_interval([1, 0], workers=2, executor=executor)
+    assert shared.upper == pytest.approx(upper[0], abs=1e-5)
+    assert executor.loaded
+
+
 def test_a_killed_process_loses_nothing(eager, problems, caplog):
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         victim = pool.submit(os.getpid).result()
