@@ -4,26 +4,33 @@ import math
 import time
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
 from hz_engine import arrays, polyhedron
+from hz_engine.arrays import Floats
 from hz_engine.deadline import Deadline
 from hz_engine.errors import OUT_OF_MEMORY, BackendError, UndecidedError
 from hz_engine.milp import BackendLike, find_backend
 from hz_engine.program.steps import hull
 from hz_engine.search import branch_and_bound
+from hz_engine.search.nonlinear import NonlinearQuery
 from hz_engine.search.points.falsification import glance
 from hz_engine.search.progress import Listener
 from hz_engine.search.query import Query, Target, Targets, Witness
 from hz_engine.search.workers.pool import Workers
 from hz_engine.sets import arguments
 from hz_engine.sets.geometry.leaves import Budget
+from hz_engine.systems.nonlinear_question import question_of
 from hz_engine.systems.problem import PROPERTIES, Problem
-from hz_engine.systems.question import Hazard, Question, check_complete
+from hz_engine.systems.question import Question, check_complete, each_step
+from hz_engine.systems.regions import Shape
+from hz_engine.systems.replay import closest
 from hz_engine.systems.results import Counterexample
-from hz_engine.systems.variants import as_polyhedra, check_finite, check_served, faced_noise, varied
+from hz_engine.systems.sublevel_set import SublevelSet
+from hz_engine.systems.variants import as_polyhedra, check_finite, faced_noise, varied
 
 #: The default gap is this share of the margin, and no less than the second share of the states.
 RELATIVE_GAP, LEAST_GAP = 1e-3, 1e-6
@@ -70,7 +77,6 @@ def margin(
     arrays.check_type(problem, Problem, "problem")
     check_complete(problem)
     check_finite(problem, "a margin")
-    check_served(problem, "a margin")
     gap = None if gap is None else arguments.tolerance(gap, "gap")
     backend = None if backend is None else find_backend(backend)
     started, deadline = time.perf_counter(), Deadline.after(time_limit)
@@ -141,42 +147,54 @@ class _Bounds:
         """Keep a run if it is the worst so far, as simulated on the system that the user gave."""
         if witness is None:
             return
-        anywhere = Target.anywhere(self._problem.system.dim)
-        end = Hazard("end", range(witness.step, witness.step + 1), (), (anywhere,))
-        if (run := replace(question, hazards=(end,)).replay(witness, None)) is None:
-            return
-        for hazard in question.hazards:
-            for target in hazard.targets if run.step in hazard.steps else ():
-                normals, offsets = target.faces
-                if (slack := float((normals @ run.states[-1] - offsets).max())) < self.upper:
-                    self.upper, self.worst = slack, replace(run, violates=hazard.name)
+        hazards = {
+            each.name: partial(_depths, question.queries[0], Targets(each.targets))
+            for each in question.hazards
+            if witness.step in each.steps and each.targets
+        }
+        if isinstance(query := question.queries[0], NonlinearQuery) and "reach" in hazards:
+            hazards["reach"] = partial(_depths, query, query.unreached)
+        noises = [each for each in witness.noises if each is not None]
+        slack, run = closest(self._problem, witness.start, noises, witness.step, hazards)
+        if slack < self.upper:
+            self.upper, self.worst = slack, run
+
+
+def _depths(query: Query, targets: Targets, states: Floats) -> Floats:
+    if isinstance(query, NonlinearQuery):
+        return np.asarray(query.scores(targets, states).max(axis=0))
+    normals, offsets, starts, _ = targets.stacked
+    return np.asarray(
+        np.minimum.reduceat(offsets[:, None] - normals @ states.T, starts).max(axis=0)
+    )
 
 
 def _question(problem: Problem, budget: Budget) -> Question:
     """Return the question whose scores are in the units of the user's inequalities."""
     dim = problem.system.dim
-    sets = {
-        name: [polyhedron.verbatim(P) for P in as_polyhedra(given, name, dim, budget)]
-        for name in PROPERTIES
-        if (given := problem._members(name))
-    }
-    question = Question.of(varied(problem, **sets), budget.backend, budget.deadline)
-    own = {
-        target: Target(polyhedron.verbatim(hull(target.region)))
-        for hazard in question.hazards
-        for target in hazard.targets
-    }
-    hazards = tuple(
-        replace(each, targets=tuple(own[target] for target in each.targets))
-        for each in question.hazards
-    )
+    sets: dict[str, list[Shape]] = {name: [] for name in PROPERTIES if problem._members(name)}
+    for name, members in sets.items():
+        for each in problem._members(name):
+            if isinstance(each, SublevelSet):
+                members.append(each)
+            else:
+                members += map(polyhedron.verbatim, as_polyhedra(each, name, dim, budget))
+    question = question_of(varied(problem, **sets), budget.backend, budget.deadline)
+
+    @cache
+    def unscaled(targets: Targets) -> Targets:
+        return Targets(Target(polyhedron.verbatim(hull(each.region))) for each in targets)
+
     queries: list[Query] = []
     if question.queries:
         query = faced_noise(question.queries[0], problem, budget)
         # A verdict skips at step 0 what the initial set plainly misses, but that has a slack too.
-        first = Targets(one for each in hazards if 0 in each.steps for one in each.targets)
-        shared = {id(each): Targets(own[one] for one in each) for each in query.distinct_targets}
-        query = replace(query, targets=(first, *(shared[id(each)] for each in query.targets[1:])))
+        targets = tuple(map(unscaled, each_step(question.hazards, problem.horizon)))
+        query = replace(query, targets=targets, gap=0.0)
+        if isinstance(query, NonlinearQuery):
+            between = tuple(map(unscaled, query.between))
+            query = replace(query, between=between, unreached=unscaled(query.unreached))
         sources = as_polyhedra(question.initial, "initial", dim, budget)
-        queries = [replace(query, source=source, gap=0.0) for source in sources]
-    return replace(question, hazards=hazards, queries=tuple(queries))
+        queries = [replace(query, source=source) for source in sources]
+    hazards = (replace(each, targets=unscaled(Targets(each.targets))) for each in question.hazards)
+    return replace(question, hazards=tuple(hazards), queries=tuple(queries))

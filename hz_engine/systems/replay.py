@@ -1,7 +1,7 @@
 """One trajectory, followed accurately on the loop as it was given, to its first violation."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Final
@@ -85,6 +85,39 @@ def replay(
     if pending and end == problem.horizon:
         return counterexample(system, "reach", np.array(run.states), w, v, run.actions)
     return None
+
+
+def closest(
+    problem: Problem, start: Floats, noises: Sequence[Floats], end: int, depths: Mapping[str, Depth]
+) -> tuple[float, Counterexample | None]:
+    """Return a run's least slack in its last period, and the run up to there.
+
+    A row of noise is the process noise and then the sensor noise. Each of `depths` is minus the
+    slack to one set of the property. That of `reach` counts at the best time of the whole run.
+    """
+    system, rows = problem.system, np.reshape(noises, (end, -1)) if noises else np.empty((end, 0))
+    split = 0 if system.process_noise is None else system.process_noise.dim
+    w, v = (
+        _rows(rows[:, :split], system.process_noise, end),
+        _rows(rows[:, split:], system.sensor_noise, end),
+    )
+    nearest, found = -np.inf, []
+    for run in _follow(system, start, end, w, v, arcs=problem.between_samples):
+        if "reach" in depths:
+            nearest = max(
+                nearest, run.deepest(depths["reach"], -1, between=True, undefined=np.inf)[0]
+            )
+    for name, depth in depths.items():
+        between = name != "goal" and problem.steps[0] < end
+        deepest, share, state = (
+            (-nearest, 1.0, run.states[-1])
+            if name == "reach"
+            else run.deepest(depth, 1, between=between)
+        )
+        if deepest > -np.inf:
+            states = np.array([*run.states[:-1], state])
+            found.append((-deepest, counterexample(system, name, states, w, v, run.actions, share)))
+    return min(found, key=lambda each: each[0], default=(np.inf, None))
 
 
 def counterexample(

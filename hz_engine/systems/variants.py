@@ -33,8 +33,7 @@ def varied(problem: Problem, **changes: Any) -> Problem:
 def until(problem: Problem, horizon: int) -> Problem:
     """Return the problem with another horizon. Sets that held to the old one hold to the new."""
     first, last = problem.steps
-    if first > horizon:
-        return varied(problem, horizon=horizon, steps=(0, horizon), unsafe=None, safe=None)
+    assert first <= horizon
     last = horizon if last == problem.horizon else min(last, horizon)
     return varied(problem, horizon=horizon, steps=(first, last))
 
@@ -42,11 +41,6 @@ def until(problem: Problem, horizon: int) -> Problem:
 def check_finite(problem: Problem, question: str) -> None:
     if problem.horizon == math.inf:
         raise InputError(f"the horizon is inf; {question} needs a number of steps")
-
-
-def check_served(problem: Problem, question: str) -> None:
-    if problem.reach is not None or problem.between_samples:
-        raise InputError(f"{question} cannot serve `reach`, nor the time between samples")
 
 
 def as_polyhedra(value: Shapes, name: str, dim: int, budget: Budget) -> list[Polyhedron]:

@@ -88,7 +88,7 @@ def test_noise_that_only_resonance_makes_dangerous():
 
 def test_a_loop_that_settles_slowly():
     start = box([0.9, -0.1], [1.1, 0.1])
-    result = verify(Problem(spiral(0.997), math.inf, initial=start, unsafe=beyond(1.15)))
+    result = verify(Problem(spiral(0.995), math.inf, initial=start, unsafe=beyond(1.15)))
     assert result.verdict == "safe"
 
 

@@ -1,18 +1,16 @@
 """Closing a tube: a parallelotope around one of its sets, whose own tube comes back into it."""
 
 from collections.abc import Iterator
-from itertools import chain, islice
+from itertools import islice
 
 import numpy as np
 
 from hz_engine.arrays import Floats
 from hz_engine.deadline import Deadline
 from hz_engine.program.steps import Step, hull
-from hz_engine.search.bounding.enclosure import Enclosure
-from hz_engine.search.bounding.separation import Obstacles
-from hz_engine.search.query import Query, Targets
 from hz_engine.systems.forever import tubes
 from hz_engine.systems.forever.invariant import Chain, Listed
+from hz_engine.systems.forever.stepping import Stepping
 from hz_engine.systems.forever.traps import INSIDE, PROVED, THINNEST, Trap
 from hz_engine.systems.forever.tubes import Zonotope
 
@@ -22,36 +20,32 @@ MAX_STEPS, MAX_GROWTH = 8192, 1e3
 PATIENCE = 12
 
 
+@np.errstate(all="ignore")
 def closed_tube(
-    query: Query, step: Step, hazards: Targets, first: int, centre: Floats, deadline: Deadline
+    stepping: Stepping, source: Trap | None, first: int, centre: Floats, deadline: Deadline
 ) -> Chain | None:
-    """Prove that the states after the query's first step never meet a hazard from `first` on.
+    """Prove that the states from a trap, or else the query's source, are safe from `first` on.
 
-    At that step itself the query's own targets count. `centre` is where the states seem to settle.
+    `centre` is where the states seem to settle.
     """
-    obstacles = Obstacles(query)
 
-    def safe_sets(source: Query | Trap, skipped: int) -> Iterator[Zonotope]:
-        box, placing, targets = (
-            (source.factors, source.placing, hazards)
-            if isinstance(source, Trap)
-            else (hull(source.source), source.steps[0], source.targets[0])
-        )
-        start = Enclosure.of_boxes(box.lower[None], box.upper[None], tubes.GENERATORS)
-        start.follow(placing)
-        limit = MAX_GROWTH * (np.abs(np.array(start.box()) - centre).max() or np.inf)
-        for t, enclosure in enumerate(chain([start], tubes.tube(start, step, deadline))):
-            due = hazards if t else targets
-            with np.errstate(all="ignore"):
-                if t >= skipped and due and not (obstacles.scores(due, enclosure, 0.0) < 0).all():
-                    return
-            if np.abs(np.array(enclosure.box()) - centre).max() > limit:
+    def safe_sets(source: Trap | None, skipped: int) -> Iterator[Zonotope]:
+        query, limit = stepping.query, None
+        if source is None:
+            tube = stepping.tube(hull(query.source), Step(), query.targets[0], deadline)
+        else:
+            tube = stepping.tube(source.factors, source.placing, stepping.hazards, deadline)
+        for t, (Z, clear) in enumerate(tube):
+            size = (np.abs(Z.centre - centre) + np.abs(Z.generators).sum(axis=0)).max()
+            # From a point under noise, the first sets say nothing about the size of later ones.
+            limit = MAX_GROWTH * size if t < 2 or limit is None else limit
+            if size > limit or (t >= skipped and not clear):
                 return
-            yield Zonotope.of(enclosure)
+            yield Z
 
     sets: list[Zonotope] = []
     attempt = first
-    for t, Z in enumerate(islice(safe_sets(query, first), first + MAX_STEPS)):
+    for t, Z in enumerate(islice(safe_sets(source, first), first + MAX_STEPS)):
         if t == attempt:
             attempt += 2 + (t - first) // 2
             trap = _around(Z, centre)

@@ -7,33 +7,25 @@ import numpy as np
 
 from hz_engine.arrays import Floats, Ints
 from hz_engine.deadline import Deadline
-from hz_engine.program.steps import Step, hull
-from hz_engine.search.bounding.enclosure import Enclosure
-from hz_engine.search.bounding.lookahead import GENERATORS
-from hz_engine.search.bounding.separation import Obstacles
-from hz_engine.search.query import Query, Targets
+from hz_engine.program.steps import hull
 from hz_engine.sets.hybrid_zonotope import HybridZonotope, wrap
 from hz_engine.sets.operations import unions
+from hz_engine.systems.forever.stepping import Stepping
 from hz_engine.systems.tiles import fused
 
 MAX_DIMENSION, MAX_BOXES = 3, 1_000_000
-#: A batch holds about this many values of one stage.
-BATCH = 40_000
 #: A box's place along each axis takes this many bits of its number.
 BITS = 20
 
 
 @np.errstate(all="ignore")
-def reached(
-    query: Query, step: Step, hazards: Targets, sides: Floats, deadline: Deadline
-) -> HybridZonotope | None:
+def reached(stepping: Stepping, sides: Floats, deadline: Deadline) -> HybridZonotope | None:
     """Return boxes that hold the source and their own successors, unless one meets a hazard."""
     # With powers of two, corners and places are exact.
-    sides, source = np.ldexp(1.0, np.frexp(sides)[1]), hull(query.source)
+    sides, source = np.ldexp(1.0, np.frexp(sides)[1]), hull(stepping.query.source)
     origin = np.floor(source.lower / sides) - (1 << BITS - 1)
     if not np.abs(origin).max() < 2.0**50:
         return None
-    obstacles, size = Obstacles(query), 1 + BATCH // query.width
     known: set[int] = set()
     waiting: list[int] = []
     lower, upper = source.lower[None], source.upper[None]
@@ -52,12 +44,10 @@ def reached(
         waiting += sorted(fresh)
         if not waiting:
             return wrap(unions.union(fused(*corners(sorted(known)))))
-        enclosure = Enclosure.of_boxes(*corners(waiting[-size:]), GENERATORS)
-        del waiting[-size:]
-        if hazards and not (obstacles.scores(hazards, enclosure, 0.0) < 0).all():
+        if (images := stepping.images(*corners(waiting[-stepping.batch :]), deadline)) is None:
             return None
-        enclosure.follow(step)
-        lower, upper = enclosure.box()
+        del waiting[-stepping.batch :]
+        lower, upper = images
 
 
 def _numbers(first: Floats, last: Floats) -> Ints | None:

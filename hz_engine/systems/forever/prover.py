@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from itertools import chain, islice
@@ -15,6 +16,8 @@ from hz_engine.limits import HORIZON
 from hz_engine.milp import BackendLike
 from hz_engine.polyhedron import Polyhedron
 from hz_engine.search import branch_and_bound
+from hz_engine.search.nonlinear import NonlinearQuery
+from hz_engine.search.points.falsification import glance
 from hz_engine.search.progress import Listener
 from hz_engine.search.query import Outcome, Query, Witness
 from hz_engine.search.workers.pool import Workers
@@ -23,7 +26,9 @@ from hz_engine.systems.forever import lattice
 from hz_engine.systems.forever.closing import closed_tube
 from hz_engine.systems.forever.invariant import Chain, Forward, Listed
 from hz_engine.systems.forever.samples import RUNS, Sampler, points_of
+from hz_engine.systems.forever.stepping import ByModels, Stepping
 from hz_engine.systems.forever.traps import Trap, middle, traps
+from hz_engine.systems.nonlinear_question import question_of
 from hz_engine.systems.problem import Problem
 from hz_engine.systems.question import Question, check_complete
 from hz_engine.systems.results import Counterexample
@@ -37,8 +42,13 @@ MAX_NUMBERS = 8_000_000
 PROVED_SHARE, MAX_PROVED = 1 / 16, 1024
 #: States that get this many times further in the second half of a simulation still spread.
 GROWTH = 1.1
+#: So many steps are always simulated. Runs that then move by less than the share are at rest.
+FIRST_STEPS, AT_REST = 32, 1e-10
 #: Simulation stops after this many runs that seem to fail and do not replay.
 MAX_REPLAYS = 8
+
+#: What names an attempt, and the attempt.
+Attempt = tuple[object, Callable[[Deadline], Chain | None]]
 
 
 class ViolationError(Exception):
@@ -63,12 +73,12 @@ class Prover:
         self._first = problem.steps[0]
         #: The same loop and hazards, which count at every step.
         self._always = varied(problem, steps=(0, problem.horizon))
-        (self._query,) = self._question(self._always, 1).queries
-        self._step, self._hazards = self._query.steps[1], self._query.targets[1]
+        (query,) = self._question(self._always, 1).queries
+        self._stepping = Stepping.of(query)
         noises = problem.system.process_noise, problem.system.sensor_noise
         each = [np.roll(points_of(Z), k, axis=0) for k, Z in enumerate(noises) if Z is not None]
         rows = np.hstack([np.empty((RUNS, 0)), *each])
-        self._sampler = Sampler(self._step, rows, self._hazards, deadline)
+        self._sampler = Sampler(self._stepping, rows, deadline)
         self._starts = points_of(self._initial)
         self._history = np.empty((0, 0, 0))
         self._simulated = 0
@@ -78,19 +88,26 @@ class Prover:
         self.chain: Chain | None = None
         self.proved, self.unbounded = 0, False
 
-    def simulate(self, steps: int) -> None:
-        """Simulate at least so many steps, and more for as long as the states spread."""
-        steps = min(steps + 2 * self._first, HORIZON)
-        while steps > self._simulated:
-            sizes, self._simulated = self._run(steps), steps
-            self.unbounded = not sizes[steps // 2 :].max() <= GROWTH * sizes[: steps // 2].max()
+    def simulate(self, steps: int, seconds: float) -> None:
+        """Simulate so many steps, and more while the states spread, as far as there is time."""
+        if not self._simulated:
+            # This sees the time between the samples too.
+            question = self._question(self._problem, min(self._first + FIRST_STEPS, HORIZON))
+            if (witness := glance(question.queries[0], self._deadline)) is not None:
+                self._replay(question, witness)
+        steps, pause = min(steps + 2 * self._first, HORIZON), Deadline.after(seconds)
+        while steps > self._simulated and not pause.passed:
+            sizes = self._run(steps, pause)
+            self._simulated, half = len(sizes) - 1, len(sizes) // 2
+            self.unbounded = not sizes[half:].max() <= GROWTH * sizes[:half].max()
             if self.unbounded and np.isfinite(sizes).all():
                 steps = min(4 * steps, HORIZON)
 
-    def _run(self, steps: int) -> Floats:
+    def _run(self, steps: int, pause: Deadline) -> Floats:
         """Keep the history, and return how far the states are from the start at each step."""
         starts, sampler = self._starts, self._sampler
         kept, replays, sizes = [], 0, np.full(steps + 1, np.inf)
+        before = starts
         for t, states in enumerate(chain([starts], islice(sampler.onward(starts), steps))):
             if t * states.size <= MAX_NUMBERS:
                 kept.append(states)
@@ -99,11 +116,19 @@ class Prover:
             if due and (run := sampler.failing(states)) is not None:
                 self._replay(self._question(self._problem, t), sampler.witness(starts, run, t))
                 replays += 1
+            if t >= 2 * self._first + FIRST_STEPS:
+                if np.abs(states - before).max() <= AT_REST * sizes[t]:
+                    sizes[t:], kept = sizes[t], kept + kept[-1:] * len(kept)
+                    break
+                if pause.passed:
+                    sizes = sizes[: t + 1]
+                    break
+            before = states
         self._history = np.array(kept)
         return sizes
 
     def attempt(self, number: int, steps: int, seconds: float) -> None:
-        for key, attempt in self._attempts(number, steps):
+        for key, attempt in self._attempts(number, steps, seconds):
             if key in self._spent:
                 continue
             try:
@@ -116,32 +141,39 @@ class Prover:
                 return
             self._spent.add(key)
 
-    def _attempts(
-        self, number: int, steps: int
-    ) -> Iterator[tuple[object, Callable[[Deadline], Chain | None]]]:
+    def _attempts(self, number: int, steps: int, seconds: float) -> Iterator[Attempt]:
         history = self._history
         if len(history) > self._first + 4 and np.isfinite(history).all() and not self.unbounded:
-            yield ("a tube", len(history)), partial(self._by_tube, self._query, self._first)
-            if ("traps", len(history)) not in self._spent:
-                self._spent.add(("traps", len(history)))
-                self._traps = traps(self._sampler, history, self._first)
-            untried = [trap for trap in self._traps if trap not in self._spent]
-            # Neighbours in the list are alike, and are apt to fail alike.
-            for trap in untried[:1] + untried[1 + number % 2 :: 2][: 1 + number]:
-                yield trap, partial(self._by_search, trap)
-            if history.shape[2] <= lattice.MAX_DIMENSION:
-                extent = np.ptp(history, axis=(0, 1))
-                extent = np.maximum(extent, 1e-3 * extent.max() or 1e-3)
-                for boxes in (32 << 2 * number, 64 << 2 * number, 128 << 2 * number):
-                    yield ("a grid", boxes), partial(self._by_lattice, extent / boxes)
+            yield ("a tube", len(history)), partial(self._by_tube, None, self._first)
+            each = self._searches(number, seconds), self._grids(number)
+            # A grid's sets are exact for every loop, and forward sets are only outer ones for some.
+            yield from chain(*each[:: -1 if isinstance(self._stepping, ByModels) else 1])
         horizon = min(self._first + min(int(PROVED_SHARE * steps), MAX_PROVED), HORIZON)
         yield ("the first steps", horizon), partial(self._first_steps, horizon)
 
-    def _by_tube(self, query: Query, first: int, deadline: Deadline) -> Chain | None:
-        return closed_tube(query, self._step, self._hazards, first, middle(self._history), deadline)
+    def _searches(self, number: int, seconds: float) -> Iterator[Attempt]:
+        if (key := ("traps", len(self._history))) not in self._spent:
+            pause = Deadline.after(seconds)
+            self._traps = traps(self._sampler, self._history, self._first, pause)
+            if not pause.passed:
+                self._spent.add(key)
+        untried = [trap for trap in self._traps if trap not in self._spent]
+        # Neighbours in the list are alike, and are apt to fail alike.
+        for trap in untried[:1] + untried[1 + number % 2 :: 2][: 1 + number]:
+            yield trap, partial(self._by_search, trap)
+
+    def _grids(self, number: int) -> Iterator[Attempt]:
+        if self._history.shape[2] <= lattice.MAX_DIMENSION:
+            extent = np.ptp(self._history, axis=(0, 1))
+            extent = np.maximum(extent, 1e-3 * extent.max() or 1e-3)
+            for boxes in (32 << 2 * number, 64 << 2 * number, 128 << 2 * number):
+                yield ("a grid", boxes), partial(self._by_lattice, extent / boxes)
+
+    def _by_tube(self, source: Trap | None, first: int, deadline: Deadline) -> Chain | None:
+        return closed_tube(self._stepping, source, first, middle(self._history), deadline)
 
     def _by_lattice(self, sides: Floats, deadline: Deadline) -> Chain | None:
-        Z = lattice.reached(self._query, self._step, self._hazards, sides, deadline)
+        Z = lattice.reached(self._stepping, sides, deadline)
         return None if Z is None else (Listed((Z,)),)
 
     def _by_search(self, trap: Trap, deadline: Deadline) -> Chain | None:
@@ -155,23 +187,31 @@ class Prover:
         if outcome.witness is not None or outcome.doubt is not None:
             return None
         way_in = Forward(system, self._initial, entry)
-        for period in _longer(trap.period):
-            query = self._question(self._always, period, trap.core).queries[0]
-            query = replace(
-                query,
-                source=trap.factors,
-                steps=(trap.placing, *query.steps[1:]),
-                targets=(self._hazards, *query.targets[1:]),
-            )
-            outcome = self._searched([query], deadline.within((deadline.remaining or 0) / 2))
-            if outcome.timed_out:
-                if (rest := self._by_tube(query, 0, deadline)) is None:
-                    raise TimeLimitError
+        # A tube's sets are simpler than forward sets, and it fails soon if it does.
+        with suppress(TimeLimitError):
+            brief = deadline.within((deadline.remaining or 0) / 4)
+            if (rest := self._by_tube(trap, 0, brief)) is not None:
                 return way_in, *rest
+        for period in _longer(trap.period):
+            start, query = self._from_trap(trap, period)
+            outcome = self._searched([query], deadline)
+            if outcome.timed_out:
+                raise TimeLimitError
             if outcome.witness is None and outcome.doubt is None:
-                start = HybridZonotope.from_zonotope(trap.axes * trap.radii, trap.centre)
                 return way_in, Forward(system, start, period)
         return None
+
+    def _from_trap(self, trap: Trap, period: int) -> tuple[HybridZonotope, Query]:
+        """Return a set that holds the trap's core, and the query whether it comes back there."""
+        (query,) = self._question(self._always, period, trap.core).queries
+        targets = (self._stepping.hazards, *query.targets[1:])
+        if isinstance(query, NonlinearQuery):
+            start = HybridZonotope.from_polyhedron(trap.bounded_core)
+            return start, replace(query, source=trap.bounded_core, targets=targets)
+        # The search is at its best from a box.
+        steps = (trap.placing, *query.steps[1:])
+        start = HybridZonotope.from_zonotope(trap.axes * trap.radii, trap.centre)
+        return start, replace(query, source=trap.factors, steps=steps, targets=targets)
 
     def _first_steps(self, horizon: int, deadline: Deadline) -> None:
         """Look for what simulation misses, and prove what can be proved meanwhile."""
@@ -199,7 +239,7 @@ class Prover:
 
     def _question(self, problem: Problem, horizon: int, goal: Polyhedron | None = None) -> Question:
         finite = varied(until(problem, horizon), goal=goal)
-        return Question.of(finite, self._backend, self._deadline)
+        return question_of(finite, self._backend, self._deadline)
 
 
 def _longer(steps: int) -> list[int]:

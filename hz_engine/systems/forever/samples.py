@@ -8,9 +8,9 @@ import numpy as np
 from hz_engine.arrays import Floats
 from hz_engine.deadline import Deadline
 from hz_engine.polyhedron import Polyhedron
-from hz_engine.program.steps import Step
-from hz_engine.search.query import Targets, Witness
+from hz_engine.search.query import Witness
 from hz_engine.sets.hybrid_zonotope import HybridZonotope
+from hz_engine.systems.forever.stepping import Stepping
 from hz_engine.systems.regions import region
 
 #: How many runs are simulated at once.
@@ -33,8 +33,8 @@ def points_of(Z: HybridZonotope) -> Floats:
 class Sampler:
     """Runs of one step, repeated, with rows of `noises` as its noise. It proves nothing."""
 
-    def __init__(self, step: Step, noises: Floats, hazards: Targets, deadline: Deadline) -> None:
-        self._step, self._noises, self._hazards, self._deadline = step, noises, hazards, deadline
+    def __init__(self, stepping: Stepping, noises: Floats, deadline: Deadline) -> None:
+        self._stepping, self._noises, self._deadline = stepping, noises, deadline
 
     def onward(self, states: Floats) -> Iterator[Floats]:
         """Yield the states of each later step. Runs that overflow are NaN, until all are."""
@@ -51,14 +51,14 @@ class Sampler:
     def following(self, states: Floats, noises: Floats | None = None) -> Floats:
         """Take one step; by default with the same noise for all."""
         noises = np.tile(self._noises[0], (len(states), 1)) if noises is None else noises
-        return self._step.circuit(np.hstack([states, noises]))
+        return self._stepping.following(states, noises)
 
+    @np.errstate(all="ignore")
     def failing(self, states: Floats) -> int | None:
         """Return which state is deepest in a hazard, if any is in one."""
-        if not self._hazards:
+        if not self._stepping.hazards:
             return None
-        normals, offsets, starts, _ = self._hazards.stacked
-        scores = np.minimum.reduceat(offsets[:, None] - normals @ states.T, starts).max(axis=0)
+        scores = self._stepping.scores(states).max(axis=0)
         return int(np.nanargmax(scores)) if (scores > 0).any() else None
 
     def witness(self, starts: Floats, run: int, step: int) -> Witness:

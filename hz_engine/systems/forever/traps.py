@@ -9,6 +9,7 @@ import numpy as np
 
 from hz_engine import polyhedron
 from hz_engine.arrays import Bools, Floats
+from hz_engine.deadline import Deadline
 from hz_engine.polyhedron import Polyhedron
 from hz_engine.program.circuit import Circuit, Stage
 from hz_engine.program.steps import Step
@@ -61,6 +62,12 @@ class Trap:
         )
 
     @property
+    def bounded_core(self) -> Polyhedron:
+        """The core with the bounds of the set, which cut nothing off it."""
+        reach = np.abs(self.axes) @ self.radii
+        return polyhedron.meet(polyhedron.box(self.centre - reach, self.centre + reach), self.core)
+
+    @property
     def distinct(self) -> bool:
         """Whether the errors of the inverse and of the faces are far less than the core leaves."""
         # A point x = centre + axes ξ of the core has ξ = inverse (x − centre) + missed ξ.
@@ -87,7 +94,7 @@ def middle(history: Floats) -> Floats:
     return np.asarray(late.min(axis=(0, 1)) / 2 + late.max(axis=(0, 1)) / 2)
 
 
-def traps(sampler: Sampler, history: Floats, first: int) -> list[Trap]:
+def traps(sampler: Sampler, history: Floats, first: int, pause: Deadline) -> list[Trap]:
     """Return parallelotopes that sampling cannot refute, those of the shortest proofs first.
 
     `history` has runs from the initial set. No trap is entered before the step `first`.
@@ -97,7 +104,7 @@ def traps(sampler: Sampler, history: Floats, first: int) -> list[Trap]:
     least = 1e-4 * (float(np.abs(history[0] - centre).max()) or 1.0) + 1e-6 * np.abs(centre).max()
     found: list[Trap] = []
     start, size = first, np.inf
-    while start < len(history) // 2 and size > least:
+    while start < len(history) // 2 and size > least and not pause.passed:
         if found and start > 2 * min(each.entry + each.period for each in found):
             break
         chosen = np.unique(np.geomspace(1, len(history) - start, 40).astype(np.intp))

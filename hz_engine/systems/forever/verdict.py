@@ -9,17 +9,19 @@ from hz_engine.deadline import Deadline
 from hz_engine.errors import OUT_OF_MEMORY, BackendError, InputError, UndecidedError
 from hz_engine.limits import HORIZON
 from hz_engine.milp import BackendLike, find_backend
+from hz_engine.polyhedron import Polyhedron
 from hz_engine.search.progress import Listener
 from hz_engine.search.workers.pool import Workers
 from hz_engine.sets.geometry.leaves import Budget
 from hz_engine.sets.hybrid_zonotope import HybridZonotope
+from hz_engine.systems.argmax_controller import ArgmaxController
 from hz_engine.systems.forever.invariant import Invariant
 from hz_engine.systems.forever.prover import Prover, ViolationError
-from hz_engine.systems.problem import Problem
+from hz_engine.systems.problem import Problem, step_count
 from hz_engine.systems.question import check_complete, covers, obstacle
 from hz_engine.systems.regions import Part, bounded, by_faces
 from hz_engine.systems.results import Method, Verdict, Verification
-from hz_engine.systems.variants import as_polyhedra, check_served, varied
+from hz_engine.systems.variants import as_polyhedra, varied
 
 #: The steps that each round simulates, and the seconds that it gives to each attempt.
 ROUNDS = (1024, 4.0), (4096, 12.0), (16_384, 36.0), (HORIZON, 108.0)
@@ -44,7 +46,15 @@ def for_all_time(
         raise InputError(
             f"the horizon is inf, but `steps` ends at {problem.steps[1]}; make that the horizon"
         )
-    check_served(problem, "a verdict for all time")
+    step_count(problem.steps[0], "steps")
+    controller = problem.system.controller
+    if isinstance(controller, ArgmaxController) and (
+        len(controller.networks) > 1 or any(r.previous is not None for r in controller.overrides)
+    ):
+        raise InputError(
+            "the horizon is inf, and a controller that remembers its last action needs a number of"
+            " steps"
+        )
     started, solver = time.perf_counter(), None if backend is None else find_backend(backend).name
     result = Verification(Verdict.UNKNOWN, method, solver, 0.0, covers(problem))
     provers: list[Prover] = []
@@ -77,16 +87,20 @@ def _members(problem: Problem, budget: Budget) -> list[HybridZonotope]:
     found: Iterable[Part] = by_faces(initial)
     if obstacle(problem) is not None:
         found = as_polyhedra(initial, "initial", initial.dim, budget)
-    members = (bounded(each, "initial", initial.dim) for each in found)
-    time_limit = budget.deadline.remaining
-    return [Z for Z in members if not Z.is_empty(backend=budget.backend, time_limit=time_limit)]
+    members = []
+    for each in found:
+        Z = bounded(each, "initial", initial.dim)
+        box = isinstance(each, Polyhedron) and not each.h.size
+        if box or not Z.is_empty(backend=budget.backend, time_limit=budget.deadline.remaining):
+            members.append(Z)
+    return members
 
 
 def _invariant(provers: Sequence[Prover]) -> Invariant | None:
     for number, (steps, seconds) in enumerate(ROUNDS):
         open_ = [each for each in provers if each.chain is None]
         for prover in open_:
-            prover.simulate(steps)
+            prover.simulate(steps, seconds)
         for prover in open_:
             prover.attempt(number, steps, seconds)
         if len(chains := [each.chain for each in provers if each.chain]) == len(provers):

@@ -21,6 +21,7 @@ from hz_engine.search import branch_and_bound
 from hz_engine.search.bounding.enclosure import Enclosure
 from hz_engine.search.bounding.separation import Obstacles
 from hz_engine.search.points.runs import Runs
+from hz_engine.search.points.trajectories import runs_of
 from hz_engine.search.query import Query
 from hz_engine.sets.form import Form
 from hz_engine.sets.operations import identities
@@ -63,6 +64,7 @@ class Bisection(Divider):
         super().__init__(query, source)
         P = source.polyhedron
         self._backend, self._credit, self._random = backend, 0.0, np.random.default_rng(0)
+        self._search_share = SEARCH_SHARE
         self._scored = replace(query, source=polyhedron.box(P.lower, P.upper), gap=0.0)
         self._size = int(np.clip(VALUES // query.width, 8, MAX_BATCH))
 
@@ -96,7 +98,7 @@ class Bisection(Divider):
             safe[safe] = self._proved_safe(boxes.where(safe), deadline)
         if unsafe.any():
             unsafe[unsafe] = self._proved_unsafe(boxes.where(unsafe), deadline)
-        self._credit += SEARCH_SHARE * (time.monotonic() - started)
+        self._credit += self._search_share * (time.monotonic() - started)
         for k in scores.argsort():
             if self._credit > 0 and scores[k] < 0 and not safe[k]:
                 safe[k] = self._searched(boxes.lower[k], boxes.upper[k], deadline)
@@ -124,7 +126,7 @@ class Bisection(Divider):
 
     def _ascended(self, boxes: Boxes, deadline: Deadline) -> tuple[Boxes, Floats, Floats]:
         """Worsen the noise for each centre. Return also the scores, and their gradients."""
-        runs, n = Runs(self._scored), boxes.lower.shape[1]
+        runs, n = runs_of(self._scored), boxes.lower.shape[1]
         best = points = np.hstack([boxes.lower / 2 + boxes.upper / 2, boxes.noises])
         scores, slopes = np.full(len(points), -np.inf), np.zeros(points.shape)
         span = (runs.upper - runs.lower) * (np.arange(runs.lower.size) >= n)
@@ -141,7 +143,7 @@ class Bisection(Divider):
 
     def _corner_slopes(self, boxes: Boxes) -> Floats:
         """Return the size of the score's gradient at a corner, which may lie past a kink."""
-        runs, high = Runs(self._scored), self._random.random(boxes.lower.shape) < 0.5
+        runs, high = runs_of(self._scored), self._random.random(boxes.lower.shape) < 0.5
         points = np.hstack([np.where(high, boxes.upper, boxes.lower), boxes.noises])
         trial = runs.simulate(points, taped=True)
         slopes = runs.gradients(points, trial, trial.scores + 1e-3 * self.query.scale)[0]

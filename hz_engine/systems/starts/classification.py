@@ -14,6 +14,7 @@ from hz_engine.errors import OUT_OF_MEMORY, BackendError, InputError, LimitError
 from hz_engine.milp import BackendLike, find_backend
 from hz_engine.search import branch_and_bound
 from hz_engine.search.branching.walk import walkable
+from hz_engine.search.nonlinear import NonlinearQuery
 from hz_engine.search.progress import Listener, Progress
 from hz_engine.search.query import Query
 from hz_engine.search.workers.pool import Workers
@@ -22,14 +23,16 @@ from hz_engine.sets.form import Form
 from hz_engine.sets.geometry.leaves import DEFAULT_MAX_DIMENSION, Budget
 from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap, wrap
 from hz_engine.sets.operations import unions
-from hz_engine.systems.problem import Problem
-from hz_engine.systems.question import Question, check_complete
+from hz_engine.systems.nonlinear_question import NonlinearQuestion, question_of
+from hz_engine.systems.problem import PROPERTIES, Problem
+from hz_engine.systems.question import check_complete, obstacle
 from hz_engine.systems.starts import backward
 from hz_engine.systems.starts.bisection import Bisection
 from hz_engine.systems.starts.division import Divider, Part, Tally, share_work, work
 from hz_engine.systems.starts.sources import Source, sources_of
+from hz_engine.systems.starts.sweeping import Sweeping
 from hz_engine.systems.starts.walking import Walking
-from hz_engine.systems.variants import as_polyhedra, check_finite, check_served, faced_noise, varied
+from hz_engine.systems.variants import as_polyhedra, check_finite, faced_noise, varied
 
 logger = logging.getLogger(__name__)
 
@@ -110,7 +113,6 @@ def classify_starts(
         raise InputError("dividing the starts needs the set `initial`, or else `domain`")
     divided = check_complete(problem := varied(problem, initial=getattr(problem, name)))
     check_finite(problem, "dividing the starts")
-    check_served(problem, "dividing the starts")
     gap = arguments.tolerance(gap, "gap")
     budget = replace(Budget.checked(None, time_limit), backend=backend and find_backend(backend))
     started, reason = time.perf_counter(), None
@@ -164,7 +166,7 @@ class _Member:
         """Try what divides the source in one go: a verdict, and in the plane backward sets."""
         query, source = self.divider.query, self.divider.source
         planar = query.noisy and problem.system.dim <= backward.MAX_DIMENSION
-        planar = planar and walkable(_without_noise(query))
+        planar = planar and obstacle(problem) is None and walkable(_without_noise(query))
         deadline = _shared(budget, 8 if planar else 2).deadline
         outcome = branch_and_bound.decide_all(
             [query], len(query.steps), budget.backend, deadline, workers, listener
@@ -202,19 +204,27 @@ def _shared(budget: Budget, parts: float) -> Budget:
 def _members(problem: Problem, name: str, budget: Budget) -> list[_Member]:
     if not (sources := sources_of(check_complete(problem), name, budget)):
         raise InputError(f"`{name}` is empty, so it has no starts to divide")
-    if problem.unsafe is not None:
-        problem = varied(
-            problem, unsafe=as_polyhedra(problem.unsafe, "unsafe", problem.system.dim, budget)
-        )
-    members = []
-    for source, weight in sources:
-        own = varied(problem, initial=HybridZonotope.from_polyhedron(source.polyhedron))
-        (query,) = Question.of(own, budget.backend, budget.deadline).queries
+    if problem.unsafe is not None and obstacle(problem) is None:
+        unsafe = as_polyhedra(problem.unsafe, "unsafe", problem.system.dim, budget)
+        problem = varied(problem, unsafe=unsafe)
+    return [_Member(_divider(problem, source, budget), weight) for source, weight in sources]
+
+
+def _divider(problem: Problem, source: Source, budget: Budget) -> Divider:
+    backend, deadline = budget.backend, budget.deadline
+    problem = varied(problem, initial=HybridZonotope.from_polyhedron(source.polyhedron))
+    (query,) = question_of(problem, backend, deadline).queries
+    if not isinstance(query, NonlinearQuery):
         query = faced_noise(query, problem, budget)
         few = walkable(query) and source.free.sum() <= DEFAULT_MAX_DIMENSION
-        divider = Walking(query, source) if few else Bisection(query, source, budget.backend)
-        members.append(_Member(divider, weight))
-    return members
+        return Walking(query, source) if few else Bisection(query, source, backend)
+    avoiding = None
+    if reach := problem._members("reach"):
+        only = dict.fromkeys(PROPERTIES) | {"unsafe": reach, "steps": (0, problem.horizon)}
+        (dual,) = NonlinearQuestion.of(varied(problem, **only), backend, deadline).queries
+        assert isinstance(dual, NonlinearQuery)
+        avoiding = dual
+    return Sweeping(query, source, backend, avoiding)
 
 
 def _divide(
