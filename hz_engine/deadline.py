@@ -35,7 +35,7 @@ class Deadline:
         """Return the earlier of this deadline and `seconds` from now."""
         return Deadline(min(self.end, time.monotonic() + seconds))
 
-    def part(self, parts: int) -> "Deadline":
+    def part(self, parts: float) -> "Deadline":
         """Return the end of the first of so many equal parts of the time that is left."""
         return self.within((self.end - time.monotonic()) / parts)
 

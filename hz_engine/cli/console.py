@@ -73,11 +73,11 @@ def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def outward(lower: float, upper: float) -> tuple[float, float]:
-    """Round bounds to the digits of a table, so that they still hold."""
+def outward(lower: float, upper: float, digits: int = 9) -> tuple[float, float]:
+    """Round bounds outward, by default to the digits of a table, so that they still hold."""
     from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 
-    down, up = Context(9, ROUND_FLOOR), Context(9, ROUND_CEILING)
+    down, up = Context(digits, ROUND_FLOOR), Context(digits, ROUND_CEILING)
     return float(down.create_decimal(float(lower))), float(up.create_decimal(float(upper)))
 
 

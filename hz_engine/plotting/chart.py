@@ -29,6 +29,12 @@ _MAX_EDGED: Final = 500
 _SPECK: Final = 0.008
 _RUN_COLOUR: Final = style.BLUE
 _DASHES: Final = {"safe": "dashed", "domain": "dotted"}
+_PARTS: Final = {
+    "undecided": (style.GREY, 0.15),
+    "safe": (style.BLUE, 0.35),
+    "unsafe": (style.VERMILION, 0.85),
+    "invariant": (style.BLUE, 0.35),
+}
 #: A set of nonlinear inequalities is traced on so many points each way.
 _GRID: Final = 400
 # Layers, from the bottom.
@@ -105,6 +111,15 @@ class Chart:
         if not few:
             self._add_colour_bar(scale, kind, [t for t, p in enumerate(pieces_by_step, 1) if not p])
 
+    def add_part(self, kind: str, label: str, pieces: Sequence[Floats], *, edges: bool) -> None:
+        """Draw a set that belongs to no step, over the parts before it."""
+        colour, strength = _PARTS[kind]
+        look: Any = {"facecolor": style.tint(colour, strength), "edgecolor": colour}
+        look["linewidth"] = 0.3 if edges else 0.8
+        self._entries.append((Patch(**look), label))
+        if len(pieces):
+            self._add_set(pieces, {**look, "zorder": _SETS}, edges=edges)
+
     def add_trajectory(self, states: Floats, name: str, *, backward: bool) -> None:
         """Draw one run with its steps. Against the step, a `backward` one counts down."""
         steps = np.arange(len(states))
@@ -177,7 +192,7 @@ class Chart:
         slack = np.nan_to_num(region.slack(np.stack([across, up], axis=-1)), nan=-1.0)
         slack = slack.clip(-views.LARGEST, views.LARGEST)
         if (top := slack.max()) > 0:
-            look = {"colors": [inside["facecolor"]], "hatches": [inside.get("hatch")]}
+            look: Any = {"colors": [inside["facecolor"]], "hatches": [inside.get("hatch")]}
             filled = self._ax.contourf(across, up, slack, [0, top], **look)
             filled.set(edgecolor=inside["edgecolor"], linewidth=0, zorder=inside["zorder"])
         if slack.min() < 0 < top:

@@ -100,9 +100,11 @@ class Property:
                 if isinstance(member, SublevelSet):
                     used[list(member._function.used_inputs)] = True
                     for k in range(count := member._function.n_outputs):
-                        which = f"inequality {k + 1} of " * (count > 1)
+                        which = f", inequality {k + 1}" * (count > 1)
                         own = Quantity(
-                            f"excess of {which}the {name} set", None, member._function.take([k])
+                            f"{name} set{which} (inside where ≤ 0)",
+                            None,
+                            member._function.take([k]),
                         )
                         others[id(member), k] = own
                         self._curves.append((own, member))
@@ -119,8 +121,8 @@ class Property:
             each = zip(dims, self.states(dims), strict=True)
             distances = {i: self._distance(quantity, runs) for i, quantity in each}
             kept = sorted(sorted(dims, key=distances.__getitem__)[:room])
-            return more + self.states(kept), len(dims) - room
-        return more + self.states(dims), 0
+            return self.states(kept) + more, len(dims) - room
+        return self.states(dims) + more, 0
 
     def bands(self, quantity: Quantity) -> list[Band]:
         problem, found = self._problem, []

@@ -7,6 +7,7 @@ import numpy as np
 
 from hz_engine.arrays import Floats
 from hz_engine.plotting.regions import Regions, fitted_view, projected
+from hz_engine.plotting.shapes import bars
 from hz_engine.plotting.views import LARGEST
 
 if TYPE_CHECKING:
@@ -73,6 +74,42 @@ def draw_trajectories(
     chart.add_regions(areas)
     chart.add_runs(runs)
     chart.finish(title, "; ".join(remarks) or None)
+
+
+def draw_parts(
+    ax: "Axes",
+    parts: Sequence[tuple[str, str, Sequence[Floats]]],
+    *,
+    dims: Sequence[int],
+    regions: Regions,
+    labels: Sequence[str],
+    title: str,
+    notes: Sequence[str],
+    edges: bool,
+    zoom: bool,
+) -> str | None:
+    """Draw each kind of part, with its label and its projected pieces. Return the note.
+
+    With `zoom` the view holds these alone, and of the regions only the property's that are in it.
+    """
+    from hz_engine.plotting.chart import Chart
+
+    if zoom:
+        regions = {k: Z for k, Z in regions.items() if k not in ("initial", "domain")}
+    # One coordinate is laid out as a strip.
+    strip = len(dims) == 1
+    areas, remarks = projected({} if strip else regions, dims, 0)
+    if strip:
+        parts = [(*part[:2], [each[:, ::-1] for each in bars(part[2], 0, 1)]) for part in parts]
+        ax.set_yticks([])
+    points = [np.concatenate(pieces) for _, _, pieces in parts if len(pieces)]
+    view = fitted_view(points, [] if zoom else areas, 2)
+    chart = Chart(ax, [*_named(dims, labels), ""][:2], view, 0)
+    for kind, label, pieces in parts:
+        chart.add_part(kind, label, pieces, edges=edges)
+    chart.add_regions([each for each in areas if not zoom or each.meets(view)])
+    chart.finish(title, note := "; ".join([*notes, *remarks]) or None)
+    return note
 
 
 def _named(dims: Sequence[int], labels: Sequence[str] | None) -> list[str]:

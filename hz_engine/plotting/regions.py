@@ -52,6 +52,12 @@ class Region:
         cut = [piece for each, _ in self.polyhedra for piece in each.within(frame, Deadline())]
         return self.bounded + cut
 
+    def meets(self, view: Floats) -> bool:
+        """Say whether some of it may be in the view."""
+        pieces = self.pieces(view)
+        near = ((p.min(axis=0) < view[1]).all() and (p.max(axis=0) > view[0]).all() for p in pieces)
+        return any(near) or bool(self.curved)
+
     def boxes(self) -> list[Floats]:
         """Return the corners of each part."""
         own = [np.array([each.min(axis=0), each.max(axis=0)]) for each in self.bounded]

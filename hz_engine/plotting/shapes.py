@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import product
 from typing import Any, Final
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from hz_engine.arrays import Floats
 from hz_engine.deadline import Deadline
 from hz_engine.milp import BackendLike
+from hz_engine.program.description import Hull, Polytope, Union
 from hz_engine.sets.geometry import hulls
 from hz_engine.sets.geometry.pieces import piece_vertices
 from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap
@@ -40,6 +42,23 @@ def projected_pieces(
     """Return the vertices of each piece. Projecting comes first, which leaves few of them."""
     shadow = Z if list(dims) == list(range(Z.dim)) else Z.project(dims)
     return list(piece_vertices(unwrap(shadow), backend=backend, deadline=deadline, limit=limit))
+
+
+def member_pieces(
+    Z: HybridZonotope, dims: Sequence[int], backend: BackendLike, deadline: Deadline
+) -> list[Floats]:
+    """Return those pieces, at once for a union of boxes and hulls, which may have very many."""
+    whole, shown = unwrap(Z).description, list(dims)
+    members = whole.members if isinstance(whole, Union) else (whole,)
+    found = []
+    for member in members:
+        if isinstance(member, Hull):
+            found.append(member.points[:, shown])
+        elif isinstance(member, Polytope) and not (P := member.polyhedron).h.size:
+            found.append(np.array(list(product(*np.array([P.lower, P.upper]).T[shown]))))
+        else:
+            return projected_pieces(Z, dims, backend, deadline)
+    return found
 
 
 def shapes_of(pieces: Sequence[Floats]) -> Shapes:

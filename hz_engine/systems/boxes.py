@@ -131,11 +131,11 @@ def narrow(
         if not waiting or deadline.passed:
             break
         if turn == 1 and origin is not None and origin.step is not None:
-            substitute(known[: waiting[-1] + 1], origin.form, origin.step, deadline.part(2))
+            substitute(known[: waiting[-1] + 1], origin.form, origin.step, deadline.part(1.25))
         if not (waiting := [t for t in waiting if t < len(forms)]) and turn:
             break
         # The first turn shows which steps are easy.
-        whole = deadline if turn else deadline.part(4)
+        whole = deadline if turn else deadline.part(6)
         for k, t in enumerate(waiting):
             if whole.passed:
                 break

@@ -12,6 +12,7 @@ import numpy as np
 from hz_engine import arrays, polyhedron
 from hz_engine.arrays import Floats
 from hz_engine.deadline import Deadline
+from hz_engine.display import Displayed
 from hz_engine.errors import OUT_OF_MEMORY, BackendError, UndecidedError
 from hz_engine.milp import BackendLike, find_backend
 from hz_engine.program.steps import hull
@@ -39,7 +40,7 @@ NARROWING = 30
 
 
 @dataclass(frozen=True, eq=False)
-class Margin:
+class Margin(Displayed):
     """The least slack of any trajectory lies in [`lower`, `upper`]. Below 0 it is a violation."""
 
     lower: float

@@ -117,7 +117,7 @@ class _Splitting:
                 outermost = np.sum(old.bounds >= before - GAP / 2, axis=(1, 2))
                 # The largest come first, so that a few steps' loose bounds get their turn too.
                 order = np.lexsort((-outermost, old.depths, outermost == 0))
-                count = min(BATCH // 2, np.count_nonzero(outermost))
+                count = min(BATCH // 2, int(np.count_nonzero(outermost)))
                 chosen, kept = order[:count], order[count:]
                 parts = old[chosen].halved(blame[chosen], int(np.log2(BATCH / count)))
                 try:
@@ -137,11 +137,11 @@ class _Splitting:
         first = np.full(count, query.dynamics.first_action)
         sets = sweep.sets(states, first, np.full(count, np.inf))
         if source.h.size:
-            sets = sets[~(states.mapped(-source.H, source.h).greatest() < 0).any(axis=1)]
+            sets = sets[~np.ravel((states.mapped(-source.H, source.h).greatest() < 0).any(axis=1))]
         depth = float(np.median(starts.depths)) / max(axes.size, 1)
         shares = (starts.upper - starts.lower) / (source.upper - source.lower + 1e-300)
         pace, blame, lost = sweep.pace(depth), np.zeros(shares.shape), np.zeros(count, np.bool_)
-        signs = np.kron([[-1.0], [1.0]], np.eye(self._scales.size // 2))
+        signs = np.concatenate([-(unit := np.eye(self._scales.size // 2)), unit])
         for t, step in enumerate(query.steps):
             if t and len(sets):
                 deadline.check()

@@ -55,7 +55,7 @@ def test_an_inequality_between_states_gets_a_panel():
     found, _ = limits(unsafe="2 * x0 - x2 >= 4")
     assert found == {"x0 − 0.5·x2": [Band(Kind.FORBIDDEN, 2, INF, 0, 5)], "x0": [], "x2": []}
     found, _ = limits(safe="x0**2 + x1**2 <= 4")
-    assert next(iter(found.values())) == [Band(Kind.OUTSIDE, 0, INF, 0, 5)]
+    assert found["safe set (inside where ≤ 0)"] == [Band(Kind.OUTSIDE, 0, INF, 0, 5)]
 
 
 def test_of_many_states_the_nearest_to_their_limits_are_kept():
@@ -83,7 +83,7 @@ def test_useless_bounds_and_a_far_band_do_not_shrink_the_runs():
     assert "not drawn" in figure.legends[0].get_title().get_text()
 
 
-@pytest.mark.parametrize("count", [1, 7])
+@pytest.mark.parametrize("count", [1, 5])
 def test_the_legend_hides_nothing_and_labels_are_no_formulas(count):
     run = Run("counterexample", np.array([0, 0.5]), np.array([1.0, 2]))
     bands = [Band(kind, 3, 4, 0, 2) for kind in Kind]

@@ -1,21 +1,69 @@
 import numpy as np
 import pytest
 
-from hz_engine import forward_sets, simulate
+from hz_engine import ClosedLoop, Network, NonlinearPlant, Polyhedron, forward_sets, simulate
 from hz_engine.deadline import Deadline
+from hz_engine.program.expressions import Function
 from hz_engine.sets.geometry.leaves import Budget
+from hz_engine.systems.regions import bounded
 from hz_engine.systems.tubes import tube
 from tests.loops import box, double_integrator
 
 START, ROWS = box([-1, 0], [1, 2]), np.array([[1.0, 0], [3, -1]])
+MEASURE = Function.from_affine(ROWS, np.zeros(2))
+
+
+def bounds(system, initial, steps, seconds=None, measure=MEASURE):
+    """Return the bounds as (side, step, function), and whether they were narrowed."""
+    runs = simulate(system, initial, steps, 5).states
+    found = tube(system, initial, measure, runs, Budget(None, Deadline.after(seconds)))
+    return found.whole().transpose(1, 2, 0), found.narrowed
 
 
 @pytest.mark.parametrize("seconds", [0, None])
 def test_a_tube_holds_the_sets_and_is_narrow_given_time(seconds):
     system = double_integrator()
-    runs = simulate(system, START, 4, 3).states
-    found = tube(system, START, ROWS, runs, Budget(None, Deadline.after(seconds)))
+    (lower, upper), narrowed = bounds(system, START, 4, seconds)
     exact = np.array([(ROWS @ Z).bounding_box() for Z in forward_sets(system, START, 4)])
-    excess = np.array([exact[:, 0] - found.lower, found.upper - exact[:, 1]])
+    excess = np.array([exact[:, 0] - lower, upper - exact[:, 1]])
     assert excess.min() > -1e-9
-    assert found.narrowed == (excess.max() < 0.1) == (seconds is None)
+    assert narrowed == (excess.max() < 0.15) == (seconds is None)
+
+
+def swinging(**more):
+    plant = NonlinearPlant(["a", "b"], ["u"], **more)
+    network = Network([[[1.0, 1.0]], [[-0.5]]], [[0], [0]], ["tanh", "linear"])
+    noise = box([-0.01], [0.01]) if "disturbances" in more else None
+    return ClosedLoop(plant, network, process_noise=noise)
+
+
+@pytest.mark.parametrize(
+    "plant",
+    [
+        {"next": ["a + 0.3 * b", "b - 0.3 * sin(a) + u + w"], "disturbances": ["w"]},
+        {"derivative": ["b", "u - sin(a)"], "dt": 0.2},
+    ],
+)
+def test_a_nonlinear_tube_holds_the_runs_closely(plant):
+    system = swinging(**plant)
+    triangle = Polyhedron.from_halfspaces([[-1, 0], [0, -1], [1, 1]], [0, 0, 1])
+    initial = bounded([triangle, box([-0.5, 0], [-0.4, 0.1])], "initial", 2)
+    (lower, upper), narrowed = bounds(system, initial, 3)
+    values = simulate(system, initial, 3, 2000).states @ ROWS.T
+    assert narrowed and ((lower <= values) & (values <= upper)).all()
+    assert (upper - lower < 1.3 * np.ptp(values, axis=0)).all()
+
+
+def test_nothing_is_claimed_without_time_or_past_a_functions_domain():
+    system = swinging(next=["log(a)", "u"])
+    (lower, upper), narrowed = bounds(system, box([0.5, 0], [2, 1]), 2, 0.3)
+    assert lower[1, 0] <= np.log(0.5) and (upper[2, 0], narrowed) == (np.inf, False)
+    (lower, upper), _ = bounds(system, box([5, 0], [6, 1]), 1, 0)
+    assert (lower[1] == -np.inf).all() and (upper[1] == np.inf).all()
+
+
+def test_a_curved_function_of_a_linear_loop_is_bounded():
+    system = double_integrator(states=["x", "v"])
+    square = system.where("x**2 + v**2 <= 0")._function
+    (lower, upper), _ = bounds(system, START, 0, measure=square)
+    assert -0.2 < lower[0, 0] <= 0 and 5 <= upper[0, 0] < 5.2

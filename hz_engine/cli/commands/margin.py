@@ -1,11 +1,13 @@
 """`hz margin`."""
 
-from decimal import ROUND_CEILING, ROUND_FLOOR, Context
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import click
 
 from hz_engine.cli import console, files, options, verdicts
+from hz_engine.cli.pictures import request
+from hz_engine.cli.pictures.results import aside, draw_verdict
 from hz_engine.cli.progress import progress_bar
 from hz_engine.cli.status import Exit
 from hz_engine.cli.workers import pool
@@ -23,6 +25,10 @@ if TYPE_CHECKING:
 @options.backend
 @options.time_limit
 @options.as_json
+@options.plot
+@options.dims
+@options.view
+@options.edges
 @options.workers
 @options.scheduler
 def margin(
@@ -32,6 +38,10 @@ def margin(
     backend: str | None,
     time_limit: float | None,
     as_json: bool,
+    plot: str | None,
+    dims: tuple[str, ...] | None,
+    view: str | None,
+    edges: bool,
     workers: int | None,
     scheduler: str | None,
 ) -> Exit:
@@ -41,29 +51,41 @@ def margin(
     negative for a violation. Exit status: 0 whatever its sign, 3 if the bounds did not close.
     """
     import hz_engine
+    from hz_engine.systems.labels import names_of
 
     problem = files.read_problem(path, "a margin", "initial", ("unsafe", "safe", "goal", "reach"))
     problem = files.with_steps(path, problem, steps)
+    picture = request.check(path, problem, plot, dims, view, edges)
     with pool(workers, scheduler) as where, progress_bar("bounding the margin") as listener:
         result = hz_engine.margin(
             problem, gap, backend=backend, time_limit=time_limit, progress=listener, **where
         )
     if as_json:
-        console.say_json(result.to_dict())
+        console.say_json(result.to_dict() | names_of(problem.system))
     else:
         console.say_report(_report(result))
+    if picture is not None:
+        with aside(f"{plot} was not drawn"), progress_bar("drawing"):
+            picture = replace(picture, view=picture.view or "time")
+            summary = f"margin {_range(result, 4)}"
+            draw_verdict(
+                picture, summary, result.trajectory, "worst run found", backend, time_limit
+            )
     return Exit.DONE if result.reason is None else Exit.UNKNOWN
 
 
+def _range(result: "Margin", digits: int) -> str:
+    lower, upper = console.outward(result.lower, result.upper, digits)
+    return f"from {lower:.{digits}g} to {upper:.{digits}g}"
+
+
 def _report(result: "Margin") -> str:
-    lower = float(Context(7, ROUND_FLOOR).create_decimal(result.lower))
-    upper = float(Context(7, ROUND_CEILING).create_decimal(result.upper))
     meaning = "the bounds leave open whether the property holds"
     if result.lower > 0:
         meaning = "every trajectory has the property"
     elif result.upper < 0:
         meaning = "a trajectory breaks the property"
-    lines = [f"margin: from {lower:.7g} to {upper:.7g}; {meaning}"]
+    lines = [f"margin: {_range(result, 7)}; {meaning}"]
     if result.reason is not None:
         lines.append(console.plain(f"The bounds did not close: {result.reason}."))
     if (run := result.trajectory) is not None:

@@ -5,6 +5,9 @@ from typing import TYPE_CHECKING
 import click
 
 from hz_engine.cli import console, files, options
+from hz_engine.cli.pictures import request
+from hz_engine.cli.pictures.parts import draw_starts
+from hz_engine.cli.pictures.results import aside
 from hz_engine.cli.progress import progress_bar
 from hz_engine.cli.status import Exit
 from hz_engine.cli.workers import pool
@@ -27,6 +30,9 @@ if TYPE_CHECKING:
 @options.backend
 @options.time_limit
 @options.as_json
+@options.plot
+@options.dims
+@options.edges
 @options.workers
 @options.scheduler
 def starts(
@@ -37,6 +43,9 @@ def starts(
     backend: str | None,
     time_limit: float | None,
     as_json: bool,
+    plot: str | None,
+    dims: tuple[str, ...] | None,
+    edges: bool,
     workers: int | None,
     scheduler: str | None,
 ) -> Exit:
@@ -46,11 +55,13 @@ def starts(
     early, with what was proved by then.
     """
     import hz_engine
+    from hz_engine.systems.labels import names_of
 
     needed = ("initial", "domain"), ("unsafe", "safe", "goal", "reach")
     problem = files.with_steps(
         path, files.read_problem(path, "dividing the starts", *needed), steps
     )
+    picture = request.check(path, problem, plot, dims, plot and "plane", edges)
     if save is not None:
         files.check_folder(save, "starts.npz")
     with pool(workers, scheduler) as where, progress_bar("dividing the starts") as listener:
@@ -58,7 +69,7 @@ def starts(
             problem, gap, backend=backend, time_limit=time_limit, progress=listener, **where
         )
     if as_json:
-        console.say_json(result.to_dict())
+        console.say_json(result.to_dict() | names_of(problem.system))
     else:
         console.say_report(_report(result, "domain" if problem.initial is None else "initial set"))
     if save is not None:
@@ -66,6 +77,9 @@ def starts(
         with progress_bar("saving"):
             hz_engine.save_sets(file, {"safe": result.safe, "unsafe": result.unsafe})
         console.tell("wrote", file)
+    if picture is not None:
+        with aside(f"{plot} was not drawn"), progress_bar("drawing"):
+            draw_starts(picture, result, backend, time_limit)
     return Exit.DONE if result.reason is None else Exit.UNKNOWN
 
 

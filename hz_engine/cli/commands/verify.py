@@ -9,6 +9,7 @@ import click
 
 from hz_engine.cli import console, files, options, verdicts
 from hz_engine.cli.pictures import request
+from hz_engine.cli.pictures.parts import draw_invariant
 from hz_engine.cli.pictures.results import aside, draw_verdict
 from hz_engine.cli.progress import progress_bar
 from hz_engine.cli.status import Exit
@@ -112,8 +113,11 @@ def verify(
                     console.tell("wrote", file)
     if picture is not None:
         with aside(f"{plot} was not drawn"), progress_bar("drawing"):
-            run = results[0].counterexample
-            draw_verdict(picture, worst, run, "counterexample", backend, time_limit)
+            run, invariant = results[0].counterexample, results[0].invariant
+            if invariant and picture.view != "time" and len(picture.plane) == 2:
+                draw_invariant(picture, invariant, backend, time_limit)
+            else:
+                draw_verdict(picture, worst, run, "counterexample", backend, time_limit)
     return _STATUSES[worst]
 
 

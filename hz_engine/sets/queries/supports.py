@@ -15,6 +15,7 @@ import numpy as np
 from hz_engine import blocks
 from hz_engine.arrays import Floats
 from hz_engine.deadline import Deadline
+from hz_engine.display import Displayed
 from hz_engine.errors import LimitError, TimeLimitError, UndecidedError
 from hz_engine.program import compiling
 from hz_engine.program.description import Mapped, Polytope
@@ -39,7 +40,7 @@ PLANAR_SHARE = 0.75
 
 
 @dataclass(frozen=True, eq=False)
-class Interval:
+class Interval(Displayed):
     """A value that lies in [`lower`, `upper`], with the best `point` that was found, if any."""
 
     lower: float

@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, overload
+from typing import TYPE_CHECKING, Any, overload
 
+from hz_engine.display import Displayed
 from hz_engine.sets.hybrid_zonotope import HybridZonotope
 from hz_engine.systems.loop import ClosedLoop
 
@@ -48,7 +49,7 @@ Chain = tuple[Forward | Listed, ...]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Invariant(Sequence[HybridZonotope]):
+class Invariant(Displayed, Sequence[HybridZonotope]):
     """Sets that together hold every state that is ever reached. They are built on first use.
 
     Under any noise, one step takes the set k into the set `successors[k]`.
@@ -63,6 +64,9 @@ class Invariant(Sequence[HybridZonotope]):
             end = len(found) + sum(leg.count for leg in chain)
             found += [*range(len(found) + 1, end), end - chain[-1].count]
         return tuple(found)
+
+    def _facts(self) -> dict[str, Any]:
+        return {"sets": len(self.successors)}
 
     @cached_property
     def _sets(self) -> tuple[HybridZonotope, ...]:

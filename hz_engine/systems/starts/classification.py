@@ -10,6 +10,7 @@ from typing import Any
 
 from hz_engine import arrays
 from hz_engine.deadline import Deadline
+from hz_engine.display import Displayed
 from hz_engine.errors import OUT_OF_MEMORY, BackendError, InputError, LimitError, UndecidedError
 from hz_engine.milp import BackendLike, find_backend
 from hz_engine.search import branch_and_bound
@@ -47,7 +48,7 @@ TURN, ALONE = 0.25, 1.0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Starts:
+class Starts(Displayed):
     """The starts from which every trajectory has the property, and those from which one has not.
 
     The shares are of the volume of `divided`, and sum to 1. The sets are built on first use.
