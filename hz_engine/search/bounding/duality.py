@@ -24,7 +24,7 @@ from hz_engine.tolerances import ROUNDING
 #: The first gradient step, as a share of each parameter's range, and what is left of it at the end.
 RATE, DECAY = 0.25, 0.1
 #: Back-substitution stops where all that came before can move an objective by less than this share.
-FORGOTTEN = 1e-4
+FORGOTTEN = 5e-3
 #: It looks for such a place once in so many rungs.
 STRIDE = 24
 

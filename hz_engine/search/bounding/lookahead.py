@@ -98,7 +98,7 @@ class Lookahead:
             if not onward.all():
                 live, centres = live[onward], centres[onward]
                 enclosure.keep(onward)
-            if step.circuit.stages:
+            if len(enclosure.terms) > enclosure.budget and step.circuit.stages:
                 enclosure.reduce()
         return result
 

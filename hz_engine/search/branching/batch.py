@@ -23,7 +23,7 @@ from hz_engine.search.query import Query, widened
 from hz_engine.tolerances import ROUNDING
 
 #: Gradient steps for a node's bound: from nothing, and from its parent's slopes.
-COLD_ROUNDS, WARM_ROUNDS = 30, 20
+COLD_ROUNDS, WARM_ROUNDS = (4, 26), 20
 #: What bisecting a coordinate is expected to save of the looseness that is due to it.
 BISECTION = 0.5
 #: What a split saves falls by this factor with each relaxed layer that follows in its network.
@@ -59,7 +59,12 @@ class Batch:
     """Nodes with one target, bounded together. Methods take a node's number among them."""
 
     def __init__(
-        self, query: Query, layers: Sequence[Layer], nodes: Sequence[Node], deadline: Deadline
+        self,
+        query: Query,
+        layers: Sequence[Layer],
+        nodes: Sequence[Node],
+        level: float,
+        deadline: Deadline,
     ) -> None:
         self._query, self._layers, self._nodes, self._deadline = query, layers, nodes, deadline
         self.target = query.targets[nodes[0].step][nodes[0].target]
@@ -85,8 +90,12 @@ class Batch:
             dual.slopes[:, warm] = np.where(slopes >= 0, slopes, dual.slopes[:, warm])
             dual.multipliers[:, warm] = multipliers[dual.tied]
             objective.weights[:, warm] = np.transpose(weights)
-        dual.improve(WARM_ROUNDS if warm else COLD_ROUNDS, deadline, RATE / (2 if warm else 1))
-        self._certificate = dual.certify(explained=True)
+        # Many roots fall below the level in their first few steps.
+        for rounds in (WARM_ROUNDS,) if warm else COLD_ROUNDS:
+            dual.improve(rounds, deadline, RATE / (2 if warm else 1))
+            self._certificate = dual.certify(explained=True)
+            if (self._certificate.bounds < level).all():
+                break
         self._weights = objective.weights
         #: No run of a node has a greater score.
         self.bounds: Floats = np.fmin(self._certificate.bounds, [node.bound for node in nodes])

@@ -137,7 +137,7 @@ class RangeTree(Divisible):
         before = trunk.effort
         roots: list[Node] = []
         while not (roots or trunk.ended or deadline.passed or trunk.effort > before + ROUND / 5):
-            t, bounds = trunk.steps, trunk.advance(level)
+            t, bounds = trunk.steps, trunk.advance(level, deadline)
             if t >= self.first and (open_ := np.flatnonzero(bounds >= level)).size:
                 ranges = trunk.ranges()
                 rows = ranges.lower[0], ranges.upper[0], ranges.tied[0]
@@ -162,7 +162,7 @@ class RangeTree(Divisible):
     def _worked(self, nodes: list[Node], deadline: Deadline) -> list[Node]:
         """Return what is left of the nodes after one round."""
         query, best, t = self.query, self.best, nodes[0].step
-        batch = Batch(query, self._layers(t), nodes, deadline)
+        batch = Batch(query, self._layers(t), nodes, best.level, deadline)
         runs = Runs(query.until(t, batch.target))
         self._starts = runs.inside(np.nan_to_num(batch.candidates))
         best.offer(runs.best(self._starts))

@@ -12,7 +12,7 @@ from hz_engine.search.bounding.enclosure import Enclosure
 from hz_engine.search.bounding.layers import Layer, layers_of, within
 from hz_engine.search.bounding.separation import Obstacles
 from hz_engine.search.bounding.tightening import Pass, Ranges
-from hz_engine.search.query import Query
+from hz_engine.search.query import Query, Targets
 
 #: Generators that the trunk's zonotope keeps.
 GENERATORS = 256
@@ -63,7 +63,7 @@ class Trunk:
     def ranges(self) -> Ranges:
         return Ranges(*(np.concatenate(each, axis=1) for each in zip(*self._ranges, strict=True)))
 
-    def advance(self, level: float) -> Floats:
+    def advance(self, level: float, deadline: Deadline) -> Floats:
         """Take a step, and return a bound on the score in each of its targets."""
         enclosure, t = self._enclosure, self.steps
         for layer in self._layers(t, t):
@@ -80,9 +80,21 @@ class Trunk:
                 return np.empty(0)
             enclosure.activate(layer.stage.activation, lower, upper)
             self._ranges.append((lower, upper, tied))
-        self.steps = self._taken = t + 1
-        targets = self._query.targets[t]
-        return self._obstacles.scores(targets, enclosure, level)[:, 0] if targets else np.empty(0)
+        self._taken = t + 1
+        # The step counts only once its targets are bounded, which the time limit may cut short.
+        scores = self._scores(self._query.targets[t], level, deadline)
+        self.steps = t + 1
+        return scores
+
+    def _scores(self, targets: Targets, level: float, deadline: Deadline) -> Floats:
+        if not targets:
+            return np.empty(0)
+        scores = self._obstacles.scores(targets, self._enclosure, level)[:, 0]
+        # Where duality was needed once, it is tried before any subtree.
+        if self._firm and (scores >= level).any():
+            self.firm_up(deadline)
+            scores = np.fmin(scores, self._obstacles.scores(targets, self._enclosure, level)[:, 0])
+        return scores
 
     def firm_up(self, deadline: Deadline) -> None:
         """Narrow the ranges so far by duality, for the good of every later target."""

@@ -34,6 +34,8 @@ BATCH, VALUES = 16_000, 400_000
 BROAD = 600_000
 #: Bounds first look this many steps past the first target, and then ever further.
 FIRST_WINDOW = 128
+#: A few cells keep more generators, since this many numbers cost no more than the calls do.
+FREE_NUMBERS, MOST_GENERATORS = 12_000, 256
 #: Cuts pay for their vertices from this many dimensions on.
 MIN_CUT_DIMENSION = 3
 
@@ -250,7 +252,8 @@ class Walk:
         Return the rest, and how many cells were dropped or cut.
         """
         query, order, tags = self.query, cells.counts.argsort(), cells.tags.copy()
-        budget = max(GENERATORS, 3 * (cells.data.shape[1] - kept) // 2)
+        budget = min(FREE_NUMBERS // (len(cells) * query.width), MOST_GENERATORS)
+        budget = max(budget, GENERATORS, 3 * (cells.data.shape[1] - kept) // 2)
         vertices = cells.data[:, kept:].take(cells.rows(order), 0)
         enclosure = Enclosure.of_hulls(vertices, cells.counts[order], budget)
         enclosure.fuzz = self.drift(cells)[order]
