@@ -122,23 +122,19 @@ class ByModels(Stepping):
         states = Models.of_intervals(box.lower[None], box.upper[None]).firmed()
         for stage in placing.circuit.stages:
             states = states.mapped(np.asarray(stage.W), stage.b)
-        sets, clear = self._sets(states), self._clear(targets, states)
+        sets, clear = self._sweep.sets(states), self._clear(targets, states)
         # A set on which an argmax may go two ways has no one successor.
         while len(sets) == 1 and (sets.states.size < 1e100).all():
             terms = sets.states.firmed().terms[:, 0]
             yield Zonotope(terms[0], terms[1:][terms[1:].any(axis=1)]), clear
-            sets, clear = self._stepped(self._sets(sets.states), deadline)
+            sets, clear = self._stepped(self._sweep.sets(sets.states), deadline)
 
     def images(self, lower: Floats, upper: Floats, deadline: Deadline) -> Floats | None:
         states = Models.of_intervals(lower, upper)
         if not self._clear(self.hazards, states):
             return None
-        sets, clear = self._stepped(self._sets(states), deadline)
+        sets, clear = self._stepped(self._sweep.sets(states), deadline)
         return np.array(sets.states.box()) if clear else None
-
-    def _sets(self, states: Models) -> Sets:
-        count, first = len(states.fuzz), self.query.dynamics.first_action
-        return self._sweep.sets(states, np.full(count, first), np.full(count, np.inf))
 
     def _stepped(self, sets: Sets, deadline: Deadline) -> tuple[Sets, bool]:
         deadline.check()
@@ -146,7 +142,12 @@ class ByModels(Stepping):
         if self.step.noise is not None:
             box = hull(self.step.noise)
             lower, upper = (np.tile(each, (len(sets), 1)) for each in (box.lower, box.upper))
-        sets, bounds = self._sweep.step(sets, 1, (lower, upper), 0.0, self._pace, deadline, DEPTH)
+        noise, bounds = Models.of_intervals(lower, upper), np.full(1, -np.inf)
+        sets, arcs = self._sweep.advanced(sets, noise, self._pace, deadline)
+        if self.hazards:
+            bounds = self._readings.bounds(self.hazards, sets.states)
+            for arc in arcs if self.query.between[1] else ():
+                bounds = self._readings.along(self.query.between[1], arc, bounds, 0.0, DEPTH)
         return sets, bool((bounds < 0).all())
 
     def _clear(self, targets: Targets, states: Models) -> bool:

@@ -57,7 +57,7 @@ class Sweeping(Bisection):
         query, count, depth = self.query, len(boxes.lower), self._depth(boxes)
         sweep, failed = Sweep(query), np.zeros(count, np.bool_)
         states, pace = Models.of_boxes(boxes.lower, boxes.upper, sweep.axes), sweep.pace(depth)
-        sets = sweep.sets(states, np.full(count, query.dynamics.first_action), np.zeros(count))
+        sets = sweep.sets(states)
         for t in range(query.last_watched + 1):
             deadline.check()
             arcs: list[Arc] = []
