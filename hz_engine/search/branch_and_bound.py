@@ -48,6 +48,10 @@ class Allowance:
     share: float
     fading: float
 
+    def over(self, steps: int) -> "Allowance":
+        """Wait longer on a long horizon, where the part's first round costs more."""
+        return replace(self, delay=self.delay * max(1.0, min(steps, 500) / 25))
+
     def __call__(self, effort: float) -> float:
         effort -= self.delay
         early = min(effort, self.fading)
@@ -160,10 +164,11 @@ def _parts(
         )
     if walkable(query):
         cells, roots = CellTree(query, best), RangeTree(query, best, backend, branching=False)
-        others: list[tuple[Tree, Allowance]] = [(roots, BESIDE_CELLS[1])]
+        for_points, for_roots = (each.over(query.last) for each in BESIDE_CELLS)
+        others: list[tuple[Tree, Allowance]] = [(roots, for_roots)]
         if query.gap is None:
-            return cells, others, BESIDE_CELLS[0]
-        return cells, [*others, (ProbeTree(query, best, [cells, roots]), PROBING)], BESIDE_CELLS[1]
+            return cells, others, for_points
+        return cells, [*others, (ProbeTree(query, best, [cells, roots]), PROBING)], for_roots
     others = []
     if query.noisy and (states := dimension(query)) <= MAX_DIMENSION:
         others = [(GridTree(query, best), IN_THE_PLANE if states <= 2 else BESIDE_RANGES[1])]

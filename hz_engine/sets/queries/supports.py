@@ -20,7 +20,7 @@ from hz_engine.errors import LimitError, TimeLimitError, UndecidedError
 from hz_engine.program import compiling
 from hz_engine.program.description import Mapped, Polytope
 from hz_engine.program.nodes.affine import Affine
-from hz_engine.program.steps import Program
+from hz_engine.program.steps import Program, hull
 from hz_engine.search.workers.pool import Workers
 from hz_engine.sets.form import Form
 from hz_engine.sets.geometry.batched import Batched
@@ -32,9 +32,9 @@ from hz_engine.sets.queries.corners import Corners
 from hz_engine.sets.queries.tableau import Tableau
 from hz_engine.tolerances import FORMED, ROUNDING
 
-#: The effort that listing a set's pieces may take before the search does: at first, and for each
-#: direction.
-LISTING, LISTING_EACH = 0.03, 0.01
+#: The effort that listing a set's pieces may take before the search does: at first, for each
+#: direction, and for each step of each direction. In the plane, where pieces are few, it is more.
+LISTING, LISTING_EACH, LISTING_STEP, IN_THE_PLANE = 0.03, 0.01, 0.002, 3
 #: Under a time limit, the share of it that the pieces of a noisy set in the plane may take.
 PLANAR_SHARE = 0.75
 
@@ -200,9 +200,11 @@ def _offered(known: Supports, points: Floats, errors: Floats) -> Floats:
 def _by_walk(known: Supports, form: Form, plain: Sequence[Program], deadline: Deadline) -> bool:
     """Say whether all pieces could be listed, and there was one. Else the search knows best."""
     directions, bounds = known.directions, np.full(len(known.directions), -np.inf)
-    effort, listed = LISTING + LISTING_EACH * len(directions), []
+    listed = []
     with suppress(TimeLimitError):
         for program in plain:
+            effort = LISTING + len(directions) * (LISTING_EACH + LISTING_STEP * len(program.steps))
+            effort *= IN_THE_PLANE if hull(program.source).dim <= 2 else 1
             for found in walking.vertices(program, effort, deadline):
                 if found is None:
                     return False
