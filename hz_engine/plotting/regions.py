@@ -56,7 +56,8 @@ class Region:
         """Say whether some of it may be in the view."""
         pieces = self.pieces(view)
         near = ((p.min(axis=0) < view[1]).all() and (p.max(axis=0) > view[0]).all() for p in pieces)
-        return any(near) or bool(self.curved)
+        grid = np.stack(np.meshgrid(*np.linspace(view[0], view[1], 100).T), axis=-1)
+        return any(near) or bool(self.curved and (self.slack(grid) > 0).any())
 
     def boxes(self) -> list[Floats]:
         """Return the corners of each part."""
@@ -118,11 +119,10 @@ def fitted_view(points: Sequence[Floats], regions: Sequence[Region], count: int)
         if region.name not in ("safe", "domain"):
             spots = [np.clip(core.mean(axis=0), *box) for box in region.boxes()]
             # An oblique face may keep a polyhedron far from where its box begins.
-            spots[len(region.bounded) :] = [
-                spot
-                for shadow, _ in region.polyhedra
-                if (spot := shadow.nearest(core, Deadline())) is not None
-            ]
+            for k, (shadow, _) in enumerate(region.polyhedra, len(region.bounded)):
+                oblique = (np.count_nonzero(shadow.whole.H, axis=1) > 1).any()
+                if oblique and (spot := shadow.nearest(core, Deadline())) is not None:
+                    spots[k] = spot
             near += [_beyond(spot, core) for spot in spots]
     view = views.around(np.concatenate(near))
     widths = view[1] - view[0]

@@ -72,22 +72,22 @@ def boxes(
 ) -> list[Box]:
     """Return a box around each of the sets of steps 0, 1, …."""
     known = [Supports(directions) for directions in [supports.axes(origin.form.dim)] * len(forms)]
+    first = len(forms)
     if origin.around is not None:
         for each, box in zip(known, origin.around, strict=False):
             each.limit(np.append(-box.lower, box.upper))
-        for t in range(len(origin.around), len(forms)):
-            _enclose_set([known[t]], forms[t])
+        first = len(origin.around)
     elif origin.step is None:
         _enclose_set(known[:1], forms[0])
         _enclose_set(known[1:], origin.form)
+    elif exact:
+        enclose(known, origin.form, origin.step)
     else:
-        if exact:
-            enclose(known, origin.form, origin.step)
-        else:
-            # Outer sets hold more than the runs, so bounds on those will not do.
-            for each, form in zip(known, forms, strict=True):
-                if time.monotonic() < budget.deadline.end + GRACE:
-                    _enclose_set([each], form)
+        first = 0  # Outer sets hold more than the runs, so bounds on those will not do.
+    for t in range(first, len(forms)):
+        if time.monotonic() < budget.deadline.end + GRACE:
+            _enclose_set([known[t]], forms[t])
+    if origin.step is not None:
         for each, points in zip(known, _runs(origin.form, origin.step), strict=False):
             each.offer(points)
     narrow(known, forms, origin if exact else None, gap, budget, workers)

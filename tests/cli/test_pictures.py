@@ -83,3 +83,8 @@ def test_each_result_gets_its_picture(words, line, there, absent):
 def test_a_picture_that_cannot_be_is_refused(hz, line, message):
     result = hz(*line.split())
     assert (result.status, result.out) == (2, "") and message in result.err
+
+
+def test_where_the_sets_of_a_projection_are_too_large_boxes_stand_in(words, monkeypatch):
+    monkeypatch.setattr("hz_engine.cli.pictures.plane.PIECES", 0)
+    assert "outer forward set 2" in words("verify chain.toml --dims 0,1")

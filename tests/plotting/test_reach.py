@@ -196,3 +196,8 @@ def test_a_nonlinear_set_is_traced():
         [[corners([-2, -2], [-1.5, 2])], [corners([1.5, 0], [2, 1])]], regions={"unsafe": disc}
     )
     assert painted(ax, [[0.6, 0.6], [0.85, 0.85]]) == [True, False]
+
+
+def test_a_far_wall_widens_the_view_only_towards_it():
+    ax = drawn(row(1), regions={"unsafe": Polyhedron.from_halfspaces([[1, 0]], [-20])})
+    assert view(ax)[0, 0] < -20 and np.ptp(view(ax)[:, 1]) < 1.5

@@ -113,4 +113,4 @@ def _lazily(make: "Callable[[], HybridZonotope]") -> "Iterator[HybridZonotope]":
 
 def _percent(share: float) -> str:
     """Never round a part up to the whole."""
-    return f"{100 * share if share == 1 else min(100 * share, 99.9):.3g}%"
+    return "over 99.9%" if 0.999 < share < 1 else f"{100 * share:.3g}%"

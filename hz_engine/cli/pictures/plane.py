@@ -40,6 +40,9 @@ def draw_verdict(
     plain = target and not any(isinstance(each, SublevelSet) for each in target)
     kind = "backward" if plain and problem.domain is not None else "forward"
     seconds = SECONDS if time_limit is None else min(SECONDS, time_limit)
+    # Past two states the sets are often out of reach, so time is kept for boxes around them.
+    projected = problem.system.dim > 2
+    seconds /= 1 + projected
     whole, finished, room = Deadline.after(time_limit), [], PIECES
 
     def keep(outline: "Outline") -> None:
@@ -53,7 +56,10 @@ def draw_verdict(
     except HZError as error:
         failure = error
     outlines = list(finished)  # Work that was left behind may add more.
-    draw_sets(picture, kind, outlines, title, failure, whole, run)
+    if projected and failure is not None and not any(outlines):
+        draw_tube(picture, title, steps, run, backend, whole.remaining)
+    else:
+        draw_sets(picture, kind, outlines, title, failure, whole, run)
 
 
 def draw_tube(
@@ -64,7 +70,7 @@ def draw_tube(
     backend: str | None,
     time_limit: float | None,
 ) -> None:
-    """Draw boxes that hold the states of each step, for a loop that has no exact sets."""
+    """Draw boxes that hold the states of each step, where exact sets are not to be had."""
     import numpy as np
 
     from hz_engine.plotting.quantities import Property
