@@ -38,6 +38,8 @@ def draw_reach(
     from hz_engine.plotting.chart import Chart
 
     shown, (areas, remarks) = list(dims), projected(regions, dims, time_limit)
+    if labels is not None and len(labels) > len(shown):
+        remarks.append("this is a projection: sets that overlap here may be apart in other states")
     note = "; ".join([note, *remarks] if note else remarks) or None
     layers = [[piece[:, shown] for piece in pieces if len(piece)] for pieces in pieces_by_step]
     run = np.empty((0, len(shown))) if trajectory is None else _drawable(trajectory, shown)

@@ -134,8 +134,7 @@ class _Splitting:
         sweep, query, count = self._sweep, self._sweep.query, len(starts)
         source, axes = hull(query.source), sweep.axes
         states = Models.of_boxes(starts.lower, starts.upper, axes)
-        first = np.full(count, query.dynamics.first_action)
-        sets = sweep.sets(states, first, np.full(count, np.inf))
+        sets = sweep.sets(states)
         if source.h.size:
             sets = sets[~np.ravel((states.mapped(-source.H, source.h).greatest() < 0).any(axis=1))]
         depth = float(np.median(starts.depths)) / max(axes.size, 1)
