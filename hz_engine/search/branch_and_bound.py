@@ -20,6 +20,7 @@ from hz_engine.search import backend_alone
 from hz_engine.search.branching.box_tree import BoxTree
 from hz_engine.search.branching.cell_tree import CellTree
 from hz_engine.search.branching.grid_tree import MAX_DIMENSION, GridTree, dimension
+from hz_engine.search.branching.paving_tree import PavingTree, pavable
 from hz_engine.search.branching.probe_tree import ProbeTree
 from hz_engine.search.branching.range_tree import RangeTree
 from hz_engine.search.branching.tree import Divisible, Tree
@@ -65,8 +66,9 @@ BESIDE_RANGES = Allowance(0.0, 1.0, 1.0), Allowance(0.02, 2.0, 3.0)
 IN_THE_PLANE = Allowance(0.02, 40.0, 0.1)
 #: For walks at higher levels.
 PROBING = Allowance(0.5, 0.4, 10.0)
-#: For the search for points beside boxes, which soon find their own. Its delay is for each step.
-BESIDE_BOXES = Allowance(0.02, 0.1, 3.0)
+#: For the search for points and for pavings, beside boxes. These delays are for each step.
+BESIDE_BOXES, BESIDE_NOISY_BOXES = Allowance(0.02, 0.1, 3.0), Allowance(0.003, 1.5, 2.0)
+PAVING = Allowance(0.006, 4.0, 10.0)
 
 
 def decide_all(
@@ -157,11 +159,11 @@ def _parts(
 ) -> tuple[Divisible, list[tuple[Tree, Allowance]], Allowance]:
     """Return the tree, the others with their allowances, and that of the search for points."""
     if isinstance(query, NonlinearQuery):
-        return (
-            BoxTree(query, best),
-            [],
-            replace(BESIDE_BOXES, delay=BESIDE_BOXES.delay * (query.last + 5)),
-        )
+        # A box's own probe has the centre of the noise, which is seldom the worst.
+        points = BESIDE_NOISY_BOXES if query.noisy else BESIDE_BOXES
+        points, paving = (replace(it, delay=it.delay * (query.last + 5)) for it in (points, PAVING))
+        pavings = [PavingTree(query, best)] if pavable(query) else []
+        return BoxTree(query, best), [(each, paving) for each in pavings], points
     if walkable(query):
         cells, roots = CellTree(query, best), RangeTree(query, best, backend, branching=False)
         for_points, for_roots = (each.over(query.last) for each in BESIDE_CELLS)

@@ -110,11 +110,15 @@ class Flow:
                     continue
             arcs.append(arc)
             state, done, errors = end, done + 1 / substeps, errors + end.fuzz
-            if done == 1:
-                pace.rung -= pace.rung > 0 and coarseness < TOO_FINE
-            elif np.isnan(end.fuzz).any(axis=1).all():
+            if (
+                pace.rung
+                and coarseness < TOO_FINE
+                and not done * self._scheme(pace.rung - 1)[1] % 1
+            ):
+                pace.rung -= 1
+            if np.isnan(end.fuzz).any(axis=1).all():
                 break
-            else:
+            if done < 1:
                 start = end.firmed().beside(held)
                 if budget is not None and len(start.terms) > start.named + 2 * budget:
                     start = start.reduced(max(budget, 2 * start.fuzz.shape[1]))

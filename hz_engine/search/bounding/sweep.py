@@ -45,7 +45,9 @@ class Swept(NamedTuple):
     lost: Bools
 
 
-class _Aim(NamedTuple):
+class Aim(NamedTuple):
+    """What a sweep is to show, and how exactly: the arguments of `Sweep.__call__`."""
+
     level: float
     deadline: Deadline
     depth: float
@@ -69,7 +71,7 @@ class Sets:
     def __len__(self) -> int:
         return self.owners.size
 
-    def __getitem__(self, chosen: Ints | Bools) -> "Sets":
+    def __getitem__(self, chosen: Ints | Bools | slice) -> "Sets":
         return Sets(*(each[chosen] for each in vars(self).values()))
 
 
@@ -106,7 +108,7 @@ class Sweep:
 
         `depth` is about how often each coordinate of the source was halved to get these boxes.
         """
-        n, aim = self._source.dim, _Aim(level, deadline, depth, first)
+        n, aim = self._source.dim, Aim(level, deadline, depth, first)
         states = Models.of_boxes(lower[:, :n], upper[:, :n], self.axes)
         sets = self.sets(states)[~_misses(self._source, states)]
         swept = self._swept(sets, 0, lower, upper, aim)
@@ -114,7 +116,7 @@ class Sweep:
         blame[:, self.axes], blame[:, n:] = np.hsplit(swept.blame, [self.axes.size])
         return swept._replace(blame=self._evened(blame, lower, upper))
 
-    def _swept(self, sets: Sets, since: int, lower: Floats, upper: Floats, aim: _Aim) -> Swept:
+    def _swept(self, sets: Sets, since: int, lower: Floats, upper: Floats, aim: Aim) -> Swept:
         """Take the steps from `since` on. Blame is for the sets' parameters and the noise."""
         query, n, count, level = self.query, self._source.dim, len(lower), aim.level
         blame = np.zeros((count, sets.states.parameters + lower.shape[1] - n))
@@ -127,7 +129,7 @@ class Sweep:
             aim.deadline.check()
             columns = slice(n + (t - 1) * self._noises, n + t * self._noises) if t else slice(0)
             noise = lower[sets.owners, columns], upper[sets.owners, columns]
-            sets, bounds = self._step(sets, t, noise, pace, aim)
+            sets, bounds = self.step(sets, t, noise, pace, aim)
             radius, linear = sets.states.radius, sets.states.extents[0]
             size = max(size, np.fmax.reduce(np.abs(sets.states.centre) + linear, None, initial=0.0))
             widest = radius.max(axis=1)
@@ -165,7 +167,7 @@ class Sweep:
         if rows.size and self.query.gap is None and t < self.query.last:
             swept.bounds[swept.bounds >= level] = np.inf
 
-    def _from_box(self, t: int, aim: _Aim, lower: Floats, upper: Floats) -> float:
+    def _from_box(self, t: int, aim: Aim, lower: Floats, upper: Floats) -> float:
         """Bound the scores after step t of the runs that are in a box then, under any noise."""
         states = Models.of_boxes(lower[None], upper[None], np.arange(lower.size))
         return float(self._swept(self.sets(states), t + 1, *self._whole[:, None], aim).bounds[0])
@@ -197,8 +199,8 @@ class Sweep:
         substeps = self.query.substeps * 2 ** min(2 + depth / 2, 7)
         return Pace(relative, max(1e-7 * finer**2, 1e-13), int(substeps))
 
-    def _step(
-        self, sets: Sets, t: int, noise: tuple[Floats, Floats], pace: Pace, aim: _Aim
+    def step(
+        self, sets: Sets, t: int, noise: tuple[Floats, Floats], pace: Pace, aim: Aim
     ) -> tuple[Sets, Floats]:
         """Return the sets after step t, and a bound on the scores of each during that step."""
         query, readings, (level, deadline, depth, first) = self.query, self._readings, aim
