@@ -170,7 +170,8 @@ class Sweep:
     def _from_box(self, t: int, aim: Aim, lower: Floats, upper: Floats) -> float:
         """Bound the scores after step t of the runs that are in a box then, under any noise."""
         states = Models.of_boxes(lower[None], upper[None], np.arange(lower.size))
-        return float(self._swept(self.sets(states), t + 1, *self._whole[:, None], aim).bounds[0])
+        least, most = self._whole[:, None]
+        return float(self._swept(self.sets(states), t + 1, least, most, aim).bounds[0])
 
     def _evened(self, blame: Floats, lower: Floats, upper: Floats) -> Floats:
         """Blame the faces of the source that cut a box too, and let no factor take every split."""
@@ -184,7 +185,7 @@ class Sweep:
         # A set that was lost at once says nothing about any factor.
         blame += shares * (blame.max(axis=1, keepdims=True) == 0)
         widest = np.where(blame > 0, shares, 0.0).max(axis=1, keepdims=True)
-        return blame * np.minimum(UNEVEN * shares / (widest + 1e-300), 1.0)
+        return np.asarray(blame * np.minimum(UNEVEN * shares / (widest + 1e-300), 1.0))
 
     def sets(self, states: Models) -> Sets:
         """Begin to follow these sets."""

@@ -22,12 +22,13 @@ from hz_engine.search.incumbent import Incumbent
 from hz_engine.search.nonlinear import NonlinearQuery
 from hz_engine.tolerances import ROUNDING
 
-#: A lattice has at most this many dimensions, and this many pairs of a set and a cell that it meets.
+#: A lattice has at most this many dimensions, and this many pairs of a set and a cell.
 MAX_DIMENSION, MAX_PAIRS = 6, 1 << 20
 #: The first lattice's cells along its longest axis, and the most. Each has half as many again.
 FIRST_RESOLUTION, MAX_RESOLUTION = 4, 4096
-#: Sets are covered anew once they are so many cells wide.
-GROWTH = 2.5
+#: Sets are covered anew once they are so many cells wide, and errors are a share of them that
+#: is the second number divided by the resolution.
+GROWTH, BENT = 2.5, 2.0
 
 
 def pavable(query: NonlinearQuery) -> bool:
@@ -75,7 +76,7 @@ class PavingTree(Tree):
         whole = Models.of_boxes(source.lower[None], source.upper[None], np.arange(source.dim))
         batches, pace = [sweep.sets(whole)], sweep.pace(depth)
         for t in range(query.last + 1):
-            if t and batches and _overgrown(batches, resolution):
+            if batches and (t == 1 or (t and _overgrown(batches, resolution))):
                 if (cells := self._covered(batches, resolution)) is None:
                     return False
                 batches = [cells[k : k + sweep.batch] for k in range(0, len(cells), sweep.batch)]
@@ -84,8 +85,6 @@ class PavingTree(Tree):
             for sets in batches:
                 level, noise = self.best.level, np.tile(np.array(ends)[:, None], (len(sets), 1))
                 aim = Aim(level, self._deadline, depth, max(self.first, self._proved))
-                # Nothing is blamed, so the shares of the noise need not pile up.
-                sets = replace(sets, blame=sets.blame[:, :0], noise=sets.noise[:, :0])
                 sets, bounds = sweep.step(sets, t, (noise[0], noise[1]), pace, aim)
                 self.nodes, greatest = self.nodes + len(sets), max(greatest, float(bounds.max()))
                 yield
@@ -159,11 +158,14 @@ def _hull(batches: list[Sets]) -> tuple[Floats, Floats]:
 
 
 def _overgrown(batches: list[Sets], resolution: int) -> bool:
+    # Covering wraps the sets too, so it waits until they have bent.
+    if np.concatenate([each.blame.sum(axis=1) for each in batches]).mean() * resolution < BENT:
+        return False
     lower, upper = _hull(batches)
     radii = np.concatenate([each.states.radius for each in batches])
     varies = upper - lower > 1e-9 * np.maximum(upper, -lower)
     share = (2 * radii.mean(axis=0) / (upper - lower))[varies].max(initial=0.0)
-    return bool(len(radii) == 1 or share * resolution > GROWTH)
+    return bool(share * resolution > GROWTH)
 
 
 def _frame(batches: list[Sets]) -> tuple[Floats, Floats, Floats]:

@@ -35,7 +35,8 @@ BULGE = np.array(
         69997945 / 29380423,
     ]
 )
-MAX_SUBSTEPS = 512
+#: The most substeps for a tolerance of 1e-6. A finer one has more.
+MAX_SUBSTEPS = 96
 #: With the most substeps, a run whose error is still this share of its size is lost.
 HOPELESS = 1e-3
 
@@ -65,7 +66,7 @@ class Integrator:
 
     def __init__(self, dynamics: Dynamics, tolerance: float) -> None:
         self._dynamics, self._tolerance = dynamics, tolerance
-        self.substeps = 1
+        self.substeps, self._most = 1, int(MAX_SUBSTEPS * (1e-6 / tolerance) ** 0.2)
 
     def __call__(self, states: Floats, held: Floats) -> Path:
         alive = np.isfinite(states).all(axis=1) & np.isfinite(held).all(axis=1)
@@ -73,10 +74,10 @@ class Integrator:
             path, errors = self._path(states, held)
             ranked = np.sort(errors[alive])
             ratio = ranked[(ranked.size - 1) * 4 // 5] / self._tolerance if ranked.size else 1.0
-            if ratio <= 1 or self.substeps >= MAX_SUBSTEPS:
+            if ratio <= 1 or self.substeps >= self._most:
                 break
             growth = min(1.2 * ratio**0.2, 8.0) if np.isfinite(ratio) else 8.0
-            self.substeps = min(int(np.ceil(self.substeps * growth)), MAX_SUBSTEPS)
+            self.substeps = min(int(np.ceil(self.substeps * growth)), self._most)
         if ratio < 0.02:
             self.substeps = (self.substeps + 1) // 2
         path.states[1:, ~(errors < HOPELESS)] = np.nan

@@ -61,10 +61,12 @@ class Trajectories(Runs):
 
     def lost(self, runs: Floats, deadline: Deadline) -> int | None:
         """Return a step at which one of the runs that were just simulated is undefined."""
-        if self._lost is not None:
-            # Among others, it may only have had too few substeps.
-            self.simulate(runs[self._lost[1], None], 0.0, deadline)
-        return None if self._lost is None else self._lost[0]
+        if self._lost is None:
+            return None
+        # It may only have had too few substeps.
+        exact = Trajectories(self.query, range(self._lost[0] + 1), FINE)
+        exact.simulate(runs[self._lost[1], None], 0.0, deadline)
+        return None if exact._lost is None else exact._lost[0]
 
     def witness(self, runs: Floats, trial: Trial, tolerance: float = 0.0) -> Witness | None:
         found = super().witness(runs, trial, tolerance)
