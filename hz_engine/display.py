@@ -1,7 +1,6 @@
 """How Jupyter shows sets and results: as tables of what is known already, with no solver."""
 
 import dataclasses
-import html
 from collections.abc import Iterable, Sequence
 from typing import Any, Final, NamedTuple
 
@@ -48,6 +47,8 @@ def _narrowed(cells: Sequence[object]) -> Sequence[object]:
 
 
 def _shown(value: object) -> str:
+    import html
+
     if isinstance(value, Displayed):
         return value._repr_html_()
     if isinstance(value, Table):

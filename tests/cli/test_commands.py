@@ -146,7 +146,7 @@ def test_a_pdf_has_no_type_3_font_and_the_settings_stay(hz):
 def test_simulated_rows_follow_the_loop(hz):
     text = Path("safe.toml").read_text()
     Path("safe.toml").write_text(text.replace("[sets]", "noise = {lower = 0, upper = 1}\n[sets]"))
-    result = hz("simulate", "safe.toml", "--runs", 3, "--steps", 1)
+    result = hz("simulate", "safe.toml", "--runs", 3, "--steps", 1, "--inputs")
     header, *rows = csv.reader(io.StringIO(result.out))
     assert header == ["run", "step", "x0", "x1", "v0", "v1", "u0"]
     assert [row[:2] for row in rows] == [[run, step] for run in "012" for step in "01"]
@@ -157,9 +157,10 @@ def test_simulated_rows_follow_the_loop(hz):
         assert (given, end[4:]) == (pytest.approx(u), ["", "", ""])
 
     again = hz("simulate", "safe.toml", "--runs=3", "--steps=1", "--csv=r.csv", "--plot=r.pdf")
-    assert (again.out, Path("r.csv").read_text()) == ("", result.out)
+    plain = "".join(f"{line.rpartition(',')[0]}\n" for line in result.out.splitlines())
+    assert (again.out, Path("r.csv").read_text()) == ("", plain)
     assert Path("r.pdf").read_bytes().startswith(b"%PDF")
-    assert hz("simulate", "safe.toml", "--runs=3", "--steps=1", "--seed=1").out != result.out
+    assert hz("simulate", "safe.toml", "--runs=3", "--steps=1", "--seed=1").out != plain
 
 
 def test_vnnlib_answers(hz):

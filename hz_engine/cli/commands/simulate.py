@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import click
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 @options.steps
 @click.option("--seed", type=click.IntRange(0), default=0, metavar="N", help="Other samples.")
 @click.option("--csv", metavar="FILE", help="Write the CSV to this file.")
+@click.option("--inputs", is_flag=True, help="Add inputs and time also if the file gives no names.")
 @options.plot
 @options.dims
 @options.view
@@ -35,6 +37,7 @@ def simulate(
     steps: int | None,
     seed: int,
     csv: str | None,
+    inputs: bool,
     plot: str | None,
     dims: tuple[str, ...] | None,
     view: str | None,
@@ -55,6 +58,9 @@ def simulate(
     with progress_bar("simulating"), located(path):
         steps = problem.horizon if steps is None else steps
         sampled = hz_engine.simulate(problem.system, problem.initial, steps, runs, seed=seed)
+    if not (inputs or problem.system.states or problem.system.inputs):
+        # Programs read these files, and expect no other columns.
+        sampled = replace(sampled, inputs=None, times=None, actions=None)
     if csv is not None:
         with atomic_path(csv) as temporary, temporary.open("w", encoding="utf-8") as file:
             file.writelines(f"{lines}\n" for lines in _csv(sampled, problem.system))
