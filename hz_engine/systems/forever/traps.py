@@ -20,6 +20,8 @@ from hz_engine.tolerances import ROUNDING
 INSIDE = 0.75
 #: A proof shows that runs end within this gauge. The rest covers the rounding of the faces.
 PROVED = 0.999
+#: States that never settle fill their set, so it is also tried this many times larger.
+ROOMS = 1.0, 1.5, 2.5
 #: No side is shorter than this share of the longest, and no axes are conditioned worse than this.
 THINNEST, MAX_CONDITION = 0.05, 1e3
 
@@ -116,7 +118,9 @@ def traps(sampler: Sampler, history: Floats, first: int, pause: Deadline) -> lis
                 trap = Trap(centre, axes, np.ones(centre.size))
                 radii = np.array([trap.local(cloud)[group].max() for group in groups]) / INSIDE
                 radii = np.maximum(1.01 * radii, max(THINNEST * radii.max(), least))
-                found += _tried(sampler, replace(trap, radii=radii), history, first)
+                each = (replace(trap, radii=room * radii) for room in ROOMS)
+                tried = (_tried(sampler, one, history, first) for one in each)
+                found += next(filter(None, tried), [])
         start += 1 + (start - first) // 4
     return sorted(found, key=lambda each: each.entry + 2 * each.period)
 

@@ -26,8 +26,8 @@ from hz_engine.tolerances import KINK, REPLAY, SEPARATION
 
 #: Vertices that are worked on at once. With more open than the second number, the walk goes deep.
 BATCH, BROAD = 4000, 12_000
-#: Bounds look this many steps ahead in vain before they are tried more rarely.
-WINDOW = 64
+#: While bounds prove less than this share of the cells, they pause for up to so many rounds.
+USEFUL, PAUSE = 0.1, 7
 #: Past the plane, merging more pieces than this takes too long.
 MAX_MERGED = 200
 
@@ -37,6 +37,8 @@ PROVED, PROBES = 0, slice(1, None)
 
 class Walking(Divider):
     """A batch is a step and the cells that take it next. Their data is the start and the state."""
+
+    _pause = _patience = 0
 
     def begin(self) -> list[tuple[int, Cells]]:
         cell = self.source.cell
@@ -58,8 +60,11 @@ class Walking(Divider):
         t, cells = _taken(tally.open_)
         circuit = query.steps[t].circuit
         if circuit.stages:
-            if t < WINDOW or not t % WINDOW:
+            self._pause -= 1
+            if self._pause < 0:
                 cells = self._bounded(t, cells, deadline)
+                useful = (cells.tags[:, PROVED] > query.last).mean() >= USEFUL
+                self._pause = self._patience = 0 if useful else min(2 * self._patience + 1, PAUSE)
             self._settle(tally, cells.where(proved := cells.tags[:, PROVED] > query.last))
             if not len(cells := cells.where(~proved)):
                 return
