@@ -19,13 +19,13 @@ from hz_engine.networks.lowering import circuit_of
 from hz_engine.networks.network import Network
 from hz_engine.polyhedron import Polyhedron
 from hz_engine.program import compiling
+from hz_engine.program.nodes.affine import rounding
 from hz_engine.program.steps import Step
 from hz_engine.search import branch_and_bound
 from hz_engine.search.progress import Listener
 from hz_engine.search.query import Outcome, Query, Target, Targets
 from hz_engine.search.workers.pool import Workers
 from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap
-from hz_engine.tolerances import ROUNDING
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,7 +145,9 @@ def _holds(P: Polyhedron, point: Floats) -> bool:
     """Say whether the point meets every inequality, in exact arithmetic."""
     if not ((P.lower <= point) & (point <= P.upper) & np.isfinite(point)).all():
         return False
-    for k in np.flatnonzero(P.H @ point + ROUNDING * np.abs(P.H) @ np.abs(point) > P.h):
+    with np.errstate(all="ignore"):
+        clear = P.H @ point + rounding(P.dim) * (np.abs(P.H) @ np.abs(point)) < P.h
+    for k in np.flatnonzero(~clear & (P.h < np.inf)):
         terms = (Fraction(P.H[k, i]) * Fraction(point[i]) for i in np.flatnonzero(P.H[k]))
         if sum(terms) > Fraction(P.h[k]):
             return False

@@ -1,7 +1,7 @@
 """Functions in the one form that the search understands: affine maps and elementwise nodes."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -46,11 +46,21 @@ class Stage(Affine):
     def __call__(self, points: Floats) -> Floats:
         return self.activation(self.before(points))
 
-    def behind(self, count: int) -> "Stage":
-        """Return the same map of the last values, with `count` values carried in front."""
-        W = affine.assembled([[affine.identity(count), None], [None, self.W]])
-        b = np.concatenate([np.zeros(count), self.b])
-        return Stage(W, b, self.activation.between(count, 0))
+    def between(self, before: int, after: int) -> "Stage":
+        """Return the same map with values on either side of it that pass unchanged."""
+        return self._among(before, after, lambda W: affine.between(W, before, after))
+
+    def beside_input(self) -> "Stage":
+        """Return x ↦ (x, self(x))."""
+        n = self.inputs
+        return self._among(n, 0, lambda W: affine.assembled([[affine.identity(n)], [W]]))
+
+    def _among(self, before: int, after: int, placed: Callable[[Matrix], Matrix]) -> "Stage":
+        def padded(W: Matrix, b: Floats) -> tuple[Matrix, Floats]:
+            return placed(W), np.concatenate([np.zeros(before), b, np.zeros(after)])
+
+        terms = self.terms and padded(*self.terms)
+        return Stage(*padded(self.W, self.b), self.activation.between(before, after), terms=terms)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +80,7 @@ class Circuit:
         kept: list[Stage] = []
         for stage in self.stages:
             if (W := affine.stored(stage.W)) is not stage.W:
-                stage = Stage(W, stage.b, stage.activation)
+                stage = replace(stage, W=W)
             if kept and _is_identity(kept[-1]):
                 kept.pop()
             if kept and not kept[-1].bends and _worth_folding(kept[-1], stage):
@@ -117,16 +127,10 @@ class Circuit:
                 squares *= np.where(stage.activation.kinks.lower > -np.inf, 0.5, 1.0)
         return inputs if squares is None else float(np.fmin(np.sqrt(squares.max()), 1e300))
 
-    def behind(self, count: int) -> "Circuit":
-        """Return (v, x) ↦ (v, self(x)), where v has `count` entries."""
-        return Circuit(tuple(stage.behind(count) for stage in self.stages)) if count else self
-
     def beside_input(self) -> "Circuit":
         """Return x ↦ (x, self(x))."""
-        first, n = self.stages[0], self.stages[0].inputs
-        W, b = affine.assembled([[affine.identity(n)], [first.W]]), np.append(np.zeros(n), first.b)
-        rest = Circuit(self.stages[1:]).behind(n)
-        return Circuit((Stage(W, b, first.activation.between(n, 0)), *rest.stages))
+        first, *rest = self.stages
+        return Circuit((first.beside_input(), *(each.between(first.inputs, 0) for each in rest)))
 
 
 def _worth_folding(inner: Stage, outer: Stage) -> bool:

@@ -11,6 +11,7 @@ from hz_engine.blocks import Matrix
 from hz_engine.errors import UndecidedError
 from hz_engine.milp import MILPProblem
 from hz_engine.polyhedron import Polyhedron
+from hz_engine.program.nodes.affine import rounding
 from hz_engine.program.nodes.elementwise import Elementwise
 from hz_engine.program.steps import Region
 from hz_engine.tolerances import ROUNDING
@@ -83,8 +84,9 @@ class Model:
         """Bound the values by interval arithmetic on the columns."""
         least, most = self.lower[values.columns], self.upper[values.columns]
         centre = values.M @ (least / 2 + most / 2) + values.v
-        radius = most / 2 - least / 2 + ROUNDING * np.maximum(most, -least)
-        reach = np.abs(values.M) @ radius + ROUNDING * np.abs(values.v)
+        share = rounding(least.size)
+        radius = most / 2 - least / 2 + share * np.maximum(most, -least)
+        reach = np.abs(values.M) @ radius + share * np.abs(values.v)
         return centre - reach, centre + reach
 
     def confine(self, values: Expression, lower: Floats, upper: Floats) -> None:

@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
-import scipy
 
 from hz_engine import polyhedron
 from hz_engine.arrays import Floats
@@ -13,6 +12,7 @@ from hz_engine.blocks import Matrix
 from hz_engine.polyhedron import Polyhedron
 from hz_engine.program.circuit import Circuit, Stage
 from hz_engine.program.nodes import affine
+from hz_engine.program.nodes.affine import assembled, identity
 
 _T = TypeVar("_T")
 
@@ -37,19 +37,21 @@ class Wires:
 
     def leading(self, count: int, width: int) -> Circuit:
         """Keep the first `count` of `width` values."""
-        return self._linear((count, width), (0, 0, count, 1.0))
+        return self._linear(("leading", count, width), lambda: identity(count, width))
 
     def copying(self, n: int) -> Circuit:
         """Return z ↦ (z, z)."""
-        return self._linear((2 * n, n), (0, 0, n, 1.0), (n, 0, n, 1.0))
+        return self._linear(("copying", n), lambda: assembled([[identity(n)], [identity(n)]]))
 
     def combining(self, n: int, sign: float) -> Circuit:
         """Return (z, w) ↦ z + sign · w."""
-        return self._linear((n, 2 * n), (0, 0, n, 1.0), (0, n, n, sign))
+        return self._linear(
+            ("combining", n, sign), lambda: assembled([[identity(n), sign * identity(n)]])
+        )
 
     def completing(self, n: int) -> Stage:
         """Return λ ↦ (1 − Σ λ, λ)."""
-        W = _placed((n + 1, n), [(1, 0, n, 1.0)], (0, 0, -np.ones((1, n))))
+        W = affine.compact(assembled([[-np.ones((1, n))], [identity(n)]]))
         return Stage.affine(W, np.eye(1, n + 1)[0])
 
     def origin(self, n: int) -> Polyhedron:
@@ -59,7 +61,8 @@ class Wires:
         """Return the circuit with values on either side of it that pass unchanged."""
         if not before and not after:
             return circuit
-        stages = (_carried(stage, before, after) for stage in circuit.stages)
+        wide = (stage.between(before, after) for stage in circuit.stages)
+        stages = (replace(stage, W=affine.compact(stage.W)) for stage in wide)
         return self.once((circuit, before, after), lambda: Circuit(tuple(stages)))
 
     def padded(self, P: Polyhedron, before: int, after: int) -> Polyhedron:
@@ -73,48 +76,13 @@ class Wires:
 
         return self.once((P, before, after), make)
 
-    def _linear(self, shape: tuple[int, int], *diagonals: tuple[int, int, int, float]) -> Circuit:
-        def make() -> Circuit:
-            return Circuit((Stage.affine(_placed(shape, list(diagonals)), np.zeros(shape[0])),))
+    def _linear(self, key: Hashable, make: Callable[[], Matrix]) -> Circuit:
+        def circuit() -> Circuit:
+            W = affine.compact(make())
+            return Circuit((Stage.affine(W, np.zeros(W.shape[0])),))
 
-        return self.once((shape, diagonals), make)
-
-
-def _carried(stage: Stage, before: int, after: int) -> Stage:
-    rows, columns = before + stage.W.shape[0], before + stage.W.shape[1]
-    diagonals = [(0, 0, before, 1.0), (rows, columns, after, 1.0)]
-    return replace(
-        stage,
-        W=_placed((rows + after, columns + after), diagonals, (before, before, stage.W)),
-        b=_pad(stage.b, before, after, 0.0),
-        activation=stage.activation.between(before, after),
-    )
+        return self.once(key, circuit)
 
 
 def _pad(values: Floats, before: int, after: int, fill: float = np.inf) -> Floats:
     return np.concatenate([np.full(before, fill), values, np.full(after, fill)])
-
-
-def _placed(
-    shape: tuple[int, int],
-    diagonals: list[tuple[int, int, int, float]],
-    block: tuple[int, int, Matrix] | None = None,
-) -> Matrix:
-    """Return the matrix with these diagonals (row, column, length, value) and this block."""
-    parts = [
-        (r + np.arange(n), c + np.arange(n), np.full(n, value)) for r, c, n, value in diagonals
-    ]
-    if block is not None:
-        r, c, M = block
-        if isinstance(M, np.ndarray):
-            rows, columns = M.nonzero()
-            parts.append((r + rows, c + columns, M[rows, columns]))
-        else:
-            M = M.tocoo()
-            parts.append((r + M.row, c + M.col, M.data))
-    rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
-    if shape[0] * shape[1] > affine.ALWAYS_DENSE:
-        return affine.stored(scipy.sparse.csr_array((values, (rows, columns)), shape=shape))
-    dense = np.zeros(shape)
-    dense[rows, columns] = values
-    return dense

@@ -8,6 +8,7 @@ import scipy
 
 from hz_engine.arrays import Floats
 from hz_engine.blocks import Matrix
+from hz_engine.tolerances import ROUNDING
 
 #: Up to this many entries, a dense product is faster than a sparse one whatever the matrix holds.
 ALWAYS_DENSE = 1 << 15
@@ -63,6 +64,11 @@ class Affine:
         return Affine(stored(self.W @ inner.W), self.W @ inner.b + self.b, terms=terms)
 
 
+def rounding(terms: int) -> float:
+    """Return the share of its magnitudes by which a sum of so many terms may be off."""
+    return ROUNDING * max(1.0, terms / 400)
+
+
 def times(rows: Floats, M: Matrix) -> Floats:
     """Return rows @ M as a new array."""
     product: Floats = rows.dot(M) if isinstance(M, np.ndarray) else np.ascontiguousarray(rows @ M)
@@ -84,6 +90,14 @@ def stored(M: Matrix) -> Matrix:
         return M
     size = M.shape[0] * M.shape[1]
     return dense(M) if size <= ALWAYS_DENSE or M.nnz > DENSE_SHARE * size else M.tocsr()
+
+
+def compact(M: Matrix) -> Matrix:
+    """Like `stored`, but also look whether a dense matrix is mostly zeros."""
+    large = isinstance(M, np.ndarray) and M.size > ALWAYS_DENSE
+    if large and np.count_nonzero(M) <= DENSE_SHARE * M.size:
+        return scipy.sparse.csr_array(M)
+    return stored(M)
 
 
 def identity(rows: int, columns: int | None = None) -> Matrix:
@@ -115,6 +129,13 @@ def assembled(rows: list[list[Matrix | None]]) -> Matrix:
             left += width
         top += height
     return result
+
+
+def between(M: Matrix, before: int, after: int) -> Matrix:
+    """Return the block diagonal matrix with identities of these sizes on either side."""
+    return assembled(
+        [[identity(before), None, None], [None, M, None], [None, None, identity(after)]]
+    )
 
 
 def _transposed(M: Matrix) -> Matrix:

@@ -19,7 +19,6 @@ from hz_engine.program.nodes import affine
 from hz_engine.search import effort
 from hz_engine.search.bounding.objectives import Adam, Objective
 from hz_engine.search.bounding.relaxation import Map, Relaxation, Rung
-from hz_engine.tolerances import ROUNDING
 
 #: The first gradient step, as a share of each parameter's range, and what is left of it at the end.
 RATE, DECAY = 0.25, 0.1
@@ -38,6 +37,8 @@ class Certificate:
     offsets: list[Floats]
     #: The same function of the source.
     source: tuple[Floats, Floats]
+    #: How much of each bound is there for rounding.
+    padding: Floats
 
 
 class Dual:
@@ -131,7 +132,7 @@ class Dual:
         """Return bounds that hold in exact arithmetic."""
         total, terms = self._objective.constants()
         normals, offsets = [], []
-        share = ROUNDING * max(1.0, (len(self.rungs) + self._widest()) / 400)
+        share = affine.rounding(len(self.rungs) + self._widest())
         for k, map_, pull in self._back():
             if k >= 0:
                 rung, (span, tied) = self.rungs[k], self._spans[k]
@@ -154,9 +155,10 @@ class Dual:
                 assert map_.noise is not None
                 total = total + (pull * map_.noise[0] + np.abs(pull) * map_.noise[1]).sum(axis=0)
         lengths = np.abs(self.pull)
-        total = total + share * (terms + (lengths * self._sizes).sum(axis=0))
+        padding = share * (terms + (lengths * self._sizes).sum(axis=0))
+        total = total + padding
         bounds = total + (self.pull * self._centre + lengths * self._radius).sum(axis=0)
-        return Certificate(np.fmin(bounds, np.inf), normals, offsets, (self.pull, total))
+        return Certificate(np.fmin(bounds, np.inf), normals, offsets, (self.pull, total), padding)
 
     def looseness(self) -> Floats:
         """Estimate what the relaxation of each open neuron adds to the latest bounds.

@@ -13,7 +13,7 @@ import numpy as np
 
 from hz_engine.arrays import Bools, Floats, Ints
 from hz_engine.program.circuit import Stage
-from hz_engine.program.nodes.affine import Affine, dense
+from hz_engine.program.nodes.affine import Affine, dense, rounding
 from hz_engine.program.nodes.elementwise import Elementwise
 from hz_engine.program.steps import Step, hull
 from hz_engine.search.bounding.sparse_generators import SparseGenerators
@@ -152,7 +152,7 @@ class Enclosure:
         if box is not None:
             centres = stage.before(box[0] / 2 + box[1] / 2)
             radii = stage.spread(
-                box[1] / 2 - box[0] / 2 + _rounding(stage.inputs) * np.maximum(box[1], -box[0])
+                box[1] / 2 - box[0] / 2 + rounding(stage.inputs) * np.maximum(box[1], -box[0])
             )
             radii += ROUNDING * stage.magnitudes[1]
             lower, upper = np.fmax(lower, centres - radii), np.fmin(upper, centres + radii)
@@ -197,7 +197,7 @@ class Enclosure:
         cuts' multipliers. Any multiplier gives a bound, and the best is a weighted quantile.
         """
         normals, centres, G = cuts.normals, self.terms[0], self.terms[1:, :, chosen]
-        fuzz = self.fuzz + _rounding(len(G) + normals.shape[1]) * self.size
+        fuzz = self.fuzz + rounding(len(G) + normals.shape[1]) * self.size
         if self._sparse is not None:
             fuzz += self._sparse.radii()
         along = np.einsum("gsv,sv->gs", self.terms[1:], normals)[..., None]
@@ -307,7 +307,7 @@ class Enclosure:
         if more is not None:
             self.terms = np.concatenate([self.terms, more])
         self.terms[0] += stage.b
-        self.fuzz = stage.spread(self.fuzz + _rounding(width + count) * self.size)
+        self.fuzz = stage.spread(self.fuzz + rounding(width + count) * self.size)
         if stage.terms is not None:
             self.fuzz += ROUNDING * stage.terms[1]
 
@@ -317,10 +317,10 @@ class Enclosure:
         if len(terms) > fixed:
             spread += np.add.reduce(np.abs(terms[fixed:]))
         if self._sparse is not None:
-            spread += self._sparse.radii() * (1 + _rounding(self._sparse.count))
+            spread += self._sparse.radii() * (1 + rounding(self._sparse.count))
         self.slack = spread
         if self.corners is None:
-            spread = (spread + np.add.reduce(np.abs(terms[1:fixed]))) * (1 + _rounding(len(terms)))
+            spread = (spread + np.add.reduce(np.abs(terms[1:fixed]))) * (1 + rounding(len(terms)))
             return centres - spread, centres + spread
         linear, (sets, width) = terms[1:fixed].swapaxes(0, 1), centres.shape
         if sets == 1:
@@ -335,8 +335,3 @@ class Enclosure:
                 np.minimum.reduce(values, out=least[group])
                 np.maximum.reduce(values, out=most[group])
         return centres + least - spread, centres + most + spread
-
-
-def _rounding(terms: int) -> float:
-    """Return the share of its magnitudes by which a sum of so many terms may be off."""
-    return ROUNDING * max(1.0, terms / 400)

@@ -6,7 +6,7 @@ import numpy as np
 
 from hz_engine.arrays import Bools, Floats
 from hz_engine.polyhedron import Polyhedron, faces
-from hz_engine.program.nodes.affine import Affine
+from hz_engine.program.nodes.affine import Affine, rounding
 from hz_engine.program.steps import hull
 from hz_engine.search.bounding.enclosure import Enclosure
 from hz_engine.search.query import Query, Targets, widened
@@ -113,7 +113,7 @@ class Obstacles:
     def of_boxes(self, targets: Targets, enclosure: Enclosure) -> Floats:
         """Bound the scores as `scores` does, but all at once and from each set's box alone."""
         (least, most), (normals, offsets, starts, _) = enclosure.box(), targets.stacked
-        radii = most / 2 - least / 2 + ROUNDING * np.maximum(most, -least)
+        radii = most / 2 - least / 2 + rounding(least.shape[1]) * np.maximum(most, -least)
         offsets = widened(normals, offsets, self._slack, self._scale)
         slacks = np.abs(normals) @ radii.T - normals @ (least / 2 + most / 2).T
         slacks += (offsets + ROUNDING * np.abs(offsets))[:, None]

@@ -159,7 +159,7 @@ def narrow(
     """
     lengths = np.abs(normals)
     total = lengths.sum(axis=0)
-    room = total - offsets + ROUNDING * max(1.0, len(axes) / 400) * (total + np.abs(offsets))
+    room = total - offsets + affine.rounding(len(axes)) * (total + np.abs(offsets))
     # No factor can be further from its best end than the room that all of them have.
     reach = np.fmin(room / lengths, 2.0)
     first = np.where(normals > 0, 1 - reach, -1.0).max(axis=2).T

@@ -43,6 +43,8 @@ class Node:
     tied: Bools
     bound: float
     depth: int = 0
+    #: How much of the latest bound is there for rounding.
+    padding: float = 0.0
     #: The best slopes and multipliers so far, for each value, and the best weights of the faces.
     duals: tuple[NDArray[np.float32], Floats] | None = None
     #: Of the last narrowing: whether it used duality, its effort, the gap to the level before it,
@@ -68,6 +70,7 @@ class Batch:
     ) -> None:
         self._query, self._layers, self._nodes, self._deadline = query, layers, nodes, deadline
         self.target = query.targets[nodes[0].step][nodes[0].target]
+        self._offsets = widened(*self.target.faces, query.slack, query.scale)
         self._dim = hull(query.source).dim
         self._ranges = ranges = _stacked(nodes)
         relaxation = Relaxation(ranges.lower[:, : self._dim], ranges.upper[:, : self._dim])
@@ -114,7 +117,12 @@ class Batch:
         duals[1, self._places[dual.tied]] = dual.multipliers[:, k].clip(-1e30, 1e30)
         weights = self._weights[:, k].copy()
         sound = np.isfinite(duals).all() and np.isfinite(weights).all()
-        return replace(node, bound=float(self.bounds[k]), duals=(duals, weights) if sound else None)
+        return replace(
+            node,
+            bound=float(self.bounds[k]),
+            padding=float(np.fmin(self._certificate.padding[k], np.inf)),
+            duals=(duals, weights) if sound else None,
+        )
 
     @cached_property
     def _gains(self) -> Floats:
@@ -134,6 +142,10 @@ class Batch:
     def looseness(self, k: int) -> float:
         """Estimate by how much the node's bound could fall if no neuron were relaxed."""
         return float(self._looseness[k].sum())
+
+    def widening(self, k: int) -> float:
+        """Return how much of the node's bound comes from the widening of the target."""
+        return float((self._offsets - self.target.faces[1]) @ self._weights[:, k])
 
     def children(self, k: int, node: Node) -> tuple[list[Node], bool]:
         """Split the loosest neuron, or bisect the source. Say whether they need narrowing."""
@@ -198,8 +210,7 @@ class Batch:
 
     def _objective(self, relaxation: Relaxation) -> LeastValue:
         """Return the slacks of the target's faces, with all weight on the one that is least."""
-        normals, offsets = self.target.faces
-        offsets = widened(normals, offsets, self._query.slack, self._query.scale)
+        normals, offsets = self.target.faces[0], self._offsets
         last = slice(self._starts[-2], None) if self._layers else slice(None)
         lower, upper = self._ranges.lower[:, last], self._ranges.upper[:, last]
         if self._layers:

@@ -52,7 +52,7 @@ def absorbed(cells: Cells, kept: int, probes: Floats, limit: float) -> tuple[Flo
     rows = cells.rows(chosen)
     real = np.arange(rows.shape[1]) < cells.counts[chosen, None]
     spokes = centred[rows, kept:] * real[..., None]
-    if not np.isfinite(spokes).all() or not np.isfinite(probes).all():
+    if not np.abs(spokes).max(initial=0.0) < 1e150 or not np.isfinite(probes).all():
         return cells.data, probes
     # With w = C⁻¹ e for the scatter C of the spokes v, growth by max |v · w| takes in ±e.
     variances, axes = np.linalg.eigh(spokes.swapaxes(1, 2) @ spokes / real.sum(1)[:, None, None])

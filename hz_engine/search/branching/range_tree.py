@@ -203,7 +203,9 @@ class RangeTree(Divisible):
         hopeless = not np.abs([node.lower, node.upper]).max() < LARGEST
         if batch.is_curved(k) and not hopeless:
             straight = batch.looseness(k) < NEARLY_STRAIGHT * gap
-            if straight and self._solve(node, deadline, final=False):
+            # No split takes away the part of the gap that is there for rounding.
+            touches = gap < 2 * (node.padding + batch.widening(k)) < math.inf
+            if straight and self._solve(node, deadline, final=touches):
                 return [], False
         elif open_ <= FEW_OPEN or hopeless or (open_ <= SOME_OPEN and batch.looseness(k) < gap / 2):
             self._solve(node, deadline)
@@ -227,9 +229,13 @@ class RangeTree(Divisible):
             aim = t, query.targets[t][node.target], best.score - LP_TIE * size
             _, bound = solver.optimum(query, encoded, *aim, self._backend, deadline, relaxed=True)
             if bound <= best.level + LP_TIE * size:
-                best.close(bound)
+                self._close(node, bound)
                 return True
         return False
+
+    def _close(self, node: Node, bound: float) -> None:
+        """Take the solver's bound. It knows nothing of the rounding in its rows' making."""
+        self.best.close(min(node.bound, max(bound, self.best.level) + node.padding))
 
     def _within_trunk(self, node: Node) -> list[Node]:
         assert self._trunk is not None
@@ -248,8 +254,6 @@ class RangeTree(Divisible):
             if query.gap is None:
                 if found := solver.witness(query, encoded, t, target, backend, deadline):
                     best.offer(found)
-                    if not final:
-                        return best.settled
                     best.give_up(t, unconfirmed(t, target))
             else:
                 found, bound = solver.optimum(
@@ -258,7 +262,7 @@ class RangeTree(Divisible):
                 best.offer(found)
                 if not final and bound > best.level:
                     return False
-                best.close(min(bound, node.bound))
+                self._close(node, bound)
         except TimeLimitError:
             raise
         except UndecidedError as error:

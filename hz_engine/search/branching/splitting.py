@@ -20,6 +20,8 @@ SPLITS = 2
 FEW_VERTICES = 400
 #: A split this near the rounding error makes no progress, and is not counted.
 NOISE = 1e4
+#: That holds until a batch has this many times its vertices, and more than the second number.
+GROWTH, MANY_VERTICES = 8, 20_000
 #: Where a cell's heights over a face differ by fewer errors than this, the two are parallel.
 PARALLEL = 1e6
 #: Faces whose heights are computed at once.
@@ -43,7 +45,7 @@ def advance(cells: Cells, kept: int, circuit: Circuit) -> Advance:
     """Apply a circuit, splitting cells until it is affine on each."""
     width, state, own = cells.data.shape[1], cells.data[:, kept:], cells.tags
     back: list[Cells] = []
-    tags = np.zeros((len(cells), 2))
+    tags, size = np.zeros((len(cells), 2)), len(state)
     tags[:, _ORIGIN] = np.arange(len(cells))
     cells, errors = cells.tagged(tags), KINK * np.maximum.reduceat(np.abs(state), cells.starts)
     for stage, weights in zip(circuit.folded, circuit.influences, strict=True):
@@ -53,7 +55,7 @@ def advance(cells: Cells, kept: int, circuit: Circuit) -> Advance:
             continue
         cells = cells.carrying(np.concatenate([cells.data[:, :width], state], axis=1))
         cells = cells.tagged(np.concatenate([cells.tags[:, : _ERRORS.start], errors], axis=1))
-        settled, errors = _settle(cells, width, stage.clip, weights, back)
+        settled, errors = _settle(cells, width, stage.clip, weights, back, size)
         if settled is None:
             return Advance(None, [_restored(each, own) for each in back], errors, errors)
         cells, state = settled, stage.activation(settled.data[:, width:])
@@ -67,12 +69,15 @@ def _restored(cells: Cells, tags: Floats) -> Cells:
 
 
 def _settle(
-    cells: Cells, width: int, activation: Clip, weights: Floats, back: list[Cells]
+    cells: Cells, width: int, activation: Clip, weights: Floats, back: list[Cells], size: int
 ) -> tuple[Cells | None, Floats]:
-    """Split until no value past column `width` crosses a kink. Return the outputs' errors too."""
+    """Split until no value past column `width` crosses a kink. Return the outputs' errors too.
+
+    The batch began the circuit with `size` vertices.
+    """
     settled: list[Cells] = []
     ranges: list[tuple[Floats, Floats]] = []
-    vertices = 0
+    vertices, crowd = 0, max(GROWTH * size, MANY_VERTICES)
     while True:
         least, most = cells.ranges(cells.data[:, width:])
         bend = _Bend.widest(least, most, cells.tags[:, _ERRORS], activation, weights)
@@ -92,7 +97,7 @@ def _settle(
                 open_ = open_ & ~spent
                 if not open_.any():
                     break
-        cells.tags[:, _SPLITS] += bend.counts
+        cells.tags[:, _SPLITS] += bend.counts | (vertices + len(cells.data) > crowd)
         cells = cells.where(open_)
         columns = (bend.neurons[open_] + width).repeat(cells.counts)
         heights = cells.data[np.arange(columns.size), columns]

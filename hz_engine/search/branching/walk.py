@@ -22,7 +22,7 @@ from hz_engine.search.branching import drift
 from hz_engine.search.branching.cells import Cells
 from hz_engine.search.branching.splitting import FEW_VERTICES, advance, clip
 from hz_engine.search.query import Query, Target, widened
-from hz_engine.tolerances import SEPARATION, WIDENING
+from hz_engine.tolerances import ROUNDING, SEPARATION, WIDENING
 
 #: A box has 2ᵈ vertices; past this d, ranges of values are the faster kind of node.
 MAX_DIMENSION = 8
@@ -91,6 +91,8 @@ class Walk:
         self.vertices, self.nodes, self.effort = 0, 0, 0.0
         #: The first step at which states overflowed, and cells had to be abandoned.
         self.overflow: int | None = None
+        #: The greatest error in each coordinate of the states that points were emitted from.
+        self.emitted_errors: Floats | float = 0.0
         self._source = source = hull(query.source)
         self._slack = query.slack if outward else 0.0
         self._window = query.next_target(0) + FIRST_WINDOW
@@ -191,6 +193,8 @@ class Walk:
                 assert query.emit is not None
                 data, state = cells.data[:, :kept], cells.data[:, kept:]
                 point = query.emit[1](state)
+                errors = self.drift(cells).max(axis=0) + ROUNDING * np.abs(state).max(axis=0)
+                self.emitted_errors = np.maximum(self.emitted_errors, errors)
                 cells, kept = cells.carrying(np.hstack([data, point, state])), kept + point.shape[1]
             if step.require is not None:
                 cells = self.clipped(cells, kept, faces(step.require), 0.0)

@@ -22,7 +22,7 @@ def lifted(form: Form) -> Lifted:
 def solution(result: MILPResult) -> Floats | None:
     """Return the optimal point, or None where there provably is none. Raise on anything else."""
     if result.status is Status.TIME_LIMIT:
-        raise TimeLimitError("the time limit was reached")
+        raise TimeLimitError
     if result.status not in (Status.OPTIMAL, Status.INFEASIBLE):
         raise UndecidedError(f"{result.backend} could not decide the query: {result.message}")
     return result.point

@@ -8,13 +8,14 @@ import numpy as np
 from hz_engine.polyhedron import Polyhedron
 from hz_engine.program import compiling
 from hz_engine.program.circuit import Circuit, Stage
+from hz_engine.program.nodes.affine import rounding
 from hz_engine.program.steps import Lifted, Program, Step, hull
 from hz_engine.program.wires import Wires
 from hz_engine.search.bounding.enclosure import Enclosure
 from hz_engine.search.bounding.envelopes import GENERATORS
 from hz_engine.search.query import NO_TARGETS, Query, Target, Targets
 from hz_engine.sets.form import Form
-from hz_engine.tolerances import REPLAY, ROUNDING
+from hz_engine.tolerances import REPLAY
 
 #: A step with more layers than the first number is divided into steps of the second.
 LONGEST_STEP, SHORT_STEP = 14, 7
@@ -89,9 +90,14 @@ def enclosure(form: Form) -> Enclosure:
         lower, upper = boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0)
     else:
         centre, radius = form.image.c[None], form.image.radius()
-        radius = radius + ROUNDING * (radius + np.abs(centre))
+        radius = radius + sum_error(form) * (radius + np.abs(centre))
         lower, upper = centre - radius, centre + radius
     return Enclosure.of_boxes(lower, upper, GENERATORS)
+
+
+def sum_error(form: Form) -> float:
+    """Return the share of its magnitudes by which a sum over the generators may be off."""
+    return rounding(form.n_continuous + form.n_binary + form.dim)
 
 
 def _query(program: Program, steps: list[Step], target: Target, gap: float | None) -> Query:

@@ -135,7 +135,7 @@ def plain_box(form: Form) -> tuple[Floats, Floats] | None:
     if form.n_constraints:
         return None
     c, reach = form.image.c, form.image.radius()
-    reach = reach + ROUNDING * (np.abs(c) + reach) + FORMED * form.image.terms
+    reach = reach + programs.sum_error(form) * (np.abs(c) + reach) + FORMED * form.image.terms
     return c - reach, c + reach
 
 
@@ -183,9 +183,8 @@ def _by_formula(known: Supports, form: Form) -> None:
         points += np.where(directions @ G < 0, -1.0, 1.0) @ G.T
     magnitudes = np.abs(directions) @ (np.abs(form.image.c) + form.image.radius())
     known.lower, known.points = (directions * points).sum(axis=1), points
-    known.upper = (
-        known.lower + ROUNDING * magnitudes + FORMED * np.abs(directions) @ form.image.terms
-    )
+    errors = programs.sum_error(form) * magnitudes + FORMED * np.abs(directions) @ form.image.terms
+    known.upper = known.lower + errors
 
 
 def _offered(known: Supports, points: Floats, errors: Floats) -> Floats:
@@ -275,7 +274,7 @@ def _by_backend(known: Supports, form: Form, gap: float, budget: Budget, fair: b
     Z, directions = problems.lifted(form), known.directions
     costs, constants = directions @ Z.G, directions @ Z.c
     sizes = np.abs(costs).sum(axis=1)
-    errors = ROUNDING * (sizes + np.abs(directions) @ np.abs(Z.c))
+    errors = programs.sum_error(form) * (sizes + np.abs(directions) @ np.abs(Z.c))
     known.limit(np.maximum(costs * Z.lower, costs * Z.upper).sum(axis=1) + constants + errors)
     # A solver's gap is a share of the objective, which is no larger than its coefficients' sum.
     share = min(gap / 2 / (sizes.max() or 1.0), 1.0)

@@ -50,20 +50,20 @@ def vertices(
     """Yield the vertices of all pieces, with errors and counts. None says the effort is spent."""
     query = replace(survival(program), gap=0.0)
     each = walk.Walk(query, outward=True, broad=walk.BATCH)
-    # Only the errors of the last state are followed.
-    at_end = program.emit == query.last
+    assert query.emit is not None
     each.begin()
     while each.busy and each.effort <= effort and each.overflow is None:
         deadline.check()
         for hit in each.round(deadline):
             points = hit.cells.data[:, hit.points]
-            errors = np.broadcast_to(ROUNDING * np.abs(points).max(axis=0), points.shape)
-            if at_end:
+            drift = each.emitted_errors
+            if query.emit[0] == query.last:
+                # Each cell still has its own.
                 drift = each.drift(hit.cells)[hit.cells.owners]
                 drift += ROUNDING * np.abs(hit.cells.data[:, hit.states])
-                for stage in program.output.stages:
-                    drift = stage.spread(drift) + ROUNDING * np.abs(stage.b)
-                errors = errors + drift
-            yield points, errors, hit.cells.counts
+            for stage in program.output.stages:
+                drift = stage.spread(np.asarray(drift)) + ROUNDING * np.abs(stage.b)
+            errors = ROUNDING * np.abs(points).max(axis=0) + drift
+            yield points, np.broadcast_to(errors, points.shape), hit.cells.counts
     if each.busy or each.overflow is not None:
         yield None
