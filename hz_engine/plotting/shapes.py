@@ -113,7 +113,9 @@ def merged(polygons: Sequence[Floats]) -> list[list[Floats]]:
 
     pieces, origin, size = _unit_polygons(polygons)
     # Computed neighbours do not quite meet, and each crack would be drawn as an edge.
-    whole = shapely.union_all(shapely.buffer(pieces, _CRACK, join_style="bevel"))
+    whole = shapely.union_all(
+        shapely.buffer(pieces, _CRACK, join_style="bevel"), grid_size=hulls.GRID
+    )
     parts = shapely.get_parts(shapely.simplify(whole, 2 * _CRACK))
     rings = (shapely.geometry.polygon.orient(part) for part in parts)
     return [

@@ -69,10 +69,12 @@ class Batched:
             patterns = list(leaves.patterns())
             clouds = [LeafPiece(form, leaves, each, budget).vertices for each in patterns]
             return Polytopes.of(clouds, node.dim, leaves.grain, budget.deadline)
-        for points in walking.vertex_pieces(_described(node), budget.deadline):
+        form = _described(node)
+        for points in walking.vertex_pieces(form, budget.deadline):
             ragged.admit(total := total + len(points))
             clouds.append(points)
-        grain = hulls.rounding_grain(np.concatenate(clouds)) if clouds else 0.0
+        terms = walking.terms(form)
+        grain = hulls.rounding_grain(np.concatenate(clouds), terms=terms) if clouds else 0.0
         return Polytopes.of(clouds, node.dim, grain, budget.deadline)
 
 

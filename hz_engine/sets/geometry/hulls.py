@@ -19,16 +19,26 @@ from hz_engine.tolerances import ROUNDING
 _LEAST_GRAIN = 1e-150
 #: Qhull merges faces that bend by less than the grain, up to this share of the hull's width.
 MOST_MERGED = 1e-9
+#: For polygons in the unit square. Off a grid, shapely's union may silently lose a whole piece
+#: whose edge nearly lies on another's.
+GRID = 2.0**-46
 #: A coordinate that varies by less than this share of its grain is constant.
 _STILL = 0.25
+#: Coordinates whose sizes are within this factor share a grain.
+_ALIKE = 128.0
 #: Polygons that are united between two looks at the clock.
 _UNITED_AT_ONCE = 1000
 
 
-def rounding_grain(points: Floats, floor: float = 0.0) -> Floats:
-    """Return the grain of points that carry only rounding errors."""
-    magnitude = max(float(np.abs(points).max()), floor)
-    return np.full(points.shape[-1], max(ROUNDING * magnitude, _LEAST_GRAIN))
+def rounding_grain(points: Floats, floor: float = 0.0, terms: Floats | None = None) -> Floats:
+    """Return the grain of points that carry only rounding errors.
+
+    `terms` bounds what was summed to get each coordinate, so that one in small units stays fine.
+    """
+    sizes = np.full(points.shape[-1], max(float(np.abs(points).max()), floor))
+    if terms is not None:
+        sizes = np.where(terms > 0, np.minimum(sizes / _ALIKE, terms) * _ALIKE, sizes)
+    return np.asarray(np.maximum(ROUNDING * sizes, _LEAST_GRAIN))
 
 
 def axis_grain(points: Floats) -> Floats:
@@ -150,28 +160,38 @@ def hull_faces(points: Floats, grain: Floats | None = None) -> tuple[Floats, Flo
     return H, (points @ H.T).max(axis=0)
 
 
-def measures(pieces: Sequence[Floats]) -> Floats:
-    """Return the volume of each piece's hull: exactly 0 if it is no wider than rounding errors."""
+def measures(pieces: Sequence[Floats], grain: Floats | None = None) -> Floats:
+    """Return the volume of each piece's hull: exactly 0 if it is no wider than rounding errors.
+
+    Those are taken to be alike in all coordinates, or else in proportion to the `grain`.
+    """
     if not len(pieces):
         return np.empty(0)
+    if (
+        grain is not None
+        and (unit := np.ldexp(1.0, np.frexp(grain / grain.max())[1] - 1)).min() < 1
+    ):
+        return np.asarray(measures([points / unit for points in pieces]) * unit.prod())
     dim = pieces[0].shape[1]
     if dim > 2:
         return np.array([_volume(points) for points in pieces])
     points, starts, owners = _packed(pieces)
     low, high = np.minimum.reduceat(points, starts), np.maximum.reduceat(points, starts)
-    grain = ROUNDING * np.maximum(high, -low).max(axis=1)
+    least = ROUNDING * np.maximum(high, -low).max(axis=1)
     diameter = np.linalg.norm(high - low, axis=1)
     if dim == 1:
-        return np.where(diameter > grain, diameter, 0.0)
+        return np.where(diameter > least, diameter, 0.0)
     import shapely
 
     areas = shapely.area(polygons(points - low[owners], owners))
-    return np.where(areas > grain * diameter / 2, areas, 0.0)
+    return np.where(areas > least * diameter / 2, areas, 0.0)
 
 
-def union_volume(pieces: Sequence[Floats], deadline: Deadline | None = None) -> float:
+def union_volume(
+    pieces: Sequence[Floats], deadline: Deadline | None = None, grain: Floats | None = None
+) -> float:
     """Return the volume of the union. Past two dimensions the pieces must not overlap."""
-    sizes = measures(pieces)
+    sizes = measures(pieces, grain)
     solid = [points for points, size in zip(pieces, sizes, strict=True) if size]
     if len(solid) < 2 or solid[0].shape[1] > 2:
         return float(sizes.sum())
@@ -181,10 +201,9 @@ def union_volume(pieces: Sequence[Floats], deadline: Deadline | None = None) -> 
         order = low.argsort()
         low, high = low[order], np.maximum.accumulate(high[order])
         return float((high - np.maximum(low, np.append(-np.inf, high[:-1]))).sum())
-    # Off a grid, shapely may silently lose a whole piece whose edge nearly lies on another's.
     points = points - points.min(axis=0)
     unit = np.ldexp(1.0, np.frexp(points.max(axis=0))[1])
-    whole = union(polygons(points / unit, owners), deadline or Deadline(), grid=2.0**-46)
+    whole = union(polygons(points / unit, owners), deadline or Deadline(), grid=GRID)
     return float(whole.area * unit.prod())
 
 

@@ -93,8 +93,9 @@ class Enumeration:
             floor = min(1.0, max(_magnitude(each.lower, each.upper) for each in sources))
             if any(each.emit or each.output.stages for each in self._programs):
                 floor = min(floor, _magnitude(form.image.c, form.image.radius()))
+            terms = walking.terms(form)
             for points in walking.vertex_pieces(form, budget.deadline):
-                yield Piece(points, hulls.rounding_grain(points, floor), budget)
+                yield Piece(points, hulls.rounding_grain(points, floor, terms), budget)
 
     def _highest_rank(self) -> int:
         form = self._form

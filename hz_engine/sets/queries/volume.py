@@ -47,10 +47,11 @@ def volume(Z: Form, budget: Budget) -> float:
             return batch_volume(found.batch, budget.deadline)
         solid = [piece for piece in found.count_first() if piece.frame.rank == Z.dim]
         clouds = [piece.vertices for piece in solid]
+        grain = np.max([piece.grain for piece in solid], axis=0) if solid else None
         if len(solid) < 2 or found.is_disjoint():
-            return float(hulls.measures(clouds).sum())
+            return float(hulls.measures(clouds, grain).sum())
         if Z.dim <= 2:
-            return hulls.union_volume(clouds, budget.deadline)
+            return hulls.union_volume(clouds, budget.deadline, grain)
         return covering.volume(as_batch(solid), budget.deadline)
     except LimitError as error:
         raise LimitError(f"{error}; or ask for estimate_volume()") from None
@@ -59,7 +60,7 @@ def volume(Z: Form, budget: Budget) -> float:
 def batch_volume(pieces: Polytopes, deadline: Deadline) -> float:
     solid = pieces.solid()
     if pieces.dim <= 2:
-        return hulls.union_volume(solid.vertices, deadline)
+        return hulls.union_volume(solid.vertices, deadline, solid.grain)
     return covering.volume(solid, deadline)
 
 
@@ -91,7 +92,8 @@ def _zonotope_volume(Z: Form) -> float | None:
     if math.comb(Z.n_continuous, Z.dim) * Z.dim**2 > _MAX_DETERMINANT_ENTRIES:
         return None
     edges = 2 * blocks.assemble(Z.image.Gc).toarray().T
-    if hulls.Frame.around(np.concatenate([edges, -edges])).rank < Z.dim:
+    grain = hulls.rounding_grain(edges, terms=np.maximum(Z.image.terms, Z.image.radius()))
+    if hulls.Frame.around(np.concatenate([edges, -edges]), grain).rank < Z.dim:
         return 0.0
     choices = np.array(list(itertools.combinations(range(len(edges)), Z.dim)))
     return float(np.abs(np.linalg.det(edges[choices])).sum())

@@ -7,7 +7,7 @@ import numpy as np
 
 from hz_engine.arrays import Floats, Ints
 from hz_engine.deadline import Deadline
-from hz_engine.program.steps import Program, hull
+from hz_engine.program.steps import Program, Step, hull
 from hz_engine.search.branching import enumeration, walk
 from hz_engine.sets.form import Form
 from hz_engine.sets.queries.programs import plain_programs, survival
@@ -33,6 +33,24 @@ def disjoint(form: Form) -> bool:
         if any(stage.bends for stage in stages) or form.dim < hull(each.source).dim:
             return False
     return True
+
+
+@np.errstate(all="ignore")
+def terms(form: Form) -> Floats:
+    """Bound the terms that the walk sums to get each coordinate of a vertex."""
+    most = np.zeros(form.dim)
+    for program in plain_programs(form) or ():
+        source = hull(program.source)
+        sizes = np.maximum(source.upper, -source.lower)
+        for step in (*program.steps[: program.emit + 1], Step(program.output)):
+            if step.noise is not None:
+                noise = hull(step.noise)
+                sizes = np.append(sizes, np.maximum(noise.upper, -noise.lower))
+            for stage in step.circuit.folded:
+                sizes = stage.spread(sizes) + stage.magnitudes[1]
+                sizes = np.maximum(sizes, np.maximum(stage.clip.lower, -stage.clip.upper))
+        most = np.maximum(most, np.fmin(sizes, np.inf))
+    return most
 
 
 def vertex_pieces(form: Form, deadline: Deadline) -> Iterator[Floats]:

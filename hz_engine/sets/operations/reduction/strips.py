@@ -198,7 +198,9 @@ def _flattened(box: Form, size: int, magnitudes: Floats) -> Form:
     if box.n_constraints:
         return box
     G = blocks.dense(box.image.Gc)
-    real = (np.abs(G) > VERTEX * magnitudes[:, None] + 1e-150).any(axis=0)
+    # Far from the origin only rounding grows, and not the errors of linear programs.
+    errors = 20 * (VERTEX * np.abs(G).sum(axis=1) + ROUNDING * magnitudes)
+    real = (np.abs(G) > np.minimum(errors, VERTEX * magnitudes)[:, None] + 1e-150).any(axis=0)
     if (rank := int(real.sum())) > size:
         raise InputError(
             f"n_continuous is {size}, but the set spans {rank} dimensions; expected {rank} or more"

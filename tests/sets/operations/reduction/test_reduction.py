@@ -225,3 +225,34 @@ def test_results_can_be_saved(tmp_path):
     for R in (Z.simplified(), Z.outer(1), Z.outer(1, 7), Z.outer(0, 4), Z.inner(1)):
         R.save(tmp_path / "set.npz")
         assert_is(HybridZonotope.load(tmp_path / "set.npz"), clouds_of(R))
+
+
+@pytest.mark.parametrize("made", ["given", "mapped", "with noise"])
+@pytest.mark.parametrize("dim", [2, 3])
+def test_a_coordinate_in_small_units_is_not_taken_for_rounding(made, dim):
+    units = np.array([1e7, 1e-7, 1.0])[:dim]
+    corners = [np.array([0.0, y, 0])[:dim] for y in (0, 2, 4)]
+    if made == "given":
+        Z = union_of(HybridZonotope.from_box(c * units, (c + 1) * units) for c in corners)
+    else:
+        Z = np.diag(units) @ union_of(HybridZonotope.from_box(c, c + 1) for c in corners)
+    if made == "with noise":
+        Z = Z + HybridZonotope.from_box(0 * units, units * np.eye(dim)[0])
+    one = units.prod() * (2 if made == "with noise" else 1)
+    assert Z.volume() == pytest.approx(3 * one)
+    assert Z.simplified().volume() == pytest.approx(3 * one)
+    assert Z.inner(0).volume() == pytest.approx(one)
+    assert Z.outer(1).volume() == pytest.approx(4 * one)
+
+
+def test_a_zonotope_in_mixed_units_has_its_volume():
+    assert HybridZonotope.from_zonotope([[1e7, 1e7], [1e-7, -1e-7]], [0, 0]).volume() == (
+        pytest.approx(8)
+    )
+
+
+def test_a_narrow_side_far_from_the_origin_is_still_a_dimension():
+    with pytest.raises(InputError, match="spans 2 dimensions"):
+        HybridZonotope.from_box([1e9, 0], [1e9 + 0.1, 1]).outer(n_continuous=1)
+    segment = HybridZonotope.from_vertices([[1e9, 0], [1e9 + 0.1, 1]])
+    assert segment.outer(n_continuous=1).n_continuous == 1
