@@ -76,7 +76,7 @@ def interval(
     if (wrong := np.flatnonzero(low > high)).size:
         i = wrong[0]
         raise InputError(f"lower is above upper at index {i}: {low[i]:g} > {high[i]:g}")
-    if np.isposinf(low).any() or np.isneginf(high).any():
+    if infinite and (np.isposinf(low).any() or np.isneginf(high).any()):
         raise InputError("lower cannot be +inf, and upper cannot be -inf")
     return low, high
 

@@ -4,6 +4,7 @@ A node costs constant time and is shared between sets, so a description is a dir
 graph. It may be 100,000 nodes deep: nothing may recurse over it. `compiling` makes it programs.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Protocol
@@ -46,10 +47,15 @@ class Polytope(Description):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Hull(Description):
-    """The convex hull of the rows. `outer` holds it, and is larger only by rounding."""
+    """The convex hull of the rows. Its faces cost far more than they, so they are found late."""
 
     points: Floats
-    outer: Polyhedron | None = None
+    find_outer: Callable[[], Polyhedron | None]
+
+    @cached_property
+    def outer(self) -> Polyhedron | None:
+        """Faces that hold it, and are larger only by rounding, if they are cheap to find."""
+        return self.find_outer()
 
     def _dimension(self) -> int:
         return int(self.points.shape[1])

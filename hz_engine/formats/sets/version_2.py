@@ -104,7 +104,7 @@ class Version2(Reader):
         if (outer := self.get(around, (Kind.POLYHEDRON,), optional=True)) is not None:
             expect(outer.dim, points.shape[1], "dimensions in its polyhedron")
             require(_has_bounds(outer), "a polyhedron lacks the bounds that it needs")
-        return d.Hull(points, outer)
+        return d.Hull(points, partial(_stored, outer))
 
     def _mapped(self, operand: int, matrix: int, shift: int) -> d.Description:
         of, v = self._node(operand), self.get(shift, (Kind.VECTOR,))
@@ -175,6 +175,10 @@ def _from_references(
     count: int | None, make: Callable[..., d.Description], integers: Integers, floats: Floats
 ) -> d.Description:
     return make(*references(integers, floats, count))
+
+
+def _stored(outer: Polyhedron | None) -> Polyhedron | None:
+    return outer
 
 
 def _has_bounds(P: Polyhedron) -> bool:

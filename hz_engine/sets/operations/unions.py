@@ -6,6 +6,7 @@ operand reads G u + c λ subject to A u = b λ, and a switch that is off holds u
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 import scipy
@@ -77,15 +78,34 @@ def _gathered(each: Sequence[Branches]) -> Branches:
 
 
 def _branch(Z: Form, origin: Floats, *, sharp: bool) -> Branches:
-    """Return Z − origin where its switch is on, and 0 where it is off.
+    """Return Z − origin where its switch is on, and 0 where it is off."""
+    nc, nb = Z.n_continuous, Z.n_binary
+    factors, switch = _switched(Z.factors, sharp) if Z.n_constraints else _free(nc, nb, sharp)
+    G1, c = _row_sums(Z.image.Gc) + _row_sums(Z.image.Gb), Z.image.c - origin
+    image = Image(
+        grid((Z.dim, factors.Ac.shape[1]), [(0, 0, 1.0, Z.image.Gc)]),
+        grid((Z.dim, nb + 1), [(0, 0, 1.0, Z.image.Gb), (0, nb, 0.5, blocks.column(c - G1))]),
+        (c + G1) / 2,
+        Z.image.terms,
+        Z.image.maps,
+    )
+    return Branches(image, factors, switch, origin, sharp)
+
+
+@lru_cache(maxsize=16)
+def _free(continuous: int, binary: int, sharp: bool) -> tuple[Factors, Image]:
+    """Operands of one size with no constraints, such as boxes, share these blocks."""
+    return _switched(Factors.free(continuous, binary), sharp)
+
+
+def _switched(own: Factors, sharp: bool) -> tuple[Factors, Image]:
+    """Return the factors with a switch that holds them at 0 when it is off, and the switch.
 
     `sharp` spends a slack on each factor, u + s = λ, so that λ may be a fraction. Otherwise one
     slack serves all n of them, Σ u + n s = n λ, and nested unions do not double in size.
     """
-    nc, nb, m = Z.n_continuous, Z.n_binary, Z.n_constraints
-    G1 = _row_sums(Z.image.Gc) + _row_sums(Z.image.Gb)
-    A1 = _row_sums(Z.factors.Ac) + _row_sums(Z.factors.Ab)
-    b, c = _row_sums(Z.factors.b), Z.image.c - origin
+    (m, nc), nb = own.Ac.shape, own.Ab.shape[1]
+    A1, b = _row_sums(own.Ac) + _row_sums(own.Ab), _row_sums(own.b)
     if sharp:
         identity = scipy.sparse.eye_array(nc + nb, format="csr")
         on_continuous, on_binary = blocks.leaf(identity[:, :nc]), blocks.leaf(identity[:, nc:])
@@ -95,25 +115,15 @@ def _branch(Z: Form, origin: Floats, *, sharp: bool) -> Branches:
         counts = np.array([max(nc + nb, 1.0)])
         on_slack = blocks.column(counts)
     continuous, rows = nc + counts.size, m + counts.size
-    image = Image(
-        grid((Z.dim, continuous), [(0, 0, 1.0, Z.image.Gc)]),
-        grid(
-            (Z.dim, nb + 1),
-            [(0, 0, 1.0, Z.image.Gb), (0, nb, 0.5, blocks.column(c - G1))],
-        ),
-        (c + G1) / 2,
-        Z.image.terms,
-        Z.image.maps,
-    )
-    factors = Z.factors.extended(
+    factors = own.extended(
         grid(
             (rows, continuous),
-            [(0, 0, 1.0, stacked(Z.factors.Ac, on_continuous)), (m, nc, 1.0, on_slack)],
+            [(0, 0, 1.0, stacked(own.Ac, on_continuous)), (m, nc, 1.0, on_slack)],
         ),
         grid(
             (rows, nb + 1),
             [
-                (0, 0, 1.0, stacked(Z.factors.Ab, on_binary)),
+                (0, 0, 1.0, stacked(own.Ab, on_binary)),
                 (0, nb, -1.0, blocks.column(np.concatenate([(b + A1) / 2, counts]))),
             ],
         ),
@@ -121,7 +131,7 @@ def _branch(Z: Form, origin: Floats, *, sharp: bool) -> Branches:
     )
     half = np.array([0.5])
     switch = grid((1, nb + 1), [(0, nb, 1.0, blocks.column(half))])
-    return Branches(image, factors, Image(Grid((1, continuous)), switch, half, half), origin, sharp)
+    return factors, Image(Grid((1, continuous)), switch, half, half)
 
 
 def _row_sums(block: Block) -> Floats:

@@ -53,7 +53,9 @@ def _given(root: d.Description) -> Corners | None:
             case d.Polytope(polyhedron=P) if (
                 P.dim <= MAX_BOX and not P.h.size and (P.lower <= P.upper).all()
             ):
-                clouds.append(np.array(list(product(*zip(P.lower, P.upper, strict=True)))))
+                clouds.append(
+                    np.array(list(product(*zip(P.lower.tolist(), P.upper.tolist(), strict=True))))
+                )
             case _:
                 return None
     if not clouds:
