@@ -6,10 +6,10 @@ from typing import Any
 from numpy.typing import NDArray
 
 from hz_engine import limits
-from hz_engine.errors import InputError, LimitError, located
+from hz_engine.errors import InputError, located
+from hz_engine.formats.archives import parsing, payload, without_gz
 from hz_engine.formats.matrices import matlab, npy, spreadsheet, workspace
 from hz_engine.formats.matrices.workspace import Array, Struct, Value
-from hz_engine.formats.networks.archives import gunzip, without_gz
 from hz_engine.formats.text import read_bytes
 
 _TEXT = (".csv", ".tsv", ".txt")
@@ -29,23 +29,11 @@ def load_matrix(path: Path, name: str | None = None, default: str = "") -> NDArr
         if suffix not in _TEXT + _BINARY:
             advice = "; save the sheet as CSV" if suffix in (".xlsx", ".xls", ".ods") else ""
             raise InputError(f"unknown matrix format; expected .mat, .npy, .npz or .csv{advice}")
-        content = gunzip(content, limit)
-        if not content:
-            raise InputError("the file is empty")
-        if content.startswith(b"version https://git-lfs"):
-            raise InputError("this is a Git LFS pointer, not the matrix; run `git lfs pull`")
+        content = payload(content, limit, "matrix")
         if suffix in _TEXT:
             return spreadsheet.read(content, name)
-        try:
+        with parsing(f"{suffix} file"):
             return _real(*_variable(content, suffix, name, default))
-        except InputError:
-            raise
-        except MemoryError:
-            raise LimitError("the file asks for more memory than there is") from None
-        except Exception as error:
-            # The parsers underneath raise nearly every type of exception on a damaged file.
-            cause = " ".join(f"{type(error).__name__}: {error}".split())[:200]
-            raise InputError(f"damaged, or not a {suffix} file ({cause})") from error
 
 
 def _variable(content: bytes, suffix: str, name: str | None, default: str) -> tuple[Value, str]:

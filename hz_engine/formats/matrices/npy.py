@@ -9,9 +9,9 @@ from numpy.lib import format as npy
 from numpy.typing import NDArray
 
 from hz_engine.errors import InputError, located
+from hz_engine.formats.archives import unzip
 from hz_engine.formats.matrices import workspace
 from hz_engine.formats.matrices.workspace import Array, Struct, Unread, Value
-from hz_engine.formats.networks.archives import unzip
 
 _PICKLED = Unread(
     "a pickled object, which can run code and is never opened",

@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from hz_engine import limits
-from hz_engine.errors import InputError, LimitError, located
+from hz_engine.errors import InputError, located
+from hz_engine.formats.archives import parsing, payload, without_gz
 from hz_engine.formats.networks import live
-from hz_engine.formats.networks.archives import gunzip, without_gz
 from hz_engine.formats.networks.outputs import Outputs, checked, positions
 from hz_engine.formats.text import read_bytes
 from hz_engine.networks.network import Network
@@ -109,25 +109,13 @@ def _read_file(path: Path, variable: str | None, outputs: Outputs) -> Network:
     with located(path):
         if suffix not in _READERS:
             raise InputError(f"unknown network format; expected one of {', '.join(_READERS)}")
-        content = gunzip(content, limits.FILE_BYTES)
-        if not content:
-            raise InputError("the file is empty")
-        if content.startswith(b"version https://git-lfs"):
-            raise InputError("this is a Git LFS pointer, not the network; run `git lfs pull`")
+        content = payload(content, limits.FILE_BYTES, "network")
         reader = importlib.import_module(f"{__name__}.{_READERS[suffix]}")
         choice: dict[str, object] = {} if variable is None else {"variable": variable}
         if suffix in _GRAPHS:
             choice["outputs"] = outputs
         else:
             positions(["output"], outputs)
-        try:
+        with parsing(f"{suffix} network"):
             network: Network = reader.read(content, without_gz(path), **choice)
-        except InputError:
-            raise
-        except MemoryError:
-            raise LimitError("the file asks for more memory than there is") from None
-        except Exception as error:
-            # The parsers underneath raise nearly every type of exception on a damaged file.
-            cause = " ".join(f"{type(error).__name__}: {error}".split())[:200]
-            raise InputError(f"damaged, or not a {suffix} network ({cause})") from error
     return network

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from hz_engine.errors import InputError, UndecidedError, located
-from hz_engine.formats.networks.archives import without_gz
+from hz_engine.formats.archives import without_gz
 from hz_engine.formats.problem import syntax, values
 from hz_engine.formats.problem.keys import TABLES, Table, checked, described, require
 from hz_engine.formats.problem.system import closed_loop

@@ -1,13 +1,10 @@
 """Reading properties of a network in VNN-LIB 1.0."""
 
 import decimal
-import gzip
-import io
 import itertools
 import logging
 import os
 import re
-import zlib
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from functools import cache
@@ -17,6 +14,7 @@ import numpy as np
 
 from hz_engine import limits
 from hz_engine.errors import InputError, located
+from hz_engine.formats.archives import gunzip
 from hz_engine.formats.text import decode, read_bytes
 from hz_engine.formats.vnnlib.formulas import INEQUALITIES, Inequality, Normal, Reader, all_of
 from hz_engine.formats.vnnlib.syntax import Expression, commands, shown
@@ -46,7 +44,8 @@ def load_vnnlib(path: str | os.PathLike[str]) -> NetworkProperty:
     content, reader = read_bytes(path, limits.TEXT_BYTES), Reader()
     with located(path), decimal.localcontext(decimal.Context(prec=60)):
         # A legacy code page does no harm in a comment, and anywhere else makes an unknown word.
-        conjuncts = list(_assertions(decode(_unpacked(content), "replace"), reader))
+        text = decode(gunzip(content, limits.TEXT_BYTES), "replace")
+        conjuncts = list(_assertions(text, reader))
         cases = _cases(conjuncts, list(reader.inequalities), *_sizes(reader.variables))
     if reader.closed:
         logger.warning(
@@ -55,18 +54,6 @@ def load_vnnlib(path: str | os.PathLike[str]) -> NetworkProperty:
     if not any(name[0] == "Y" for each in reader.inequalities for name, _ in each.terms):
         logger.warning("%s: nothing is asserted about the outputs; is the file cut short?", path)
     return NetworkProperty(cases)
-
-
-def _unpacked(content: bytes) -> bytes:
-    if not content.startswith(b"\x1f\x8b"):
-        return content
-    try:
-        with gzip.open(io.BytesIO(content)) as file:
-            content = file.read(limits.TEXT_BYTES + 1)
-    except (OSError, EOFError, zlib.error) as error:
-        raise InputError(f"a damaged gzip file ({error})") from None
-    limits.check_limit(len(content), limits.TEXT_BYTES, "bytes once unpacked")
-    return content
 
 
 def _assertions(text: str, reader: Reader) -> Iterator[Normal]:

@@ -7,7 +7,7 @@ from pathlib import Path
 import h5py
 
 from hz_engine.errors import InputError, located
-from hz_engine.formats.networks.archives import unzip
+from hz_engine.formats.archives import unzip
 from hz_engine.formats.networks.graph.builder import Builder
 from hz_engine.formats.networks.keras.config import read_config
 from hz_engine.formats.networks.keras.layers import check_supported

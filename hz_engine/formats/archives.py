@@ -4,6 +4,8 @@ import gzip
 import io
 import zipfile
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from hz_engine import limits
@@ -31,6 +33,29 @@ def gunzip(content: bytes, limit: int) -> bytes:
     except (OSError, EOFError, zlib.error) as error:
         raise InputError(f"a damaged gzip file ({error})") from None
     return unpacked.getvalue()
+
+
+def payload(content: bytes, limit: int, what: str) -> bytes:
+    """Return the content without gzip, unless that cannot be the network or the matrix at all."""
+    if not (content := gunzip(content, limit)):
+        raise InputError("the file is empty")
+    if content.startswith(b"version https://git-lfs"):
+        raise InputError(f"this is a Git LFS pointer, not the {what}; run `git lfs pull`")
+    return content
+
+
+@contextmanager
+def parsing(expected: str) -> Iterator[None]:
+    """Name the damage: other people's parsers raise nearly every type of exception on it."""
+    try:
+        yield
+    except InputError:
+        raise
+    except MemoryError:
+        raise LimitError("the file asks for more memory than there is") from None
+    except Exception as error:
+        cause = " ".join(f"{type(error).__name__}: {error}".split())[:200]
+        raise InputError(f"damaged, or not a {expected} ({cause})") from error
 
 
 def unzip(content: bytes) -> dict[str, bytes]:
