@@ -6,12 +6,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hz_engine.arrays import Floats
+from hz_engine.plotting.files import check_picture_path, picture
 from hz_engine.plotting.regions import Regions, fitted_view, projected
 from hz_engine.plotting.shapes import bars
 from hz_engine.plotting.views import LARGEST
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+__all__ = ["check_picture_path", "draw_parts", "draw_reach", "draw_trajectories", "picture"]
 
 
 def draw_reach(

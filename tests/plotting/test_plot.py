@@ -157,3 +157,10 @@ def test_matplotlib_is_imported_late_and_pyplot_only_without_axes(tmp_path):
         assert plot(Z) is plot(-Z) is not plot(Z.cartesian_product(Z), dims=(0, 1, 2))
     """
     subprocess.run([sys.executable, "-W", "error", "-c", code], cwd=tmp_path, check=True)
+
+
+def test_without_edges_overlapping_pieces_are_one_outline():
+    square = HybridZonotope.from_box([0, 0], [2, 2])
+    (collection,) = plot(square | square + np.ones(2), axes(), edges=False).collections
+    (path,) = collection.get_paths()
+    assert [path.contains_point(each) for each in ([1.5, 1.5], [2.5, 2.5], [2.5, 0.5])] == [1, 1, 0]
