@@ -41,7 +41,7 @@ def tightened(model: Model) -> Model:
     if not loose.any():
         return model
     data, lower, upper = A.data.copy(), model.row_lower.copy(), model.row_upper.copy()
-    for i in np.unique(row[loose]):
+    for i in np.unique(row[loose]).tolist():
         span = slice(A.indptr[i], A.indptr[i + 1])
         most = _dot(entries[span], ends[span])
         allowed = Fraction(side[i]) + _rounding(side[i], terms[span] * loose[span], needed[i])
@@ -66,7 +66,7 @@ def substituted(model: Model, task: Task, *, forgiving: bool) -> Model:
     reach = np.maximum(-task.lower, task.upper)[A.indices]
     others = row_maximum(A, np.where(fixed, 0.0, np.abs(A.data) * reach))
     lower, upper = model.row_lower.copy(), model.row_upper.copy()
-    for i in np.unique(row[values != 0]):
+    for i in np.unique(row[values != 0]).tolist():
         span = slice(A.indptr[i], A.indptr[i + 1])
         constant = _dot(A.data[span], values[span])
         for sign, sides in ((-1, lower), (1, upper)):

@@ -61,7 +61,7 @@ class Cells:
 
     @cached_property
     def starts(self) -> Ints:
-        return self.counts.cumsum() - self.counts
+        return np.asarray(self.counts.cumsum() - self.counts)
 
     @cached_property
     def owners(self) -> Ints:

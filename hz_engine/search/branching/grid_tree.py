@@ -181,7 +181,7 @@ def _backward(swept: list[_Swept]) -> list[Grid]:
 def _drawn(box: Polyhedron, count: int, random: np.random.Generator) -> Floats:
     """Return points of a box, most of whose coordinates are at an end."""
     shares = random.uniform(-1, 2, (count, box.dim)).clip(0, 1)
-    return box.lower + shares * (box.upper - box.lower)
+    return np.asarray(box.lower + shares * (box.upper - box.lower))
 
 
 def _cropped(lower: Floats, upper: Floats, alive: Grid | None) -> tuple[Floats, Floats]:

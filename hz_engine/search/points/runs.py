@@ -133,7 +133,7 @@ class Runs:
             normals, offsets = faces(P)
             beyond = np.maximum(points @ normals.T - offsets, 0.0) * (trial.steps >= t)[:, None]
             misses[:] += (beyond * beyond).sum(axis=1)
-            return -beyond @ normals
+            return np.asarray(-beyond @ normals)
 
         for t in range(last, -1, -1):
             step, (state, derivatives) = query.steps[t], trial.tape[t]

@@ -77,7 +77,7 @@ def folded(entry: proto.NodeProto, opset: int, operands: Mapping[str, Any]) -> t
             raise InputError(f"a {node.op_type!r} node within it cannot be folded; {ADVICE}")
     if entry.op_type == "Range":
         start, stop, step = (operands[name].item() for name in entry.input)
-        check_size([min(abs(stop - start) / abs(step), 2.0**63)])
+        check_size([int(min(2.0**63, abs(stop - start) / abs(step)))])
     results = iter(_runner(entry, opset)(operands))
     outputs = [next(results) if name else None for name in entry.output]
     return tuple(y if y is None or isinstance(y, list) else np.asarray(y) for y in outputs)

@@ -63,7 +63,7 @@ class Softsign(Curve):
         return np.asarray(z / (1 + np.abs(z)))
 
     def derivative(self, z: Floats) -> Floats:
-        return np.square(1 / (1 + np.abs(z)))
+        return np.asarray(np.square(1 / (1 + np.abs(z))))
 
     def touches(self, slope: Floats, least: Floats, most: Floats) -> list[Floats]:
         z = 1 / np.sqrt(slope) - 1
@@ -210,7 +210,7 @@ class Mish(_Gated):
 
 @np.errstate(over="ignore")
 def _sigmoid(z: Floats) -> Floats:
-    return 1 / (1 + np.exp(-z))
+    return np.asarray(1 / (1 + np.exp(-z)))
 
 
 def _softplus(z: Floats) -> Floats:

@@ -67,7 +67,7 @@ class Tan(Curve):
         centre = _branch(least)
         # Nearer to a pole, the rounding of a touching point would count.
         reach = np.pi / 2 - 1e-7 * (1 + np.abs(centre))
-        return (centre - reach < least) & (most < centre + reach)
+        return np.asarray((centre - reach < least) & (most < centre + reach))
 
 
 class Atan(Curve):

@@ -24,7 +24,7 @@ def admit(count: int) -> None:
 
 
 def starts(counts: Ints) -> Ints:
-    return counts.cumsum() - counts
+    return np.asarray(counts.cumsum() - counts)
 
 
 def owners(counts: Ints) -> Ints:
