@@ -31,7 +31,7 @@ from hz_engine.systems.regions import Shape
 from hz_engine.systems.replay import closest
 from hz_engine.systems.results import Counterexample
 from hz_engine.systems.sublevel_set import SublevelSet
-from hz_engine.systems.variants import as_polyhedra, check_finite, faced_noise, varied
+from hz_engine.systems.variants import as_polyhedra, check_finite, faced_noise, nothing, varied
 
 #: The default gap is this share of the margin, and no less than the second share of the states.
 RELATIVE_GAP, LEAST_GAP = 1e-3, 1e-6
@@ -105,12 +105,8 @@ class _Bounds:
     def close(
         self, gap: float | None, budget: Budget, workers: Workers, listener: Listener | None
     ) -> None:
-        question, backend, deadline = (
-            _question(self._problem, budget),
-            budget.backend,
-            budget.deadline,
-        )
-        queries = question.queries
+        question = _question(self._problem, budget)
+        queries, backend, deadline = question.queries, budget.backend, budget.deadline
         for query in queries:
             self._offer(question, glance(query, deadline))
         least = LEAST_GAP * min([1.0, *(query.scale for query in queries)])
@@ -180,6 +176,7 @@ def _question(problem: Problem, budget: Budget) -> Question:
                 members.append(each)
             else:
                 members += map(polyhedron.verbatim, as_polyhedra(each, name, dim, budget))
+        members += [nothing(dim)] * (not members)
     question = question_of(varied(problem, **sets), budget.backend, budget.deadline)
 
     @cache

@@ -18,6 +18,7 @@ from hz_engine.sets.geometry.pieces import all_pieces
 from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap
 from hz_engine.sets.operations import differences
 from hz_engine.systems.problem import PROPERTIES, Problem
+from hz_engine.systems.question import obstacle
 from hz_engine.systems.regions import Shapes, by_faces, checked, parts
 
 
@@ -43,15 +44,20 @@ def check_finite(problem: Problem, question: str) -> None:
         raise InputError(f"the horizon is inf; {question} needs a number of steps")
 
 
-def as_polyhedra(value: Shapes, name: str, dim: int, budget: Budget) -> list[Polyhedron]:
-    """Return a set as a union of polyhedra, finding the faces of members that have none yet."""
+def as_polyhedra(
+    value: Shapes, name: str, dim: int, budget: Budget, *, outer: bool = False
+) -> list[Polyhedron]:
+    """Return a set as a union of polyhedra, finding the faces of members that have none yet.
+
+    With `outer`, those faces are moved out by their possible error.
+    """
     found = []
     for member in by_faces(checked(value, name, dim)):
         if not isinstance(member, HybridZonotope):
             found.append(member)
             continue
         try:
-            found += map(polyhedron_of, all_pieces(unwrap(member), budget))
+            found += (polyhedron_of(each, outer) for each in all_pieces(unwrap(member), budget))
         except LimitError as error:
             raise LimitError(
                 f"this question needs the faces of `{name}`, which are too many to find; state it"
@@ -60,12 +66,26 @@ def as_polyhedra(value: Shapes, name: str, dim: int, budget: Budget) -> list[Pol
     return found
 
 
-def polyhedron_of(piece: Piece) -> Polyhedron:
+def polyhedron_of(piece: Piece, outer: bool = False) -> Polyhedron:
     """Return a piece by its faces, whose normals have length 1."""
-    H, h, _ = differences.piece_faces(piece)
+    H, h, slack = differences.piece_faces(piece)
     oblique = np.count_nonzero(H, axis=1) > 1
-    bounds = polyhedron.box(piece.vertices.min(axis=0), piece.vertices.max(axis=0))
+    h, blur = h + outer * slack, outer * piece.slack(np.eye(H.shape[1]))
+    bounds = polyhedron.box(piece.vertices.min(axis=0) - blur, piece.vertices.max(axis=0) + blur)
     return polyhedron.meet(bounds, polyhedron.halfspaces(H[oblique], h[oblique]))
+
+
+def faced_unsafe(problem: Problem, budget: Budget) -> Problem:
+    """Return the problem with its unsafe set as polyhedra; of others, bounds see only boxes."""
+    if problem.unsafe is None or obstacle(problem) is not None:
+        return problem
+    members = as_polyhedra(problem.unsafe, "unsafe", problem.system.dim, budget, outer=True)
+    return varied(problem, unsafe=members or nothing(problem.system.dim))
+
+
+def nothing(dim: int) -> Polyhedron:
+    """Return the empty set, since a problem's union has at least one member."""
+    return polyhedron.box(np.ones(dim), np.zeros(dim))
 
 
 def faced_noise(query: Query, problem: Problem, budget: Budget) -> Query:

@@ -1,12 +1,13 @@
 import math
 import pickle
-from itertools import islice
+from itertools import islice, pairwise
 
 import numpy as np
 import pytest
 
 from hz_engine import (
     ClosedLoop,
+    HybridZonotope,
     InputError,
     Network,
     Polyhedron,
@@ -125,6 +126,31 @@ def test_states_that_drift_away_are_unknown(monkeypatch):
     result = verify(Problem(loop, math.inf, initial=START, unsafe=beyond(2)))
     assert (result.verdict, result.invariant, result.safe_through) == ("unknown", None, 16)
     assert "keep growing" in result.reason
+
+
+def test_a_slow_machine_gives_the_same_verdict(monkeypatch):
+    # A round this short cuts every attempt off at once.
+    monkeypatch.setattr(verdict, "ROUNDS", ((1024, 1e-6),))
+    simulate_ = prover.Prover.simulate
+    monkeypatch.setattr(prover.Prover, "simulate", lambda self, steps, _: simulate_(self, steps, 4))
+    checked(Problem(double_integrator(), math.inf, initial=START, unsafe=beyond(2)))
+
+
+def test_an_unsafe_set_with_no_known_faces_whose_box_holds_the_equilibrium():
+    wall = HybridZonotope.from_zonotope([[2, 0.1, 0.1], [-2, 0.1, 0]], [1.5, 1.5])
+    checked(Problem(spiral(0.8), math.inf, initial=box([-0.5, -0.5], [0.5, 0.5]), unsafe=wall))
+
+
+def test_each_set_of_a_tube_holds_the_image_of_the_last_once_generators_are_merged(monkeypatch):
+    monkeypatch.setattr(tubes, "GENERATORS", 6)
+    step = Wiring.of(spiral(0.99, process_noise=box([-0.1, -0.1], [0.1, 0.1]))).step
+    start = Enclosure.of_boxes(-np.ones((1, 2)), np.ones((1, 2)), tubes.GENERATORS)
+    directions = np.random.default_rng(0).normal(size=(2, 200))
+    sets = map(tubes.Zonotope.of, islice(tubes.tube(start, step, Deadline()), 30))
+    for Z, following in pairwise(sets):
+        image = np.vstack([Z.generators @ turn(0.99).T, 0.1 * np.eye(2)])
+        widths = [np.abs(each @ directions).sum(axis=0) for each in (image, following.generators)]
+        assert (widths[0] <= widths[1] + 1e-9).all()
 
 
 @pytest.mark.parametrize("seed", range(8))

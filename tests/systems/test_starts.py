@@ -6,12 +6,15 @@ import pytest
 
 from hz_engine import (
     ClosedLoop,
+    Controller,
     HybridZonotope,
     InputError,
+    LinearPlant,
     Network,
     Polyhedron,
     Problem,
     classify_starts,
+    margin,
 )
 from hz_engine.systems.starts import classification
 from tests.loops import box, depth_in_box, double_integrator, random_loop, trajectories
@@ -88,12 +91,39 @@ def test_safe_and_goal_sets():
         assert shares(found) == pytest.approx((0.375, 0.625, 0), abs=1e-7)
 
 
-def test_states_that_rest_on_the_edge_of_the_safe_set_are_undecided():
+@pytest.mark.parametrize("noise", [0, 0.1])
+def test_states_that_rest_on_the_edge_of_the_safe_set_are_undecided(noise):
     # x⁺ = 1 − ReLU(1 − 2 x), which is 1 from x = 0.5 on.
-    loop = ClosedLoop(Network([[[-2.0]], [[-1.0]]], [[1.0], [1.0]]))
+    law = Controller(Network([[[-2.0]], [[-1.0]]], [[1.0], [1.0]]))
+    noises = {"sensor_noise": box([-noise], [noise])} if noise else {}
+    loop = ClosedLoop(LinearPlant([[0]], [1]), law, **noises)
     found = classify_starts(Problem(loop, 1, initial=box([0], [0.8]), safe=box([-1], [1])))
-    assert shares(found) == pytest.approx((0.625, 0, 0.375), abs=1e-7)
+    assert shares(found) == pytest.approx((0.625 - noise / 0.8, 0, 0.375 + noise / 0.8), abs=1e-7)
     assert "rounding" in found.reason
+
+
+def test_the_safe_share_is_1_only_if_every_start_is_safe():
+    square, line = box([0, 0], [1, 1]), box([5, 0], [5, 1])
+    found = classify_starts(Problem(shift(2), 1, initial=[square, line], unsafe=beyond(2, 4)))
+    assert 1 - 1e-12 < found.safe_share < 1
+    assert found.unsafe.contains([5, 0.5])
+    assert (
+        classify_starts(Problem(shift(2), 1, initial=square, unsafe=beyond(2, 4))).safe_share == 1
+    )
+
+
+def test_a_sliver_that_is_given_up_is_not_called_safe():
+    # The starts within 1e-11 of x = 1 leave the safe set, by too little to be sure of.
+    problem = Problem(shift(1), 1, initial=box([0], [1]), safe=box([-1], [2 - 1e-11]))
+    found = classify_starts(problem)
+    assert 1 - 1e-8 < found.safe_share < 1
+    assert found.safe.support([1]) < 1 - 1e-11
+
+
+def test_an_empty_unsafe_set():
+    problem = Problem(shift(2), 1, initial=box([0, 0], [1, 1]), unsafe=HybridZonotope.empty(2))
+    assert shares(classify_starts(problem)) == (1, 0, 0)
+    assert margin(problem).lower == np.inf
 
 
 def test_noise_in_the_plane_is_exact():

@@ -1,8 +1,7 @@
 """The attempts to decide one initial set for all time: simulation, and three kinds of proof."""
 
 import logging
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import chain, islice
@@ -46,9 +45,12 @@ GROWTH = 1.1
 FIRST_STEPS, AT_REST = 32, 1e-10
 #: Simulation stops after this many runs that seem to fail and do not replay.
 MAX_REPLAYS = 8
+#: So many of the traps that one simulation suggests are tried.
+MAX_TRAPS = 12
 
+Proof = Callable[[Deadline], Chain | None]
 #: What names an attempt, and the attempt.
-Attempt = tuple[object, Callable[[Deadline], Chain | None]]
+Attempt = tuple[object, Proof]
 
 
 class ViolationError(Exception):
@@ -57,7 +59,10 @@ class ViolationError(Exception):
 
 
 class Prover:
-    """The attempts on one initial set. A counterexample is raised as a `ViolationError`."""
+    """The attempts on one initial set. A counterexample is raised as a `ViolationError`.
+
+    Which attempts there are follows from counted work. The clock only sets their order.
+    """
 
     def __init__(
         self,
@@ -84,26 +89,28 @@ class Prover:
         self._simulated = 0
         #: The attempts that ended by themselves, and would end so again.
         self._spent: set[object] = set()
+        #: The attempts that ran out of time, or have not had a turn.
+        self.waiting: dict[object, Proof] = {}
         self._traps: list[Trap] = []
         self.chain: Chain | None = None
         self.proved, self.unbounded = 0, False
 
-    def simulate(self, steps: int, seconds: float) -> None:
-        """Simulate so many steps, and more while the states spread, as far as there is time."""
+    def simulate(self, steps: int, effort: float) -> None:
+        """Simulate so many steps, and more while the states spread, within this counted work."""
         if not self._simulated:
             # This sees the time between the samples too.
             question = self._question(self._problem, min(self._first + FIRST_STEPS, HORIZON))
             if (witness := glance(question.queries[0], self._deadline)) is not None:
                 self._replay(question, witness)
-        steps, pause = min(steps + 2 * self._first, HORIZON), Deadline.after(seconds)
-        while steps > self._simulated and not pause.passed:
-            sizes = self._run(steps, pause)
+        steps, spent = min(steps + 2 * self._first, HORIZON), self._sampler.allowance(effort)
+        while steps > self._simulated and not spent():
+            sizes = self._run(steps, spent)
             self._simulated, half = len(sizes) - 1, len(sizes) // 2
             self.unbounded = not sizes[half:].max() <= GROWTH * sizes[:half].max()
             if self.unbounded and np.isfinite(sizes).all():
                 steps = min(4 * steps, HORIZON)
 
-    def _run(self, steps: int, pause: Deadline) -> Floats:
+    def _run(self, steps: int, spent: Callable[[], bool]) -> Floats:
         """Keep the history, and return how far the states are from the start at each step."""
         starts, sampler = self._starts, self._sampler
         kept, replays, sizes = [], 0, np.full(steps + 1, np.inf)
@@ -120,7 +127,7 @@ class Prover:
                 if np.abs(states - before).max() <= AT_REST * sizes[t]:
                     sizes[t:], kept = sizes[t], kept + kept[-1:] * len(kept)
                     break
-                if pause.passed:
+                if spent():
                     sizes = sizes[: t + 1]
                     break
             before = states
@@ -128,9 +135,18 @@ class Prover:
         return sizes
 
     def attempt(self, number: int, steps: int, seconds: float) -> None:
-        for key, attempt in self._attempts(number, steps, seconds):
+        """Make the attempts of one round."""
+        self._make(self._attempts(number, steps, seconds), seconds)
+
+    def repeat(self, seconds: float) -> None:
+        """Give each waiting attempt another turn."""
+        self._make(list(self.waiting.items()), seconds)
+
+    def _make(self, attempts: Iterable[Attempt], seconds: float) -> None:
+        for key, attempt in attempts:
             if key in self._spent:
                 continue
+            self.waiting[key] = attempt
             try:
                 self.chain = attempt(self._deadline.within(seconds))
             except TimeLimitError:
@@ -140,27 +156,29 @@ class Prover:
                 logger.info("proved for all time by %s", key)
                 return
             self._spent.add(key)
+            del self.waiting[key]
 
-    def _attempts(self, number: int, steps: int, seconds: float) -> Iterator[Attempt]:
+    def _attempts(self, number: int, steps: int, effort: float) -> Iterator[Attempt]:
         history = self._history
         if len(history) > self._first + 4 and np.isfinite(history).all() and not self.unbounded:
-            yield ("a tube", len(history)), partial(self._by_tube, None, self._first)
-            each = self._searches(number, seconds), self._grids(number)
+            yield ("a tube", len(history)), partial(self._by_tube, None, middle(history))
+            each = self._searches(number, effort), self._grids(number)
             # A grid's sets are exact for every loop, and forward sets are only outer ones for some.
             yield from chain(*each[:: -1 if isinstance(self._stepping, ByModels) else 1])
         horizon = min(self._first + min(int(PROVED_SHARE * steps), MAX_PROVED), HORIZON)
         yield ("the first steps", horizon), partial(self._first_steps, horizon)
 
-    def _searches(self, number: int, seconds: float) -> Iterator[Attempt]:
+    def _searches(self, number: int, effort: float) -> Iterator[Attempt]:
         if (key := ("traps", len(self._history))) not in self._spent:
-            pause = Deadline.after(seconds)
-            self._traps = traps(self._sampler, self._history, self._first, pause)
-            if not pause.passed:
+            spent = self._sampler.allowance(effort)
+            self._traps = traps(self._sampler, self._history, self._first, spent)[:MAX_TRAPS]
+            self.waiting |= {trap: partial(self._by_search, trap) for trap in self._traps}
+            if not spent():
                 self._spent.add(key)
         untried = [trap for trap in self._traps if trap not in self._spent]
         # Neighbours in the list are alike, and are apt to fail alike.
         for trap in untried[:1] + untried[1 + number % 2 :: 2][: 1 + number]:
-            yield trap, partial(self._by_search, trap)
+            yield trap, self.waiting[trap]
 
     def _grids(self, number: int) -> Iterator[Attempt]:
         if self._history.shape[2] <= lattice.MAX_DIMENSION:
@@ -169,8 +187,9 @@ class Prover:
             for boxes in (32 << 2 * number, 64 << 2 * number, 128 << 2 * number):
                 yield ("a grid", boxes), partial(self._by_lattice, extent / boxes)
 
-    def _by_tube(self, source: Trap | None, first: int, deadline: Deadline) -> Chain | None:
-        return closed_tube(self._stepping, source, first, middle(self._history), deadline)
+    def _by_tube(self, source: Trap | None, centre: Floats, deadline: Deadline) -> Chain | None:
+        first = self._first if source is None else 0
+        return closed_tube(self._stepping, source, first, centre, deadline)
 
     def _by_lattice(self, sides: Floats, deadline: Deadline) -> Chain | None:
         Z = lattice.reached(self._stepping, sides, deadline)
@@ -188,10 +207,12 @@ class Prover:
             return None
         way_in = Forward(system, self._initial, entry)
         # A tube's sets are simpler than forward sets, and it fails soon if it does.
-        with suppress(TimeLimitError):
-            brief = deadline.within((deadline.remaining or 0) / 4)
-            if (rest := self._by_tube(trap, 0, brief)) is not None:
+        cut = False
+        try:
+            if (rest := self._by_tube(trap, trap.centre, deadline.part(4))) is not None:
                 return way_in, *rest
+        except TimeLimitError:
+            cut = True
         for period in _longer(trap.period):
             start, query = self._from_trap(trap, period)
             outcome = self._searched([query], deadline)
@@ -199,6 +220,8 @@ class Prover:
                 raise TimeLimitError
             if outcome.witness is None and outcome.doubt is None:
                 return way_in, Forward(system, start, period)
+        if cut:
+            raise TimeLimitError
         return None
 
     def _from_trap(self, trap: Trap, period: int) -> tuple[HybridZonotope, Query]:

@@ -1,6 +1,6 @@
 """Long simulations, which find late violations and suggest where the states settle."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import islice
 
 import numpy as np
@@ -35,6 +35,11 @@ class Sampler:
 
     def __init__(self, stepping: Stepping, noises: Floats, deadline: Deadline) -> None:
         self._stepping, self._noises, self._deadline = stepping, noises, deadline
+
+    def allowance(self, effort: float) -> Callable[[], bool]:
+        """Return a test of whether simulation has taken this much more counted work."""
+        end = self._stepping.effort + effort
+        return lambda: self._stepping.effort >= end
 
     def onward(self, states: Floats) -> Iterator[Floats]:
         """Yield the states of each later step. Runs that overflow are NaN, until all are."""

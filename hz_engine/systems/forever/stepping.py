@@ -10,6 +10,7 @@ from hz_engine.deadline import Deadline
 from hz_engine.polyhedron import Polyhedron
 from hz_engine.program.nodes.models import Models
 from hz_engine.program.steps import Step, hull
+from hz_engine.search import effort
 from hz_engine.search.bounding.enclosure import Enclosure
 from hz_engine.search.bounding.readings import Readings
 from hz_engine.search.bounding.separation import Obstacles
@@ -32,6 +33,8 @@ class Stepping(ABC):
 
     #: How many boxes are best taken at once.
     batch: int
+    #: The counted work of all simulation so far.
+    effort = 0.0
 
     def __init__(self, query: Query) -> None:
         self.query, self.step, self.hazards = query, query.steps[1], query.targets[1]
@@ -68,6 +71,7 @@ class ByStages(Stepping):
         self._obstacles, self.batch = Obstacles(query), 1 + BATCH // query.width
 
     def following(self, states: Floats, noises: Floats) -> Floats:
+        self.effort += effort.of_circuit(self.step.circuit, len(states), 15, 6)
         return self.step.circuit(np.hstack([states, noises]))
 
     def scores(self, states: Floats) -> Floats:
@@ -108,10 +112,15 @@ class ByModels(Stepping):
     def following(self, states: Floats, noises: Floats) -> Floats:
         dynamics = self.query.dynamics
         held, _ = dynamics.held(states, noises, np.full(len(states), dynamics.first_action))
+        self.effort += effort.of_circuit(dynamics.policies[0], len(states), 15, 6)
         if dynamics.dt is None:
+            self.effort += effort.of_arrays(dynamics.operations, 0)
             return dynamics.plant_at(states, held)
+        path = self._integrator(states, held)
+        calls = 7 * len(path.bulges) * (dynamics.operations + 20)
+        self.effort += effort.of_arrays(calls, 2 * calls * len(states))
         jump = noises[:, : states.shape[1]] if dynamics.jumps else 0.0
-        return np.asarray(self._integrator(states, held).states[-1] + jump)
+        return np.asarray(path.states[-1] + jump)
 
     def scores(self, states: Floats) -> Floats:
         return self.query.scores(self.hazards, states)

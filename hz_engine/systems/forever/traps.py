@@ -1,6 +1,6 @@
 """Parallelotopes around the settled states, to which sampled runs come back in a few steps."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
@@ -9,7 +9,6 @@ import numpy as np
 
 from hz_engine import polyhedron
 from hz_engine.arrays import Bools, Floats
-from hz_engine.deadline import Deadline
 from hz_engine.polyhedron import Polyhedron
 from hz_engine.program.circuit import Circuit, Stage
 from hz_engine.program.steps import Step
@@ -96,7 +95,7 @@ def middle(history: Floats) -> Floats:
     return np.asarray(late.min(axis=(0, 1)) / 2 + late.max(axis=(0, 1)) / 2)
 
 
-def traps(sampler: Sampler, history: Floats, first: int, pause: Deadline) -> list[Trap]:
+def traps(sampler: Sampler, history: Floats, first: int, spent: Callable[[], bool]) -> list[Trap]:
     """Return parallelotopes that sampling cannot refute, those of the shortest proofs first.
 
     `history` has runs from the initial set. No trap is entered before the step `first`.
@@ -106,7 +105,7 @@ def traps(sampler: Sampler, history: Floats, first: int, pause: Deadline) -> lis
     least = 1e-4 * (float(np.abs(history[0] - centre).max()) or 1.0) + 1e-6 * np.abs(centre).max()
     found: list[Trap] = []
     start, size = first, np.inf
-    while start < len(history) // 2 and size > least and not pause.passed:
+    while start < len(history) // 2 and size > least and not spent():
         if found and start > 2 * min(each.entry + each.period for each in found):
             break
         chosen = np.unique(np.geomspace(1, len(history) - start, 40).astype(np.intp))

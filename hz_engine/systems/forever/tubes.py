@@ -34,12 +34,11 @@ class Zonotope(NamedTuple):
 
     @classmethod
     def of(cls, enclosure: Enclosure) -> "Zonotope":
-        """Return what holds the one set of an enclosure."""
+        """Return the one set of an enclosure. With any more, its image would leave the next."""
         enclosure = enclosure.copy()
-        enclosure.fuzz = enclosure.fuzz + ROUNDING * enclosure.size
-        enclosure.reduce()
         enclosure.flush()
-        terms = enclosure.terms[:, 0]
+        errors = np.diag(enclosure.fuzz[0] + ROUNDING * enclosure.size[0])
+        terms = np.vstack([enclosure.terms[:, 0], errors])
         return cls(terms[0], terms[1:][terms[1:].any(axis=1)])
 
 

@@ -3,10 +3,11 @@
 import math
 import time
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 from hz_engine.deadline import Deadline
-from hz_engine.errors import OUT_OF_MEMORY, BackendError, InputError, UndecidedError
+from hz_engine.errors import OUT_OF_MEMORY, BackendError, InputError, LimitError, UndecidedError
 from hz_engine.limits import HORIZON
 from hz_engine.milp import BackendLike, find_backend
 from hz_engine.polyhedron import Polyhedron
@@ -21,10 +22,13 @@ from hz_engine.systems.problem import Problem, step_count
 from hz_engine.systems.question import check_complete, covers, obstacle
 from hz_engine.systems.regions import Part, bounded, by_faces
 from hz_engine.systems.results import Method, Verdict, Verification
-from hz_engine.systems.variants import as_polyhedra, varied
+from hz_engine.systems.variants import as_polyhedra, faced_unsafe, varied
 
-#: The steps that each round simulates, and the seconds that it gives to each attempt.
+#: The steps that each round simulates, and the seconds that it gives to each attempt. Simulation
+#: gets as much counted work.
 ROUNDS = (1024, 4.0), (4096, 12.0), (16_384, 36.0), (HORIZON, 108.0)
+#: An unsafe set with no known faces is taken by its pieces, if it has no more than these.
+MAX_PIECES = 1000
 
 
 def for_all_time(
@@ -59,22 +63,26 @@ def for_all_time(
     result = Verification(Verdict.UNKNOWN, method, solver, 0.0, covers(problem))
     provers: list[Prover] = []
     try:
+        budget = Budget(backend, deadline)
+        with suppress(LimitError):
+            problem = faced_unsafe(problem, replace(budget, limit=MAX_PIECES))
         provers = [
             Prover(varied(problem, initial=Z), backend, deadline, workers, listener)
-            for Z in _members(problem, Budget(backend, deadline))
+            for Z in _members(problem, budget)
         ]
         if (invariant := _invariant(provers)) is not None:
             result = replace(result, verdict=Verdict.SAFE, invariant=invariant)
         else:
-            growing = any(each.unbounded for each in provers)
             reason = "no set was found that the states enter and never leave"
-            result = replace(result, reason=reason + "; in simulation they keep growing" * growing)
+            result = replace(result, reason=reason)
     except ViolationError as violation:
         result = replace(result, verdict=Verdict.UNSAFE, counterexample=violation.counterexample)
     except (UndecidedError, BackendError) as error:
         result = replace(result, reason=str(error))
     except MemoryError:
         result = replace(result, reason=OUT_OF_MEMORY)
+    if result.reason is not None and any(each.unbounded for each in provers):
+        result = replace(result, reason=f"{result.reason}; in simulation the states keep growing")
     proved = min((each.proved for each in provers if each.chain is None), default=0)
     if proved:
         result = replace(result, safe_through=proved - 1)
@@ -97,12 +105,18 @@ def _members(problem: Problem, budget: Budget) -> list[HybridZonotope]:
 
 
 def _invariant(provers: Sequence[Prover]) -> Invariant | None:
+    """Go on until every attempt has ended by itself, so that the clock decides no verdict."""
+
+    def unproved() -> list[Prover]:
+        return [each for each in provers if each.chain is None]
+
     for number, (steps, seconds) in enumerate(ROUNDS):
-        open_ = [each for each in provers if each.chain is None]
-        for prover in open_:
+        for prover in unproved():
             prover.simulate(steps, seconds)
-        for prover in open_:
+        for prover in unproved():
             prover.attempt(number, steps, seconds)
-        if len(chains := [each.chain for each in provers if each.chain]) == len(provers):
-            return Invariant(tuple(chains))
-    return None
+    while any(each.waiting for each in unproved()):
+        for prover in unproved():
+            prover.repeat(seconds)
+        seconds *= 3
+    return None if unproved() else Invariant(tuple(each.chain for each in provers if each.chain))

@@ -45,37 +45,48 @@ def divide(system: ClosedLoop, query: Query, source: Source, budget: Budget) -> 
         return Polytopes.of([each.vertices for each in found], system.dim, 0.0, deadline)
 
     start = HybridZonotope.from_vertices(source.cell.data)
-    unsafe: list[Part] = []
     boxes = []
     for Z in forward_sets(system, start, query.last):
         points = pieces(Z).points
         room = ROOM * (np.abs(points).max(axis=0) + query.scale)
         boxes.append(polyhedron.box(points.min(axis=0) - room, points.max(axis=0) + room))
-    for t in range(query.last, -1, -1):
-        deadline.check()
-        if unsafe:
-            later = within(unsafe, boxes[t + 1])
-            unsafe = [backward_sets(system, later, boxes[t], 1)[1]]
-        for target in query.targets[t]:
-            normals, offsets = polyhedron.faces(hull(target.region))
-            offsets = widened(normals, offsets, SEPARATION, query.scale)
-            unsafe.append(polyhedron.halfspaces(normals, offsets))
-    found = merged(pieces(within(unsafe, boxes[0])), deadline)
-    return _tally(found, source, deadline)
 
+    def failing(strict_slack: float) -> Polytopes:
+        unsafe: list[Part] = []
+        for t in range(query.last, -1, -1):
+            deadline.check()
+            if unsafe:
+                later = within(unsafe, boxes[t + 1])
+                unsafe = [backward_sets(system, later, boxes[t], 1)[1]]
+            for target in query.targets[t]:
+                normals, offsets = polyhedron.faces(hull(target.region))
+                slack = strict_slack if target.strict else SEPARATION
+                offsets = widened(normals, offsets, slack, query.scale)
+                unsafe.append(polyhedron.halfspaces(normals, offsets))
+        return merged(pieces(within(unsafe, boxes[0])), deadline)
 
-def _tally(unsafe: Polytopes, source: Source, deadline: Deadline) -> Tally:
-    tally, faces = Tally([]), unsafe.faces(deadline)
-    whole = Polytopes.of([source.cell.data], unsafe.dim, 0.0, deadline)
-    (cells,), pairs = cutting.cells_of(whole, deadline), whole.pairs(unsafe, deadline)
-    if not pairs[0].size:
-        tally.safe.add(whole.vertices, 1.0)
-        return tally
-    safe = _arrays(list(cutting.remainders(cells, faces, pairs, deadline)))
-    tally.safe.add(safe, source.shares(safe).sum())
-    inside = _arrays(list(cutting.within([cells], 0, whole.grain, faces, deadline)))
-    tally.unsafe.add(inside, max(0.0, 1 - tally.safe.share))
+    tally, (outside, inside) = Tally([]), _sides(source, failing(SEPARATION), deadline)
+    tally.safe.add(outside, source.shares(outside).sum())
+    if inside and any(each.strict.any() for each in query.distinct_targets):
+        # What only touches the edge of a set that it must stay in is on neither side for sure.
+        outside, inside = _sides(source, failing(-SEPARATION), deadline)
+        tally.lose(source.shares(outside).sum() - tally.safe.share)
+    if inside:
+        # These pieces may overlap, so their share is what the others leave.
+        tally.unsafe.add(inside, max(0.0, 1 - tally.safe.share - tally.lost))
     return tally
+
+
+def _sides(source: Source, Z: Polytopes, deadline: Deadline) -> tuple[list[Floats], list[Floats]]:
+    """Return the pieces of the source outside a set, and those in it."""
+    whole, faces = Polytopes.of([source.cell.data], Z.dim, 0.0, deadline), Z.faces(deadline)
+    (cells,), pairs = cutting.cells_of(whole, deadline), whole.pairs(Z, deadline)
+    if not pairs[0].size:
+        return whole.vertices, []
+    return (
+        _arrays(list(cutting.remainders(cells, faces, pairs, deadline))),
+        _arrays(list(cutting.within([cells], 0, whole.grain, faces, deadline))),
+    )
 
 
 def _arrays(batches: Sequence[Cells]) -> list[Floats]:

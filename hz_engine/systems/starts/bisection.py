@@ -110,7 +110,8 @@ class Bisection(Divider):
         open_ = ~(safe | unsafe)
         spans = np.where(self.source.free, P.upper - P.lower, np.inf)
         small = open_ & ((boxes.upper - boxes.lower) / spans <= SMALLEST).all(axis=1)
-        tally.lost += self.source.share_of_boxes(*boxes.where(small)[:2])
+        if small.any():
+            tally.lose(self.source.share_of_boxes(*boxes.where(small)[:2]))
         boxes, sways = boxes.where(open_ & ~small), np.abs(slopes[open_ & ~small])
         if not len(sways):
             return

@@ -1,6 +1,7 @@
 """From which starts a loop is safe: the public call and its result."""
 
 import logging
+import math
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
@@ -33,7 +34,7 @@ from hz_engine.systems.starts.division import Divider, Part, Tally, share_work, 
 from hz_engine.systems.starts.sources import Source, sources_of
 from hz_engine.systems.starts.sweeping import Sweeping
 from hz_engine.systems.starts.walking import Walking
-from hz_engine.systems.variants import as_polyhedra, check_finite, faced_noise, varied
+from hz_engine.systems.variants import check_finite, faced_noise, faced_unsafe, varied
 
 logger = logging.getLogger(__name__)
 
@@ -51,7 +52,8 @@ TURN, ALONE = 0.25, 1.0
 class Starts(Displayed):
     """The starts from which every trajectory has the property, and those from which one has not.
 
-    The shares are of the volume of `divided`, and sum to 1. The sets are built on first use.
+    The shares are of the volume of `divided`, and sum to 1. The safe one is 1 only if every start
+    is proved safe. The sets are built on first use.
     """
 
     #: The initial set, or the domain of a problem that has none.
@@ -130,8 +132,10 @@ def classify_starts(
             reason = OUT_OF_MEMORY
     safe, unsafe = (sum(each.weight * each.shares[k] for each in members) for k in (0, 1))
     undecided = sum(each.weight * each.undecided for each in members) if members else 1.0
-    safe_sets = [each.maker(each.tally.safe, each.tally.unsafe) for each in members]
-    unsafe_sets = [each.maker(each.tally.unsafe, each.tally.safe) for each in members]
+    if not all(each.is_all(each.tally.safe) for each in members):
+        safe = min(safe, math.nextafter(1.0, 0.0))
+    safe_sets = [each.maker(each.tally.safe) for each in members]
+    unsafe_sets = [each.maker(each.tally.unsafe) for each in members]
     shares, seconds = (float(safe), float(unsafe), float(undecided)), time.perf_counter() - started
     return Starts(divided, *shares, seconds, reason, safe_sets, unsafe_sets)
 
@@ -149,10 +153,8 @@ class _Member:
 
     @property
     def undecided(self) -> float:
-        tally = self.tally
-        if not tally.open_ and tally.lost <= NEGLIGIBLE:
-            return 0.0
-        return max(0.0, 1 - tally.safe.share - tally.unsafe.share)
+        rest = max(0.0, 1 - self.tally.safe.share - self.tally.unsafe.share)
+        return rest if self.tally.open_ or rest > NEGLIGIBLE else 0.0
 
     @property
     def shares(self) -> tuple[float, float]:
@@ -181,8 +183,15 @@ class _Member:
             except (LimitError, UndecidedError) as error:
                 logger.info("backward sets did not divide the starts: %s", error)
 
-    def maker(self, part: Part, other: Part) -> Callable[[], list[Form]]:
-        if part.share and not (self.undecided or self.tally.open_ or other.pieces or other.share):
+    def is_all(self, part: Part) -> bool:
+        """Say whether every start is in this part, also those that have no volume."""
+        tally = self.tally
+        other = tally.unsafe if part is tally.safe else tally.safe
+        rest = self.undecided or tally.open_ or tally.lost or other.pieces or other.share
+        return bool(part.share and not rest)
+
+    def maker(self, part: Part) -> Callable[[], list[Form]]:
+        if self.is_all(part):
             return partial(_whole, self.divider.source)
         return partial(self.divider.forms, part.pieces) if part.pieces else list
 
@@ -198,16 +207,13 @@ def _without_noise(query: Query) -> Query:
 
 def _shared(budget: Budget, parts: float) -> Budget:
     """Return the budget with one of so many parts of the time that is left."""
-    left = budget.deadline.remaining
-    return budget if left is None else replace(budget, deadline=Deadline.after(left / parts))
+    return replace(budget, deadline=budget.deadline.part(parts))
 
 
 def _members(problem: Problem, name: str, budget: Budget) -> list[_Member]:
     if not (sources := sources_of(check_complete(problem), name, budget)):
         raise InputError(f"`{name}` is empty, so it has no starts to divide")
-    if problem.unsafe is not None and obstacle(problem) is None:
-        unsafe = as_polyhedra(problem.unsafe, "unsafe", problem.system.dim, budget)
-        problem = varied(problem, unsafe=unsafe)
+    problem = faced_unsafe(problem, budget)
     return [_Member(_divider(problem, source, budget), weight) for source, weight in sources]
 
 

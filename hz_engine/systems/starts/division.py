@@ -1,6 +1,7 @@
 """What the ways of dividing one source share: the tally, and the work of several processes."""
 
 import logging
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from contextlib import suppress
@@ -41,6 +42,10 @@ class Tally:
     unsafe: Part = field(default_factory=Part)
     lost: float = 0.0
 
+    def lose(self, share: float) -> None:
+        """Give up some starts. They count even if they have no volume."""
+        self.lost += max(share, math.ulp(0.0))
+
     def merge(self, other: "Tally") -> None:
         self.open_ += other.open_
         self.safe.add(other.safe.pieces, other.safe.share)
@@ -63,7 +68,7 @@ class Divider(ABC):
 
     @abstractmethod
     def round(self, tally: Tally, deadline: Deadline) -> None:
-        """Work on one open batch. If that raises, the batch is still open."""
+        """Work on one open batch. If time runs out, the batch is still open."""
 
     @abstractmethod
     def forms(self, pieces: Sequence[Floats]) -> list[Form]:

@@ -76,7 +76,7 @@ class Walking(Divider):
             cells = done.tagged(np.hstack([done.tags[:, : PROBES.start], probes]))
             sizes = np.maximum.reduceat(np.abs(cells.data).max(axis=1), cells.starts)
             finite = np.maximum(sizes, np.abs(probes).max(axis=1)) < 1e150
-            tally.lost += self._measured(cells.where(~finite))[1].sum()
+            self._lose(tally, cells.where(~finite))
             cells = cells.where(finite)
         for target in query.targets[t]:
             cells = self._outside(tally, cells, target)
@@ -120,13 +120,17 @@ class Walking(Divider):
             sure &= (errors <= REPLAY * np.maximum(sizes, scale))[inside.tags].all(axis=1)
             pieces, shares = self._measured(inside.where(sure))
             tally.unsafe.add(pieces, shares.sum())
-            tally.lost += self._measured(inside.where(~sure))[1].sum()
+            self._lose(tally, inside.where(~sure))
         cells = Cells.joined(rest)
         return cells.tagged(tags[cells.tags])
 
     def _settle(self, tally: Tally, safe: Cells) -> None:
         pieces, shares = self._measured(safe)
         tally.safe.add([pieces[k] for k in np.flatnonzero(shares)], shares.sum())
+
+    def _lose(self, tally: Tally, cells: Cells) -> None:
+        if len(cells):
+            tally.lose(self._measured(cells)[1].sum())
 
     def _measured(self, cells: Cells) -> tuple[list[Floats], Floats]:
         pieces = point_arrays(cells, slice(self.source.polyhedron.dim))
