@@ -6,9 +6,11 @@ import numpy as np
 import pytest
 
 from hz_engine import (
+    ArgmaxController,
     ClosedLoop,
     HybridZonotope,
     InputError,
+    LinearPlant,
     Network,
     Polyhedron,
     Problem,
@@ -117,6 +119,24 @@ def test_a_safe_set_from_a_later_step_on():
 
     assert decided(12).verdict == "safe"
     assert decided(2).counterexample.step == 2
+
+
+def test_a_switching_controller_that_settles_in_a_band():
+    # Steps of 0.25 toward 0 bring x from 2 to ±0.25 by step 7, where it chatters for ever.
+    law = ArgmaxController(Network([[[1], [-1]]], [[0, 0]]), [-0.25, 0.25])
+    loop, sets = ClosedLoop(LinearPlant([[0.99]], [1]), law), {"safe": box([-0.4], [0.4])}
+
+    def decided(first):
+        return verify(
+            Problem(loop, math.inf, initial=box([1], [2]), steps=(first, math.inf), **sets)
+        )
+
+    assert decided(6).verdict == "unsafe"
+    invariant, states = decided(8).invariant, np.linspace(1, 2, 5)[:, None]
+    assert invariant.successors == (*range(1, 9), 8)
+    for t in range(11):
+        assert all(map(invariant[min(t, 8)].contains, states))
+        states = loop.step(states)
 
 
 def test_states_that_drift_away_are_unknown(monkeypatch):

@@ -80,15 +80,15 @@ def _range(result: "Margin", digits: int) -> str:
 
 
 def _report(result: "Margin") -> str:
-    meaning = "the bounds leave open whether the property holds"
+    run, meaning = result.trajectory, "the bounds leave open whether the property holds"
     if result.lower > 0:
         meaning = "every trajectory has the property"
-    elif result.upper < 0:
+    elif result.upper < 0 or (result.upper == 0 and run is not None and run.violates == "unsafe"):
         meaning = "a trajectory breaks the property"
     lines = [f"margin: {_range(result, 7)}; {meaning}"]
     if result.reason is not None:
         lines.append(console.plain(f"The bounds did not close: {result.reason}."))
-    if (run := result.trajectory) is not None:
+    if run is not None:
         lines.append(f"The least slack found is to the {run.violates} set, {verdicts.when(run)}.")
     lines.append(f"{result.seconds:.3f} s.")
     if run is not None:

@@ -89,6 +89,8 @@ def _report(result: "Starts", divided: str) -> str:
     lines = [f"shares of the {divided}: {safe} safe, {unsafe} unsafe, {undecided} undecided"]
     if result.reason is not None:
         lines.append(console.plain(f"It stopped early: {result.reason}."))
+    elif result.safe_share < 1 and not (result.unsafe_share or result.undecided_share):
+        lines.append("Some starts, too few to have a share, are not proved safe.")
     return "\n".join([*lines, f"{result.seconds:.3f} s."])
 
 

@@ -5,9 +5,12 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, overload
 
+from hz_engine.arrays import Floats
 from hz_engine.display import Displayed
-from hz_engine.sets.hybrid_zonotope import HybridZonotope
+from hz_engine.sets.hybrid_zonotope import HybridZonotope, wrap
+from hz_engine.sets.operations import unions
 from hz_engine.systems.loop import ClosedLoop
+from hz_engine.systems.tiles import fused
 
 if TYPE_CHECKING:
     from hz_engine.systems.forever.tubes import Zonotope
@@ -29,23 +32,34 @@ class Forward:
 
 @dataclass(frozen=True, eq=False)
 class Listed:
-    """Sets that are known already."""
+    """The zonotopes of a tube."""
 
-    members: tuple["HybridZonotope | Zonotope", ...]
+    members: tuple["Zonotope", ...]
 
     @property
     def count(self) -> int:
         return len(self.members)
 
     def sets(self) -> Sequence[HybridZonotope]:
-        return [
-            Z if isinstance(Z, HybridZonotope) else HybridZonotope(Z.generators.T, None, Z.centre)
-            for Z in self.members
-        ]
+        return [HybridZonotope(Z.generators.T, None, Z.centre) for Z in self.members]
+
+
+@dataclass(frozen=True, eq=False)
+class Tiled:
+    """Unions of boxes, each given by the rows of their lower and of their upper corners."""
+
+    members: tuple[tuple[Floats, Floats], ...]
+
+    @property
+    def count(self) -> int:
+        return len(self.members)
+
+    def sets(self) -> Sequence[HybridZonotope]:
+        return [wrap(unions.union(fused(*corners))) for corners in self.members]
 
 
 #: Legs of sets. Each set leads into the next, and the very last into the first of the last leg.
-Chain = tuple[Forward | Listed, ...]
+Chain = tuple[Forward | Listed | Tiled, ...]
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -8,10 +8,8 @@ import numpy as np
 from hz_engine.arrays import Floats, Ints
 from hz_engine.deadline import Deadline
 from hz_engine.program.steps import hull
-from hz_engine.sets.hybrid_zonotope import HybridZonotope, wrap
-from hz_engine.sets.operations import unions
+from hz_engine.systems.forever.invariant import Chain, Tiled
 from hz_engine.systems.forever.stepping import Stepping
-from hz_engine.systems.tiles import fused
 
 MAX_DIMENSION, MAX_BOXES = 3, 1_000_000
 #: A box's place along each axis takes this many bits of its number.
@@ -19,35 +17,43 @@ BITS = 20
 
 
 @np.errstate(all="ignore")
-def reached(stepping: Stepping, sides: Floats, deadline: Deadline) -> HybridZonotope | None:
-    """Return boxes that hold the source and their own successors, unless one meets a hazard."""
+def reached(stepping: Stepping, sides: Floats, first: int, deadline: Deadline) -> Chain | None:
+    """Return boxes for each step before `first`, and then boxes that hold their own successors.
+
+    Return None if one of the latter meets a hazard.
+    """
     # With powers of two, corners and places are exact.
     sides, source = np.ldexp(1.0, np.frexp(sides)[1]), hull(stepping.query.source)
     origin = np.floor(source.lower / sides) - (1 << BITS - 1)
     if not np.abs(origin).max() < 2.0**50:
         return None
-    known: set[int] = set()
-    waiting: list[int] = []
-    lower, upper = source.lower[None], source.upper[None]
 
     def corners(numbers: list[int]) -> tuple[Floats, Floats]:
         places = np.array(numbers)[:, None] >> BITS * np.arange(source.dim) & (1 << BITS) - 1
         return (origin + places) * sides, (origin + places + 1) * sides
 
-    while True:
+    def covering(boxes: Floats | None) -> set[int] | None:
         deadline.check()
-        covering = _numbers(np.floor(lower / sides) - origin, np.floor(upper / sides) - origin)
-        if covering is None or len(known) > MAX_BOXES:
-            return None
-        fresh = set(covering.tolist()) - known
-        known |= fresh
-        waiting += sorted(fresh)
-        if not waiting:
-            return wrap(unions.union(fused(*corners(sorted(known)))))
-        if (images := stepping.images(*corners(waiting[-stepping.batch :]), deadline)) is None:
-            return None
-        del waiting[-stepping.batch :]
-        lower, upper = images
+        numbers = None if boxes is None else _numbers(*(np.floor(boxes / sides) - origin))
+        return None if numbers is None else set(numbers.tolist())
+
+    if (known := covering(np.array([[source.lower], [source.upper]]))) is None:
+        return None
+    layers, room = [], MAX_BOXES
+    for t in range(first + 1):
+        closing, waiting, following = t == first, sorted(known), set[int]()
+        while waiting:
+            batch = corners(waiting[-stepping.batch :])
+            del waiting[-stepping.batch :]
+            found = covering(stepping.images(*batch, deadline, watched=closing))
+            if found is None or len(known) + len(following) > room:
+                return None
+            if closing:
+                waiting += sorted(found - known)
+            (known if closing else following).update(found)
+        layers.append(corners(sorted(known)))
+        known, room = following, room - len(known)
+    return Tiled(tuple(layers[:-1])), Tiled(tuple(layers[-1:]))
 
 
 def _numbers(first: Floats, last: Floats) -> Ints | None:

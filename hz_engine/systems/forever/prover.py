@@ -23,7 +23,7 @@ from hz_engine.search.workers.pool import Workers
 from hz_engine.sets.hybrid_zonotope import HybridZonotope
 from hz_engine.systems.forever import lattice
 from hz_engine.systems.forever.closing import closed_tube
-from hz_engine.systems.forever.invariant import Chain, Forward, Listed
+from hz_engine.systems.forever.invariant import Chain, Forward
 from hz_engine.systems.forever.samples import RUNS, Sampler, points_of
 from hz_engine.systems.forever.stepping import ByModels, Stepping
 from hz_engine.systems.forever.traps import Trap, middle, traps
@@ -192,8 +192,7 @@ class Prover:
         return closed_tube(self._stepping, source, first, centre, deadline)
 
     def _by_lattice(self, sides: Floats, deadline: Deadline) -> Chain | None:
-        Z = lattice.reached(self._stepping, sides, deadline)
-        return None if Z is None else (Listed((Z,)),)
+        return lattice.reached(self._stepping, sides, self._first, deadline)
 
     def _by_search(self, trap: Trap, deadline: Deadline) -> Chain | None:
         """Prove that the initial set enters the trap, and that the trap comes back to itself."""

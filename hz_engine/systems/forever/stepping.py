@@ -61,8 +61,13 @@ class Stepping(ABC):
         """
 
     @abstractmethod
-    def images(self, lower: Floats, upper: Floats, deadline: Deadline) -> Floats | None:
-        """Return corners of boxes that hold the successors of these, unless one may be unsafe."""
+    def images(
+        self, lower: Floats, upper: Floats, deadline: Deadline, *, watched: bool
+    ) -> Floats | None:
+        """Return corners of boxes that hold the successors of these.
+
+        If they are `watched` and one may be unsafe, return None.
+        """
 
 
 class ByStages(Stepping):
@@ -87,9 +92,11 @@ class ByStages(Stepping):
         for enclosure in tubes.tube(start, self.step, deadline):
             yield Zonotope.of(enclosure), self._clear(self.hazards, enclosure)
 
-    def images(self, lower: Floats, upper: Floats, deadline: Deadline) -> Floats | None:
+    def images(
+        self, lower: Floats, upper: Floats, deadline: Deadline, *, watched: bool
+    ) -> Floats | None:
         enclosure = Enclosure.of_boxes(lower, upper, tubes.GENERATORS)
-        if not self._clear(self.hazards, enclosure):
+        if watched and not self._clear(self.hazards, enclosure):
             return None
         enclosure.follow(self.step)
         return np.array(enclosure.box())
@@ -138,12 +145,14 @@ class ByModels(Stepping):
             yield Zonotope(terms[0], terms[1:][terms[1:].any(axis=1)]), clear
             sets, clear = self._stepped(self._sweep.sets(sets.states), deadline)
 
-    def images(self, lower: Floats, upper: Floats, deadline: Deadline) -> Floats | None:
+    def images(
+        self, lower: Floats, upper: Floats, deadline: Deadline, *, watched: bool
+    ) -> Floats | None:
         states = Models.of_intervals(lower, upper)
-        if not self._clear(self.hazards, states):
+        if watched and not self._clear(self.hazards, states):
             return None
         sets, clear = self._stepped(self._sweep.sets(states), deadline)
-        return np.array(sets.states.box()) if clear else None
+        return np.array(sets.states.box()) if clear or not watched else None
 
     def _stepped(self, sets: Sets, deadline: Deadline) -> tuple[Sets, bool]:
         deadline.check()
