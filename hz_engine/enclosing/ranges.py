@@ -9,10 +9,9 @@ from hz_engine.arrays import Floats
 from hz_engine.errors import InputError, LimitError
 from hz_engine.polyhedron import Polyhedron
 from hz_engine.program.circuit import Circuit, Stage
-from hz_engine.program.nodes.affine import times
+from hz_engine.program.nodes.affine import rounding, times
 from hz_engine.program.nodes.mixed import Mixed
 from hz_engine.search.bounding.enclosure import Enclosure
-from hz_engine.tolerances import ROUNDING
 
 #: The most cells, and the generators that each keeps.
 CELLS, GENERATORS = 256, 24
@@ -81,7 +80,7 @@ def checked(circuit: Circuit, enclosure: Enclosure) -> list[Floats]:
 def _by_intervals(stage: Stage, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
     """Unlike a zonotope, this knows that a sum of squares is not negative."""
     rising, falling = (abs(stage.W) + stage.W).T / 2, (abs(stage.W) - stage.W).T / 2
-    share = ROUNDING * max(1.0, stage.inputs / 400)
+    share = rounding(stage.inputs)
     lower, upper = lower - share * np.abs(lower), upper + share * np.abs(upper)
     error = share * np.abs(stage.b)
     return (

@@ -2,16 +2,26 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from hz_engine.arrays import Floats
+from hz_engine.arrays import Bools, Floats, Ints
+from hz_engine.polyhedron import faces
 from hz_engine.program.dynamics import Dynamics
 from hz_engine.program.expressions import Function
 from hz_engine.program.nodes.formulas import Formulas
 from hz_engine.program.steps import hull
 from hz_engine.search.points.integration import Integrator
 from hz_engine.search.query import NO_TARGETS, Query, Targets
+
+
+class Measured(NamedTuple):
+    """Some of a run's readings, as formulas of its state."""
+
+    columns: Ints
+    function: Function
+    formulas: Formulas
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -29,10 +39,30 @@ class NonlinearQuery(Query):
     between: tuple[Targets, ...]
     #: The outside of a set that each run must be in at some time.
     unreached: Targets = field(default=NO_TARGETS)
+    _measured: dict[bytes, Measured] = field(default_factory=dict, init=False)
+
+    def measured(self, targets: Targets) -> Measured | None:
+        """Return the part of `measure` that these targets use. The rest may be undefined."""
+        if self.measure is None or not targets:
+            return None
+        first = hull(self.source).dim
+        if not (used := targets.stacked.normals[:, first:-1].any(axis=0)).any():
+            return None
+        if (key := used.tobytes()) not in self._measured:
+            function = self.measure.take(rows := np.flatnonzero(used))
+            self._measured[key] = Measured(first + rows, function, Formulas.of(function))
+        return self._measured[key]
 
     @cached_property
-    def measure_formulas(self) -> Formulas | None:
-        return None if self.measure is None else Formulas.of(self.measure)
+    def flush(self) -> Bools | None:
+        """Which faces of `between[1]` the source may touch, but is exactly known not to cross."""
+        if self.gap is not None or not (targets := self.between[1]):
+            return None
+        (ours, limits), (normals, offsets, _, owners) = faces(hull(self.source)), targets.stacked
+        ours = np.pad(ours, ((0, 0), (0, normals.shape[1] - ours.shape[1])))
+        shared = (normals[:, None] == -ours).all(axis=2) & (offsets[:, None] == -limits)
+        found: Bools = shared.any(axis=1) & targets.strict[owners]
+        return found if found.any() else None
 
     @cached_property
     def last_watched(self) -> int:
@@ -56,11 +86,15 @@ class NonlinearQuery(Query):
         return max(len(path.bulges), 2) if np.isfinite(path.states).all() else 2
 
     def scores(self, targets: Targets, states: Floats, miss: Floats | None = None) -> Floats:
-        """Return the scores as (target, run)."""
+        """Return the scores as (target, run): NaN where a target's formulas are undefined."""
         normals, offsets, starts, _ = targets.stacked
-        if self.measure is not None:
-            states = np.hstack([states, self.measure(states)])
-        slacks = offsets[:, None] - normals[:, :-1].dot(states.T)
+        slacks = offsets[:, None] - normals[:, : states.shape[1]].dot(states.T)
+        if (used := self.measured(targets)) is not None:
+            weights, values = normals[:, used.columns], used.function(states).T
+            undefined = ~np.isfinite(values)
+            slacks -= weights.dot(np.where(undefined, 0.0, values))
+            if undefined.any():
+                slacks[(weights != 0).dot(undefined)] = np.nan
         if miss is not None and (faced := normals[:, -1] != 0).any():
             slacks[faced] -= normals[faced, -1:] * miss
         return slacks if len(starts) == len(slacks) else np.minimum.reduceat(slacks, starts)

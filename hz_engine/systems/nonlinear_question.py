@@ -7,13 +7,14 @@ import numpy as np
 
 from hz_engine import polyhedron
 from hz_engine.deadline import Deadline
-from hz_engine.errors import InputError
+from hz_engine.errors import InputError, LimitError
 from hz_engine.milp import BackendLike
 from hz_engine.polyhedron import Polyhedron
 from hz_engine.program.expressions import Builder
 from hz_engine.program.steps import Step
 from hz_engine.search.nonlinear import NonlinearQuery
 from hz_engine.search.query import NO_TARGETS, Target, Targets, Witness
+from hz_engine.sets.geometry.batches.polyhedra import Faces
 from hz_engine.sets.geometry.leaves import Budget
 from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap
 from hz_engine.sets.operations import differences
@@ -67,7 +68,7 @@ class NonlinearQuestion(Question):
         between = each_step(lasting if problem.between_samples else [], horizon)
         noise, box = wiring.noise_of(problem.system), None
         if noise is not None:
-            if len(boxes := _polytopes(noise, budget)) != 1:
+            if len(boxes := _polytopes(noise, "the noise", budget)) != 1:
                 raise InputError(
                     f"with {obstacle(problem)}, each noise must be one convex set; give a box or a"
                     " polytope"
@@ -86,7 +87,7 @@ class NonlinearQuestion(Question):
                 between=tuple(between),
                 unreached=unreached,
             )
-            for source in _polytopes(initial, budget)
+            for source in _polytopes(initial, "initial", budget)
         )
         return cls(problem, initial, tuple(hazards), queries)
 
@@ -135,7 +136,7 @@ class _Readings:
             if isinstance(member, SublevelSet):
                 found.append(self._signed(self._places[member], -1))
             else:
-                found += map(self.lifted, _polytopes(member, self._budget))
+                found += map(self.lifted, _polytopes(member, "unsafe", self._budget))
         return found
 
     def outside(self, members: Sequence[Shape]) -> list[Polyhedron]:
@@ -154,13 +155,13 @@ class _Readings:
         return polyhedron.box(lower, upper)
 
 
-def _polytopes(value: Part, budget: Budget) -> list[Polyhedron]:
+def _polytopes(value: Part, name: str, budget: Budget) -> list[Polyhedron]:
     """Return a set as a union of polyhedra. Faces that had to be computed are moved outward."""
     found = []
     for each in by_faces(value):
         if not isinstance(each, HybridZonotope):
             found.append(each)
-        elif pieces := differences.faces_of(unwrap(each), budget):
+        elif pieces := _faces(each, name, budget):
             lower, upper = each.bounding_box(
                 backend=budget.backend, time_limit=budget.deadline.remaining
             )
@@ -169,3 +170,13 @@ def _polytopes(value: Part, budget: Budget) -> list[Polyhedron]:
                 cut = polyhedron.halfspaces(piece.H, piece.h + blur * np.abs(piece.H).sum(axis=1))
                 found.append(polyhedron.meet(polyhedron.box(lower, upper), cut))
     return found
+
+
+def _faces(Z: HybridZonotope, name: str, budget: Budget) -> list[Faces]:
+    try:
+        return differences.faces_of(unwrap(Z), budget)
+    except LimitError:
+        raise LimitError(
+            f"a nonlinear verdict needs the faces of {name}, which has too many faces, pieces or"
+            " dimensions to list them; give it as boxes or inequalities"
+        ) from None

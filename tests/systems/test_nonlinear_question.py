@@ -9,6 +9,7 @@ import pytest
 import hz_engine as hz
 from hz_engine.deadline import Deadline
 from hz_engine.search import branch_and_bound
+from hz_engine.search.bounding.sweep import Sweep
 from hz_engine.search.nonlinear import NonlinearQuery
 from hz_engine.systems.nonlinear_question import question_of
 
@@ -129,6 +130,32 @@ def test_a_solution_that_escapes_is_not_safe():
     assert verdict(loop, 1, initial=box([0.9], [1]), unsafe=box([-2], [-1])).verdict == "unknown"
 
 
+@pytest.mark.parametrize("rate", ["x**2 + u", "-1 - sqrt(x) + u"])
+def test_a_violation_counts_although_the_run_is_lost_later_in_its_period(rate):
+    loop = loop_of(["x"], derivative=[rate], dt=1.5)
+    found = verdict(loop, 2, initial=box([0.9], [1]), safe=box([0.2], [100])).counterexample
+    assert found.step == 1 and not 0.2 <= found.states[-1, 0] <= 100
+
+
+def test_a_formula_of_a_set_needs_a_value_only_where_it_is_tested():
+    loop = loop_of(["x"], next=["x + 1 + u"])
+    sets = {"initial": box([-1.5], [-1.4]), "goal": loop.where("log(x) <= 1")}
+    assert verdict(loop, 3, safe=loop.where("x**2 <= 4"), **sets).verdict == "safe"
+    assert verdict(loop, 3, unsafe=box([-0.45], [0]), **sets).verdict == "unsafe"
+    assert "domain" in verdict(loop, 1, **sets).reason
+
+
+@pytest.mark.parametrize(("pull", "expected"), [(1, "safe"), (3, "unsafe"), (-1e-3, "unsafe")])
+def test_starts_may_lie_on_the_edge_of_the_safe_set(pull, expected):
+    # From x = 0, x = sin(pull · t) / 2: it comes back by t = 3 only if the pull is strong.
+    loop = loop_of(["x", "t"], derivative=[f"{pull / 2} * cos({pull} * t) + u", "1"], dt=1.5)
+    problem = hz.Problem(loop, 2, initial=box([0, 0], [0.1, 0]), safe=box([0, -1], [1, 9]))
+    assert hz.verify(problem, time_limit=20).verdict == expected
+    (query,) = question_of(problem, None, Deadline()).queries
+    edge = np.zeros((1, 2))
+    assert (Sweep(query)(edge, edge, 0.0, Deadline(), 10).bounds < 0) == (expected == "safe")
+
+
 def test_a_kink_in_the_field_is_crossed():
     # x = 1 − t until it is 0, and then 1 − exp(t − 1).
     loop = loop_of(["x"], derivative=["min(x, 0) - 1 + u"], dt=0.75)
@@ -147,6 +174,14 @@ def test_an_argmax_is_followed_on_both_sides():
     loop, initial = relay(linear([1], [-1])), box([-0.4], [0.7])
     assert verdict(loop, 6, initial=initial, safe=box([-1.001], [1.001])).verdict == "safe"
     assert verdict(loop, 6, initial=initial, safe=box([-1.001], [0.999])).verdict == "unsafe"
+
+
+def test_a_relay_that_chatters_is_followed_by_its_states_and_not_by_its_actions():
+    plant = hz.NonlinearPlant(["x"], ["u"], next=["x + 0.1 * sin(x) + 0.3 * u"])
+    loop = hz.ClosedLoop(plant, hz.ArgmaxController(linear([1], [-1]), [-1, 1]))
+    for limit, expected in ((0.32, "safe"), (0.29, "unsafe")):
+        sets = {"initial": box([-1], [1]), "safe": box([-limit], [limit]), "steps": (10, 60)}
+        assert verdict(loop, 60, **sets).verdict == expected
 
 
 def test_a_tie_counts_both_ways():
@@ -173,6 +208,22 @@ def test_starts_outside_a_polytope_do_not_count():
                 verdict(loop, 1, initial=initial, goal=box([-9, -9], [limit, 9])).verdict
                 == expected
             )
+
+
+def test_a_counterexample_is_found_in_a_flat_polytope():
+    loop = loop_of(["x", "y", "z"], next=["x * y * z + u", "y", "z"])
+    initial = loop.where(["x >= 0", "y >= 0", "z >= 0", "1 <= x + 0.3 * y + 0.7 * z <= 1"])
+    most = 1 / (27 * 0.3 * 0.7)
+    found = verdict(loop, 1, initial=initial, goal=loop.where(f"x <= {0.99 * most}")).counterexample
+    assert found.states[0] @ [1, 0.3, 0.7] == pytest.approx(1, abs=1e-12)
+
+
+@pytest.mark.parametrize(("limit", "expected"), [(1.2, "safe"), (0.99, "unsafe")])
+def test_noise_outside_its_polytope_does_not_count(limit, expected):
+    plant = hz.NonlinearPlant(["x"], ["u"], disturbances=["v", "w"], next=["x**2 + u + v + w"])
+    diamond = hz.Polyhedron.from_halfspaces([[1, 1], [1, -1], [-1, 1], [-1, -1]], [1] * 4)
+    loop = hz.ClosedLoop(plant, linear([0]), process_noise=diamond)
+    assert verdict(loop, 1, initial=box([0], [0]), safe=box([-9], [limit])).verdict == expected
 
 
 def test_what_is_piecewise_linear_stays_exact():

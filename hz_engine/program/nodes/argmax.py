@@ -8,8 +8,9 @@ import numpy as np
 
 from hz_engine.arrays import Bools, Floats, Ints
 from hz_engine.program.expressions import Function
+from hz_engine.program.nodes.affine import rounding
 from hz_engine.program.nodes.formulas import Formulas
-from hz_engine.program.nodes.models import Models, rounding
+from hz_engine.program.nodes.models import Models
 
 
 @dataclass(frozen=True, eq=False)

@@ -47,6 +47,11 @@ class Arc:
         ones = np.ones(fuzz.shape[1])
         return Models(ones @ terms, ones @ fuzz, self.coefficients.parameters)
 
+    def secants(self) -> "Arc":
+        """Return the arc of (x(s) − x(0)) / s, which has no box."""
+        unknown = np.full(self.lower.shape, np.nan)
+        return Arc(self.coefficients[:, 1:], unknown, unknown, self.length)
+
     def around(self, sets: Ints, middles: Floats, half: float) -> Models:
         """Enclose the states of these sets within `half` of a share of the substep each."""
         whole = self.coefficients[sets]

@@ -8,8 +8,9 @@ import numpy as np
 from hz_engine.arrays import Floats, Ints
 from hz_engine.program.expressions import Function
 from hz_engine.program.nodes import parabolas
+from hz_engine.program.nodes.affine import rounding
 from hz_engine.program.nodes.algebra import PRODUCT, Algebra, Kind, Sum, as_sine
-from hz_engine.program.nodes.models import Models, rounding
+from hz_engine.program.nodes.models import Models
 
 
 class Sums(NamedTuple):

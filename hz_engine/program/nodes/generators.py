@@ -8,7 +8,7 @@ Lengths and angles are measured where the zonotope is round, which protects its 
 import numpy as np
 
 from hz_engine.arrays import Floats
-from hz_engine.tolerances import ROUNDING
+from hz_engine.program.nodes.affine import rounding
 
 #: How many kept generators each of the others is absorbed into.
 PASSES = 2
@@ -42,6 +42,6 @@ def fewer(generators: Floats, budget: int) -> tuple[Floats, Floats]:
     result = np.concatenate([kept * growth, (axes * turned[:, None]).swapaxes(1, 2)], axis=1)
     # The axes are orthogonal only to rounding, and so the errors of one value reach all.
     size = 1 + np.abs(result).sum(axis=(1, 2))[:, None]
-    fuzz = ROUNDING * max(1.0, (count + width * width) / 400) * size * scale
+    fuzz = rounding(count + width * width) * size * scale
     fuzz[lost] = np.nan
     return result.swapaxes(0, 1) * scale, fuzz

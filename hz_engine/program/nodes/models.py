@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hz_engine.arrays import Floats, Ints
+from hz_engine.program.nodes.affine import rounding
 from hz_engine.program.nodes.generators import fewer
 from hz_engine.tolerances import ROUNDING
 
@@ -187,11 +188,6 @@ class Models:
         generators, fuzz = fewer(self.terms[self.named :], budget)
         terms = np.concatenate([self.terms[: self.named], generators])
         return Models(terms, self.fuzz + fuzz, self.parameters)
-
-
-def rounding(terms: int) -> float:
-    """Return the share of its magnitudes by which a sum of so many terms may be off."""
-    return ROUNDING * max(1.0, terms / 400)
 
 
 def _named(parameters: int) -> int:

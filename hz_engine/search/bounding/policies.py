@@ -7,8 +7,9 @@ import numpy as np
 from hz_engine.arrays import Floats
 from hz_engine.program.circuit import Circuit, Stage
 from hz_engine.program.nodes import parabolas
+from hz_engine.program.nodes.affine import rounding
 from hz_engine.program.nodes.clip import Clip
-from hz_engine.program.nodes.models import Models, rounding
+from hz_engine.program.nodes.models import Models
 from hz_engine.tolerances import ROUNDING
 
 #: So many of a stage's open kinks get a generator, which keeps the next stages' bounds tight.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hz_engine.arrays import Floats
+from hz_engine.arrays import Bools, Floats, Ints
 from hz_engine.program.nodes.flow import Arc
 from hz_engine.program.nodes.models import Models
 from hz_engine.search.nonlinear import NonlinearQuery
@@ -20,18 +20,15 @@ class Readings:
     """A bound that is not known is infinite."""
 
     def __init__(self, query: NonlinearQuery) -> None:
-        self._query, self._measure = query, query.measure_formulas
+        self._query = query
         #: Calls of numpy so far.
         self.calls = 0
 
     def bounds(self, targets: Targets, states: Models, misses: Floats | None = None) -> Floats:
-        normals, _, starts, _ = targets.stacked
         slacks = self._slacks(targets, states).greatest()
         if misses is not None:
-            slacks[:, normals[:, -1] != 0] = misses[:, None]
-        slacks[np.isnan(slacks)] = np.inf
-        bounds: Floats = np.minimum.reduceat(slacks, starts, axis=1).max(axis=1)
-        return bounds
+            slacks[:, targets.stacked.normals[:, -1] != 0] = misses[:, None]
+        return _scores(targets, slacks)
 
     def shares(self, t: int, states: Models) -> Floats:
         """Return each parameter's share in the slacks of the target that each set is nearest to."""
@@ -53,18 +50,36 @@ class Readings:
     def _slacks(self, targets: Targets, states: Models) -> Models:
         normals, offsets, _, _ = targets.stacked
         self.calls += 35
-        if self._measure is not None and normals[:, states.fuzz.shape[1] : -1].any():
-            states = states.beside(self._measure(states))
-            self.calls += self._measure.calls
-        return states.mapped(-normals[:, : states.fuzz.shape[1]], offsets)
+        weights = normals[:, : states.fuzz.shape[1]]
+        if (used := self._query.measured(targets)) is not None:
+            states = states.beside(used.formulas(states))
+            weights = np.hstack([weights, normals[:, used.columns]])
+            self.calls += used.formulas.calls
+        return states.mapped(-weights, offsets)
 
     def along(
-        self, targets: Targets, arc: Arc, known: Floats, level: float, depth: float
+        self,
+        targets: Targets,
+        arc: Arc,
+        known: Floats,
+        level: float,
+        depth: float,
+        flush: Bools | None = None,
     ) -> Floats:
         """Raise the `known` bounds to hold all along an arc.
 
         Time is divided only where that may bring a bound below the level, or below the known one.
+        The arc may start on the `flush` faces, which are not met where it has moved away from them.
         """
+
+        def around(sets: Ints, middles: Floats, half: float) -> Floats:
+            slacks = self._slacks(targets, arc.around(sets, middles, half)).greatest()
+            if flush is not None:
+                moves = arc.secants().around(sets, middles, half)
+                toward = moves.mapped(-targets.stacked.normals[:, : moves.fuzz.shape[1]]).greatest()
+                slacks = np.where(flush & (toward < 0), np.minimum(slacks, -1e-300), slacks)
+            return _scores(targets, slacks)
+
         bounds = self.bounds(targets, Models.of_intervals(arc.lower, arc.upper))
         result, enough = known.copy(), np.maximum(known, level)
         if self._query.gap is None:
@@ -73,7 +88,7 @@ class Readings:
         for round_ in range(REFINEMENTS + 1 + int(depth / 2)):
             open_ = bounds >= enough[sets]
             if round_ > 1 and open_.any():
-                instants = self.bounds(targets, arc.around(sets[open_], middles[open_], 0.0))
+                instants = around(sets[open_], middles[open_], 0.0)
                 if self._query.gap is None:
                     enough[sets[open_][instants >= level]] = np.inf
                 else:
@@ -87,7 +102,7 @@ class Readings:
             half /= cuts
             sets = sets[open_].repeat(cuts)
             middles = (middles[open_, None] + half * np.arange(1 - cuts, cuts, 2)).ravel()
-            bounds = self.bounds(targets, arc.around(sets, middles, half))
+            bounds = around(sets, middles, half)
         np.maximum.at(result, sets, bounds)
         return result
 
@@ -112,3 +127,10 @@ class Readings:
                 instants = arc.around(sets, shares[scores[near].argmin(axis=1)], 0.0)
                 misses[sets] = np.minimum(misses[sets], self.bounds(outside, instants))
         return misses
+
+
+def _scores(targets: Targets, slacks: Floats) -> Floats:
+    """Turn bounds on the slacks, as (set, face), into one on each set's score."""
+    slacks[np.isnan(slacks)] = np.inf
+    bounds: Floats = np.minimum.reduceat(slacks, targets.stacked.starts, axis=1).max(axis=1)
+    return bounds

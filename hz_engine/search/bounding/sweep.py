@@ -83,9 +83,9 @@ class Sweep:
         self._readings, self.effort = Readings(query), 0.0
         #: The coordinates of the start that vary.
         self.axes = np.flatnonzero(self._source.lower < self._source.upper)
-        noise = query.steps[-1].noise
-        self._noises = 0 if noise is None else hull(noise).dim
-        boxes = [self._source, *[hull(noise)] * query.last] if noise else [self._source]
+        self._noise = noise = None if (given := query.steps[-1].noise) is None else hull(given)
+        self._noises = 0 if noise is None else noise.dim
+        boxes = [self._source] if noise is None else [self._source, *[noise] * query.last]
         self._whole = np.hstack([[box.lower, box.upper] for box in boxes])
         self.havens = Havens()
         self._budget = GENERATORS[0] * self._source.dim + GENERATORS[1]
@@ -110,7 +110,11 @@ class Sweep:
         """
         n, aim = self._source.dim, Aim(level, deadline, depth, first)
         states = Models.of_boxes(lower[:, :n], upper[:, :n], self.axes)
-        sets = self.sets(states)[~_misses(self._source, states)]
+        empty = _misses(self._source, states)
+        if self._noise is not None and self._noise.h.size and self.query.last:
+            each = (ends[:, n:].reshape(-1, self._noises) for ends in (lower, upper))
+            empty |= _misses(self._noise, Models.of_intervals(*each)).reshape(len(lower), -1).any(1)
+        sets = self.sets(states)[~empty]
         swept = self._swept(sets, 0, lower, upper, aim)
         blame = np.zeros(lower.shape)
         blame[:, self.axes], blame[:, n:] = np.hsplit(swept.blame, [self.axes.size])
@@ -133,7 +137,7 @@ class Sweep:
             radius, linear = sets.states.radius, sets.states.extents[0]
             size = max(size, np.fmax.reduce(np.abs(sets.states.centre) + linear, None, initial=0.0))
             widest = radius.max(axis=1)
-            swept.lost[sets.owners[~(widest < 1e150)]] = True
+            swept.lost[sets.owners[~(widest < 1e150) | (bounds == np.inf)]] = True
             # It is cheaper to split than to go on with a set that is far larger than any state.
             most = 1e150 if self._noises or not size else min(size * 2 ** (1 + aim.depth), 1e150)
             bounds[~(widest < most)] = np.inf
@@ -214,7 +218,8 @@ class Sweep:
         if t >= first and query.targets[t]:
             bounds = readings.bounds(query.targets[t], sets.states, sets.misses)
             for arc in arcs if query.between[t] else ():
-                bounds = readings.along(query.between[t], arc, bounds, level, depth)
+                flush = query.flush if t == 1 and arc is arcs[0] else None
+                bounds = readings.along(query.between[t], arc, bounds, level, depth, flush)
         calls = 150 + pace.calls + readings.calls
         self.effort += effort.of_arrays(calls, pace.elements + 20 * sets.states.terms.size)
         pace.calls = pace.elements = readings.calls = 0

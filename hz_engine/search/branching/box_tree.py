@@ -25,7 +25,7 @@ from hz_engine.search.points.trajectories import Trajectories
 CROWD = 24
 #: A box is halved at most so many times in one round.
 MAX_HALVINGS = 4
-#: A box is given up after this many halvings for each coordinate of the start.
+#: A box is given up after this many halvings for each factor that has been split.
 MAX_DEPTH = 30
 #: Once no proof is possible, the search for a witness goes on for as long again, and this effort.
 LAST_EFFORT = 0.1
@@ -90,7 +90,7 @@ class BoxTree(Divisible):
         zero = np.zeros(1, np.intp)
         root = Boxes(runs.lower[None], runs.upper[None], np.full(1, np.inf), zero, zero)
         self._open = root if whole else root[:0]
-        self._probed, self._patience = 0, math.inf
+        self._probed, self._patience, self._widths = 0, math.inf, runs.upper - runs.lower
 
     @property
     def busy(self) -> bool:
@@ -164,7 +164,9 @@ class BoxTree(Divisible):
         best = self.best
         if not (failed := boxes.bounds >= best.level).any():
             return
-        small = failed & (boxes.depths >= MAX_DEPTH * max(self._sweep.axes.size, 1))
+        n = hull(self.query.source).dim
+        noises = ((boxes.upper - boxes.lower)[:, n:] < self._widths[n:]).sum(axis=1)
+        small = failed & (boxes.depths >= MAX_DEPTH * np.maximum(self._sweep.axes.size + noises, 1))
         if (split := failed & ~small).any():
             room = (CROWD - len(self._open)) / split.sum()
             times = int(np.clip(math.log2(max(room, 1)), 1, MAX_HALVINGS))
@@ -177,18 +179,21 @@ class BoxTree(Divisible):
         if due or small.any() or best.gap is not None:
             self._probed = max(self._probed, depth)
             runs, left = Trajectories(self.query), boxes[failed]
-            centres = left.centres[np.lexsort((-left.bounds, -left.depths))[:PROBES]]
+            centres = runs.inside(left.centres[np.lexsort((-left.bounds, -left.depths))[:PROBES]])
             best.offer(runs.best(centres, self.query.tolerance if small.any() else 0.0, deadline))
-            if best.doubt is None and (lost := runs.lost(centres, deadline)) is not None:
-                best.give_up(min(lost, int(left.steps.min())), _doubt(lost, lost=True))
+            if best.doubt is None and not best.settled:
+                witness, lost = runs.retried(centres, deadline)
+                best.offer(witness)
+                if lost is not None:
+                    best.give_up(min(lost, int(left.steps.min())), _doubt(lost, lost=True))
             self.effort += runs.effort
 
 
 def _doubt(step: int, *, lost: bool) -> str:
     if lost:
         return (
-            f"by step {step} a trajectory may leave the domain of a function, or grow without"
-            " bound; it could not be followed further"
+            f"by step {step} a trajectory may leave the domain of a function, grow without bound,"
+            " or change too fast for the period; it could not be followed further"
         )
     return (
         f"step {step} could not be ruled out, even for a very small part of the initial set:"

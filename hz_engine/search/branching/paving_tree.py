@@ -1,4 +1,4 @@
-"""A tree that only bounds, for nonlinear loops with noise: it splits states instead of factors.
+"""A tree that only bounds, for loops with noise or an argmax: it splits states, not factors.
 
 All runs are followed together. Whenever their sets have grown, they are covered anew by the cells
 of one lattice, so that sets which overlap are followed once. The lattice lies along the principal
@@ -13,7 +13,8 @@ import numpy as np
 
 from hz_engine.arrays import Floats, Ints
 from hz_engine.deadline import Deadline
-from hz_engine.program.nodes.models import Models, rounding
+from hz_engine.program.nodes.affine import rounding
+from hz_engine.program.nodes.models import Models
 from hz_engine.program.steps import hull
 from hz_engine.search import effort
 from hz_engine.search.bounding.sweep import Aim, Sets, Sweep
@@ -29,10 +30,13 @@ FIRST_RESOLUTION, MAX_RESOLUTION = 4, 4096
 #: Sets are covered anew once they are so many cells wide, and errors are a share of them that
 #: is the second number divided by the resolution.
 GROWTH, BENT = 2.5, 2.0
+#: They are also covered anew once an argmax has made so many times as many of them.
+BRANCHED = 2
 
 
 def pavable(query: NonlinearQuery) -> bool:
-    return query.noisy and hull(query.source).dim <= MAX_DIMENSION
+    branching = query.noisy or query.dynamics.argmax is not None
+    return branching and hull(query.source).dim <= MAX_DIMENSION
 
 
 class PavingTree(Tree):
@@ -74,12 +78,14 @@ class PavingTree(Tree):
         query, sweep, source = self.query, self._sweep, hull(self.query.source)
         depth, greatest = math.log2(resolution), -math.inf
         whole = Models.of_boxes(source.lower[None], source.upper[None], np.arange(source.dim))
-        batches, pace = [sweep.sets(whole)], sweep.pace(depth)
+        batches, pace, most = [sweep.sets(whole)], sweep.pace(depth), 1
         for t in range(query.last + 1):
-            if batches and (t == 1 or (t and _overgrown(batches, resolution))):
+            count = sum(map(len, batches))
+            if t and count and (t == 1 or count > most or _overgrown(batches, resolution)):
                 if (cells := self._covered(batches, resolution)) is None:
                     return False
                 batches = [cells[k : k + sweep.batch] for k in range(0, len(cells), sweep.batch)]
+                most = BRANCHED * len(cells)
             box, after = query.steps[t].noise, []
             ends = np.empty((2, 0)) if box is None else (hull(box).lower, hull(box).upper)
             for sets in batches:

@@ -62,7 +62,10 @@ class Path:
 
 
 class Integrator:
-    """All runs take the same substeps, as many as most of them need."""
+    """All runs take the same substeps, as many as most of them need.
+
+    A run that is lost is NaN from that substep on. What it did before still counts.
+    """
 
     def __init__(self, dynamics: Dynamics, tolerance: float) -> None:
         self._dynamics, self._tolerance = dynamics, tolerance
@@ -71,7 +74,8 @@ class Integrator:
     def __call__(self, states: Floats, held: Floats) -> Path:
         alive = np.isfinite(states).all(axis=1) & np.isfinite(held).all(axis=1)
         while True:
-            path, errors = self._path(states, held)
+            path, local = self._path(states, held)
+            errors = _relative(local.sum(axis=0), states, path.states[-1])
             ranked = np.sort(errors[alive])
             ratio = ranked[(ranked.size - 1) * 4 // 5] / self._tolerance if ranked.size else 1.0
             if ratio <= 1 or self.substeps >= self._most:
@@ -80,15 +84,19 @@ class Integrator:
             self.substeps = min(int(np.ceil(self.substeps * growth)), self._most)
         if ratio < 0.02:
             self.substeps = (self.substeps + 1) // 2
-        path.states[1:, ~(errors < HOPELESS)] = np.nan
+        if (lost := ~(errors < HOPELESS)).any():
+            so_far = _relative(local[:, lost].cumsum(axis=0), states[lost], path.states[1:, lost])
+            gone = np.logical_or.accumulate(~(so_far < HOPELESS))[..., None]
+            path.states[1:, lost] = np.where(gone, np.nan, path.states[1:, lost])
         return path
 
     def _path(self, state: Floats, held: Floats) -> tuple[Path, Floats]:
+        """Return the path, and the error that each substep makes in each state."""
         dynamics, count = self._dynamics, self.substeps
         assert dynamics.dt is not None
         states, slopes = np.empty((2, count + 1, *state.shape))
         bulges, stages = np.empty((count, *state.shape)), np.empty((7, *state.shape))
-        length, flat, errors = dynamics.dt / count, stages.reshape(7, -1), np.zeros(state.size)
+        length, flat, errors = dynamics.dt / count, stages.reshape(7, -1), np.zeros(bulges.shape)
         states[0], slopes[0] = state, length * dynamics.plant_at(state, held)
         for k in range(count):
             stages[0] = slopes[k]
@@ -97,10 +105,15 @@ class Integrator:
                 np.multiply(dynamics.plant_at(state, held), length, stages[i])
             states[k + 1], slopes[k + 1] = state, stages[6]
             bulges[k] = BULGE.dot(flat).reshape(state.shape)
-            errors += np.abs(ERROR.dot(flat))
+            errors[k] = ERROR.dot(flat).reshape(state.shape)
             if k % 8 == 7 and not np.isfinite(state).all(axis=1).any():
                 states[k + 1 :] = np.nan
                 break
-        sizes = np.abs(states[0]) + np.abs(state)
-        sizes += 0.1 * sizes.max(axis=1, keepdims=True) + 1e-300
-        return Path(states, slopes, bulges), (errors.reshape(state.shape) / sizes).max(axis=1)
+        return Path(states, slopes, bulges), np.abs(errors)
+
+
+def _relative(errors: Floats, first: Floats, last: Floats) -> Floats:
+    """Return each run's greatest error, as a share of its size."""
+    sizes = np.abs(first) + np.abs(last)
+    sizes += 0.1 * sizes.max(axis=-1, keepdims=True) + 1e-300
+    return np.asarray((errors / sizes).max(axis=-1))

@@ -7,15 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hz_engine.arrays import Floats, Ints
+from hz_engine.arrays import Bools, Floats, Ints
 from hz_engine.deadline import Deadline
-from hz_engine.polyhedron import excess, faces
+from hz_engine.polyhedron import Polyhedron, faces
 from hz_engine.program.steps import hull
 from hz_engine.search import effort
 from hz_engine.search.nonlinear import NonlinearQuery
 from hz_engine.search.points.integration import Integrator, Path
 from hz_engine.search.points.runs import Runs, Trial
 from hz_engine.search.query import Query, Targets, Witness
+from hz_engine.tolerances import KINK
 
 #: The integrator's tolerance while looking, and for a run that is to be an answer.
 ROUGH, FINE = 1e-6, 1e-11
@@ -59,14 +60,24 @@ class Trajectories(Runs):
         #: The first step and the first run that the last simulation could not follow.
         self._lost: tuple[int, int] | None = None
 
-    def lost(self, runs: Floats, deadline: Deadline) -> int | None:
-        """Return a step at which one of the runs that were just simulated is undefined."""
+    def retried(self, runs: Floats, deadline: Deadline) -> tuple[Witness | None, int | None]:
+        """Follow a run that the last simulation lost again, since it may only need more substeps.
+
+        Return it if it is an answer, and the step at which it is still undefined.
+        """
         if self._lost is None:
-            return None
-        # It may only have had too few substeps.
+            return None, None
         exact = Trajectories(self.query, range(self._lost[0] + 1), FINE)
-        exact.simulate(runs[self._lost[1], None], 0.0, deadline)
-        return None if exact._lost is None else exact._lost[0]
+        found = exact.best(runs[self._lost[1], None], 0.0, deadline)
+        return found, None if exact._lost is None else exact._lost[0]
+
+    def inside(self, runs: Floats) -> Floats:
+        """Move the runs onto the polytopes too, which random numbers miss if they are thin."""
+        runs, n = super().inside(runs), self._source.dim
+        for box, part in zip(self._boxes, (runs[:, :n], runs[:, n:]), strict=False):
+            if box.h.size:
+                part[:] = _pulled_in(box, part.reshape(-1, box.dim)).reshape(part.shape)
+        return runs
 
     def witness(self, runs: Floats, trial: Trial, tolerance: float = 0.0) -> Witness | None:
         found = super().witness(runs, trial, tolerance)
@@ -96,15 +107,15 @@ class Trajectories(Runs):
         state, previous = runs[:, : self._source.dim], np.full(count, query.dynamics.first_action)
         for box, columns in zip(self._boxes, self._columns(), strict=True):
             if box.h.size:
-                trial.strays = np.maximum(trial.strays, excess(box, runs[:, columns]))
+                trial.strays = np.maximum(trial.strays, _beyond(box, runs[:, columns]).max(axis=1))
         miss, path, self._lost = np.full(count, np.inf), None, None
         for t in range(self.steps.stop):
             period = Period(state, previous, np.ones(count), np.ones(count))
             if t:
                 state, previous, path = self._advance(state, previous, self._noise(runs, t))
-            if self._lost is None and not np.isfinite(state).all():
+            if self._lost is None and not (defined := self._defined(t, state)).all():
                 watched = (trial.strays <= 0) & ((t <= query.last_watched) | (miss > 0))
-                if (lost := watched & ~np.isfinite(state).all(axis=1)).any():
+                if (lost := watched & ~defined.all(axis=1)).any():
                     self._lost = t, int(lost.argmax())
             if query.unreached:
                 now = self.query.scores(query.unreached, state).max(axis=0)
@@ -181,6 +192,13 @@ class Trajectories(Runs):
                 misses += (beyond * beyond).sum(axis=1)
         return result, misses
 
+    def _defined(self, t: int, states: Floats) -> Bools:
+        """Say which of each run's states are finite, and which of the formulas that t tests."""
+        query = self.query
+        if query.measure is not None and (used := query.measured(query.targets[t])) is not None:
+            states = np.hstack([states, used.function(states)])
+        return np.isfinite(states)
+
     def _columns(self) -> list[slice]:
         ends = np.cumsum([0, *(box.dim for box in self._boxes)]).tolist()
         return list(map(slice, ends, ends[1:]))
@@ -220,11 +238,37 @@ class Trajectories(Runs):
         return np.where(np.isfinite(scores), scores, -np.inf)
 
     def _height(self, targets: Targets, states: Floats) -> Floats:
-        highest: Floats = self.query.scores(targets, states).max(axis=0)
+        highest: Floats = np.fmax.reduce(self.query.scores(targets, states))
         return highest
 
     def _depth(self, targets: Targets, states: Floats) -> Floats:
-        return -self._height(targets, states)
+        return np.asarray(-self.query.scores(targets, states).max(axis=0))
+
+
+def _beyond(P: Polyhedron, points: Floats) -> Floats:
+    """Return how far each point is beyond each face, less what rounding can explain."""
+    normals, offsets = faces(P)
+    return np.asarray(points @ normals.T - offsets - KINK * np.abs(points) @ np.abs(normals.T))
+
+
+def _pulled_in(P: Polyhedron, points: Floats) -> Floats:
+    """Move each point onto its worst face, then along that onto the next worst, and so on."""
+    (normals, offsets), span = faces(P), P.upper - P.lower
+    lengths, fixed = np.linalg.norm(normals * span, axis=1) + 1e-100, list[Floats]()
+    for _ in range(P.dim):
+        heights = _beyond(P, points) / lengths
+        worst, moving = heights.argmax(axis=1), heights.max(axis=1) > 0
+        if not moving.any():
+            break
+        way = normals[worst] * span / lengths[worst, None]
+        for each in fixed:
+            way -= each * (each * way).sum(axis=1, keepdims=True)
+        left = np.linalg.norm(way, axis=1)
+        scale = (moving & (left > 1e-6)) / np.maximum(left, 1e-6)
+        fixed.append(way * scale[:, None])
+        height = ((points * normals[worst]).sum(axis=1) - offsets[worst]) / lengths[worst]
+        points = points - fixed[-1] * span * (height * scale)[:, None]
+    return points.clip(P.lower, P.upper)
 
 
 def _peak(path: Path, value: Callable[[Floats], Floats], wanted: float) -> tuple[Floats, Floats]:
@@ -234,10 +278,10 @@ def _peak(path: Path, value: Callable[[Floats], Floats], wanted: float) -> tuple
     for _ in range(1 + ZOOMS):
         shares = first + np.linspace(0, 1, samples)[:, None] * (last - first)
         values = value(path(shares).reshape(samples * count, -1)).reshape(samples, count)
-        best = values.argmax(axis=0)
+        best = np.fmax(values, -np.inf).argmax(axis=0)
         peaks, moments = values[best, runs], shares[best, runs]
         before, after = np.maximum(best - 1, 0), np.minimum(best + 1, samples - 1)
-        rise = np.abs(values[1:] - values[:-1]).max(axis=0)
+        rise = np.fmax.reduce(np.abs(values[1:] - values[:-1]))
         if not (peaks + rise >= wanted).any():
             break
         first, last, samples = shares[before, runs], shares[after, runs], SAMPLES

@@ -98,13 +98,13 @@ def test_trajectories_lie_in_every_enclosure(seed):
             assert t > 1
             break
         w = rng.choice([-0.02, 0.03], (len(x), box.shape[2]))
-        first = arcs[0].length / loop.dt if arcs else 1.0
-        path = period(loop, x, w, np.array([0.3 * first, 0.6 * first, 1.0]))
-        for arc in arcs[:1]:
-            assert ((arc.lower <= path[:2]) & (path[:2] <= arc.upper)).all()
-            only = np.zeros(1, int)
-            assert_holds(arc.around(only, np.array([0.3]), 0.0), parameters, path[0], rng)
-            assert_holds(arc.around(only, np.array([0.5]), 0.2), parameters, path[1], rng)
+        lengths, only = np.array([arc.length / loop.dt for arc in arcs])[:, None], np.zeros(1, int)
+        shares = lengths.cumsum(axis=0) - lengths * [0.7, 0.4]
+        path = period(loop, x, w, np.append(shares, 1.0))
+        for arc, early, late in zip(arcs, path[:-1:2], path[1::2], strict=True):
+            assert ((arc.lower <= [early, late]) & ([early, late] <= arc.upper)).all()
+            assert_holds(arc.around(only, np.array([0.3]), 0.0), parameters, early, rng)
+            assert_holds(arc.around(only, np.array([0.5]), 0.2), parameters, late, rng)
         assert_holds(sets.states, parameters, x := path[-1], rng)
     assert (sets.states.radius < 3 * np.ptp(x, axis=0) + 0.05).all() or np.ptp(x) > 0.2
 
@@ -125,6 +125,38 @@ def test_a_box_is_bounded_by_no_less_than_its_runs_score(seed):
     ]
     swept = Sweep(replace(query, gap=1e-3))(ends[0][None], ends[1][None], -np.inf, Deadline())
     assert greatest <= swept.bounds[0] < greatest + 0.5
+
+
+def planted(seed, shift=0.0):
+    """Return a problem whose unsafe set is a speck on one run, or beside it, and that run."""
+    problem, rng = random_problem(seed), np.random.default_rng(seed)
+    loop, (lower, upper) = problem.system, problem.initial.bounding_box()
+    if seed % 7 == 2:
+        relay = hz.ArgmaxController(loop.controller.network, [[0.5, -0.2], [-0.4, 0.1]])
+        loop = hz.ClosedLoop(loop.plant, relay, process_noise=loop.process_noise)
+    steps = 1 + seed % 3
+    start, w = rng.uniform(lower, upper), rng.uniform(-0.02, 0.03, (steps, 1, 1))
+    x, w = start[None], w[..., : loop.plant.n_disturbances]
+    for t in range(steps):
+        x = period(loop, x, w[t], np.array([rng.uniform(0.1, 0.9) if t == steps - 1 else 1.0]))[0]
+    speck = hz.Polyhedron.from_box(x[0] + shift - 1e-8, x[0] + shift + 1e-8)
+    sets = {"initial": problem.initial, "unsafe": speck, "steps": (steps - bool(loop.dt), steps)}
+    return hz.Problem(loop, steps, **sets), np.append(start, w)
+
+
+def bound_around(problem, run, depth):
+    """Sweep a box that holds the run off its centre, with no search for points."""
+    (query,) = NonlinearQuestion.of(problem, None, Deadline()).queries
+    width = 0.3 * 0.5**depth
+    lower, upper = run[None] - 0.9 * width, run[None] + 0.1 * width
+    return Sweep(query)(lower, upper, 0.0, Deadline(), depth).bounds[0]
+
+
+@pytest.mark.parametrize("seed", range(19))
+def test_a_planted_violation_is_never_ruled_out(seed):
+    problem, run = planted(seed)
+    assert all(bound_around(problem, run, depth) >= 0 for depth in (0, 4, 10, 20))
+    assert bound_around(*planted(seed, 1e-3), 20) < 0
 
 
 def test_reducing_generators_keeps_the_set():
