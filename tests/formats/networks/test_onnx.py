@@ -103,6 +103,13 @@ def gelu_by_erf(g, x):
     return g.add("Mul", g.add("Mul", x, gate), 0.5)
 
 
+def softplus_as_torch_writes_it(g, x, beta=1.0, threshold=20.0):
+    z = g.add("Mul", x, beta)
+    return g.add(
+        "Where", g.add("Greater", z, threshold), x, g.add("Div", g.add("Softplus", z), beta)
+    )
+
+
 SMOOTH = [
     *(
         lambda g, x, name=name, options=options: g.add(name, x, **options)
@@ -116,6 +123,8 @@ SMOOTH = [
         ]
     ),
     gelu_by_erf,
+    softplus_as_torch_writes_it,
+    lambda g, x: softplus_as_torch_writes_it(g, x, beta=0.3),
     lambda g, x: g.add("Mul", x, g.add("Sigmoid", x)),
     lambda g, x: g.add("Mul", g.add("Sub", 2.0, g.add("Sigmoid", g.add("Mul", x, -1.7))), x),
     lambda g, x: g.add("Mul", x, g.add("Tanh", g.add("Softplus", x))),
@@ -165,7 +174,10 @@ def test_normalisation_is_noted_and_a_fixed_batch_is_one_row(tmp_path):
         ("Relu", ["x", "x"], {}, "2 operands"),
         ("Relu", ["nowhere"], {}, "'nowhere'"),
         ("Mul", ["x", "x"], {}, "both operands"),
-        ("Softmax", ["x"], {}, r"Softmax\): .* one of those that are read; take it out"),
+        ("Softmax", ["x"], {}, r"Softmax\): .* one of those that are read; .*argmax"),
+        ("LayerNormalization", ["x", [1.0, 1.0]], {}, "train with batch normalisation"),
+        ("Cos", ["x"], {}, "`observation`"),
+        ("Cosh", ["x"], {}, "take it out of the model"),
         ("Pow", ["x", 2.0], {}, "power other than 1"),
         ("RandomNormalLike", ["x"], {}, "it is random"),
         ("ThresholdedRelu", ["x"], {}, "jumps"),
@@ -204,6 +216,25 @@ def test_a_choice_that_jumps_is_refused(tmp_path):
     graph.add("Where", graph.add("Greater", "x", [0.0, 1e-9]), "x", 0.0)
     with pytest.raises(InputError, match=r"Where.*may jump"):
         load(graph.model(), tmp_path)
+
+
+@pytest.mark.parametrize(("beta", "threshold"), [(1.0, 5.0), (3.0, 19.0), (1.0, -20.0)])
+def test_a_softplus_that_is_cut_early_is_refused(tmp_path, beta, threshold):
+    graph = Graph([1, 2])
+    softplus_as_torch_writes_it(graph, "x", beta, threshold)
+    with pytest.raises(InputError, match=r"Where.*may jump"):
+        load(graph.model(), tmp_path)
+
+
+def test_a_mask_is_read_unless_its_product_jumps(tmp_path):
+    graph = Graph([1, 2])
+    mask = graph.add("Cast", graph.add("Less", "x", 0.5), to=TensorProto.FLOAT)
+    graph.add("Mul", mask, graph.add("Sub", "x", 0.5))
+    assert load(graph.model(), tmp_path)([-1, 2]).tolist() == [-1.5, 0]
+    for operator, other in (("Mul", "x"), ("Mul", 2.0), ("Mul", mask), ("Add", "x")):
+        graph.add(operator, other, mask)
+        with pytest.raises(InputError, match="jump"):
+            load(graph.model(), tmp_path)
 
 
 def test_outputs_are_joined_chosen_or_left_out(tmp_path):

@@ -57,6 +57,7 @@ def test_a_forward_of_its_own():
         h[:, 1] += F.hardsigmoid(h[:, 0]) / 3
         h[:, [0, 2]] = torch.clamp(h[:, 2:], min=-speed.abs(), max=torch.ones_like(speed))
         h = torch.where(h > 0, h, 0.1 * h).cumsum(1) * torch.arange(4).exp()
+        h = h + h * (h < 0) + (h > 1).double() * (h - 1)
         parts = [h.max(1).values, h.amin(1), 2 - h.mean(1), torch.einsum("bi,i->b", h, a.bias)]
         parts += [h.norm(p=1, dim=1), F.threshold(h, 0.2, 0.2).unfold(1, 2, 1)[:, 1, 1]]
         return torch.stack(parts, 1)
@@ -173,6 +174,7 @@ class Counting(nn.Linear):
         (lambda: Calls(lambda x, f: F.dropout(f(x)), nn.Linear(2, 1)), "random"),
         (lambda: Calls(lambda x, f: f(x) if x.sum() < 1e9 else -f(x), nn.Linear(2, 1)), "branches"),
         (lambda: Calls(lambda x, f: F.threshold(f(x), 1, 0), nn.Linear(2, 1)), "jump"),
+        (lambda: Calls(lambda x, f: x * (f(x) > 0), nn.Linear(2, 1)), "jump"),
         (lambda: Calls(lambda x, f: f(x[:, :2]), nn.Linear(2, 1)), "several widths"),
         (Counting, "changes 'calls'"),
     ],

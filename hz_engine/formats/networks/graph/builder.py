@@ -1,6 +1,7 @@
 """A model's inputs, outputs and notes."""
 
 import math
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
@@ -20,6 +21,28 @@ Result = TypeVar("Result")
 
 #: What to do about an operator that is not read.
 ADVICE = "take it out of the model, or choose outputs that do not depend on it"
+#: More to the point for some, by a pattern of the names that the libraries give them.
+_REMEDIES = {
+    r"softmax|argmax": (
+        "it keeps the largest entry the largest, so take it off the end of the model, and write "
+        'select = "argmax" or state the property on the scores'
+    ),
+    r"(layer|group|instance|rms|unit|lp)_?norm": (
+        "it divides by a size that depends on the input, so train with batch normalisation or none"
+    ),
+    r"rnn|lstm|gru": (
+        "write one step of it with dense layers, and its state among the inputs and outputs"
+    ),
+    r"^(sin|cos|atan2?)$": (
+        "take it off the start of the model, and write it in the controller's `observation`"
+    ),
+}
+
+
+def not_read(what: str, name: str) -> InputError:
+    """Return the error for an operator, a layer or an activation that no reader knows."""
+    fitting = (remedy for names, remedy in _REMEDIES.items() if re.search(names, name.lower()))
+    return InputError(f"{what} is not one of those that are read; {next(fitting, ADVICE)}")
 
 
 @dataclass(frozen=True)

@@ -174,7 +174,7 @@ def chosen(condition: Comparison | Value, a: Value, b: Value) -> Value:
     margin, gap = spread(condition.margin, shape), spread(minus(a, b), shape)
     if (factors := ratio(gap, margin)) is None:
         raise InputError(
-            "its two sides do not meet where the condition changes, so it may jump; "
+            "its two sides are not seen to meet where the condition changes, so it may jump; "
             "write it with a maximum, a minimum or a clip"
         )
     return plus(b, times(activated(margin, Activation.relu()), factors))

@@ -1,14 +1,21 @@
 """Smooth activations, and those that exporters write as a product or a quotient."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from hz_engine.arrays import Floats
 from hz_engine.errors import InputError
 from hz_engine.formats.networks.graph import affine, kinks, matrices
 from hz_engine.formats.networks.graph.affine import plus, scaled
+from hz_engine.formats.networks.graph.kinks import Comparison
 from hz_engine.formats.networks.graph.signals import Signal, Value, common_shape, spread
 from hz_engine.networks.activations import Activation, are_equal, of_curve, of_neurons
 from hz_engine.program.nodes.curves.activations import Elu
+
+#: torch's softplus gives its argument past a threshold. From this one on, the jump is below 3e-9,
+#: which float32 cannot show there.
+SOFTPLUS_THRESHOLD = 20.0
 
 
 def named(x: Value, name: str) -> Value:
@@ -32,8 +39,36 @@ def stretched(x: Value, name: str, gain: Floats | float) -> Value:
     return affine.divided(named(scaled(x, gain), name), np.asarray(gain))
 
 
-def product(a: Value, b: Value) -> Value:
-    """Return a · b. If both depend on the input, one must be a gate on the other."""
+def chosen(condition: Comparison | Value, a: Value, b: Value) -> Value:
+    """Return `numpy.where`, which may spell out torch's softplus with its threshold."""
+    if isinstance(condition, Comparison) and _is_cut_softplus(condition.margin, a, b):
+        return b
+    return kinks.chosen(condition, a, b)
+
+
+def _is_cut_softplus(margin: Signal, a: Value, b: Value) -> bool:
+    """Say whether b is k · softplus(z), and a is k z and chosen only where z is large."""
+    if not (isinstance(a, Signal) and isinstance(b, Signal) and margin.shape == a.shape == b.shape):
+        return False
+    if (parts := _parts(b)) is None or not are_equal(parts[1], Activation.named("softplus")):
+        return False
+    gain, _, z, shift = parts
+    same = kinks.ratio(a, spread(scaled(z, gain, shift), b.shape))
+    slopes = kinks.ratio(*(replace(x, offset=0 * x.offset) for x in (margin, z)))
+    if same is None or slopes is None or (abs(same - 1) > 1e-14).any() or (slopes <= 0).any():
+        return False
+    thresholds = z.offset - margin.offset / slopes.ravel()
+    return bool((thresholds >= SOFTPLUS_THRESHOLD * (1 - 1e-6)).all())
+
+
+def product(a: Value | Comparison, b: Value | Comparison) -> Value:
+    """Return a · b. If both depend on the input, one must be a mask or a gate on the other."""
+    if isinstance(a, Comparison):
+        a, b = b, a
+    if isinstance(a, Comparison):
+        raise InputError("it multiplies two comparisons, which jumps; write it with a clip")
+    if isinstance(b, Comparison):
+        return kinks.chosen(b, a, np.zeros(()))
     if isinstance(a, Signal) and isinstance(b, Signal):
         shape = common_shape(a.shape, b.shape)
         for x, gate in ((a, b), (b, a)):

@@ -4,6 +4,7 @@ import numpy as np
 
 from hz_engine.errors import InputError
 from hz_engine.formats.networks.graph import affine, kinks, smooth
+from hz_engine.formats.networks.graph.builder import not_read
 from hz_engine.formats.networks.graph.signals import Value
 from hz_engine.formats.networks.keras.step import Step
 from hz_engine.networks.activations import Activation
@@ -37,6 +38,8 @@ def named(step: Step, x: Value, name: str) -> Value:
             return smooth.stretched(x, "softplus", -1.0)
         case "tanh_shrink":
             return affine.minus(x, smooth.named(x, "tanh"))
+        case "softmax" | "log_softmax":
+            raise not_read(f"the activation {name!r}", name)
         case _ if name in _PLAIN:
             return smooth.named(x, name)
     raise InputError(

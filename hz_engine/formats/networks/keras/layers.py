@@ -10,7 +10,7 @@ import numpy as np
 from hz_engine.arrays import Floats, Ints, numbers
 from hz_engine.errors import InputError
 from hz_engine.formats.networks.graph import affine, kinks, smooth
-from hz_engine.formats.networks.graph.builder import ADVICE
+from hz_engine.formats.networks.graph.builder import ADVICE, not_read
 from hz_engine.formats.networks.graph.signals import (
     Signal,
     Value,
@@ -44,7 +44,7 @@ def check_supported(layer: Layer) -> None:
             "its code is never run; write it with Rescaling or keras.ops, or export to ONNX"
         )
     if layer.kind not in _LAYERS:
-        raise InputError(f"this layer is not one of those that are read; {ADVICE}")
+        raise not_read("this layer", layer.kind)
 
 
 def apply(layer: Layer, step: Step) -> Any:

@@ -12,6 +12,7 @@ from hz_engine.errors import InputError
 from hz_engine.formats.networks.graph import affine, smooth
 from hz_engine.formats.networks.graph.affine import batch_norm, minus, plus, product, times
 from hz_engine.formats.networks.graph.builder import ADVICE
+from hz_engine.formats.networks.graph.kinks import Comparison
 from hz_engine.formats.networks.graph.signals import Signal, Value, check_size, common_shape, moved
 from hz_engine.formats.networks.onnx.node import Node
 from hz_engine.networks.activations import listed
@@ -51,6 +52,8 @@ def subtract(node: Node) -> Value:
 
 
 def multiply(node: Node) -> Value:
+    if any(isinstance(each, Comparison) for each in node.inputs):
+        return smooth.product(node.operand(0), node.operand(1))
     a, b = _operands(node)
     _note(node, a, "*", b)
     return smooth.product(a, b)

@@ -89,4 +89,4 @@ def sum_of_magnitudes(x: Signal, groups: Ints) -> Value:
 
 
 def where(node: Node) -> Value:
-    return kinks.chosen(node.operand(0), node.value(1), node.value(2))
+    return smooth.chosen(node.operand(0), node.value(1), node.value(2))

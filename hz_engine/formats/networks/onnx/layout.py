@@ -51,23 +51,20 @@ def dropout(node: Node) -> Value:
 
 
 def cast(node: Node) -> Value | Comparison:
-    dtype = dtype_of(node.attributes.pop("to"))
-    if isinstance(condition := node.operand(0), Comparison) and dtype == np.bool_:
-        node.attributes.pop("saturate", None)
-        return condition
-    return _converted(node, dtype)
+    return _converted(node, dtype_of(node.attributes.pop("to")))
 
 
-def cast_like(node: Node) -> Value:
+def cast_like(node: Node) -> Value | Comparison:
     like = node.value(1)
     return _converted(node, node.precision if isinstance(like, Signal) else like.dtype)
 
 
-def _converted(node: Node, dtype: np.dtype[np.generic]) -> Value:
-    value = node.value(0)
+def _converted(node: Node, dtype: np.dtype[np.generic]) -> Value | Comparison:
     for unused in ("saturate", "round_mode"):  # They concern 8-bit floats only.
         node.attributes.pop(unused, None)
-    if not isinstance(value, Signal):
+    if isinstance(mask := node.operand(0), Comparison):
+        return mask
+    if not isinstance(value := node.value(0), Signal):
         return value.astype(dtype)
     if dtype in (np.float32, np.float64, node.precision):
         return value

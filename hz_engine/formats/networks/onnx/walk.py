@@ -10,7 +10,7 @@ import numpy as np
 
 from hz_engine import limits
 from hz_engine.errors import InputError
-from hz_engine.formats.networks.graph.builder import ADVICE, Builder, Unreadable, attempt
+from hz_engine.formats.networks.graph.builder import ADVICE, Builder, Unreadable, attempt, not_read
 from hz_engine.formats.networks.graph.signals import combined
 from hz_engine.formats.networks.onnx import operators, reference
 from hz_engine.formats.networks.onnx.node import Node
@@ -139,7 +139,7 @@ class Walk:
             if _are_constant(list(seen.values())):
                 return reference.folded(entry, scope.opset, seen)
         if kind not in table:
-            raise InputError(f"this operator is not one of those that are read; {ADVICE}")
+            raise not_read("this operator", kind)
         plain, most = table[kind]
         if len(inputs) > most:
             raise InputError(f"it has {len(inputs)} operands; expected at most {most}")

@@ -50,7 +50,7 @@ def apply(name: str, target: Any, arguments: Any, keywords: Any, scale: Any) -> 
     schema, given = target._schema.arguments, list(arguments)
     given += [keywords.get(entry.name, entry.default_value) for entry in schema[len(given) :]]
     given = [as_value(value) for value in given]
-    if name not in ("where", "logical_not", "bitwise_not"):
+    if name not in ("where", "mul", "_to_copy", "logical_not", "bitwise_not"):
         _check_no_comparison(given)
     if name == "_native_batch_norm_legit_no_training":
         return (_batch_norm(scale, *given),)
@@ -196,8 +196,7 @@ def _pad(x: Signal, amounts: list[int], fill: float) -> Value:
 
 
 def _softplus(x: Value, beta: float, threshold: float) -> Value:
-    # Past the threshold torch gives x itself. From 20 on, float32 cannot tell that from softplus.
-    if threshold < 20:
+    if threshold < smooth.SOFTPLUS_THRESHOLD:
         raise InputError(f"threshold is {threshold:g}, which makes a jump; expected 20 or more")
     return smooth.stretched(x, "softplus", beta)
 
@@ -228,7 +227,9 @@ COMPARISONS: dict[str, Callable[..., Any]] = {
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "add": _add,
     "sub": lambda a, b, alpha: _add(a, b, -alpha),
-    "mul": lambda a, b: smooth.product(_number(a), _number(b)),
+    "mul": lambda *ab: smooth.product(
+        *(x if isinstance(x, Comparison) else _number(x) for x in ab)
+    ),
     "div": _divide,
     "neg": affine.negative,
     "pow": _power,

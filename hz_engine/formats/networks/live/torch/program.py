@@ -11,7 +11,7 @@ from torch.fx.node import map_arg
 from torch.utils._pytree import tree_leaves
 
 from hz_engine.errors import InputError
-from hz_engine.formats.networks.graph.builder import ADVICE, Builder, Unreadable, attempt
+from hz_engine.formats.networks.graph.builder import ADVICE, Builder, Unreadable, attempt, not_read
 from hz_engine.formats.networks.graph.kinks import Comparison
 from hz_engine.formats.networks.graph.signals import Signal
 from hz_engine.formats.networks.live.torch import operators
@@ -85,7 +85,7 @@ def _evaluate(node: Any, arguments: Any, keywords: Any, scale: Any) -> Any:
     if name == "full_like":
         return torch.full(result.shape, arguments[1], dtype=result.dtype)
     if name not in operators.NAMES:
-        raise InputError(f"this operator is not one of those that are read; {ADVICE}")
+        raise not_read("this operator", name)
     if result.dtype not in operators.PRECISE and name not in operators.COMPARISONS:
         raise InputError(
             f"it gives {result.dtype}, a precision that is not modelled; "
