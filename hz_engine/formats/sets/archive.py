@@ -7,7 +7,7 @@ import zipfile
 import zlib
 from collections.abc import Mapping
 from tokenize import TokenError
-from typing import Any, BinaryIO, Final
+from typing import Any, Final
 
 import numpy as np
 from numpy.typing import NDArray
@@ -58,9 +58,9 @@ def encode(forms: Mapping[str, Form]) -> bytes:
     return file.getvalue()
 
 
-def decode(file: BinaryIO) -> dict[str, Form]:
+def decode(content: bytes) -> dict[str, Form]:
     try:
-        with zipfile.ZipFile(file) as archive:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
             version = None
             if f"{_VERSION_NAME}.npy" in archive.namelist():
                 _check_size(archive)

@@ -1,6 +1,6 @@
 """What the formats of other tools have in common: they hold the six matrices and no more."""
 
-from typing import BinaryIO, Final
+from typing import Final
 
 from hz_engine.formats.sets.records import check_sides
 from hz_engine.limits import FILE_BYTES, check_limit
@@ -17,13 +17,6 @@ def assembled(form: Form) -> Matrices:
     """Return the matrices to write, if they could be read again."""
     check_sides((form.dim, form.n_continuous, form.n_binary, form.n_constraints), MAX_SIDE)
     return arguments.matrices(*constructors.matrices(form))
-
-
-def content(file: BinaryIO) -> bytes:
-    size = file.seek(0, 2)
-    check_limit(size, FILE_BYTES, "bytes")
-    file.seek(0)
-    return file.read(size)
 
 
 def within_limit(encoded: bytes) -> bytes:

@@ -1,17 +1,22 @@
 """Saving and loading forms. The file's extension chooses the format."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import BinaryIO, Final
+from typing import Final, TypeVar
 
 from hz_engine.errors import InputError
 from hz_engine.files import atomic_path
+from hz_engine.formats.archives import payload, without_gz
 from hz_engine.formats.sets import archive, zonolab, zonoopt
 from hz_engine.formats.sets.records import VERSION, Flat, flattened
 from hz_engine.formats.sets.restoring import restored
+from hz_engine.formats.text import read_bytes
+from hz_engine.limits import FILE_BYTES, UNPACKED_BYTES
 from hz_engine.sets.form import Form
+
+_Read = TypeVar("_Read")
 
 #: The name of a set that was saved alone.
 _SOLE_NAME: Final = "set"
@@ -37,12 +42,11 @@ def save_all(forms: Mapping[str, Form], path: str | os.PathLike[str]) -> None:
 
 
 def load(path: str | os.PathLike[str], name: str | None = None) -> Form:
-    extension = _extension(path, _EXTENSIONS)
+    extension = _extension(path, _EXTENSIONS, packed=True)
     if extension != ".npz":
         if name is not None:
             raise InputError(f"{path}: a {extension} file holds one set, which has no name")
-        with _reading(path) as file:
-            return zonoopt.decode(file) if extension == ".json" else zonolab.decode(file)
+        return _read(path, FILE_BYTES, zonoopt.decode if extension == ".json" else zonolab.decode)
     forms = load_all(path)
     if name is None and len(forms) == 1:
         (name,) = forms
@@ -56,9 +60,8 @@ def load(path: str | os.PathLike[str], name: str | None = None) -> Form:
 
 
 def load_all(path: str | os.PathLike[str]) -> dict[str, Form]:
-    _extension(path, (".npz",))
-    with _reading(path) as file:
-        return archive.decode(file)
+    _extension(path, (".npz",), packed=True)
+    return _read(path, UNPACKED_BYTES, archive.decode)
 
 
 def flatten(form: Form) -> Flat:
@@ -70,12 +73,12 @@ def restore(flat: Flat) -> Form:
     return restored(flat, VERSION)[_SOLE_NAME]
 
 
-def _extension(path: object, allowed: tuple[str, ...]) -> str:
+def _extension(path: object, allowed: tuple[str, ...], *, packed: bool = False) -> str:
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"the path is a {type(path).__name__}; expected a str or a Path")
     if "\0" in str(path):
         raise InputError(f"{path!r}: a path cannot have a zero byte")
-    extension = Path(path).suffix.lower()
+    extension = (without_gz(Path(path)) if packed else Path(path)).suffix.lower()
     if extension not in allowed:
         raise InputError(f"{path}: the extension is {extension!r}; expected {' or '.join(allowed)}")
     return extension
@@ -86,16 +89,10 @@ def _write(content: bytes, path: str | os.PathLike[str]) -> None:
         temporary.write_bytes(content)
 
 
-@contextmanager
-def _reading(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
+def _read(path: str | os.PathLike[str], limit: int, decode: Callable[[bytes], _Read]) -> _Read:
+    content = read_bytes(path, limit)
     with _naming(path):
-        try:
-            if not Path(path).is_file():
-                raise InputError("is not a file" if Path(path).exists() else "no such file")
-            with Path(path).open("rb") as file:
-                yield file
-        except OSError as error:
-            raise InputError(f"cannot be read: {error.strerror or error}") from None
+        return decode(payload(content, limit, "set"))
 
 
 @contextmanager

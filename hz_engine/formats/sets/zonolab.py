@@ -4,7 +4,7 @@ import io
 import struct
 import zlib
 from collections.abc import Iterator
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -29,8 +29,7 @@ def encode(form: Form) -> bytes:
     return bare.within_limit(file.getvalue())
 
 
-def decode(file: BinaryIO) -> Form:
-    content = bare.content(file)
+def decode(content: bytes) -> Form:
     order = matfile.byte_order(content)
     if order is None:
         raise InputError("is not a MATLAB file of version 5 to 7; in MATLAB, save it with -v7")

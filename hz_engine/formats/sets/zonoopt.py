@@ -1,7 +1,7 @@
 """ZonoOpt's JSON, in which each matrix is a list of triplets."""
 
 import json
-from typing import Any, BinaryIO, Final
+from typing import Any, Final
 
 import numpy as np
 from scipy import sparse
@@ -36,8 +36,7 @@ def encode(form: Form) -> bytes:
     return bare.within_limit(json.dumps(fields).encode() + b"\n")
 
 
-def decode(file: BinaryIO) -> Form:
-    content = bare.content(file)
+def decode(content: bytes) -> Form:
     try:
         fields = json.loads(content)
     except (ValueError, RecursionError) as error:

@@ -1,3 +1,4 @@
+import gzip
 import json
 import struct
 
@@ -99,7 +100,7 @@ def test_wrong_json_is_refused(tmp_path, change, message):
 @pytest.mark.parametrize("text", ["", "{", "[" * 100_000, "[]", "{}", "\xff"], ids=range(6))
 def test_other_text_is_refused(tmp_path, text):
     (tmp_path / "Z.json").write_text(text, "latin-1")
-    with pytest.raises(InputError, match=r"is not JSON|the key 'class' is missing"):
+    with pytest.raises(InputError, match=r"is not JSON|'class' is missing|is empty"):
         HybridZonotope.load(tmp_path / "Z.json")
 
 
@@ -164,3 +165,10 @@ def test_no_damage_to_an_uncompressed_matlab_file_gives_another_kind_of_error(tm
             except InputError:
                 refused += 1
     assert refused > 300
+
+
+@pytest.mark.parametrize("suffix", ["npz", "json", "mat"])
+def test_every_format_is_read_through_gzip(tmp_path, suffix):
+    HybridZonotope.from_box([0, 1], [2, 5]).save(path := tmp_path / f"set.{suffix}")
+    (packed := tmp_path / f"set.{suffix}.gz").write_bytes(gzip.compress(path.read_bytes()))
+    assert HybridZonotope.load(packed).c.tolist() == [1, 3]
