@@ -301,6 +301,22 @@ def test_every_matrix_may_come_from_a_file(load, tmp_path, suffix):
 
 
 @pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        ("Speed [m/s],x [m]\n1,0\n1,1\n", "the columns are 'Speed"),
+        ("speed,0,1\nx,1,1\n", "the rows are 'speed', 'x'.*expected 'x', 'speed'"),
+    ],
+)
+def test_a_table_in_another_order_than_the_states_is_refused(load, tmp_path, table, message):
+    text = changed("[[1, 1], [0, 1]]", '{ file = "A.csv" }\nstates = ["x", "speed"]')
+    (tmp_path / "A.csv").write_text(",x,speed\nx,1,1\nspeed,0,1\n")
+    assert load(text).system.plant.A.tolist() == [[1, 1], [0, 1]]
+    (tmp_path / "A.csv").write_text(table)
+    with pytest.raises(InputError, match=message):
+        load(text)
+
+
+@pytest.mark.parametrize(
     ("value", "message"),
     [
         ('{ file = "m.mat", name = "N" }', r"A: the matrix in .*m\.mat contains NaN"),

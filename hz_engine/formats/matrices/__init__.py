@@ -1,5 +1,6 @@
 """Reading a matrix from a .mat, .npy, .npz or .csv file."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,11 +17,14 @@ _TEXT = (".csv", ".tsv", ".txt")
 _BINARY = (".mat", ".npy", ".npz")
 
 
-def load_matrix(path: Path, name: str | None = None, default: str = "") -> NDArray[Any]:
+def load_matrix(
+    path: Path, name: str | None = None, default: str = "", orders: Sequence[Sequence[str]] = ()
+) -> NDArray[Any]:
     """Return the real array in a file, in the shape that it has there. It may hold NaN.
 
     `name` is a variable, or a table's column or row. Without it, a file of several variables
-    gives the one called `default`.
+    gives the one called `default`. A table whose labels are one of the `orders`, but shuffled, is
+    refused.
     """
     suffix = without_gz(path).suffix.lower()
     limit = limits.TEXT_BYTES if suffix in _TEXT else limits.FILE_BYTES
@@ -31,7 +35,7 @@ def load_matrix(path: Path, name: str | None = None, default: str = "") -> NDArr
             raise InputError(f"unknown matrix format; expected .mat, .npy, .npz or .csv{advice}")
         content = payload(content, limit, "matrix")
         if suffix in _TEXT:
-            return spreadsheet.read(content, name)
+            return spreadsheet.read(content, name, orders)
         with parsing(f"{suffix} file"):
             return _real(*_variable(content, suffix, name, default))
 

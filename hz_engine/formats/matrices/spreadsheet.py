@@ -2,6 +2,7 @@
 
 import csv
 import re
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -41,7 +42,7 @@ class _Row(NamedTuple):
     cells: list[str]
 
 
-def read(content: bytes, name: str | None) -> Floats:
+def read(content: bytes, name: str | None, orders: Sequence[Sequence[str]]) -> Floats:
     """Return the table of numbers, or the column or row that has the label `name`."""
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError("this is a workbook, not text; save the sheet as CSV")
@@ -60,9 +61,24 @@ def read(content: bytes, name: str | None) -> Floats:
     labels = [_cell(row, texts[0]) for row in rows] if texts else []
     if total := next((each for each in labels if re.match(r"(?i)(total|sum)\b", each)), None):
         raise InputError(f"the row {total[:40]!r} is no part of a matrix; remove it")
+    for order in orders:
+        # A label that picks one of the columns, or of the rows, makes their order idle.
+        for what, given in (("columns", [_cell(header, k) for k in columns]), ("rows", labels)):
+            if name not in given:
+                _check_order(what, given, order)
     if name is not None:
         rows, columns = _labelled(name, header, labels, rows, columns)
     return _numbers(rows, columns, delimiter)
+
+
+def _check_order(what: str, labels: list[str], order: Sequence[str]) -> None:
+    given = [re.split(r"[(\[]", label)[0].strip().casefold() for label in labels]  # Less a unit.
+    wanted = [name.casefold() for name in order]
+    if given != wanted and sorted(given) == sorted(wanted):
+        raise InputError(
+            f"the {what} are {names(labels)}, and count in that order; expected {names(order)}, as"
+            " in [plant]; reorder them, or remove the labels if their order is meant"
+        )
 
 
 def _is_comment(line: str) -> bool:

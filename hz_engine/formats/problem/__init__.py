@@ -54,12 +54,14 @@ def _problem(top: Table, folder: Path) -> Problem:
     require(top, "the file", "horizon")
     horizon = checked_horizon(_last_step(top["horizon"], "horizon"))
     steps = _steps(top["steps"]) if "steps" in top else None
-    system, given = closed_loop(top, folder), top.get("sets", {})
+    names = (top.get("plant", {}).get(key) for key in ("states", "inputs"))
+    home = values.Home(folder, [[*map(str, each)] for each in names if isinstance(each, list)])
+    system, given = closed_loop(top, home), top.get("sets", {})
     if "target" in given and "unsafe" in given:
         raise InputError("[sets] has both `unsafe` and `target`, which are names of the same set")
     sets = {
         "unsafe" if key == "target" else key: values.shapes(
-            value, f"sets.{key}", system.dim, folder, system._scope
+            value, f"sets.{key}", system.dim, home, system._scope
         )
         for key, value in given.items()
     }

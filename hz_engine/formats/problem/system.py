@@ -1,6 +1,5 @@
 """The tables [plant] and [controller]."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,6 +18,7 @@ from hz_engine.formats.problem.keys import (
     described,
     require,
 )
+from hz_engine.formats.problem.values import Home
 from hz_engine.formulas.scope import Scope
 from hz_engine.networks.network import Network
 from hz_engine.systems.argmax_controller import ArgmaxController, Override
@@ -30,13 +30,13 @@ from hz_engine.systems.plant import LinearPlant
 from hz_engine.systems.regions import bounded
 
 
-def closed_loop(top: Table, folder: Path) -> ClosedLoop:
+def closed_loop(top: Table, home: Home) -> ClosedLoop:
     if "plant" not in top:
         raise InputError(
             "the file needs a [plant], with `A` and `B`, with `next` or `derivative`, or with"
             " `network`"
         )
-    plant, names = _plant(top["plant"], folder), {}
+    plant, names = _plant(top["plant"], home), {}
     learned, formulas = isinstance(plant, Network), isinstance(plant, NonlinearPlant)
     if learned and "controller" in top:
         raise InputError("[plant] has a `network`, which is the whole loop; remove [controller]")
@@ -49,15 +49,13 @@ def closed_loop(top: Table, folder: Path) -> ClosedLoop:
         scope = scope_of(plant, **names)
     sizes, controller = {"plant": noise_size(plant)}, None
     if not learned:
-        controller = _controller(top["controller"], folder, scope)
+        controller = _controller(top["controller"], home, scope)
         sizes["controller"] = controller.d.size
     noise = {}
     for table, size in sizes.items():
         if "noise" in top[table]:
             name = f"{table}.noise"
-            noise[table] = bounded(
-                values.union(top[table]["noise"], name, size, folder), name, size
-            )
+            noise[table] = bounded(values.union(top[table]["noise"], name, size, home), name, size)
     return ClosedLoop(
         plant,
         controller,
@@ -68,7 +66,7 @@ def closed_loop(top: Table, folder: Path) -> ClosedLoop:
     )
 
 
-def _plant(table: Table, folder: Path) -> Plant:
+def _plant(table: Table, home: Home) -> Plant:
     linear = [key for key in table if key in LINEAR_KEYS]
     formulas = [key for key in FORMULA_KEYS if key in table]
     if "network" in table:
@@ -77,7 +75,7 @@ def _plant(table: Table, folder: Path) -> Plant:
                 f"[plant] has both `network` and `{others[0]}`; learned dynamics take only `noise`,"
                 " and a controller's network belongs in [controller]"
             )
-        return _network(table, table["network"], "plant", folder)
+        return _network(table, table["network"], "plant", home)
     if stray := next((key for key in NETWORK_KEYS if key in table), None):
         raise InputError(f"[plant] has `{stray}` but no `network` for it to choose from")
     if formulas:
@@ -85,7 +83,7 @@ def _plant(table: Table, folder: Path) -> Plant:
             raise InputError(
                 f"[plant] has both `{matrix}` and `{formulas[0]}`; give matrices or expressions"
             )
-        return _nonlinear(table, folder)
+        return _nonlinear(table, home)
     if not table.keys() & {"A", "B"} and "states" in table:
         raise InputError("[plant] needs `A` and `B`, or [plant.next], or [plant.derivative]")
     require(table, "[plant]", "A", "B")
@@ -95,11 +93,11 @@ def _plant(table: Table, folder: Path) -> Plant:
             " (for a descriptor model E x⁺ = A x + B u, give E⁻¹A and E⁻¹B)"
         )
     with located("[plant]"):
-        given: dict[str, Any] = {key: values.numbers(table[key], key, folder) for key in linear}
+        given: dict[str, Any] = {key: values.numbers(table[key], key, home) for key in linear}
         return LinearPlant.from_continuous(**given) if "dt" in given else LinearPlant(**given)
 
 
-def _nonlinear(table: Table, folder: Path) -> NonlinearPlant:
+def _nonlinear(table: Table, home: Home) -> NonlinearPlant:
     require(table, "[plant]", "states", "inputs")
     if bool(table.get("disturbances")) != ("noise" in table):
         raise InputError(
@@ -110,23 +108,23 @@ def _nonlinear(table: Table, folder: Path) -> NonlinearPlant:
         for key in ("states", "inputs", "disturbances"):
             given[key] = texts(table.get(key, []), key)
         if "dt" in table:
-            given["dt"] = values.numbers(table["dt"], "dt", folder)
+            given["dt"] = values.numbers(table["dt"], "dt", home)
         return NonlinearPlant(**given)
 
 
-def _controller(table: Table, folder: Path, scope: Scope) -> Controller | ArgmaxController:
+def _controller(table: Table, home: Home, scope: Scope) -> Controller | ArgmaxController:
     require(table, "[controller]", "network")
     argmax, files = _is_argmax(table), table["network"]
     networks = [
-        _network(table, file, "controller", folder)
+        _network(table, file, "controller", home)
         for file in (files if argmax and isinstance(files, list) and files else [files])
     ]
     p, limits = networks[0].n_inputs, None
     if "saturation" in table:
-        limits = _saturation(table["saturation"], networks[0].n_outputs, folder)
+        limits = _saturation(table["saturation"], networks[0].n_outputs, home)
     with located("[controller]"):
         given: dict[str, Any] = {
-            key: values.numbers(table[key], key, folder, flatten=key != "C" or p == 1)
+            key: values.numbers(table[key], key, home, flatten=key != "C" or p == 1)
             for key in ("C", "d", "scale", "shift")
             if key in table
         }
@@ -135,7 +133,7 @@ def _controller(table: Table, folder: Path, scope: Scope) -> Controller | Argmax
         given["observation"] = table.get("observation")
         if not argmax:
             return Controller(networks[0], limits, **given)._within(scope)
-        actions = _actions(table["actions"], folder, scope)
+        actions = _actions(table["actions"], home, scope)
         if "previous" in table:
             given["previous"] = values.count(table["previous"], "previous")
         if not isinstance(rules := table.get("overrides", []), list):
@@ -159,9 +157,9 @@ def _is_argmax(table: Table) -> bool:
     return True
 
 
-def _actions(value: object, folder: Path, scope: Scope) -> Floats | list[list[float]]:
+def _actions(value: object, home: Home, scope: Scope) -> Floats | list[list[float]]:
     if not isinstance(value, list) or not value:
-        return values.numbers(value, "actions", folder)
+        return values.numbers(value, "actions", home)
     return [_input(row, f"actions[{k}]", scope) for k, row in enumerate(value)]
 
 
@@ -183,8 +181,8 @@ def _override(value: object, name: str, scope: Scope) -> Override:
     return Override(_input(table["input"], f"{name}.input", scope), where=where, **when)
 
 
-def _network(table: Table, path: object, name: str, folder: Path) -> Network:
-    file = values.path(path, f"{name}.network", folder)
+def _network(table: Table, path: object, name: str, home: Home) -> Network:
+    file = values.path(path, f"{name}.network", home)
     if isinstance(table.get("outputs"), dict):
         raise InputError(f"{name}.outputs is a table; expected a list of names or of positions")
     with located(f"{name}.network"):
@@ -193,15 +191,13 @@ def _network(table: Table, path: object, name: str, folder: Path) -> Network:
         )
 
 
-def _saturation(value: object, n_outputs: int, folder: Path) -> tuple[Floats, Floats]:
+def _saturation(value: object, n_outputs: int, home: Home) -> tuple[Floats, Floats]:
     name = "controller.saturation"
     if isinstance(value, dict) and value and "file" not in value:
         table = {"lower": -np.inf, "upper": np.inf} | checked(value, name, ("lower", "upper"))
-        lower, upper = (
-            values.numbers(table[k], f"{name}.{k}", folder, infinite=True) for k in table
-        )
+        lower, upper = (values.numbers(table[k], f"{name}.{k}", home, infinite=True) for k in table)
         return lower, upper
-    limits = values.numbers(value, name, folder, infinite=True)
+    limits = values.numbers(value, name, home, infinite=True)
     if limits.ndim == 0 and limits >= 0:
         return -limits, limits
     # With two outputs, [1, 2] could as well be a limit for each.

@@ -3,8 +3,9 @@
 import os
 import re
 import unicodedata
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,8 +23,16 @@ _SET_KEYS = ("lower", "upper", "H", "h", "vertices", "file", "name", "where")
 _SET_FORMS = "{ lower = [...], upper = [...] }, { H, h }, { where }, { vertices } or { file }"
 
 
+class Home(NamedTuple):
+    """What the files that a problem names are read against."""
+
+    folder: Path
+    #: The names of the states and those of the inputs, each in the order of their vectors.
+    orders: Sequence[Sequence[str]]
+
+
 def numbers(
-    value: Any, name: str, folder: Path, *, infinite: bool = False, flatten: bool = True
+    value: Any, name: str, home: Home, *, infinite: bool = False, flatten: bool = True
 ) -> Floats:
     """Return a number, nested lists of them, or those in a file.
 
@@ -31,7 +40,7 @@ def numbers(
     a single entry is a number.
     """
     if isinstance(value, dict):
-        stored = _stored(value, name, folder, infinite)
+        stored = _stored(value, name, home, infinite)
         return stored.squeeze() if flatten and stored.ndim <= 2 else stored
     if isinstance(value, str) and re.search(r"\.(mat|np[yz]|csv)(\.gz)?$", value.lower()):
         raise InputError(f'{name} is {described(value)}; write {{ file = "{value[:200]}" }}')
@@ -48,14 +57,14 @@ def numbers(
     return arrays.numbers(value, name, infinite=infinite)
 
 
-def _stored(value: Table, name: str, folder: Path, infinite: bool) -> Floats:
+def _stored(value: Table, name: str, home: Home, infinite: bool) -> Floats:
     from hz_engine.formats.matrices import load_matrix
 
     table = checked(value, name, ("file", "name"))
     require(table, name, "file")
     with located(name):
-        file = path(table["file"], "file", folder)
-        found = load_matrix(file, word(table, "name"), default=name.rpartition(".")[2])
+        file = path(table["file"], "file", home)
+        found = load_matrix(file, word(table, "name"), name.rpartition(".")[2], home.orders)
         return arrays.numbers(found, f"the matrix in {file}", infinite=infinite)
 
 
@@ -75,34 +84,34 @@ def count(value: object, name: str) -> int:
     return value
 
 
-def path(value: object, name: str, folder: Path) -> Path:
-    """Return a path that was written relative to `folder`, on any operating system."""
+def path(value: object, name: str, home: Home) -> Path:
+    """Return a path that was written relative to the problem file, on any operating system."""
     if not isinstance(value, str) or not value.strip():
         raise InputError(f"{name} is {described(value)}; expected a path in quotes")
     portable = os.path.expanduser(value.strip().replace("\\", "/"))  # noqa: PTH111 (never raises)
     # An accent is one character or two, depending on the system that named the file.
     spellings = [value, portable, *(unicodedata.normalize(f, portable) for f in ("NFC", "NFD"))]
     spellings.append(os.fsdecode(portable.encode()))  # The locale may not be UTF-8.
-    found = (each for each in spellings if os.path.exists(folder / each))  # noqa: PTH110 (as above)
-    return folder / next(found, portable)
+    found = (each for each in spellings if os.path.exists(home.folder / each))  # noqa: PTH110
+    return home.folder / next(found, portable)
 
 
-def union(value: object, name: str, dim: int, folder: Path) -> list[Part]:
+def union(value: object, name: str, dim: int, home: Home) -> list[Part]:
     """Return the members of a set, or of a list of sets."""
-    return [_member(each, place, dim, folder) for place, each in _listed(value, name)]
+    return [_member(each, place, dim, home) for place, each in _listed(value, name)]
 
 
-def shapes(value: object, name: str, dim: int, folder: Path, scope: Scope) -> list[Shape]:
+def shapes(value: object, name: str, dim: int, home: Home, scope: Scope) -> list[Shape]:
     """Return the members of a set of states, which may be given by `where`."""
     members: list[Shape] = []
     for place, each in _listed(value, name):
         if not isinstance(each, dict) or "where" not in each:
-            members.append(_member(each, place, dim, folder))
+            members.append(_member(each, place, dim, home))
             continue
         rest = {key: entry for key, entry in each.items() if key != "where"}
         if other := rest.keys() & {"vertices", "file", "name"}:
             raise InputError(f"{place} mixes `where` with `{min(other)}`; give one form")
-        within = _member(rest, place, dim, folder) if rest else None
+        within = _member(rest, place, dim, home) if rest else None
         assert not isinstance(within, HybridZonotope)
         with located(place):
             members.append(sublevel_set(scope.excesses(each["where"], "where"), within))
@@ -117,7 +126,7 @@ def _listed(value: object, name: str) -> list[tuple[str, object]]:
     return [(f"{name}[{k}]", each) for k, each in enumerate(value)]
 
 
-def _member(value: object, name: str, dim: int, folder: Path) -> Part:
+def _member(value: object, name: str, dim: int, home: Home) -> Part:
     if not isinstance(value, dict) or not value:
         found = "empty" if value == {} else described(value)
         raise InputError(f"{name} is {found}; expected {_SET_FORMS}")
@@ -134,38 +143,38 @@ def _member(value: object, name: str, dim: int, folder: Path) -> Part:
         require(table, name, "file")
     with located(name):
         if "file" in table:
-            return _saved(table, dim, folder)
+            return _saved(table, dim, home)
         if "vertices" in table:
-            return HybridZonotope.from_vertices(_rows(table, "vertices", dim, folder))
-        return _polyhedron(table, dim, folder)
+            return HybridZonotope.from_vertices(_rows(table, "vertices", dim, home))
+        return _polyhedron(table, dim, home)
 
 
-def _saved(table: Table, dim: int, folder: Path) -> HybridZonotope:
-    file = path(table["file"], "file", folder)
+def _saved(table: Table, dim: int, home: Home) -> HybridZonotope:
+    file = path(table["file"], "file", home)
     Z = HybridZonotope.load(file, word(table, "name"))
     if Z.dim != dim:
         raise InputError(f"the set in {file} has {Z.dim} dimensions; expected {dim}")
     return Z
 
 
-def _polyhedron(table: Table, dim: int, folder: Path) -> Polyhedron:
+def _polyhedron(table: Table, dim: int, home: Home) -> Polyhedron:
     factors = []
     if "lower" in table:
-        corners = (_corner(table, key, dim, folder) for key in ("lower", "upper"))
+        corners = (_corner(table, key, dim, home) for key in ("lower", "upper"))
         factors.append(Polyhedron.from_box(*corners))
     if "H" in table:
-        H, h = _rows(table, "H", dim, folder), numbers(table["h"], "h", folder)
+        H, h = _rows(table, "H", dim, home), numbers(table["h"], "h", home)
         factors.append(Polyhedron.from_halfspaces(H, h))
     return meet(*factors) if len(factors) == 2 else factors[0]
 
 
-def _corner(table: Table, key: str, dim: int, folder: Path) -> Floats:
-    corner = numbers(table[key], key, folder, infinite=True)
+def _corner(table: Table, key: str, dim: int, home: Home) -> Floats:
+    corner = numbers(table[key], key, home, infinite=True)
     return arrays.vector(corner if corner.ndim else np.full(dim, corner), key, dim, infinite=True)
 
 
-def _rows(table: Table, key: str, dim: int, folder: Path) -> Floats:
-    rows = numbers(table[key], key, folder)
+def _rows(table: Table, key: str, dim: int, home: Home) -> Floats:
+    rows = numbers(table[key], key, home)
     if rows.ndim < 2:
         rows = rows.reshape((-1, 1) if dim == 1 else (1, -1))
     return arrays.matrix(rows, key, columns=dim)
