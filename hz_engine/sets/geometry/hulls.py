@@ -203,7 +203,7 @@ def union_volume(
         return float((high - np.maximum(low, np.append(-np.inf, high[:-1]))).sum())
     points = points - points.min(axis=0)
     unit = np.ldexp(1.0, np.frexp(points.max(axis=0))[1])
-    whole = union(polygons(points / unit, owners), deadline or Deadline(), grid=GRID)
+    whole = union(polygons(points / unit, owners), deadline or Deadline())
     return float(whole.area * unit.prod())
 
 
@@ -230,8 +230,8 @@ def polygons(points: Floats, owners: Ints) -> Any:
     return shapely.convex_hull(lines)
 
 
-def union(shapes: Any, deadline: Deadline, grid: float | None = None) -> Any:
-    """Unite one or more of shapely's polygons."""
+def union(shapes: Any, deadline: Deadline, grid: float = GRID) -> Any:
+    """Unite one or more of shapely's polygons, with their corners moved onto a grid."""
     import shapely
 
     size = _UNITED_AT_ONCE

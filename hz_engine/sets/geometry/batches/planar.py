@@ -12,6 +12,8 @@ from hz_engine.sets.geometry.batches.polytopes import Polytopes
 
 #: A piece thinner than this many grains stays out of the union, whose edges are smoothed.
 _THIN = 1e3
+#: In grains. The check on the union sees a piece that is lost, but not a hole that is.
+_GRID = 0.125
 #: Polygons that are checked between two looks at the clock.
 _AT_ONCE = 1000
 #: Triangulating takes time that grows as the square of this many corners.
@@ -34,7 +36,8 @@ def united(pieces: Polytopes, deadline: Deadline) -> tuple[Polytopes, Polytopes]
     if not solid.any():
         return unchanged
     try:
-        parts = shapely.get_parts(shapely.simplify(hulls.union(shapes[solid], deadline), 0.5))
+        whole = hulls.union(shapes[solid], deadline, _GRID)
+        parts = shapely.get_parts(shapely.simplify(whole, 0.5))
         parts = [_without_cracks(part) for part in parts]
         clouds = [tile * unit for part in parts for tile in _tiles(part, deadline)]
         reach = shapely.buffer(shapely.multipolygons(parts), 2.0, quad_segs=1)
@@ -113,5 +116,7 @@ def _halves(polygon: Any) -> list[Any]:
     low, high, middle = corners.min(axis=0), corners.max(axis=0), np.median(corners, axis=0)
     across = np.arange(2) == np.minimum(middle - low, high - middle).argmax()
     sides = (low, np.where(across, middle, high)), (np.where(across, middle, low), high)
-    parts = shapely.get_parts([polygon & shapely.box(*a, *b) for a, b in sides])
+    parts = shapely.get_parts(
+        [shapely.intersection(polygon, shapely.box(*a, *b), grid_size=_GRID) for a, b in sides]
+    )
     return list(parts[shapely.area(parts) > 0])
