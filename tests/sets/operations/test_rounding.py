@@ -6,7 +6,7 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
-from hz_engine import HybridZonotope, Polyhedron
+from hz_engine import HybridZonotope, InputError, Polyhedron
 from tests.loops import bare, box
 
 halfspaces, hull = Polyhedron.from_halfspaces, HybridZonotope.from_vertices
@@ -98,3 +98,9 @@ def test_a_formula_allows_for_terms_that_cancelled():
     assert exact != 0
     assert -Z.support([-1]) <= exact <= Z.support([1])
     assert Z.bounding_box()[0][0] <= exact <= Z.bounding_box()[1][0]
+
+
+def test_vertices_whose_sum_would_overflow_are_refused():
+    with pytest.raises(InputError, match="overflow"):
+        HybridZonotope.from_vertices([[1e308, 0], [1.5e308, 1]])
+    assert HybridZonotope.from_vertices([[1e300], [3e300]]).c == pytest.approx([2e300])

@@ -31,7 +31,7 @@ def inner(Z: Form, binaries: int, budget: Budget) -> Form:
     with suppress(*parts.GIVEN_UP):
         if listed.has_few_vertices():
             if pieces := parts.some(listed, budget.limit):
-                return _from_vertices(as_batch(pieces), count, budget)
+                return _from_vertices(Z, as_batch(pieces), count, budget)
         elif (given := parts.polyhedra(Z, listing)) is not None:
             forms = [form for _, form in given]
             boxes = [supports.bounding_box(each, budget) for each in forms]
@@ -52,7 +52,7 @@ def _largest(sizes: list[tuple[int, float]], count: int) -> list[int]:
     return sorted(range(len(sizes)), key=sizes.__getitem__, reverse=True)[:count]
 
 
-def _from_vertices(pieces: Polytopes, count: int, budget: Budget) -> Form:
+def _from_vertices(Z: Form, pieces: Polytopes, count: int, budget: Budget) -> Form:
     deadline, grain = budget.deadline, pieces.grain
     tiles = parts.tilings(pieces, deadline)[0]
     clouds = tiles.vertices
@@ -66,7 +66,7 @@ def _from_vertices(pieces: Polytopes, count: int, budget: Budget) -> Form:
         chosen = growing.cover(tiles, count, deadline) if tiles.dim == 2 else []
         rest = [clouds[k] for k in order if not chosen or sizes[k][0] < 2]
         clouds = (chosen + rest)[:count]
-    error, forms = parts.error(tiles), []
+    error, forms = parts.error(Z, tiles, parts.for_listing(budget)), []
     for each in clouds:
         deadline.check()
         share = min(parts.stretch(each, grain, error), 1.0)

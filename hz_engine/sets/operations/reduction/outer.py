@@ -42,9 +42,7 @@ def outer(Z: Form, binaries: int, size: int | None, budget: Budget) -> Form:
             if not (pieces := list(listed.count_first())):
                 return identities.empty(Z.dim)
             tiles = parts.tilings(as_batch(pieces), listing.deadline)[0]
-            return _from_vertices(
-                tiles, parts.error(tiles) + _drift(Z, listing), count, size, budget
-            )
+            return _from_vertices(tiles, parts.error(Z, tiles, listing), count, size, budget)
         if (given := parts.polyhedra(Z, listing)) is not None:
             return _from_forms(Z.dim, [form for _, form in given], count, size, budget)
         if (found := _from_leaves(Z, count, listing)) is not None and _fits(found, size):
@@ -65,17 +63,6 @@ def _trimmed(W: Form, Z: Form, size: int | None, budget: Budget) -> Form:
     if bounds.min() == -np.inf:
         return identities.empty(Z.dim)
     return identities.intersection(W, identities.box(-bounds[: Z.dim], bounds[Z.dim :]))
-
-
-def _drift(Z: Form, budget: Budget) -> Floats:
-    """Return how far a loop has magnified the rounding errors of the vertices that a walk finds."""
-    most = np.zeros(Z.dim)
-    if (plain := programs.plain_programs(Z)) and walking.all_walkable(plain):
-        for program in plain:
-            if any(stage.bends for step in set(program.steps) for stage in step.circuit.stages):
-                for found in walking.vertices(program, math.inf, budget.deadline):
-                    most = most if found is None else np.maximum(most, found[1].max(axis=0))
-    return most
 
 
 def _from_vertices(

@@ -1,5 +1,6 @@
 """A set's convex parts: by their vertices, by their faces, or by the binaries that choose them."""
 
+import math
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
@@ -21,7 +22,7 @@ from hz_engine.sets.geometry.batches.ragged import CrowdedError
 from hz_engine.sets.geometry.leaves import Budget
 from hz_engine.sets.geometry.piece import SAME
 from hz_engine.sets.operations import constructors
-from hz_engine.sets.queries import answers
+from hz_engine.sets.queries import answers, programs, walking
 
 _Item = TypeVar("_Item")
 
@@ -33,6 +34,8 @@ MAX_LEAVES = 1024
 _PATIENCE = 20.0
 #: Into how many parts a hull is cut to see whether the pieces cover it.
 _CUTS = 1000
+#: Pieces whose volumes sum to less than this share of their hull's do not cover it.
+_FILLED = 0.999
 
 
 def for_listing(budget: Budget) -> Budget:
@@ -70,13 +73,24 @@ def uncovered(tried: Polytopes, pieces: Polytopes, deadline: Deadline) -> set[in
     return {k for which, _ in left for k in which.tolist()}
 
 
-def error(pieces: Polytopes) -> Floats:
+def error(Z: Form, pieces: Polytopes, budget: Budget) -> Floats:
     """Return how far listing and merging may have moved a boundary, in each coordinate."""
     # Qhull merges faces that bend by less than the grain, as a share of a piece's least width.
     frames = [each.frame for each in pieces.shapes if each.frame.rank > 1]
     shares = [1 / each.widths.min() if each.rank == 2 else 1.0 for each in frames]
     merged = min(max(shares, default=0.0), hulls.MOST_MERGED) * np.ptp(pieces.points, axis=0)
-    return np.asarray(SAME * np.maximum(pieces.grain, merged))
+    return np.asarray(SAME * np.maximum(pieces.grain, merged) + _drift(Z, budget.deadline))
+
+
+def _drift(Z: Form, deadline: Deadline) -> Floats:
+    """Return how far a loop has magnified the rounding errors of the vertices that a walk finds."""
+    most = np.zeros(Z.dim)
+    if (plain := programs.plain_programs(Z)) and walking.all_walkable(plain):
+        for program in plain:
+            if any(stage.bends for step in set(program.steps) for stage in step.circuit.stages):
+                for found in walking.vertices(program, math.inf, deadline):
+                    most = most if found is None else np.maximum(most, found[1].max(axis=0))
+    return most
 
 
 def stretch(points: Floats, grain: Floats, margin: Floats) -> float:
@@ -123,9 +137,8 @@ def _merged(boxes: list[Polyhedron], budget: Budget) -> list[Polyhedron]:
         if not alive[k := waiting.pop()]:
             continue
         low, high = lower[k], upper[k]
-        nested = ((low <= lower) & (upper <= high)).all(1) | ((lower <= low) & (high <= upper)).all(
-            1
-        )
+        nested = ((low <= lower) & (upper <= high)).all(axis=1)
+        nested |= ((lower <= low) & (high <= upper)).all(axis=1)
         aligned = ((lower != low) | (upper != high)).sum(axis=1) == 1
         joins = alive & (nested | (aligned & ((lower <= high) & (low <= upper)).all(axis=1)))
         joins[k] = False
@@ -139,7 +152,12 @@ def _merged(boxes: list[Polyhedron], budget: Budget) -> list[Polyhedron]:
 
 def _is_convex(pieces: Polytopes, deadline: Deadline) -> bool:
     """Pieces may fill their hull although no two of them can be merged."""
-    if hulls.Frame.around(pieces.points, pieces.grain).rank > pieces.ranks.max():
+    frame = hulls.Frame.around(pieces.points, pieces.grain)
+    if frame.rank > pieces.ranks.max():
+        return False
+    # Volumes settle most cases, and cost far less than cutting the hull up.
+    whole, *sizes = hulls.measures([frame.local(v) for v in (pieces.points, *pieces.vertices)])
+    if sum(sizes) < _FILLED * whole:
         return False
     hull = Polytopes.of([pieces.points], pieces.dim, pieces.grain, deadline)
     return not uncovered(hull, pieces, deadline)

@@ -6,10 +6,8 @@ from contextlib import suppress
 import numpy as np
 
 from hz_engine.arrays import Floats
-from hz_engine.errors import LimitError
 from hz_engine.polyhedron import Polyhedron
 from hz_engine.sets.form import Form
-from hz_engine.sets.geometry.batches.ragged import CrowdedError
 from hz_engine.sets.geometry.leaves import Budget
 from hz_engine.sets.geometry.piece import Piece
 from hz_engine.sets.geometry.pieces import Enumeration, as_batch
@@ -23,9 +21,10 @@ _MAX_PROBED = 500
 def simplified(Z: Form, budget: Budget) -> Form:
     budget.deadline.check()
     best = Z
-    for each in _rebuilt(Z, budget):
-        if _fits(each, Z) and _rank(each) < _rank(best):
-            best = each
+    with suppress(*parts.GIVEN_UP):
+        for each in _rebuilt(Z, parts.for_listing(budget)):
+            if _fits(each, Z) and _rank(each) < _rank(best):
+                best = each
     if best is Z and Z.n_continuous + Z.n_binary <= _MAX_PROBED:
         each = redundancy.without_redundancy(Z, budget)
         if _fits(each, Z) and _rank(each) < _rank(Z):
@@ -54,14 +53,13 @@ def _rebuilt(Z: Form, budget: Budget) -> Iterator[Form]:
             return
     if not worthwhile:
         return
-    with suppress(LimitError, CrowdedError):
-        if not (pieces := list(listed.count_first())):
-            yield identities.empty(Z.dim)
-            return
-        for tiles in parts.tilings(as_batch(pieces), budget.deadline):
-            options = [_forms(Piece(each, tiles.grain, budget)) for each in tiles.vertices]
-            yield codes.union(Z.dim, [min(each, key=_rank) for each in options])
-            yield codes.union(Z.dim, [min(each, key=lambda W: W.n_continuous) for each in options])
+    if not (pieces := list(listed.count_first())):
+        yield identities.empty(Z.dim)
+        return
+    for tiles in parts.tilings(as_batch(pieces), budget.deadline):
+        options = [_forms(Piece(each, tiles.grain, budget)) for each in tiles.vertices]
+        yield codes.union(Z.dim, [min(each, key=_rank) for each in options])
+        yield codes.union(Z.dim, [min(each, key=lambda W: W.n_continuous) for each in options])
 
 
 def _forms(piece: Piece) -> list[Form]:

@@ -256,3 +256,11 @@ def test_a_narrow_side_far_from_the_origin_is_still_a_dimension():
         HybridZonotope.from_box([1e9, 0], [1e9 + 0.1, 1]).outer(n_continuous=1)
     segment = HybridZonotope.from_vertices([[1e9, 0], [1e9 + 0.1, 1]])
     assert segment.outer(n_continuous=1).n_continuous == 1
+
+
+def test_simplified_in_six_dimensions():
+    clouds = np.random.default_rng(0).integers(0, 8, (4, 9, 6)) / 10
+    Z = union_of(map(HybridZonotope.from_vertices, clouds))
+    simple = Z.simplified()
+    assert simple.n_binary == 2
+    assert supports(bare(simple)) == pytest.approx(supports(Z), abs=1e-5)
