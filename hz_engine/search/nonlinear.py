@@ -15,6 +15,9 @@ from hz_engine.program.steps import hull
 from hz_engine.search.points.integration import Integrator
 from hz_engine.search.query import NO_TARGETS, Query, Targets
 
+#: The most time constants in one period for which substeps are provided.
+MAX_STIFFNESS = 1024
+
 
 class Measured(NamedTuple):
     """Some of a run's readings, as formulas of its state."""
@@ -83,7 +86,13 @@ class NonlinearQuery(Query):
         integrator = Integrator(dynamics, 1e-6)
         held = dynamics.held(start, held, np.array([dynamics.first_action]))[0]
         path = integrator(start, held)
-        return max(len(path.bulges), 2) if np.isfinite(path.states).all() else 2
+        if np.isfinite(path.states).all():
+            return max(len(path.bulges), 2)
+        # The run escapes, or it is too fast for the integrator. The field's slopes tell which.
+        n, nudge = source.dim, 1e-6 * (np.abs(start).max() + 1e-6)
+        rates = dynamics.plant_at(start + nudge * np.eye(n + 1, n), held.repeat(n + 1, axis=0))
+        slopes = np.nan_to_num((rates[:-1] - rates[-1]) / nudge, posinf=0.0, neginf=0.0)
+        return int(np.clip(dynamics.dt * np.abs(np.linalg.eigvals(slopes)).max(), 2, MAX_STIFFNESS))
 
     def scores(self, targets: Targets, states: Floats, miss: Floats | None = None) -> Floats:
         """Return the scores as (target, run): NaN where a target's formulas are undefined."""

@@ -8,6 +8,8 @@ import pytest
 
 import hz_engine as hz
 from hz_engine.deadline import Deadline
+from hz_engine.program.nodes.formulas import Formulas
+from hz_engine.program.nodes.models import Models
 from hz_engine.search import branch_and_bound
 from hz_engine.search.bounding.sweep import Sweep
 from hz_engine.search.nonlinear import NonlinearQuery
@@ -154,6 +156,21 @@ def test_starts_may_lie_on_the_edge_of_the_safe_set(pull, expected):
     (query,) = question_of(problem, None, Deadline()).queries
     edge = np.zeros((1, 2))
     assert (Sweep(query)(edge, edge, 0.0, Deadline(), 10).bounds < 0) == (expected == "safe")
+
+
+def test_a_plant_too_fast_for_the_search_for_points_is_still_enclosed():
+    loop = loop_of(["x"], derivative=["400 * (u - x - x**3)"], dt=1.0)
+    assert verdict(loop, 1, initial=box([0.4], [0.5]), goal=box([-1e-3], [1e-3])).verdict == "safe"
+
+
+def test_a_large_plant_is_enclosed():
+    states = [f"x{k}" for k in range(800)]
+    law = [f"{states[k - 1]} * sin({states[k - 2]}) + u" for k in range(800)]
+    start = np.linspace(0, 1, 800)
+    end = np.roll(start, 1) * np.sin(np.roll(start, 2))
+    field = Formulas.of(loop_of(states, next=law).plant._function)
+    lower, upper = field(Models.of_intervals(*[np.append(start, 0)[None]] * 2)).box()
+    assert ((lower <= end) & (end <= upper) & (upper - lower < 1e-9)).all()
 
 
 def test_a_kink_in_the_field_is_crossed():

@@ -140,9 +140,9 @@ class Algebra:
 
     def _rate_of(self, position: int) -> Sum:
         (kind, operands), itself = self.atoms[position], ((position, 1.0, 1.0),)
-        if kind is LEAF:
+        if kind == LEAF:
             return ()
-        if kind is PRODUCT:
+        if kind == PRODUCT:
             first, second = operands
             parts = self.product(self.rate(first), second), self.product(first, self.rate(second))
             return combined((1.0, parts[0]), (1.0, parts[1]))

@@ -106,7 +106,7 @@ class Flow:
         while done < 1:
             deadline.check()
             order, substeps = self._scheme(pace.rung)
-            arc, remainder = self._arc(start, order, self.dt / substeps, pace)
+            arc, remainder = self._arc(start, order, self.dt / substeps, pace, deadline)
             end = arc.end()
             coarseness = _coarseness(start, end, remainder, substeps, pace)
             if coarseness > 1 and self._scheme(pace.rung + 1)[1] <= pace.most_substeps:
@@ -135,13 +135,15 @@ class Flow:
         order, substeps = self._schemes[min(rung, last)]
         return order, substeps << max(rung - last, 0)
 
-    def _arc(self, start: Models, order: int, length: float, pace: Pace) -> tuple[Arc, Floats]:
+    def _arc(
+        self, start: Models, order: int, length: float, pace: Pace, deadline: Deadline
+    ) -> tuple[Arc, Floats]:
         """Return an arc and the width of its remainder. At a kink, only low orders have one."""
-        arc, remainder = self._attempt(start, order, length, pace)
+        arc, remainder = self._attempt(start, order, length, pace, deadline)
         for lower in (1, 0) if self._series.rough else ():
             if not (lost := np.isnan(remainder).any(axis=1)).any():
                 break
-            again, remainder[lost] = self._attempt(start[lost], lower, length, pace)
+            again, remainder[lost] = self._attempt(start[lost], lower, length, pace, deadline)
             terms, fuzz = arc.coefficients.terms, arc.coefficients.fuzz
             terms[:, lost], fuzz[lost] = 0.0, 0.0
             terms[:, lost, : lower + 2] = again.coefficients.terms
@@ -149,10 +151,12 @@ class Flow:
             arc.lower[lost], arc.upper[lost] = again.lower, again.upper
         return arc, remainder
 
-    def _attempt(self, start: Models, order: int, length: float, pace: Pace) -> tuple[Arc, Floats]:
+    def _attempt(
+        self, start: Models, order: int, length: float, pace: Pace, deadline: Deadline
+    ) -> tuple[Arc, Floats]:
         n, sets = self.states, len(start.fuzz)
         scales = np.array([length**k / math.factorial(k) for k in range(order + 2)])
-        derivatives = _evaluated(self._series.up_to(order), start, pace)
+        derivatives = _evaluated(self._series.up_to(order, deadline), start, pace)
         terms, fuzz = (
             np.zeros((len(start.terms), sets, order + 2, n)),
             np.empty((sets, order + 2, n)),
@@ -173,7 +177,7 @@ class Flow:
             room = (0.02, 0.2, 0.5)[attempt] * (upper - lower) + 1e-100
             box_lower[:, :n], box_upper[:, :n] = lower - room, upper + room
             box = Models.of_intervals(box_lower[todo], box_upper[todo])
-            last = _evaluated(self._series.only(order + 1), box, pace)
+            last = _evaluated(self._series.only(order + 1, deadline), box, pace)
             terms[0, todo, -1], fuzz[todo, -1] = last.centre * scales[-1], last.radius * scales[-1]
             lower = least + np.minimum(terms[0, :, -1] - fuzz[:, -1], 0.0)
             upper = most + np.maximum(terms[0, :, -1] + fuzz[:, -1], 0.0)

@@ -4,35 +4,47 @@ from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from hz_engine.arrays import Floats, Ints
+from hz_engine.blocks import Matrix
+from hz_engine.deadline import Deadline
 from hz_engine.program.expressions import Function
 from hz_engine.program.nodes import parabolas
 from hz_engine.program.nodes.affine import rounding
 from hz_engine.program.nodes.algebra import PRODUCT, Algebra, Kind, Sum, as_sine
 from hz_engine.program.nodes.models import Models
 
+#: Larger matrices are sparse. For smaller ones, that would not repay the time to import it.
+MAX_DENSE = 1 << 19
+
 
 class Sums(NamedTuple):
     """Several sums, as matrices over the atoms in `columns`."""
 
     columns: Ints
-    W: Floats
-    magnitudes: Floats
+    W: Matrix
+    magnitudes: Matrix
 
     @classmethod
     def of(cls, sums: list[Sum], places: dict[int, int]) -> "Sums":
         entries = [(row, places[k], *rest) for row, each in enumerate(sums) for k, *rest in each]
         rows, atoms, values, sizes = np.array(entries).reshape(-1, 4).T
         columns, where = np.unique(atoms.astype(np.intp), return_inverse=True)
-        W, magnitudes = np.zeros((2, len(sums), columns.size))
-        W[rows.astype(np.intp), where], magnitudes[rows.astype(np.intp), where] = values, sizes
+        at, shape = (rows.astype(np.intp), where), (len(sums), columns.size)
+        if shape[0] * shape[1] > MAX_DENSE:
+            stored = (scipy.sparse.csr_array((each, at), shape=shape) for each in (values, sizes))
+            return cls(columns, *stored)
+        W, magnitudes = np.zeros((2, *shape))
+        W[at], magnitudes[at] = values, sizes
         return cls(columns, W, magnitudes)
 
     def __call__(self, terms: Floats, fuzz: Floats, parameters: int) -> Models:
         """Take atoms as (atom, term × set), and return models whose axes are (value, set)."""
         sets = fuzz.shape[1]
-        values = self.W.dot(terms[self.columns]).reshape(len(self.W), terms.shape[1] // sets, sets)
+        values = self.W.dot(terms[self.columns]).reshape(
+            self.W.shape[0], terms.shape[1] // sets, sets
+        )
         return Models(values.swapaxes(0, 1), self.magnitudes.dot(fuzz[self.columns]), parameters)
 
 
@@ -94,7 +106,7 @@ class Formulas:
             _ = operands.extents
             for kind, size in level.groups:
                 first, used = operands[used : used + size], used + size
-                if kind is PRODUCT:
+                if kind == PRODUCT:
                     made, used = first.times(operands[used : used + size], share), used + size
                 else:
                     made = first.through(parabolas.of_kind(kind, first), share)[0]
@@ -116,22 +128,24 @@ class Series:
         self._algebra.move(rates)
         self._derivatives = [self._algebra.inputs[: self.outputs], rates]
         self._formulas: dict[tuple[int, int], Formulas] = {}
-        kinds = self.only(1).kinds
+        kinds = self.only(1, Deadline()).kinds
         self.linear = not kinds
         #: Whether the field has values at which its derivatives do not exist.
         self.rough = any(kind.name == "relu" or kind.exponent % 1 for kind in kinds)
 
-    def up_to(self, order: int) -> Formulas:
+    def up_to(self, order: int, deadline: Deadline) -> Formulas:
         """Return the states, and then their derivatives of each order up to this one."""
-        return self._between(0, order)
+        return self._between(0, order, deadline)
 
-    def only(self, order: int) -> Formulas:
-        return self._between(order, order)
+    def only(self, order: int, deadline: Deadline) -> Formulas:
+        return self._between(order, order, deadline)
 
-    def _between(self, first: int, last: int) -> Formulas:
+    def _between(self, first: int, last: int, deadline: Deadline) -> Formulas:
         if (first, last) not in self._formulas:
             while len(self._derivatives) <= last:
+                deadline.check()
                 self._derivatives.append(list(map(self._algebra.rate, self._derivatives[-1])))
+            deadline.check()
             outputs = [each for order in self._derivatives[first : last + 1] for each in order]
             self._formulas[first, last] = Formulas(self._algebra, outputs)
         return self._formulas[first, last]

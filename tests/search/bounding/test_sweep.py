@@ -1,6 +1,7 @@
 """Random loops: trajectories from SciPy's integrator lie in every enclosure, point by point."""
 
 import itertools
+import pickle
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +12,7 @@ import hz_engine as hz
 from hz_engine.deadline import Deadline
 from hz_engine.program.nodes.models import Models
 from hz_engine.search.bounding.sweep import Sweep
+from hz_engine.search.points.trajectories import Trajectories
 from hz_engine.systems.nonlinear_question import NonlinearQuestion
 
 TERMS = [
@@ -157,6 +159,16 @@ def test_a_planted_violation_is_never_ruled_out(seed):
     problem, run = planted(seed)
     assert all(bound_around(problem, run, depth) >= 0 for depth in (0, 4, 10, 20))
     assert bound_around(*planted(seed, 1e-3), 20) < 0
+
+
+@pytest.mark.parametrize("seed", [0, 2, 3])
+def test_a_query_that_is_sent_to_a_worker_gives_the_same_bounds(seed):
+    (query,) = NonlinearQuestion.of(random_problem(seed), None, Deadline()).queries
+    runs = Trajectories(query)
+    whole = runs.lower[None], runs.upper[None], -np.inf, Deadline()
+    here = Sweep(replace(query, gap=1.0))(*whole).bounds
+    sent = pickle.loads(pickle.dumps(query))
+    assert Sweep(replace(sent, gap=1.0))(*whole).bounds == pytest.approx(here)
 
 
 def test_reducing_generators_keeps_the_set():
