@@ -12,6 +12,7 @@ normal = np.random.default_rng(0).normal
 ML = {"domain": "ai.onnx.ml"}
 IMAGE, TABLE = [1, 4, 4, 6], [1, 3]
 ALIGNED = {"mode": "linear", "coordinate_transformation_mode": "align_corners"}
+AS_TORCH = {"mode": "cubic", "coordinate_transformation_mode": "pytorch_half_pixel"}
 
 
 @pytest.mark.parametrize(
@@ -45,6 +46,10 @@ ALIGNED = {"mode": "linear", "coordinate_transformation_mode": "align_corners"}
         (IMAGE, 13, "Resize", ["x", "", "", [1, 4, 7, 4]], {"mode": "linear"}),
         (IMAGE, 18, "Resize", ["x", "", "", [7, 9]], {"axes": [2, 3], **ALIGNED}),
         (IMAGE, 13, "Resize", ["x", "", [1.0, 1, 2, 2]], {"mode": "cubic"}),
+        ([1, 3], 13, "Resize", ["x", "", [1.0, 1.5]], ALIGNED),
+        ([1, 3], 13, "Resize", ["x", "", "", [1, 1]], AS_TORCH),
+        ([1, 10], 13, "Resize", ["x", "", "", [1, 14]], {"mode": "linear"}),
+        ([1, 9], 19, "Resize", ["x", "", [1.0, 0.4]], {"mode": "cubic", "antialias": 1}),
         (IMAGE, 10, "Resize", ["x", [1.0, 1, 2, 3]], {"mode": "linear"}),
         (IMAGE, 9, "Upsample", ["x", [1.0, 1, 2, 3]], {}),
         (IMAGE, 7, "Upsample", ["x"], {"scales": [1.0, 1.0, 2.0, 2.0]}),

@@ -119,6 +119,8 @@ def select(node: Node) -> Value:
     steps = node.integers(4, "steps") or [1] * len(starts)
     window = [slice(None)] * len(x.shape)
     for axis, start, end, step in zip(axes, starts, ends, steps, strict=True):
+        if step < 0 and end in (2**31 - 1, 2**63 - 1):
+            raise InputError(f"runtimes differ on going backwards to {end}; give a negative end")
         # Going backwards from before the first entry, Python takes nothing and ONNX takes that one.
         window[axis] = slice(max(start, -x.shape[axis]), end, step)
     return moved(x, lambda entries: entries[tuple(window)])

@@ -16,7 +16,15 @@ from hz_engine.formats.networks.graph.kinks import (
     negated,
     smallest,
 )
-from hz_engine.formats.networks.onnx import arithmetic, kinks, layout, ml, reference, windows
+from hz_engine.formats.networks.onnx import (
+    arithmetic,
+    kinks,
+    layout,
+    ml,
+    reference,
+    resizing,
+    windows,
+)
 from hz_engine.formats.networks.onnx.node import Node
 
 #: Each operator, and the most operands it takes. One with several outputs returns a tuple.
@@ -104,8 +112,8 @@ STANDARD: Table = {
         ("GatherND", "Trilu", "Compress", "ReverseSequence", "CenterCropPad"), (reference.moving, 2)
     ),
     **dict.fromkeys(("ScatterND", "ScatterElements"), (reference.scatter, 3)),
-    "Resize": (reference.resize, 4),
-    "Upsample": (reference.resize, 2),
+    "Resize": (resizing.resize, 4),
+    "Upsample": (resizing.resize, 2),
     "GridSample": (reference.linear, 2),
     "Col2Im": (reference.linear, 3),
 }

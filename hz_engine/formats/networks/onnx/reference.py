@@ -13,7 +13,6 @@ from hz_engine.formats.networks.graph.builder import ADVICE
 from hz_engine.formats.networks.graph.signals import (
     Signal,
     Value,
-    as_signal,
     check_size,
     joined,
     rearranged,
@@ -123,39 +122,3 @@ def scatter(node: Node) -> Value:
         joined([x, updates]),
         lambda v: function(v[: x.size].reshape(x.shape), v[x.size :].reshape(updates.shape)),
     )
-
-
-def resize(node: Node) -> Value:
-    """Resize and Upsample, which treat each axis alone: its matrix is the image of an identity."""
-    from onnx import helper
-
-    x, pop, rank = node.signal(0), node.attributes.pop, len(node.value(0).shape)
-    options = {"mode": node.text("mode", "nearest").replace("bilinear", "linear")}
-    axes, old = pop("axes", range(rank)), node.opset < 11
-    if old:
-        wanted = node.constant(1) if node.given(1) else np.array(pop("scales"), np.float32)
-        if wanted.min() < 1:
-            raise InputError("runtimes differ on shrinking before opset 11; export a later one")
-        options |= {"coordinate_transformation_mode": "asymmetric", "nearest_mode": "floor"}
-    else:
-        wanted = node.constant(3 if node.given(3) and node.constant(3).size else 2)
-        pop("extrapolation_value", None)
-        known = ("antialias", "cubic_coeff_a", "exclude_outside", "nearest_mode")
-        options |= {name: pop(name) for name in known if name in node.attributes}
-        mapping = node.text("coordinate_transformation_mode", "half_pixel")
-        if (
-            mapping.startswith("tf_")
-            or node.text("keep_aspect_ratio_policy", "stretch") != "stretch"
-        ):
-            raise InputError(f"cropping and keeping the aspect ratio are not supported; {ADVICE}")
-        options["coordinate_transformation_mode"] = mapping
-    by_size = wanted.dtype.kind != "f"
-    operands = ["x", "", "", "to"] if by_size else ["x", "", "to"]
-    run = _runner(helper.make_node("Resize", operands, ["y"], **options), 19)
-    for axis, to in zip(axes, wanted, strict=True):
-        n = x.shape[axis]
-        if to != (n if by_size else 1):
-            check_size([n, max(n, to if by_size else n * float(to))])
-            (M,) = run({"x": np.eye(n), "to": np.array([to, n if by_size else 1], wanted.dtype)})
-            x = as_signal(affine.along(x, axis, M))
-    return x
