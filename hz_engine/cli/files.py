@@ -30,14 +30,20 @@ def read_problem(path: str, purpose: str, *needed: str | tuple[str, ...]) -> "Pr
     return problem
 
 
+def last_step(path: str, problem: "Problem", steps: int | None) -> int:
+    """Return `--steps`, or else the horizon, which must be finite."""
+    if steps is None and problem.horizon == math.inf:
+        raise InputError(f"{path}: the horizon is inf; give a number of steps with --steps")
+    return int(problem.horizon) if steps is None else steps
+
+
 def with_steps(path: str, problem: "Problem", steps: int | None) -> "Problem":
     """Return the problem with the horizon of `--steps`, if that was given. It must be finite."""
     from hz_engine.systems.problem import step_count
     from hz_engine.systems.variants import until
 
     if steps is None:
-        if problem.horizon == math.inf:
-            raise InputError(f"{path}: the horizon is inf; give a number of steps with --steps")
+        last_step(path, problem, None)
         return problem
     if steps < problem.steps[0]:
         raise InputError(f"--steps is {steps}, and {path} checks from step {problem.steps[0]} on")

@@ -27,14 +27,14 @@ class Reach:
         problem: "Problem",
         kind: str,
         deadline: Deadline,
-        steps: int | None = None,
+        steps: int,
         encoding: str = "compact",
         max_binaries: int | None = None,
         tolerance: float | None = None,
     ) -> None:
         from hz_engine.systems.reach import backward_steps, forward_steps
 
-        self.steps = problem.horizon if steps is None else steps
+        self.steps = steps
         self._deadline, self._least = deadline, Deadline.after(_LEAST)
         late = Deadline(max(deadline.end, self._least.end))
         self._growing: Iterator[ReachableSets]

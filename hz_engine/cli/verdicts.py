@@ -35,8 +35,9 @@ def report(result: "Verification") -> str:
             percent = math.floor(1000 * result.proved_share) / 10
             lines.append(f"Proved so far: about {percent:g}% of the initial set is safe.")
     if result.invariant:
-        sets = console.counted(len(result.invariant), "set")
-        lines.append(f"Invariant: the states never leave the union of {sets}.")
+        count = len(result.invariant)
+        sets = "one set" if count == 1 else f"the union of {count:,} sets"
+        lines.append(f"Invariant: the states never leave {sets}.")
     if (second := result.confirmation) is not None and second.agrees:
         lines.append(f"Confirmed: {second.backend} also finds it safe, by method {second.method}.")
     solver = f" with {result.backend}" if result.backend else ""

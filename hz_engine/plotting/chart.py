@@ -81,9 +81,9 @@ class Chart:
             artists.add_shapes(self._ax, shapes, outline, (colour, 2.4), edges=False)
             if region.curved:
                 self._add_curved(region, inside, outline)
-            name = f"{region.name} set"
-            if region.name == "domain":
-                name = "domain" + " (beyond the view)" * self._surrounds(pieces)
+            name = "domain" if region.name == "domain" else f"{region.name} set"
+            if dashes and self._surrounds(pieces):
+                name += " (beyond the view)"
             self._entries.append((Patch(**fill, **edge), name))
 
     def add_sets(
@@ -174,7 +174,10 @@ class Chart:
                 loc="upper center",
                 bbox_to_anchor=(0.5, 0),
                 bbox_transform=below,
-                ncols=3 if len(self._entries) > 4 else 4,
+                ncols=style.legend_columns(
+                    [label for _, label in self._entries],
+                    0.85 * ax.figure.bbox.width / ax.figure.dpi,
+                ),
                 frameon=False,
                 fontsize="small",
                 title_fontsize="small",

@@ -1,7 +1,7 @@
 """Quantities against time, a panel for each: what is proved, sampled and forbidden."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Final, NamedTuple
 
 import numpy as np
@@ -18,7 +18,11 @@ from hz_engine.plotting import style, views
 from hz_engine.plotting.quantities import Band, Kind
 
 #: The view grows by at most so many times the range of the runs, for the bounds and for a band.
-_FOR_BOUNDS, _FOR_BANDS = 1.0, 6.0
+_FOR_BOUNDS, _FOR_BANDS = 2.0, 6.0
+#: Bounds that pass that view have run away, and are drawn only while within so many such ranges.
+_RUNAWAY = 2.0
+#: Past so many steps, the run that stands out is drawn thin, or it would hide the rest.
+_LONG = 200
 _UNSAFE: Final[dict[str, Any]] = {"edgecolor": style.VERMILION, "linewidth": 0.9}
 _FORBIDDEN: Final = {**_UNSAFE, "facecolor": style.tint(style.VERMILION, 0.3), "hatch": style.HATCH}
 _WANTED: Final = {"edgecolor": style.PURPLE, "facecolor": style.tint(style.PURPLE, 0.4)}
@@ -81,15 +85,15 @@ def draw_panels(
     axes = figure.subplots(rows, columns, sharex=True, squeeze=False).ravel()
     entries: dict[str, Artist] = {}
     loose = False
-    for k, (ax, panel) in enumerate(zip(axes, panels, strict=False)):
-        view = _view(panel)
+    for k, (ax, whole) in enumerate(zip(axes, panels, strict=False)):
+        panel = _tamed(whole)
+        view, loose = _view(panel), loose or panel is not whole
         _frame(ax, panel.label, clock, view, small=columns > 2)
         if k + columns >= len(panels):
             ax.set_xlabel(clock.label if clock.dt is None else "time")
             ax.tick_params(labelbottom=True)
         if panel.bounds is not None:
-            entries[bounds] = _add_bounds(ax, panel.bounds, clock, view)
-            loose |= bool(((panel.bounds[0] < view[0]) & (panel.bounds[1] > view[1])).any())
+            entries[bounds] = _add_bounds(ax, panel.bounds, clock)
         if panel.runs is not None:
             name = "1 sampled run" if len(panel.runs) == 1 else f"{len(panel.runs):,} sampled runs"
             entries[name] = _add_runs(ax, panel.runs, clock)
@@ -100,7 +104,7 @@ def draw_panels(
         ax.remove()
     remarks = list(notes)
     if loose:
-        remarks.append("bounds that are wider than the view are not drawn")
+        remarks.append("bounds that dwarf the runs are not drawn")
     if _BANDS[Kind.SHADOW][0] in entries:
         remarks.append("a run is unsafe only where it is in the unsafe set's range in every state")
     note = style.caption("; ".join(remarks), 110, 4)
@@ -113,7 +117,7 @@ def draw_panels(
         list(entries),
         title=note or None,
         loc="outside lower center",
-        ncols=len(entries) if sum(len(each) + 7 for each in entries) < 115 else 3,
+        ncols=style.legend_columns(list(entries), figure.get_figwidth()),
         frameon=False,
         fontsize="small",
         title_fontsize="small",
@@ -132,13 +136,28 @@ def _frame(ax: Axes, label: str, clock: Clock, view: Floats, *, small: bool) -> 
     ax.set_axisbelow(True)
 
 
+def _range(panel: Panel) -> Floats:
+    """Return the least and the greatest value of the runs, or else of the bounds."""
+    held, bounds = _finite(panel.runs, panel.run and panel.run.values), _finite(panel.bounds)
+    return views.around((held if held.size else np.append(bounds, bounds[:1].sum()))[:, None])
+
+
+def _tamed(panel: Panel) -> Panel:
+    """Leave out bounds that have run away, which would shrink all else to a line."""
+    if panel.bounds is None:
+        return panel
+    (lower, upper), (low, high) = panel.bounds, _range(panel)
+    far = (lower < low - _FOR_BOUNDS * (high - low)) | (upper > high + _FOR_BOUNDS * (high - low))
+    if not far.any():
+        return panel
+    wide = far | (upper > lower.clip(max=views.LARGEST) + _RUNAWAY * (high - low))
+    return replace(panel, bounds=np.where(wide, np.nan, panel.bounds))
+
+
 def _view(panel: Panel) -> Floats:
-    """Show the runs, the bounds unless they dwarf those, and the edges of the bands nearby."""
-    held = _finite(panel.runs, panel.run and panel.run.values)
-    bounds = _finite(panel.bounds)
-    low, high = views.around((held if held.size else np.append(bounds, bounds[:1].sum()))[:, None])
-    width = high - low
-    shown = [low, high, bounds.clip(low - _FOR_BOUNDS * width, high + _FOR_BOUNDS * width)]
+    """Show the runs, the bounds, and the edges of the bands nearby."""
+    low, high = _range(panel)
+    shown, width = [low, high, _finite(panel.bounds)], high - low
     for band in panel.bands:
         edges = _finite(np.array([band.low, band.high]))
         if edges.size:
@@ -155,12 +174,9 @@ def _finite(*arrays: Any) -> Floats:
     return np.asarray(values[np.abs(values) < views.LARGEST])
 
 
-def _add_bounds(ax: Axes, bounds: Floats, clock: Clock, view: Floats) -> Artist:
-    filled, reach = bounds[0] <= bounds[1], 100 * (view[1] - view[0])
-    # Bounds that fill the view say nothing. The first such step shows where they went.
-    vast = (bounds[0] < view[0]) & (bounds[1] > view[1])
-    filled &= ~vast | np.append(False, ~vast[:-1]) & np.isfinite(bounds).all(axis=0)
-    lower, upper = np.where(filled, bounds.clip(view[0] - reach, view[1] + reach), np.nan)
+def _add_bounds(ax: Axes, bounds: Floats, clock: Clock) -> Artist:
+    filled = bounds[0] <= bounds[1]
+    lower, upper = np.where(filled, bounds, np.nan)
     face = style.tint(style.SKY, 0.75), 0.6
     ax.fill_between(clock.times, lower, upper, facecolor=face, linewidth=0, zorder=2)
     # They hold at the steps, which get a mark. The lines between only lead the eye.
@@ -187,7 +203,8 @@ def _add_runs(ax: Axes, runs: Floats, clock: Clock) -> Artist:
 
 
 def _add_run(ax: Axes, run: Run) -> Artist:
-    look: Any = {"color": "black", "linewidth": 1.4, "marker": "X", "markersize": 7}
+    look: Any = {"color": "black", "marker": "X", "markersize": 7}
+    look["linewidth"] = 1.4 if len(run.times) <= _LONG else 0.5
     look |= {"markeredgecolor": "white", "markeredgewidth": 0.6}
     ax.plot(run.times, run.values, markevery=[len(run.times) - 1], zorder=5, **look)
     return Line2D([], [], **look)

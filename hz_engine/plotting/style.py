@@ -4,7 +4,9 @@ The hues are Okabe and Ito's, which colour-blind readers can tell apart, and wha
 hatched as well.
 """
 
+import math
 import textwrap
+from collections.abc import Sequence
 from typing import Final
 
 import numpy as np
@@ -35,6 +37,15 @@ def tint(colour: str, strength: float) -> tuple[float, float, float]:
     """Mix a colour with white."""
     red, green, blue = 1 - strength * (1 - np.array(list(bytes.fromhex(colour[1:]))) / 255)
     return red, green, blue
+
+
+def legend_columns(labels: Sequence[str], inches: float) -> int:
+    """Return the most columns that fit, at 16 characters an inch and seven for each key."""
+    for count in range(len(labels), 1, -1):
+        columns = np.array_split([len(label) + 7 for label in labels], count)
+        if sum(map(max, columns)) < 16 * inches:
+            return math.ceil(len(labels) / len(columns[0]))
+    return 1
 
 
 def caption(text: str, width: int, lines: int) -> str:

@@ -10,16 +10,21 @@ from hz_engine.arrays import Floats
 from hz_engine.deadline import Deadline
 from hz_engine.errors import LimitError, TimeLimitError, UndecidedError
 from hz_engine.program.expressions import Function
+from hz_engine.program.nodes.affine import Affine
 from hz_engine.program.nodes.formulas import Formulas
 from hz_engine.program.nodes.models import Models
-from hz_engine.program.steps import hull
+from hz_engine.program.steps import Step, hull
+from hz_engine.search.bounding.enclosure import Enclosure
 from hz_engine.search.bounding.sweep import MAX_BRANCHES, Sweep
 from hz_engine.search.branching.box_tree import Boxes
 from hz_engine.search.nonlinear import NonlinearQuery
+from hz_engine.sets.form import Form
 from hz_engine.sets.geometry.leaves import Budget
 from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap
+from hz_engine.sets.queries import programs
 from hz_engine.sets.queries.supports import Supports
 from hz_engine.systems import boxes
+from hz_engine.systems.forever import tubes as laws
 from hz_engine.systems.loop import ClosedLoop
 from hz_engine.systems.nonlinear_question import NonlinearQuestion
 from hz_engine.systems.problem import Problem
@@ -28,6 +33,8 @@ from hz_engine.systems.wiring import Wiring, nonlinearity
 
 #: Bounds are narrowed to about this share of the range that the runs cover.
 GAP = 0.02
+#: Bounds that are so many such ranges too far out will not come back.
+RUNAWAY = 4.0
 #: So many boxes of starts are swept at a time.
 BATCH = 32
 
@@ -90,11 +97,24 @@ def _by_sets(
     origin, deadline = boxes.Origin(unwrap(initial), Wiring.of(system).step), budget.deadline
     assert origin.step is not None
     boxes.enclose(known, origin.form, origin.step)
+    if origin.step.noise is not None:
+        with suppress(TimeLimitError):
+            _by_laws(known, origin.form, origin.step, deadline.part(2))
     forms = []
     with suppress(LimitError, UndecidedError):
         for sets in forward_steps(system, initial, len(known) - 1, deadline=deadline.part(4)):
             forms.append(unwrap(sets[-1]))
     boxes.narrow(known, forms, origin, GAP, budget)
+
+
+def _by_laws(known: list[Supports], initial: Form, step: Step, deadline: Deadline) -> None:
+    """Under noise the search pays anew for each step, and this pays once for all of them."""
+    start = Enclosure.of_boxes(*programs.enclosure(initial).box(), laws.GENERATORS)
+    heights = Affine(known[0].directions, np.zeros(len(known[0].directions)))
+    for each, enclosure in zip(known[1:], laws.tube(start, step, deadline), strict=False):
+        each.limit(bounds := enclosure.copy().bound(heights)[1][0])
+        if (bounds - each.lower).max() > RUNAWAY:
+            return
 
 
 class _Splitting:

@@ -37,6 +37,7 @@ def words(hz):
     save_network("wide.npz", np.eye(3), [[-0.2, 0, 0]])
     Path("chain.toml").write_text(CHAIN)
     Path("swing.toml").write_text(SWING)
+    Path("late.toml").write_text("steps = [2, 3]\n" + Path("safe.toml").read_text())
     Path("ever.toml").write_text(Path("safe.toml").read_text().replace("= 3\n", "= inf\n"))
 
     def draw(line):
@@ -60,6 +61,7 @@ def words(hz):
         ("verify swing.toml", ["angle", "outside the safe set", "20 sampled runs"], "spin"),
         ("verify swing.toml --view plane", ["outer forward set 2", "safe set"], "step"),
         ("margin safe.toml", ["worst run found", "step"], "counterexample"),
+        ("verify late.toml", ["late: safe, checked from step 2 to 3"], "step"),
         ("verify ever.toml", ["invariant, which no run leaves"], "step"),
         # Step 1 is unsafe where x0 + x1/2 ≥ 2, which is a quarter of the initial set.
         ("starts unsafe.toml", ["safe starts (75%)", "unsafe starts (25%)"], "unsafe set"),

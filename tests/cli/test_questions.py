@@ -43,6 +43,13 @@ def test_the_time_limit_and_an_endless_horizon(hz, forever, command):
     assert hz(command, forever, "--steps", 4).status == 0
 
 
+@pytest.mark.parametrize("line", ["reach", "simulate", "verify --export-mps out"])
+def test_what_needs_an_end_is_refused_before_the_work(hz, forever, line):
+    refused = hz(*line.split(), forever)
+    assert (refused.status, refused.out) == (2, "")
+    assert "forever.toml: the horizon is inf" in refused.err
+
+
 def test_verify_saves_the_invariant(hz, forever):
     answer = hz("verify", forever, "--json", "--save", "out")
     assert answer.status == 0

@@ -83,6 +83,13 @@ def test_useless_bounds_and_a_far_band_do_not_shrink_the_runs():
     assert "not drawn" in figure.legends[0].get_title().get_text()
 
 
+def test_bounds_a_few_times_wider_than_the_runs_are_drawn_whole():
+    figure = drawn([Panel("x", BOUNDS + np.array([[-4], [4]]), RUNS)])
+    low, high = figure.axes[0].get_ylim()
+    assert low < -5 and high > 8
+    assert not figure.legends[0].get_title().get_text()
+
+
 @pytest.mark.parametrize("count", [1, 5])
 def test_the_legend_hides_nothing_and_labels_are_no_formulas(count):
     run = Run("counterexample", np.array([0, 0.5]), np.array([1.0, 2]))

@@ -2,10 +2,11 @@ import itertools
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 
 from hz_engine import HybridZonotope, InputError, Polyhedron
 from hz_engine.plotting.files import check_picture_path, picture
-from hz_engine.plotting.reach import draw_reach, draw_trajectories
+from hz_engine.plotting.reach import draw_parts, draw_reach, draw_trajectories
 from tests.loops import box, double_integrator
 from tests.plotting.canvas import axes, colours_at, painted, pixels, view
 
@@ -201,3 +202,16 @@ def test_a_nonlinear_set_is_traced():
 def test_a_far_wall_widens_the_view_only_towards_it():
     ax = drawn(row(1), regions={"unsafe": Polyhedron.from_halfspaces([[1, 0]], [-20])})
     assert view(ax)[0, 0] < -20 and np.ptp(view(ax)[:, 1]) < 1.5
+
+
+def test_a_legend_of_long_labels_stays_on_the_page():
+    square = [np.array([[0.0, 0], [1, 0], [1, 1], [0, 1]])]
+    parts = [
+        (kind, f"{kind} starts (over 99.9%)", square) for kind in ("undecided", "safe", "unsafe")
+    ]
+    ax = Figure(figsize=(7.2, 6), layout="constrained").add_subplot()
+    setting = {"dims": (0, 1), "regions": {"safe": box([-9, -9], [9, 9])}, "labels": "xy"}
+    draw_parts(ax, parts, title="", notes=[], edges=False, zoom=True, **setting)
+    pixels(ax)
+    legend = ax.get_legend().get_window_extent()
+    assert 0 <= legend.x0 < legend.x1 <= ax.figure.bbox.x1

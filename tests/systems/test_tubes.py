@@ -30,6 +30,17 @@ def test_a_tube_holds_the_sets_and_is_narrow_given_time(seconds):
     assert narrowed == (excess.max() < 0.15) == (seconds is None)
 
 
+def test_a_noisy_tube_holds_the_worst_runs_without_the_search(monkeypatch):
+    monkeypatch.setattr("hz_engine.systems.boxes.narrow", lambda *_: None)
+    system = double_integrator(process_noise=box([0, -0.1], [0, 0.1]))
+    (lower, upper), _ = bounds(system, box([-1, 0], [1, 1]), 30)
+    states = np.array([[1.0, 1], [-1, 0]])
+    for t in range(31):
+        assert ((lower[t] <= states @ ROWS.T) & (states @ ROWS.T <= upper[t])).all()
+        states = system.step(states, [[0, 0.1], [0, -0.1]])
+    assert upper[30, 0] - lower[30, 0] < 1
+
+
 def swinging(**more):
     plant = NonlinearPlant(["a", "b"], ["u"], **more)
     network = Network([[[1.0, 1.0]], [[-0.5]]], [[0], [0]], ["tanh", "linear"])

@@ -96,6 +96,7 @@ def reach(
         raise InputError("--gap says how close the bounds must be; give --bounds too")
     kind, needed = ("forward", ["initial"]) if forward else ("backward", ["domain", "unsafe"])
     problem = files.read_problem(path, f"a {kind} set", *needed)
+    steps = files.last_step(path, problem, steps)
     picture = request.check(path, problem, plot, dims, view, edges)
     in_plane = picture is not None and picture.view != "time"
     if save is not None:

@@ -50,13 +50,13 @@ def simulate(
 
     problem = files.read_problem(path, "a simulation", "initial")
     assert problem.initial is not None
+    steps = files.last_step(path, problem, steps)
     picture = request.check(path, problem, plot, dims, view)
     if csv is not None:
         files.check_file(csv)
         if plot is not None and os.path.realpath(csv) == os.path.realpath(plot):
             raise InputError(f"--csv and --plot both name {csv}; give each a file of its own")
     with progress_bar("simulating"), located(path):
-        steps = problem.horizon if steps is None else steps
         sampled = hz_engine.simulate(problem.system, problem.initial, steps, runs, seed=seed)
     if not (inputs or problem.system.states or problem.system.inputs):
         # Programs read these files, and expect no other columns.

@@ -76,7 +76,13 @@ def verify(
     problems = [files.read_problem(path, "verification", *needed) for path in paths]
     picture = request.check(paths[0], problems[0], plot, dims, view, edges)
     if export is not None:
-        for folder in _folders(Path(export), paths):
+        for path, problem, folder in zip(
+            paths, problems, _folders(Path(export), paths), strict=True
+        ):
+            if problem.horizon == math.inf:
+                raise InputError(
+                    f"{path}: the horizon is inf; --export-mps needs a number of steps"
+                )
             files.check_folder(folder, "step-*.mps")
     if save is not None:
         for path, problem, folder in zip(paths, problems, _folders(Path(save), paths), strict=True):

@@ -34,7 +34,10 @@ def draw_starts(
     picture = replace(picture, dims=picture.dims or tuple(varying[:2]) or None)
     notes = []
     if set(varying) - set(picture.plane):
-        notes.append("this is a projection, with the unsafe starts in front of the others")
+        mixed = 1 not in (result.safe_share, result.unsafe_share, result.undecided_share)
+        notes.append(
+            "this is a projection" + ": unsafe starts are in front, then safe ones" * mixed
+        )
     sets = {
         "undecided": (result.undecided_share, lambda: result.divided),
         "safe": (result.safe_share, lambda: result.safe),
@@ -52,7 +55,9 @@ def draw_invariant(
     picture: Picture, invariant: "Invariant", backend: str | None, time_limit: float | None
 ) -> None:
     parts = [("invariant", "invariant, which no run leaves", invariant)]
-    _draw(picture, "safe for all time", parts, [], backend, time_limit, zoom=False)
+    _draw(
+        picture, f"safe for all time{picture.checked}", parts, [], backend, time_limit, zoom=False
+    )
 
 
 def _draw(

@@ -1,5 +1,6 @@
 """The picture that the options ask for."""
 
+import math
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -29,6 +30,17 @@ class Picture:
     @property
     def plane(self) -> tuple[int, ...]:
         return self.dims or (0, 1)[: self.problem.system.dim]
+
+    @property
+    def checked(self) -> str:
+        """Words for a title, since the plane cannot show that a set counts at some steps only."""
+        first, last = self.problem.steps
+        if (first, last) == (0, self.problem.horizon):
+            return ""
+        until = "on" if last == math.inf else f"to {last}"
+        return ", checked " + (
+            f"at step {first}" if first == last else f"from step {first} {until}"
+        )
 
     def setting(self) -> dict[str, Any]:
         """Return the arguments that every picture in the plane takes."""

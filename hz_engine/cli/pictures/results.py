@@ -37,10 +37,9 @@ def draw_verdict(
     plain = exact and problem.horizon < math.inf
     if picture.view == "time" or len(picture.plane) == 1 or not (picture.view or plain):
         timeline.draw_verdict(picture, title, steps, named, backend, time_limit)
-    elif exact:
-        plane.draw_verdict(picture, title, steps, named, backend, time_limit)
     else:
-        plane.draw_tube(picture, title, steps, named, backend, time_limit)
+        draw = plane.draw_verdict if exact else plane.draw_tube
+        draw(picture, title + picture.checked, steps, named, backend, time_limit)
 
 
 @contextmanager

@@ -61,7 +61,10 @@ def draw_verdict(
 
 
 def deadline_for(time_limit: float | None) -> Deadline:
-    return Deadline.after(SECONDS if time_limit is None else min(SECONDS, time_limit))
+    """A long time limit buys narrower bounds, with a fifth of it."""
+    return Deadline.after(
+        SECONDS if time_limit is None else min(time_limit, max(SECONDS, time_limit / 5))
+    )
 
 
 def sampled(picture: Picture, steps: int, deadline: Deadline) -> "Floats":
