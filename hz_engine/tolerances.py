@@ -8,6 +8,9 @@ REPLAY: Final = 1e-6
 #: An integrated state must be this far outside a safe set, relative to its size, to count.
 INTEGRATION: Final = 1e-10
 
+#: For that, a coordinate's size is at least this share of the largest, whose errors may reach it.
+COUPLING: Final = 1e-4
+
 #: The search calls two sets disjoint only when they are this far apart, relative to their size.
 SEPARATION: Final = 1e-10
 

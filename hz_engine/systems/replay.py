@@ -22,7 +22,7 @@ from hz_engine.systems.problem import PROPERTIES, Problem
 from hz_engine.systems.regions import Shape, by_faces
 from hz_engine.systems.results import Counterexample
 from hz_engine.systems.sublevel_set import SublevelSet
-from hz_engine.tolerances import INTEGRATION, REPLAY
+from hz_engine.tolerances import COUPLING, INTEGRATION, REPLAY
 
 Depth = Callable[[Floats], Floats]
 _NEVER: Final = Deadline()
@@ -60,31 +60,41 @@ def replay(
     # Without faces there is no slack to refine, so a brief visit between samples could be missed.
     faceless = any(isinstance(each, HybridZonotope) for each in _faced(problem._members("reach")))
     pending = "reach" in slacks and not (faceless and problem.between_samples)
-    x = np.asarray(start, np.float64)
+    x, sizes = np.asarray(start, np.float64), np.ones(system.dim)
     for run in _follow(system, x, end, w, v, arcs=problem.between_samples):
         deadline.check()
         t, x = len(run.states) - 1, run.states[-1]
         # What an integrator's own error could explain is no violation of an open condition.
-        doubt = 0.0 if run.arc is None else INTEGRATION * max(1.0, np.abs(run.states[-2]).max())
-        for name, sign, least in (
-            ("unsafe", 1, -tolerance),
-            ("safe", -1, doubt),
-            ("goal", -1, doubt),
-        ):
+        doubts = np.zeros(x.size)
+        if run.arc is not None:
+            sizes = np.maximum(sizes, np.abs(run.states[-2]))
+            doubts = INTEGRATION * np.maximum(sizes, COUPLING * sizes.max())
+        for name, sign in (("unsafe", 1), ("safe", -1), ("goal", -1)):
             since, until = (problem.horizon,) * 2 if name == "goal" else (first, last)
             if name in slacks and since <= t <= until:
                 depth, share, state = run.deepest(slacks[name], sign, between=since < t)
-                if depth > least or (depth == least and name == "unsafe"):
+                if name == "unsafe":
+                    broken = depth >= -tolerance
+                else:
+                    broken = depth > 0 and _clearly_outside(slacks[name], state, doubts)
+                if broken:
                     states = np.array([*run.states[:-1], state])
                     return counterexample(system, name, states, w, v, run.actions, share)
         if not np.isfinite(x).all():
             return None
         if pending:
             depth, _, _ = run.deepest(slacks["reach"], 1, between=True, undefined=np.inf)
-            pending = depth < -doubt
+            pending = depth < -doubts.max()
     if pending and end == problem.horizon:
         return counterexample(system, "reach", np.array(run.states), w, v, run.actions)
     return None
+
+
+@np.errstate(all="ignore")
+def _clearly_outside(slack: Depth, state: Floats, doubts: Floats) -> bool:
+    """Say whether a state stays outside if any one coordinate is off by its doubt."""
+    moves = np.diag(doubts)[doubts > 0]
+    return not (slack(np.vstack([state + moves, state - moves])) >= 0).any()
 
 
 def closest(

@@ -173,6 +173,27 @@ def test_a_large_plant_is_enclosed():
     assert ((lower <= end) & (end <= upper) & (upper - lower < 1e-9)).all()
 
 
+@pytest.mark.parametrize(("limit", "expected"), [(3.2, "safe"), (3.1, "unsafe")])
+def test_an_angle_may_wrap_around(limit, expected):
+    wrapped = "atan2(sin(x), cos(x))"
+    initial, safe = box([2.5, 0], [2.6, 0]), box([-9, -limit], [9, limit])
+    hops = loop_of(["x", "y"], next=["x + 0.3 + u", wrapped])
+    assert verdict(hops, 4, initial=initial, safe=safe).verdict == expected
+    # As a rate, it raises y until x is π.
+    turns = loop_of(["x", "y"], derivative=["1 + u", wrapped], dt=0.5)
+    most = (np.pi**2 - 2.5**2) / 2
+    safe = box([-9, -9], [9, most * limit / 3.15])
+    assert verdict(turns, 2, initial=initial, safe=safe).verdict == expected
+
+
+@pytest.mark.parametrize(
+    "law", [{"next": ["p + u", "q + 1e-4"]}, {"derivative": ["u", "1e-4"], "dt": 1}]
+)
+def test_a_small_state_leaves_its_set_beside_a_large_one(law):
+    sets = {"initial": box([7e6, 0], [8e6, 0]), "safe": box([0, -1], [1e7, 1.5e-4])}
+    assert verdict(loop_of(["p", "q"], **law), 2, **sets).verdict == "unsafe"
+
+
 def test_a_kink_in_the_field_is_crossed():
     # x = 1 − t until it is 0, and then 1 − exp(t − 1).
     loop = loop_of(["x"], derivative=["min(x, 0) - 1 + u"], dt=0.75)

@@ -1,7 +1,8 @@
 """Formulas as sums of *atoms*, with their derivatives along a vector field.
 
-An atom is the number 1, an input, a product of two sums, or a function of one sum. Equal atoms are
-made once, so repeated derivatives grow with the square of their order and no faster.
+An atom is the number 1, an input, the product or the angle of two sums, or a function of one sum.
+Equal atoms are made once, so repeated derivatives grow with the square of their order and no
+faster.
 """
 
 import math
@@ -25,6 +26,8 @@ class Kind(NamedTuple):
 
 
 PRODUCT, LEAF = Kind("product"), Kind("leaf")
+#: atan2, and what its jump adds to its derivatives.
+ANGLE, JUMP = Kind("angle"), Kind("jump")
 _NAMED = (Operation.SIN, Operation.COS, Operation.TAN, Operation.TANH, Operation.EXP, Operation.LOG)
 
 
@@ -122,12 +125,10 @@ class Algebra:
                 return self.product(first, self._power(last, -1.0))
             case Operation.ABS:
                 return combined((2.0, self._atom(Kind("relu"), first)), (-1.0, first))
+            case Operation.ATAN2 if last == ONE:
+                return self._atom(Kind("atan"), first)
             case Operation.ATAN2:
-                # The tangent of half the angle, which is undefined just where the angle jumps.
-                square = combined((1.0, self._power(first, 2)), (1.0, self._power(last, 2)))
-                run = combined((1.0, self._power(square, 0.5, floored=True)), (1.0, last))
-                half = self.product(first, self._power(run, -1.0))
-                return combined((2.0, self._atom(Kind("atan"), half)))
+                return self._atom(ANGLE, first, last)
         exponent = 0.5 if operation is Operation.SQRT else number
         return self._power(first, exponent, signs[0])
 
@@ -146,12 +147,25 @@ class Algebra:
             first, second = operands
             parts = self.product(self.rate(first), second), self.product(first, self.rate(second))
             return combined((1.0, parts[0]), (1.0, parts[1]))
+        if kind in (ANGLE, JUMP):
+            return self._rate_of_angle(kind, *operands)
         (z,) = operands
         if not (rate := self.rate(z)):
             return ()
         if kind.name in ("step", "spike"):
             return self._atom(Kind("spike"), z)
         return self.product(self._slope(kind, z, itself), rate)
+
+    def _rate_of_angle(self, kind: Kind, y: Sum, x: Sum) -> Sum:
+        if not self.rate(y) and not self.rate(x):
+            return ()
+        jump = self._atom(JUMP, y, x)
+        if kind == JUMP:
+            return jump
+        up, back = self.product(x, self.rate(y)), self.product(y, self.rate(x))
+        square = combined((1.0, self._power(y, 2)), (1.0, self._power(x, 2)))
+        smooth = self.product(combined((1.0, up), (-1.0, back)), self._power(square, -1.0))
+        return combined((1.0, smooth), (1.0, jump))
 
     def _slope(self, kind: Kind, z: Sum, itself: Sum) -> Sum:
         match kind.name:

@@ -1,5 +1,6 @@
 """Formulas applied to Taylor models. The atoms of one depth and kind are one call of numpy."""
 
+from collections.abc import Callable
 from itertools import groupby
 from typing import NamedTuple
 
@@ -10,13 +11,18 @@ from hz_engine.arrays import Floats, Ints
 from hz_engine.blocks import Matrix
 from hz_engine.deadline import Deadline
 from hz_engine.program.expressions import Function
-from hz_engine.program.nodes import parabolas
+from hz_engine.program.nodes import angles, parabolas
 from hz_engine.program.nodes.affine import rounding
-from hz_engine.program.nodes.algebra import PRODUCT, Algebra, Kind, Sum, as_sine
+from hz_engine.program.nodes.algebra import ANGLE, JUMP, PRODUCT, Algebra, Kind, Sum, as_sine
 from hz_engine.program.nodes.models import Models
 
 #: Larger matrices are sparse. For smaller ones, that would not repay the time to import it.
 MAX_DENSE = 1 << 19
+_BINARY: dict[Kind, Callable[[Models, Models, float], Models]] = {
+    PRODUCT: Models.times,
+    ANGLE: angles.angle,
+    JUMP: lambda y, x, _: angles.jump(y, x),
+}
 
 
 class Sums(NamedTuple):
@@ -106,8 +112,8 @@ class Formulas:
             _ = operands.extents
             for kind, size in level.groups:
                 first, used = operands[used : used + size], used + size
-                if kind == PRODUCT:
-                    made, used = first.times(operands[used : used + size], share), used + size
+                if (binary := _BINARY.get(kind)) is not None:
+                    made, used = binary(first, operands[used : used + size], share), used + size
                 else:
                     made = first.through(parabolas.of_kind(kind, first), share)[0]
                 terms[done : done + size] = made.terms.swapaxes(0, 1)
@@ -131,7 +137,7 @@ class Series:
         kinds = self.only(1, Deadline()).kinds
         self.linear = not kinds
         #: Whether the field has values at which its derivatives do not exist.
-        self.rough = any(kind.name == "relu" or kind.exponent % 1 for kind in kinds)
+        self.rough = any(kind.name in ("relu", "angle") or kind.exponent % 1 for kind in kinds)
 
     def up_to(self, order: int, deadline: Deadline) -> Formulas:
         """Return the states, and then their derivatives of each order up to this one."""

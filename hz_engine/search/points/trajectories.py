@@ -16,11 +16,11 @@ from hz_engine.search.nonlinear import NonlinearQuery
 from hz_engine.search.points.integration import Integrator, Path
 from hz_engine.search.points.runs import Runs, Trial
 from hz_engine.search.query import Query, Targets, Witness
-from hz_engine.tolerances import KINK
+from hz_engine.tolerances import COUPLING, KINK
 
 #: The integrator's tolerance while looking, and for a run that is to be an answer.
 ROUGH, FINE = 1e-6, 1e-11
-#: A run has left a set only if it is out by this share of its size, which integrators agree on.
+#: A run has left a set only if it is out by this share of its states, which integrators agree on.
 CLEARLY = 1e-9
 #: A period is looked at in so many places, and then so many times more closely around the best.
 SAMPLES, ZOOMS = 9, 8
@@ -232,7 +232,7 @@ class Trajectories(Runs):
         """Return the scores, but negative for what only touches a strict target, or is lost."""
         scores = self.query.scores(targets, states, miss)
         if self.query.gap is None and targets.strict.any():
-            depth = CLEARLY * np.abs(states).max(axis=1)
+            depth = CLEARLY * _weights(targets, states.shape[1]).dot(np.abs(states.T))
             shallow = targets.strict[:, None] & (scores <= depth)
             scores = scores - shallow * (depth + 2 * tolerance + 1e-300)
         return np.where(np.isfinite(scores), scores, -np.inf)
@@ -243,6 +243,13 @@ class Trajectories(Runs):
 
     def _depth(self, targets: Targets, states: Floats) -> Floats:
         return np.asarray(-self.query.scores(targets, states).max(axis=0))
+
+
+def _weights(targets: Targets, n: int) -> Floats:
+    """Return how much an error in each state may move each target's score."""
+    normals, _, starts, _ = targets.stacked
+    sizes = np.maximum.reduceat(np.abs(normals), starts)
+    return np.asarray(sizes[:, :n] + np.maximum(sizes[:, n:].max(axis=1, keepdims=True), COUPLING))
 
 
 def _beyond(P: Polyhedron, points: Floats) -> Floats:

@@ -20,6 +20,7 @@ TERMS = [
     *("exp(-{a} * {b})", "log(3 + {a})", "sqrt(3 + {a})", "{a} / (3 + {b})", "tan({a} / 2)"),
     *("abs({a}) * {b}", "min({a}, {b})", "max({a}, 0.1)", "atan2({a}, 2 + {b})", "(3 + {a})**-2"),
     *("sqrt({a}**2 + {b}**2)", "(3 + {a})**1.5 / 3", "2**{a}"),
+    *("atan2({a}, 1)", "atan2(1 + {a}, {b} - 1) / 2"),
 ]
 ACTIVATIONS = ["relu", "tanh", "sigmoid", "softplus"]
 
@@ -154,7 +155,7 @@ def bound_around(problem, run, depth):
     return Sweep(query)(lower, upper, 0.0, Deadline(), depth).bounds[0]
 
 
-@pytest.mark.parametrize("seed", range(19))
+@pytest.mark.parametrize("seed", range(len(TERMS)))
 def test_a_planted_violation_is_never_ruled_out(seed):
     problem, run = planted(seed)
     assert all(bound_around(problem, run, depth) >= 0 for depth in (0, 4, 10, 20))
