@@ -10,6 +10,7 @@ from scipy.integrate import solve_ivp
 
 import hz_engine as hz
 from hz_engine.deadline import Deadline
+from hz_engine.program.nodes.flow import Flow, Pace
 from hz_engine.program.nodes.models import Models
 from hz_engine.search.bounding.sweep import Sweep
 from hz_engine.search.points.trajectories import Trajectories
@@ -170,6 +171,24 @@ def test_a_query_that_is_sent_to_a_worker_gives_the_same_bounds(seed):
     here = Sweep(replace(query, gap=1.0))(*whole).bounds
     sent = pickle.loads(pickle.dumps(query))
     assert Sweep(replace(sent, gap=1.0))(*whole).bounds == pytest.approx(here)
+
+
+@pytest.mark.parametrize(("dt", "followed"), [(0.1, True), (1.05, False)])
+def test_a_series_is_not_trusted_past_the_time_at_which_the_solution_escapes(dt, followed):
+    field = hz.NonlinearPlant(["x"], ["u"], next=["x**2"])._function
+    start = Models.of_intervals(*[np.array([[1.0, 0.0]])] * 2)
+    end = Flow(field, dt).period(start, Pace(most_substeps=1), Deadline())[0]
+    assert (np.abs(end.centre - 1 / (1 - dt)) <= end.radius) == followed
+    assert np.isnan(end.radius) != followed
+
+
+def test_an_action_that_only_a_sliver_of_a_box_takes_is_followed():
+    relay = hz.ArgmaxController(hz.Network([[[1], [-1]]], [[0, 0]]), [0, 5])
+    loop, box = hz.ClosedLoop(hz.LinearPlant([[1]], [[1]]), relay), hz.Polyhedron.from_box
+    problem = hz.Problem(loop, 1, initial=box([-1], [1]), unsafe=box([4], [6]))
+    (query,) = NonlinearQuestion.of(problem, None, Deadline()).queries
+    swept = Sweep(query)(np.array([[-1e-9], [1e-9]]), np.ones((2, 1)), 0.0, Deadline())
+    assert (swept.bounds >= 0).tolist() == [True, False]
 
 
 def test_reducing_generators_keeps_the_set():
