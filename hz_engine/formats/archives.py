@@ -44,6 +44,11 @@ def payload(content: bytes, limit: int, what: str) -> bytes:
     return content
 
 
+def cause_of(error: Exception) -> str:
+    """Return another library's error as one short line."""
+    return " ".join(f"{type(error).__name__}: {error}".split())[:200]
+
+
 @contextmanager
 def parsing(expected: str) -> Iterator[None]:
     """Name the damage: other people's parsers raise nearly every type of exception on it."""
@@ -54,8 +59,7 @@ def parsing(expected: str) -> Iterator[None]:
     except MemoryError:
         raise LimitError("the file asks for more memory than there is") from None
     except Exception as error:
-        cause = " ".join(f"{type(error).__name__}: {error}".split())[:200]
-        raise InputError(f"damaged, or not a {expected} ({cause})") from error
+        raise InputError(f"damaged, or not a {expected} ({cause_of(error)})") from error
 
 
 def unzip(content: bytes) -> dict[str, bytes]:

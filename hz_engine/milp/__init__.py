@@ -1,6 +1,15 @@
 """Mixed-integer linear programs, behind one contract for every solver."""
 
-from hz_engine.milp.contract import Backend, BackendLike, Model, Options, Outcome, Solver, Status
+from hz_engine.milp.contract import (
+    Backend,
+    BackendLike,
+    Model,
+    Options,
+    Outcome,
+    QuadraticSolver,
+    Solver,
+    Status,
+)
 from hz_engine.milp.problem import MILPProblem
 from hz_engine.milp.registry import BackendInfo, available_backends, find_backend
 from hz_engine.milp.session import MILPResult, Session
@@ -14,6 +23,7 @@ __all__ = [
     "Model",
     "Options",
     "Outcome",
+    "QuadraticSolver",
     "Session",
     "Solver",
     "Status",

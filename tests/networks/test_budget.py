@@ -13,13 +13,10 @@ from hz_engine import (
     graph,
     load_problem,
 )
+from tests.loops import bare
 
 LINE = HybridZonotope.from_box([-1], [1])
 SQUARE = HybridZonotope.from_box([-1, -1], [1, 1])
-
-
-def bare(Z):
-    return HybridZonotope(Z.Gc, Z.Gb, Z.c, Z.Ac, Z.Ab, Z.b)
 
 
 def loop(name):

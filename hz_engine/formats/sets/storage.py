@@ -1,12 +1,11 @@
 """Saving and loading forms. The file's extension chooses the format."""
 
 import os
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Final, TypeVar
 
-from hz_engine.errors import InputError
+from hz_engine.errors import InputError, located
 from hz_engine.files import atomic_path
 from hz_engine.formats.archives import payload, without_gz
 from hz_engine.formats.sets import archive, zonolab, zonoopt
@@ -29,14 +28,14 @@ def save(form: Form, path: str | os.PathLike[str]) -> None:
     if extension == ".npz":
         save_all({_SOLE_NAME: form}, path)
         return
-    with _naming(path, "cannot be written: "):
+    with located(f"{path}: cannot be written"):
         content = zonoopt.encode(form) if extension == ".json" else zonolab.encode(form)
     _write(content, path)
 
 
 def save_all(forms: Mapping[str, Form], path: str | os.PathLike[str]) -> None:
     _extension(path, (".npz",))
-    with _naming(path, "cannot be written: "):
+    with located(f"{path}: cannot be written"):
         content = archive.encode(forms)
     _write(content, path)
 
@@ -91,13 +90,5 @@ def _write(content: bytes, path: str | os.PathLike[str]) -> None:
 
 def _read(path: str | os.PathLike[str], limit: int, decode: Callable[[bytes], _Read]) -> _Read:
     content = read_bytes(path, limit)
-    with _naming(path):
+    with located(path):
         return decode(payload(content, limit, "set"))
-
-
-@contextmanager
-def _naming(path: str | os.PathLike[str], lead: str = "") -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise type(error)(f"{path}: {lead}{error}") from None

@@ -2,16 +2,14 @@
 
 import math
 from dataclasses import dataclass
-from typing import Final
 
 import numpy as np
 
 from hz_engine.arrays import Floats
 from hz_engine.milp.contract import Model
 from hz_engine.milp.solving.conditioning import ROW_SIZE, Conditioned, least_entries
+from hz_engine.outward import EPSILON
 from hz_engine.tolerances import RESIDUAL
-
-EPSILON: Final = float(np.finfo(np.float64).eps)
 
 
 @dataclass(frozen=True, eq=False)

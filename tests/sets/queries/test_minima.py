@@ -13,13 +13,10 @@ from hz_engine import HybridZonotope, InputError, TimeLimitError
 from hz_engine.milp import Backend, Outcome, Status
 from hz_engine.milp.contract import QuadraticSolver
 from hz_engine.sets.queries import corners, minima
+from tests.loops import bare
 
 box = HybridZonotope.from_box
 RING = box([0, 0], [3, 3]).difference(box([1, 1], [2, 2]))
-
-
-def bare(Z):
-    return HybridZonotope(Z.Gc, Z.Gb, Z.c, Z.Ac, Z.Ab, Z.b)
 
 
 def least_on_hull(V, Q, q):

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from hz_engine.arrays import numbers
 from hz_engine.errors import InputError, LimitError, located
+from hz_engine.formats.archives import cause_of
 from hz_engine.formats.networks.graph import affine
 from hz_engine.formats.networks.graph.batches import one_row
 from hz_engine.formats.networks.graph.lowering import lowered
@@ -62,8 +63,9 @@ def attempt(place: str, step: Callable[[], Result]) -> Result | Unreadable:
     except InputError as error:
         return Unreadable(str(error))
     except (ValueError, IndexError, KeyError, TypeError, ZeroDivisionError) as error:
-        cause = " ".join(f"{type(error).__name__}: {error}".split())[:200]
-        return Unreadable(f"{place}: it does not fit its operands or its options ({cause})")
+        return Unreadable(
+            f"{place}: it does not fit its operands or its options ({cause_of(error)})"
+        )
 
 
 class Builder:

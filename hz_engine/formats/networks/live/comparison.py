@@ -6,6 +6,7 @@ import numpy as np
 
 from hz_engine.arrays import Floats
 from hz_engine.errors import InputError
+from hz_engine.formats.archives import cause_of
 from hz_engine.formats.networks.graph.signals import Shape
 from hz_engine.networks.network import Network
 
@@ -25,8 +26,9 @@ def check_against(
         try:
             results = model(parts)
         except Exception as error:
-            cause = " ".join(f"{type(error).__name__}: {error}".split())[:200]
-            raise InputError(f"the model itself fails at a test point ({cause})") from error
+            raise InputError(
+                f"the model itself fails at a test point ({cause_of(error)})"
+            ) from error
         x, expected = np.concatenate(parts, axis=None), np.concatenate(results, axis=None)
         read = network(x)
         if read.shape != expected.shape:

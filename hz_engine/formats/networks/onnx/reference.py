@@ -8,6 +8,7 @@ import numpy as np
 from hz_engine import limits
 from hz_engine.arrays import Floats
 from hz_engine.errors import InputError
+from hz_engine.formats.archives import cause_of
 from hz_engine.formats.networks.graph import affine
 from hz_engine.formats.networks.graph.builder import ADVICE
 from hz_engine.formats.networks.graph.signals import (
@@ -62,8 +63,7 @@ def _runner(entry: proto.NodeProto, opset: int) -> Callable[[Mapping[str, Any]],
         except MemoryError:
             raise
         except Exception as error:
-            cause = " ".join(f"{type(error).__name__}: {error}".split())[:200]
-            raise InputError(f"onnx cannot evaluate it ({cause}); {ADVICE}") from None
+            raise InputError(f"onnx cannot evaluate it ({cause_of(error)}); {ADVICE}") from None
 
     return run
 
