@@ -132,11 +132,6 @@ class Function:
             result[row] = values[k]
         return result
 
-    def after(self, inner: "Function") -> "Function":
-        """Return x ↦ self(inner(x))."""
-        builder = Builder(inner.n_inputs, limit=None)
-        return builder.function(builder.call(self, builder.call(inner, builder.inputs)))
-
     def take(self, rows: Iterable[int]) -> "Function":
         """Return the function with only these outputs."""
         return _pruned(self.n_inputs, self.instructions, [self.outputs[k] for k in rows])

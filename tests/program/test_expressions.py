@@ -46,7 +46,8 @@ def test_affine_and_piecewise_linear_outputs_are_told_apart():
 def test_composition_agrees_with_matrices_on_any_batch():
     rng = np.random.default_rng(0)
     V, W, x = rng.normal(size=(2, 3)), rng.normal(size=(3, 4)), rng.normal(size=(5, 6, 4))
-    f = Function.from_affine(V, np.ones(2)).after(Function.from_affine(W, np.zeros(3)))
+    b, outer = Builder(4), Function.from_affine(V, np.ones(2))
+    f = b.function(b.call(outer, b.call(Function.from_affine(W, np.zeros(3)), b.inputs)))
     assert f(x) == pytest.approx(x @ W.T @ V.T + 1)
     assert f.affine()[0] == pytest.approx(V @ W)
 
