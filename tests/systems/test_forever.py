@@ -89,6 +89,20 @@ def test_noise_that_only_resonance_makes_dangerous():
     assert (near.verdict, far.verdict) == ("unsafe", "safe")
 
 
+@pytest.mark.parametrize("share", [0.999, 1.02])
+def test_a_wall_that_no_parallelotope_fits_behind(monkeypatch, share):
+    for name in ("_by_tube", "_by_search", "_by_lattice", "_first_steps", "_replay"):
+        monkeypatch.setattr(prover.Prover, name, lambda *_: None)
+    monkeypatch.setattr(verdict, "ROUNDS", verdict.ROUNDS[:1])
+    loop = spiral(0.7, process_noise=box([-0.1, 0], [0.1, 0]))
+    worst = 0.1 * np.abs(0.7 ** np.arange(200) * np.cos(0.3 * np.arange(200))).sum()
+    problem = Problem(loop, math.inf, initial=box([0, 0], [0.1, 0]), unsafe=beyond(share * worst))
+    if share > 1:
+        assert problem.initial.is_subset_of(checked(problem)[0])
+    else:
+        assert verify(problem).verdict == "unknown"
+
+
 def test_a_loop_that_settles_slowly():
     start = box([0.9, -0.1], [1.1, 0.1])
     result = verify(Problem(spiral(0.995), math.inf, initial=start, unsafe=beyond(1.15)))
@@ -144,7 +158,7 @@ def test_states_that_drift_away_are_unknown(monkeypatch):
     monkeypatch.setattr(prover, "HORIZON", 1000)
     loop = ClosedLoop(Network([np.eye(2)], [[-1, 0]]))
     result = verify(Problem(loop, math.inf, initial=START, unsafe=beyond(2)))
-    assert (result.verdict, result.invariant, result.safe_through) == ("unknown", None, 16)
+    assert (result.verdict, result.invariant, result.safe_through) == ("unknown", None, 1000)
     assert "keep growing" in result.reason
 
 

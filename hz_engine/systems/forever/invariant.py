@@ -18,16 +18,20 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Forward:
-    """A set and its next forward sets, `count` in all."""
+    """A set and its next forward sets, `count` in all after those that are `skipped`."""
 
     system: ClosedLoop
     start: HybridZonotope
     count: int
+    skipped: int = 0
 
     def sets(self) -> Sequence[HybridZonotope]:
         from hz_engine.systems.reach import forward_sets
 
-        return forward_sets(self.system, self.start, self.count - 1) if self.count else ()
+        if not self.count:
+            return ()
+        sets = forward_sets(self.system, self.start, self.skipped + self.count - 1)
+        return list(sets)[self.skipped :]
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +45,7 @@ class Listed:
         return len(self.members)
 
     def sets(self) -> Sequence[HybridZonotope]:
-        return [HybridZonotope(Z.generators.T, None, Z.centre) for Z in self.members]
+        return [Z.as_set() for Z in self.members]
 
 
 @dataclass(frozen=True, eq=False)

@@ -22,7 +22,7 @@ from hz_engine.search.query import Outcome, Query, Witness
 from hz_engine.search.workers.pool import Workers
 from hz_engine.sets.hybrid_zonotope import HybridZonotope
 from hz_engine.systems.forever import lattice
-from hz_engine.systems.forever.closing import closed_tube
+from hz_engine.systems.forever.closing import closed_tube, shrunk_tube
 from hz_engine.systems.forever.invariant import Chain, Forward
 from hz_engine.systems.forever.samples import RUNS, Sampler, points_of
 from hz_engine.systems.forever.stepping import ByModels, Stepping
@@ -37,14 +37,16 @@ logger = logging.getLogger(__name__)
 
 #: Of the simulated states, at most this many numbers are kept.
 MAX_NUMBERS = 8_000_000
-#: A round proves the first steps, up to this share of those that it simulates.
-PROVED_SHARE, MAX_PROVED = 1 / 16, 1024
+#: The search decides so many of the first steps, each once the one before has ended.
+PROVED_STEPS = 64, 256, 1024
 #: States that get this many times further in the second half of a simulation still spread.
 GROWTH = 1.1
 #: So many steps are always simulated. Runs that then move by less than the share are at rest.
 FIRST_STEPS, AT_REST = 32, 1e-10
 #: Simulation stops after this many runs that seem to fail and do not replay.
 MAX_REPLAYS = 8
+#: A centre has moved if it is off by this share of the range of the late states.
+MOVED = 0.05
 #: So many of the traps that one simulation suggests are tried.
 MAX_TRAPS = 12
 
@@ -86,7 +88,7 @@ class Prover:
         self._sampler = Sampler(self._stepping, rows, deadline)
         self._starts = points_of(self._initial)
         self._history = np.empty((0, 0, 0))
-        self._simulated = 0
+        self._simulated, self._centre = 0, np.full(problem.system.dim, np.inf)
         #: The attempts that ended by themselves, and would end so again.
         self._spent: set[object] = set()
         #: The attempts that ran out of time, or have not had a turn.
@@ -134,9 +136,9 @@ class Prover:
         self._history = np.array(kept)
         return sizes
 
-    def attempt(self, number: int, steps: int, seconds: float) -> None:
+    def attempt(self, number: int, seconds: float) -> None:
         """Make the attempts of one round."""
-        self._make(self._attempts(number, steps, seconds), seconds)
+        self._make(self._attempts(number, seconds), seconds)
 
     def repeat(self, seconds: float) -> None:
         """Give each waiting attempt another turn."""
@@ -158,15 +160,29 @@ class Prover:
             self._spent.add(key)
             del self.waiting[key]
 
-    def _attempts(self, number: int, steps: int, effort: float) -> Iterator[Attempt]:
+    def _attempts(self, number: int, effort: float) -> Iterator[Attempt]:
         history = self._history
         if len(history) > self._first + 4 and np.isfinite(history).all() and not self.unbounded:
-            yield ("a tube", len(history)), partial(self._by_tube, None, middle(history))
+            centre = self._settled()
+            yield ("a tube", *centre.tolist()), partial(self._by_tube, None, centre)
             each = self._searches(number, effort), self._grids(number)
             # A grid's sets are exact for every loop, and forward sets are only outer ones for some.
             yield from chain(*each[:: -1 if isinstance(self._stepping, ByModels) else 1])
-        horizon = min(self._first + min(int(PROVED_SHARE * steps), MAX_PROVED), HORIZON)
-        yield ("the first steps", horizon), partial(self._first_steps, horizon)
+            yield ("a shrunk tube", *centre.tolist()), partial(self._by_shrinking, centre)
+        horizons = (min(self._first + count, HORIZON) for count in PROVED_STEPS)
+        firsts = [(("the first steps", h), partial(self._first_steps, h)) for h in horizons]
+        self.waiting |= {key: attempt for key, attempt in firsts if key not in self._spent}
+        for key, attempt in firsts:
+            yield key, attempt
+            if key not in self._spent:
+                break
+
+    def _settled(self) -> Floats:
+        """Return where the states settle: as before, unless a longer simulation has moved it."""
+        centre, late = middle(self._history), self._history[3 * len(self._history) // 4 :]
+        if not (np.abs(centre - self._centre) <= MOVED * np.ptp(late, axis=(0, 1))).all():
+            self._centre = centre
+        return self._centre
 
     def _searches(self, number: int, effort: float) -> Iterator[Attempt]:
         if (key := ("traps", len(self._history))) not in self._spent:
@@ -184,12 +200,16 @@ class Prover:
         if self._history.shape[2] <= lattice.MAX_DIMENSION:
             extent = np.ptp(self._history, axis=(0, 1))
             extent = np.maximum(extent, 1e-3 * extent.max() or 1e-3)
-            for boxes in (32 << 2 * number, 64 << 2 * number, 128 << 2 * number):
+            # On a line, even fine grids cost next to nothing.
+            for boxes in (32 << 2 * number + k for k in range(3 if extent.size > 1 else 8)):
                 yield ("a grid", boxes), partial(self._by_lattice, extent / boxes)
 
     def _by_tube(self, source: Trap | None, centre: Floats, deadline: Deadline) -> Chain | None:
         first = self._first if source is None else 0
         return closed_tube(self._stepping, source, first, centre, deadline)
+
+    def _by_shrinking(self, centre: Floats, deadline: Deadline) -> Chain | None:
+        return shrunk_tube(self._problem.system, self._stepping, self._first, centre, deadline)
 
     def _by_lattice(self, sides: Floats, deadline: Deadline) -> Chain | None:
         return lattice.reached(self._stepping, sides, self._first, deadline)
@@ -232,8 +252,7 @@ class Prover:
             return start, replace(query, source=trap.bounded_core, targets=targets)
         # The search is at its best from a box.
         steps = (trap.placing, *query.steps[1:])
-        start = HybridZonotope.from_zonotope(trap.axes * trap.radii, trap.centre)
-        return start, replace(query, source=trap.factors, steps=steps, targets=targets)
+        return trap.as_set(), replace(query, source=trap.factors, steps=steps, targets=targets)
 
     def _first_steps(self, horizon: int, deadline: Deadline) -> None:
         """Look for what simulation misses, and prove what can be proved meanwhile."""

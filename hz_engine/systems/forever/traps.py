@@ -12,6 +12,7 @@ from hz_engine.arrays import Bools, Floats
 from hz_engine.polyhedron import Polyhedron
 from hz_engine.program.circuit import Circuit, Stage
 from hz_engine.program.steps import Step
+from hz_engine.sets.hybrid_zonotope import HybridZonotope
 from hz_engine.systems.forever.samples import RUNS, Sampler, spread
 from hz_engine.tolerances import ROUNDING
 
@@ -84,6 +85,9 @@ class Trap:
     def gauge(self, states: Floats) -> float:
         """Return by what factor the set must grow to hold the states."""
         return float((self.local(states) / self.radii).max())
+
+    def as_set(self) -> HybridZonotope:
+        return HybridZonotope.from_zonotope(self.axes * self.radii, self.centre)
 
     def sampled(self) -> Floats:
         return self.centre + spread(self.factors) @ self.axes.T

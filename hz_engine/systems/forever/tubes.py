@@ -15,6 +15,7 @@ from hz_engine.deadline import Deadline
 from hz_engine.program.circuit import Circuit, Stage
 from hz_engine.program.steps import Step, hull
 from hz_engine.search.bounding.enclosure import Enclosure
+from hz_engine.sets.hybrid_zonotope import HybridZonotope
 from hz_engine.systems.tiles import bisected
 from hz_engine.tolerances import ROUNDING
 
@@ -40,6 +41,9 @@ class Zonotope(NamedTuple):
         errors = np.diag(enclosure.fuzz[0] + ROUNDING * enclosure.size[0])
         terms = np.vstack([enclosure.terms[:, 0], errors])
         return cls(terms[0], terms[1:][terms[1:].any(axis=1)])
+
+    def as_set(self) -> HybridZonotope:
+        return HybridZonotope(self.generators.T, None, self.centre)
 
 
 def tube(enclosure: Enclosure, step: Step, deadline: Deadline) -> Iterator[Enclosure]:

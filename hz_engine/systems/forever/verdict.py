@@ -114,7 +114,7 @@ def _invariant(provers: Sequence[Prover]) -> Invariant | None:
         for prover in unproved():
             prover.simulate(steps, seconds)
         for prover in unproved():
-            prover.attempt(number, steps, seconds)
+            prover.attempt(number, seconds)
     while any(each.waiting for each in unproved()):
         for prover in unproved():
             prover.repeat(seconds)
