@@ -26,9 +26,10 @@ def simplified(Z: Form, budget: Budget) -> Form:
             if _fits(each, Z) and _rank(each) < _rank(best):
                 best = each
     if best is Z and Z.n_continuous + Z.n_binary <= _MAX_PROBED:
-        each = redundancy.without_redundancy(Z, budget)
-        if _fits(each, Z) and _rank(each) < _rank(Z):
-            return each
+        with suppress(*parts.GIVEN_UP):
+            each = redundancy.without_redundancy(Z, budget)
+            if _fits(each, Z) and _rank(each) < _rank(Z):
+                return each
     return best
 
 
