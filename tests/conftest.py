@@ -1,3 +1,4 @@
+import os
 from pathlib import Path
 
 import pytest
@@ -12,6 +13,14 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+# A search's path must not depend on the tests before it. HZ_COMPILED=always tests the other one.
+os.environ.setdefault("HZ_COMPILED", "never")
+
+
+@pytest.fixture
+def compiled(monkeypatch):
+    """Cells are pruned in machine code from the start."""
+    monkeypatch.setenv("HZ_COMPILED", "always")
 
 
 @pytest.fixture(scope="session")

@@ -7,6 +7,7 @@ import click
 
 from hz_engine.cli import console
 from hz_engine.cli.commands.backends import backends
+from hz_engine.cli.commands.compile import compile_
 from hz_engine.cli.commands.example import example
 from hz_engine.cli.commands.inspect import inspect
 from hz_engine.cli.commands.margin import margin
@@ -22,7 +23,7 @@ from hz_engine.errors import OUT_OF_MEMORY, HZError, UndecidedError
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
 @click.version_option(package_name="hz-engine", message="hz-engine %(version)s")
 def hz() -> None:
-    """Exact reachability and safety verification of systems with a ReLU network in the loop.
+    """Reachability and safety verification of systems with a neural network in the loop.
 
     \b
     To begin:     hz example double-integrator demo
@@ -30,7 +31,8 @@ def hz() -> None:
     """
 
 
-for _command in (verify, margin, starts, reach, simulate, vnnlib, inspect, example, backends):
+_ANALYSES = verify, margin, starts, reach, simulate, vnnlib
+for _command in (*_ANALYSES, inspect, example, backends, compile_):
     hz.add_command(_command)
 
 

@@ -200,6 +200,10 @@ def test_an_example_never_overwrites(hz):
     assert [path.read_text() for path in Path("pendulum").iterdir()] == ["mine"]
 
 
+def test_compile(hz):
+    assert hz("compile", "--json").json["seconds"] > 0
+
+
 def test_backends_and_inspect(hz):
     assert re.search(r"^\w+ +\S+ +works \(default\)$", hz("backends").out, re.MULTILINE)
     working = {b["name"] for b in hz("backends", "--json").json["backends"] if b["available"]}

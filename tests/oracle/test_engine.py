@@ -45,7 +45,9 @@ def test_safe_is_true_and_unsafe_replays(method, problem):
 
 
 @pytest.mark.parametrize("first", range(0, 1000, 250))
-def test_seeded_examples_are_right_and_most_are_decided(first):
+def test_seeded_examples_are_right_and_most_are_decided(first, request):
+    if first >= 500:
+        request.getfixturevalue("compiled")
     faults, undecided = [], 0
     for seed in range(first, first + 250):
         drawn = example(seed)

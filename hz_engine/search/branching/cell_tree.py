@@ -11,6 +11,7 @@ from hz_engine.program.steps import hull
 from hz_engine.search import proved_fraction
 from hz_engine.search.branching.tree import Divisible, Parcel
 from hz_engine.search.branching.walk import BATCH, BOUND, BROAD, PROVED, Hit, Walk
+from hz_engine.search.compiled.loading import LOADER
 from hz_engine.search.incumbent import Incumbent
 from hz_engine.search.points.runs import Runs
 from hz_engine.search.query import Query, Witness, unconfirmed
@@ -29,7 +30,7 @@ class CellTree(Divisible):
         super().__init__(query, best)
         # Going deep finds points early, and keeps small what a worker has to send back.
         broad = BATCH if query.emit is not None else BROAD if whole else BROAD // 16
-        self._walk = Walk(query, outward=True, broad=broad)
+        self._walk = Walk(query, outward=True, broad=broad, compiled=True)
         #: Cells are also dropped below this, though no run is known to be as good.
         self.floor = -math.inf
         if whole:
@@ -53,6 +54,7 @@ class CellTree(Divisible):
         if walk.overflow is not None:
             self.best.give_up(walk.overflow, "the states grow past what float64 holds")
         self.nodes, self.effort = self.nodes + walk.nodes, self.effort + walk.effort
+        LOADER.spend(walk.effort)
         walk.nodes, walk.effort = 0, 0.0
 
     @property

@@ -41,7 +41,7 @@ class Cells:
         bits = (np.arange(1 << d)[:, None] >> np.arange(d)) & 1
         data = np.tile(lower, (1 << d, 1))
         data[:, free] = np.where(bits, upper[free], lower[free])
-        facets = _labels(np.arange(2 * d))[2 * np.arange(d) + bits]
+        facets = labels(np.arange(2 * d))[2 * np.arange(d) + bits]
         return cls(data, facets, np.array([1 << d]), np.zeros(1, np.intp), 2 * d)
 
     @classmethod
@@ -147,7 +147,7 @@ class Cells:
     def _edges(self) -> tuple[Ints, Ints, Ints]:
         """Return both ends of each edge, and the column of the facet that the first leaves."""
         d = self.facets.shape[1]
-        salts = _labels(~np.arange(len(self))).repeat(self.counts)
+        salts = labels(~np.arange(len(self))).repeat(self.counts)
         keys = ((np.einsum("ij->i", self.facets) + salts)[:, None] - self.facets).ravel()
         # Sorting numbers is several times faster than sorting indices, so the low bits hold those.
         bits = np.uint64(keys.size.bit_length())
@@ -159,8 +159,8 @@ class Cells:
         if (distinct[1:] == distinct[:-1]).any():
             # Four ends with one key: a degenerate cell, or a collision. Sort by the labels.
             others = np.array([np.delete(np.arange(d), j) for j in range(d)])
-            labels = np.sort(self.facets[:, others].reshape(keys.size, d - 1), axis=1)
-            order = np.lexsort((*labels.T, self.owners.repeat(d)))
+            shared = np.sort(self.facets[:, others].reshape(keys.size, d - 1), axis=1)
+            order = np.lexsort((*shared.T, self.owners.repeat(d)))
         one, side = np.divmod(order[::2], d)
         return one, order[1::2] // d, side
 
@@ -179,7 +179,7 @@ _CACHED_VALUES = 40_000
 _MIXERS = (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9)
 
 
-def _labels(numbers: Ints) -> Labels:
+def labels(numbers: Ints) -> Labels:
     """Scramble numbers one to one, so that sums of labels identify sets of them."""
     bits = numbers.astype(np.uint64) + np.uint64(1 << 62)
     for mixer in _MIXERS:
@@ -189,7 +189,7 @@ def _labels(numbers: Ints) -> Labels:
 
 
 def _label(number: int) -> np.uint64:
-    """`_labels` for one number, without the cost of arrays."""
+    """`labels` for one number, without the cost of arrays."""
     bits = number + (1 << 62)
     for mixer in _MIXERS:
         bits = bits * mixer & (1 << 64) - 1

@@ -21,6 +21,9 @@ from hz_engine.search.bounding.separation import Cuts
 from hz_engine.search.branching import drift
 from hz_engine.search.branching.cells import Cells
 from hz_engine.search.branching.splitting import FEW_VERTICES, advance, clip
+from hz_engine.search.compiled.loading import LOADER
+from hz_engine.search.compiled.pruner import Pruner
+from hz_engine.search.compiled.tables import tabulated
 from hz_engine.search.query import Query, Target, widened
 from hz_engine.tolerances import ROUNDING, SEPARATION, WIDENING
 
@@ -38,6 +41,8 @@ FIRST_WINDOW = 128
 FREE_NUMBERS, MOST_GENERATORS = 12_000, 256
 #: Cuts pay for their vertices from this many dimensions on.
 MIN_CUT_DIMENSION = 3
+#: A descent ends once so many cells are through it: fewer for a set, whose level they raise.
+FEW_THROUGH, MANY_THROUGH = 32, 1000
 
 # A cell's tags: its first step not yet proved, a bound on its score, and its probes of drift.
 PROVED, BOUND, PROBES = 0, 1, slice(2, None)
@@ -85,7 +90,9 @@ class Walk:
     a proof errs `outward` at every cut; one for the pieces of a set keeps to their true faces.
     """
 
-    def __init__(self, query: Query, *, outward: bool, broad: int = BROAD) -> None:
+    def __init__(
+        self, query: Query, *, outward: bool, broad: int = BROAD, compiled: bool = False
+    ) -> None:
         self.query, self.outward, self.broad = query, outward, broad
         self.frontier: dict[int, list[Cells]] = {}
         self.vertices, self.nodes, self.effort = 0, 0, 0.0
@@ -111,6 +118,10 @@ class Walk:
             head = query.steps[: query.emit[0] + 1]
             if query.emit[1].stages or any(step.circuit.stages for step in head):
                 self._emit = query.emit[0]
+
+        self._pruner: Pruner | None = None
+        #: Whether machine code may yet take over the bounds.
+        self._compilable = compiled and self._prunable and free > 0
 
     def begin(self) -> None:
         """Add the source as the first cell."""
@@ -173,7 +184,10 @@ class Walk:
             while self._waiting:
                 self.add(*self._waiting.pop())
         query = self.query
-        t = min(self.frontier) if self.vertices <= self.broad else max(self.frontier)
+        pruner = self._compiled(deadline) if level > -np.inf else None
+        # A descent leaves few cells open, and a set's points are found only in the last step.
+        deep = self.vertices > self.broad or (pruner is not None and query.emit is not None)
+        t = max(self.frontier) if deep else min(self.frontier)
         cells, step = self.take(t, min(BATCH, VALUES // query.width)), query.steps[t]
         self.nodes += len(cells)
         kept = cells.data.shape[1] - cells.tags[:, PROBES].shape[1] // 2
@@ -182,8 +196,11 @@ class Walk:
                 cells = _proved_to(cells, first)
             size = self.vertices + len(cells.data)
             if step.circuit.stages and self._prunable and not self._pause.lasts(size):
-                before = len(cells)
-                cells, helped = self._pruned(t, cells, kept, level, deadline)
+                if pruner is None:
+                    before = len(cells)
+                    cells, helped = self._pruned(t, cells, kept, level, deadline)
+                else:
+                    cells, helped, before = self._descended(pruner, t, cells, level)
                 self._pause.after(size, useful=helped > 0.05 * before)
             if len(cells) and step.circuit.stages:
                 cells = self._advanced(t, cells, kept)
@@ -247,6 +264,32 @@ class Walk:
         around = Enclosure.of_boxes(states.min(0)[None] - errors, states.max(0)[None] + errors, 0)
         scores = self._lookahead.obstacles.of_boxes(targets, around)[:, 0]
         return [targets[k] for k in np.flatnonzero(scores >= level)]
+
+    def _compiled(self, deadline: Deadline) -> Pruner | None:
+        if self._compilable and (descend := LOADER.descent(deadline)) is not None:
+            self._compilable = False
+            if (tables := tabulated(self.query)) is not None:
+                self._pruner = Pruner(tables, descend)
+        return self._pruner
+
+    def _descended(
+        self, pruner: Pruner, t: int, cells: Cells, level: float
+    ) -> tuple[Cells, int, int]:
+        """Like `_pruned`, but through many splits. Also return how many nodes were bounded."""
+        query, count = self.query, len(cells)
+        cells = cells.where((cells.tags[:, BOUND] >= level) & (cells.tags[:, PROVED] <= query.last))
+        proved, bounds = cells.tags[:, PROVED].astype(np.intp), cells.tags[:, BOUND]
+        enough = FEW_THROUGH if query.emit is not None else MANY_THROUGH
+        rest = pruner(t, cells, self.drift(cells), proved, bounds, level, enough)
+        self.nodes, self.effort = self.nodes + rest.nodes - count, self.effort + rest.effort
+        tags = cells.tags[rest.cells.tags]
+        tags[:, PROVED], tags[:, BOUND] = np.maximum(rest.proved, tags[:, PROVED]), rest.bounds
+        self.add(t, rest.cells.tagged(tags).where(~rest.through))
+        return (
+            rest.cells.tagged(tags).where(rest.through),
+            rest.dropped + count - len(cells),
+            rest.nodes,
+        )
 
     def _pruned(
         self, t: int, cells: Cells, kept: int, level: float, deadline: Deadline

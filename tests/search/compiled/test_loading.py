@@ -1,0 +1,62 @@
+"""No search waits for the compiler, and none needs it."""
+
+import os
+import subprocess
+import sys
+import textwrap
+
+import pytest
+
+import hz_engine as hz
+from tests.loops import box, double_integrator
+
+SEARCH = """
+    import logging, sys
+    import numpy as np
+    import hz_engine as hz
+    from hz_engine.search.compiled.loading import LOADER
+    from tests.loops import box, random_network
+
+    logging.basicConfig(level=logging.INFO, stream=sys.stdout)
+    H = hz.graph(random_network(np.random.default_rng(0), 4, 1, [16] * 3), box([-2] * 4, [2] * 4))
+    def search():
+        return H.support([0, 0, 0, 0, 1])
+"""
+
+
+def run(code, folder, **variables):
+    own = {"HZ_COMPILED": "auto", "NUMBA_CACHE_DIR": str(folder), "TMPDIR": str(folder)}
+    words = [sys.executable, "-c", textwrap.dedent(SEARCH) + textwrap.dedent(code)]
+    done = subprocess.run(words, env=os.environ | own | variables, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def test_a_short_search_does_not_load_numba(tmp_path):
+    run("H.find_point(); assert 'numba' not in sys.modules", tmp_path)
+
+
+def test_the_code_is_built_beside_a_search_and_then_used(tmp_path):
+    code = """
+        LOADER.spend(10)
+        first = search()
+        assert LOADER._descend is None
+        LOADER._builder.wait()
+        assert abs(search() - first) < 1e-8
+    """
+    assert run(code, tmp_path).count("goes on in machine code") == 1
+    assert not list(tmp_path.glob("*.building"))
+    later = run("LOADER.spend(10); search()", tmp_path)
+    assert "goes on in machine code" in later and "being built" not in later
+
+
+def test_a_search_goes_on_where_numba_does_not_work(tmp_path):
+    code = "sys.modules['numba'] = None; LOADER.spend(10); search()"
+    assert run(code, tmp_path).count("without machine code") == 1
+
+
+def test_a_wrong_mode_is_named(monkeypatch):
+    monkeypatch.setenv("HZ_COMPILED", "yes")
+    initial, unsafe = box([-1, -1], [1, 1]), box([5, 5], [6, 6])
+    with pytest.raises(hz.InputError, match="HZ_COMPILED is 'yes'; expected one of auto"):
+        hz.verify(hz.Problem(double_integrator(), 3, initial=initial, unsafe=unsafe))
