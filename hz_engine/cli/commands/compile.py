@@ -17,8 +17,8 @@ def compile_(as_json: bool) -> None:
     started = time.perf_counter()
     try:
         machine_code.built()
-    except (OSError, RuntimeError) as error:
-        advice = "set NUMBA_CACHE_DIR to a folder that can be written"
+    except OSError as error:
+        advice = "set HZ_CACHE to a folder that can be written"
         raise InputError(f"the machine code cannot be stored: {error}; {advice}") from error
     seconds = time.perf_counter() - started
     if as_json:

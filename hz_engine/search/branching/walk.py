@@ -184,7 +184,7 @@ class Walk:
             while self._waiting:
                 self.add(*self._waiting.pop())
         query = self.query
-        pruner = self._compiled(deadline) if level > -np.inf else None
+        pruner = self._compiled() if level > -np.inf else None
         # A descent leaves few cells open, and a set's points are found only in the last step.
         deep = self.vertices > self.broad or (pruner is not None and query.emit is not None)
         t = max(self.frontier) if deep else min(self.frontier)
@@ -265,8 +265,8 @@ class Walk:
         scores = self._lookahead.obstacles.of_boxes(targets, around)[:, 0]
         return [targets[k] for k in np.flatnonzero(scores >= level)]
 
-    def _compiled(self, deadline: Deadline) -> Pruner | None:
-        if self._compilable and (descend := LOADER.descent(deadline)) is not None:
+    def _compiled(self) -> Pruner | None:
+        if self._compilable and (descend := LOADER.descent()) is not None:
             self._compilable = False
             if (tables := tabulated(self.query)) is not None:
                 self._pruner = Pruner(tables, descend)

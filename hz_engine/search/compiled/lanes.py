@@ -19,12 +19,12 @@ _F = TypeVar("_F", bound=Callable[..., Any])
 
 _VECTOR, _INDEX = ir.VectorType(ir.DoubleType(), LANES), ir.IntType(32)
 #: No code here allocates, so arrays need no counts of references; and x / 0 does not raise.
-OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+OPTIONS = {"_nrt": False, "error_model": "numpy"}
 
 
 def kernel(function: _F) -> _F:
     """Compile a function for other compiled ones to call."""
-    return cast(_F, register_jitable(**OPTIONS)(function))
+    return cast(_F, register_jitable(no_cfunc_wrapper=True, **OPTIONS)(function))
 
 
 class _LanesType(types.Type):  # type: ignore[misc]

@@ -5,24 +5,23 @@ and the search goes on in numpy meanwhile.
 """
 
 import logging
+import math
 import os
 import subprocess
 import sys
-import tempfile
 import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
-from hz_engine.deadline import Deadline
 from hz_engine.errors import InputError
 
 logger = logging.getLogger(__name__)
 
 VARIABLE, MODES = "HZ_COMPILED", ("auto", "always", "never")
-#: The effort of all walks so far at which the code is loaded, if so many seconds are left.
-WORTHWHILE, SECONDS_LEFT = 0.35, 2.0
+#: The effort of all walks so far at which the code is loaded, and at which it is worth building.
+LOADING, BUILDING = 0.06, 0.5
 #: A build that was begun longer ago than this is taken to have died.
 BUILD_SECONDS = 120.0
 
@@ -31,15 +30,14 @@ class Loader:
     def __init__(self) -> None:
         self._effort, self._guard = 0.0, threading.Lock()
         self._descend: Callable[..., None] | None = None
-        #: The file that stands while the code is built, once this process has looked for it.
-        self._flag: Path | None = None
+        #: The effort at which to look for it next.
+        self._due = LOADING
         self._builder: subprocess.Popen[bytes] | None = None
-        self._given_up = False
 
     def spend(self, effort: float) -> None:
         self._effort += effort
 
-    def descent(self, deadline: Deadline) -> Callable[..., None] | None:
+    def descent(self) -> Callable[..., None] | None:
         """Return the compiled descent, if it is to be used by now."""
         if (mode := os.environ.get(VARIABLE) or "auto") not in MODES:
             raise InputError(f"{VARIABLE} is {mode!r}; expected one of {', '.join(MODES)}")
@@ -49,35 +47,33 @@ class Loader:
             from hz_engine.search.compiled import machine_code
 
             self._descend = machine_code.built()
-        elif self._descend is None and self._effort >= WORTHWHILE and not self._given_up:
-            left = deadline.remaining
-            if (left is None or left > SECONDS_LEFT) and self._guard.acquire(blocking=False):
+        elif self._descend is None and self._effort >= self._due:
+            with self._guard:
                 try:
-                    self._look()
+                    self._descend = self._descend or self._look()
                 except Exception as error:
-                    self._given_up = True
+                    self._due = math.inf
                     logger.info("the search goes on without machine code: %r", error)
-                finally:
-                    self._guard.release()
         return self._descend
 
-    def _look(self) -> None:
-        if self._flag is not None and _stands(self._flag):
-            return
+    def _look(self) -> Callable[..., None] | None:
         from hz_engine.search.compiled import machine_code
 
-        self._descend = machine_code.stored()
-        if self._descend is not None:
+        # Both of these change after the code is stored, so they are looked at first.
+        building = _stands(flag := machine_code.path().with_suffix(".building"))
+        ended = self._builder is not None and self._builder.poll() is not None
+        if (found := machine_code.stored()) is not None:
             logger.info("the search goes on in machine code")
-        elif self._flag is not None:
+        elif ended:
             raise RuntimeError("it could not be built; `hz compile` shows why")
-        else:
-            self._flag = Path(tempfile.gettempdir(), f"hz-engine-{machine_code.digest()}.building")
-            if not _stands(self._flag):
-                self._builder = _build(self._flag)
+        elif not building and self._builder is None and self._effort >= BUILDING:
+            self._builder = _build(flag)
+        self._due = self._effort + LOADING
+        return found
 
 
 def _stands(flag: Path) -> bool:
+    """Say whether the file that marks a build is there, and remove one that is too old."""
     with suppress(FileNotFoundError):
         if 0 <= time.time() - flag.stat().st_mtime + 1 < BUILD_SECONDS:
             return True
@@ -89,6 +85,7 @@ def _build(flag: Path) -> "subprocess.Popen[bytes] | None":
     """Start the build, unless another process just has. It may outlast this one."""
     if getattr(sys, "frozen", False):
         raise RuntimeError("there is no Python to build it with")
+    flag.parent.mkdir(parents=True, exist_ok=True)
     try:
         flag.touch(exist_ok=False)
     except FileExistsError:
@@ -100,6 +97,7 @@ def _build(flag: Path) -> "subprocess.Popen[bytes] | None":
         stdout=subprocess.DEVNULL,
         stderr=subprocess.DEVNULL,
         cwd=Path(__file__).parents[3],
+        env=os.environ | {"HZ_CACHE": str(flag.parent)},
         start_new_session=True,
     )
 

@@ -1,81 +1,95 @@
-"""The descent as numba compiles it and keeps it on disk. Importing this takes half a second."""
+"""The compiled descent on disk, and in this process. Loading it takes LLVM, but no numba."""
 
+import ctypes
 import hashlib
-from collections.abc import Callable
+import os
+from collections.abc import Iterator
+from functools import cache
 from pathlib import Path
 from typing import Any
 
-import numba
+import llvmlite
+import llvmlite.binding as llvm
 import numpy as np
-from numba.core import event
+import platformdirs
 
-from hz_engine import tolerances
+from hz_engine import files, tolerances
 from hz_engine.program.nodes import affine, clip
-from hz_engine.search.compiled import descent, lanes
-from hz_engine.search.compiled.memory import TASK, Batch, Ledger, Pool, Stack, Zonotopes
-from hz_engine.search.compiled.tables import CLIP, LAYER, Tables
+
+ENTRY_POINT = "hz_descend"
+CHECKSUM = hashlib.sha256().digest_size
 
 
-class _NotStoredError(Exception):
-    pass
+class Descent:
+    """Call it with the arguments of `descend`, and the task as an array. It frees the GIL."""
+
+    def __init__(self, code: bytes) -> None:
+        self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target_machine())
+        self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+        self._engine.finalize_object()
+        address = self._engine.get_function_address(ENTRY_POINT)
+        self._function = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(address)
+
+    def __call__(self, *arguments: Any) -> None:
+        words = np.fromiter(described(arguments), np.intp)
+        self._function(words.ctypes.data)
 
 
-class _Refusal(event.Listener):  # type: ignore[misc]
-    """numba announces a compilation once it has looked on disk in vain."""
-
-    def __init__(self, dispatcher: object) -> None:
-        self._dispatcher = dispatcher
-
-    def on_start(self, happening: Any) -> None:
-        if happening.data["dispatcher"] is self._dispatcher:
-            raise _NotStoredError
-
-    def on_end(self, happening: Any) -> None:
-        pass
+def described(arrays: tuple[Any, ...]) -> Iterator[int]:
+    """Yield the address and the shape of each array in nested tuples."""
+    for each in arrays:
+        if isinstance(each, tuple):
+            yield from described(each)
+        else:
+            assert each.flags.c_contiguous
+            yield each.ctypes.data
+            yield from each.shape
 
 
-def digest() -> str:
-    """Return a name for the sources that the machine code is made from."""
-    paths = sorted(Path(__file__).parent.glob("*.py"))
-    paths += [Path(str(module.__file__)) for module in (tolerances, affine, clip)]
-    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()[:16]
+def target_machine() -> Any:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    target = llvm.Target.from_triple(llvm.get_process_triple())
+    return target.create_target_machine(*_processor(), opt=3, jit=True)
 
 
-def stored() -> Callable[..., None] | None:
-    """Return the descent, if it is on disk."""
-    dispatcher = _dispatcher()
+def _processor() -> tuple[str, str]:
+    return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
+
+
+@cache
+def _name() -> str:
+    """Return a name for the processor and for the sources that the code is made from."""
+    sources = sorted(Path(__file__).parent.glob("*.py"))
+    sources += [Path(str(module.__file__)) for module in (tolerances, affine, clip)]
+    machine = str((llvmlite.__version__, llvm.get_process_triple(), _processor())).encode()
+    return hashlib.sha256(machine + b"".join(map(Path.read_bytes, sources))).hexdigest()[:20]
+
+
+def path() -> Path:
+    folder = os.environ.get("HZ_CACHE") or platformdirs.user_cache_dir("hz-engine", False)
+    return Path(folder, f"descent-{_name()}.o").absolute()
+
+
+def stored() -> Descent | None:
+    """Return the descent, if it is on disk and whole."""
     try:
-        with event.install_listener("numba:compile", _Refusal(dispatcher)):
-            return _finished(dispatcher)
-    except _NotStoredError:
+        content = path().read_bytes()
+    except OSError:
         return None
+    checksum, code = content[:CHECKSUM], content[CHECKSUM:]
+    return Descent(code) if hashlib.sha256(code).digest() == checksum else None
 
 
-def built() -> Callable[..., None]:
+def built() -> Descent:
     """Return the descent, which is first compiled and stored if need be."""
-    return _finished(_dispatcher())
+    if (found := stored()) is not None:
+        return found
+    from hz_engine.search.compiled.building import object_code
 
-
-inlined = numba.njit(inline="always")(descent.descend)
-
-
-def _dispatcher() -> Any:
-    # numba would notice a change in this file alone, but it also keys its store by the closure.
-    sources = digest()
-
-    def descend(  # type: ignore[no-untyped-def]
-        tables, tasks, cells, errors, labels, out, pool, Z, ledger, stack
-    ) -> None:
-        if len(sources):
-            inlined(tables, tasks[0], cells, errors, labels, out, pool, Z, ledger, stack)
-
-    return numba.njit(cache=True, nogil=True, **lanes.OPTIONS)(descend)
-
-
-def _finished(dispatcher: Any) -> Callable[..., None]:
-    tables = Tables(np.zeros(1, LAYER), np.zeros(1, CLIP), np.zeros(1), np.zeros((2, 2)))
-    batch, memory = Batch.new(2, 2), (Zonotopes.new(tables), Ledger.new(), Stack.new(tables))
-    example = tables, np.zeros(1, TASK), batch, batch.data, batch.facets[0], batch, Pool.new(2)
-    dispatcher.compile(tuple(map(numba.typeof, (*example, *memory))))
-    dispatcher.disable_compile()
-    return dispatcher  # type: ignore[no-any-return]
+    path().parent.mkdir(parents=True, exist_ok=True)
+    path().unlink(missing_ok=True)
+    code = object_code()
+    with files.atomic_path(path()) as temporary:
+        temporary.write_bytes(hashlib.sha256(code).digest() + code)
+    return Descent(code)

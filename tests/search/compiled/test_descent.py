@@ -75,7 +75,7 @@ def descended(query, level):
     """Return what one descent leaves of the source. Its data is the start, twice."""
     cells = Cells.box(query.source.lower, query.source.upper)
     cells = cells.carrying(np.hstack([cells.data, cells.data]))
-    each = pruner.Pruner(tables.tabulated(query), LOADER.descent(FOREVER))
+    each = pruner.Pruner(tables.tabulated(query), LOADER.descent())
     errors = np.zeros((1, query.source.dim))
     return each(0, cells, errors, np.zeros(1, np.intp), np.full(1, np.inf), level, 40)
 

@@ -25,15 +25,15 @@ SEARCH = """
 
 
 def run(code, folder, **variables):
-    own = {"HZ_COMPILED": "auto", "NUMBA_CACHE_DIR": str(folder), "TMPDIR": str(folder)}
+    own = {"HZ_COMPILED": "auto", "HZ_CACHE": str(folder)}
     words = [sys.executable, "-c", textwrap.dedent(SEARCH) + textwrap.dedent(code)]
     done = subprocess.run(words, env=os.environ | own | variables, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     return done.stdout
 
 
-def test_a_short_search_does_not_load_numba(tmp_path):
-    run("H.find_point(); assert 'numba' not in sys.modules", tmp_path)
+def test_a_short_search_loads_nothing(tmp_path):
+    run("H.find_point(); assert 'llvmlite' not in sys.modules", tmp_path)
 
 
 def test_the_code_is_built_beside_a_search_and_then_used(tmp_path):
@@ -42,17 +42,22 @@ def test_the_code_is_built_beside_a_search_and_then_used(tmp_path):
         first = search()
         assert LOADER._descend is None
         LOADER._builder.wait()
+        LOADER.spend(1)
         assert abs(search() - first) < 1e-8
     """
     assert run(code, tmp_path).count("goes on in machine code") == 1
     assert not list(tmp_path.glob("*.building"))
-    later = run("LOADER.spend(10); search()", tmp_path)
+    later = run("LOADER.spend(10); search(); assert 'numba' not in sys.modules", tmp_path)
     assert "goes on in machine code" in later and "being built" not in later
 
+    (stored,) = tmp_path.iterdir()
+    stored.write_bytes(stored.read_bytes()[:-100])
+    assert "machine code" not in run("LOADER.spend(0.1); LOADER.descent()", tmp_path)
 
-def test_a_search_goes_on_where_numba_does_not_work(tmp_path):
-    code = "sys.modules['numba'] = None; LOADER.spend(10); search()"
-    assert run(code, tmp_path).count("without machine code") == 1
+
+def test_a_search_goes_on_where_nothing_can_be_stored(tmp_path):
+    (tmp_path / "file").touch()
+    assert run("LOADER.spend(10); search()", tmp_path / "file").count("without machine code") == 1
 
 
 def test_a_wrong_mode_is_named(monkeypatch):
