@@ -107,8 +107,10 @@ class Clip(Elementwise):
         low, high = self(least), self(most)
         rise = high - low
         slope = rise / np.maximum(most - least, 1e-300)
-        both = self.capped and (least < self.lower) & (most > self.upper)
-        slope *= slope > FLAT + (FLAT_SATURATION - FLAT) * both
+        flat: Floats | float = FLAT
+        if self.capped:
+            flat = np.where((least < self.lower) & (most > self.upper), FLAT_SATURATION, FLAT)
+        slope *= slope > flat
         half = 0.5 - 0.5 * slope
         return Band(slope, half * (low + high), half * rise)
 

@@ -24,6 +24,8 @@ from hz_engine.tolerances import ROUNDING
 STAGES_BETWEEN_REDUCTIONS = 8
 #: Generators that would take more numbers than this are given up for their box.
 MAX_NUMBERS = 1 << 23
+#: For cells with fewer numbers than this, a box beside the zonotope costs more calls than it saves.
+FEW_NUMBERS = 16_000
 #: A generator shorter than this share of all together is not worth keeping.
 NEGLIGIBLE_SHARE = 1e-6
 
@@ -146,6 +148,8 @@ class Enclosure:
         self._stages += 1
         # After a node that bends, its outputs' box knows of limits that the zonotope does not.
         box = self.bounds if self.slack is None and self._stages > 1 else None
+        if self.corners is not None and self.terms.size < FEW_NUMBERS:
+            box = None
         self._map(stage)
         lower, upper = self._range(self.fuzz)
         self.size = np.maximum(upper, -lower)
