@@ -129,7 +129,7 @@ def search(
             due = (each for each, allowed in others if each.effort < allowed(tree.effort))
             if falsifier.effort < for_points(tree.effort) and tree.busy:
                 falsifier.ascend(_starts(tree, others, falsifier.tries), tree.first, deadline)
-            elif other := next((each for each in due if each.busy), None):
+            elif other := next((each for each in due if each.busy and _may_prove(each)), None):
                 if sharing is None:
                     other.first = tree.proved
                 other.round(deadline)
@@ -175,6 +175,12 @@ def _parts(
     if query.noisy and (states := dimension(query)) <= MAX_DIMENSION:
         others = [(GridTree(query, best), IN_THE_PLANE if states <= 2 else BESIDE_RANGES[1])]
     return RangeTree(query, best, backend), others, BESIDE_RANGES[0]
+
+
+def _may_prove(tree: Tree) -> bool:
+    """Once a step of a verdict is in doubt, bounds alone can do nothing from there on."""
+    doubt = tree.best.doubt
+    return doubt is None or tree.query.gap is not None or tree.proved < doubt[0]
 
 
 def _starts(tree: Tree, others: Sequence[tuple[Tree, Allowance]], tries: int) -> Floats:

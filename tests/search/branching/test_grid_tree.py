@@ -2,7 +2,17 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hz_engine import Polyhedron, Problem, simulate, verify
+from hz_engine import (
+    ClosedLoop,
+    Controller,
+    HybridZonotope,
+    LinearPlant,
+    Network,
+    Polyhedron,
+    Problem,
+    simulate,
+    verify,
+)
 from hz_engine.deadline import Deadline
 from hz_engine.search.branching.grid_tree import GridTree
 from hz_engine.search.branching.grids import Grid
@@ -19,6 +29,18 @@ def proved(problem, batches):
     for _ in range(batches):
         tree.round(Deadline())
     return tree.proved
+
+
+def test_no_grid_is_refined_for_a_step_that_is_in_doubt():
+    """The noise takes a state exactly to the edge of the safe set."""
+    controller = Controller(Network([[[-0.3, 0.2]]], [[0.286]]), (-0.1, 0.3))
+    plant = LinearPlant([[2, 0], [0, 0]], [1.1, 1])
+    loop = ClosedLoop(plant, controller, sensor_noise=box([0, 0], [0, 0.5]))
+    initial = HybridZonotope.from_vertices([[0.3, 0], [1, 0.07], [0.8, 0.05]])
+    safe, counts = box([0.8156, 0], [2.11, 0.296]), []
+    problem = Problem(loop, 1, initial=initial, safe=safe, steps=(1, 1))
+    result = verify(problem, progress=lambda progress: counts.append(progress.nodes))
+    assert "may touch the edge" in result.reason and max(counts) < 20_000
 
 
 @given(randoms, st.integers(1, 4), st.integers(1, 9))
