@@ -21,7 +21,7 @@ from hz_engine.search.bounding.enclosure import Enclosure
 from hz_engine.search.bounding.lookahead import GENERATORS
 from hz_engine.search.bounding.separation import Obstacles
 from hz_engine.search.branching.grids import Grid
-from hz_engine.search.branching.tree import Tree
+from hz_engine.search.branching.tree import Sweeping
 from hz_engine.search.incumbent import Incumbent
 from hz_engine.search.points.falsification import Falsifier
 from hz_engine.search.query import Query
@@ -49,27 +49,14 @@ class _Swept:
     hits: Bools
 
 
-class GridTree(Tree):
+class GridTree(Sweeping):
     def __init__(self, query: Query, best: Incumbent) -> None:
         super().__init__(query, best)
-        self._obstacles, self._proved, self._bound = Obstacles(query), 0, math.inf
+        self._obstacles = Obstacles(query)
         #: For each step, the boxes from which a run may reach a target that is still open.
         self._alive: list[Grid] | None = None
         #: After each sweep, runs that are steered through those boxes start a short ascent.
         self._steered, self._falsifier = False, Falsifier(query, best, growth=1.2)
-        self._work: Iterator[None] | None = self._sweeps()
-
-    @property
-    def busy(self) -> bool:
-        return self._work is not None
-
-    @property
-    def proved(self) -> int:
-        return self._proved
-
-    @property
-    def bound(self) -> float:
-        return self._bound
 
     @np.errstate(all="ignore")
     def _runs(self) -> Floats:
@@ -93,8 +80,8 @@ class GridTree(Tree):
             before, self._steered = self._falsifier.effort, False
             self._falsifier.ascend(self._runs(), self._proved, deadline)
             self.effort += self._falsifier.effort - before
-        elif self._work is not None and next(self._work, True):
-            self._work = None
+        else:
+            self._go_on()
 
     def _sweeps(self) -> Iterator[None]:
         query, resolution, end = self.query, FIRST_RESOLUTION, -1

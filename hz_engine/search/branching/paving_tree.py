@@ -18,7 +18,7 @@ from hz_engine.program.nodes.models import Models
 from hz_engine.program.steps import hull
 from hz_engine.search import effort
 from hz_engine.search.bounding.sweep import Aim, Sets, Sweep
-from hz_engine.search.branching.tree import Tree
+from hz_engine.search.branching.tree import Sweeping
 from hz_engine.search.incumbent import Incumbent
 from hz_engine.search.nonlinear import NonlinearQuery
 from hz_engine.tolerances import ROUNDING
@@ -39,32 +39,17 @@ def pavable(query: NonlinearQuery) -> bool:
     return branching and hull(query.source).dim <= MAX_DIMENSION
 
 
-class PavingTree(Tree):
+class PavingTree(Sweeping):
     query: NonlinearQuery
 
     def __init__(self, query: NonlinearQuery, best: Incumbent) -> None:
         super().__init__(query, best)
-        self._sweep, self._proved, self._bound = Sweep(query), 0, math.inf
-        self._deadline = Deadline()
-        self._work: Iterator[None] | None = self._sweeps()
-
-    @property
-    def busy(self) -> bool:
-        return self._work is not None
-
-    @property
-    def proved(self) -> int:
-        return self._proved
-
-    @property
-    def bound(self) -> float:
-        return self._bound
+        self._sweep, self._deadline = Sweep(query), Deadline()
 
     @np.errstate(all="ignore")
     def round(self, deadline: Deadline) -> None:
         self._deadline, before = deadline, self._sweep.effort
-        if self._work is not None and next(self._work, True):
-            self._work = None
+        self._go_on()
         self.effort += self._sweep.effort - before
 
     def _sweeps(self) -> Iterator[None]:

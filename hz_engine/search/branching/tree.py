@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -57,6 +58,35 @@ class Tree(ABC):
     def proved_share(self) -> float | None:
         """Estimate the share of the source that no open node starts in."""
         return None
+
+
+class Sweeping(Tree):
+    """A tree that only bounds, by ever finer sweeps through the steps."""
+
+    def __init__(self, query: Query, best: Incumbent) -> None:
+        super().__init__(query, best)
+        self._proved, self._bound = 0, math.inf
+        self._work: Iterator[None] | None = self._sweeps()
+
+    @property
+    def busy(self) -> bool:
+        return self._work is not None
+
+    @property
+    def proved(self) -> int:
+        return self._proved
+
+    @property
+    def bound(self) -> float:
+        return self._bound
+
+    def _go_on(self) -> None:
+        if self._work is not None and next(self._work, True):
+            self._work = None
+
+    @abstractmethod
+    def _sweeps(self) -> Iterator[None]:
+        """Yield after each batch of work."""
 
 
 class Divisible(Tree):
