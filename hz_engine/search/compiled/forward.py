@@ -123,7 +123,7 @@ def reduced(Z: Zonotopes, new: int, wanted: int, count: int, d: int, ledger: Led
         for k in range(d, count):
             longest = k if lengths[k] > lengths[longest] else longest
         kept[longest], lengths[longest] = 1, -1.0
-    first, left = state.entries, 0
+    first = state.entries
     for n in range(wanted):
         row, left = Z.terms[new, outputs[n]], 0
         for k in range(count):
@@ -142,9 +142,9 @@ def reduced(Z: Zonotopes, new: int, wanted: int, count: int, d: int, ledger: Led
         ledger.columns[place] = ledger.columns[k]
         place += kept[k]
     for n in range(wanted):
-        ledger.columns[left + n] = first + n
+        ledger.columns[place + n] = first + n
     state.work += 4 * count * (wanted + GENERATORS)
-    return left + wanted
+    return place + wanted
 
 
 @kernel

@@ -90,7 +90,7 @@ def _layers(query: Query) -> Iterator[tuple[int, int, int, object, Stage]]:
     for t, step in enumerate(query.steps[: query.last + 1]):
         stages = step.circuit.folded
         for k, stage in enumerate(stages, 1):
-            surplus = max(SURPLUS, PRODUCTS // step.circuit.size[1])
+            surplus = max(SURPLUS, PRODUCTS // max(step.circuit.size[1], 1))
             yield (
                 STAGE,
                 t,

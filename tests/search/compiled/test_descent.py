@@ -139,6 +139,20 @@ def test_generators_that_are_reduced_between_steps_still_hold_every_run(monkeypa
         assert finished(query, scores.max() - 1e-6).score >= scores.max() - 1e-9
 
 
+def test_a_reduction_of_states_that_are_all_saturated_keeps_the_runs_that_touch():
+    random, width = np.random.default_rng(0), 160
+    relu, limit = Clip(np.zeros(width), np.full(width, np.inf)), Clip(-np.ones(2), np.ones(2))
+    stages = (
+        Stage(random.normal(size=(width, 2)), random.normal(size=width), relu),
+        Stage(random.normal(size=(width, width)) / width, np.full(width, 5.0), relu),
+        Stage(random.normal(size=(2, width)) / width, np.full(2, 20.0), limit),
+    )
+    steps = Step(Circuit(stages)), Step(Circuit((Stage.affine(np.eye(2) / 2, np.zeros(2)),)))
+    targets = NO_TARGETS, Targets([Target(Polyhedron.from_halfspaces([-1, 0], -0.5))])
+    rest = descended(Query(faces_of_box(-np.ones(2), np.ones(2)), steps, targets, 1e-6, 0.0), 0.0)
+    assert rest.nodes > 1 and rest.dropped == 0
+
+
 @pytest.mark.parametrize("offset", [0.0, 1e6])
 def test_a_target_that_only_touches_the_range_of_a_network_is_not_missed(offset):
     for seed in range(6):
