@@ -39,6 +39,14 @@ def test_smooth_activations():
     assert check(model, (2,)).n_smooth == 3 * len(kinds)
 
 
+@pytest.mark.parametrize("options", [{}, {"lower": 0.1, "upper": 0.6, "inplace": True}])
+def test_rrelu_is_random_only_in_training_mode(options):
+    model = nn.Sequential(nn.Linear(2, 3), nn.RReLU(**options))
+    with pytest.raises(InputError, match=r"layer 1 \(RReLU\).*random; call model.eval"):
+        load_network(model)
+    assert check(model, (2,)).n_neurons == 3
+
+
 def test_a_sequential_model_keeps_its_layers():
     inner = nn.Sequential(nn.Linear(5, 5, bias=False), nn.PReLU(5), nn.Dropout(), nn.ReLU6())
     model = nn.Sequential(nn.Linear(3, 5), nn.BatchNorm1d(5), nn.LeakyReLU(0.2), inner, inner)

@@ -20,6 +20,7 @@ from hz_engine.formats.networks.graph.windows import Window
 from hz_engine.networks.activations import Activation
 
 PRECISE = torch.float32, torch.float64
+_RRELU = "rrelu_with_noise_functional"
 #: These would be written with more neurons than they need.
 KEPT_WHOLE = [
     getattr(torch.ops.aten, name).default
@@ -38,6 +39,13 @@ def as_value(given: Any) -> Any:
         raise InputError("a tensor is complex; expected real numbers")
     tensor = given.detach().cpu().to_dense()
     return (tensor if tensor.dtype in (*PRECISE, torch.bool) else tensor.double()).numpy()
+
+
+def is_random(name: str, target: Any, arguments: Any, keywords: Any) -> bool:
+    """Say whether this call draws random numbers, which RReLU does only in training mode."""
+    if name == _RRELU:
+        return bool(arguments[4] if len(arguments) > 4 else keywords.get("training"))
+    return torch.Tag.nondeterministic_seeded in getattr(target, "tags", ())
 
 
 def apply(name: str, target: Any, arguments: Any, keywords: Any, scale: Any) -> Any:
@@ -254,6 +262,9 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "softplus": _softplus,
     "log_sigmoid": lambda x: smooth.stretched(x, "softplus", -1.0),
     **dict.fromkeys(("leaky_relu", "_prelu_kernel"), lambda x, k: kinks.leaky(x, np.asarray(k))),
+    _RRELU: lambda x, noise, lower, upper, *rest: (
+        kinks.leaky(x, np.asarray((lower + upper) / 2)),
+    ),
     **dict.fromkeys(("clamp", "hardtanh"), _clamp),
     "hardsigmoid": kinks.hard_sigmoid,
     "where": kinks.chosen,

@@ -69,7 +69,7 @@ def _evaluate(node: Any, arguments: Any, keywords: Any, scale: Any) -> Any:
             raise InputError(f"only its first output can be read; {ADVICE}")
         return results[arguments[1]]
     name, leaves = _name(node), tree_leaves((list(arguments), dict(keywords)))
-    if torch.Tag.nondeterministic_seeded in getattr(node.target, "tags", ()):
+    if operators.is_random(name, node.target, arguments, keywords):
         raise InputError("it is random; call model.eval(), or ask for the deterministic output")
     if failed := next((leaf for leaf in leaves if isinstance(leaf, Unreadable)), None):
         return failed
