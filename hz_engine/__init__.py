@@ -1,4 +1,4 @@
-"""Exact reachability and safety verification of ReLU feedback systems with hybrid zonotopes.
+"""Reachability and safety verification of systems with a neural network in the loop.
 
 What this module exports is the public interface, with `hz_engine.milp` and `hz_engine.testing`.
 Names are imported on first use, so that the command starts quickly.

@@ -98,7 +98,7 @@ gap = click.option(
     callback=_gap,
     help="Bounds may be G too far out.",
 )
-plot = click.option("--plot", metavar="FILE", help="Draw a picture: .png, .svg or .pdf.")
+plot = click.option("--plot", metavar="FILE", help="Draw a picture: .png, .svg, .pdf or .jpg.")
 dims = click.option(
     "--dims", metavar="I,J", callback=_dims, help="The states to draw, by name or position from 0."
 )

@@ -44,6 +44,8 @@ class NetworkProperty:
 
 
 class Answer(StrEnum):
+    """`sat` if some input meets the property, and `unsat` if it is proved that none does."""
+
     SAT = "sat"
     UNSAT = "unsat"
     TIMEOUT = "timeout"

@@ -13,13 +13,17 @@ if TYPE_CHECKING:
 
 
 class Verdict(StrEnum):
+    """`safe` is proved, `unsafe` has a counterexample, and `unknown` has a reason."""
+
     SAFE = "safe"
     UNSAFE = "unsafe"
     UNKNOWN = "unknown"
 
 
 class Method(StrEnum):
-    #: Simulation, then branch and bound over the ReLUs; the MILP where that does not apply.
+    """How a verdict is reached. All but `auto` need a piecewise-linear problem."""
+
+    #: Simulation, then branch and bound; the MILP for sets with no known faces.
     AUTO = "auto"
     #: Tightened bounds, then the backend alone.
     MILP = "milp"

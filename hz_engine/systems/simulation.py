@@ -38,7 +38,10 @@ class Trajectories(Displayed):
 def simulate(
     system: ClosedLoop, initial: Shapes, steps: int, runs: int = 100, *, seed: int = 0
 ) -> Trajectories:
-    """Simulate from points sampled in the initial set, with noise sampled anew at every step."""
+    """Simulate from points sampled in the initial set, with noise sampled anew at every step.
+
+    Raises `LimitError` if the states and inputs would hold over 200,000,000 numbers.
+    """
     arrays.check_type(system, ClosedLoop, "system")
     steps, runs = step_count(steps, "steps"), arrays.whole(runs, "runs", 1)
     seed = arrays.whole(seed, "seed")

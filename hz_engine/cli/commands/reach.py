@@ -46,7 +46,10 @@ if TYPE_CHECKING:
 @options.gap
 @click.option("--pieces", is_flag=True, help="Count each set's convex pieces; give its volume.")
 @click.option(
-    "--max-pieces", type=click.IntRange(1), metavar="N", help="Raise the limit on a step's pieces."
+    "--max-pieces",
+    type=click.IntRange(1),
+    metavar="N",
+    help="The limit on the pieces of one step (default 200,000).",
 )
 @options.as_json
 @options.plot

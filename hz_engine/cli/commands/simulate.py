@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     "--runs", type=click.IntRange(1), default=100, metavar="N", help="N trajectories (default 100)."
 )
 @options.steps
-@click.option("--seed", type=click.IntRange(0), default=0, metavar="N", help="Other samples.")
+@click.option("--seed", type=click.IntRange(0), default=0, metavar="N", help="Seed (default 0).")
 @click.option("--csv", metavar="FILE", help="Write the CSV to this file.")
 @click.option("--inputs", is_flag=True, help="Add inputs and time also if the file gives no names.")
 @options.plot
