@@ -1,6 +1,7 @@
 """Options, and the one way in which a measurement is recorded."""
 
 import json
+import os
 import platform
 import statistics
 import time
@@ -11,6 +12,8 @@ from pathlib import Path
 from typing import Any
 
 import pytest
+
+from benchmarks import processes
 
 #: A measurement is repeated only while its rounds so far have taken less than this.
 REPEAT_SECONDS = 2.0
@@ -54,6 +57,15 @@ def pytest_runtest_setup(item: pytest.Item) -> None:
     seconds = item.config.getoption("stop_after")
     if seconds is not None and time.monotonic() - STARTED > seconds:
         pytest.skip("--stop-after has passed")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def machine_code(request: pytest.FixtureRequest) -> None:
+    """Build it first, so that no build runs beside a measurement."""
+    if request.config.getoption("quick"):
+        os.environ.setdefault("HZ_COMPILED", "never")
+    else:
+        processes.run("hz_engine", "compile", limit=300)
 
 
 @pytest.fixture

@@ -66,10 +66,10 @@ def by_problem(results: Results, test: str) -> dict[str, Facts]:
 
 def problems(results: Results) -> str:
     peers = [by_problem(results, name) for name in ("test_marabou", "test_paper")]
-    rows, ratios = [], ([], [])
+    rows, ratios, plain = [], ([], []), by_problem(results, "test_numpy")
     for ours in results["test_auto"]:
         row = [ours["problem"], ours["verdict"], seconds(ours)]
-        row += [ours["process_seconds"], ours["megabytes"]]
+        row += [ours["process_seconds"], ours["megabytes"], seconds(plain.get(ours["problem"]))]
         for peer, found in zip(peers, ratios, strict=True):
             theirs = peer.get(ours["problem"])
             if both := decided(theirs) and decided(ours) and theirs["seconds"] > 0:
@@ -80,8 +80,10 @@ def problems(results: Results) -> str:
         means = [f"**{cell(geometric_mean(each))}×**" if each else "" for each in ratios]
         counts = [count(peer.values()) for peer in peers]
         total = ["decided; geometric mean", "", count(results["test_auto"]), "", ""]
-        rows.append([*total, counts[0], means[0], counts[1], means[1]])
-    header = "problem|verdict|hz-engine, s|process, s|MB|Marabou, s|ratio|`paper`, s|ratio"
+        rows.append([*total, count(plain.values()), counts[0], means[0], counts[1], means[1]])
+    header = (
+        "problem|verdict|hz-engine, s|process, s|MB|in numpy, s|Marabou, s|ratio|`paper`, s|ratio"
+    )
     return table(header, rows)
 
 
@@ -217,6 +219,7 @@ def workers(results: Results) -> str:
 
 def commands(results: Results) -> str:
     names = {"test_help": "`hz --help`", "test_pieces": "`hz reach --pieces`, 50 pendulum sets"}
+    names["test_compile"] = "`hz compile`, the first time"
     rows = ([label, f["process_seconds"]] for name, label in names.items() for f in results[name])
     return table("whole process|s", rows)
 

@@ -53,6 +53,12 @@ def test_older(record, request, problems, limit):
 
 
 @pytest.mark.full
+def test_numpy(record, problems, limit, monkeypatch):
+    monkeypatch.setenv("HZ_COMPILED", "never")
+    measure(record, problems, 3, limit=limit)
+
+
+@pytest.mark.full
 def test_paper(record, problems, baseline_limit):
     measure(record, problems, 1, "--method", "paper", "--backend", "highs", limit=baseline_limit)
 
@@ -123,6 +129,13 @@ def test_pieces(record, request, limit):
 
     record.repeat(work, 3)
     assert record.facts["pieces"][:5] == [3, 7, 15, 25, 31]
+
+
+@pytest.mark.full
+def test_compile(record, limit, monkeypatch, tmp_path):
+    monkeypatch.setenv("HZ_CACHE", str(tmp_path))
+    record.repeat(lambda: processes.run("hz_engine", "compile", limit=limit)[1], 1)
+    assert list(tmp_path.iterdir())
 
 
 @pytest.mark.full
