@@ -3,6 +3,7 @@
 import logging
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -10,7 +11,7 @@ import numpy as np
 
 from hz_engine.arrays import Floats
 from hz_engine.deadline import Deadline
-from hz_engine.errors import InputError
+from hz_engine.errors import InputError, UndecidedError
 from hz_engine.milp import BackendLike
 from hz_engine.polyhedron import Polyhedron, excess
 from hz_engine.program.steps import Region, Step, hull
@@ -87,7 +88,7 @@ class Question:
         system = self.problem.system
         split = 0 if system.process_noise is None else system.process_noise.dim
         noises = [noise for noise in witness.noises if noise is not None]
-        states = [witness.start]
+        states = [self._inside(witness.start, backend)]
         for t in range(witness.step + 1):
             if t:
                 w = None if system.process_noise is None else noises[t - 1][:split]
@@ -105,6 +106,14 @@ class Question:
                     None if system.sensor_noise is None else used[:, split:],
                 )
         return None
+
+    def _inside(self, start: Floats, backend: BackendLike) -> Floats:
+        """Move a start into the initial set, which a solver's may miss by its tolerance."""
+        if not all(isinstance(query.source, Polyhedron) for query in self.queries):
+            with suppress(UndecidedError):
+                near = self.initial.nearest_point(start, np.inf, backend=backend, time_limit=2)
+                return start if near is None else near
+        return start
 
     def _violated(self, t: int, state: Floats, final: bool, backend: BackendLike) -> str | None:
         if not np.isfinite(state).all():

@@ -44,6 +44,13 @@ def test_safe_is_true_and_unsafe_replays(method, problem):
         judge.verdict(problem, method)
 
 
+@pytest.mark.parametrize(
+    "seed", [15762, 19089], ids=["terms cancel before a kink", "a solver's start is just outside"]
+)
+def test_a_hard_example_is_right(seed):
+    example(seed).doubt()
+
+
 @pytest.mark.parametrize("first", range(0, 1000, 250))
 def test_seeded_examples_are_right_and_most_are_decided(first, request):
     if first >= 500:

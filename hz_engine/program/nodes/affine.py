@@ -40,6 +40,13 @@ class Affine:
     def magnitudes(self) -> tuple[Matrix, Floats]:
         return (abs(self.W), np.abs(self.b)) if self.terms is None else self.terms
 
+    @cached_property
+    @np.errstate(all="ignore")
+    def dispersion(self) -> Floats:
+        """For each value, the usual share of `spread` that independent errors come to."""
+        W = self.magnitudes[0]
+        return np.asarray(np.fmin(np.sqrt((W * W).sum(axis=1)) / W.sum(axis=1), 1.0))
+
     def linear(self, points: Floats) -> Floats:
         return times(points, self.transposed)
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hz_engine.arrays import Bools, Floats, Ints
-from hz_engine.program.circuit import Circuit
+from hz_engine.program.circuit import Circuit, Stage
 from hz_engine.program.nodes.clip import Clip
 from hz_engine.search.branching.cells import Cells
 from hz_engine.tolerances import KINK
@@ -55,7 +55,7 @@ def advance(cells: Cells, kept: int, circuit: Circuit) -> Advance:
             continue
         cells = cells.carrying(np.concatenate([cells.data[:, :width], state], axis=1))
         cells = cells.tagged(np.concatenate([cells.tags[:, : _ERRORS.start], errors], axis=1))
-        settled, errors = _settle(cells, width, stage.clip, weights, back, size)
+        settled, errors = _settle(cells, width, stage, weights, back, size)
         if settled is None:
             return Advance(None, [_restored(each, own) for each in back], errors, errors)
         cells, state = settled, stage.activation(settled.data[:, width:])
@@ -69,7 +69,7 @@ def _restored(cells: Cells, tags: Floats) -> Cells:
 
 
 def _settle(
-    cells: Cells, width: int, activation: Clip, weights: Floats, back: list[Cells], size: int
+    cells: Cells, width: int, stage: Stage, weights: Floats, back: list[Cells], size: int
 ) -> tuple[Cells | None, Floats]:
     """Split until no value past column `width` crosses a kink. Return the outputs' errors too.
 
@@ -77,7 +77,7 @@ def _settle(
     """
     settled: list[Cells] = []
     ranges: list[tuple[Floats, Floats]] = []
-    vertices, crowd = 0, max(GROWTH * size, MANY_VERTICES)
+    vertices, crowd, activation = 0, max(GROWTH * size, MANY_VERTICES), stage.clip
     while True:
         least, most = cells.ranges(cells.data[:, width:])
         bend = _Bend.widest(least, most, cells.tags[:, _ERRORS], activation, weights)
@@ -107,10 +107,13 @@ def _settle(
     cells = Cells.joined(settled)
     least, most = ranges[0] if len(ranges) == 1 else np.concatenate(ranges, axis=1)
     errors, touches = cells.tags[:, _ERRORS], activation.depths(least, most)
+    passing = (most > activation.lower) & (least < activation.upper)
     least, most = activation(least), activation(most)
     # A neuron that is off but reaches its kink may pass on the error of its input.
     resting = (touches >= -errors) & (most - least <= errors)
-    return cells, KINK * np.maximum(most, -least) + errors * resting
+    # So does one that is on. Its terms may have cancelled, but their errors do not all add up.
+    shares = np.where(resting, 1.0, stage.dispersion * passing)
+    return cells, KINK * np.maximum(most, -least) + errors * shares
 
 
 @dataclass(slots=True)
