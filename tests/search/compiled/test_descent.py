@@ -71,12 +71,12 @@ def random_query(random, d, width=9, steps=None):
     return query, starts, scores
 
 
-def descended(query, level):
+def descended(query, level, drift=0.0):
     """Return what one descent leaves of the source. Its data is the start, twice."""
     cells = Cells.box(query.source.lower, query.source.upper)
     cells = cells.carrying(np.hstack([cells.data, cells.data]))
     each = pruner.Pruner(tables.tabulated(query), LOADER.descent())
-    errors = np.zeros((1, query.source.dim))
+    errors = np.full((1, query.source.dim), drift)
     return each(0, cells, errors, np.zeros(1, np.intp), np.full(1, np.inf), level, 40)
 
 
@@ -137,6 +137,29 @@ def test_generators_that_are_reduced_between_steps_still_hold_every_run(monkeypa
     for seed in range(6):
         query, _, scores = random_query(np.random.default_rng(seed), 2, 40, 3)
         assert finished(query, scores.max() - 1e-6).score >= scores.max() - 1e-9
+
+
+def ridge(width):
+    """Return the query for −|x| / 2, at whose peak all of `width` generators are extreme."""
+    relu = Clip(np.zeros(width), np.full(width, np.inf))
+    signs = np.resize([1.0, -1.0], (width, 1))
+    stages = Stage(signs, np.zeros(width), relu), Stage.affine(-abs(signs.T) / width, np.zeros(1))
+    steps = Step(Circuit(stages)), Step(Circuit((Stage.affine(np.eye(1), np.zeros(1)),)))
+    targets = NO_TARGETS, Targets([Target(Polyhedron.from_halfspaces([-1], 0))])
+    return Query(faces_of_box(-np.ones(1), np.ones(1)), steps, targets, 1e-6, 0.0)
+
+
+def test_a_reduction_keeps_a_peak_at_which_it_is_tight(monkeypatch):
+    monkeypatch.setattr(tables, "PRODUCTS", 0)
+    assert len(descended(ridge(200), 0.0).cells)
+    assert not len(descended(ridge(200), 1e-9).cells)
+
+
+def test_a_cell_is_kept_if_only_its_drift_reaches_the_level():
+    query = ridge(2)
+    query = replace(query, source=faces_of_box(np.ones(1), np.full(1, 2.0)))
+    assert len(descended(query, -0.45, drift=0.11).cells)
+    assert not len(descended(query, -0.45, drift=0.09).cells)
 
 
 def test_a_reduction_of_states_that_are_all_saturated_keeps_the_runs_that_touch():
