@@ -114,12 +114,16 @@ class CellTree(Divisible):
 
     def _keep_best(self, hit: Hit) -> None:
         """Each face's slack is greatest at a vertex. Several are met by cutting at the level."""
-        (normals, offsets), cells = hit.target.faces, hit.cells
+        (normals, offsets), cells, level = hit.target.faces, hit.cells, math.nan
         for _ in range(MAX_CUTS):
             rows = np.concatenate([cells.data, cells.means(cells.data)])
             scores = (offsets - rows[:, hit.states] @ normals.T).min(axis=1)
             self.best.offer(self._witness(hit, rows[scores.argmax()], float(scores.max())))
-            cells = self._walk.clipped(cells, hit.states.start, hit.target.faces, self.level)
+            # Cuts at the same planes would follow rounding errors, and multiply the vertices.
+            if self.level == level:
+                break
+            level = self.level
+            cells = self._walk.clipped(cells, hit.states.start, hit.target.faces, level)
             if not len(cells) or offsets.size == 1:
                 break
         if len(cells):
