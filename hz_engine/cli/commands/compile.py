@@ -11,15 +11,10 @@ from hz_engine.cli import console, options
 @options.as_json
 def compile_(as_json: bool) -> None:
     """Build the search's machine code now, and not when a search first wants it."""
-    from hz_engine.errors import InputError
     from hz_engine.search.compiled import machine_code
 
     started = time.perf_counter()
-    try:
-        machine_code.built()
-    except OSError as error:
-        advice = "set HZ_CACHE to a folder that can be written"
-        raise InputError(f"the machine code cannot be stored: {error}; {advice}") from error
+    machine_code.built()
     seconds = time.perf_counter() - started
     if as_json:
         console.say_json({"seconds": seconds})

@@ -26,13 +26,18 @@ LOADING, BUILDING = 0.06, 0.5
 BUILD_SECONDS = 120.0
 
 
+class _Builder(subprocess.Popen[bytes]):
+    def __del__(self) -> None:
+        """It may outlast this process, which is nothing to warn of."""
+
+
 class Loader:
     def __init__(self) -> None:
         self._effort, self._guard = 0.0, threading.Lock()
         self._descend: Callable[..., None] | None = None
         #: The effort at which to look for it next.
         self._due = LOADING
-        self._builder: subprocess.Popen[bytes] | None = None
+        self._builder: _Builder | None = None
 
     def spend(self, effort: float) -> None:
         self._effort += effort
@@ -81,8 +86,8 @@ def _stands(flag: Path) -> bool:
     return False
 
 
-def _build(flag: Path) -> "subprocess.Popen[bytes] | None":
-    """Start the build, unless another process just has. It may outlast this one."""
+def _build(flag: Path) -> _Builder | None:
+    """Start the build, unless another process just has."""
     if getattr(sys, "frozen", False):
         raise RuntimeError("there is no Python to build it with")
     flag.parent.mkdir(parents=True, exist_ok=True)
@@ -91,7 +96,7 @@ def _build(flag: Path) -> "subprocess.Popen[bytes] | None":
     except FileExistsError:
         return None
     logger.info("machine code for the search is being built in the background, this once")
-    return subprocess.Popen(
+    return _Builder(
         [sys.executable, "-m", __package__, flag],
         stdin=subprocess.DEVNULL,
         stdout=subprocess.DEVNULL,

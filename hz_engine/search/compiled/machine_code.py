@@ -14,6 +14,7 @@ import numpy as np
 import platformdirs
 
 from hz_engine import files, tolerances
+from hz_engine.errors import InputError
 from hz_engine.program.nodes import affine, clip
 
 ENTRY_POINT = "hz_descend"
@@ -87,8 +88,12 @@ def built() -> Descent:
         return found
     from hz_engine.search.compiled.building import object_code
 
-    path().parent.mkdir(parents=True, exist_ok=True)
-    path().unlink(missing_ok=True)
+    try:
+        path().parent.mkdir(parents=True, exist_ok=True)
+        path().unlink(missing_ok=True)
+    except OSError as error:
+        advice = "set HZ_CACHE to a folder that can be written"
+        raise InputError(f"the machine code cannot be stored: {error}; {advice}") from error
     code = object_code()
     with files.atomic_path(path()) as temporary:
         temporary.write_bytes(hashlib.sha256(code).digest() + code)

@@ -8,6 +8,7 @@ import textwrap
 import pytest
 
 import hz_engine as hz
+from hz_engine.search.compiled import machine_code
 from tests.loops import box, double_integrator
 
 SEARCH = """
@@ -58,6 +59,13 @@ def test_the_code_is_built_beside_a_search_and_then_used(tmp_path):
 def test_a_search_goes_on_where_nothing_can_be_stored(tmp_path):
     (tmp_path / "file").touch()
     assert run("LOADER.spend(10); search()", tmp_path / "file").count("without machine code") == 1
+
+
+def test_a_build_that_is_insisted_on_names_the_folder_that_it_cannot_write(tmp_path, monkeypatch):
+    (tmp_path / "file").touch()
+    monkeypatch.setenv("HZ_CACHE", str(tmp_path / "file"))
+    with pytest.raises(hz.InputError, match=r"cannot be stored.*set HZ_CACHE"):
+        machine_code.built()
 
 
 def test_a_wrong_mode_is_named(monkeypatch):
