@@ -71,8 +71,8 @@ def reference(folder: Path) -> None:
     python = python_with("dev")
     ENVIRONMENT["PATH"] = os.pathsep.join([str(python.parent), ENVIRONMENT.get("PATH", "")])
     call(python, folder / "released" / "check")
-    # The first release is wrong on seeds 19 and 2177.
-    for first, count in ((0, 40), (2177, 1)):
+    # Seeds 19 and 2177 turn on rounding, and on 264 one solve of either solver loses the point.
+    for first, count in ((0, 40), (264, 1), (2177, 1)):
         call(python, folder / "planted", first, count, "--time-limit", 0.3)
 
 

@@ -160,6 +160,7 @@ def _ask(
     if first.status is Status.INFEASIBLE:
         if conditioned.ill_scaled and not conditioned.bounded:
             return Outcome(Status.NUMERICAL, message="infeasible, on too wide a range of sizes"), []
+        doubtful = True
     elif first.bound <= node.task.box_bound() or not node.task.cost.any():
         doubtful = False  # It claims nothing that the column bounds do not show.
     if not doubtful:

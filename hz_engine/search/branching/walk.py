@@ -22,7 +22,7 @@ from hz_engine.search.branching import drift
 from hz_engine.search.branching.cells import Cells
 from hz_engine.search.branching.splitting import FEW_VERTICES, advance, clip
 from hz_engine.search.compiled.loading import LOADER
-from hz_engine.search.compiled.pruner import Pruner
+from hz_engine.search.compiled.pruner import Pruner, Rest
 from hz_engine.search.compiled.tables import tabulated
 from hz_engine.search.query import Query, Target, widened
 from hz_engine.tolerances import ROUNDING, SEPARATION, WIDENING
@@ -196,12 +196,14 @@ class Walk:
                 cells = _proved_to(cells, first)
             size = self.vertices + len(cells.data)
             if step.circuit.stages and self._prunable and not self._pause.lasts(size):
-                if pruner is None:
-                    before = len(cells)
-                    cells, helped = self._pruned(t, cells, kept, level, deadline)
-                else:
-                    cells, helped, before = self._descended(pruner, t, cells, level)
-                self._pause.after(size, useful=helped > 0.05 * before)
+                helped, before, bounded = 0, len(cells), False
+                if pruner is not None:
+                    cells, rest = self._descended(pruner, t, cells, level)
+                    helped, before, bounded = rest.dropped, rest.nodes, not rest.crowded
+                if not bounded:
+                    cells, more = self._pruned(t, cells, kept, level, deadline)
+                    helped += more
+                self._pause.after(size, useful=helped >= 0.05 * before)
             if len(cells) and step.circuit.stages:
                 cells = self._advanced(t, cells, kept)
             if not len(cells):
@@ -272,10 +274,8 @@ class Walk:
                 self._pruner = Pruner(tables, descend)
         return self._pruner
 
-    def _descended(
-        self, pruner: Pruner, t: int, cells: Cells, level: float
-    ) -> tuple[Cells, int, int]:
-        """Like `_pruned`, but through many splits. Also return how many nodes were bounded."""
+    def _descended(self, pruner: Pruner, t: int, cells: Cells, level: float) -> tuple[Cells, Rest]:
+        """Like `_pruned`, but through many splits. Also return the descent's own account."""
         query, count = self.query, len(cells)
         cells = cells.where((cells.tags[:, BOUND] >= level) & (cells.tags[:, PROVED] <= query.last))
         proved, bounds = cells.tags[:, PROVED].astype(np.intp), cells.tags[:, BOUND]
@@ -285,11 +285,7 @@ class Walk:
         tags = cells.tags[rest.cells.tags]
         tags[:, PROVED], tags[:, BOUND] = np.maximum(rest.proved, tags[:, PROVED]), rest.bounds
         self.add(t, rest.cells.tagged(tags).where(~rest.through))
-        return (
-            rest.cells.tagged(tags).where(rest.through),
-            rest.dropped + count - len(cells),
-            rest.nodes,
-        )
+        return rest.cells.tagged(tags).where(rest.through), rest
 
     def _pruned(
         self, t: int, cells: Cells, kept: int, level: float, deadline: Deadline

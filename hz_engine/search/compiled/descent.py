@@ -10,7 +10,16 @@ from hz_engine.arrays import Floats
 from hz_engine.search.branching.cells import Labels
 from hz_engine.search.compiled import bounding, branching, handover, polytopes
 from hz_engine.search.compiled.lanes import kernel
-from hz_engine.search.compiled.memory import DEPTH, HANDED, Batch, Ledger, Pool, Stack, Zonotopes
+from hz_engine.search.compiled.memory import (
+    DEPTH,
+    ENTRIES,
+    HANDED,
+    Batch,
+    Ledger,
+    Pool,
+    Stack,
+    Zonotopes,
+)
 from hz_engine.search.compiled.tables import Tables
 
 #: A cut is made instead of a split if it removes this share of a node's extent. With nothing left
@@ -47,6 +56,10 @@ def descend(
             corners = pool.corners
             if bounding.excluded(tables, task.start, task.level, node, known, corners, Z, ledger):
                 task.dropped, top = task.dropped + 1, top - 1
+                continue
+            if state.entries >= ENTRIES:
+                handover.give(out, task, pool, node, origin, True)
+                task.crowded, top = task.crowded + 1, top - 1
                 continue
             entry, constant = -1, 0.0
             if state.depth <= DEEP_CUT:

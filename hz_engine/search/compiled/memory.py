@@ -25,8 +25,9 @@ NODE = record(
 )
 #: A descent bounds from the layer `start`, and splits while a layer up to `reach` is open. It stops
 #: after so much `work`, or when no more parts may go `through`. It counts the cells it has `begun`,
-#: the `nodes` that it bounded and `dropped`, and the `parts` and `rows` that it hands back.
-TASK = record("start reach work through begun nodes dropped parts rows", "level")
+#: the `nodes` that it bounded, those it `dropped`, those that `crowded` the ledger, and the `parts`
+#: and `rows` that it hands back.
+TASK = record("start reach work through begun nodes dropped crowded parts rows", "level")
 #: What a node knows of a value, and its parts inherit: bounds, and the dual's parameter.
 KNOWN = record("", "lower upper dual")
 #: An edge leaves the facet in the column `side` of its vertex `one`.

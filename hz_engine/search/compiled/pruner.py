@@ -35,6 +35,8 @@ class Rest(NamedTuple):
     through: Bools
     nodes: int
     dropped: int
+    #: Whether some go on only because their bounds took more room than a descent has.
+    crowded: bool
     effort: float
 
 
@@ -81,4 +83,5 @@ class Pruner:
         cells = Cells.joined([cells.tagged(parts["origin"]).where(left), Cells(*made)])
         parts, effort = np.concatenate([parts[left], new]), WORK * self._memory[1].states["work"][0]
         each = steps[parts["aim"]], parts["bound"], parts["through"] > 0
-        return Rest(cells, *each, int(task["nodes"]), int(task["dropped"]), float(effort))
+        counts = int(task["nodes"]), int(task["dropped"]), bool(task["crowded"])
+        return Rest(cells, *each, *counts, float(effort))

@@ -190,6 +190,12 @@ def test_a_target_that_only_touches_the_range_of_a_network_is_not_missed(offset)
             assert (hz.verify(problem).verdict == "safe") == safe
 
 
+def test_bounds_that_crowd_the_ledger_are_left_to_numpy():
+    query, _, scores = random_query(np.random.default_rng(1), 2, 500, 6)
+    rest = descended(replace(query, targets=(NO_TARGETS,) * 5 + query.targets[5:]), scores.max())
+    assert rest.crowded and rest.through.all() and rest.nodes == 1
+
+
 def test_a_query_that_is_too_wide_has_no_tables():
     query, _, _ = random_query(np.random.default_rng(0), 2, tables.MAX_WIDTH + 1, 1)
     assert tables.tabulated(query) is None
