@@ -13,6 +13,8 @@ from hz_engine.search.branching.cells import Cells
 SAMPLES, GROUP, SECONDS = 2048, 64, 0.3
 #: A point that these do not separate from a cell counts as in it, which lowers the estimate.
 GILBERT_STEPS = 20
+#: Vertices that are tested at once.
+VERTICES = 100_000
 
 
 def outside_boxes(source: Polyhedron, lower: Floats, upper: Floats) -> float | None:
@@ -41,22 +43,26 @@ def _estimate(
             near &= (lower[:, axis] <= group[:, axis, None]) & (
                 group[:, axis, None] <= upper[:, axis]
             )
-        free += list(near.sum(axis=1) == 0 if cells is None else _apart(group, near, cells))
+        free += list(
+            near.sum(axis=1) == 0 if cells is None else _apart(group, near, cells, deadline)
+        )
         if deadline.passed:
             break
     return float(np.mean(free)) if free else None
 
 
-def _apart(points: Floats, near: Bools, cells: Cells) -> Bools:
-    """Say which points are proved to be outside every cell that they are near."""
+def _apart(points: Floats, near: Bools, cells: Cells, deadline: Deadline) -> Bools:
+    """Say which points are proved, in time, to be outside every cell that they are near."""
     apart = np.ones(len(points), np.bool_)
     which, candidates = near.nonzero()
-    while which.size:
-        some, theirs = which[:256], candidates[:256]
+    size = min(1 + VERTICES // int(cells.counts.max()), 256)
+    while which.size and not deadline.passed:
+        some, theirs = which[:size], candidates[:size]
         missed = _without_origin(cells.data[cells.rows(theirs)] - points[some, None])
         apart[some[~missed]] = False
-        rest = apart[which[256:]]
-        which, candidates = which[256:][rest], candidates[256:][rest]
+        rest = apart[which[size:]]
+        which, candidates = which[size:][rest], candidates[size:][rest]
+    apart[which] = False
     return apart
 
 

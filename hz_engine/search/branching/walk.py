@@ -43,6 +43,8 @@ FREE_NUMBERS, MOST_GENERATORS = 12_000, 256
 MIN_CUT_DIMENSION = 3
 #: A descent ends once so many cells are through it: fewer for a set, whose level they raise.
 FEW_THROUGH, MANY_THROUGH = 32, 1000
+#: Making so many targets ready for descents costs about as much as a round without them.
+TARGETS_A_ROUND = 24
 
 # A cell's tags: its first step not yet proved, a bound on its score, and its probes of drift.
 PROVED, BOUND, PROBES = 0, 1, slice(2, None)
@@ -122,6 +124,8 @@ class Walk:
         self._pruner: Pruner | None = None
         #: Whether machine code may yet take over the bounds.
         self._compilable = compiled and self._prunable and free > 0
+        #: Rounds until it does.
+        self._delay = sum(map(len, query.distinct_targets)) // TARGETS_A_ROUND
 
     def begin(self) -> None:
         """Add the source as the first cell."""
@@ -268,7 +272,8 @@ class Walk:
         return [targets[k] for k in np.flatnonzero(scores >= level)]
 
     def _compiled(self) -> Pruner | None:
-        if self._compilable and (descend := LOADER.descent()) is not None:
+        self._delay -= 1
+        if self._compilable and self._delay < 0 and (descend := LOADER.descent()) is not None:
             self._compilable = False
             if (tables := tabulated(self.query)) is not None:
                 self._pruner = Pruner(tables, descend)

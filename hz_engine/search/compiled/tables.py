@@ -1,16 +1,17 @@
 """A query as flat arrays, which is all that compiled code can read."""
 
 from collections.abc import Iterator
+from functools import cache
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hz_engine.arrays import Floats
-from hz_engine.polyhedron import faces
+from hz_engine.polyhedron import Polyhedron, faces
 from hz_engine.program.circuit import Stage
 from hz_engine.program.nodes.affine import dense, rounding
-from hz_engine.search.query import Query, widened
+from hz_engine.search.query import Query, Target, widened
 
 LANES = 8
 #: A stage replaces the values. The others are the slacks of faces, and leave them as they are.
@@ -58,21 +59,22 @@ def aligned(size: int, dtype: Any = np.float64) -> NDArray[Any]:
 
 
 def tabulated(query: Query) -> Tables | None:
-    """Return the query's tables, unless it is too large."""
+    """Return the query's tables, unless it is too large. Steps share their weights."""
     layers, values, weights = [], [], []
-    places: dict[object, list[int]] = {}
+    known: dict[Stage, tuple[list[int], Floats]] = {}
     count = size = 0
-    for kind, t, surplus, key, stage in _layers(query):
+    for kind, t, surplus, stage in _layers(query):
         width, inputs = stage.W.shape
-        if key not in places:
+        if stage not in known:
             if not 0 < min(width, inputs) <= max(width, inputs) <= MAX_WIDTH:
                 return None
             each = [_rows(dense(M)) for M in (stage.W, stage.W.T, stage.magnitudes[0].T)]
-            *places[key], size = np.cumsum([size, *(M.size for M in each)]).tolist()
+            *places, size = np.cumsum([size, *(M.size for M in each)]).tolist()
             weights += [M.ravel() for M in each]
-        layers.append((kind, t, surplus, width, inputs, count, *places[key]))
-        limits = stage.clip.lower, stage.clip.upper
-        values.append(_rows(np.array([stage.b, stage.magnitudes[1], *limits])))
+            own = stage.b, stage.magnitudes[1], stage.clip.lower, stage.clip.upper
+            known[stage] = places, _rows(np.array(own))
+        layers.append((kind, t, surplus, width, inputs, count, *known[stage][0]))
+        values.append(known[stage][1])
         count += padded(width)
         if count > MAX_VALUES or size > MAX_WEIGHTS:
             return None
@@ -81,27 +83,23 @@ def tabulated(query: Query) -> Tables | None:
     return Tables(np.array(layers, LAYER), clips.T.copy().view(CLIP)[:, 0], flat, biases)
 
 
-def _layers(query: Query) -> Iterator[tuple[int, int, int, object, Stage]]:
-    """Yield each layer's kind and step, its surplus, whose weights it has, and its map."""
+def _layers(query: Query) -> Iterator[tuple[int, int, int, Stage]]:
+    """Yield each layer's kind, step, surplus and map."""
 
-    def slacks(normals: Floats, offsets: Floats) -> Stage:
+    @cache
+    def slacks(region: Polyhedron | Target) -> Stage:
+        normals, offsets = region.faces if isinstance(region, Target) else faces(region)
         return Stage.affine(-normals, widened(normals, offsets, query.slack, query.scale))
 
     for t, step in enumerate(query.steps[: query.last + 1]):
-        stages = step.circuit.folded
+        stages, surplus = step.circuit.folded, PRODUCTS // max(step.circuit.size[1], 1)
         for k, stage in enumerate(stages, 1):
-            surplus = max(SURPLUS, PRODUCTS // max(step.circuit.size[1], 1))
-            yield (
-                STAGE,
-                t,
-                surplus if k == len(stages) and t < query.last else MAX_VALUES,
-                stage,
-                stage,
-            )
-        if step.require is not None and (sides := faces(step.require))[1].size:
-            yield REQUIREMENT, t, 0, step.require, slacks(*sides)
+            between = k == len(stages) and t < query.last
+            yield STAGE, t, max(SURPLUS, surplus) if between else MAX_VALUES, stage
+        if step.require is not None and slacks(step.require).b.size:
+            yield REQUIREMENT, t, 0, slacks(step.require)
         for target in query.targets[t]:
-            yield TARGET, t, 0, target, slacks(*target.faces)
+            yield TARGET, t, 0, slacks(target)
 
 
 def _rows(M: Floats) -> Floats:
