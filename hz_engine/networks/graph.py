@@ -119,8 +119,9 @@ def algorithm_1(
             relaxed = relaxation.relaxed.get((layer, sign), np.False_)
             values, factors = _lemma_2(values, factors, sign, kink, bounds, options, relaxed)
     if largest > PRECISE_BOUND:
+        # One text for all steps of a loop, so that it is shown once.
         message = (
-            f"the bounds on the neurons reach {largest:.1e}, so float64 has no digits left for"
+            f"the bounds on the neurons pass {PRECISE_BOUND:.0e}, so float64 has no digits left for"
             " their values: the set's matrices are not to be trusted. Use a smaller domain"
         )
         warnings.warn(message, PrecisionWarning, stacklevel=3)
