@@ -26,11 +26,13 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
     namespace = {"__name__": "__main__"}
-    for language, title, text in runnable(page):
+    for k, (language, title, text) in enumerate(runnable(page)):
         if title:
             Path(title).write_text(text, encoding="utf-8")
         elif language == "python":
-            exec(compile(text, str(page), "exec"), namespace)
+            # Hypothesis reads a test's source, which must then be Python throughout.
+            (source := tmp_path / f"block_{k}.py").write_text(text, encoding="utf-8")
+            exec(compile(text, str(source), "exec"), namespace)
         else:
             for command, shown in re.findall(r"^\$ hz (.*)\n(?!\$)?([^$\s]*)", text, re.MULTILINE):
                 words = [sys.executable, "-m", "hz_engine", *shlex.split(command)]
