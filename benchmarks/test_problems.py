@@ -4,13 +4,18 @@ import importlib.util
 import json
 import re
 import tomllib
+from itertools import pairwise
+from statistics import median
 
+import numpy as np
 import pytest
 
 from benchmarks import processes
 from benchmarks.models import EXAMPLES
 
 ALONE = "--method", "milp", "--backend", "highs"
+#: Searches with many branches: states, width, steps, noise and wall.
+LEARNED = {"12-states": (12, 32, 1, 0, 2.9131), "6-states-noisy": (6, 14, 2, 0.05, 0.6)}
 
 
 def bundled(*, linear):
@@ -29,8 +34,9 @@ def pytest_generate_tests(metafunc):
     }:
         given = metafunc.config.getoption(name)
         paths = given if name == "parallel" else given and sorted(given.glob("*.toml"))
-        paths = defaults.get(name, one) if paths is None else paths
-        metafunc.parametrize(name, paths, ids=[path.stem for path in paths])
+        paths = defaults.get(name, one) if paths is None and name != "parallel" else paths
+        paths = [*LEARNED, *(paths or ())] if name == "parallel" else paths
+        metafunc.parametrize(name, paths, ids=[getattr(path, "stem", path) for path in paths])
 
 
 def measure(record, path, rounds, *options, **settings):
@@ -105,14 +111,37 @@ def test_forever(record, forever, limit, tmp_path):
     measure(record, forever, 1, limit=limit)
 
 
-@pytest.mark.full
-def test_workers(record, parallel, limit):
-    def work():
-        one, two = (processes.verify(parallel, "--workers", n, limit=limit) for n in (1, 2))
-        assert one["verdict"] == two["verdict"] != "unknown", "both must finish within --limit"
-        return one | {"shared": two["seconds"]}
+def learned(folder, name, states, width, steps, noise, wall):
+    """Write seeded learned dynamics, whose first state must stay below a wall at the last step."""
+    random, shapes = np.random.default_rng(0), list(pairwise([states, width, width, states]))
+    weights = {f"W{k}": random.normal(0, (2 / n) ** 0.5, (m, n)) for k, (n, m) in enumerate(shapes)}
+    biases = {f"b{k}": random.normal(0, 0.1, m) for k, (_, m) in enumerate(shapes)}
+    np.savez(folder / "plant.npz", **weights, **biases)
+    lines = [
+        f"horizon = {steps}",
+        f"steps = [{steps}, {steps}]",
+        "[plant]",
+        'network = "plant.npz"',
+    ]
+    lines += [f"noise = {{ lower = {-noise}, upper = {noise} }}"] * bool(noise)
+    lines += ["[sets]", f"initial = {{ lower = {[-1] * states}, upper = {[1] * states} }}"]
+    lines += [f"unsafe = {{ H = [{[-1] + [0] * (states - 1)}], h = [{-wall}] }}"]
+    (path := folder / f"{name}.toml").write_text("\n".join(lines), encoding="utf-8")
+    return path
 
-    record.repeat(work, 3)
+
+@pytest.mark.full
+def test_workers(record, parallel, limit, tmp_path):
+    path = learned(tmp_path, parallel, *LEARNED[parallel]) if parallel in LEARNED else parallel
+
+    def work():
+        runs = [processes.verify(path, "--workers", n, limit=limit) for n in (1, 2) * 3]
+        verdicts = {run["verdict"] for run in runs}
+        assert verdicts in ({"safe"}, {"unsafe"}), "all must finish within --limit"
+        one, two = (median(run["seconds"] for run in runs[k::2]) for k in (0, 1))
+        return runs[0] | {"seconds": one, "shared": two}
+
+    record.repeat(work, 1)
     assert not record.facts["wrong"]
 
 

@@ -98,10 +98,12 @@ class RangeTree(Divisible):
     def give(self, parts: int) -> Parcel:
         if len(self._heap) < 2:
             return []
-        self._heap.sort()
-        given = self._heap[1::parts][:MAX_BATCH]
-        numbers = {entry[3] for entry in given}
-        self._heap = [entry for entry in self._heap if entry[3] not in numbers]
+        count = min(len(self._heap), parts * MAX_BATCH)
+        first = [heapq.heappop(self._heap) for _ in range(count)]
+        given = first[1::parts]
+        del first[1::parts]
+        for entry in first:
+            heapq.heappush(self._heap, entry)
         return [entry[-1] for entry in given]
 
     def accept(self, parcel: Parcel) -> None:

@@ -1,6 +1,7 @@
 """Handing subtrees to workers. A task that fails is taken back, so no node is lost."""
 
 import logging
+import time
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import suppress
 from typing import NamedTuple
@@ -15,6 +16,8 @@ logger = logging.getLogger(__name__)
 
 #: A task returns what is left after this long, so that work is spread evenly and can be stopped.
 TASK_SECONDS = 0.25
+#: In a long search it takes this share of the time so far, up to the second number of seconds.
+TASK_SHARE, LONGEST_TASK = 0.1, 1.0
 #: After this many failed tasks the search goes on alone.
 MAX_FAILURES = 8
 #: With nothing else to do, the search redoes a task that has been silent for this long.
@@ -30,9 +33,9 @@ class Report(NamedTuple):
     effort: float
 
 
-def explore(tree: Divisible, parcel: Parcel, seconds: float | None) -> Report:
-    """Work on these nodes for a while, and never for more than `seconds`. Workers get this task."""
-    pause, deadline = Deadline.after(TASK_SECONDS), Deadline.after(seconds)
+def explore(tree: Divisible, parcel: Parcel, turn: float, seconds: float | None) -> Report:
+    """Work on these nodes for a turn, and never for more than `seconds`. Workers get this task."""
+    pause, deadline = Deadline.after(turn), Deadline.after(seconds)
     tree.accept(parcel)
     with suppress(TimeLimitError):
         while tree.busy and not tree.best.settled:
@@ -49,7 +52,7 @@ class Sharing:
         self._tree, self._workers = tree, workers
         self._tasks: dict[Future[Report], Parcel] = {}
         self._ready = False
-        self._failures = 0
+        self._failures, self._begun = 0, time.monotonic()
 
     @property
     def waiting(self) -> bool:
@@ -87,7 +90,8 @@ class Sharing:
 
     def _send(self, parcel: Parcel, deadline: Deadline) -> None:
         try:
-            task = self._tree.twin(), parcel, deadline.remaining
+            turn = min(TASK_SHARE * (time.monotonic() - self._begun), LONGEST_TASK)
+            task = self._tree.twin(), parcel, max(turn, TASK_SECONDS), deadline.remaining
             future = self._workers.executor.submit(explore, *task)
         except Exception as error:
             self._failures = MAX_FAILURES - 1
