@@ -1,5 +1,6 @@
 """Options, and the one way in which a measurement is recorded."""
 
+import compileall
 import json
 import os
 import platform
@@ -61,7 +62,9 @@ def pytest_runtest_setup(item: pytest.Item) -> None:
 
 @pytest.fixture(scope="session", autouse=True)
 def machine_code(request: pytest.FixtureRequest) -> None:
-    """Build it first, so that no build runs beside a measurement."""
+    """Build it and Python's bytecode first, as an installed package has them."""
+    for checkout in filter(None, [processes.ROOT, request.config.getoption("older")]):
+        compileall.compile_dir(checkout / "hz_engine", quiet=1)
     if request.config.getoption("quick"):
         os.environ.setdefault("HZ_COMPILED", "never")
     else:

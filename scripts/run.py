@@ -42,6 +42,8 @@ def python_with(extras: str) -> Path:
         if not python.exists():
             venv.create(HOME, with_pip=True)
         call(python, "-m", "pip", "install", "--quiet", "-e", f".[{extras}]" if extras else ".")
+        # pip leaves this out for an editable install, and each start would then compile it all.
+        call(python, "-m", "compileall", "-q", "hz_engine", "backends")
         stamp.touch()
     return python
 

@@ -18,14 +18,12 @@ from hz_engine.milp import BackendLike, find_backend
 from hz_engine.networks.lowering import circuit_of
 from hz_engine.networks.network import Network
 from hz_engine.polyhedron import Polyhedron
-from hz_engine.program import compiling
 from hz_engine.program.nodes.affine import rounding
 from hz_engine.program.steps import Step
 from hz_engine.search import branch_and_bound
 from hz_engine.search.progress import Listener
 from hz_engine.search.query import Outcome, Query, Target, Targets
 from hz_engine.search.workers.pool import Workers
-from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,6 +128,10 @@ def _sources(inputs: Polyhedron) -> tuple[Polyhedron, ...]:
         return ()
     if np.isfinite([inputs.lower, inputs.upper]).all():
         return (inputs,)
+    # Most properties have boxes, and start faster without these.
+    from hz_engine.program import compiling
+    from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap
+
     sources = compiling.polyhedra(unwrap(HybridZonotope.from_polyhedron(inputs)).description)
     assert sources is not None
     return sources

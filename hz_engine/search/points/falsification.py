@@ -51,7 +51,7 @@ class Falsifier:
         count, score = min(max(count, _free_runs(runs)), _most_runs(runs)), self._best.score
         self.tries += 1
 
-        pool = _spread(runs, 4 * count, random)
+        pool = _spread(runs, max(4 * count, 8 * _free_runs(runs)), random)
         pool = np.concatenate([runs.from_starts(self._elite), runs.from_starts(starts), pool])
         trial = runs.simulate(pool, 0.0, deadline)
         self._best.offer(runs.witness(pool, trial))
@@ -150,9 +150,12 @@ def _most_runs(runs: Runs) -> int:
 
 
 def _spread(runs: Runs, count: int, random: np.random.Generator) -> Floats:
-    """Return runs from the centre, from corners and from inside."""
+    """Return runs from the centre, from corners, from edges and faces, and from inside."""
     count = max(4, min(count, MAX_NUMBERS // (8 * max(runs.lower.size, runs.query.width))))
     shares = random.random((count, runs.lower.size))
     shares[: count // 4] = shares[: count // 4].round()
+    # Where the scores are flat, no gradient leads to an answer that lies on an edge.
+    outer = slice(count // 4, count * 5 // 8)
+    shares[outer] = (3 * shares[outer] - 1).clip(0, 1)
     shares[0] = 0.5
     return runs.inside(runs.lower + shares * (runs.upper - runs.lower))
