@@ -25,10 +25,10 @@ print(time.perf_counter() - started, resource.getrusage(resource.RUSAGE_CHILDREN
 
 
 def run(
-    module: str, *arguments: object, limit: float, checkout: Path = ROOT
+    module: str | Path, *arguments: object, limit: float, checkout: Path = ROOT
 ) -> tuple[str, dict[str, Any]]:
-    """Return the output of a checkout's program, and its wall time and peak memory."""
-    program = [sys.executable, "-m", module, *map(str, arguments)]
+    """Return the output of a module or a script on a checkout, and its wall time and peak memory."""
+    program = [sys.executable, *["-m"] * isinstance(module, str), *map(str, (module, *arguments))]
     paths = [str(checkout), str(checkout / "backends"), os.environ.get("PYTHONPATH", "")]
     printed = subprocess.check_output(
         [sys.executable, "-Sc", _LAUNCHER, str(limit + GRACE), *program],

@@ -289,10 +289,11 @@ def vnnlib(results: Results) -> str:
         groups[facts["property"]].append(facts)
     rows = []
     for name, each in groups.items():
-        answers, spent = [f["verdict"] for f in each], [f["process_seconds"] for f in each]
+        answers, spent = [f["verdict"] for f in each], [f["seconds"] for f in each]
         counts = [answers.count(word) for word in ("sat", "unsat")]
-        rows.append([name, len(each), *counts, float(np.median(spent)), max(spent)])
-    return table("property|instances|sat|unsat|median, s|slowest, s", rows)
+        process = max(f["process_seconds"] for f in each)
+        rows.append([name, len(each), *counts, float(np.median(spent)), max(spent), process])
+    return table("property|instances|sat|unsat|median, s|slowest, s|slowest process, s", rows)
 
 
 def draw(results: Results, path: Path) -> None:

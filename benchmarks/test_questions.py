@@ -1,6 +1,7 @@
 """Each question to the sets in a fresh process: by the search, and by the backend alone."""
 
 import json
+from contextlib import suppress
 
 import pytest
 
@@ -24,6 +25,10 @@ def test_question(record, request, number, limit, baseline_limit):
         return json.loads(output) | facts
 
     record.repeat(lambda: answer("search", limit), 1, question=question.words)
-    alone = record.facts["alone"] = answer("alone", baseline_limit)
+    alone = {"answer": None, "limit": baseline_limit}
+    # On the largest of these models HiGHS does not stop at its limit, and is ended.
+    with suppress(RuntimeError):
+        alone = answer("alone", baseline_limit)
+    record.facts["alone"] = alone
     if alone["answer"] is not None and record.facts["answer"] is not None:
         assert record.facts["answer"] == pytest.approx(alone["answer"], rel=1e-4, abs=1e-4)

@@ -1,6 +1,7 @@
 """VNN-LIB instances, listed as `onnx,vnnlib,verdict` in the expected.csv of a folder."""
 
 import csv
+from pathlib import Path
 
 import pytest
 
@@ -18,15 +19,14 @@ def pytest_generate_tests(metafunc):
 
 
 def measure(record, row, limit, **settings):
-    arguments = ["vnnlib", row["folder"] / row["onnx"], row["folder"] / row["vnnlib"]]
+    script = Path(__file__).with_name("instance.py")
+    arguments = [row["folder"] / row["onnx"], row["folder"] / row["vnnlib"], limit]
 
     def work():
-        output, facts = processes.run(
-            "hz_engine", *arguments, "--time-limit", limit, limit=limit, **settings
-        )
-        verdict = output.split()[0]
+        output, facts = processes.run(script, *arguments, limit=limit, **settings)
+        verdict, seconds = output.split()
         wrong = verdict not in (row["verdict"], "timeout", "unknown")
-        return {"verdict": verdict, "wrong": wrong, **facts, "seconds": facts["process_seconds"]}
+        return {"verdict": verdict, "wrong": wrong, **facts, "seconds": float(seconds)}
 
     network, name = row["onnx"].removesuffix(".onnx"), row["vnnlib"].partition(".vnnlib")[0]
     record.repeat(work, 1, network=network, property=name, problem=f"{network} {name}")
