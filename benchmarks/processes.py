@@ -27,7 +27,7 @@ print(time.perf_counter() - started, resource.getrusage(resource.RUSAGE_CHILDREN
 def run(
     module: str | Path, *arguments: object, limit: float, checkout: Path = ROOT
 ) -> tuple[str, dict[str, Any]]:
-    """Return the output of a module or a script on a checkout, and its wall time and peak memory."""
+    """Return the output of a module or script on a checkout, its wall time and peak memory."""
     program = [sys.executable, *["-m"] * isinstance(module, str), *map(str, (module, *arguments))]
     paths = [str(checkout), str(checkout / "backends"), os.environ.get("PYTHONPATH", "")]
     printed = subprocess.check_output(

@@ -1,6 +1,7 @@
 """What belongs to the process as a whole: its streams, its signals and its end."""
 
 import atexit
+import gc
 import os
 import signal
 import sys
@@ -34,6 +35,8 @@ def main() -> NoReturn:
     for number in (signal.SIGINT, signal.SIGTERM):
         if signal.getsignal(number) is not signal.SIG_IGN:
             signal.signal(number, _interrupted)
+    # Walking all imported modules for cycles takes longer than a short search does.
+    gc.set_threshold(100_000)
     _guard_streams()
     # A new thread's stack is as small as 128 KB on some systems.
     threading.stack_size(16 * 2**20)

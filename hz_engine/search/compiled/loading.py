@@ -21,7 +21,7 @@ logger = logging.getLogger(__name__)
 
 VARIABLE, MODES = "HZ_COMPILED", ("auto", "always", "never")
 #: The effort of all walks so far at which the code is loaded, and at which it is worth building.
-LOADING, BUILDING = 0.06, 0.5
+LOADING, BUILDING = 0.2, 0.5
 #: A build that was begun longer ago than this is taken to have died.
 BUILD_SECONDS = 120.0
 
