@@ -57,8 +57,8 @@ class Lookahead:
             DEEP_CUT if known.size > 1 else FIRST_CUT,
         )
         proved, so_far = result.proved, np.full(known.size, -np.inf)
-        # Only needed between targets.
-        centres = None if all(query.targets[steps.start : steps.stop]) else enclosure.terms[0]
+        # The centres are needed only at steps with no target.
+        centres, followed = enclosure.terms[0], not all(query.targets[steps.start : steps.stop])
         for t in steps:
             if deadline.passed:
                 break
@@ -90,14 +90,15 @@ class Lookahead:
             if t == query.last:
                 result.bounds[live[onward]] = so_far[live[onward]]
                 break
-            centres = None if centres is None else step.circuit(centres)
-            if centres is not None and not targets:
+            if followed:
+                centres = step.circuit(centres)
+            if not targets:
                 reach = np.abs(centres).max(axis=1) + query.scale
                 onward &= enclosure.size.max(axis=1) < HOPELESS_GROWTH * reach
             if not onward.any():
                 break
             if not onward.all():
-                live, centres = live[onward], None if centres is None else centres[onward]
+                live, centres = live[onward], centres[onward]
                 enclosure.keep(onward)
             if len(enclosure.terms) > enclosure.budget and step.circuit.stages:
                 enclosure.reduce()

@@ -200,14 +200,8 @@ class Walk:
                 cells = _proved_to(cells, first)
             size = self.vertices + len(cells.data)
             if step.circuit.stages and self._prunable and not self._pause.lasts(size):
-                helped, before, bounded = 0, len(cells), False
-                if pruner is not None:
-                    cells, rest = self._descended(pruner, t, cells, level)
-                    helped, before, bounded = rest.dropped, rest.nodes, not rest.crowded
-                if not bounded:
-                    cells, more = self._pruned(t, cells, kept, level, deadline)
-                    helped += more
-                self._pause.after(size, useful=helped >= 0.05 * before)
+                cells, helped, tried = self._bounded(pruner, t, cells, kept, level, deadline)
+                self._pause.after(size, useful=helped >= 0.05 * tried)
             if len(cells) and step.circuit.stages:
                 cells = self._advanced(t, cells, kept)
             if not len(cells):
@@ -279,6 +273,24 @@ class Walk:
                 self._pruner = Pruner(tables, descend)
         return self._pruner
 
+    def _bounded(
+        self,
+        pruner: Pruner | None,
+        t: int,
+        cells: Cells,
+        kept: int,
+        level: float,
+        deadline: Deadline,
+    ) -> tuple[Cells, int, int]:
+        """Return the cells that go on, and on how many nodes bounds helped and were tried."""
+        if pruner is None:
+            return *self._pruned(t, cells, kept, level, deadline), len(cells)
+        cells, rest = self._descended(pruner, t, cells, level)
+        if not rest.crowded:
+            return cells, rest.dropped, rest.nodes
+        cells, helped = self._pruned(t, cells, kept, level, deadline)
+        return cells, rest.dropped + helped, rest.nodes
+
     def _descended(self, pruner: Pruner, t: int, cells: Cells, level: float) -> tuple[Cells, Rest]:
         """Like `_pruned`, but through many splits. Also return the descent's own account."""
         query, count = self.query, len(cells)
@@ -289,8 +301,9 @@ class Walk:
         self.nodes, self.effort = self.nodes + rest.nodes - count, self.effort + rest.effort
         tags = cells.tags[rest.cells.tags]
         tags[:, PROVED], tags[:, BOUND] = np.maximum(rest.proved, tags[:, PROVED]), rest.bounds
-        self.add(t, rest.cells.tagged(tags).where(~rest.through))
-        return rest.cells.tagged(tags).where(rest.through), rest
+        cells = rest.cells.tagged(tags)
+        self.add(t, cells.where(~rest.through))
+        return cells.where(rest.through), rest
 
     def _pruned(
         self, t: int, cells: Cells, kept: int, level: float, deadline: Deadline

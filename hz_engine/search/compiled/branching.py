@@ -5,7 +5,7 @@ neuron whose range it widens. A neuron past the first open layer has no exact pl
 near its kink still removes much of that cost, and such neurons are often the costly ones.
 """
 
-from hz_engine.search.compiled.lanes import absolute, kernel, load, muladd, splat, store
+from hz_engine.search.compiled.lanes import absolute, clear, kernel, load, muladd, splat, store
 from hz_engine.search.compiled.memory import FACE, NEURON, Ledger
 from hz_engine.search.compiled.tables import LANES, Records
 
@@ -20,8 +20,7 @@ def kink(clips: Records, reach: int, known: Records, ledger: Ledger) -> tuple[in
     The entry is −1 if no neuron of a layer up to `reach` has an exact plane.
     """
     count, costs = ledger.states[0].entries, ledger.pulls
-    for k in range(0, count, LANES):
-        store(costs, k, splat(0.0))
+    clear(costs, 0, count)
     best, most, constant, exact = -1, 0.0, 0.0, False
     for g in range(count - 1, LANES - 1, -1):
         entry = ledger.entries[g]

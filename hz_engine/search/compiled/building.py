@@ -1,5 +1,6 @@
 """Compiling the descent to an object file. Only this needs numba, and it takes some seconds."""
 
+import itertools
 from typing import Any
 
 import llvmlite.binding as llvm
@@ -29,7 +30,7 @@ def _unpacked(_: Any, words: Any) -> Any:
     """Undo `machine_code.described`."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        places = iter(range(1000))
+        places = itertools.count()
 
         def word() -> Any:
             place = context.get_constant(types.intp, next(places))

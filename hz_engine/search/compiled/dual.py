@@ -7,7 +7,7 @@ have entries, so its cost does not depend on the network's size.
 
 import math
 
-from hz_engine.search.compiled.lanes import kernel, load, muladd, splat, store, total
+from hz_engine.search.compiled.lanes import clear, kernel, load, muladd, splat, store, total
 from hz_engine.search.compiled.memory import FACE, NEURON, Ledger
 from hz_engine.search.compiled.tables import LANES, Records
 
@@ -21,8 +21,7 @@ LEAST_WEIGHT = 0.003
 def substitute(ledger: Ledger, clips: Records, known: Records) -> float:
     """Leave the function's coefficients in the first `pulls`, and return its constant."""
     pulls, constant, count = ledger.pulls, 0.0, ledger.states[0].entries
-    for k in range(0, count, LANES):
-        store(pulls, k, splat(0.0))
+    clear(pulls, 0, count)
     for g in range(count - 1, LANES - 1, -1):
         entry = ledger.entries[g]
         own = known[entry.place]
@@ -54,8 +53,7 @@ def improve(ledger: Ledger, clips: Records, known: Records, turn: int) -> None:
     """Follow the ξ in `factors` along the lines of the last `substitute`, and step against it."""
     factors, count, whole = ledger.factors, ledger.states[0].entries, 0.0
     rate = 1 / (1 + FADING * turn)
-    for k in range(LANES, count, LANES):
-        store(factors, k, splat(0.0))
+    clear(factors, LANES, count)
     for g in range(LANES, count):
         entry, sums, row = ledger.entries[g], splat(0.0), g * ledger.rows.shape[1]
         for k in range(0, g, LANES):

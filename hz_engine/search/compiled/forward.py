@@ -4,7 +4,17 @@ from typing import Any
 
 from hz_engine.arrays import Floats, Ints
 from hz_engine.program.nodes.clip import FLAT, FLAT_SATURATION
-from hz_engine.search.compiled.lanes import absolute, kernel, load, muladd, splat, store, total
+from hz_engine.search.compiled.lanes import (
+    absolute,
+    clear,
+    kernel,
+    load,
+    muladd,
+    padded,
+    splat,
+    store,
+    total,
+)
 from hz_engine.search.compiled.memory import SUM, Ledger, Zonotopes
 from hz_engine.search.compiled.tables import LANES, SHARE, Records, Tables
 
@@ -23,7 +33,7 @@ def mapped(tables: Tables, layer: Any, Z: Zonotopes, state: Any, new: int, known
     for i in range(layer.inputs):
         Z.spare[i], Z.places[used] = Z.fuzz[old, i] + SHARE * Z.values[old, i].size, i
         used += Z.spare[i] != 0
-    stride = (layer.width + LANES - 1) & -LANES
+    stride = padded(layer.width)
     for k in range(0, stride, LANES):
         centres = load(tables.biases[0], first + k)
         fuzz = splat(SHARE) * load(tables.biases[1], first + k)
@@ -52,7 +62,7 @@ def multiplied(
     old, moving, count, terms = state.turn, state.moving, state.terms, Z.terms
     inputs, outputs, length = Z.moving[old], Z.moving[new], terms.shape[2]
     source, target = old * terms.shape[1] * length, new * terms.shape[1] * length
-    stride = (layer.inputs + LANES - 1) & -LANES
+    stride = padded(layer.inputs)
     for n in range(0, wanted, 4):
         j0, j1 = outputs[n], outputs[min(n + 1, wanted - 1)]
         j2, j3 = outputs[min(n + 2, wanted - 1)], outputs[min(n + 3, wanted - 1)]
@@ -80,7 +90,7 @@ def multiplied(
         store(tail, fresh, splat(0.0))
         for m in range(fresh):
             tail[m] = own[Z.places[m] & 0xFFFF] * Z.spare[m]
-    state.work += wanted * (moving * ((count + LANES - 1) // LANES) + 2 * fresh)
+    state.work += wanted * (moving * (padded(count) // LANES) + 2 * fresh)
     return int(count + fresh)
 
 
@@ -99,8 +109,7 @@ def entered(
     """Write the ledger's next entry, whose input has these terms. It does not count it yet."""
     n = ledger.states[0].entries
     row, entry = ledger.rows[n], ledger.entries[n]
-    for k in range(0, n, LANES):
-        store(row, k, splat(0.0))
+    clear(row, 0, n)
     for k in range(count):
         row[ledger.columns[k] & 0xFFFF] = terms[k]
     entry.kind, entry.centre, entry.fuzz = kind, centre, fuzz
@@ -134,8 +143,7 @@ def reduced(Z: Zonotopes, new: int, wanted: int, count: int, d: int, ledger: Led
         gap = length(lengths, count) * (1 + SHARE) + 1e-300
         entered(ledger, SUM, lengths, count, 0.0, SHARE * gap).inverse = 1 / gap
         state.entries += 1
-        for k in range(left, left + wanted + LANES, LANES):
-            store(row, k, splat(0.0))
+        clear(row, left, left + wanted + LANES)
         row[left + n] = gap
     place = 0
     for k in range(count):

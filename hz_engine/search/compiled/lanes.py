@@ -5,16 +5,17 @@ numba's own loops are vectorised only when they are long, and ours have 8 to 128
 
 import operator
 from collections.abc import Callable
-from typing import Any, TypeAlias, TypeVar, cast
+from typing import Any, TypeVar, cast
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_jitable, register_model
 
+from hz_engine.arrays import Floats
+from hz_engine.search.compiled import tables
 from hz_engine.search.compiled.tables import LANES
 
-Lanes: TypeAlias = Any
 _F = TypeVar("_F", bound=Callable[..., Any])
 
 _VECTOR, _INDEX = ir.VectorType(ir.DoubleType(), LANES), ir.IntType(32)
@@ -119,3 +120,12 @@ larger, smaller = _lanewise(_chosen(">")), _lanewise(_chosen("<"))
 total, greatest, least = (_folded(f) for f in (ir.IRBuilder.fadd, _chosen(">"), _chosen("<")))
 _overload(operator.add, _lanewise(ir.IRBuilder.fadd))
 _overload(operator.mul, _lanewise(ir.IRBuilder.fmul))
+
+padded = kernel(tables.padded)
+
+
+@kernel
+def clear(row: Floats, first: int, end: int) -> None:
+    """Write zeros from `first` to `end`, and on to the end of the last lanes."""
+    for k in range(first, end, LANES):
+        store(row, k, splat(0.0))

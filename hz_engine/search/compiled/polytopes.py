@@ -12,6 +12,7 @@ from hz_engine.search.compiled.lanes import (
     least,
     load,
     muladd,
+    padded,
     smaller,
     splat,
     store,
@@ -62,7 +63,7 @@ def connect(pool: Pool, first: int, count: int, d: int, label: Any, free: int) -
 def gather(pool: Pool, node: Any) -> None:
     """Lay out the node's corners, with the last one repeated to fill the lanes."""
     members, count = node.members, node.vertices
-    for k in range((count + LANES - 1) & -LANES):
+    for k in range(padded(count)):
         row = pool.members[members + min(k, count - 1)]
         for axis in range(node.dimension):
             pool.corners[axis, k] = pool.rows[row, axis]

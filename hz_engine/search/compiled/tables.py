@@ -52,9 +52,9 @@ def padded(count: int) -> int:
     return (count + LANES - 1) & -LANES
 
 
-def aligned(size: int, dtype: Any = np.float64) -> NDArray[Any]:
+def aligned(size: int) -> Floats:
     """Return zeros that begin at a cache line."""
-    spare = np.zeros(size + 64, dtype)
+    spare = np.zeros(size + LANES)
     return spare[-spare.ctypes.data % 64 // spare.itemsize :][:size]
 
 
