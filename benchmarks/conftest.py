@@ -63,12 +63,12 @@ def pytest_runtest_setup(item: pytest.Item) -> None:
 @pytest.fixture(scope="session", autouse=True)
 def machine_code(request: pytest.FixtureRequest) -> None:
     """Build it and Python's bytecode first, as an installed package has them."""
-    for checkout in filter(None, [processes.ROOT, request.config.getoption("older")]):
-        compileall.compile_dir(checkout / "hz_engine", quiet=1)
     if request.config.getoption("quick"):
         os.environ.setdefault("HZ_COMPILED", "never")
-    else:
-        processes.run("hz_engine", "compile", limit=300)
+        return
+    for checkout in filter(None, [processes.ROOT, request.config.getoption("older")]):
+        compileall.compile_dir(checkout / "hz_engine", quiet=1)
+    processes.run("hz_engine", "compile", limit=300)
 
 
 @pytest.fixture

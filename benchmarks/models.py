@@ -16,6 +16,13 @@ def example(name: str) -> Problem:
     return load_problem(EXAMPLES / name / f"{name}.toml")
 
 
+def he_network(sizes: list[int]) -> Network:
+    """Return a seeded network with He's weights."""
+    random = np.random.default_rng(0)
+    weights = [random.normal(0, np.sqrt(2 / n), (m, n)) for n, m in pairwise(sizes)]
+    return Network(weights, [random.normal(0, 0.1, size) for size in sizes[1:]])
+
+
 def deep_network(depth: int, width: int) -> Network:
     """Return a seeded network with 2 inputs and 2 outputs whose bounds stay small at any depth."""
     random = np.random.default_rng(0)

@@ -39,7 +39,8 @@ def run(
     output, _, last = printed.rstrip().rpartition("\n")
     seconds, peak = map(float, last.split())
     if not output:
-        raise RuntimeError(f"{' '.join(program)} gave no answer in {seconds:.1f} s")
+        error = TimeoutError if seconds >= limit + GRACE else RuntimeError
+        raise error(f"{' '.join(program)} gave no answer in {seconds:.1f} s")
     megabytes = peak / (2**20 if sys.platform == "darwin" else 2**10)
     return output, {"process_seconds": seconds, "megabytes": megabytes, "limit": limit}
 

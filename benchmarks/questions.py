@@ -9,14 +9,13 @@ import sys
 import time
 from collections.abc import Callable
 from functools import partial
-from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 import hz_engine as hz
-from benchmarks.models import SQUARE, bare
+from benchmarks.models import SQUARE, bare, he_network
 from hz_engine import HybridZonotope, Problem
 
 #: Asks a set within a time limit, and returns numbers that any right answer has too.
@@ -47,9 +46,7 @@ def forward(p: Problem, step: int, noise: float = 0.0) -> HybridZonotope:
 
 def outputs(_: None, inputs: int, depth: int) -> HybridZonotope:
     """Return the outputs over a cube of a seeded network with He's weights, 20 neurons wide."""
-    random, shapes = np.random.default_rng(0), list(pairwise([inputs, *[20] * depth, 1]))
-    weights = [random.normal(0, np.sqrt(2 / n), (m, n)) for n, m in shapes]
-    network = hz.Network(weights, [random.normal(0, 0.1, len(W)) for W in weights])
+    network = he_network([inputs, *[20] * depth, 1])
     return hz.graph(network, HybridZonotope.from_box([-1] * inputs, [1] * inputs))
 
 

@@ -4,14 +4,13 @@ import importlib.util
 import json
 import re
 import tomllib
-from itertools import pairwise
 from statistics import median
 
 import numpy as np
 import pytest
 
 from benchmarks import processes
-from benchmarks.models import EXAMPLES
+from benchmarks.models import EXAMPLES, he_network
 
 ALONE = "--method", "milp", "--backend", "highs"
 #: Searches with many branches: states, width, steps, noise and wall.
@@ -33,9 +32,10 @@ def pytest_generate_tests(metafunc):
         *metafunc.fixturenames
     }:
         given = metafunc.config.getoption(name)
-        paths = given if name == "parallel" else given and sorted(given.glob("*.toml"))
-        paths = defaults.get(name, one) if paths is None and name != "parallel" else paths
-        paths = [*LEARNED, *(paths or ())] if name == "parallel" else paths
+        if name == "parallel":
+            paths = [*LEARNED, *(given or ())]
+        else:
+            paths = defaults.get(name, one) if given is None else sorted(given.glob("*.toml"))
         metafunc.parametrize(name, paths, ids=[getattr(path, "stem", path) for path in paths])
 
 
@@ -113,9 +113,9 @@ def test_forever(record, forever, limit, tmp_path):
 
 def learned(folder, name, states, width, steps, noise, wall):
     """Write seeded learned dynamics, whose first state must stay below a wall at the last step."""
-    random, shapes = np.random.default_rng(0), list(pairwise([states, width, width, states]))
-    weights = {f"W{k}": random.normal(0, (2 / n) ** 0.5, (m, n)) for k, (n, m) in enumerate(shapes)}
-    biases = {f"b{k}": random.normal(0, 0.1, m) for k, (_, m) in enumerate(shapes)}
+    network = he_network([states, width, width, states])
+    weights = {f"W{k}": W for k, W in enumerate(network.weights)}
+    biases = {f"b{k}": b for k, b in enumerate(network.biases)}
     np.savez(folder / "plant.npz", **weights, **biases)
     lines = [
         f"horizon = {steps}",

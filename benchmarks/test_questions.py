@@ -27,7 +27,7 @@ def test_question(record, request, number, limit, baseline_limit):
     record.repeat(lambda: answer("search", limit), 1, question=question.words)
     alone = {"answer": None, "limit": baseline_limit}
     # On the largest of these models HiGHS does not stop at its limit, and is ended.
-    with suppress(RuntimeError):
+    with suppress(TimeoutError):
         alone = answer("alone", baseline_limit)
     record.facts["alone"] = alone
     if alone["answer"] is not None and record.facts["answer"] is not None:
