@@ -8,7 +8,6 @@ from hz_engine.arrays import Floats
 from hz_engine.deadline import Deadline
 from hz_engine.program.nodes.affine import Affine
 from hz_engine.program.steps import Step
-from hz_engine.search.bounding.duality import Dual
 from hz_engine.search.bounding.enclosure import Enclosure
 from hz_engine.search.bounding.layers import layers_of
 from hz_engine.search.bounding.objectives import Values
@@ -46,9 +45,7 @@ def by_duality(
                 if each.empty[0]:
                     return
                 objective = Values(each.relaxation.map(heights), np.arange(count), np.ones(count))
-                dual = Dual(each.relaxation, objective, np.zeros(count, np.intp), forgetful=True)
-                dual.improve(ROUNDS, deadline)
-                bounds = dual.certify().bounds
+                bounds = each.bounds(objective, np.zeros(count, np.intp), ROUNDS)
             if not np.isfinite(bounds).all():
                 return
             yield bounds

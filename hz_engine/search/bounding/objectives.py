@@ -1,6 +1,7 @@
 """What back-substitution bounds: linear functions of a map's inputs, with weights to choose."""
 
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import numpy as np
 
@@ -32,6 +33,23 @@ class Adam:
         return step
 
 
+class Blend(NamedTuple):
+    """Objectives as compiled code reads them: `own` plus a weighted sum of some linear functions.
+
+    `weights` may be changed in place, in steps of about `units`.
+    """
+
+    #: (input, objective). Without it, the weights are those of a mean; with it, any from 0 up.
+    own: Floats
+    #: (function, input, column) and (function, column), and each objective's column.
+    normals: Floats
+    offsets: Floats
+    columns: Ints
+    #: (function, objective).
+    weights: Floats
+    units: Floats
+
+
 class Objective(ABC):
     """Arrays have a column for each objective."""
 
@@ -48,6 +66,10 @@ class Objective(ABC):
     @abstractmethod
     def improve(self, inputs: Floats, rate: float) -> None:
         """Change the weights so that the objectives become smaller at these inputs."""
+
+    @abstractmethod
+    def blend(self) -> Blend:
+        """Return the objectives for code that changes their weights itself."""
 
 
 class Values(Objective):
@@ -66,7 +88,7 @@ class Values(Objective):
         offsets = cuts.normals @ self.map.b - cuts.offsets
         self._cut = normals.take(owners, axis=1), offsets[owners], terms[owners]
         lengths = np.abs(self._own).sum(axis=0) / (np.abs(normals).sum(axis=0)[owners] + 1e-150)
-        self._multipliers, self._units = multipliers, np.maximum(multipliers, 0.1 * lengths)
+        self._multipliers, self._units = multipliers.copy(), np.maximum(multipliers, 0.1 * lengths)
         self._adam = Adam()
 
     def normals(self) -> Floats:
@@ -89,6 +111,14 @@ class Values(Objective):
             change = self._units * self._adam.step(room, rate)
             self._multipliers = np.fmax(self._multipliers - change, 0.0)
 
+    def blend(self) -> Blend:
+        columns = np.arange(self._own.shape[1])
+        if self._cut is None:
+            none = np.empty((0, columns.size))
+            return Blend(self._own, np.empty((0, 0, 0)), none, columns, none, none)
+        each = self._cut[0][None], self._cut[1][None]
+        return Blend(self._own, *each, columns, self._multipliers[None], self._units[None])
+
 
 class LeastValue(Objective):
     """The least of the map's values, which no mean of them is below. `weights` make the mean."""
@@ -110,3 +140,10 @@ class LeastValue(Objective):
             sizes = self._units * (self.weights / self._units).sum(axis=0)
             weights = np.fmax(self.weights - step * (0.2 * sizes + self.weights), 1e-300)
             self.weights = weights / weights.sum(axis=0)
+
+    def blend(self) -> Blend:
+        self.weights = np.ascontiguousarray(self.weights)
+        each = affine.dense(self.map.W)[..., None], self.map.b[:, None], self._units
+        normals, offsets, units = map(np.ascontiguousarray, each)
+        columns = np.zeros(units.shape[1], np.intp)
+        return Blend(np.empty((0, 0)), normals, offsets, columns, self.weights, units)

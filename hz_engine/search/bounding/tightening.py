@@ -17,8 +17,10 @@ from hz_engine.search import effort
 from hz_engine.search.bounding.duality import Dual
 from hz_engine.search.bounding.enclosure import Enclosure, HalfSpaces
 from hz_engine.search.bounding.layers import Layer
-from hz_engine.search.bounding.objectives import Values
+from hz_engine.search.bounding.objectives import Objective, Values
 from hz_engine.search.bounding.relaxation import Map, Relaxation
+from hz_engine.search.compiled.ladder import Ladder
+from hz_engine.search.compiled.loading import LOADER
 from hz_engine.tolerances import ROUNDING
 
 #: Gradient steps for the range of a neuron.
@@ -62,6 +64,7 @@ class Pass:
         self._source = lower.copy(), upper.copy()
         self.enclosure = Enclosure.of_boxes(*self._source, int(budget))
         self.relaxation = Relaxation(*self._source)
+        self._ladder = Ladder(self.relaxation)
         #: The nodes that hold no run.
         self.empty: Bools = np.zeros(len(lower), np.bool_)
 
@@ -74,6 +77,19 @@ class Pass:
             if self.empty.all():
                 break
             self._layer(layer, None if cuts is None else cuts[k], k >= thorough)
+
+    def bounds(self, objective: Objective, owners: Ints, rounds: int) -> Floats:
+        """Bound objectives, each in its own node, over the layers so far."""
+        if self._ladder.ready():
+            bounds = self._ladder.bounds(objective, owners, rounds, self.deadline)
+            self.effort, self._ladder.effort = self.effort + self._ladder.effort, 0.0
+            self.deadline.check()
+            return bounds
+        dual = Dual(self.relaxation, objective, owners, forgetful=True)
+        dual.improve(rounds, self.deadline)
+        self.effort += dual.effort
+        LOADER.spend(dual.effort)
+        return dual.certify().bounds
 
     def _layer(self, layer: Layer, cut: HalfSpaces | None, thorough: bool) -> None:
         enclosure, relaxation, stage = self.enclosure, self.relaxation, layer.stage
@@ -125,20 +141,19 @@ class Pass:
     ) -> None:
         owners, neurons = (each.repeat(2) for each in open_.nonzero())
         sides, rungs = np.arange(owners.size) % 2, self.relaxation.rungs
-        widest = max(self.relaxation.open_ // 4, self.dim, *(each.places.size for each in rungs))
-        size = max(FEWEST_OBJECTIVES, DUAL_NUMBERS // widest)
+        widest = map_.W.shape[1]
+        if not self._ladder.ready():
+            widest = max(self.relaxation.open_ // 4, self.dim, *(it.places.size for it in rungs))
+        size = max(FEWEST_OBJECTIVES, DUAL_NUMBERS // max(widest, 1))
         for part in np.array_split(np.arange(owners.size), -(-owners.size // size)):
             self.deadline.check()
             at = owners[part], neurons[part]
             objective = Values(map_, at[1], np.where(sides[part], -1.0, 1.0))
             if cut is not None:
                 objective.cut(cut, at[0], multipliers[sides[part], *at])
-            dual = Dual(self.relaxation, objective, at[0], forgetful=True)
-            dual.improve(ROUNDS, self.deadline)
-            bounds, top = dual.certify().bounds, sides[part] == 0
+            bounds, top = self.bounds(objective, at[0], ROUNDS), sides[part] == 0
             np.fmin.at(upper, (at[0][top], at[1][top]), bounds[top])
             np.fmax.at(lower, (at[0][~top], at[1][~top]), -bounds[~top])
-            self.effort += dual.effort
 
     def _confine(self, lower: Floats, upper: Floats, tied: Bools) -> None:
         """Narrow the source to where the linear bounds of the tied values can be within theirs."""

@@ -19,6 +19,8 @@ from hz_engine.search.bounding.layers import Layer
 from hz_engine.search.bounding.objectives import LeastValue
 from hz_engine.search.bounding.relaxation import Relaxation
 from hz_engine.search.bounding.tightening import Pass, Ranges, narrow
+from hz_engine.search.compiled.ladder import Ladder
+from hz_engine.search.compiled.loading import LOADER
 from hz_engine.search.query import Query, widened
 from hz_engine.tolerances import ROUNDING
 
@@ -93,9 +95,13 @@ class Batch:
             dual.slopes[:, warm] = np.where(slopes >= 0, slopes, dual.slopes[:, warm])
             dual.multipliers[:, warm] = multipliers[dual.tied]
             objective.weights[:, warm] = np.transpose(weights)
+        ladder, rate = Ladder(relaxation), RATE / (2 if warm else 1)
         # Many roots fall below the level in their first few steps.
         for rounds in (WARM_ROUNDS,) if warm else COLD_ROUNDS:
-            dual.improve(rounds, deadline, RATE / (2 if warm else 1))
+            if ladder.ready():
+                ladder.improve(dual, objective, rounds, deadline, rate)
+            else:
+                dual.improve(rounds, deadline, rate)
             self._certificate = dual.certify(explained=True)
             if (self._certificate.bounds < level).all():
                 break
@@ -105,7 +111,9 @@ class Batch:
         #: For each node, the start and the noise that its bound suggests.
         self.candidates = dual.factors().T
         self._looseness = np.nan_to_num(dual.looseness().T)
-        self.effort = dual.effort + effort.of_arrays(70 * len(layers), 20 * ranges.lower.size)
+        self.effort = effort.of_arrays(70 * len(layers), 20 * ranges.lower.size)
+        self.effort += dual.effort + ladder.effort
+        LOADER.spend(dual.effort)
         self._effort_of_one = self.effort / len(nodes)
 
     def node(self, k: int) -> Node:

@@ -267,10 +267,10 @@ class Walk:
 
     def _compiled(self) -> Pruner | None:
         self._delay -= 1
-        if self._compilable and self._delay < 0 and (descend := LOADER.descent()) is not None:
+        if self._compilable and self._delay < 0 and (code := LOADER.routines()) is not None:
             self._compilable = False
             if (tables := tabulated(self.query)) is not None:
-                self._pruner = Pruner(tables, descend)
+                self._pruner = Pruner(tables, code.descend)
         return self._pruner
 
     def _bounded(

@@ -1,1 +1,1 @@
-"""Pruning cells in machine code, for searches that are long enough to pay for loading it."""
+"""Bounds in machine code, for searches that are long enough to pay for loading it."""

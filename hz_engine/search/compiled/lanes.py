@@ -67,12 +67,21 @@ def _store(_: Any, array: Any, first: Any, lanes: Any) -> Any:
     return types.none(array, types.intp, _LANES), emit
 
 
-def _splat(_: Any, number: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        one = builder.insert_element(_VECTOR(ir.Undefined), values[0], _INDEX(0))
-        return _shuffled(builder, one, [0] * LANES)
+def _everywhere(builder: Any, number: Any) -> Any:
+    one = builder.insert_element(_VECTOR(ir.Undefined), number, _INDEX(0))
+    return _shuffled(builder, one, [0] * LANES)
 
-    return _LANES(types.float64), emit
+
+def _splat(_: Any, number: Any) -> Any:
+    return _LANES(types.float64), lambda _, builder, __, values: _everywhere(builder, values[0])
+
+
+def _spread(_: Any, array: Any, place: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, values[0]).data
+        return _everywhere(builder, builder.load(builder.gep(data, [values[1]])))
+
+    return _LANES(array, types.intp), emit
 
 
 def _muladd(_: Any, a: Any, b: Any, c: Any) -> Any:
@@ -81,6 +90,13 @@ def _muladd(_: Any, a: Any, b: Any, c: Any) -> Any:
 
 def _absolute(_: Any, a: Any) -> Any:
     return _LANES(a), lambda _, builder, __, values: _call(builder, "fabs", values)
+
+
+def _where_above(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", *values[:2]), *values[2:])
+
+    return _LANES(a, b, then, otherwise), emit
 
 
 def _lanewise(emit: Callable[[Any, Any, Any], Any]) -> Any:
@@ -105,21 +121,30 @@ def _chosen(relation: str) -> Callable[[Any, Any, Any], Any]:
     return lambda builder, a, b: builder.select(builder.fcmp_ordered(relation, a, b), a, b)
 
 
-def _overload(function: Callable[[Any, Any], Any], implementation: Any) -> None:
-    overload(function, jit_options=OPTIONS)(
-        lambda a, b: (lambda a, b: implementation(a, b)) if a == b == _LANES else None
-    )
+def _overload(emit: Callable[[Any, Any, Any], Any], *functions: Callable[[Any, Any], Any]) -> None:
+    implementation = _lanewise(emit)
+    for function in functions:
+        overload(function, jit_options=OPTIONS)(
+            lambda a, b: (lambda a, b: implementation(a, b)) if a == b == _LANES else None
+        )
 
 
 #: `load(array, k)` and `store(array, k, lanes)` count k through the whole array, unchecked.
 load, store = intrinsic(_load), intrinsic(_store)
 #: `splat(x)` has x in every lane, and `muladd(a, b, c)` is a b + c.
 splat, muladd, absolute = intrinsic(_splat), intrinsic(_muladd), intrinsic(_absolute)
-#: These may drop a NaN.
+#: `spread(array, k)` is `splat(array[k])`, with no test for a negative k.
+spread = intrinsic(_spread)
+#: `where_above(a, b, x, y)` has x in the lanes where a > b, and y in the others.
+where_above = intrinsic(_where_above)
+#: These give their second argument if either is NaN.
 larger, smaller = _lanewise(_chosen(">")), _lanewise(_chosen("<"))
+#: These may drop a NaN.
 total, greatest, least = (_folded(f) for f in (ir.IRBuilder.fadd, _chosen(">"), _chosen("<")))
-_overload(operator.add, _lanewise(ir.IRBuilder.fadd))
-_overload(operator.mul, _lanewise(ir.IRBuilder.fmul))
+_overload(ir.IRBuilder.fadd, operator.add, operator.iadd)
+_overload(ir.IRBuilder.fsub, operator.sub, operator.isub)
+_overload(ir.IRBuilder.fmul, operator.mul)
+_overload(ir.IRBuilder.fdiv, operator.truediv)
 
 padded = kernel(tables.padded)
 
@@ -129,3 +154,14 @@ def clear(row: Floats, first: int, end: int) -> None:
     """Write zeros from `first` to `end`, and on to the end of the last lanes."""
     for k in range(first, end, LANES):
         store(row, k, splat(0.0))
+
+
+@kernel
+def get(array: Floats, place: int) -> Any:
+    """Like `load`, with the place counted in whole sets of lanes."""
+    return load(array, place * LANES)
+
+
+@kernel
+def put(array: Floats, place: int, lanes: Any) -> None:
+    store(array, place * LANES, lanes)

@@ -1,9 +1,10 @@
-"""When a process turns to machine code: once walking without it has cost as much as loading it.
+"""When a process turns to machine code: once searching without it has cost as much as loading it.
 
 No search waits for the compiler. If the code is not on disk yet, a process of its own builds it,
 and the search goes on in numpy meanwhile.
 """
 
+import gc
 import logging
 import math
 import os
@@ -11,17 +12,23 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from hz_engine.errors import InputError
+
+if TYPE_CHECKING:
+    from hz_engine.search.compiled.machine_code import Routines
 
 logger = logging.getLogger(__name__)
 
 VARIABLE, MODES = "HZ_COMPILED", ("auto", "always", "never")
-#: The effort of all walks so far at which the code is loaded, and at which it is worth building.
-LOADING, BUILDING = 0.2, 0.5
+#: The effort of all searches so far at which the code is loaded, and at which it is worth building.
+LOADING, BUILDING = 0.02, 0.5
+#: While it is missing, it is looked for again after this much more.
+WAITING = 0.2
 #: A build that was begun longer ago than this is taken to have died.
 BUILD_SECONDS = 120.0
 
@@ -34,7 +41,7 @@ class _Builder(subprocess.Popen[bytes]):
 class Loader:
     def __init__(self) -> None:
         self._effort, self._guard = 0.0, threading.Lock()
-        self._descend: Callable[..., None] | None = None
+        self._routines: Routines | None = None
         #: The effort at which to look for it next.
         self._due = LOADING
         self._builder: _Builder | None = None
@@ -42,26 +49,26 @@ class Loader:
     def spend(self, effort: float) -> None:
         self._effort += effort
 
-    def descent(self) -> Callable[..., None] | None:
-        """Return the compiled descent, if it is to be used by now."""
+    def routines(self) -> "Routines | None":
+        """Return the machine code, if it is to be used by now."""
         if (mode := os.environ.get(VARIABLE) or "auto") not in MODES:
             raise InputError(f"{VARIABLE} is {mode!r}; expected one of {', '.join(MODES)}")
         if mode == "never":
             return None
-        if self._descend is None and mode == "always":
+        if self._routines is None and mode == "always":
             from hz_engine.search.compiled import machine_code
 
-            self._descend = machine_code.built()
-        elif self._descend is None and self._effort >= self._due:
-            with self._guard:
+            self._routines = machine_code.built()
+        elif self._routines is None and self._effort >= self._due:
+            with self._guard, _uncollected():
                 try:
-                    self._descend = self._descend or self._look()
+                    self._routines = self._routines or self._look()
                 except Exception as error:
                     self._due = math.inf
                     logger.info("the search goes on without machine code: %r", error)
-        return self._descend
+        return self._routines
 
-    def _look(self) -> Callable[..., None] | None:
+    def _look(self) -> "Routines | None":
         from hz_engine.search.compiled import machine_code
 
         # Both of these change after the code is stored, so they are looked at first.
@@ -73,8 +80,20 @@ class Loader:
             raise RuntimeError("it could not be built; `hz compile` shows why")
         elif not building and self._builder is None and self._effort >= BUILDING:
             self._builder = _build(flag)
-        self._due = self._effort + LOADING
+        self._due = self._effort + WAITING
         return found
+
+
+@contextmanager
+def _uncollected() -> Iterator[None]:
+    """The objects of an import would set off a full collection, which doubles its cost."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 def _stands(flag: Path) -> bool:

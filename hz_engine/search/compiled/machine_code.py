@@ -1,9 +1,9 @@
-"""The compiled descent on disk, and in this process. Loading it takes LLVM, but no numba."""
+"""The machine code on disk, and in this process. Loading it takes LLVM, but no numba."""
 
 import ctypes
 import hashlib
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -16,24 +16,32 @@ import platformdirs
 from hz_engine import files, tolerances
 from hz_engine.errors import InputError
 from hz_engine.program.nodes import affine, clip
+from hz_engine.search.bounding import objectives
 
-ENTRY_POINT = "hz_descend"
+ENTRY_POINTS = "hz_descend", "hz_substitute"
 CHECKSUM = hashlib.sha256().digest_size
 
 
-class Descent:
-    """Call it with the arguments of `descend`, and the task as an array. It frees the GIL."""
+class Routines:
+    """Each takes the arguments of its source, with a lone record as an array. They free the GIL."""
 
     def __init__(self, code: bytes) -> None:
         self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target_machine())
         self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
         self._engine.finalize_object()
-        address = self._engine.get_function_address(ENTRY_POINT)
-        self._function = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(address)
+        addresses = map(self._engine.get_function_address, ENTRY_POINTS)
+        self._descend, self._substitute = map(ctypes.CFUNCTYPE(None, ctypes.c_void_p), addresses)
 
-    def __call__(self, *arguments: Any) -> None:
-        words = np.fromiter(described(arguments), np.intp)
-        self._function(words.ctypes.data)
+    def descend(self, *arguments: Any) -> None:
+        _call(self._descend, arguments)
+
+    def substitute(self, *arguments: Any) -> None:
+        _call(self._substitute, arguments)
+
+
+def _call(function: Callable[[int], None], arguments: tuple[Any, ...]) -> None:
+    words = np.fromiter(described(arguments), np.intp)
+    function(words.ctypes.data)
 
 
 def described(arrays: tuple[Any, ...]) -> Iterator[int]:
@@ -62,28 +70,28 @@ def _processor() -> tuple[str, str]:
 def _name() -> str:
     """Return a name for the processor and for the sources that the code is made from."""
     sources = sorted(Path(__file__).parent.glob("*.py"))
-    sources += [Path(str(module.__file__)) for module in (tolerances, affine, clip)]
+    sources += [Path(str(module.__file__)) for module in (tolerances, affine, clip, objectives)]
     machine = str((llvmlite.__version__, llvm.get_process_triple(), _processor())).encode()
     return hashlib.sha256(machine + b"".join(map(Path.read_bytes, sources))).hexdigest()[:20]
 
 
 def path() -> Path:
     folder = os.environ.get("HZ_CACHE") or platformdirs.user_cache_dir("hz-engine", False)
-    return Path(folder, f"descent-{_name()}.o").absolute()
+    return Path(folder, f"search-{_name()}.o").absolute()
 
 
-def stored() -> Descent | None:
-    """Return the descent, if it is on disk and whole."""
+def stored() -> Routines | None:
+    """Return the routines, if they are on disk and whole."""
     try:
         content = path().read_bytes()
     except OSError:
         return None
     checksum, code = content[:CHECKSUM], content[CHECKSUM:]
-    return Descent(code) if hashlib.sha256(code).digest() == checksum else None
+    return Routines(code) if hashlib.sha256(code).digest() == checksum else None
 
 
-def built() -> Descent:
-    """Return the descent, which is first compiled and stored if need be."""
+def built() -> Routines:
+    """Return the routines, which are first compiled and stored if need be."""
     if (found := stored()) is not None:
         return found
     from hz_engine.search.compiled.building import object_code
@@ -97,4 +105,4 @@ def built() -> Descent:
     code = object_code()
     with files.atomic_path(path()) as temporary:
         temporary.write_bytes(hashlib.sha256(code).digest() + code)
-    return Descent(code)
+    return Routines(code)

@@ -75,7 +75,7 @@ def descended(query, level, drift=0.0):
     """Return what one descent leaves of the source. Its data is the start, twice."""
     cells = Cells.box(query.source.lower, query.source.upper)
     cells = cells.carrying(np.hstack([cells.data, cells.data]))
-    each = pruner.Pruner(tables.tabulated(query), LOADER.descent())
+    each = pruner.Pruner(tables.tabulated(query), LOADER.routines().descend)
     errors = np.full((1, query.source.dim), drift)
     return each(0, cells, errors, np.zeros(1, np.intp), np.full(1, np.inf), level, 40)
 

@@ -41,7 +41,7 @@ def test_the_code_is_built_beside_a_search_and_then_used(tmp_path):
     code = """
         LOADER.spend(10)
         first = search()
-        assert LOADER._descend is None
+        assert LOADER._routines is None
         LOADER._builder.wait()
         LOADER.spend(1)
         assert abs(search() - first) < 1e-8
@@ -53,7 +53,7 @@ def test_the_code_is_built_beside_a_search_and_then_used(tmp_path):
 
     (stored,) = tmp_path.iterdir()
     stored.write_bytes(stored.read_bytes()[:-100])
-    assert "machine code" not in run("LOADER.spend(0.3); LOADER.descent()", tmp_path)
+    assert "machine code" not in run("LOADER.spend(0.3); LOADER.routines()", tmp_path)
 
 
 def test_a_search_goes_on_where_nothing_can_be_stored(tmp_path):
