@@ -8,6 +8,7 @@ are handled here for all of them.
 import logging
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -30,13 +31,12 @@ from hz_engine.search.nonlinear import NonlinearQuery
 from hz_engine.search.points.falsification import Falsifier, glance
 from hz_engine.search.progress import Listener, Progress
 from hz_engine.search.query import Outcome, Query
+from hz_engine.search.workers import crew
 from hz_engine.search.workers.pool import Workers
 from hz_engine.search.workers.sharing import Sharing
 
 logger = logging.getLogger(__name__)
 
-#: Workers start after this much effort; a smaller search ends before they can help.
-SHARED_EFFORT = 0.05
 #: How many starts of open nodes an ascent chooses from.
 STARTS = 512
 
@@ -122,15 +122,19 @@ def search(
     if query.gap is not None and not deadline.passed:
         best.offer(glance(query, deadline))
     tree, others, for_points = _parts(query, best, backend)
-    falsifier, sharing = Falsifier(query, best), None
-    try:
-        while (tree.busy or (sharing and sharing.waiting)) and not best.settled:
+    falsifier, workers = Falsifier(query, best), workers or Workers()
+    sharing = Sharing(tree, falsifier, workers)
+    with crew.hired(workers.size * workers.local, sharing.idle), suppress(TimeLimitError), sharing:
+        while (tree.busy or sharing.waiting) and not best.settled:
             deadline.check()
             due = (each for each, allowed in others if each.effort < allowed(tree.effort))
-            if falsifier.effort < for_points(tree.effort) and tree.busy:
-                falsifier.ascend(_starts(tree, others, falsifier.tries), tree.first, deadline)
-            elif other := next((each for each in due if each.busy and _may_prove(each)), None):
-                if sharing is None:
+            other = next((each for each in due if each.busy and _may_prove(each)), None)
+            past = falsifier.experience
+            if past.effort < for_points(tree.effort) and tree.busy and not sharing.ascending:
+                starts = _starts(tree, others, past.tries)
+                sharing.ascend(starts, deadline, occupied=other is not None)
+            elif other is not None:
+                if not sharing.waiting:
                     other.first = tree.proved
                 other.round(deadline)
                 tree.first = max(tree.first, other.proved)
@@ -138,18 +142,10 @@ def search(
                     break
             elif tree.busy:
                 tree.round(deadline)
-            if sharing is None and workers and workers.size and tree.effort >= SHARED_EFFORT:
-                sharing = Sharing(tree, workers)
-            if sharing is not None:
-                sharing.exchange(deadline)
+            sharing.exchange(deadline, occupied=other is not None)
             if listener is not None and tree.busy:
                 nodes = tree.nodes + sum(each.nodes for each, _ in others)
                 listener(Progress(min(max(tree.step, tree.first), query.last), query.last, nodes))
-    except TimeLimitError:
-        pass
-    finally:
-        if sharing is not None:
-            sharing.recall()
     logger.info("the search looked at %d nodes", tree.nodes)
     return _outcome(tree, [each for each, _ in others])
 

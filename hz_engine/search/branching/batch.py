@@ -1,14 +1,12 @@
-"""The nodes of a range tree, and the work that is done on many of them at once."""
+"""The work that is done on many nodes of a range tree at once."""
 
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from hz_engine.arrays import Bools, Floats, Ints
+from hz_engine.arrays import Floats, Ints
 from hz_engine.deadline import Deadline
 from hz_engine.program.nodes.affine import Affine
 from hz_engine.program.steps import hull
@@ -19,6 +17,7 @@ from hz_engine.search.bounding.layers import Layer
 from hz_engine.search.bounding.objectives import LeastValue
 from hz_engine.search.bounding.relaxation import Relaxation
 from hz_engine.search.bounding.tightening import Pass, Ranges, narrow
+from hz_engine.search.branching.range_node import Node
 from hz_engine.search.compiled.ladder import Ladder
 from hz_engine.search.compiled.loading import LOADER
 from hz_engine.search.query import Query, widened
@@ -32,31 +31,6 @@ BISECTION = 0.5
 EARLIER = 0.6
 #: Children are narrowed once that costs no more than this share of bounding all their generation.
 PATIENCE = 0.1
-
-
-@dataclass(frozen=True, eq=False)
-class Node:
-    """The runs to one target of a step whose values are within these bounds; see `Ranges`."""
-
-    step: int
-    target: int
-    lower: Floats
-    upper: Floats
-    tied: Bools
-    bound: float
-    depth: int = 0
-    #: How much of the latest bound is there for rounding.
-    padding: float = 0.0
-    #: The best slopes and multipliers so far, for each value, and the best weights of the faces.
-    duals: tuple[NDArray[np.float32], Floats] | None = None
-    #: Of the last narrowing: whether it used duality, its effort, the gap to the level before it,
-    #: and the splits since.
-    thorough: bool = False
-    cost: float = 0.0
-    gap: float = math.inf
-    splits: int = 0
-    #: The share of the relaxation's looseness that is due to each coordinate of the source.
-    sway: Floats | None = None
 
 
 class Batch:
@@ -90,11 +64,11 @@ class Batch:
         self._dual = dual = Dual(relaxation, objective, np.arange(len(nodes)))
         self._places = places = dual.places
         if warm := [k for k, node in enumerate(nodes) if node.duals is not None]:
-            duals, weights = zip(*(nodes[k].duals or () for k in warm), strict=True)
-            slopes, multipliers = np.array(duals)[:, :, places].transpose(1, 2, 0)
+            duals = np.array([nodes[k].duals for k in warm]).reshape(len(warm), 2, -1)
+            slopes, multipliers = duals[:, :, places].transpose(1, 2, 0)
             dual.slopes[:, warm] = np.where(slopes >= 0, slopes, dual.slopes[:, warm])
             dual.multipliers[:, warm] = multipliers[dual.tied]
-            objective.weights[:, warm] = np.transpose(weights)
+            objective.weights[:, warm] = np.array([nodes[k].weights for k in warm]).T
         ladder, rate = Ladder(relaxation), RATE / (2 if warm else 1)
         # Many roots fall below the level in their first few steps.
         for rounds in (WARM_ROUNDS,) if warm else COLD_ROUNDS:
@@ -115,41 +89,49 @@ class Batch:
         self.effort += dual.effort + ladder.effort
         LOADER.spend(dual.effort)
         self._effort_of_one = self.effort / len(nodes)
+        #: How many neurons of each node are open, and whether a MILP can only relax one of them.
+        self.open_neurons: list[int] = dual.open_.sum(axis=0).tolist()
+        self.curved: list[bool] = (dual.open_ & dual.curved).any(axis=0).tolist()
+        #: By about how much each bound could fall if no neuron were relaxed.
+        self.looseness: list[float] = self._looseness.sum(axis=1).tolist()
+        #: The greatest magnitude in each node's ranges.
+        self.sizes: list[float] = np.maximum(ranges.upper, -ranges.lower).max(axis=1).tolist()
 
     def node(self, k: int) -> Node:
         """Return the node with its new bound."""
-        dual, node = self._dual, self._nodes[k]
-        duals = np.zeros((2, node.lower.size), np.float32)
-        duals[0] = -1.0
-        duals[0, self._places] = dual.slopes[:, k]
-        duals[1, self._places[dual.tied]] = dual.multipliers[:, k].clip(-1e30, 1e30)
-        weights = self._weights[:, k].copy()
-        sound = np.isfinite(duals).all() and np.isfinite(weights).all()
-        return replace(
-            node,
-            bound=float(self.bounds[k]),
-            padding=float(np.fmin(self._certificate.padding[k], np.inf)),
-            duals=(duals, weights) if sound else None,
-        )
+        duals, weights, sound, bounds, paddings = self._found
+        own = (duals[k].copy(), weights[k].copy()) if sound[k] else (None, None)
+        node = self._nodes[k]
+        return node._replace(bound=bounds[k], padding=paddings[k], duals=own[0], weights=own[1])
 
     @cached_property
-    def _gains(self) -> Floats:
-        """The share of each open neuron's looseness that splitting it is expected to remove."""
+    def _found(self) -> tuple[Any, ...]:
+        """What `node` takes from the dual, with a row for each node."""
+        dual, (count, size), weights = self._dual, self._ranges.lower.shape, self._weights.T
+        duals = np.zeros((count, 2 * size), np.float32)
+        duals[:, :size] = -1.0
+        duals[:, self._places] = dual.slopes.T
+        duals[:, size + self._places[dual.tied]] = dual.multipliers.T.clip(-1e30, 1e30)
+        sound = np.isfinite(duals).all(axis=1) & np.isfinite(weights).all(axis=1)
+        paddings = np.fmin(self._certificate.padding, np.inf)
+        return duals, weights, sound.tolist(), self.bounds.tolist(), paddings.tolist()
+
+    @cached_property
+    def _loosest(self) -> list[tuple[int, float, float]]:
+        """For each node: the place of the neuron to split, where, and what that is to save."""
         gains, later = np.ones(len(self._layers)), 0
         for k in reversed(range(gains.size)):
             gains[k], later = EARLIER**later, (later + 1) * self._layers[k].stage.bends
-        return gains[np.searchsorted(self._starts, self._places, "right") - 1]
-
-    def open_neurons(self, k: int) -> int:
-        return int(np.count_nonzero(self._dual.open_[:, k]))
-
-    def is_curved(self, k: int) -> bool:
-        """Say whether a neuron is open that a MILP can only relax."""
-        return bool((self._dual.open_[:, k] & self._dual.curved[:, k]).any())
-
-    def looseness(self, k: int) -> float:
-        """Estimate by how much the node's bound could fall if no neuron were relaxed."""
-        return float(self._looseness[k].sum())
+        layers = np.searchsorted(self._starts, self._places, "right") - 1
+        scores = np.where(self._dual.open_.T, self._looseness * gains[layers], -1.0)
+        chosen, cuts = scores.argmax(axis=1), np.empty(len(scores))
+        places, layers = self._places[chosen], layers[chosen]
+        for layer in set(layers.tolist()):
+            (rows,) = (layers == layer).nonzero()
+            ends = self._ranges.lower[rows, places[rows]], self._ranges.upper[rows, places[rows]]
+            neurons = places[rows] - self._starts[layer]
+            cuts[rows] = self._layers[layer].stage.activation.splits(neurons, *ends)
+        return list(zip(places.tolist(), cuts.tolist(), scores.max(axis=1).tolist(), strict=True))
 
     def widening(self, k: int) -> float:
         """Return how much of the node's bound comes from the widening of the target."""
@@ -157,31 +139,25 @@ class Batch:
 
     def children(self, k: int, node: Node) -> tuple[list[Node], bool]:
         """Split the loosest neuron, or bisect the source. Say whether they need narrowing."""
-        scores = np.where(self._dual.open_[:, k], self._looseness[k] * self._gains, -1.0)
-        place, tied = int(self._places[scores.argmax()]), node.tied
-        bisects = node.sway is not None and (
-            BISECTION * node.sway.max() * self.looseness(k) > scores.max()
-        )
-        if node.sway is not None and bisects:
-            place = int(node.sway.argmax())
-            cut = node.lower[place] / 2 + node.upper[place] / 2
-        else:
-            layer = int(np.searchsorted(self._starts, place, "right")) - 1
-            neuron, activation = place - self._starts[layer], self._layers[layer].stage.activation
-            (cut,) = activation.splits(np.array([neuron]), node.lower[place], node.upper[place])
+        (place, cut, saving), tied, bisects = self._loosest[k], node.tied, False
+        if node.sway is not None:
+            axis = int(node.sway.argmax())
+            if bisects := bool(BISECTION * node.sway[axis] * self.looseness[k] > saving):
+                place, cut = axis, node.lower[axis] / 2 + node.upper[axis] / 2
+        if not bisects:
             tied = tied.copy()
             tied[place] = True
         lower, upper = node.lower.copy(), node.upper.copy()
         lower[place] = upper[place] = cut
-        node = replace(node, tied=tied, depth=node.depth + 1, splits=node.splits + 1)
+        node = node._replace(tied=tied, depth=node.depth + 1, splits=node.splits + 1)
         due = bisects or PATIENCE * 2**node.splits * self._effort_of_one >= node.cost
-        return [replace(node, lower=lower), replace(node, upper=upper)], due
+        return [node._replace(lower=lower), node._replace(upper=upper)], due
 
     def narrowed(self, nodes: Sequence[Node], parents: Ints, level: float) -> list[Node]:
         """Narrow nodes by the cuts of these nodes of the batch, and leave out the empty ones."""
         ranges, certificate, n = _stacked(nodes), self._certificate, self._dim
         cuts, empty = None, np.zeros(len(nodes), np.bool_)
-        if level > -math.inf:
+        if level > -np.inf:
             cuts = []
             rungs = zip(certificate.normals[::-1], certificate.offsets[::-1], strict=True)
             for k, (own, offsets) in enumerate(rungs):
@@ -204,8 +180,7 @@ class Batch:
         for places, axes, shares in each.shares:
             sways[:, axes] += np.einsum("ank,nk->na", np.nan_to_num(shares), looseness[:, places])
         return [
-            replace(
-                nodes[k],
+            nodes[k]._replace(
                 lower=ranges.lower[k].copy(),
                 upper=ranges.upper[k].copy(),
                 cost=each.effort / len(nodes),

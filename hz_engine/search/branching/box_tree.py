@@ -112,9 +112,9 @@ class BoxTree(Divisible):
         starts = slice(source.dim)
         return proved_fraction.outside_boxes(source, boxes.lower[:, starts], boxes.upper[:, starts])
 
-    def give(self, parts: int) -> Parcel:
+    def give(self, parts: int, batches: int) -> Parcel:
         # A small batch is mostly overhead, so it is better to send none.
-        count = min(max(len(self._open) // parts, CROWD // 2), self._sweep.batch)
+        count = min(max(len(self._open) // parts, CROWD // 2), batches * self._sweep.batch)
         return [self._taken(self._order()[1::2][:count])] if len(self._open) >= CROWD else []
 
     def accept(self, parcel: Parcel) -> None:

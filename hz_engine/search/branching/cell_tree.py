@@ -81,9 +81,9 @@ class CellTree(Divisible):
         cells = [cells for _, cells in self._walk.open_cells()]
         return proved_fraction.outside_cells(hull(self.query.source), cells) if cells else None
 
-    def give(self, parts: int) -> Parcel:
+    def give(self, parts: int, batches: int) -> Parcel:
         walk = self._walk
-        if (vertices := min(BATCH, walk.vertices // parts)) < SMALLEST_PARCEL:
+        if (vertices := min(batches * BATCH, walk.vertices // parts)) < SMALLEST_PARCEL:
             return []
         step = min(walk.frontier)
         return [(step, walk.take(step, vertices))]

@@ -77,9 +77,9 @@ class GridTree(Sweeping):
     @np.errstate(all="ignore")
     def round(self, deadline: Deadline) -> None:
         if self._steered:
-            before, self._steered = self._falsifier.effort, False
+            before, self._steered = self._falsifier.experience.effort, False
             self._falsifier.ascend(self._runs(), self._proved, deadline)
-            self.effort += self._falsifier.effort - before
+            self.effort += self._falsifier.experience.effort - before
         else:
             self._go_on()
 

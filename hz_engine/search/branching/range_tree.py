@@ -18,7 +18,8 @@ from hz_engine.milp import BackendLike
 from hz_engine.program.milp_model import LARGEST
 from hz_engine.program.steps import hull
 from hz_engine.search import effort, proved_fraction
-from hz_engine.search.branching.batch import Batch, Node
+from hz_engine.search.branching.batch import Batch
+from hz_engine.search.branching.range_node import Node
 from hz_engine.search.branching.tree import Divisible, Parcel
 from hz_engine.search.branching.trunk import Layers, Trunk
 from hz_engine.search.incumbent import Incumbent
@@ -29,6 +30,8 @@ from hz_engine.tolerances import LP_TIE
 
 #: A round is about this much effort, and has at most so many nodes.
 ROUND, MAX_BATCH = 0.05, 256
+#: Once a round's narrowing has this much effort, further nodes that need some are put back.
+LONG_ROUND = 0.25
 #: With more numbers than this in open nodes, the search goes deep, which bounds its memory.
 BROAD = 6_000_000
 #: Narrowing is repeated while it leaves no more than this share of the gap to the level.
@@ -95,16 +98,14 @@ class RangeTree(Divisible):
         upper = np.array([node.upper[: source.dim] for node in nodes])
         return proved_fraction.outside_boxes(source, lower, upper)
 
-    def give(self, parts: int) -> Parcel:
+    def give(self, parts: int, batches: int) -> Parcel:
         if len(self._heap) < 2:
             return []
-        count = min(len(self._heap), parts * MAX_BATCH)
-        first = [heapq.heappop(self._heap) for _ in range(count)]
-        given = first[1::parts]
-        del first[1::parts]
-        for entry in first:
+        count = min(max(len(self._heap) // parts, 1), batches * MAX_BATCH)
+        first = [heapq.heappop(self._heap) for _ in range(2 * count)]
+        for entry in first[::2]:
             heapq.heappush(self._heap, entry)
-        return [entry[-1] for entry in given]
+        return [entry[-1] for entry in first[1::2]]
 
     def accept(self, parcel: Parcel) -> None:
         for node in parcel:
@@ -170,10 +171,14 @@ class RangeTree(Divisible):
         best.offer(runs.best(self._starts))
         left: list[Node] = []
         narrowing: list[tuple[Node, int]] = []
+        planned = 0.0
         for k in np.flatnonzero(batch.bounds >= best.level).tolist():
             after, due = ([nodes[k]], False) if best.settled else self._next(batch, k, deadline)
-            if due:
+            if due and planned > LONG_ROUND:
+                left.append(batch.node(k))
+            elif due:
                 narrowing += [(node, k) for node in after]
+                planned += len(after) * nodes[k].cost
             else:
                 left += after
         if narrowing:
@@ -185,12 +190,12 @@ class RangeTree(Divisible):
     def _next(self, batch: Batch, k: int, deadline: Deadline) -> tuple[list[Node], bool]:
         """Return what takes the place of a node that is still open, and whether to narrow that."""
         node, trunk = batch.node(k), self._trunk
-        gap, open_ = node.bound - self.best.level, batch.open_neurons(k)
+        gap, open_ = node.bound - self.best.level, batch.open_neurons[k]
         if open_ and not node.depth:
             if gap < PROGRESS * node.gap:
                 return [node], True
             if not node.thorough:
-                node = replace(node, thorough=True, gap=math.inf)
+                node = node._replace(thorough=True, gap=math.inf)
                 if trunk is None or self.query.single:
                     return [node], True
                 before = trunk.effort
@@ -202,14 +207,14 @@ class RangeTree(Divisible):
         if not self._branching:
             self._stuck = self.best.level, self.first
             return [node], False
-        hopeless = not np.abs([node.lower, node.upper]).max() < LARGEST
-        if batch.is_curved(k) and not hopeless:
-            straight = batch.looseness(k) < NEARLY_STRAIGHT * gap
+        hopeless = not batch.sizes[k] < LARGEST
+        if batch.curved[k] and not hopeless:
+            straight = batch.looseness[k] < NEARLY_STRAIGHT * gap
             # No split takes away the part of the gap that is there for rounding.
             touches = gap < 2 * (node.padding + batch.widening(k)) < math.inf
             if straight and self._solve(node, deadline, final=touches):
                 return [], False
-        elif open_ <= FEW_OPEN or hopeless or (open_ <= SOME_OPEN and batch.looseness(k) < gap / 2):
+        elif open_ <= FEW_OPEN or hopeless or (open_ <= SOME_OPEN and batch.looseness[k] < gap / 2):
             self._solve(node, deadline)
             return [], False
         return batch.children(k, node)
@@ -244,7 +249,7 @@ class RangeTree(Divisible):
         ranges, size = self._trunk.ranges(), node.lower.size
         lower = np.fmax(node.lower, ranges.lower[0, :size])
         upper = np.fmin(node.upper, ranges.upper[0, :size])
-        return [] if (lower > upper).any() else [replace(node, lower=lower, upper=upper)]
+        return [] if (lower > upper).any() else [node._replace(lower=lower, upper=upper)]
 
     def _solve(self, node: Node, deadline: Deadline, *, final: bool = True) -> bool:
         """Say whether the node is done with. Unless `final`, a relaxation may leave it open."""

@@ -93,8 +93,11 @@ class Divisible(Tree):
     """A tree whose nodes can be worked on elsewhere."""
 
     @abstractmethod
-    def give(self, parts: int) -> Parcel:
-        """Remove about one of so many parts of the open nodes, if that is worth sending."""
+    def give(self, parts: int, batches: int) -> Parcel:
+        """Remove about one of so many parts of the open nodes, up to so many rounds' worth.
+
+        It is empty if that is not worth sending.
+        """
 
     @abstractmethod
     def accept(self, parcel: Parcel) -> None:

@@ -1,5 +1,6 @@
 """A relaxation's rungs as flat arrays, and back-substitution through them in machine code."""
 
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from hz_engine.search.bounding.objectives import Blend, Objective
 from hz_engine.search.bounding.relaxation import Map, Relaxation, Rung
 from hz_engine.search.compiled.loading import LOADER
 from hz_engine.search.compiled.tables import LANES, aligned, record
+from hz_engine.search.workers import crew
 
 #: A sparse matrix with more entries than this, zeros included, is left to numpy.
 MAX_SPARSE = 1 << 17
@@ -20,8 +22,8 @@ MAX_SPARSE = 1 << 17
 MAX_NUMBERS = 1 << 23
 #: Matrices are padded with zeros to a multiple of this many rows and columns.
 TILE = 4
-#: The effort of one call, after which the time limit is looked at.
-CALL_EFFORT = 0.02
+#: The effort of one call, after which the time limit is looked at, and the least that is shared.
+CALL_EFFORT, SHARED_EFFORT = 0.02, 5e-4
 #: The effort, for a set of lanes in one round, of a weight, of an open neuron, and of a rung.
 WEIGHT, NEURON, PASSAGE = 4.5e-10, 1e-8, 6e-8
 
@@ -136,16 +138,21 @@ class Ladder:
         inputs, noise = objective.map.W.shape[1], _noise(objective.map)
         self._write(0, inputs, noise[0].size, 0, 0, [-1, self._store(*noise), 0, 0])
         rungs, self._size = self._rungs[: self._count + 1], size
-        bench = Bench.new(rungs[-1], max(self._width, inputs), len(blend.weights))
         each = (rounds + 1) * (self._round + 2 * WEIGHT * len(blend.weights) * inputs + PASSAGE)
-        count, owners = LANES * (1 + int(CALL_EFFORT / each)), np.ascontiguousarray(owners)
+        blocks, owners = -(-owners.size // LANES), np.ascontiguousarray(owners)
         steps = rounds, stride, rate, DECAY ** (1 / max(rounds, 1)), FORGOTTEN, share
-        for first in range(0, owners.size, count):
-            if deadline.passed:
-                break
-            jobs = np.array([(first, min(first + count, owners.size), self._nodes, *steps)], JOB)
-            self._substitute(jobs, rungs, self._numbers, owners, blend, duals, bench)
-        self.effort += effort.of_arrays(60, 0) + each * -(-owners.size // LANES)
+
+        def work(span: tuple[int, int]) -> None:
+            if not deadline.passed:
+                jobs = np.array([(*span, self._nodes, *steps)], JOB)
+                bench = Bench.new(rungs[-1], max(self._width, inputs), len(blend.weights))
+                self._substitute(jobs, rungs, self._numbers, owners, blend, duals, bench)
+
+        hands = crew.size() if each * blocks > SHARED_EFFORT else 1
+        calls = min(hands * (1 + int(each * blocks / (hands * CALL_EFFORT))), blocks)
+        ends = [min(LANES * (k * blocks // calls), owners.size) for k in range(1, calls + 1)]
+        crew.each(work, list(pairwise([0, *ends])))
+        self.effort += effort.of_arrays(60, 0) + each * blocks
 
     def _append(self, rung: Rung) -> None:
         map_, noise = rung.map, _noise(rung.map)

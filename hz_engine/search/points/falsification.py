@@ -1,5 +1,8 @@
 """Looking for good runs: a spread of them first, then gradient ascent over start and noise."""
 
+from copy import deepcopy
+from dataclasses import dataclass, field, replace
+
 import numpy as np
 
 from hz_engine.arrays import Floats, Ints
@@ -28,51 +31,66 @@ def glance(query: Query, deadline: Deadline) -> Witness | None:
     return runs.best(_spread(runs, FIRST_RUNS, np.random.default_rng(0)), 0.0, deadline)
 
 
+@dataclass
+class Experience:
+    """What one try of a `Falsifier` leaves for the next."""
+
+    tries: int = 0
+    #: How many tries in a row have found nothing.
+    fruitless: int = 0
+    #: The work so far, in which a try counts for more the more tries have found nothing.
+    effort: float = 0.0
+    elite: Floats = field(default_factory=lambda: np.empty((0, 0)))
+    random: np.random.Generator = field(default_factory=lambda: np.random.default_rng(1))
+
+
 class Falsifier:
     """Ever longer ascents. They are seeded, so results repeat."""
 
     def __init__(self, query: Query, best: Incumbent, growth: float = 1.5) -> None:
-        self._query, self._best, self._growth = query, best, growth
-        self._random = np.random.default_rng(1)
-        self.tries = 0
-        self._elite = np.empty((0, 0))
-        #: Its work so far, in which a try counts for more the more tries have found nothing.
-        self.effort = 0.0
-        self._fruitless = 0
+        self._query, self.best, self._growth = query, best, growth
+        self.experience = Experience()
+
+    def twin(self) -> "Falsifier":
+        """Return a copy for a worker."""
+        twin = Falsifier(self._query, replace(self.best), self._growth)
+        twin.experience = deepcopy(self.experience)
+        return twin
 
     def ascend(self, starts: Floats, first: int, deadline: Deadline) -> None:
         """Improve on runs from these starts and from anywhere, toward targets from `first` on."""
-        query, random, growth = self._query, self._random, self._growth ** min(self.tries, 20)
+        query, past = self._query, self.experience
+        random, growth = past.random, self._growth ** min(past.tries, 20)
         if (first := query.next_target(first)) > query.last:
             return
-        window = FIRST_WINDOW * 2 ** min(self.tries, 20)
+        window = FIRST_WINDOW * 2 ** min(past.tries, 20)
         runs = runs_of(query, range(first, min(first + window, query.last) + 1))
         count, rounds = np.minimum(growth * np.array(FIRST_ASCENT), LARGEST_ASCENT).astype(int)
-        count, score = min(max(count, _free_runs(runs)), _most_runs(runs)), self._best.score
-        self.tries += 1
+        count, score = min(max(count, _free_runs(runs)), _most_runs(runs)), self.best.score
+        past.tries += 1
 
         pool = _spread(runs, max(4 * count, 8 * _free_runs(runs)), random)
-        pool = np.concatenate([runs.from_starts(self._elite), runs.from_starts(starts), pool])
+        pool = np.concatenate([runs.from_starts(past.elite), runs.from_starts(starts), pool])
         trial = runs.simulate(pool, 0.0, deadline)
-        self._best.offer(runs.witness(pool, trial))
+        self.best.offer(runs.witness(pool, trial))
         # Half are the best of the pool, and half are any, which keeps several hills in play.
-        order = _ranked(trial, self._best.level)
+        order = _ranked(trial, self.best.level)
         others = random.permutation(order[count // 2 :])[: count - count // 2]
         climbers = _Climbers(runs, pool[np.concatenate([order[: count // 2], others])], random)
         if query.gap is not None:
             # Each aims past the level, by a share of how far the open nodes or other runs are.
-            away = np.abs(trial.scores - max(self._best.level, trial.scores.min()))
-            away = away[len(self._elite) :][: len(starts) if len(starts) > 8 else None]
+            away = np.abs(trial.scores - max(self.best.level, trial.scores.min()))
+            away = away[len(past.elite) :][: len(starts) if len(starts) > 8 else None]
             climbers.ambitions = np.median(away) * 10 ** random.uniform(-2, 0, count)
         for k in range(rounds):
-            if self._best.settled or deadline.passed:
+            if self.best.settled or deadline.passed:
                 break
-            self._best.offer(climbers.step(k / rounds, self._best.level, deadline))
+            self.best.offer(climbers.step(k / rounds, self.best.level, deadline))
             if k in (rounds // 3, 2 * rounds // 3):
                 climbers.keep_better_half()
-        self._elite = climbers.points[:2]
-        self._fruitless = 0 if self._best.score > score + 1e-4 * abs(score) else self._fruitless + 1
-        self.effort += runs.effort * max(1.0, 1.4 ** (self._fruitless - 3))
+        past.elite = climbers.points[:2]
+        past.fruitless = 0 if self.best.score > score + 1e-4 * abs(score) else past.fruitless + 1
+        past.effort += runs.effort * max(1.0, 1.4 ** (past.fruitless - 3))
 
 
 class _Climbers:

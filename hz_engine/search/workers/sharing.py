@@ -1,117 +1,133 @@
-"""Handing subtrees to workers. A task that fails is taken back, so no node is lost."""
+"""Handing work to workers. A task that fails is taken back, so no node is lost."""
 
 import logging
 import time
 from concurrent.futures import FIRST_COMPLETED, Future, wait
-from contextlib import suppress
-from typing import NamedTuple
 
+from hz_engine.arrays import Floats
 from hz_engine.deadline import Deadline
-from hz_engine.errors import TimeLimitError
 from hz_engine.search.branching.tree import Divisible, Parcel
-from hz_engine.search.incumbent import Incumbent
+from hz_engine.search.points.falsification import Falsifier
 from hz_engine.search.workers.pool import Workers
+from hz_engine.search.workers.tasks import Ascent, Exploration, Report, Task, perform
 
 logger = logging.getLogger(__name__)
 
+#: Workers start after this much effort; a smaller search ends before they can help.
+SHARED_EFFORT = 0.05
 #: A task returns what is left after this long, so that work is spread evenly and can be stopped.
 TASK_SECONDS = 0.25
 #: In a long search it takes this share of the time so far, up to the second number of seconds.
 TASK_SHARE, LONGEST_TASK = 0.1, 1.0
+#: A parcel has at most this many rounds' worth of nodes.
+MAX_BATCHES = 16
 #: After this many failed tasks the search goes on alone.
 MAX_FAILURES = 8
 #: With nothing else to do, the search redoes a task that has been silent for this long.
 PATIENCE_SECONDS = 10.0
 
 
-class Report(NamedTuple):
-    """All that a worker knows."""
-
-    leftovers: Parcel
-    best: Incumbent
-    nodes: int
-    effort: float
-
-
-def explore(tree: Divisible, parcel: Parcel, turn: float, seconds: float | None) -> Report:
-    """Work on these nodes for a turn, and never for more than `seconds`. Workers get this task."""
-    pause, deadline = Deadline.after(turn), Deadline.after(seconds)
-    tree.accept(parcel)
-    with suppress(TimeLimitError):
-        while tree.busy and not tree.best.settled:
-            tree.round(deadline)
-            if pause.passed:
-                break
-    return Report(tree.leftovers(), tree.best, tree.nodes, tree.effort)
-
-
 class Sharing:
-    """The tasks that are out, each with the nodes that it was given."""
+    """The tasks that are out. Leaving a `with` block takes them back."""
 
-    def __init__(self, tree: Divisible, workers: Workers) -> None:
-        self._tree, self._workers = tree, workers
-        self._tasks: dict[Future[Report], Parcel] = {}
+    def __init__(self, tree: Divisible, falsifier: Falsifier, workers: Workers) -> None:
+        self._tree, self._falsifier, self._workers = tree, falsifier, workers
+        self._tasks: dict[Future[Report], Task] = {}
         self._ready = False
+        #: The size of a parcel, which follows what a worker gets through in a turn.
+        self._batches = 1
         self._failures, self._begun = 0, time.monotonic()
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, *_: object) -> None:
+        self._recall()
 
     @property
     def waiting(self) -> bool:
         """Whether any nodes are out."""
-        return any(self._tasks.values())
+        return any(task.parcel for task in self._tasks.values())
 
-    def exchange(self, deadline: Deadline) -> None:
-        """Take in finished tasks and send out new ones. Block only when idle."""
-        if not self._tree.busy and self.waiting:
+    @property
+    def ascending(self) -> bool:
+        """Whether the search for points is out."""
+        return any(isinstance(task, Ascent) for task in self._tasks.values())
+
+    def idle(self) -> int:
+        """Return how many workers have nothing to do."""
+        return max(self._workers.size - sum(not each.done() for each in self._tasks), 0)
+
+    def ascend(self, starts: Floats, deadline: Deadline, *, occupied: bool) -> None:
+        """Look for points: on a worker, if one is idle or this process has other work, or here."""
+        if self._ready and self._failures < MAX_FAILURES and (occupied or self.idle()):
+            self._send(Ascent(self._falsifier, starts, self._tree.first, deadline.remaining))
+        else:
+            self._falsifier.ascend(starts, self._tree.first, deadline)
+
+    def exchange(self, deadline: Deadline, *, occupied: bool) -> None:
+        """Take in finished tasks and send out nodes. With nothing else to do, wait for some."""
+        tree, workers = self._tree, self._workers
+        if not workers.size:
+            return
+        if not (tree.busy or occupied) and self.waiting:
+            workers.ring()
             patience = deadline.within(PATIENCE_SECONDS).remaining
             if not wait(self._tasks, patience, FIRST_COMPLETED).done:
                 self._failures += 1
-                self.recall()
+                self._recall()
         for future in [each for each in self._tasks if each.done()]:
             self._collect(future)
-        if self._failures >= MAX_FAILURES:
+        if self._failures >= MAX_FAILURES or tree.effort < SHARED_EFFORT:
             return
         if not self._ready:
             # An empty task first: while the workers start up, they hold no nodes.
-            for _ in range(self._workers.size - len(self._tasks)):
-                self._send([], deadline)
+            for _ in range(workers.size - len(self._tasks)):
+                self._explore([], deadline)
             return
         # Two for each worker, so that none waits for the next exchange.
-        while len(self._tasks) < 2 * self._workers.size and self._failures < MAX_FAILURES:
-            if not (parcel := self._tree.give(self._workers.size + 2)):
+        while len(self._tasks) < 2 * workers.size and self._failures < MAX_FAILURES:
+            if not (parcel := tree.give(workers.size + 2, self._batches)):
                 break
-            self._send(parcel, deadline)
+            self._explore(parcel, deadline)
 
-    def recall(self) -> None:
+    def _recall(self) -> None:
         """Take back all nodes that are out."""
-        for future, parcel in self._tasks.items():
+        self._workers.ring()
+        for future, task in self._tasks.items():
             future.cancel()
-            self._tree.accept(parcel)
+            self._tree.accept(task.parcel)
         self._tasks.clear()
 
-    def _send(self, parcel: Parcel, deadline: Deadline) -> None:
+    def _explore(self, parcel: Parcel, deadline: Deadline) -> None:
+        turn = min(TASK_SHARE * (time.monotonic() - self._begun), LONGEST_TASK)
+        limits = max(turn, TASK_SECONDS), deadline.remaining, self._workers.rings
+        self._send(Exploration(self._tree, parcel, *limits))
+
+    def _send(self, task: Task) -> None:
         try:
-            turn = min(TASK_SHARE * (time.monotonic() - self._begun), LONGEST_TASK)
-            task = self._tree.twin(), parcel, max(turn, TASK_SECONDS), deadline.remaining
-            future = self._workers.executor.submit(explore, *task)
+            self._tasks[self._workers.executor.submit(perform, task)] = task
         except Exception as error:
             self._failures = MAX_FAILURES - 1
-            self._fail(parcel, error)
-        else:
-            self._tasks[future] = parcel
+            self._fail(task, error)
 
     def _collect(self, future: Future[Report]) -> None:
-        tree, parcel = self._tree, self._tasks.pop(future)
+        tree, task = self._tree, self._tasks.pop(future)
         try:
             report = future.result()
         except Exception as error:
-            self._fail(parcel, error)
+            self._fail(task, error)
         else:
             self._ready = True
+            if task.parcel:
+                wanted = self._batches // 2 if report.leftovers else self._batches + 1
+                self._batches = min(max(wanted, 1), MAX_BATCHES)
             tree.accept(report.leftovers)
             tree.best.merge(report.best)
             tree.nodes, tree.effort = tree.nodes + report.nodes, tree.effort + report.effort
+            self._falsifier.experience = report.experience or self._falsifier.experience
 
-    def _fail(self, parcel: Parcel, error: Exception) -> None:
+    def _fail(self, task: Task, error: Exception) -> None:
         logger.warning("a worker failed, and its part is being done again: %r", error)
         self._failures += 1
-        self._tree.accept(parcel)
+        self._tree.accept(task.parcel)
