@@ -41,7 +41,8 @@ FIRST_WINDOW = 128
 FREE_NUMBERS, MOST_GENERATORS = 12_000, 256
 #: Cuts pay for their vertices from this many dimensions on.
 MIN_CUT_DIMENSION = 3
-#: A descent ends once so many cells are through it: fewer for a set, whose level they raise.
+#: A descent ends once so many cells are through it. At first they are few, since they may hold a
+#: witness; and for a set they stay few, since they raise its level.
 FEW_THROUGH, MANY_THROUGH = 32, 1000
 #: Making so many targets ready for descents costs about as much as a round without them.
 TARGETS_A_ROUND = 24
@@ -122,6 +123,7 @@ class Walk:
                 self._emit = query.emit[0]
 
         self._pruner: Pruner | None = None
+        self._enough = FEW_THROUGH
         #: Whether machine code may yet take over the bounds.
         self._compilable = compiled and self._prunable and free > 0
         #: Rounds until it does.
@@ -296,8 +298,9 @@ class Walk:
         query, count = self.query, len(cells)
         cells = cells.where((cells.tags[:, BOUND] >= level) & (cells.tags[:, PROVED] <= query.last))
         proved, bounds = cells.tags[:, PROVED].astype(np.intp), cells.tags[:, BOUND]
-        enough = FEW_THROUGH if query.emit is not None else MANY_THROUGH
-        rest = pruner(t, cells, self.drift(cells), proved, bounds, level, enough)
+        rest = pruner(t, cells, self.drift(cells), proved, bounds, level, self._enough)
+        if query.emit is None and rest.through.sum() >= self._enough:
+            self._enough = min(4 * self._enough, MANY_THROUGH)
         self.nodes, self.effort = self.nodes + rest.nodes - count, self.effort + rest.effort
         tags = cells.tags[rest.cells.tags]
         tags[:, PROVED], tags[:, BOUND] = np.maximum(rest.proved, tags[:, PROVED]), rest.bounds

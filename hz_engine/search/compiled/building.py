@@ -1,4 +1,4 @@
-"""Compiling the routines to one object file. Only this needs numba, and it takes some seconds."""
+"""Compiling the routines to one LLVM module. Only this needs numba, and it takes some seconds."""
 
 import itertools
 from collections.abc import Callable
@@ -76,7 +76,7 @@ def _unpack(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     return made(signature.return_type)
 
 
-def object_code() -> bytes:
+def compiled_module() -> Any:
     module, machine = llvm.parse_assembly(""), target_machine()
     for name, entry in zip(ENTRY_POINTS, (_descent(), _substitution()), strict=True):
         compiled = numba.cfunc(types.none(types.CPointer(types.intp)), **lanes.OPTIONS)(entry)
@@ -97,4 +97,4 @@ def object_code() -> bytes:
     }
     if foreign := {name for name in wanted - LIBRARY if not name.startswith("llvm.")}:
         raise RuntimeError(f"the code would need {', '.join(sorted(foreign))}")
-    return bytes(machine.emit_object(module))
+    return module

@@ -25,8 +25,9 @@ if TYPE_CHECKING:
 logger = logging.getLogger(__name__)
 
 VARIABLE, MODES = "HZ_COMPILED", ("auto", "always", "never")
-#: The effort of all searches so far at which the code is loaded, and at which it is worth building.
-LOADING, BUILDING = 0.02, 0.5
+#: The effort of all searches so far at which the code is loaded as a library, or else by LLVM,
+#: and at which it is worth building.
+LINKING, LOADING, BUILDING = 0.004, 0.1, 0.5
 #: While it is missing, it is looked for again after this much more.
 WAITING = 0.2
 #: A build that was begun longer ago than this is taken to have died.
@@ -43,7 +44,7 @@ class Loader:
         self._effort, self._guard = 0.0, threading.Lock()
         self._routines: Routines | None = None
         #: The effort at which to look for it next.
-        self._due = LOADING
+        self._due = LINKING
         self._builder: _Builder | None = None
 
     def spend(self, effort: float) -> None:
@@ -66,22 +67,27 @@ class Loader:
                 except Exception as error:
                     self._due = math.inf
                     logger.info("the search goes on without machine code: %r", error)
+            if self._routines is not None:
+                logger.info("the search goes on in machine code")
         return self._routines
 
     def _look(self) -> "Routines | None":
         from hz_engine.search.compiled import machine_code
 
+        if self._effort < LOADING:
+            self._due = LOADING
+            return machine_code.linked()
         # Both of these change after the code is stored, so they are looked at first.
-        building = _stands(flag := machine_code.path().with_suffix(".building"))
+        building = _stands(flag := machine_code.path(".building"))
         ended = self._builder is not None and self._builder.poll() is not None
         if (found := machine_code.stored()) is not None:
-            logger.info("the search goes on in machine code")
-        elif ended:
+            return found
+        if ended:
             raise RuntimeError("it could not be built; `hz compile` shows why")
-        elif not building and self._builder is None and self._effort >= BUILDING:
+        if not building and self._builder is None and self._effort >= BUILDING:
             self._builder = _build(flag)
         self._due = self._effort + WAITING
-        return found
+        return None
 
 
 @contextmanager

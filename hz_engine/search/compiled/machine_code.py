@@ -1,15 +1,22 @@
-"""The machine code on disk, and in this process. Loading it takes LLVM, but no numba."""
+"""The machine code on disk, and in this process.
+
+It is stored as an object file, which takes LLVM to load, but no numba. Where the system has a
+linker it is also stored as a shared library, which loads several times faster.
+"""
 
 import ctypes
 import hashlib
 import os
+import subprocess
+import sys
+import tempfile
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import llvmlite
-import llvmlite.binding as llvm
 import numpy as np
 import platformdirs
 
@@ -19,18 +26,35 @@ from hz_engine.program.nodes import affine, clip
 from hz_engine.search.bounding import objectives
 
 ENTRY_POINTS = "hz_descend", "hz_substitute"
+#: Each file ends with a checksum of this size, which a loader ignores.
 CHECKSUM = hashlib.sha256().digest_size
+#: The command that makes a shared library of an object file.
+LINKER = "cc", "-shared", "-o", "code.so", "code.o", "-lm"
+#: Where Linux describes the processor, and the lines there that say what it can run.
+PROCESSOR, TRAITS = "/proc/cpuinfo", (b"model name", b"flags", b"CPU part", b"Features")
 
 
 class Routines:
     """Each takes the arguments of its source, with a lone record as an array. They free the GIL."""
 
-    def __init__(self, code: bytes) -> None:
-        self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target_machine())
-        self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
-        self._engine.finalize_object()
-        addresses = map(self._engine.get_function_address, ENTRY_POINTS)
+    def __init__(self, owner: object, addresses: list[int]) -> None:
+        self._owner = owner
         self._descend, self._substitute = map(ctypes.CFUNCTYPE(None, ctypes.c_void_p), addresses)
+
+    @classmethod
+    def of_object(cls, code: bytes) -> "Routines":
+        import llvmlite.binding as llvm
+
+        engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target_machine())
+        engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+        engine.finalize_object()
+        return cls(engine, [engine.get_function_address(name) for name in ENTRY_POINTS])
+
+    @classmethod
+    def of_library(cls, file: Path) -> "Routines":
+        library = ctypes.CDLL(str(file))
+        pointers = (ctypes.cast(library[name], ctypes.c_void_p) for name in ENTRY_POINTS)
+        return cls(library, [each.value or 0 for each in pointers])
 
     def descend(self, *arguments: Any) -> None:
         _call(self._descend, arguments)
@@ -55,15 +79,31 @@ def described(arrays: tuple[Any, ...]) -> Iterator[int]:
             yield from each.shape
 
 
-def target_machine() -> Any:
+def target_machine(*, shared: bool = False) -> Any:
+    """Return LLVM's description of this processor, for code that is loaded or is `shared`."""
+    import llvmlite.binding as llvm
+
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     target = llvm.Target.from_triple(llvm.get_process_triple())
-    return target.create_target_machine(*_processor(), opt=3, jit=True)
+    kind = {"reloc": "pic", "codemodel": "small"} if shared else {"jit": True}
+    return target.create_target_machine(*_processor(), opt=3, **kind)
 
 
 def _processor() -> tuple[str, str]:
+    import llvmlite.binding as llvm
+
     return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
+
+
+@cache
+def _traits() -> bytes:
+    """Return what the system says of the processor, if anything. Asking LLVM would load that."""
+    with suppress(OSError), Path(PROCESSOR).open("rb") as file:
+        lines = file.read(1 << 13).partition(b"\n\n")[0].splitlines()
+        if len(found := [line for line in lines if line.startswith(TRAITS)]) > 1:
+            return b"".join(found)
+    return b""
 
 
 @cache
@@ -71,30 +111,35 @@ def _name() -> str:
     """Return a name for the processor and for the sources that the code is made from."""
     sources = sorted(Path(__file__).parent.glob("*.py"))
     sources += [Path(str(module.__file__)) for module in (tolerances, affine, clip, objectives)]
-    machine = str((llvmlite.__version__, llvm.get_process_triple(), _processor())).encode()
+    machine = str((llvmlite.__version__, sys.platform, _traits() or _processor())).encode()
     return hashlib.sha256(machine + b"".join(map(Path.read_bytes, sources))).hexdigest()[:20]
 
 
-def path() -> Path:
+def path(suffix: str = ".o") -> Path:
     folder = os.environ.get("HZ_CACHE") or platformdirs.user_cache_dir("hz-engine", False)
-    return Path(folder, f"search-{_name()}.o").absolute()
+    return Path(folder, f"search-{_name()}{suffix}").absolute()
+
+
+def linked() -> Routines | None:
+    """Return the routines, if they are on disk as a library that is whole and may be run."""
+    with suppress(OSError):
+        if _traits() and _read(file := path(".so")) is not None:
+            return Routines.of_library(file)
+    return None
 
 
 def stored() -> Routines | None:
-    """Return the routines, if they are on disk and whole."""
-    try:
-        content = path().read_bytes()
-    except OSError:
-        return None
-    checksum, code = content[:CHECKSUM], content[CHECKSUM:]
-    return Routines(code) if hashlib.sha256(code).digest() == checksum else None
+    """Return the routines, if they are on disk in either form."""
+    if (found := linked()) is not None:
+        return found
+    return None if (code := _read(path())) is None else Routines.of_object(code)
 
 
 def built() -> Routines:
     """Return the routines, which are first compiled and stored if need be."""
     if (found := stored()) is not None:
         return found
-    from hz_engine.search.compiled.building import object_code
+    from hz_engine.search.compiled.building import compiled_module
 
     try:
         path().parent.mkdir(parents=True, exist_ok=True)
@@ -102,7 +147,31 @@ def built() -> Routines:
     except OSError as error:
         advice = "set HZ_CACHE to a folder that can be written"
         raise InputError(f"the machine code cannot be stored: {error}; {advice}") from error
-    code = object_code()
-    with files.atomic_path(path()) as temporary:
-        temporary.write_bytes(hashlib.sha256(code).digest() + code)
-    return Routines(code)
+    module = compiled_module()
+    if _traits():
+        with suppress(OSError, subprocess.SubprocessError):
+            _write(path(".so"), _library(target_machine(shared=True).emit_object(module.clone())))
+    _write(path(), code := target_machine().emit_object(module))
+    return linked() or Routines.of_object(code)
+
+
+def _library(code: bytes) -> bytes:
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "code.o").write_bytes(code)
+        subprocess.run(LINKER, cwd=folder, check=True, capture_output=True, timeout=60)
+        return Path(folder, "code.so").read_bytes()
+
+
+def _write(file: Path, code: bytes) -> None:
+    with files.atomic_path(file) as temporary:
+        temporary.write_bytes(code + hashlib.sha256(code).digest())
+
+
+def _read(file: Path) -> bytes | None:
+    """Return a file's code, if it is whole."""
+    try:
+        content = file.read_bytes()
+    except OSError:
+        return None
+    code, checksum = content[:-CHECKSUM], content[-CHECKSUM:]
+    return code if hashlib.sha256(code).digest() == checksum else None

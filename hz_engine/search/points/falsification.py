@@ -19,6 +19,8 @@ FIRST_RUNS = 256
 FIRST_WINDOW = 128
 #: The first ascent's runs and rounds, and the most that later ones grow to.
 FIRST_ASCENT, LARGEST_ASCENT = (16, 12), (256, 120)
+#: Where most scores are alike, no gradient helps, and it draws this many runs for each climber.
+FLAT_POOL = 64
 #: A batch of runs holds at most about this many numbers, however long the horizon.
 MAX_NUMBERS = 20_000_000
 
@@ -72,6 +74,11 @@ class Falsifier:
         pool = _spread(runs, max(4 * count, 8 * _free_runs(runs)), random)
         pool = np.concatenate([runs.from_starts(past.elite), runs.from_starts(starts), pool])
         trial = runs.simulate(pool, 0.0, deadline)
+        if _is_flat(trial) and not isinstance(runs, Trajectories):
+            wide = _spread(runs, FLAT_POOL * count, random)
+            order = _ranked(runs.simulate(wide, 0.0, deadline), self.best.level)
+            pool = np.concatenate([pool, wide[order[:count]]])
+            trial = runs.simulate(pool, 0.0, deadline)
         self.best.offer(runs.witness(pool, trial))
         # Half are the best of the pool, and half are any, which keeps several hills in play.
         order = _ranked(trial, self.best.level)
@@ -151,6 +158,13 @@ class _Climbers:
 def _ranked(trial: Trial, level: float) -> Ints:
     """Return the runs from the nearest to an answer to the furthest."""
     return np.lexsort((-trial.scores, np.maximum(level - trial.scores, 0.0) + trial.strays))
+
+
+def _is_flat(trial: Trial) -> bool:
+    """Say whether a quarter of the runs have one score, as they do behind neurons that are off."""
+    scores = np.sort(trial.scores[np.isfinite(trial.scores)])
+    quarter = len(trial.scores) // 4
+    return 0 < quarter < scores.size and bool((scores[quarter:] == scores[:-quarter]).any())
 
 
 def _free_runs(runs: Runs) -> int:

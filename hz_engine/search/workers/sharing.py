@@ -59,8 +59,9 @@ class Sharing:
         return max(self._workers.size - sum(not each.done() for each in self._tasks), 0)
 
     def ascend(self, starts: Floats, deadline: Deadline, *, occupied: bool) -> None:
-        """Look for points: on a worker, if one is idle or this process has other work, or here."""
-        if self._ready and self._failures < MAX_FAILURES and (occupied or self.idle()):
+        """Look for points, on a worker unless waiting for one would put off a quick find."""
+        patient = occupied or self._turn > TASK_SECONDS
+        if self._ready and self._failures < MAX_FAILURES and (patient or self.idle()):
             self._send(Ascent(self._falsifier, starts, self._tree.first, deadline.remaining))
         else:
             self._falsifier.ascend(starts, self._tree.first, deadline)
@@ -85,8 +86,10 @@ class Sharing:
             for _ in range(workers.size - len(self._tasks)):
                 self._explore([], deadline)
             return
-        # Two for each worker, so that none waits for the next exchange.
-        while len(self._tasks) < 2 * workers.size and self._failures < MAX_FAILURES:
+        # Two for each worker, so that none waits for the next exchange; but none behind an ascent.
+        while (
+            len(self._tasks) < 2 * workers.size - self.ascending and self._failures < MAX_FAILURES
+        ):
             if not (parcel := tree.give(workers.size + 2, self._batches)):
                 break
             self._explore(parcel, deadline)
@@ -99,9 +102,12 @@ class Sharing:
             self._tree.accept(task.parcel)
         self._tasks.clear()
 
+    @property
+    def _turn(self) -> float:
+        return min(max(TASK_SHARE * (time.monotonic() - self._begun), TASK_SECONDS), LONGEST_TASK)
+
     def _explore(self, parcel: Parcel, deadline: Deadline) -> None:
-        turn = min(TASK_SHARE * (time.monotonic() - self._begun), LONGEST_TASK)
-        limits = max(turn, TASK_SECONDS), deadline.remaining, self._workers.rings
+        limits = self._turn, deadline.remaining, self._workers.rings
         self._send(Exploration(self._tree, parcel, *limits))
 
     def _send(self, task: Task) -> None:

@@ -1,6 +1,7 @@
 """No search waits for the compiler, and none needs it."""
 
 import os
+import shutil
 import subprocess
 import sys
 import textwrap
@@ -51,9 +52,43 @@ def test_the_code_is_built_beside_a_search_and_then_used(tmp_path):
     later = run("LOADER.spend(10); search(); assert 'numba' not in sys.modules", tmp_path)
     assert "goes on in machine code" in later and "being built" not in later
 
-    (stored,) = tmp_path.iterdir()
-    stored.write_bytes(stored.read_bytes()[:-100])
+    for stored in tmp_path.iterdir():
+        stored.write_bytes(stored.read_bytes()[:-100])
     assert "machine code" not in run("LOADER.spend(0.3); LOADER.routines()", tmp_path)
+
+
+def test_a_library_is_loaded_early_and_without_llvm_and_the_object_file_does_as_well(tmp_path):
+    machine_code.built()
+    if not machine_code.path(".so").exists():
+        pytest.skip("this system has no linker")
+    for suffix in (".so", ".o"):
+        shutil.copy(machine_code.path(suffix), tmp_path)
+    code = """
+        LOADER.spend(0.01)
+        early = LOADER.routines() is not None
+        LOADER.spend(1)
+        print(early, search(), LOADER.routines() is not None, "llvmlite.binding" in sys.modules)
+    """
+    early, value, *rest = run(code, tmp_path).split()[-4:]
+    assert (early, rest) == ("True", ["True", "False"])
+    (library,) = tmp_path.glob("*.so")
+    library.write_bytes(b"damaged" + library.read_bytes()[7:])
+    assert run(code, tmp_path).split()[-4:] == ["False", value, "True", "True"]
+
+
+@pytest.mark.parametrize("linker", [("false",), ("no-such-linker",)])
+def test_the_code_is_stored_without_a_linker_that_works(tmp_path, monkeypatch, linker):
+    import llvmlite.binding as llvm
+
+    from hz_engine.search.compiled import building
+
+    text = "".join(f"define void @{name}() {{ ret void }}\n" for name in machine_code.ENTRY_POINTS)
+    monkeypatch.setattr(building, "compiled_module", lambda: llvm.parse_assembly(text))
+    monkeypatch.setattr(machine_code, "LINKER", linker)
+    monkeypatch.setenv("HZ_CACHE", str(tmp_path))
+    machine_code.built()
+    assert [each.suffix for each in tmp_path.iterdir()] == [".o"]
+    assert machine_code.linked() is None and machine_code.stored() is not None
 
 
 def test_a_search_goes_on_where_nothing_can_be_stored(tmp_path):

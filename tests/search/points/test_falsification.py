@@ -42,3 +42,19 @@ def test_ascent_finds_the_one_corner_of_the_noise_that_sampling_cannot():
     Falsifier(query, best := Incumbent.of(query)).ascend(np.empty((0, 2)), 0, Deadline())
     assert best.witness.step == steps
     assert verify(problem).counterexample.step == steps
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_thin_ridge_on_a_plateau_is_found_without_gradients(seed):
+    """The state is 0 but where x₀ is within 0.005 of 0.3. Idle neurons make each run costly."""
+    first = np.zeros((200, 2))
+    first[:2, 0] = 1, -1
+    weights = [first, -np.ones((200, 200)), np.eye(2, 200)]
+    network = Network(weights, [np.append([-0.3, 0.3], np.zeros(198)), [0.005] * 200, [0, 0]])
+    wall, square = Polyhedron.from_halfspaces([-1, 0], -1e-4), box([-1, -1], [1, 1])
+    query = query_of(Problem(ClosedLoop(network), 1, initial=square, unsafe=wall, steps=(1, 1)))
+    falsifier = Falsifier(query, Incumbent.of(query))
+    falsifier.experience.random = np.random.default_rng(seed)
+    for _ in range(2):
+        falsifier.ascend(np.empty((0, 2)), 0, Deadline())
+    assert falsifier.best.settled

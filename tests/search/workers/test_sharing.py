@@ -2,7 +2,7 @@
 
 import multiprocessing
 import os
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor, wait
 
 import numpy as np
 import pytest
@@ -12,7 +12,13 @@ from hz_engine.deadline import Deadline
 from hz_engine.search import branch_and_bound, proved_fraction
 from hz_engine.search.branching import cell_tree
 from hz_engine.search.branching.cells import Cells
+from hz_engine.search.branching.range_tree import RangeTree
+from hz_engine.search.incumbent import Incumbent
+from hz_engine.search.points.falsification import Falsifier
+from hz_engine.search.workers import sharing, tasks
+from hz_engine.search.workers.pool import Workers
 from hz_engine.systems import batch
+from hz_engine.systems.question import Question
 from tests.loops import box, random_network
 
 
@@ -38,7 +44,7 @@ def problems():
 def eager(monkeypatch):
     """Share even small searches, and leave finding a witness to the walk."""
     never = (branch_and_bound.Allowance(0, 0, 0),) * 2
-    monkeypatch.setattr(branch_and_bound, "SHARED_EFFORT", 0)
+    monkeypatch.setattr(sharing, "SHARED_EFFORT", 0)
     monkeypatch.setattr(branch_and_bound, "BESIDE_CELLS", never)
     monkeypatch.setattr(branch_and_bound, "BESIDE_RANGES", never)
     monkeypatch.setattr(branch_and_bound, "glance", lambda *_: None)
@@ -53,11 +59,11 @@ class Counting(ThreadPoolExecutor):
         super().__init__(2)
         self.loaded, self.fate = 0, fate
 
-    def submit(self, task, *arguments):
-        if len(arguments) == 1 or arguments[1]:
+    def submit(self, function, task):
+        if function is not tasks.perform or task.parcel:
             self.loaded += 1
-            return super().submit(self.fate or task, *arguments)
-        future = super().submit(task, *arguments)
+            return super().submit(self.fate or function, task)
+        future = super().submit(function, task)
         future.result()
         return future
 
@@ -91,15 +97,69 @@ def test_a_noisy_search_in_many_states_is_shared(eager):
     assert executor.loaded
 
 
+def tree_of(problem):
+    (query,) = Question.of(problem, None, Deadline()).queries
+    return RangeTree(query, Incumbent.of(query), None)
+
+
+def test_an_idle_worker_looks_for_points(eager, problems):
+    system, initial = problems["safe"].system, problems["safe"].initial
+    end = system.step(system.step(np.array([1.0, 2, -1, 0.5])))
+    tree = tree_of(Problem(system, 2, initial=initial, unsafe=box(end - 0.1, end + 0.1)))
+    falsifier, starts = Falsifier(tree.query, tree.best), np.array([[1.0, 2, -1, 0.5]])
+    with Counting() as executor:
+        shared = sharing.Sharing(tree, falsifier, Workers(1, executor))
+        for _ in range(2):
+            shared.exchange(Deadline(), occupied=False)
+        shared.ascend(starts, Deadline(), occupied=False)
+        assert shared.ascending and not tree.best.settled and not falsifier.experience.tries
+        shared.exchange(Deadline(), occupied=False)
+    assert tree.best.settled and falsifier.experience.tries == 1 and not shared.ascending
+
+
+def test_the_bell_brings_a_parcel_back_from_a_process_unchanged(problems):
+    tree = tree_of(problems["safe"])
+    while len(tree.leftovers()) < 20:
+        tree.round(Deadline())
+    parcel = tree.give(2, 1)
+    with Workers(2) as workers:
+        executor = workers.executor
+        task = tasks.Exploration(tree, parcel, 0.0, None, workers.rings)
+        assert executor.submit(tasks.perform, task).result().nodes
+        workers.ring()
+        report = executor.submit(tasks.perform, task).result()
+    assert not report.nodes
+    back = sorted(report.leftovers, key=lambda node: node.lower.tobytes() + node.upper.tobytes())
+    parcel.sort(key=lambda node: node.lower.tobytes() + node.upper.tobytes())
+    np.testing.assert_equal(list(map(tuple, back)), list(map(tuple, parcel)))
+    assert all(node.duals is not None for node in back)
+
+
+def test_a_pool_of_its_own_loses_no_node(eager, problems, monkeypatch):
+    """Whatever is slow to start, the search goes on only once the worker is there."""
+    send, carried = sharing.Sharing._send, []
+
+    def patient(self, task):
+        send(self, task)
+        carried.append(len(task.parcel))
+        if not task.parcel:
+            wait(self._tasks)
+
+    monkeypatch.setattr(sharing.Sharing, "_send", patient)
+    for verdict, problem in problems.items():
+        assert verify(problem, workers=2).verdict == verdict
+    assert any(carried)
+
+
 def test_a_killed_process_loses_nothing(eager, problems, caplog):
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         victim = pool.submit(os.getpid).result()
 
         class Killing(Counting):
-            def submit(self, task, tree, parcel, seconds):
-                if not parcel:
-                    return super().submit(task, tree, parcel, seconds)
-                future = pool.submit(task, tree, parcel, seconds)
+            def submit(self, function, task):
+                if not task.parcel:
+                    return super().submit(function, task)
+                future = pool.submit(function, task)
                 if not self.loaded:
                     os.kill(victim, 9)
                 self.loaded += 1
@@ -107,7 +167,7 @@ def test_a_killed_process_loses_nothing(eager, problems, caplog):
 
         with Killing() as executor:
             assert verify(problems["unsafe"], executor=executor).verdict == "unsafe"
-    assert "a worker failed" in caplog.text
+    assert "a worker failed" in caplog.text and "BrokenProcessPool" in caplog.text
 
 
 def test_a_dask_cluster_takes_subtrees_and_batches(eager, problems):
