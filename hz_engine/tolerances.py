@@ -69,3 +69,8 @@ VERTEX: Final = 1e-10
 
 #: In elimination, a difference below this share of its terms is zero.
 CANCELLATION: Final = 1e-12
+
+#: A safe or goal set must keep its pieces when its operands shrink by this share of their width.
+TOUCH = 1e-8
+#: That is not asked of a piece that is thinner than this share of the set.
+SLIVER = 1e-5

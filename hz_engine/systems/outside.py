@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from hz_engine import polyhedron
-from hz_engine.errors import LimitError
+from hz_engine.errors import LimitError, UndecidedError
 from hz_engine.polyhedron import Polyhedron
 from hz_engine.sets.geometry.batches.polyhedra import Faces
+from hz_engine.sets.geometry.firmness import are_firm
 from hz_engine.sets.geometry.leaves import Budget
 from hz_engine.sets.geometry.pieces import all_pieces
 from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap
@@ -26,7 +27,7 @@ def outside(value: SetLike, dim: int, budget: Budget) -> tuple[list[Polyhedron],
     members = [each for each in given if isinstance(each, Polyhedron)]
     faceless = [each for each in given if isinstance(each, HybridZonotope)]
     space = [polyhedron.box(np.full(dim, -np.inf), np.full(dim, np.inf))]
-    pieces = [each for Z in faceless for each in differences.faces_of(unwrap(Z), budget)]
+    pieces = [each for Z in faceless for each in _firm_faces(Z, budget)]
     if len(pieces) < 2:
         return _without(space, members + [_polyhedron(each) for each in pieces]), False
     # Computed faces of neighbours do not quite meet, so the gaps between the pieces are found too.
@@ -42,6 +43,19 @@ def outside(value: SetLike, dim: int, budget: Budget) -> tuple[list[Polyhedron],
         for gap in differences.outside(whole, pieces, budget)
     ]
     return _without(_without(space, [box]) + gaps, members), True
+
+
+def _firm_faces(Z: HybridZonotope, budget: Budget) -> list[Faces]:
+    pieces, found = all_pieces(unwrap(Z), budget), []
+    if not are_firm(unwrap(Z), pieces, budget):
+        raise UndecidedError(
+            "a piece of a set that states must be in is there only if parts meet that touch to"
+            " within rounding; give the set by its faces or vertices"
+        )
+    for piece in pieces:
+        budget.deadline.check()
+        found.append(differences.piece_faces(piece))
+    return found
 
 
 def _polyhedron(faces: Faces) -> Polyhedron:

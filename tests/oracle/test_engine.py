@@ -45,7 +45,13 @@ def test_safe_is_true_and_unsafe_replays(method, problem):
 
 
 @pytest.mark.parametrize(
-    "seed", [15762, 19089], ids=["terms cancel before a kink", "a solver's start is just outside"]
+    "seed",
+    [
+        pytest.param(15762, id="terms cancel before a kink"),
+        pytest.param(19089, id="a solver's start is just outside"),
+        pytest.param(32627, id="a piece of the safe set is just empty"),
+        pytest.param(59876, id="a piece of the goal set is just empty"),
+    ],
 )
 def test_a_hard_example_is_right(seed):
     example(seed).doubt()

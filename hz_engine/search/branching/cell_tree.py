@@ -60,7 +60,8 @@ class CellTree(Divisible):
     @property
     def proved(self) -> int:
         each = (int(cells.tags[:, PROVED].min()) for _, cells in self._walk.open_cells())
-        return min(each, default=len(self.query.steps))
+        first = min(each, default=len(self.query.steps))
+        return max(first, min(self.query.next_target(first), self.query.last))
 
     @property
     def step(self) -> int:

@@ -7,7 +7,7 @@ import numpy as np
 from hz_engine import polyhedron
 from hz_engine.arrays import Floats
 from hz_engine.sets.form import Form
-from hz_engine.sets.geometry import hulls
+from hz_engine.sets.geometry import feasibility, hulls
 from hz_engine.sets.geometry.hulls import Frame
 from hz_engine.sets.geometry.leaves import Budget, Leaves
 from hz_engine.sets.operations import constructors, identities
@@ -105,6 +105,10 @@ class LeafPiece(Piece):
         if self.frame.rank < 2:
             return self.frame.vertices(self.points)
         return self._leaves.vertices(self._pattern, self.points)
+
+    def is_met(self) -> bool:
+        """Say whether the leaf is shown to be there in exact arithmetic."""
+        return feasibility.is_met(self._whole, self._pattern, self.budget)
 
     def outline(self) -> Floats | None:
         return self.vertices if self.frame.rank <= self.budget.max_dimension else None

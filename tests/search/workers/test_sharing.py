@@ -9,6 +9,7 @@ import pytest
 
 from hz_engine import ClosedLoop, InputError, Polyhedron, Problem, forward_sets, verify, verify_many
 from hz_engine.deadline import Deadline
+from hz_engine.errors import TimeLimitError
 from hz_engine.search import branch_and_bound, proved_fraction
 from hz_engine.search.branching import cell_tree
 from hz_engine.search.branching.cells import Cells
@@ -204,13 +205,19 @@ def test_small_problems_send_nothing(problems):
         verify(small, workers=0)
 
 
-def test_a_stopped_search_says_what_it_proved(problems, monkeypatch):
+@pytest.mark.parametrize("mode", ["never", "always"])
+def test_a_stopped_search_says_what_it_proved(problems, monkeypatch, mode):
+    monkeypatch.setenv("HZ_COMPILED", mode)
     seen = []
     verify(problems["safe"], progress=seen.append)
     most, seen = 0.7 * seen[-1].nodes, []
-    monkeypatch.setattr(
-        Deadline, "passed", property(lambda _: bool(seen) and seen[-1].nodes > most)
-    )
+
+    def check(_):
+        if seen and seen[-1].nodes > most:
+            raise TimeLimitError
+
+    monkeypatch.setattr(Deadline, "check", check)
+    monkeypatch.setattr(proved_fraction, "SECONDS", None)
     result = verify(problems["safe"], progress=seen.append)
     assert (result.verdict, result.safe_through) == ("unknown", 1)
     assert 0 < result.proved_share <= 1

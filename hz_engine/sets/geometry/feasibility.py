@@ -1,0 +1,109 @@
+"""Whether the constraints of a leaf can be met, and not only to within rounding.
+
+A row that adds nothing to the others may be off by rounding, as those of a union's unchosen members
+are.
+"""
+
+from fractions import Fraction
+
+import numpy as np
+import scipy
+
+from hz_engine.arrays import Floats
+from hz_engine.milp import MILPProblem
+from hz_engine.program.description import Opaque
+from hz_engine.sets.form import Form
+from hz_engine.sets.geometry.leaves import Budget
+from hz_engine.sets.queries import problems
+from hz_engine.tolerances import ROUNDING, SLIVER, TOUCH
+
+#: The equation Σ coefficient × factor = constant.
+Row = tuple[dict[int, Fraction], Fraction]
+
+
+def is_met(form: Form, pattern: Floats, budget: Budget) -> bool:
+    """Say whether that can be shown for a leaf that a solver calls feasible."""
+    factors, count = form.factors, form.n_continuous
+    A = scipy.sparse.hstack([factors.matrix(factors.Ac), factors.matrix(factors.Ab)], format="csr")
+    rows = [
+        ({int(j): Fraction(a) for j, a in zip(A.indices[i:k], A.data[i:k], strict=True) if a}, b)
+        for i, k, b in zip(
+            A.indptr, A.indptr[1:], map(Fraction, factors.right_side()), strict=False
+        )
+    ]
+    binaries = {count + k: Fraction(2 * bit - 1) for k, bit in enumerate(pattern)}
+    rows = [_with(row, binaries) for row in rows]
+    if any(constant for terms, constant in rows if not terms):
+        return False
+    open_ = [(row, ROUNDING * float(sum(map(abs, row[0].values())))) for row in rows if row[0]]
+    while forced := _forced([row for row, _ in open_]):
+        open_ = [(_with(row, forced), error) for row, error in open_]
+        if any(abs(constant) > error for (terms, constant), error in open_ if not terms):
+            return False
+        open_ = [each for each in open_ if each[0][0]]
+    rows = [row for row, _ in open_]
+    if not rows:
+        return True
+    if (found := _deepest(rows, budget)) is None:
+        return False
+    if max(map(abs, found.values())) < 1 - SLIVER:
+        return True
+    # The matrices of a set that has another description were rounded outward from that.
+    return isinstance(form.description, Opaque) and _has_solution_near(rows, found, budget)
+
+
+def _with(row: Row, values: dict[int, Fraction]) -> Row:
+    """Put these factors into a row."""
+    terms, constant = row
+    known = sum(a * values[j] for j, a in terms.items() if j in values)
+    return {j: a for j, a in terms.items() if j not in values}, constant - known
+
+
+def _forced(rows: list[Row]) -> dict[int, Fraction]:
+    """Return the factors of the rows that are met at one corner, and exactly."""
+    return {
+        j: Fraction(1 if a * constant > 0 else -1)
+        for terms, constant in rows
+        if sum(map(abs, terms.values())) == abs(constant)
+        for j, a in terms.items()
+    }
+
+
+def _deepest(rows: list[Row], budget: Budget) -> dict[int, float] | None:
+    """Return the solution of the least ∞-norm, unless that is well above 1."""
+    places = {j: k for k, j in enumerate(sorted({j for terms, _ in rows for j in terms}))}
+    A, b = scipy.sparse.dok_array((len(rows), len(places) + 1)), np.zeros(len(rows))
+    for i, (terms, constant) in enumerate(rows):
+        size = max(map(abs, terms.values()))
+        b[i] = float(constant / size) if abs(constant) < 3 * len(terms) * size else 3 * len(terms)
+        for j, a in terms.items():
+            A[i, places[j]] = float(a / size)
+    n = len(places)
+    sides = scipy.sparse.vstack([scipy.sparse.eye_array(n), -scipy.sparse.eye_array(n)])
+    M = scipy.sparse.vstack([A, scipy.sparse.hstack([sides, -np.ones((2 * n, 1))])])
+    ends = np.append(b, np.full(2 * n, -np.inf)), np.append(b, np.zeros(2 * n))
+    norm = np.append(np.zeros(n), 1.0)
+    problem = MILPProblem(M, *ends, np.full(n + 1, -2.0), np.full(n + 1, 2.0), None, norm)
+    point = problems.solution(problem.solve(budget.backend, time_limit=budget.deadline.remaining))
+    return None if point is None else dict(zip(places, point.tolist(), strict=False))
+
+
+def _has_solution_near(rows: list[Row], near: dict[int, float], budget: Budget) -> bool:
+    """Solve exactly for the factors that are furthest inside, with the others where they are."""
+    values = {j: Fraction(x if abs(x) < 1 - TOUCH else round(x)) for j, x in near.items()}
+    pivots: list[tuple[int, Row]] = []
+    for terms, constant in rows:
+        budget.deadline.check()
+        for j, (theirs, other) in pivots:
+            if share := terms.get(j, 0) / theirs[j]:
+                terms = {k: terms.get(k, 0) - share * theirs.get(k, 0) for k in terms | theirs}
+                terms, constant = {k: a for k, a in terms.items() if a}, constant - share * other
+        if terms:
+            pivots.append((min(terms, key=lambda k: abs(values[k])), (terms, constant)))
+        elif constant:
+            return False
+    for j, row in reversed(pivots):
+        del values[j]
+        terms, constant = _with(row, values)
+        values[j] = constant / terms[j]
+    return all(abs(x) <= 1 for x in values.values())
