@@ -14,7 +14,7 @@ from benchmarks.models import EXAMPLES, he_network
 
 ALONE = "--method", "milp", "--backend", "highs"
 #: Searches with many branches: states, width, steps, noise and wall.
-LEARNED = {"12-states": (12, 32, 1, 0, 2.9131), "6-states-noisy": (6, 14, 2, 0.05, 0.6)}
+LEARNED = {"16-states": (16, 32, 1, 0, 4.05), "8-states-noisy": (8, 16, 2, 0.05, 1.14)}
 
 
 def bundled(*, linear):

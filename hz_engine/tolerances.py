@@ -71,6 +71,7 @@ VERTEX: Final = 1e-10
 CANCELLATION: Final = 1e-12
 
 #: A safe or goal set must keep its pieces when its operands shrink by this share of their width.
-TOUCH = 1e-8
-#: That is not asked of a piece that is thinner than this share of the set.
-SLIVER = 1e-5
+TOUCH: Final = 1e-9
+
+#: What is left must cover them once it has grown by this share of its widest piece.
+SLIVER: Final = 1e-5

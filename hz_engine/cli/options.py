@@ -112,7 +112,7 @@ steps = click.option(
     "--steps", type=click.IntRange(0), metavar="N", help="N steps, in place of the horizon."
 )
 workers = click.option(
-    "--workers", type=click.IntRange(1, 1024), metavar="N", help="Search with N processes."
+    "--workers", type=click.IntRange(1, 1024), metavar="N", help="Search on N cores."
 )
 scheduler = click.option("--scheduler", metavar="ADDRESS", help="Search on this Dask cluster.")
 variable = click.option(

@@ -8,14 +8,35 @@ from hz_engine import polyhedron
 from hz_engine.errors import LimitError, UndecidedError
 from hz_engine.polyhedron import Polyhedron
 from hz_engine.sets.geometry.batches.polyhedra import Faces
-from hz_engine.sets.geometry.firmness import are_firm
 from hz_engine.sets.geometry.leaves import Budget
+from hz_engine.sets.geometry.piece import Piece
 from hz_engine.sets.geometry.pieces import all_pieces
-from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap
-from hz_engine.sets.operations import differences, identities
+from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap, wrap
+from hz_engine.sets.operations import constructors, differences, identities, unions
+from hz_engine.sets.operations.firmness import firm_part
 from hz_engine.systems.regions import SetLike, by_faces
 
 MAX_PARTS = 20_000
+
+
+class TouchError(UndecidedError):
+    """A set that states must be in is known only to lie between two sets of pieces."""
+
+    def __init__(self, Z: HybridZonotope, inner: list[Piece], outer: list[Piece]) -> None:
+        super().__init__(
+            "a piece of a set that states must be in is there only if parts meet that touch to"
+            " within rounding; give the set by its faces or vertices"
+        )
+        self.given, self._pieces = Z, (inner, outer)
+
+    def __reduce__(self) -> tuple[type[UndecidedError], tuple[str]]:
+        return UndecidedError, (str(self),)
+
+    def bounds(self) -> list[HybridZonotope]:
+        """Return the inner set and the outer one."""
+        forms = ([constructors.from_vertices(it.vertices) for it in each] for each in self._pieces)
+        nothing = identities.empty(self.given.dim)
+        return [wrap(unions.union(each) if each else nothing) for each in forms]
 
 
 def outside(value: SetLike, dim: int, budget: Budget) -> tuple[list[Polyhedron], bool]:
@@ -47,11 +68,8 @@ def outside(value: SetLike, dim: int, budget: Budget) -> tuple[list[Polyhedron],
 
 def _firm_faces(Z: HybridZonotope, budget: Budget) -> list[Faces]:
     pieces, found = all_pieces(unwrap(Z), budget), []
-    if not are_firm(unwrap(Z), pieces, budget):
-        raise UndecidedError(
-            "a piece of a set that states must be in is there only if parts meet that touch to"
-            " within rounding; give the set by its faces or vertices"
-        )
+    if (firm := firm_part(unwrap(Z), pieces, budget)) is not None:
+        raise TouchError(Z, firm, pieces)
     for piece in pieces:
         budget.deadline.check()
         found.append(differences.piece_faces(piece))

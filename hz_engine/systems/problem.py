@@ -1,6 +1,7 @@
 """A closed loop with the sets of a safety question."""
 
 import math
+from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -81,6 +82,18 @@ class Problem:
         """Return the members of a property's set as given, with each inequality at its scale."""
         members: tuple[Shape, ...] = vars(self)["_given"][name] or ()
         return members
+
+    def _keeping_in(self, old: Shape, new: Shape) -> "Problem":
+        """Return the problem with another member in the sets that states must be in."""
+        changed, given = copy(self), dict(vars(self)["_given"])
+        for name in ("safe", "goal", "reach"):
+            value = getattr(self, name)
+            members = (new,) if value is old else self._members(name)
+            if value is old or any(each is old for each in members):
+                given[name] = tuple(new if each is old else each for each in members)
+                vars(changed)[name] = simplest(given[name], name, self.system.dim)
+        vars(changed)["_given"] = given
+        return changed
 
     def __repr__(self) -> str:
         names = ("domain", "initial", *PROPERTIES)

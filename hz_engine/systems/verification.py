@@ -15,10 +15,14 @@ from hz_engine.search.progress import Listener
 from hz_engine.search.query import Outcome
 from hz_engine.search.workers.pool import Workers
 from hz_engine.systems.nonlinear_question import question_of
+from hz_engine.systems.outside import TouchError
 from hz_engine.systems.problem import Problem
 from hz_engine.systems.proposition import proposition_1
 from hz_engine.systems.question import Question, check_complete, check_exact, covers
 from hz_engine.systems.results import Confirmation, Method, Verdict, Verification
+
+#: So many sets that hang on a touch are replaced by sets within and around them.
+MAX_TOUCHES = 3
 
 
 def verify(
@@ -72,6 +76,7 @@ def _verdict(
     deadline: Deadline,
     workers: Workers,
     listener: Listener | None,
+    touches: int = MAX_TOUCHES,
 ) -> Verification:
     counterexample = None
     try:
@@ -84,6 +89,13 @@ def _verdict(
                     outcome.proved, doubt="a trajectory was found, but does not replay"
                 )
     except (UndecidedError, BackendError) as error:
+        if isinstance(error, TouchError) and touches:
+            # A proof in the inner set holds, and so does a trajectory that leaves the outer one.
+            for bound, wanted in zip(error.bounds(), (Verdict.SAFE, Verdict.UNSAFE), strict=True):
+                other = problem._keeping_in(error.given, bound)
+                found = _verdict(other, method, backend, deadline, workers, listener, touches - 1)
+                if found.verdict is wanted:
+                    return found if wanted is Verdict.SAFE else replace(found, safe_through=None)
         outcome = Outcome(0, doubt=str(error), timed_out=isinstance(error, TimeLimitError))
     except MemoryError:
         outcome = Outcome(0, doubt=OUT_OF_MEMORY)

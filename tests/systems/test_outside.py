@@ -20,9 +20,11 @@ from tests.loops import bare, box, randoms
 SQUARE = box([-1, -1], [1, 1])
 
 
-def staying_in(Z, role="safe"):
+def staying_in(Z, role="safe", start=0.2):
     still = ClosedLoop(Network([np.eye(Z.dim)], [np.zeros(Z.dim)]))
-    return verify(Problem(still, 1, initial=box([0.2] * Z.dim, [0.3] * Z.dim), **{role: Z}))
+    return verify(
+        Problem(still, 1, initial=box([start] * Z.dim, [start + 0.1] * Z.dim), **{role: Z})
+    )
 
 
 def beyond(height):
@@ -45,6 +47,9 @@ WIDENED = {
     "backward set": before_a_constant,
     "hull": lambda height: (
         (HybridZonotope.from_vertices([[0, 0], [0.3, 0.3], [0.1, 0.2]]) & beyond(height)) + SQUARE
+    ),
+    "sum far away": lambda height: (
+        (box([0, 1e6], [0.3, 1e6 + 0.3]) & beyond(height + 7e5 + 1e-10)) + SQUARE + [0, -1e6]
     ),
     "sum in space": lambda height: (
         corner(height).cartesian_product(box([0], [1])) + box([-1] * 3, [1] * 3)
@@ -77,6 +82,7 @@ def test_a_set_that_is_empty_by_a_rounding_error_holds_nothing(made, role):
         # Neither row alone is at a corner, but their sum is.
         ([[1, 0, 1], [0, 1, -1]], [[0], [0]], [1.25, 0.75], "safe"),
         ([[1, 0, 1], [0, 1, -1]], [[0], [0]], [1.25, np.nextafter(0.75, 1)], "unknown"),
+        ([[1, 1, 0], [1, 1, 0]], [[0], [0]], [0.3, 0.3 + 1e-10], "unknown"),
         # The second row only repeats the first.
         ([[1, 1, 0], [0.1, 0.2, 0]], [[0], [0]], [2, 0.3], "safe"),
     ],
@@ -95,3 +101,21 @@ def test_the_matrices_of_a_union_of_slanted_polytopes_are_relied_on(random):
     ]
     for sharp in (False, True):
         assert staying_in(bare(HybridZonotope.union_of(members, sharp=sharp))).verdict == "safe"
+
+
+@pytest.mark.parametrize("other", [box([0.15, 0.15], [0.35, 0.35]), box([2e5, 0], [2e5 + 1, 1])])
+def test_another_member_does_not_vouch_for_a_doubtful_piece(other):
+    Z = (corner(0.24 + 2e-16) + SQUARE) | other
+    assert staying_in(Z, start=0.8).verdict == "unknown"
+    assert staying_in(Z, start=5).verdict == "unsafe"
+    assert staying_in(Z).verdict == ("safe" if other.contains([0.2, 0.2]) else "unknown")
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3])
+@pytest.mark.parametrize("role", ["safe", "goal", "reach"])
+def test_a_piece_that_only_touches_does_not_spoil_the_others(dim, role):
+    """Negative starts go to 0, which is on the target's edge."""
+    rectifier = ClosedLoop(Network([np.eye(dim)] * 2, [np.zeros(dim)] * 2))
+    Z = backward_sets(rectifier, box([0] * dim, [1] * dim), box([-1] * dim, [1] * dim), 1)[1]
+    verdicts = [staying_in(Z, role, start).verdict for start in (0.2, -0.5, 2)]
+    assert verdicts == ["safe", "unknown", "unsafe"]

@@ -137,13 +137,15 @@ def stored() -> Routines | None:
 
 def built() -> Routines:
     """Return the routines, which are first compiled and stored if need be."""
-    if (found := stored()) is not None:
+    damaged = path(".so").exists() and _read(path(".so")) is None
+    if not damaged and (found := stored()) is not None:
         return found
     from hz_engine.search.compiled.building import compiled_module
 
     try:
         path().parent.mkdir(parents=True, exist_ok=True)
-        path().unlink(missing_ok=True)
+        for suffix in (".so", ".o"):
+            path(suffix).unlink(missing_ok=True)
     except OSError as error:
         advice = "set HZ_CACHE to a folder that can be written"
         raise InputError(f"the machine code cannot be stored: {error}; {advice}") from error

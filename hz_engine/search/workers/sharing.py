@@ -92,6 +92,9 @@ class Sharing:
         ):
             if not (parcel := tree.give(workers.size + 2, self._batches)):
                 break
+            if not tree.busy:
+                tree.accept(parcel)  # Waiting for the last node would only call it back.
+                break
             self._explore(parcel, deadline)
 
     def _recall(self) -> None:

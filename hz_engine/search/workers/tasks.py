@@ -36,9 +36,9 @@ class Exploration:
         pause, deadline = Deadline.after(turn), Deadline.after(seconds)
         tree.accept(self.parcel)
         with suppress(TimeLimitError):
-            while tree.busy and not tree.best.settled and not rung(rings):
+            while tree.busy and not tree.best.settled:
                 tree.round(deadline)
-                if pause.passed:
+                if pause.passed or rung(rings):
                     break
         return Report(tree.best, tree.leftovers(), tree.nodes, tree.effort)
 

@@ -70,7 +70,7 @@ def _forced(rows: list[Row]) -> dict[int, Fraction]:
 
 
 def _deepest(rows: list[Row], budget: Budget) -> dict[int, float] | None:
-    """Return the solution of the least ∞-norm, unless that is well above 1."""
+    """Return the solution of the least ∞-norm, unless there is none to within rounding."""
     places = {j: k for k, j in enumerate(sorted({j for terms, _ in rows for j in terms}))}
     A, b = scipy.sparse.dok_array((len(rows), len(places) + 1)), np.zeros(len(rows))
     for i, (terms, constant) in enumerate(rows):
@@ -85,7 +85,13 @@ def _deepest(rows: list[Row], budget: Budget) -> dict[int, float] | None:
     norm = np.append(np.zeros(n), 1.0)
     problem = MILPProblem(M, *ends, np.full(n + 1, -2.0), np.full(n + 1, 2.0), None, norm)
     point = problems.solution(problem.solve(budget.backend, time_limit=budget.deadline.remaining))
-    return None if point is None else dict(zip(places, point.tolist(), strict=False))
+    if point is None:
+        return None
+    # The solver also accepts rows that contradict each other by its tolerance.
+    rest, x = A.toarray()[:, :n], point[:n]
+    x = x + np.linalg.lstsq(rest, b - rest @ x, TOUCH)[0]
+    met = np.abs(b - rest @ x) <= ROUNDING * np.abs(rest).sum(axis=1)
+    return dict(zip(places, x.tolist(), strict=True)) if met.all() else None
 
 
 def _has_solution_near(rows: list[Row], near: dict[int, float], budget: Budget) -> bool:

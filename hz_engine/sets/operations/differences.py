@@ -107,6 +107,12 @@ def _point_beyond(Z: Form, cover: Faces, budget: Budget) -> Floats | None:
     return np.asarray(points[excess.argmax()]) if excess.max() > 0 else None
 
 
+def are_covered(pieces: Sequence[Piece], covers: Sequence[Faces], budget: Budget) -> bool:
+    if covers and all(each.is_small for each in pieces):
+        return _point_uncovered(iter(pieces), Polyhedra.of(covers), budget) is None
+    return next(outside(pieces, covers, budget), None) is None
+
+
 def _point_uncovered(pieces: Iterator[Piece], covers: Polyhedra, budget: Budget) -> Floats | None:
     while some := list(itertools.islice(pieces, _AT_ONCE)):
         batch = as_batch(some)

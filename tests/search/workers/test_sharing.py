@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import pickle
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor, wait
 
 import numpy as np
@@ -118,22 +119,36 @@ def test_an_idle_worker_looks_for_points(eager, problems):
     assert tree.best.settled and falsifier.experience.tries == 1 and not shared.ascending
 
 
-def test_the_bell_brings_a_parcel_back_from_a_process_unchanged(problems):
+def test_the_bell_ends_a_turn_after_one_round(problems):
     tree = tree_of(problems["safe"])
     while len(tree.leftovers()) < 20:
         tree.round(Deadline())
     parcel = tree.give(2, 1)
     with Workers(2) as workers:
         executor = workers.executor
-        task = tasks.Exploration(tree, parcel, 0.0, None, workers.rings)
-        assert executor.submit(tasks.perform, task).result().nodes
+        task = tasks.Exploration(tree, parcel, 60.0, None, workers.rings)
         workers.ring()
         report = executor.submit(tasks.perform, task).result()
-    assert not report.nodes
-    back = sorted(report.leftovers, key=lambda node: node.lower.tobytes() + node.upper.tobytes())
-    parcel.sort(key=lambda node: node.lower.tobytes() + node.upper.tobytes())
-    np.testing.assert_equal(list(map(tuple, back)), list(map(tuple, parcel)))
-    assert all(node.duals is not None for node in back)
+    assert 0 < report.nodes <= len(parcel) and report.leftovers
+
+
+def test_the_last_cell_is_never_sent_away(eager, problems):
+    (query,) = Question.of(problems["safe"], None, Deadline()).queries
+    tree = cell_tree.CellTree(query, Incumbent.of(query))
+    with Counting() as executor:
+        shared = sharing.Sharing(tree, Falsifier(query, tree.best), Workers(1, executor))
+        for _ in range(3):
+            shared.exchange(Deadline(), occupied=False)
+            assert tree.busy and not executor.loaded
+
+
+def test_nodes_travel_unchanged(problems):
+    tree = tree_of(problems["safe"])
+    while len(nodes := tree.leftovers()) < 20:
+        tree.round(Deadline())
+    assert all(node.duals is not None for node in nodes)
+    back = pickle.loads(pickle.dumps(nodes))
+    np.testing.assert_equal(list(map(tuple, back)), list(map(tuple, nodes)))
 
 
 def test_a_pool_of_its_own_loses_no_node(eager, problems, monkeypatch):

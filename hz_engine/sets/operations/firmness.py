@@ -16,42 +16,51 @@ from hz_engine.arrays import Floats
 from hz_engine.polyhedron import Polyhedron
 from hz_engine.program import description as d
 from hz_engine.sets.form import Bare, Form
+from hz_engine.sets.geometry.batches.polyhedra import Faces
 from hz_engine.sets.geometry.leaves import Budget
 from hz_engine.sets.geometry.piece import LeafPiece, Piece
 from hz_engine.sets.geometry.pieces import all_pieces
+from hz_engine.sets.operations import differences
 from hz_engine.tolerances import SLIVER, TOUCH
 
 
-def are_firm(form: Form, pieces: Sequence[Piece], budget: Budget) -> bool:
-    """Say whether it can be shown that no solid one of a form's pieces hangs on a touch."""
-    if not (solid := [each for each in pieces if each.frame.rank == form.dim]):
-        return True
+def firm_part(form: Form, pieces: Sequence[Piece], budget: Budget) -> list[Piece] | None:
+    """Return pieces that surely lie in a form, or None if its own pieces can be relied on."""
+    if not (solid := _solid(pieces)):
+        return None
     if isinstance(solid[0], LeafPiece):
-        return _are_met(solid)
+        met = [each for each in solid if _are_met([each])]
+        return met if len(met) < len(solid) else None
     nodes = list(_upward(form.description))
     for node in nodes:
         if isinstance(node, d.Opaque):
             assert isinstance(node.matrices, Bare)
             inner = Form(node.matrices.image, node.matrices.factors, node)
             if not _are_met(all_pieces(inner, budget)):
-                return False
+                return []
     if not any(isinstance(node, d.Cut | d.Intersection | d.Preimage) for node in nodes):
-        return True
-    # What is left of a piece when every operand is a little smaller does not hang on their faces.
+        return None
+    # What is left when every operand is a little smaller does not hang on their faces.
     scale = max(float(np.abs(each.vertices).max()) for each in solid)
-    centres = np.array([each.vertices.mean(axis=0) for each in solid])
-    width = np.ptp(np.concatenate([each.vertices for each in solid]), axis=0)
-    centres = centres[[_is_deep(*each, width) for each in zip(solid, centres, strict=True)]]
-    smaller = all_pieces(replace(form, description=_shrunk(nodes, scale)), budget)
-    for H, h in (each.faces for each in smaller if each.frame.rank == form.dim):
-        budget.deadline.check()
-        centres = centres[(centres @ H.T > h + TOUCH * np.abs(H) @ width).any(axis=1)]
-    return not len(centres)
+    smaller = _solid(all_pieces(replace(form, description=_shrunk(nodes, scale)), budget))
+    widths = np.max([np.zeros(form.dim), *(np.ptp(it.vertices, axis=0) for it in smaller)], axis=0)
+    covers = [_grown(each, widths) for each in smaller]
+    return None if differences.are_covered(solid, covers, budget) else smaller
 
 
-def _is_deep(piece: Piece, point: Floats, width: Floats) -> bool:
-    H, h = piece.faces
-    return bool((h - H @ point > SLIVER * np.abs(H) @ width).all())
+def _solid(pieces: Sequence[Piece]) -> list[Piece]:
+    return [each for each in pieces if each.frame.rank == each.grain.size]
+
+
+def _grown(piece: Piece, widths: Floats) -> Faces:
+    H, h, slack = differences.piece_faces(piece)
+    growth = SLIVER * widths + TOUCH * np.abs(piece.vertices).max(axis=0)
+    return Faces(H, h + np.abs(H) @ growth, slack)
+
+
+def _moves(sizes: Floats, ends: Floats) -> Floats:
+    """Return how far the sides of a box move in. Far from the origin, rounding is coarser."""
+    return np.asarray(np.minimum(TOUCH * (sizes + ends / 100), sizes / 4))
 
 
 def _are_met(pieces: Sequence[Piece]) -> bool:
@@ -87,7 +96,9 @@ def _shrunk(nodes: Sequence[d.Description], scale: float) -> d.Description:
             changes["tight"] = False
         elif isinstance(node, d.Hull):
             outer = node.outer and _inset(node.outer, scale)
-            points = node.points + TOUCH * (node.points.mean(axis=0) - node.points)
+            sizes = np.ptp(node.points, axis=0)
+            share = (_moves(sizes, np.abs(node.points).max(axis=0)) / (sizes + 1e-300)).max()
+            points = node.points + share * (node.points.mean(axis=0) - node.points)
             changes = {"points": points, "find_outer": lambda outer=outer: outer}
         made[node] = replace(node, **changes) if changes else node
     return made[nodes[-1]]
@@ -98,8 +109,8 @@ def _inset(P: Polyhedron, scale: float) -> Polyhedron:
     widths = P.upper - P.lower
     sizes = np.where(np.isfinite(widths), widths, scale)
     ends = np.abs(np.nan_to_num([P.lower, P.upper], posinf=0.0, neginf=0.0)).max(axis=0)
-    moves = np.minimum(TOUCH * (sizes + SLIVER * ends), sizes / 4)
+    moves = _moves(sizes, ends)
     flat = ((P.H[:, None] == -P.H).all(axis=2) & (P.h[:, None] <= -P.h)).any(axis=1)
-    offsets = P.h - ~flat * (np.abs(P.H) @ moves + TOUCH * SLIVER * np.abs(P.h))
+    offsets = P.h - ~flat * (np.abs(P.H) @ moves + TOUCH / 100 * np.abs(P.h))
     inner = polyhedron.box(P.lower + moves, P.upper - moves)
     return replace(inner, H=P.H, h=offsets)
