@@ -135,7 +135,7 @@ def test_workers(record, parallel, limit, tmp_path):
     path = learned(tmp_path, parallel, *LEARNED[parallel]) if parallel in LEARNED else parallel
 
     def work():
-        runs = [processes.verify(path, "--workers", n, limit=limit) for n in (1, 2) * 3]
+        runs = [processes.verify(path, "--workers", n, limit=limit) for n in (1, 2) * 5]
         verdicts = {run["verdict"] for run in runs}
         assert verdicts in ({"safe"}, {"unsafe"}), "all must finish within --limit"
         one, two = (median(run["seconds"] for run in runs[k::2]) for k in (0, 1))

@@ -123,7 +123,7 @@ def search(
         best.offer(glance(query, deadline))
     tree, others, for_points = _parts(query, best, backend)
     falsifier, workers = Falsifier(query, best), workers or Workers()
-    sharing = Sharing(tree, falsifier, workers)
+    sharing = Sharing(tree, falsifier, workers, alone=not others)
     with crew.hired(workers.size * workers.local, sharing.idle), suppress(TimeLimitError), sharing:
         while (tree.busy or sharing.waiting) and not best.settled:
             deadline.check()

@@ -6,6 +6,7 @@ from concurrent.futures import FIRST_COMPLETED, Future, wait
 
 from hz_engine.arrays import Floats
 from hz_engine.deadline import Deadline
+from hz_engine.search.branching.range_tree import RangeTree
 from hz_engine.search.branching.tree import Divisible, Parcel
 from hz_engine.search.points.falsification import Falsifier
 from hz_engine.search.workers.pool import Workers
@@ -19,6 +20,8 @@ SHARED_EFFORT = 0.05
 TASK_SECONDS = 0.25
 #: In a long search it takes this share of the time so far, up to the second number of seconds.
 TASK_SHARE, LONGEST_TASK = 0.1, 1.0
+#: Sending nodes back is costly, so it takes this long where nothing but the bell waits for it.
+UNHURRIED_TASK = 5.0
 #: A parcel has at most this many rounds' worth of nodes.
 MAX_BATCHES = 16
 #: After this many failed tasks the search goes on alone.
@@ -30,8 +33,14 @@ PATIENCE_SECONDS = 10.0
 class Sharing:
     """The tasks that are out. Leaving a `with` block takes them back."""
 
-    def __init__(self, tree: Divisible, falsifier: Falsifier, workers: Workers) -> None:
+    def __init__(
+        self, tree: Divisible, falsifier: Falsifier, workers: Workers, *, alone: bool = False
+    ) -> None:
+        """The tree is `alone` if no other's share of the work depends on its effort."""
         self._tree, self._falsifier, self._workers = tree, falsifier, workers
+        # Ranges are bulky, and a verdict's level stays where it is.
+        bulky = isinstance(tree, RangeTree) and tree.query.gap is None
+        self._unhurried = alone and bulky and workers.local
         self._tasks: dict[Future[Report], Task] = {}
         self._ready = False
         #: The size of a parcel, which follows what a worker gets through in a turn.
@@ -60,7 +69,7 @@ class Sharing:
 
     def ascend(self, starts: Floats, deadline: Deadline, *, occupied: bool) -> None:
         """Look for points, on a worker unless waiting for one would put off a quick find."""
-        patient = occupied or self._turn > TASK_SECONDS
+        patient = occupied or (self._turn > TASK_SECONDS and not self._unhurried)
         if self._ready and self._failures < MAX_FAILURES and (patient or self.idle()):
             self._send(Ascent(self._falsifier, starts, self._tree.first, deadline.remaining))
         else:
@@ -110,8 +119,8 @@ class Sharing:
         return min(max(TASK_SHARE * (time.monotonic() - self._begun), TASK_SECONDS), LONGEST_TASK)
 
     def _explore(self, parcel: Parcel, deadline: Deadline) -> None:
-        limits = self._turn, deadline.remaining, self._workers.rings
-        self._send(Exploration(self._tree, parcel, *limits))
+        turn = UNHURRIED_TASK if self._unhurried else self._turn
+        self._send(Exploration(self._tree, parcel, turn, deadline.remaining, self._workers.rings))
 
     def _send(self, task: Task) -> None:
         try:
