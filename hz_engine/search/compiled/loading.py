@@ -27,7 +27,7 @@ logger = logging.getLogger(__name__)
 VARIABLE, MODES = "HZ_COMPILED", ("auto", "always", "never")
 #: The effort of all searches so far at which the code is loaded as a library, or else by LLVM,
 #: and at which it is worth building.
-LINKING, LOADING, BUILDING = 0.004, 0.1, 0.5
+LINKING, LOADING, BUILDING = 0.012, 0.1, 0.5
 #: While it is missing, it is looked for again after this much more.
 WAITING = 0.2
 #: A build that was begun longer ago than this is taken to have died.

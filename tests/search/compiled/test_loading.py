@@ -64,7 +64,7 @@ def test_a_library_is_loaded_early_and_without_llvm_and_the_object_file_does_as_
     for suffix in (".so", ".o"):
         shutil.copy(machine_code.path(suffix), tmp_path)
     code = """
-        LOADER.spend(0.01)
+        LOADER.spend(0.02)
         early = LOADER.routines() is not None
         LOADER.spend(1)
         print(early, search(), LOADER.routines() is not None, "llvmlite.binding" in sys.modules)
