@@ -72,15 +72,8 @@ class _Facts:
 
 def _facts(root: d.Description) -> _Facts:
     """Work out the facts once for each node, and keep them on it as a cached property would."""
-    stack = [root]
-    while stack:
-        node = stack.pop()
-        if "facts" in vars(node):
-            continue
-        if missing := [each for each in node.operands if "facts" not in vars(each)]:
-            stack += [node, *missing]
-        else:
-            vars(node)["facts"] = _derived(node, [vars(each)["facts"] for each in node.operands])
+    for node in d.upward(root, lambda each: "facts" in vars(each)):
+        vars(node)["facts"] = _derived(node, [vars(each)["facts"] for each in node.operands])
     facts: _Facts = vars(root)["facts"]
     return facts
 

@@ -4,7 +4,7 @@ A node costs constant time and is shared between sets, so a description is a dir
 graph. It may be 100,000 nodes deep: nothing may recurse over it. `compiling` makes it programs.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Protocol
@@ -31,6 +31,21 @@ class Description:
     @property
     def operands(self) -> tuple["Description", ...]:
         return ()
+
+
+def upward(
+    root: Description, known: Callable[[Description], bool] = lambda _: False
+) -> Iterator[Description]:
+    """Yield each node once, after its operands. The walk does not enter those that are `known`."""
+    stack, seen = [root], set()
+    while stack:
+        if (node := stack.pop()) in seen or known(node):
+            continue
+        if missing := [each for each in node.operands if not (each in seen or known(each))]:
+            stack += [node, *missing]
+        else:
+            seen.add(node)
+            yield node
 
 
 @dataclass(frozen=True, eq=False, repr=False)

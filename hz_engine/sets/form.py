@@ -264,6 +264,12 @@ class Form:
         """Return the form that is described by its matrices alone."""
         return cls(image, factors, Opaque(Bare(image, factors)))
 
+    @classmethod
+    def of(cls, node: Opaque) -> "Form":
+        """Return the form of a node that is known only by its matrices."""
+        assert isinstance(node.matrices, Bare)
+        return cls(node.matrices.image, node.matrices.factors, node)
+
     @property
     def dim(self) -> int:
         return self.image.c.size

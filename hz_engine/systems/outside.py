@@ -67,13 +67,10 @@ def outside(value: SetLike, dim: int, budget: Budget) -> tuple[list[Polyhedron],
 
 
 def _firm_faces(Z: HybridZonotope, budget: Budget) -> list[Faces]:
-    pieces, found = all_pieces(unwrap(Z), budget), []
+    pieces = all_pieces(unwrap(Z), budget)
     if (firm := firm_part(unwrap(Z), pieces, budget)) is not None:
         raise TouchError(Z, firm, pieces)
-    for piece in pieces:
-        budget.deadline.check()
-        found.append(differences.piece_faces(piece))
-    return found
+    return differences.faces_of_each(pieces, budget)
 
 
 def _polyhedron(faces: Faces) -> Polyhedron:

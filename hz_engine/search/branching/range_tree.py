@@ -48,6 +48,8 @@ NEAR_TIE = 0.05
 class RangeTree(Divisible):
     """Without `branching`, it stops at the first node that would have to be split."""
 
+    bulky = True
+
     def __init__(
         self,
         query: Query,

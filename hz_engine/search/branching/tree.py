@@ -92,6 +92,9 @@ class Sweeping(Tree):
 class Divisible(Tree):
     """A tree whose nodes can be worked on elsewhere."""
 
+    #: Whether sending its nodes costs much beside working on them.
+    bulky = False
+
     @abstractmethod
     def give(self, parts: int, batches: int) -> Parcel:
         """Remove about one of so many parts of the open nodes, up to so many rounds' worth.

@@ -157,7 +157,7 @@ class Ladder:
     def _append(self, rung: Rung) -> None:
         map_, noise = rung.map, _noise(rung.map)
         width, inputs = map_.W.shape
-        W = np.zeros((width + -width % TILE, inputs + -inputs % TILE))
+        W = np.zeros((tiled(width), tiled(inputs)))
         W[:width, :inputs] = affine.dense(map_.W)
         places = [
             self._store(W),
@@ -192,6 +192,10 @@ class Ladder:
         np.concatenate(arrays, axis=None, out=self._numbers[place:end])
         self._size = end
         return place
+
+
+def tiled(count: int) -> int:
+    return (count + TILE - 1) & -TILE
 
 
 def _noise(map_: Map) -> tuple[Floats, Floats]:

@@ -24,6 +24,7 @@ from hz_engine.search.compiled.ladder import (
     VALUE,
     Bench,
     Duals,
+    tiled,
 )
 from hz_engine.search.compiled.lanes import (
     absolute,
@@ -42,6 +43,8 @@ from hz_engine.search.compiled.tables import LANES, Records
 
 # The rows of `Bench.lanes`.
 OBJECTIVE, NODE, COLUMN = range(3)
+
+_tiled = kernel(tiled)
 
 
 def substitute(
@@ -372,11 +375,6 @@ def _put_tile(values: Floats, place: int, a: Any, b: Any, c: Any, d: Any) -> Non
     put(values, place + 1, b)
     put(values, place + 2, c)
     put(values, place + 3, d)
-
-
-@kernel
-def _tiled(count: int) -> int:
-    return (count + TILE - 1) & -TILE
 
 
 @kernel

@@ -74,7 +74,7 @@ class Falsifier:
         pool = _spread(runs, max(4 * count, 8 * _free_runs(runs)), random)
         pool = np.concatenate([runs.from_starts(past.elite), runs.from_starts(starts), pool])
         trial = runs.simulate(pool, 0.0, deadline)
-        if _is_flat(trial) and not isinstance(runs, Trajectories):
+        if not isinstance(runs, Trajectories) and _is_flat(trial):
             wide = _spread(runs, FLAT_POOL * count, random)
             order = _ranked(runs.simulate(wide, 0.0, deadline), self.best.level)
             pool = np.concatenate([pool, wide[order[:count]]])

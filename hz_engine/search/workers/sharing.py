@@ -6,7 +6,6 @@ from concurrent.futures import FIRST_COMPLETED, Future, wait
 
 from hz_engine.arrays import Floats
 from hz_engine.deadline import Deadline
-from hz_engine.search.branching.range_tree import RangeTree
 from hz_engine.search.branching.tree import Divisible, Parcel
 from hz_engine.search.points.falsification import Falsifier
 from hz_engine.search.workers.pool import Workers
@@ -38,9 +37,8 @@ class Sharing:
     ) -> None:
         """The tree is `alone` if no other's share of the work depends on its effort."""
         self._tree, self._falsifier, self._workers = tree, falsifier, workers
-        # Ranges are bulky, and a verdict's level stays where it is.
-        bulky = isinstance(tree, RangeTree) and tree.query.gap is None
-        self._unhurried = alone and bulky and workers.local
+        # Nodes may stay out for long only in a verdict, whose level stays where it is.
+        self._unhurried = alone and tree.bulky and tree.query.gap is None and workers.local
         self._tasks: dict[Future[Report], Task] = {}
         self._ready = False
         #: The size of a parcel, which follows what a worker gets through in a turn.

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 
 from hz_engine.program import description as d
-from hz_engine.sets.form import Bare, Form
+from hz_engine.sets.form import Form
 from hz_engine.sets.geometry import hulls
 from hz_engine.sets.geometry.batches import ragged
 from hz_engine.sets.geometry.batches.evaluation import Evaluation
@@ -63,8 +63,7 @@ class Batched:
     def _given(self, node: d.Description) -> Polytopes:
         budget, clouds, total = self._budget, [], 0
         if isinstance(node, d.Opaque):
-            assert isinstance(node.matrices, Bare)
-            form = Form(node.matrices.image, node.matrices.factors, node)
+            form = Form.of(node)
             leaves = Leaves(form, budget)
             patterns = list(leaves.patterns())
             clouds = [LeafPiece(form, leaves, each, budget).vertices for each in patterns]

@@ -72,7 +72,7 @@ def _forced(rows: list[Row]) -> dict[int, Fraction]:
 def _deepest(rows: list[Row], budget: Budget) -> dict[int, float] | None:
     """Return the solution of the least ∞-norm, unless there is none to within rounding."""
     places = {j: k for k, j in enumerate(sorted({j for terms, _ in rows for j in terms}))}
-    A, b = scipy.sparse.dok_array((len(rows), len(places) + 1)), np.zeros(len(rows))
+    A, b = np.zeros((len(rows), len(places))), np.zeros(len(rows))
     for i, (terms, constant) in enumerate(rows):
         size = max(map(abs, terms.values()))
         b[i] = float(constant / size) if abs(constant) < 3 * len(terms) * size else 3 * len(terms)
@@ -80,7 +80,7 @@ def _deepest(rows: list[Row], budget: Budget) -> dict[int, float] | None:
             A[i, places[j]] = float(a / size)
     n = len(places)
     sides = scipy.sparse.vstack([scipy.sparse.eye_array(n), -scipy.sparse.eye_array(n)])
-    M = scipy.sparse.vstack([A, scipy.sparse.hstack([sides, -np.ones((2 * n, 1))])])
+    M = scipy.sparse.block_array([[A, None], [sides, -np.ones((2 * n, 1))]])
     ends = np.append(b, np.full(2 * n, -np.inf)), np.append(b, np.zeros(2 * n))
     norm = np.append(np.zeros(n), 1.0)
     problem = MILPProblem(M, *ends, np.full(n + 1, -2.0), np.full(n + 1, 2.0), None, norm)
@@ -88,9 +88,8 @@ def _deepest(rows: list[Row], budget: Budget) -> dict[int, float] | None:
     if point is None:
         return None
     # The solver also accepts rows that contradict each other by its tolerance.
-    rest, x = A.toarray()[:, :n], point[:n]
-    x = x + np.linalg.lstsq(rest, b - rest @ x, TOUCH)[0]
-    met = np.abs(b - rest @ x) <= ROUNDING * np.abs(rest).sum(axis=1)
+    x = point[:n] + np.linalg.lstsq(A, b - A @ point[:n], TOUCH)[0]
+    met = np.abs(b - A @ x) <= ROUNDING * np.abs(A).sum(axis=1)
     return dict(zip(places, x.tolist(), strict=True)) if met.all() else None
 
 

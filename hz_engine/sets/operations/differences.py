@@ -43,7 +43,15 @@ def faces_of(form: Form, budget: Budget) -> list[Faces]:
     """Return a set as a union of polyhedra: in any dimension if it was made as one."""
     if (parts := compiling.polyhedra(form.description)) is not None:
         return [Faces(H, h, SAME * ROUNDING * np.abs(h)) for H, h in map(polyhedron.faces, parts)]
-    return [piece_faces(piece) for piece in _in_time(all_pieces(form, budget), budget)]
+    return faces_of_each(all_pieces(form, budget), budget)
+
+
+def faces_of_each(pieces: Iterable[Piece], budget: Budget) -> list[Faces]:
+    found = []
+    for piece in pieces:
+        budget.deadline.check()
+        found.append(piece_faces(piece))
+    return found
 
 
 def difference(Z: Form, W: Form, budget: Budget) -> Form:
@@ -121,12 +129,6 @@ def _point_uncovered(pieces: Iterator[Piece], covers: Polyhedra, budget: Budget)
         for _, points in covering.uncovered(batch, faces, pairs, math.inf, budget.deadline):
             return np.asarray(points[0])
     return None
-
-
-def _in_time(pieces: Iterable[Piece], budget: Budget) -> Iterator[Piece]:
-    for piece in pieces:
-        budget.deadline.check()
-        yield piece
 
 
 def outside(pieces: Iterable[Piece], obstacles: Sequence[Faces], budget: Budget) -> Iterator[Piece]:

@@ -5,7 +5,7 @@ projection or a flat part of a network then makes a solid piece of that one poin
 be empty. That is harmless in a set to avoid, and not in a set to stay in.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import fields, replace
 from typing import Any
 
@@ -15,7 +15,7 @@ from hz_engine import polyhedron
 from hz_engine.arrays import Floats
 from hz_engine.polyhedron import Polyhedron
 from hz_engine.program import description as d
-from hz_engine.sets.form import Bare, Form
+from hz_engine.sets.form import Form
 from hz_engine.sets.geometry.batches.polyhedra import Faces
 from hz_engine.sets.geometry.leaves import Budget
 from hz_engine.sets.geometry.piece import LeafPiece, Piece
@@ -31,13 +31,10 @@ def firm_part(form: Form, pieces: Sequence[Piece], budget: Budget) -> list[Piece
     if isinstance(solid[0], LeafPiece):
         met = [each for each in solid if _are_met([each])]
         return met if len(met) < len(solid) else None
-    nodes = list(_upward(form.description))
+    nodes = list(d.upward(form.description))
     for node in nodes:
-        if isinstance(node, d.Opaque):
-            assert isinstance(node.matrices, Bare)
-            inner = Form(node.matrices.image, node.matrices.factors, node)
-            if not _are_met(all_pieces(inner, budget)):
-                return []
+        if isinstance(node, d.Opaque) and not _are_met(all_pieces(Form.of(node), budget)):
+            return []
     if not any(isinstance(node, d.Cut | d.Intersection | d.Preimage) for node in nodes):
         return None
     # What is left when every operand is a little smaller does not hang on their faces.
@@ -65,19 +62,6 @@ def _moves(sizes: Floats, ends: Floats) -> Floats:
 
 def _are_met(pieces: Sequence[Piece]) -> bool:
     return all(each.is_met() for each in pieces if isinstance(each, LeafPiece))
-
-
-def _upward(root: d.Description) -> Iterator[d.Description]:
-    """Yield each node once, after its operands."""
-    stack, seen = [root], set()
-    while stack:
-        if (node := stack.pop()) in seen:
-            continue
-        if missing := [each for each in node.operands if each not in seen]:
-            stack += [node, *missing]
-        else:
-            seen.add(node)
-            yield node
 
 
 def _shrunk(nodes: Sequence[d.Description], scale: float) -> d.Description:

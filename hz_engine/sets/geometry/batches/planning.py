@@ -29,13 +29,7 @@ _KNOWN: WeakKeyDictionary[d.Description, Has] = WeakKeyDictionary()
 
 
 def contents(root: d.Description) -> Has:
-    stack = [root]
-    while stack:
-        if (node := stack.pop()) in _KNOWN:
-            continue
-        if missing := [each for each in node.operands if each not in _KNOWN]:
-            stack += [node, *missing]
-            continue
+    for node in d.upward(root, _KNOWN.__contains__):
         found = _own(node)
         for each in node.operands:
             found |= _KNOWN[each]
