@@ -44,3 +44,11 @@ def located(place: object) -> Iterator[None]:
         yield
     except InputError as error:
         raise type(error)(f"{place}: {error}") from None
+
+
+def contradiction(proved: str, simulated: str) -> str:
+    """Return the reason for giving no answer where two that should agree do not."""
+    return (
+        f"a proof and a simulation contradict each other, so neither is relied on: {proved}, but"
+        f" {simulated}"
+    )

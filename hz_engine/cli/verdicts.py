@@ -37,7 +37,7 @@ def report(result: "Verification") -> str:
     if result.invariant:
         count = len(result.invariant)
         sets = "one set" if count == 1 else f"the union of {count:,} sets"
-        lines.append(f"Invariant: the states never leave {sets}.")
+        lines.append(f"Invariant: the states never leave {sets} from one step to the next.")
     if (second := result.confirmation) is not None and second.agrees:
         lines.append(f"Confirmed: {second.backend} also finds it safe, by method {second.method}.")
     solver = f" with {result.backend}" if result.backend else ""

@@ -194,7 +194,10 @@ def _outcome(tree: Tree, others: Sequence[Tree]) -> Outcome:
     if best.doubt is not None:
         proved = min(proved, best.doubt[0])
     if best.settled and best.witness is not None:
-        return Outcome(min(proved, best.witness.step), best.witness)
+        # Only a box stays open with its witness in it. A near miss may be at a step that is proved.
+        if not isinstance(tree, BoxTree) or best.witness.score <= 0:
+            proved = min(proved, best.witness.step)
+        return Outcome(proved, best.witness)
     if unfinished:
         # Nodes in doubt are not kept.
         share = tree.proved_share() if best.doubt is None and query.gap is None else None

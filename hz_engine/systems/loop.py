@@ -34,7 +34,7 @@ class ClosedLoop:
     `plant` is a `LinearPlant`, a `NonlinearPlant`, a discrete-time python-control or scipy
     state-space model, or a `Network` with no controller. `controller` is a `Controller`, an
     `ArgmaxController` or a bare `Network`. Each noise takes any value in its bounded set, anew at
-    every step.
+    every step, and in continuous time it is held over the period.
 
     `states` and `inputs` are names, and `let` defines further ones for formulas; a
     `NonlinearPlant` brings its own. `units` are by name, or in the order of the names.
@@ -156,6 +156,12 @@ class ClosedLoop:
             return None
         held = [] if rates.E is None or self.process_noise is None else [rates.E]
         return Function.from_affine(np.hstack([rates.A, rates.B, *held]), rates.c)
+
+    @property
+    def _jumps(self) -> bool:
+        """Whether a plant that flows has its process noise added at the samples, and not held."""
+        rates, unforced = self._derivative, self.dim + self.n_inputs
+        return self.process_noise is not None and rates is not None and rates.n_inputs == unforced
 
     def _control(
         self, x: Floats, v: ArrayLike | None, previous: ArrayLike | None

@@ -13,7 +13,7 @@ from hz_engine import arrays, polyhedron
 from hz_engine.arrays import Floats
 from hz_engine.deadline import Deadline
 from hz_engine.display import Displayed
-from hz_engine.errors import OUT_OF_MEMORY, BackendError, UndecidedError
+from hz_engine.errors import OUT_OF_MEMORY, BackendError, UndecidedError, contradiction
 from hz_engine.milp import BackendLike, find_backend
 from hz_engine.program.steps import hull
 from hz_engine.search import branch_and_bound
@@ -32,6 +32,7 @@ from hz_engine.systems.replay import closest
 from hz_engine.systems.results import Counterexample
 from hz_engine.systems.sublevel_set import SublevelSet
 from hz_engine.systems.variants import as_polyhedra, check_finite, faced_noise, nothing, varied
+from hz_engine.tolerances import SEPARATION
 
 #: The default gap is this share of the margin, and no less than the second share of the states.
 RELATIVE_GAP, LEAST_GAP = 1e-3, 1e-6
@@ -89,8 +90,7 @@ def margin(
             bounds.doubt = str(error)
         except MemoryError:
             bounds.doubt = OUT_OF_MEMORY
-    lower, seconds = min(bounds.lower, bounds.upper), time.perf_counter() - started
-    return Margin(lower + 0.0, bounds.upper + 0.0, bounds.worst, seconds, bounds.doubt)
+    return bounds.result(time.perf_counter() - started)
 
 
 class _Bounds:
@@ -101,6 +101,17 @@ class _Bounds:
         self.lower, self.upper = -math.inf, math.inf
         self.worst: Counterexample | None = None
         self.doubt: str | None = None
+        self._scale = 0.0
+
+    def result(self, seconds: float) -> Margin:
+        lower, upper = self.lower + 0.0, self.upper + 0.0
+        # The two are summed in different orders, so they may cross by rounding.
+        if lower > upper + SEPARATION * (abs(upper) + self._scale):
+            reason = contradiction(
+                f"no slack is below {lower:.12g}", f"a trajectory has {upper:.12g}"
+            )
+            return Margin(-math.inf, math.inf, None, seconds, reason)
+        return Margin(min(lower, upper), upper, self.worst, seconds, self.doubt)
 
     def close(
         self, gap: float | None, budget: Budget, workers: Workers, listener: Listener | None
@@ -109,6 +120,7 @@ class _Bounds:
         queries, backend, deadline = question.queries, budget.backend, budget.deadline
         for query in queries:
             self._offer(question, glance(query, deadline))
+        self._scale = max((query.scale for query in queries), default=0.0)
         least = LEAST_GAP * min([1.0, *(query.scale for query in queries)])
         lowers = np.full(len(queries), -math.inf)
 

@@ -203,6 +203,9 @@ def covers(problem: Problem) -> str:
     system = problem.system
     if system.process_noise is not None or system.sensor_noise is not None:
         sentence += ", for all noise within its bounds"
+    if system.process_noise is not None and dt is not None:
+        how = "added only at the samples" if system._jumps else "held constant over each period"
+        sentence += f", with the process noise {how}"
     if isinstance(system.controller, ArgmaxController):
         sentence += ", whichever way a tie between actions goes"
     if problem.between_samples:

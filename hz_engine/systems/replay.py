@@ -42,10 +42,10 @@ def replay(
     """Return the trajectory up to its first violation, or None if it shows none.
 
     A noise has a row for each step, and its last row is kept for any further steps. `steps` ends
-    the run before the horizon. A state within `tolerance` of the unsafe set counts as in it. Of the
-    first period with a violation, the instant of the deepest is reported. A trajectory that becomes
-    undefined shows nothing from then on. Whether the start and the noise are in their sets is not
-    checked.
+    the run before the horizon. In the last step, a state within `tolerance` of the unsafe set
+    counts as in it. Of the first period with a violation, the instant of the deepest is reported. A
+    trajectory that becomes undefined shows nothing from then on. Whether the start and the noise
+    are in their sets is not checked.
     """
     system, (first, last) = problem.system, problem.steps
     end = problem.horizon if steps is None else min(steps, problem.horizon)
@@ -74,7 +74,7 @@ def replay(
             if name in slacks and since <= t <= until:
                 depth, share, state = run.deepest(slacks[name], sign, between=since < t)
                 if name == "unsafe":
-                    broken = depth >= -tolerance
+                    broken = depth >= -tolerance * (t == end)
                 else:
                     broken = depth > 0 and _clearly_outside(slacks[name], state, doubts)
                 if broken:

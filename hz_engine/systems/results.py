@@ -1,11 +1,12 @@
 """What verification returns."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from typing import TYPE_CHECKING, Any
 
 from hz_engine.arrays import Floats, Ints
 from hz_engine.display import Displayed, Table
+from hz_engine.errors import contradiction
 from hz_engine.systems.labels import Labels, trajectory_table
 
 if TYPE_CHECKING:
@@ -105,8 +106,20 @@ class Verification(Displayed):
     #: At a time limit, about what share of the initial set is proved safe for the whole horizon.
     proved_share: float | None = None
     confirmation: Confirmation | None = None
-    #: With a `safe` for all time: sets that hold every state that is ever reached.
+    #: With a `safe` for all time: sets that hold the states of every step.
     invariant: "Invariant | None" = None
+
+    def _cross_checked(self) -> "Verification":
+        """Withdraw both a proof and a counterexample if they are about the same step."""
+        run, proved = self.counterexample, self.safe_through
+        if run is None or proved is None or proved < run.step:
+            return self
+        reason = contradiction(
+            f"steps up to {proved} were proved safe", f"a trajectory fails at step {run.step}"
+        )
+        return replace(
+            self, verdict=Verdict.UNKNOWN, reason=reason, safe_through=None, proved_share=None
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """Return what `hz verify --json` prints."""

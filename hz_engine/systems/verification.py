@@ -101,7 +101,7 @@ def _verdict(
         outcome = Outcome(0, doubt=OUT_OF_MEMORY)
     verdict, proved = Verdict.SAFE if outcome.doubt is None else Verdict.UNKNOWN, outcome.proved
     if counterexample is not None:
-        verdict, proved = Verdict.UNSAFE, min(proved, counterexample.step)
+        verdict = Verdict.UNSAFE
     return Verification(
         verdict,
         method,
@@ -112,7 +112,7 @@ def _verdict(
         counterexample,
         min(proved - 1, problem.horizon) if proved else None,
         outcome.share,
-    )
+    )._cross_checked()
 
 
 def _outcome(

@@ -98,7 +98,7 @@ def dynamics_of(loop: ClosedLoop, *, between_samples: bool = False) -> Dynamics:
         if (rates := loop._derivative) is None:
             raise InputError("between_samples needs the plant's matrices in continuous time")
         law, dt = _reordered(rates, loop), loop.dt
-        jumps = loop.process_noise is not None and rates.n_inputs == loop.dim + loop.n_inputs
+        jumps = loop._jumps
     else:
         law = Affine(*_linear_plant(loop))
     if not isinstance(controller, ArgmaxController):

@@ -68,7 +68,7 @@ Chain = tuple[Forward | Listed | Tiled, ...]
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Invariant(Displayed, Sequence[HybridZonotope]):
-    """Sets that together hold every state that is ever reached. They are built on first use.
+    """Sets that together hold the states of every step. They are built on first use.
 
     Under any noise, one step takes the set k into the set `successors[k]`.
     """

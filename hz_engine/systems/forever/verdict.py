@@ -86,7 +86,7 @@ def for_all_time(
     proved = min((each.proved for each in provers if each.chain is None), default=0)
     if proved:
         result = replace(result, safe_through=proved - 1)
-    return replace(result, seconds=time.perf_counter() - started)
+    return replace(result, seconds=time.perf_counter() - started)._cross_checked()
 
 
 def _members(problem: Problem, budget: Budget) -> list[HybridZonotope]:
