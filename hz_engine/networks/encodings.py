@@ -47,13 +47,13 @@ class Rectifiers:
 def paper(alpha: Floats, beta: Floats) -> Rectifiers:
     """The union of the two segments, as printed in the paper."""
     return Rectifiers(
-        Image(
+        Image.of(
             _rows(6, {0: alpha / 2, 1: beta / 2}),
             _rows(1, {0: -(alpha + beta) / 4}),
             (beta - alpha) / 4,
             alpha + beta,
         ),
-        Image(_rows(6, {1: beta / 2}), _rows(1, {0: -beta / 4}), beta / 4, beta),
+        Image.of(_rows(6, {1: beta / 2}), _rows(1, {0: -beta / 4}), beta / 4, beta),
         _factors(Encoding.PAPER, alpha.size),
     )
 
@@ -62,10 +62,10 @@ def compact(alpha: Floats, beta: Floats) -> Rectifiers:
     """The input is β p − α q and the output β p, with p and q in [0, 1]. The binary zeroes one."""
     n = alpha.size
     return Rectifiers(
-        Image(
+        Image.of(
             _rows(4, {0: -alpha / 2, 1: beta / 2}), Grid((n, n)), (beta - alpha) / 2, alpha + beta
         ),
-        Image(_rows(4, {1: beta / 2}), Grid((n, n)), beta / 2, beta),
+        Image.of(_rows(4, {1: beta / 2}), Grid((n, n)), beta / 2, beta),
         _factors(Encoding.COMPACT, n),
     )
 
@@ -75,8 +75,8 @@ def triangles(alpha: Floats, beta: Floats) -> Rectifiers:
     n = alpha.size
     none = Grid((n, 0))
     return Rectifiers(
-        Image(_rows(3, {0: -alpha / 2, 1: beta / 2}), none, (beta - alpha) / 2, alpha + beta),
-        Image(_rows(3, {1: beta / 2}), none, beta / 2, beta),
+        Image.of(_rows(3, {0: -alpha / 2, 1: beta / 2}), none, (beta - alpha) / 2, alpha + beta),
+        Image.of(_rows(3, {1: beta / 2}), none, beta / 2, beta),
         Factors(blocks.Leaf(_repeated([[1, 1, 1]], n)), none, blocks.column(-np.ones(n))),
     )
 

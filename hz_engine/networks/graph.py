@@ -104,7 +104,7 @@ def algorithm_1(
     relaxation: budget.Relaxation = budget.NONE,
 ) -> Form:
     """Return the circuit's graph over X. `enclosure` holds X, and afterwards the outputs."""
-    values, factors = X.image, X.factors
+    values, factors = X.image.followed(), X.factors
     largest = 0.0
     for layer, stage in enumerate(circuit.folded, 1):
         values = values.mapped(stage.W, stage.b)
@@ -151,7 +151,7 @@ def _lemma_2(
         kept = values.mapped(_diagonal(carried), offset)
     else:
         Gc, Gb = (blocks.Grid(G.shape) for G in (values.Gc, values.Gb))
-        kept = Image(Gc, Gb, offset, np.abs(offset))
+        kept = Image.of(Gc, Gb, offset, np.abs(offset))
 
     parts = [kept]
     for group, hulls in ((encoded & ~relaxed, False), (encoded & relaxed, True)):

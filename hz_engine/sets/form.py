@@ -1,11 +1,11 @@
 """The six matrices of a hybrid zonotope, held lazily. Nothing here checks its arguments.
 
-Beside each row goes the size of the terms that were summed to get it, since its rounding error is
-a share of those and not of the row itself. Where terms cancel, the row may be nothing but error.
+Beside each row goes a bound on its rounding error, as the size of the terms of which that is the
+share `FORMED`. Where terms cancel, the row may be nothing but error.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy
@@ -13,12 +13,12 @@ import scipy
 from hz_engine import blocks, polyhedron
 from hz_engine.arrays import Floats, Sparse
 from hz_engine.blocks import Block, Grid, Matrix, grid
+from hz_engine.errors import LimitError
 from hz_engine.program.description import Description, Opaque
 from hz_engine.program.steps import Lifted
+from hz_engine.sets.rounding import Rounding
 from hz_engine.tolerances import FORMED, ROUNDING
 
-#: Sizes grow as in interval arithmetic for this many maps in a row. They would grow without end.
-_GROWING_MAPS = 3
 #: An error below this share of its row is far within any solver's tolerance.
 _HARMLESS = 1e-12
 #: No entry of a row that is nothing but error is more than this many times that error.
@@ -27,21 +27,36 @@ _RESIDUE = 3
 
 @dataclass(frozen=True, eq=False, repr=False, slots=True)
 class Image:
-    """The affine function Gc ξc + Gb ξb + c of a set's factors.
-
-    `terms` is the size of what was summed to get each row, by the last `maps` linear maps.
-    """
+    """The affine function Gc ξc + Gb ξb + c of a set's factors."""
 
     Gc: Block
     Gb: Block
     c: Floats
-    terms: Floats
-    maps: int = 0
+    rounding: Rounding
+
+    @property
+    def terms(self) -> Floats:
+        """No row is larger than this, and none is off by more than `FORMED` of it."""
+        return self.rounding.errors
+
+    def finite_terms(self) -> Floats:
+        """Return `terms`, to make constraints from."""
+        if (terms := self.terms).max(initial=0.0) == np.inf:
+            raise LimitError("the bound on the set's rounding errors overflows, and is infinite")
+        return terms
+
+    @classmethod
+    def of(cls, Gc: Block, Gb: Block, c: Floats, terms: Floats) -> "Image":
+        """Return the function with these entries, and these `terms`."""
+        return cls(Gc, Gb, c, Rounding.of(c, terms))
 
     @classmethod
     def given(cls, Gc: Block, Gb: Block, c: Floats) -> "Image":
         """Return the function with these entries, which may have been rounded once."""
-        return cls(Gc, Gb, c, np.abs(c) + cls(Gc, Gb, c, c).radius())
+        return cls.of(Gc, Gb, c, np.abs(c) + _radius(Gc, Gb))
+
+    def with_terms(self, terms: Floats) -> "Image":
+        return Image.of(self.Gc, self.Gb, self.c, terms)
 
     @classmethod
     def total(cls, each: Sequence["Image"]) -> "Image":
@@ -50,23 +65,23 @@ class Image:
             beside(*[one.Gc for one in each]),
             beside(*[one.Gb for one in each]),
             sum((one.c for one in each[1:]), each[0].c),
-            sum((one.terms for one in each[1:]), each[0].terms),
-            max(one.maps for one in each),
+            Rounding.total(
+                [one.rounding for one in each], np.abs([one.c for one in each]).sum(axis=0)
+            ),
         )
 
     def mapped(self, M: Matrix | None, v: Floats | None = None) -> "Image":
         """Return M (self) + v, where None is the identity."""
-        if M is None and v is None:
-            return self
-        Gc, Gb, c, terms = self.Gc, self.Gb, self.c, self.terms
         if M is not None:
-            Gc, Gb = blocks.product(M, Gc), blocks.product(M, Gb)
-            c, terms = M @ c, _absolute_product(M, terms)
-            if self.maps >= _GROWING_MAPS:
-                terms = np.maximum(np.minimum(terms, self.terms.max()), np.abs(c))
-        if v is not None:
-            c, terms = c + v, terms + np.abs(v)
-        return Image(Gc, Gb, c, terms, self.maps + (M is not None))
+            Gc, Gb, c = blocks.product(M, self.Gc), blocks.product(M, self.Gb), M @ self.c
+            return Image(Gc, Gb, c if v is None else c + v, self.rounding.mapped(M, self.c, v))
+        if v is None:
+            return self
+        return Image(self.Gc, self.Gb, self.c + v, self.rounding.shifted(self.c, v))
+
+    def followed(self) -> "Image":
+        """Return the same function, to be stacked `above` one that is mapped from it."""
+        return replace(self, rounding=self.rounding.followed())
 
     def widened(self, factors: "Factors") -> "Image":
         """Return the same function of more factors, of which these are the first."""
@@ -75,30 +90,24 @@ class Image:
             grid((n, factors.Ac.shape[1]), [(0, 0, 1.0, self.Gc)]),
             grid((n, factors.Ab.shape[1]), [(0, 0, 1.0, self.Gb)]),
             self.c,
-            self.terms,
-            self.maps,
+            self.rounding,
         )
 
     def above(self, other: "Image") -> "Image":
         """Stack two functions of the same factors."""
-        return self._over(other, stacked(self.Gc, other.Gc), stacked(self.Gb, other.Gb))
+        Gc, Gb = stacked(self.Gc, other.Gc), stacked(self.Gb, other.Gb)
+        rounding = self.rounding.above(other.rounding, same_factors=True)
+        return Image(Gc, Gb, np.concatenate([self.c, other.c]), rounding)
 
     def paired(self, other: "Image") -> "Image":
         """Stack two functions of separate factors, which follow each other."""
         Gc, Gb = blocks.diagonal([self.Gc, other.Gc]), blocks.diagonal([self.Gb, other.Gb])
-        return self._over(other, Gc, Gb)
-
-    def _over(self, other: "Image", Gc: Block, Gb: Block) -> "Image":
-        c, terms = np.concatenate([self.c, other.c]), np.concatenate([self.terms, other.terms])
-        return Image(Gc, Gb, c, terms, max(self.maps, other.maps))
+        rounding = self.rounding.above(other.rounding, same_factors=False)
+        return Image(Gc, Gb, np.concatenate([self.c, other.c]), rounding)
 
     def radius(self) -> Floats:
         """Return how far each coordinate can be from c, whatever the constraints."""
-        reach = np.zeros(self.c.size)
-        for block in (self.Gc, self.Gb):
-            if block.shape[1]:
-                reach += _row_sizes(blocks.assemble(block))
-        return reach
+        return _radius(self.Gc, self.Gb)
 
 
 @dataclass(frozen=True, eq=False, repr=False, slots=True)
@@ -164,7 +173,7 @@ class Factors:
             block(self.Ac, mine.Gc, other.Ac, theirs.Gc),
             block(self.Ab, mine.Gb, other.Ab, theirs.Gb),
             stacked(self.b, other.b, blocks.column(theirs.c - mine.c)),
-            *_terms((self, other), mine.terms + theirs.terms),
+            *_terms((self, other), mine.finite_terms() + theirs.finite_terms()),
         )
 
     def matrix(self, block: Block) -> Sparse:
@@ -234,7 +243,7 @@ class Bare:
         Gc, Gb = blocks.assemble(image.Gc), blocks.assemble(image.Gb)
         Ac, Ab = factors.matrix(factors.Ac), factors.matrix(factors.Ab)
         integer = np.repeat([False, True], [Gc.shape[1], Gb.shape[1]])
-        radius, error = image.radius(), FORMED * image.terms
+        radius, error = image.radius(), FORMED * image.finite_terms()
         reach = radius + ROUNDING * (np.abs(image.c) + radius) + error
         return Lifted(
             G=scipy.sparse.hstack([Gc, 2 * Gb], format="csr"),
@@ -301,14 +310,17 @@ def _terms(each: Sequence[Factors], added: Floats | None = None) -> tuple[Block 
     return Grid((rows, 1), tuple(parts)) if parts else None, largest
 
 
-def _absolute_product(M: Matrix, sizes: Floats) -> Floats:
-    """Return |M| sizes. A sparse |M| would cost more to make than to use."""
-    return np.abs(M).dot(sizes) if isinstance(M, np.ndarray) else _row_sizes(M, sizes[M.indices])
+def _radius(Gc: Block, Gb: Block) -> Floats:
+    reach = np.zeros(Gc.shape[0])
+    for block in (Gc, Gb):
+        if block.shape[1]:
+            reach += _row_sizes(blocks.assemble(block))
+    return reach
 
 
-def _row_sizes(A: Sparse, weights: Floats | float = 1.0) -> Floats:
+def _row_sizes(A: Sparse) -> Floats:
     rows = np.arange(A.shape[0]).repeat(A.indptr[1:] - A.indptr[:-1])
-    return np.bincount(rows, np.abs(A.data) * weights, A.shape[0]).astype(np.float64, copy=False)
+    return np.bincount(rows, np.abs(A.data), A.shape[0]).astype(np.float64, copy=False)
 
 
 def stacked(*each: Block) -> Block:

@@ -127,7 +127,7 @@ class Reader(ABC):
         c = self.get(numbers[2], (Kind.VECTOR,))
         expected = (c.size, factors.Ac.shape[1]), (c.size, factors.Ab.shape[1])
         require(c.size and (Gc.shape, Gb.shape) == expected, "its generators do not fit")
-        return Image(Gc, Gb, c, np.abs(c))
+        return Image.of(Gc, Gb, c, np.abs(c))
 
 
 def _vector(integers: Integers, floats: Floats) -> Floats:

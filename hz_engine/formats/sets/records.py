@@ -183,4 +183,6 @@ def _described(node: d.Description) -> _Record:
 def _matrices(kind: Kind, Z: Form | Branches | Bare, *others: object) -> _Record:
     image, factors = Z.image, Z.factors
     six = image.Gc, image.Gb, image.c, factors.Ac, factors.Ab, factors.b
-    return _Record(kind, (*six, *others, factors.terms), floats=[image.terms, [factors.largest]])
+    return _Record(
+        kind, (*six, *others, factors.terms), floats=[image.finite_terms(), [factors.largest]]
+    )

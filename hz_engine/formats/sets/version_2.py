@@ -70,7 +70,7 @@ class Version2(Reader):
         terms = self.get(int(integers[-1]), BLOCK, optional=True)
         require(terms is None or terms.shape == bare.factors.b.shape, "its terms do not fit b")
         factors = replace(bare.factors, terms=terms, largest=float(floats[-1]))
-        return Bare(replace(bare.image, terms=floats[:-1]), factors), numbers
+        return Bare(bare.image.with_terms(floats[:-1]), factors), numbers
 
     def _branches(self, integers: Integers, floats: Floats) -> Branches:
         bare, (*switches, origin) = self._matrices(integers, floats, 4)

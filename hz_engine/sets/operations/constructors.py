@@ -85,7 +85,7 @@ def from_vertices(points: Floats) -> Form:
     spokes = (points - mean).T / 2
     # The spokes do not quite sum to 0, and far from the origin they miss by much.
     c, terms = mean + spokes.sum(axis=1), np.maximum(bounds.upper, -bounds.lower)
-    image = Image(blocks.Leaf(spokes), Grid((dim, 0)), c, terms + np.abs(spokes).sum(axis=1))
+    image = Image.of(blocks.Leaf(spokes), Grid((dim, 0)), c, terms + np.abs(spokes).sum(axis=1))
     total: Block = blocks.Leaf(np.ones((1, count)))
     factors = Factors(total, Grid((1, 0)), blocks.column(np.array([2.0 - count])))
     return Form(image, factors, d.Hull(points, partial(_around, points, bounds)))

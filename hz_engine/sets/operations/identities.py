@@ -31,12 +31,12 @@ def _spanning(lower: Floats, upper: Floats) -> Image:
     radii = outward.sum_up(np.array([upper, centre]), -np.array([centre, lower])).max(axis=0)
     # A small box stays dense, so that a verdict which assembles nothing never loads scipy.sparse.
     generators = np.diag(radii) if n <= 16 else scipy.sparse.diags_array(radii, format="csr")
-    return Image(blocks.Leaf(generators), Grid((n, 0)), centre, np.maximum(upper, -lower))
+    return Image.of(blocks.Leaf(generators), Grid((n, 0)), centre, np.maximum(upper, -lower))
 
 
 def empty(dim: int) -> Form:
     """Return the set whose one constraint is 0 = 1."""
-    image = Image(Grid((dim, 0)), Grid((dim, 0)), np.zeros(dim), np.zeros(dim))
+    image = Image.of(Grid((dim, 0)), Grid((dim, 0)), np.zeros(dim), np.zeros(dim))
     factors = Factors(Grid((1, 0)), Grid((1, 0)), blocks.column(np.ones(1)))
     return Form(image, factors, d.Union((), d.Opaque(Bare(image, factors))))
 
@@ -70,7 +70,7 @@ def cut(Z: Form, by: Polyhedron, R: Matrix | None = None) -> Form:
     # This caches Z's generators, so each cut of a chain starts from the last, not from the first.
     Z.image.radius()
     heights = Z.image.mapped(R).mapped(H)
-    reach = heights.radius() + _LEAST_RANGE * heights.terms
+    reach = heights.radius() + _LEAST_RANGE * heights.finite_terms()
     floor = heights.c - reach
     # H z is kept in [floor, h]. A face below the floor leaves the one value h, which Z lacks.
     # One far away is brought near, so that a bound such as 1e30 costs no precision.
@@ -92,7 +92,7 @@ def relaxed(Z: Form, keep: int) -> Form:
         matrix = blocks.assemble(binary)
         return beside(continuous, blocks.leaf(matrix[:, keep:])), blocks.leaf(matrix[:, :keep])
 
-    image = Image(*moved(Z.image.Gc, Z.image.Gb), Z.image.c, Z.image.terms, Z.image.maps)
+    image = Image(*moved(Z.image.Gc, Z.image.Gb), Z.image.c, Z.image.rounding)
     return Form.bare(image, Z.factors.extended(*moved(Z.factors.Ac, Z.factors.Ab), Z.factors.b))
 
 
@@ -113,4 +113,5 @@ def fixed(Z: Form, signs: Floats) -> Form:
     if b.size:
         # Where only binaries were in a row, all that is left of it is what they failed to cancel.
         factors = factors.formed_from(abs(Ab).sum(axis=1))
-    return Form.bare(replace(Z.image, Gb=blocks.leaf(Gb[:, :keep]), c=c), factors)
+    rounding = Z.image.rounding.rearranged(Z.image.c, np.zeros(Z.dim), signs.size)
+    return Form.bare(Image(Z.image.Gc, blocks.leaf(Gb[:, :keep]), c, rounding), factors)

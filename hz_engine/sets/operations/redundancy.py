@@ -151,7 +151,7 @@ class _Table:
         c, b = c.toarray().ravel(), -b.toarray().ravel()
         Z, given = constructors.from_matrices(Matrices(Gc, Gb, c, Ac, Ab, b)), self._given
         # The rows that are left have the errors that they came with.
-        image, factors = replace(Z.image, terms=Z.image.terms + given.image.terms), Z.factors
+        image, factors = Z.image.with_terms(Z.image.terms + given.image.terms), Z.factors
         if given.factors.terms is not None:
             kept = [i - self._dim for i in self._constraints()]
             factors = factors.formed_from(blocks.vector(given.factors.terms)[kept])

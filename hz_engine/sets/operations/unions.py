@@ -63,7 +63,8 @@ def _moved(branches: Branches, origin: Floats) -> Branches:
         return branches
     image, extra = branches.image, branches.switches.mapped(shift[:, None])
     Gb = grid(image.Gb.shape, [(0, 0, 1.0, image.Gb), (0, 0, 1.0, extra.Gb)])
-    image = replace(image, Gb=Gb, c=image.c + extra.c, terms=image.terms + extra.terms)
+    rounding = image.rounding.rearranged(image.c, extra.terms, 2)
+    image = Image(image.Gc, Gb, image.c + extra.c, rounding)
     return replace(branches, image=image, origin=origin)
 
 
@@ -86,8 +87,7 @@ def _branch(Z: Form, origin: Floats, *, sharp: bool) -> Branches:
         grid((Z.dim, factors.Ac.shape[1]), [(0, 0, 1.0, Z.image.Gc)]),
         grid((Z.dim, nb + 1), [(0, 0, 1.0, Z.image.Gb), (0, nb, 0.5, blocks.column(c - G1))]),
         (c + G1) / 2,
-        Z.image.terms,
-        Z.image.maps,
+        Z.image.rounding.rearranged(c, np.abs(c) + np.abs(G1), nc + nb + 2),
     )
     return Branches(image, factors, switch, origin, sharp)
 
@@ -131,7 +131,7 @@ def _switched(own: Factors, sharp: bool) -> tuple[Factors, Image]:
     )
     half = np.array([0.5])
     switch = grid((1, nb + 1), [(0, nb, 1.0, blocks.column(half))])
-    return factors, Image(Grid((1, continuous)), switch, half, half)
+    return factors, Image.of(Grid((1, continuous)), switch, half, 2 * half)
 
 
 def _row_sums(block: Block) -> Floats:

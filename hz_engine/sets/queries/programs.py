@@ -15,7 +15,7 @@ from hz_engine.search.bounding.enclosure import Enclosure
 from hz_engine.search.bounding.envelopes import GENERATORS
 from hz_engine.search.query import NO_TARGETS, Query, Target, Targets
 from hz_engine.sets.form import Form
-from hz_engine.tolerances import REPLAY
+from hz_engine.tolerances import FORMED, REPLAY
 
 #: A step with more layers than the first number is divided into steps of the second.
 LONGEST_STEP, SHORT_STEP = 14, 7
@@ -90,7 +90,7 @@ def enclosure(form: Form) -> Enclosure:
         lower, upper = boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0)
     else:
         centre, radius = form.image.c[None], form.image.radius()
-        radius = radius + sum_error(form) * (radius + np.abs(centre))
+        radius = radius + sum_error(form) * (radius + np.abs(centre)) + FORMED * form.image.terms
         lower, upper = centre - radius, centre + radius
     return Enclosure.of_boxes(lower, upper, GENERATORS)
 

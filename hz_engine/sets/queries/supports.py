@@ -30,7 +30,7 @@ from hz_engine.sets.queries import corners, polygon, problems, programs, searchi
 from hz_engine.sets.queries.answers import searchable
 from hz_engine.sets.queries.corners import Corners
 from hz_engine.sets.queries.tableau import Tableau
-from hz_engine.tolerances import FORMED, ROUNDING
+from hz_engine.tolerances import FORMED, ROUNDING, TIE
 
 #: The effort that listing a set's pieces may take before the search does: at first, for each
 #: direction, and for each step of each direction. In the plane, where pieces are few, it is more.
@@ -182,9 +182,19 @@ def _by_formula(known: Supports, form: Form) -> None:
     for G in map(blocks.assemble, (form.image.Gc, form.image.Gb)):
         points += np.where(directions @ G < 0, -1.0, 1.0) @ G.T
     magnitudes = np.abs(directions) @ (np.abs(form.image.c) + form.image.radius())
-    known.lower, known.points = (directions * points).sum(axis=1), points
-    errors = programs.sum_error(form) * magnitudes + FORMED * np.abs(directions) @ form.image.terms
-    known.upper = known.lower + errors
+    values, formed = (directions * points).sum(axis=1), _formed(form, directions)
+    errors = programs.sum_error(form) * magnitudes + formed
+    # Where the maps have magnified their errors, the point may be that far from the set.
+    known.lower, known.points = values - np.where(formed > TIE * magnitudes, formed, 0.0), points
+    known.limit(values + errors)
+
+
+def _formed(form: Form, directions: Floats) -> Floats:
+    """Return how far the rounding of the set's matrices may have moved each support value."""
+    terms = form.image.terms
+    finite = np.isfinite(terms)
+    errors = np.abs(directions) @ np.where(finite, FORMED * terms, 0.0)
+    return np.where(directions[:, ~finite].any(axis=1), np.inf, errors)
 
 
 def _offered(known: Supports, points: Floats, errors: Floats) -> Floats:
@@ -275,6 +285,7 @@ def _by_backend(known: Supports, form: Form, gap: float, budget: Budget, fair: b
     costs, constants = directions @ Z.G, directions @ Z.c
     sizes = np.abs(costs).sum(axis=1)
     errors = programs.sum_error(form) * (sizes + np.abs(directions) @ np.abs(Z.c))
+    errors += _formed(form, directions)
     known.limit(np.maximum(costs * Z.lower, costs * Z.upper).sum(axis=1) + constants + errors)
     # A solver's gap is a share of the objective, which is no larger than its coefficients' sum.
     share = min(gap / 2 / (sizes.max() or 1.0), 1.0)

@@ -98,7 +98,7 @@ def encoded(cones: Sequence[Cone], codes: Ints) -> Form:
     b = np.concatenate([np.zeros(own.shape[0]), [2.0], np.ones(count)]) - A.sum(axis=1)
     Ab = -scipy.sparse.eye_array(b.size, count, k=count - b.size)
     terms = np.max([each.terms for each in cones], axis=0) + 2 * np.abs(G).sum(axis=1)
-    image = Image(blocks.leaf(G), blocks.Grid((len(G), count)), origin + G.sum(axis=1), terms)
+    image = Image.of(blocks.leaf(G), blocks.Grid((len(G), count)), origin + G.sum(axis=1), terms)
     row_terms = np.concatenate([*(each.row_terms for each in cones), np.zeros(1 + count)])
     factors = Factors(blocks.leaf(A), blocks.leaf(Ab), blocks.column(b)).formed_from(row_terms)
     return Form.bare(image, factors)
@@ -111,6 +111,6 @@ def among(Z: Form, patterns: Floats, codes: Ints) -> Form:
     chosen = blocks.leaf(scipy.sparse.eye_array(count, relaxed.n_continuous, k=Z.n_continuous))
     # Every number here is a multiple of 1/2, so nothing is rounded.
     zeros = np.zeros(count)
-    binaries = Image(chosen, blocks.Grid((count, 0)), zeros, zeros)
-    factors = relaxed.factors.tied(binaries, allowed.factors, replace(allowed.image, terms=zeros))
+    binaries = Image.of(chosen, blocks.Grid((count, 0)), zeros, zeros)
+    factors = relaxed.factors.tied(binaries, allowed.factors, allowed.image.with_terms(zeros))
     return Form.bare(relaxed.image.widened(factors), factors)

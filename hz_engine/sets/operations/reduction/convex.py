@@ -50,7 +50,7 @@ def zonotope(G: Floats, image: Image, size: int) -> Form:
     G = np.concatenate([kept, basis * radii], axis=1)
     ones = np.ones(G.shape[1])
     cube = d.Polytope(polyhedron.box(-ones, ones))
-    reduced = Image(Leaf(G), Grid((n, 0)), image.c, np.abs(image.c) + np.abs(G) @ ones)
+    reduced = Image.of(Leaf(G), Grid((n, 0)), image.c, np.abs(image.c) + np.abs(G) @ ones)
     return Form(reduced, Factors.free(ones.size), d.Mapped(cube, G, image.c))
 
 

@@ -150,7 +150,7 @@ def _between(directions: Floats, lower: Floats, upper: Floats, *, tight: bool) -
     rows = np.zeros((radii.size, radii.size))
     rows.flat[:: radii.size + 1] = -radii
     rows[:, :n] = directions * radii[:n]
-    image = Image(Leaf(rows[:n]), Grid((n, 0)), middle[:n], terms[:n])
+    image = Image.of(Leaf(rows[:n]), Grid((n, 0)), middle[:n], terms[:n])
     if not len(normals):
         return Form(image, Factors.free(n), description)
     sides = blocks.column(middle[n:] - normals.dot(middle[:n]))
@@ -206,7 +206,7 @@ def _flattened(box: Form, size: int, magnitudes: Floats) -> Form:
             f"n_continuous is {size}, but the set spans {rank} dimensions; expected {rank} or more"
         )
     terms = box.image.terms + np.abs(G[:, ~real]).sum(axis=1) / FORMED
-    image = replace(box.image, Gc=blocks.leaf(G[:, real]), terms=terms)
+    image = replace(box.image, Gc=blocks.leaf(G[:, real])).with_terms(terms)
     return Form(image, Factors.free(rank), box.description)
 
 
