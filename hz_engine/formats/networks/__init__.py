@@ -63,8 +63,9 @@ def load_network(
     into the weights is in the result's `notes`, and is logged at level INFO. Nothing is ever
     unpickled.
 
-    A model's inputs are joined in their order, and so are its outputs, without those that are
-    random or cannot be read. `outputs` picks some instead, by name or by position from 0.
+    A model's inputs are joined in their order, and so are its outputs. `outputs` picks some
+    instead, by name or by position from 0. It is needed where one that may be the action is random
+    or cannot be read.
     `input_shape` is for a torch module that does not tell it: the shape of one sample, or a list
     with one for each argument.
 

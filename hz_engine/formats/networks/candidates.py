@@ -5,17 +5,21 @@ from collections import defaultdict
 from dataclasses import dataclass
 
 from hz_engine.errors import InputError
-from hz_engine.formats.matrices.workspace import Array, Cells, Struct, Unread, names, walk
+from hz_engine.formats.matrices.workspace import FUNCTION, Array, Cells, Struct, Unread, names, walk
 
 #: Each word for weights, and the word for biases that goes best with it.
 WEIGHTS = {"W": "b", "w": "b", "Ws": "bs", "weight": "bias", "weights": "biases"}
 BIASES = ("b", "bs", "bias", "biases")
 ACTIVATIONS = ("act_fcns", "act", "activations", "activation_fcns")
 
+_ACTOR = frozenset({"actor", "policy", "pi", "controller", "ctrl", "agent"})
+_CRITIC = frozenset({"critic", "value", "vf", "qf", "q", "v"})
+_LAYERS = frozenset({"w", "ws", "weight", "weights", "kernel"})
+
 
 def words(name: str) -> list[str]:
     """Split actor_W1 or actorWeights. Case tells W from w and B from b, and nothing longer."""
-    found = re.findall(r"\d+|[A-Z]+(?![a-z])|[A-Z]?[a-z]+|[^\W\dA-Za-z_]+", name)
+    found = re.findall(r"\d+|[A-Z]+(?![a-z])|[A-Z]?[a-z]+|[^\d\x00-\x7f]+", name)
     return [word if len(word) < 3 else word.lower() for word in found]
 
 
@@ -85,14 +89,40 @@ def choose(found: list[Candidate], variable: str | None, variables: Struct) -> C
             there = names(each.name for each in found)
             raise InputError(f"there is no network at {variable!r}; expected one of {there}")
         found = chosen
+    name = found[0].name
+    how = f'with variable = "{name}" in load_network or the problem file, or with --variable'
     if len(found) > 1:
-        name = found[0].name
         raise InputError(
             f"found {len(found)} networks, with the weights {names(each.name for each in found)}; "
-            f'choose one with variable = "{name}" in load_network or the problem file, or with '
-            "--variable (the layers of one network belong in cell arrays W and b)"
+            f"choose one {how} (the layers of one network belong in cell arrays W and b)"
+        )
+    if variable is None and (rival := _unread_controller(found[0], variables)):
+        raise InputError(
+            f"the variable {rival!r} cannot be read as a network, and may be the controller; save "
+            f"its layers as cell arrays W and b, or if {name!r} is the one meant, choose it {how}"
         )
     return found[0]
+
+
+def _unread_controller(only: Candidate, variables: Struct) -> str | None:
+    """Name a variable that may hold the controller, beside the only network that can be read."""
+    own = {word.lower() for word in words(only.name)}
+    is_critic = bool(own & _CRITIC)
+    if own & _ACTOR and not is_critic:
+        return None
+    parts = {only.prefix + key for key in (*only.weights, *only.biases)}
+    for name, value in walk(variables):
+        if isinstance(value, dict | Cells) or name.rsplit("{", 1)[0] in parts or name in parts:
+            continue
+        said = {word.lower() for word in words(name)}
+        if isinstance(value, Unread):
+            may_hold_layers = "object" in value.what or value is FUNCTION
+            said |= {word.lower() for word in words(value.what)}  # As in the class rlPPOAgent.
+        else:
+            may_hold_layers = not value.is_text and value.size > 1 and bool(said & _LAYERS)
+        if may_hold_layers and (is_critic or said & _ACTOR) and not said & _CRITIC:
+            return name
+    return None
 
 
 def _parsed(key: str, struct: Struct) -> tuple[str, tuple[str, ...], int | None]:

@@ -1,13 +1,21 @@
 """Choosing among a model's outputs, each of which is a whole tensor."""
 
-from collections.abc import Iterable, Sequence
+import re
+from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral
 from typing import Any, TypeAlias
 
 from hz_engine.errors import InputError
 
-#: Names, or positions from 0. None stands for every output that can be read.
+#: Names, or positions from 0. None stands for all, or see `check_left_out`.
 Outputs: TypeAlias = Sequence[str | int] | None
+
+# These match a whole name, in lower case and with its letters alone.
+_ACTION = re.compile(r"(deterministic|mean)?(continuous)?(action|control)s?(mean|out|output)?")
+_STATISTIC = re.compile(
+    r"(action|state)?(log(prob|probability|pi?|std)|neglogp|entropy|std|stddev|variance)s?"
+    r"|(state)?values?(out|estimate)?|critic|vf"
+)
 
 
 def checked(outputs: Any) -> Outputs:
@@ -32,11 +40,32 @@ def positions(names: Sequence[str], outputs: Outputs) -> list[int]:
         elif isinstance(entry, int) and 0 <= entry < len(names):
             found.append(entry)
         else:
-            known = ", ".join(f"{name!r} ({k})" for k, name in enumerate(names[:16]))
             raise InputError(
                 f"outputs has {entry!r}; expected the name or the position of one of the model's "
-                f"outputs, each a whole tensor: {known}"
+                f"outputs, each a whole tensor: {_listed(names)}"
             )
     if len(set(found)) < len(found):
         raise InputError(f"outputs is {outputs}, which has one output twice")
     return found
+
+
+def check_left_out(names: Sequence[str], reasons: Mapping[int, str]) -> None:
+    """Refuse to do without the outputs at these positions, unless the names show that it is safe.
+
+    That takes both an action among the rest and no doubt about these: `log_probs` alone may be a
+    discrete policy, and `sample` or `clipped` may be what is applied in place of `action`.
+    """
+    letters = [re.sub(r"[\W\d_]", "", name.lower()) for name in names]
+    has_action = any(_ACTION.fullmatch(each) for k, each in enumerate(letters) if k not in reasons)
+    for k, reason in reasons.items():
+        if not has_action or not _STATISTIC.fullmatch(letters[k]):
+            raise InputError(
+                f"the output {names[k]!r} cannot be read, and may be the action: {reason}. If the "
+                "action is another one, and only then, choose it with outputs = [...] in "
+                "load_network or the problem file, or with --outputs, by name or position: "
+                f"{_listed(names)}"
+            )
+
+
+def _listed(names: Sequence[str]) -> str:
+    return ", ".join(f"{name!r} ({k})" for k, name in enumerate(names[:16]))

@@ -1,4 +1,5 @@
 import json
+import math
 
 import h5py
 import numpy as np
@@ -55,6 +56,56 @@ def test_what_is_not_understood_is_refused(tmp_path, last, message):
         load_network(save(tmp_path, [dense("dense_9"), last]))
 
 
+def saved(module, name):
+    return {"module": module, "class_name": "function", "config": name, "registered_name": name}
+
+
+def gelu(z):
+    return z * (1 + math.erf(z / math.sqrt(2))) / 2
+
+
+def gelu_by_tanh(z):
+    return z * (1 + math.tanh(math.sqrt(2 / math.pi) * (z + 0.044715 * z**3))) / 2
+
+
+@pytest.mark.parametrize(
+    ("module", "name", "expected"),
+    [
+        ("keras.ops", "relu", lambda z: max(z, 0)),
+        ("keras.ops", "absolute", abs),
+        ("keras.ops", "exp", math.exp),
+        ("keras.src.ops.numpy", "tanh", math.tanh),
+        ("keras.ops.nn", "gelu", gelu_by_tanh),
+        ("keras.src.backend.jax.nn", "gelu", gelu_by_tanh),
+        ("keras.activations", "gelu", gelu),
+        ("keras.src.activations.activations", "gelu", gelu),
+        ("tensorflow.python.ops.nn_ops", "gelu", gelu),
+        ("tensorflow.python.ops.nn_ops", "leaky_relu", lambda z: max(z, z / 5)),
+        ("tensorflow.python.ops.gen_nn_ops", "relu", lambda z: max(z, 0)),
+        ("keras.ops", "hard_sigmoid", lambda z: z / 6 + 0.5),
+        ("keras.src.legacy.backend", "hard_sigmoid", lambda z: z / 5 + 0.5),
+    ],
+)
+def test_a_function_means_what_it_does_in_its_module(tmp_path, module, name, expected):
+    path = save(tmp_path, [dense("dense_9", activation=saved(module, name)), dense("dense_10")])
+    for x in (-1.5, 0.5):
+        assert load_network(path)([x]) == pytest.approx([3 * expected(2 * x + 1) - 4], rel=1e-12)
+
+
+@pytest.mark.parametrize(
+    "entry",
+    [
+        *(saved(m, "relu") for m in (None, "builtins", "mine", "keras_hub.ops", "mine.keras.ops")),
+        saved("keras.src.applications.mobilenet_v3", "relu"),
+        saved("tensorflow_addons.activations", "gelu"),
+        saved("keras.ops", "relu") | {"registered_name": "lab>relu"},
+    ],
+)
+def test_a_custom_function_with_a_known_name_is_refused(tmp_path, entry):
+    with pytest.raises(InputError, match="custom function"):
+        load_network(save(tmp_path, [dense("dense_9", activation=entry), dense("dense_10")]))
+
+
 def test_a_functional_model_follows_its_wiring(tmp_path):
     def wired(source, output):
         layers = [
@@ -93,10 +144,16 @@ def test_keras_2_shares_layers_and_wraps_functions(tmp_path):
     path = save(tmp_path, layers, "Functional", input_layers=[["x", 0, 0]], output_layers=outputs)
     x = np.linspace(-4, 4, 17)[:, None]
     half = (np.maximum(2 * (3 * (2 * x + 1) - 4) + 1, x) - (2 * x + 1)) / 2
-    net = load_network(path)
+    with pytest.raises(InputError, match="'odds' cannot be read, and may be the action"):
+        load_network(path)
+    net = load_network(path, outputs=[0, "hard"])
     np.testing.assert_allclose(net(x), np.hstack([half, np.clip(0.2 * x + 0.5, 0, 1)]))
-    assert "'odds' is left out" in net.notes[1]
     np.testing.assert_allclose(load_network(path, outputs=["half"])(x), half)
+    for which, expected in (("nn.gelu", gelu), ("nn.leaky_relu", lambda z: max(z, z / 5))):
+        more = [*layers, function("f", which, ["x", 0, 0])]
+        ends = {"input_layers": [["x", 0, 0]], "output_layers": [["f", 0, 0]]}
+        net = load_network(save(tmp_path, more, "Functional", **ends))
+        assert net([-2]) == pytest.approx([expected(-2)], rel=1e-12)
     layers[3]["inbound_nodes"][0][0][3]["training"] = True
     path = save(tmp_path, layers, "Functional", input_layers=[["x", 0, 0]], output_layers=outputs)
     with pytest.raises(InputError, match=r"'top'.*training=True"):

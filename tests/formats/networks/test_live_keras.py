@@ -32,6 +32,10 @@ def test_smooth_activations(tmp_path):
     ends = [layers.Dense(2, name)(x) for name in [*names.split(), "tanh_shrink"]]
     ends += [layers.ELU(0.4)(x), ops.gelu(x), ops.gelu(x, False), ops.elu(x, 2.0), ops.tanh(x)]
     ends += [ops.hard_silu(x), ops.softsign(x), ops.log_sigmoid(x), x * ops.sigmoid(x)]
+    ends += [ops.celu(x, 0.5), ops.soft_shrink(x, 0.3), ops.tanh_shrink(x), ops.sparse_sigmoid(x)]
+    ends += [ops.erf(x), ops.exp(x / 9), keras.activations.relu(x), keras.activations.gelu(x)]
+    given = ops.relu, ops.gelu, ops.hard_sigmoid, ops.leaky_relu, ops.abs, layers.Activation("elu")
+    ends += [layers.Dense(2, function)(x) for function in given]
     model = keras.Model(x, layers.Concatenate()(ends))
     model.save(tmp_path / "a.keras")
     for source in (model, tmp_path / "a.keras"):
@@ -62,7 +66,7 @@ def test_dictionaries_are_in_the_order_of_their_keys():
     z, a = keras.Input((2,), name="z"), keras.Input((1,), name="a")
     ends = {"sum": z + a, "odds": keras.layers.Softmax()(z), "gap": a - z}
     model = keras.Model({"z": z, "a": a}, ends)
-    assert load_network(model)([1, 10, 20]).tolist() == [-9, -19, 11, 21]
+    assert load_network(model, outputs=[0, 2])([1, 10, 20]).tolist() == [-9, -19, 11, 21]
     assert load_network(model, outputs=["sum"])([1, 10, 20]).tolist() == [11, 21]
 
 

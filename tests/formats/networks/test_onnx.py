@@ -240,21 +240,20 @@ def test_a_mask_is_read_unless_its_product_jumps(tmp_path):
             load(graph.model(), tmp_path)
 
 
-def test_outputs_are_joined_chosen_or_left_out(tmp_path):
+def test_outputs_are_joined_or_chosen(tmp_path):
     graph = Graph([1, 2])
     action = graph.add("Relu", "x")
     value = graph.add("MatMul", "x", [[1.0], [10.0]])
     sample = graph.add("Add", action, graph.add("RandomNormal", shape=[1, 2], name="draw"))
     model = graph.model(sample, action, graph.add("Exp", value), value)
-    net = load(model, tmp_path)
+    net = load(model, tmp_path, outputs=[1, 3])
     assert net([-1, 2]).tolist() == [0, 2, 19]
-    assert f"{sample!r} is left out: node 'draw' (RandomNormal): it is random" in net.notes[0]
-    assert "(Exp)" in net.notes[1]
-    assert f"{action!r} (2), {value!r} (1)" in net.notes[2]
+    assert f"{action!r} (2), {value!r} (1)" in net.notes[0]
     assert load(model, tmp_path, outputs=[3, action])([-1, 2]).tolist() == [19, 0, 2]
     alone = load(model, tmp_path, outputs=value)
     assert (alone([-1, 2]).tolist(), alone.n_neurons, alone.notes) == ([19], 0, ())
     for outputs, message in (
+        (None, f"{sample!r} .* may be the action: node 'draw' .*random.*--outputs.*{value!r} .3."),
         ([sample, action], "it is random"),
         (["other"], f"'other'.*{action!r} .1."),
         ([4], "outputs has 4"),
@@ -265,6 +264,36 @@ def test_outputs_are_joined_chosen_or_left_out(tmp_path):
     ):
         with pytest.raises(InputError, match=message):
             load(model, tmp_path, outputs=outputs)
+
+
+def two_heads(readable, unreadable, order):
+    graph = Graph([1, 2])
+    for operator, name in (("Relu", readable), ("Sign", unreadable)):
+        graph.nodes.append(helper.make_node(operator, ["x"], [name]))
+    return graph.model(*[readable, unreadable][::order])
+
+
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize(
+    ("readable", "unreadable"),
+    [
+        *(("value", name) for name in ("action", "log_probs", "37", "entropy")),
+        *(("action", name) for name in ("sample", "clipped_action", "q_values", "probs", "38")),
+        *((name, "log_prob") for name in ("action_value", "action_mask", "output")),
+    ],
+)
+def test_an_output_that_may_be_the_action_is_not_left_out(tmp_path, readable, unreadable, order):
+    model = two_heads(readable, unreadable, order)
+    with pytest.raises(InputError, match=rf"{unreadable!r} cannot be read.*Sign.*outputs = \["):
+        load(model, tmp_path)
+    assert load(model, tmp_path, outputs=[readable])([-1, 2]).tolist() == [0, 2]
+
+
+@pytest.mark.parametrize("statistic", ["log_prob", "values", "actionLogProbs", "entropy:0"])
+def test_a_statistic_beside_the_action_is_left_out(tmp_path, statistic):
+    net = load(two_heads("actions", statistic, -1), tmp_path)
+    assert net([-1, 2]).tolist() == [0, 2]
+    assert f"{statistic!r} is left out" in net.notes[0]
 
 
 @pytest.mark.parametrize("batch", ["n", 1, 3])

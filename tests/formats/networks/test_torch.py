@@ -128,10 +128,11 @@ def test_several_inputs_and_outputs():
     model = Calls(policy, nn.Linear(3, 2))
     with pytest.raises(InputError, match="input_shape"):
         load_network(model)
-    net = load_network(model, input_shape=[(2,), (1,)])
+    with pytest.raises(InputError, match=r"'sample' cannot be read.*random.*'mean' \(1\)"):
+        load_network(model, input_shape=[(2,), (1,)])
+    net = load_network(model, input_shape=[(2,), (1,)], outputs=["mean"])
     expected = model.layers[0](torch.tensor([1.0, 2, 3])).detach()
     np.testing.assert_allclose(net([1, 2, 3]), expected, atol=1e-6)
-    assert "'sample' is left out" in net.notes[0] and "random" in net.notes[0]
     with pytest.raises(InputError, match="power other than 1"):
         load_network(model, input_shape=[(2,), (1,)], outputs=["odds"])
 

@@ -110,6 +110,39 @@ def test_matlabs_own_networks_get_advice(tmp_path):
             load_network(save(tmp_path / "a.mat", variables, "7"))
 
 
+AGENT = MatlabObject(np.zeros((1, 1), [("options", object)]), "rlPPOAgent")
+LAYERS = MatlabObject(np.zeros((1, 1), [("Layers", object)]), "dlnetwork")
+
+
+@pytest.mark.parametrize(
+    ("variables", "unread", "read"),
+    [
+        ({"critic": NET, "net": LAYERS}, "net", "critic.W"),
+        ({"net": NET, "actor": LAYERS}, "actor", "net.W"),
+        (NET | {"trained": AGENT}, "trained", "W"),
+        ({"W_vf": W, "b_vf": B, "W_pi": cells(np.ones((7, 9)))}, "W_pi{1}", "W_vf"),
+        (NET | {"policy": {"kernel": np.ones((7, 9))}}, "policy.kernel", "W"),
+    ],
+)
+def test_a_controller_that_cannot_be_read_is_not_passed_over(tmp_path, variables, unread, read):
+    path = save(tmp_path / "a.mat", variables, "7")
+    with pytest.raises(InputError, match=re.escape(f"'{unread}' cannot be read as a network")):
+        load_network(path)
+    assert load_network(path, variable=read)([2, 1]).tolist() == [-1]
+
+
+def test_an_actor_is_read_beside_the_agent_that_it_came_from(tmp_path):
+    path = save(tmp_path / "a.mat", {"actor": NET, "agent": AGENT, "critic": LAYERS}, "7")
+    assert load_network(path)([2, 1]).tolist() == [-1]
+
+
+def test_names_that_differ_by_a_combining_mark_are_two_networks(tmp_path):
+    layers = {"θ_W0": [[2]], "θ_b0": [0], "θ\u0307_W0": [[3]], "θ\u0307_b0": [0]}
+    np.savez(tmp_path / "a.npz", **layers)
+    found = [load_network(tmp_path / "a.npz", variable=name)([1]) for name in ("θ", "θ\u0307")]
+    assert found == [2, 3]
+
+
 def test_version_4(tmp_path):
     path = save(tmp_path / "a.mat", NUMBERED | {"Ts": 0.1}, "4")
     assert load_network(path)([2, 1]).tolist() == [-1]

@@ -15,6 +15,7 @@ from hz_engine.formats.networks.graph import affine
 from hz_engine.formats.networks.graph.batches import one_row
 from hz_engine.formats.networks.graph.lowering import lowered
 from hz_engine.formats.networks.graph.signals import Shape, Signal, Source, Value, joined
+from hz_engine.formats.networks.outputs import check_left_out
 from hz_engine.networks.activations import listed
 from hz_engine.networks.network import Network
 
@@ -108,15 +109,15 @@ class Builder:
     def network(
         self, outputs: Sequence[tuple[str, Value | Unreadable]], *, chosen: bool = False
     ) -> Network:
-        """Return the network. Outputs that cannot be read are left out, unless they are chosen."""
+        """Return the network. Each output that is chosen, or may be the action, must be read."""
         read = [(name, y) for name, y in outputs if not isinstance(y, Unreadable)]
         varies = any(isinstance(y, Signal) for _, y in read)
+        reasons = {k: y.reason for k, (_, y) in enumerate(outputs) if isinstance(y, Unreadable)}
+        if reasons and (chosen or not varies):
+            raise InputError(reasons[min(reasons)])
+        check_left_out([name for name, _ in outputs], reasons)
         notes = list(dict.fromkeys(self.notes))
-        for name, y in outputs:
-            if isinstance(y, Unreadable):
-                if chosen or not varies:
-                    raise InputError(y.reason)
-                notes.append(f"The output {name!r} is left out: {y.reason}.")
+        notes += [f"The output {outputs[k][0]!r} is left out: {why}." for k, why in reasons.items()]
         if not varies or not sum(y.size for _, y in read):
             names = ", ".join(repr(name) for name, _ in outputs)
             raise InputError(f"the output {names or 'list'} does not depend on the input")

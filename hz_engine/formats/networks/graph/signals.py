@@ -137,12 +137,16 @@ def concatenated(values: Sequence[Value], axis: int) -> Value:
 def padded(value: Value, widths: Sequence[Sequence[int]], mode: Any, fill: Value) -> Value:
     """Return `numpy.pad`, where a negative width cuts."""
     cut, added = np.maximum(np.negative(widths), 0), np.maximum(widths, 0)
-    check_size(value.shape + added.sum(axis=1))
-    window = tuple(slice(a, n - b) for (a, b), n in zip(cut, value.shape, strict=True))
+    check_size(lengths := value.shape + added.sum(axis=1))
+    # A constant is added before the cut, which may reach into it. Other modes copy what is left.
+    before_cut = lengths if mode == "constant" else np.array(value.shape)
+    if (cut.sum(axis=1) > before_cut).any():
+        raise InputError(f"the widths {list(widths)} cut more than there is of {value.shape}")
+    window = tuple(slice(a, n - b) for (a, b), n in zip(cut, before_cut, strict=True))
     if mode != "constant":
         return moved(value, lambda entries: np.pad(entries[window], added, mode))
     return combined(
-        [value, fill], lambda x, constant: np.pad(x[window], added, constant_values=constant.item())
+        [value, fill], lambda x, constant: np.pad(x, added, constant_values=constant.item())[window]
     )
 
 

@@ -1,5 +1,9 @@
 """Keras's activations, as functions and as layers."""
 
+import re
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 
 from hz_engine.errors import InputError
@@ -13,6 +17,16 @@ from hz_engine.networks.activations import Activation
 _PLAIN = (
     *("linear", "relu", "relu6", "hard_tanh", "tanh", "sigmoid", "softplus", "softsign", "elu"),
     *("selu", "gelu", "silu", "swish", "hard_silu", "hard_swish", "mish", "exponential"),
+)
+# The modules of Keras's and TensorFlow's own functions, public or as they are defined.
+_KERAS = r"(?:keras|tf_keras|(?:tensorflow|tf)(?:\.python)?\.keras)(?:\.src)?"
+_ACTIVATIONS = re.compile(rf"{_KERAS}(?:\.activations){{1,2}}")
+_OPS = re.compile(
+    rf"{_KERAS}\.(?:ops|(?:ops|backend\.(?:jax|numpy|tensorflow|torch)(?:\.ops)?)\.(?:nn|numpy|math))"
+)
+_OLD_BACKEND = re.compile(rf"{_KERAS}(?:\._?legacy)?\.backend")
+_TENSORFLOW = re.compile(
+    r"(?:tensorflow|tf)(?:\.nn|\.math|\.python\.ops\.(?:nn_impl|(?:gen_)?(?:nn|math)_ops))?"
 )
 
 
@@ -48,12 +62,36 @@ def named(step: Step, x: Value, name: str) -> Value:
     )
 
 
+def serialised(step: Step, x: Value, entry: Mapping[str, Any]) -> Value:
+    """Apply a function that is saved with its module, which decides what some names mean."""
+    module, name = entry.get("module") or "", entry["config"]
+    own = any(each.fullmatch(module) for each in (_ACTIVATIONS, _OPS, _OLD_BACKEND, _TENSORFLOW))
+    if not own or ">" in f"{name}{entry.get('registered_name')}":
+        raise InputError(
+            f"the activation {name!r} is a custom function, whose code is not saved; use one of "
+            "Keras's own, or export the model to ONNX"
+        )
+    if name == "gelu" and _OPS.fullmatch(module):
+        return smooth.gelu(x, "tanh")
+    if name == "hard_sigmoid" and not _ACTIVATIONS.fullmatch(module):
+        return kinks.hard_sigmoid(x, 0.2 if _OLD_BACKEND.fullmatch(module) else 1 / 6)
+    if name in ("abs", "absolute", "exp", "erf"):
+        return smooth.named(x, name.removesuffix("olute"))
+    return named(step, x, name)
+
+
 def function(step: Step, name: str) -> Value:
     return named(step, step.x, name)
 
 
 def elu(step: Step) -> Value:
     return smooth.elu(step.x, step.options.pop("alpha", 1.0))
+
+
+def celu(step: Step) -> Value:
+    if not (alpha := step.options.pop("alpha", 1.0)) > 0:
+        raise InputError(f"alpha is {alpha:g}; expected a positive number")
+    return smooth.elu(step.x, alpha, width=alpha)
 
 
 def gelu(step: Step) -> Value:

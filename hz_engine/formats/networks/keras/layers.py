@@ -68,8 +68,9 @@ def apply(layer: Layer, step: Step) -> Any:
 def _activated(step: Step, x: Value, given: Any) -> Any:
     if not isinstance(given, dict):
         return activations.named(step, x, given)
-    if given["class_name"] not in ("ReLU", "LeakyReLU", "ELU"):
-        name = given["config"] if given["class_name"] == "function" else given["class_name"]
+    if (name := given["class_name"]) == "function":
+        return activations.serialised(step, x, given)
+    if name not in ("ReLU", "LeakyReLU", "ELU", "Activation"):
         raise InputError(f"the activation {name!r} is not supported; {ADVICE}")
     inner = layer_of(given)
     return apply(inner, replace(step, options=dict(inner.options), arrays=[], arguments=[x]))
@@ -192,6 +193,8 @@ def _tensorflow_function(step: Step) -> Any:
     name = step.options.pop("function")
     if (kind := _TENSORFLOW.get(name)) is None:
         raise InputError(f"the function {name!r} is not supported; export the model to ONNX")
+    for option, default in _TENSORFLOW_DEFAULTS.get(name, {}).items():
+        step.options.setdefault(option, default)
     return _LAYERS[kind](step)
 
 
@@ -201,11 +204,17 @@ _TENSORFLOW = {
     "math.truediv": "Divide",
     "math.abs": "Abs",
     "math.negative": "Negative",
-    "nn.relu": "Relu",
+    **{f"nn.{kind.lower()}": kind for kind in ("Relu", "Relu6", "Elu", "Selu", "Gelu", "Silu")},
+    "nn.leaky_relu": "LeakyRelu",
+    **dict.fromkeys(("nn.softsign", "math.softsign"), "Softsign"),
     **{f"math.{kind.lower()}": kind for kind in ("Tanh", "Sigmoid", "Softplus")},
     "clip_by_value": "Clip",
     "concat": "Concatenate",
     "__operators__.getitem": "GetItem",
+}
+_TENSORFLOW_DEFAULTS: dict[str, dict[str, float]] = {
+    "nn.gelu": {"approximate": False},
+    "nn.leaky_relu": {"alpha": 0.2},
 }
 _SPATIAL: dict[str, Callable[[Step, Signal], Value]] = {
     "Conv{}D": windows.convolution,
@@ -256,10 +265,14 @@ _LAYERS: dict[str, Callable[[Step], Any]] = {
         name.title().replace("_", ""): partial(activations.function, name=name)
         for name in (
             *("relu", "relu6", "hard_tanh", "tanh", "sigmoid", "softplus", "softsign", "selu"),
-            *("silu", "hard_silu", "log_sigmoid"),
+            *("silu", "hard_silu", "log_sigmoid", "tanh_shrink", "sparse_sigmoid"),
         )
     },
     **dict.fromkeys(("ELU", "Elu"), activations.elu),
+    "Exp": lambda step: smooth.named(step.x, "exp"),
+    "Erf": lambda step: smooth.named(step.x, "erf"),
+    "SoftShrink": lambda step: kinks.soft_shrink(step.x, step.options.pop("threshold", 0.5)),
+    "Celu": activations.celu,
     "Gelu": activations.gelu,
     "HardSigmoid": lambda step: kinks.hard_sigmoid(step.x),
     "LeakyRelu": activations.leaky_relu,

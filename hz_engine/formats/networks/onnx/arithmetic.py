@@ -110,12 +110,14 @@ def gemm(node: Node) -> Value:
     operands = []
     for k, flag in enumerate(("transA", "transB")):
         value = node.value(k)
-        if isinstance(value, Signal) and len(value.shape) > 2:
+        if isinstance(value, Signal) and len(value.shape) > 2 and node.opset < 29:
             # Caffe2 flattened such an operand, and MATLAB's opset-6 files count on it.
             value = replace(value, shape=(value.shape[0], math.prod(value.shape[1:])))
-        if len(value.shape) != 2 and not (k == 0 and isinstance(value, Signal) and value.shape):
+        any_rank = k == 0 and (isinstance(value, Signal) or node.opset >= 29)
+        if len(value.shape) != 2 and not (any_rank and value.shape):
             raise InputError(f"operand {k + 1} has shape {value.shape}; expected a matrix")
-        operands.append(moved(value, np.transpose) if node.attributes.pop(flag, 0) else value)
+        swapped = node.attributes.pop(flag, 0) and len(value.shape) > 1
+        operands.append(moved(value, np.matrix_transpose) if swapped else value)
     result = product(*operands)
     alpha, beta = (np.asarray(node.attributes.pop(name, 1.0)) for name in ("alpha", "beta"))
     if node.opset < 7:

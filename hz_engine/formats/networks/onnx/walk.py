@@ -16,22 +16,9 @@ from hz_engine.formats.networks.onnx import operators, reference
 from hz_engine.formats.networks.onnx.node import Node
 from hz_engine.formats.networks.onnx.schema import proto
 from hz_engine.formats.networks.onnx.tensors import Tensors
+from hz_engine.formats.networks.onnx.versions import check_version, opsets_of
 
-# A later opset may give an operator another meaning.
-_OLDEST_OPSET, _NEWEST_OPSET = 6, 28
 _STORED = proto.TensorProto, proto.SparseTensorProto
-
-
-def opset_of(imports: Iterable[proto.OperatorSetIdProto], default: int | None = None) -> int:
-    versions = {entry.version for entry in imports if entry.domain in ("", "ai.onnx")}
-    if not versions and default:
-        return default
-    if len(versions) != 1:
-        raise InputError("damaged, or not an ONNX model: it does not name one opset")
-    opset: int = versions.pop()
-    if not _OLDEST_OPSET <= opset <= _NEWEST_OPSET:
-        raise InputError(f"the opset is {opset}; expected {_OLDEST_OPSET} to {_NEWEST_OPSET}")
-    return opset
 
 
 def stored(graph: proto.GraphProto) -> list[tuple[str, Any]]:
@@ -43,7 +30,8 @@ def stored(graph: proto.GraphProto) -> list[tuple[str, Any]]:
 class Scope:
     """The tensors that a node can see. An initializer is read at its first use."""
 
-    opset: int
+    #: By domain; the standard one is "".
+    opsets: dict[str, int]
     values: ChainMap[str, Any] = field(default_factory=ChainMap)
     #: The attributes with which the enclosing function was called.
     arguments: dict[str, proto.AttributeProto] = field(default_factory=dict)
@@ -132,14 +120,16 @@ class Walk:
                 "with standard operators, before any runtime optimises it"
             )
         if table is operators.STANDARD and kind in ("If", "Loop"):
+            check_version(entry, scope.opsets)
             operator = partial(self._branch if kind == "If" else self._loop, scope=scope)
             return _applied(operator, self._node(entry, inputs, scope, place))
         if kind not in operators.GENERAL and _are_constant(inputs):
             seen = {n: self._value(n, scope) for n in _reads(entry) if n and n in scope.values}
             if _are_constant(list(seen.values())):
-                return reference.folded(entry, scope.opset, seen)
+                return reference.folded(entry, scope.opsets[""], seen)
         if kind not in table:
             raise not_read("this operator", kind)
+        check_version(entry, scope.opsets)
         plain, most = table[kind]
         if len(inputs) > most:
             raise InputError(f"it has {len(inputs)} operands; expected at most {most}")
@@ -150,7 +140,7 @@ class Walk:
         if len(attributes) < len(entry.attribute):
             raise InputError("it has one attribute twice")
         note = partial(self._builder.note_folded, f"Node {place}")
-        return Node(entry, inputs, attributes, scope.opset, self._precision, note)
+        return Node(entry, inputs, attributes, scope.opsets[""], self._precision, note)
 
     def _call(
         self, function: proto.FunctionProto, entry: proto.NodeProto, inputs: list[Any], outer: Scope
@@ -159,8 +149,8 @@ class Walk:
             raise InputError("it has more operands or outputs than its function")
         given = [*inputs, *[None] * len(function.input)]
         arguments = {a.name: a for a in (*function.attribute_proto, *entry.attribute)}
-        opset = opset_of(function.opset_import, outer.opset)
-        scope = Scope(opset, arguments=arguments, depth=outer.depth)
+        opsets = opsets_of(function.opset_import, outer.opsets)
+        scope = Scope(opsets, arguments=arguments, depth=outer.depth)
         operands = list(zip(function.input, given, strict=False))
         return tuple(self._run(function.node, scope, operands, function.output))
 
