@@ -13,6 +13,7 @@ from typing import Any
 import click
 
 from hz_engine.errors import InputError
+from hz_engine.spelling import width
 
 #: Whether the command that is running was given `--quiet`.
 quiet = ContextVar("quiet", default=False)
@@ -87,9 +88,12 @@ def table(header: Sequence[str], rows: Sequence[Sequence[object]], *, align: str
         [f"{cell:.9g}" if isinstance(cell, float) else plain(cell) for cell in row]
         for row in (header, *rows)
     ]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    widths = [max(map(width, column)) for column in zip(*cells, strict=True)]
     return "\n".join(
-        "  ".join(f"{cell:{align}{n}}" for cell, n in zip(row, widths, strict=True)).rstrip()
+        "  ".join(
+            f"{cell:{align}{n + len(cell) - width(cell)}}"
+            for cell, n in zip(row, widths, strict=True)
+        ).rstrip()
         for row in cells
     )
 

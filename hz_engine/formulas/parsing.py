@@ -10,15 +10,17 @@ from typing import Final, NoReturn
 from hz_engine import limits
 from hz_engine.errors import InputError
 from hz_engine.program.expressions import UFUNCS, Builder, Operation
+from hz_engine.spelling import canonical, marks
 
 FUNCTIONS: Final = {
     name: Operation(name)
     for name in ("sin", "cos", "tan", "tanh", "exp", "log", "sqrt", "abs", "min", "max", "atan2")
 }
-NAME: Final = re.compile(r"[^\W\d]\w*")
-_TOKEN: Final = re.compile(
-    rf"(?P<number>(?:[0-9](?:_?[0-9])*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
-    rf"|(?P<name>{NAME.pattern})|(?P<sign>\*\*|[<>=!]=|\S)|(?P<end>\Z)"
+# `\w` lacks the combining marks. They are too many to list, so those of each text are filled in.
+_NAME: Final = r"[^\W\d][\w%s]*"
+_TOKEN: Final = (
+    r"(?P<number>(?:[0-9](?:_?[0-9])*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
+    rf"|(?P<name>{_NAME})|(?P<sign>\*\*|[<>=!]=|\S)|(?P<end>\Z)"
 )
 # What a copy from a paper brings along.
 _PASTED: Final = str.maketrans(
@@ -50,7 +52,7 @@ _SYNONYMS: Final = {
     "minimum": "min",
     "maximum": "max",
     "fabs": "abs",
-    "π": "pi",
+    "absolute": "abs",
 }
 _SPELLED_OUT: Final = {
     **dict.fromkeys(("atan", "arctan"), "atan2(x, 1)"),
@@ -61,18 +63,38 @@ _SPELLED_OUT: Final = {
     "sinh": "(exp(x) - exp(-x)) / 2",
     "cosh": "(exp(x) + exp(-x)) / 2",
     "log10": "log(x) / log(10)",
+    "log2": "log(x) / log(2)",
+    "log1p": "log(1 + x)",
+    "expm1": "exp(x) - 1",
+    "hypot": "sqrt(x**2 + y**2)",
 }
+
+
+def is_name(text: str) -> bool:
+    return bool(re.fullmatch(_NAME % marks(text), text))
 
 
 def suggestion(typed: str, known: Iterable[str]) -> str:
     """Offer the nearest of the known names, or else list them."""
     names = list(known)
     lowered = {_folded(name): name for name in reversed(names)}
-    wanted = _folded(_SYNONYMS.get(typed, typed))
+    wanted = _folded("pi" if typed == "π" else typed)
+    if wanted != "pi":
+        lowered.pop("pi", None)  # A missing phi or psi is not the constant.
     if nearest := get_close_matches(wanted, lowered, 1, 0.5):
         return f"did you mean `{lowered[nearest[0]][:60]}`?"
     listed = ", ".join(name[:60] for name in names[:20])
     return f"expected one of {listed}{', ...' * (len(names) > 20)}"
+
+
+def _instead_of(function: str) -> str:
+    """Offer only the same function. One that is spelled alike, as sin is to asin, is another."""
+    name = _folded(function)
+    if name in _SPELLED_OUT:
+        return f"write {_SPELLED_OUT[name]}"
+    if (same := _SYNONYMS.get(name, name)) in FUNCTIONS:
+        return f"did you mean `{same}`?" + " It is to the base e." * (same == "log")
+    return f"the functions are {', '.join(FUNCTIONS)}"
 
 
 def _folded(name: str) -> str:
@@ -80,14 +102,17 @@ def _folded(name: str) -> str:
 
 
 class Parser:
-    """Adds one text to a builder. `barred` says of other names why they cannot be used here."""
+    """Adds one text to a builder. `barred` says of other names why they cannot be used here.
+
+    The keys of both are spelled as by `canonical`.
+    """
 
     def __init__(
         self, text: str, builder: Builder, names: Mapping[str, int], barred: Mapping[str, str]
     ) -> None:
         limits.check_limit(len(text), limits.EXPRESSION, "characters in an expression")
         self._text, self._builder, self._names, self._barred = text, builder, names, barred
-        self._tokens = _TOKEN.finditer(text.translate(_PASTED))
+        self._tokens = re.finditer(_TOKEN % marks(text), text.translate(_PASTED))
         self._next, self._depth = next(self._tokens), 0
 
     def expression(self) -> int:
@@ -151,13 +176,13 @@ class Parser:
             return self._builder.constant(float(token[0]))
 
     def _name(self, token: re.Match[str]) -> int:
-        name = token[0]
+        name = canonical(token[0])
         if name not in self._names:
             self._unknown(token)
         return self._names[name]
 
     def _unknown(self, token: re.Match[str]) -> NoReturn:
-        name = token[0]
+        name = canonical(token[0])
         if name in self._barred:
             self._fail(token, f"`{name[:60]}` {self._barred[name]}")
         if name in FUNCTIONS:
@@ -172,13 +197,9 @@ class Parser:
         self._fail(token, f"unknown name `{name[:60]}`; {advice}")
 
     def _call(self, token: re.Match[str]) -> int:
-        name = token[0]
+        name = canonical(token[0])
         if name not in FUNCTIONS:
-            advice = suggestion(name, FUNCTIONS)
-            if name in self._names:
-                advice = "a product needs its *"
-            elif name in _SPELLED_OUT:
-                advice = f"write {_SPELLED_OUT[name]}"
+            advice = "a product needs its *" if name in self._names else _instead_of(name)
             self._fail(token, f"unknown function `{name[:60]}`; {advice}")
         arguments: list[int] = []
         while not arguments or self._next[0] == ",":

@@ -9,9 +9,10 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from hz_engine.errors import InputError, located
-from hz_engine.formulas.parsing import NAME, Parser
+from hz_engine.formulas.parsing import Parser, is_name
 from hz_engine.formulas.tracing import trace
 from hz_engine.program.expressions import Builder, Function
+from hz_engine.spelling import canonical
 
 Expression: TypeAlias = str | float
 #: Expressions, or a function of vectors that is written with numpy's operators.
@@ -25,6 +26,7 @@ class Scope:
     sizes: tuple[int, ...]
     #: The value of each of `names`, as a function of all variables.
     values: Function
+    #: Spelled as by `canonical`.
     names: tuple[str, ...]
     #: Why some other names cannot be used.
     barred: Mapping[str, str] = field(default_factory=dict)
@@ -41,13 +43,16 @@ class Scope:
         names: dict[str, int] = {}
         for k, vector in enumerate(vectors):
             if not isinstance(vector, int):
-                names |= {name: sum(sizes[:k]) + j for j, name in enumerate(vector)}
+                names |= {canonical(name): sum(sizes[:k]) + j for j, name in enumerate(vector)}
         if not isinstance(let := {} if let is None else let, Mapping):
             raise InputError(f"let is a {type(let).__name__}; expected a table of names and values")
         names.setdefault("pi", builder.constant(math.pi))
-        later = dict.fromkeys(let, "is not defined yet; an entry of `let` may use earlier ones")
-        for name, source in let.items():
+        for name in let:
             check_name(name, "let")
+        entries = [(canonical(name), source) for name, source in let.items()]
+        reason = "is not defined yet; an entry of `let` may use earlier ones"
+        later = {name: reason for name, _ in entries}
+        for name, source in entries:
             if name in names:
                 raise InputError(f"let defines `{name[:60]}`, which is a variable's name already")
             with located(f"let.{name[:60]}"):
@@ -116,7 +121,7 @@ class Scope:
 
 def check_name(name: object, key: str) -> None:
     """Refuse a name that an expression could not use."""
-    if not isinstance(name, str) or not NAME.fullmatch(name):
+    if not isinstance(name, str) or not is_name(name):
         raise InputError(
             f"{key} has the name {repr(name)[:60]}; expected letters, digits and _, with no digit"
             " first"

@@ -66,6 +66,8 @@ UFUNCS: Final[dict[Operation, np.ufunc]] = {
 }
 POWERS: Final = frozenset({Operation.INTEGER_POWER, Operation.REAL_POWER})
 KINKS: Final = frozenset({Operation.ABS, Operation.MIN, Operation.MAX})
+#: These have no value at some arguments. Nor has a quotient or a negative power, at 0.
+_PARTIAL: Final = frozenset({Operation.LOG, Operation.SQRT, Operation.TAN, Operation.REAL_POWER})
 _COMMUTATIVE: Final = frozenset({Operation.ADD, Operation.MULTIPLY, Operation.MIN, Operation.MAX})
 #: An exact coefficient with a longer denominator than this is rounded, to bound the work.
 _MAX_BITS: Final = 4096
@@ -221,6 +223,8 @@ class Builder:
         self.instructions = [Instruction(Operation.INPUT, (), float(k)) for k in self.inputs]
         self._positions: dict[Instruction, int] = {}
         self._limit = limit
+        #: The positions whose value may be undefined.
+        self._partial: set[int] = set()
 
     def constant(self, value: float) -> int:
         if not math.isfinite(value):
@@ -249,8 +253,8 @@ class Builder:
         if operation is Operation.MULTIPLY:
             if operands[0] == operands[1]:
                 return self._add(Instruction(Operation.INTEGER_POWER, operands[:1], 2.0))
-            # Any other factor might be undefined, and then so is the product.
-            if 0 in known and min(operands) in self.inputs:
+            # Where a factor is undefined, so is the product.
+            if 0 in known and self._partial.isdisjoint(operands):
                 return self.constant(0.0)
         ordered = tuple(sorted(operands)) if operation in _COMMUTATIVE else operands
         return self._add(Instruction(operation, ordered))
@@ -296,8 +300,19 @@ class Builder:
             if self._limit is not None:
                 limits.check_limit(len(self._positions) + 1, self._limit, "operations")
             self._positions[instruction] = len(self.instructions)
+            if self._may_be_undefined(instruction):
+                self._partial.add(len(self.instructions))
             self.instructions.append(instruction)
         return self._positions[instruction]
+
+    def _may_be_undefined(self, instruction: Instruction) -> bool:
+        operation, operands, constant = instruction
+        return (
+            operation in _PARTIAL
+            or (operation is Operation.DIVIDE and self.value(operands[1]) is None)
+            or (operation is Operation.INTEGER_POWER and constant < 0)
+            or not self._partial.isdisjoint(operands)
+        )
 
 
 def _pruned(n_inputs: int, instructions: Sequence[Instruction], outputs: Sequence[int]) -> Function:

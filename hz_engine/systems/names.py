@@ -2,12 +2,14 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar
 
 from hz_engine.errors import InputError
 from hz_engine.formulas.parsing import suggestion
+from hz_engine.spelling import canonical
 
 Names: TypeAlias = tuple[str, ...]
+Entry = TypeVar("Entry")
 
 
 def texts(value: object, key: str, size: int | None = None) -> Names:
@@ -23,11 +25,24 @@ def texts(value: object, key: str, size: int | None = None) -> Names:
 
 
 def check_distinct(*vectors: Names | None) -> None:
-    for name, count in Counter(name for each in vectors for name in each or ()).items():
+    for name, count in Counter(canonical(n) for each in vectors for n in each or ()).items():
         if not name.strip():
             raise InputError("a state or an input has an empty name")
         if count > 1:
             raise InputError(f"the name `{name[:60]}` is given {count} times; expected once")
+
+
+def respelled(table: Mapping[str, Entry], known: Names, key: str, what: str) -> dict[str, Entry]:
+    """Return a table whose keys are spelled as the known names are. Any other key is refused."""
+    spellings, found = {canonical(name): name for name in known}, {}
+    for typed, entry in table.items():
+        if not isinstance(typed, str) or (name := spellings.get(canonical(typed))) is None:
+            advice = suggestion(str(typed), known)
+            raise InputError(f"{key} has `{str(typed)[:60]}`, {what}; {advice}")
+        if name in found:
+            raise InputError(f"{key} has `{name[:60]}` twice, in two spellings of its accents")
+        found[name] = entry
+    return found
 
 
 def by_name(
@@ -38,10 +53,7 @@ def by_name(
     if not known or (states is None and not isinstance(units, Mapping)):
         raise InputError("units need the names that they belong to; give `states` too")
     if isinstance(units, Mapping):
-        for name in units:
-            if name not in known:
-                advice = suggestion(str(name), known)
-                raise InputError(f"units has `{str(name)[:60]}`, no state or input; {advice}")
+        units = respelled(units, known, "units", "no state or input")
         known, units = tuple(units), tuple(units.values())
     elif len(texts(units, "units")) not in (n := len(states or ()), len(known)):
         also = f", or {len(known)} with the inputs" if inputs else ""

@@ -5,10 +5,9 @@ from dataclasses import dataclass
 
 from hz_engine import arrays, limits
 from hz_engine.errors import InputError
-from hz_engine.formulas.parsing import suggestion
 from hz_engine.formulas.scope import Expression, Formulas, Scope, check_name
 from hz_engine.program.expressions import Function
-from hz_engine.systems.names import Names, check_distinct, texts
+from hz_engine.systems.names import Names, check_distinct, respelled, texts
 from hz_engine.systems.plant import period
 
 
@@ -102,11 +101,7 @@ def _ordered(
 ) -> Mapping[str, Expression] | Formulas:
     if not isinstance(rules, Mapping):
         return rules
-    known = set(states)
-    for name in rules:
-        if name not in known:
-            advice = suggestion(str(name), states)
-            raise InputError(f"{key} has `{str(name)[:60]}`, which is not a state; {advice}")
+    rules = respelled(rules, states, key, "which is not a state")
     for name in states:
         if name not in rules:
             raise InputError(f"{key} has no expression for the state `{name[:60]}`")

@@ -56,3 +56,10 @@ def test_dims_takes_names(hz, named):
         assert words in text
     wrong = hz("verify", path, "--plot", "p.svg", "--dims", "top sped")
     assert wrong.status == 2 and "top speed" in wrong.err
+
+
+def test_combining_marks_take_no_column_and_either_spelling_names_a_state(hz, named):
+    path = named(["x\u0307", "θ\u0307"], "")
+    header, first, _ = hz("verify", path).out.splitlines()[-3:]
+    assert len(header.replace("\u0307", "")) == len(first)
+    assert hz("verify", path, "--plot", "p.svg", "--dims", "\u1e8b,θ\u0307").status == 1

@@ -347,3 +347,21 @@ def test_the_choice_of_a_network_and_of_its_outputs(load, tmp_path):
     assert learned.system.step([1, 1]).tolist() == [2, 3]
     with pytest.raises(InputError, match=r"controller\.network: .*outputs has 1"):
         load(text.replace("outputs = [0]", "outputs = [1]"))
+
+
+def test_the_numbers_of_the_columns_are_neither_a_vertex_nor_a_face(load, tmp_path):
+    (tmp_path / "M.csv").write_text("0,1\n2,0\n3,1\n")
+    (tmp_path / "h.csv").write_text("0\n4\n5\n")
+    for given in (
+        '{ vertices = { file = "M.csv" } }',
+        '{ H = { file = "M.csv" }, h = { file = "h.csv" } }',
+    ):
+        with pytest.raises(InputError, match=r"M\.csv: line 1 may be the numbers of the columns"):
+            load(changed(UNSAFE, given))
+    faces = load(changed(UNSAFE, '{ H = { file = "M.csv" }, h = [0, 4, 5] }')).unsafe
+    assert holds(faces, [0, -1]) and not holds(faces, [0, 1])
+
+
+def test_a_key_of_another_alphabet_needs_its_quotes(load):
+    with pytest.raises(InputError, match="goes in quotes"):
+        load(changed("[plant]", "[plant]\nlet = { θ\u0307 = 1 }"))

@@ -73,6 +73,32 @@ def test_size_and_nesting_have_limits(text):
         SCOPE.function(text, "f")
 
 
+@pytest.mark.parametrize(
+    "name", ["asin", "acos", "sign", "sinc", "atanh", "tanh2", "exp2", "sqr", "cbrt", "mod", "mean"]
+)
+def test_no_other_function_is_offered_for_one_that_is_lacking(name):
+    with pytest.raises(InputError, match=f"`{name}`; the functions are sin, cos"):
+        SCOPE.function(f"{name}(angle)", "f")
+
+
+@pytest.mark.parametrize(
+    "name", ["sinh", "log2", "log10", "log1p", "expm1", "atan", "hypot", "pow"]
+)
+def test_a_function_that_is_spelled_out_is_the_same_one(name):
+    with pytest.raises(InputError, match="; write ") as caught:
+        SCOPE.function(f"{name.upper()}(angle)", "f")
+    function = Scope.of([["x", "y"]], None).function(str(caught.value).split("; write ")[1], "f")
+    expected = getattr(math, name)(*([x, y] if name in ("hypot", "pow") else [x]))
+    assert function([x, y]) == pytest.approx([expected])
+
+
+def test_the_constant_is_not_offered_for_another_greek_letter():
+    with pytest.raises(InputError, match="`phi`; expected one of"):
+        Scope.of([["x"]], None).function("phi", "f")
+    with pytest.raises(InputError, match="did you mean `pi`"):
+        SCOPE.function("π", "f")
+
+
 def test_names_that_double_at_each_entry_stay_small():
     let = {f"a{k + 1}": f"a{k} + a{k}" for k in range(500)}
     function = Scope.of([["a0"]], let).function("a500", "f")

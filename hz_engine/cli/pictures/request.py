@@ -88,9 +88,10 @@ def check(
 
 def _state(word: str, path: str, problem: "Problem") -> int:
     from hz_engine.formulas.parsing import suggestion
+    from hz_engine.spelling import canonical
     from hz_engine.systems.labels import state_names
 
-    names = state_names(problem.system)
+    names, word = [*map(canonical, state_names(problem.system))], canonical(word)
     if word.isascii() and word.isdecimal() and len(word) < 10:
         if int(word) >= len(names):
             raise InputError(

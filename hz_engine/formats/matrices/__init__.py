@@ -18,13 +18,19 @@ _BINARY = (".mat", ".npy", ".npz")
 
 
 def load_matrix(
-    path: Path, name: str | None = None, default: str = "", orders: Sequence[Sequence[str]] = ()
+    path: Path,
+    name: str | None = None,
+    default: str = "",
+    orders: Sequence[Sequence[str]] = (),
+    *,
+    any_rows: bool = False,
 ) -> NDArray[Any]:
     """Return the real array in a file, in the shape that it has there. It may hold NaN.
 
     `name` is a variable, or a table's column or row. Without it, a file of several variables
     gives the one called `default`. A table whose labels are one of the `orders`, but shuffled, is
-    refused.
+    refused. `any_rows` says that nothing checks the number of rows, so that a header which is taken
+    for one would go unnoticed.
     """
     suffix = without_gz(path).suffix.lower()
     limit = limits.TEXT_BYTES if suffix in _TEXT else limits.FILE_BYTES
@@ -35,7 +41,7 @@ def load_matrix(
             raise InputError(f"unknown matrix format; expected .mat, .npy, .npz or .csv{advice}")
         content = payload(content, limit, "matrix")
         if suffix in _TEXT:
-            return spreadsheet.read(content, name, orders)
+            return spreadsheet.read(content, name, orders, any_rows=any_rows)
         with parsing(f"{suffix} file"):
             return _real(*_variable(content, suffix, name, default))
 

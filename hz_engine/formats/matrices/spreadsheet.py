@@ -11,6 +11,7 @@ from hz_engine.arrays import Floats
 from hz_engine.errors import InputError
 from hz_engine.formats.matrices.workspace import names
 from hz_engine.formats.text import decode
+from hz_engine.spelling import canonical
 
 _TYPED = str.maketrans(
     {**dict.fromkeys("\u00a0\u2009\u202f", " "), "\u2212": "-", "\u2019": "'"}
@@ -25,6 +26,9 @@ _WORD = re.compile(
     r"[^\w=\ufffd]*(?:1/)?(?:[^\W\d]|\ufffd)"
     r"|[\[(]?[%°$€£][\])]?$|[\[(][-1][\])]$"  # %, [°], [-] and (1) are units too.
 )
+#: What pandas writes above an index, also after it has read a file that had one.
+_INDEX = ("", "index", "Unnamed: 0")
+_QUOTED = re.compile(r'\s*"(?:[0-9]*"|[^\W\d])')
 _INFINITE = re.compile(r"([+-]?)(?:inf|infinity|∞)", re.IGNORECASE)
 #: For each decimal mark, a number whose thousands may be set apart.
 _NUMBERS = {
@@ -40,40 +44,55 @@ _NUMBERS = {
 class _Row(NamedTuple):
     line: int
     cells: list[str]
+    #: Whether it starts with a name in quotes, as R writes it, in a file whose numbers have none.
+    quoted: bool = False
 
 
-def read(content: bytes, name: str | None, orders: Sequence[Sequence[str]]) -> Floats:
+def read(
+    content: bytes, name: str | None, orders: Sequence[Sequence[str]], *, any_rows: bool = False
+) -> Floats:
     """Return the table of numbers, or the column or row that has the label `name`."""
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError("this is a workbook, not text; save the sheet as CSV")
     # Only a label can hold a byte that is not ASCII, so its code page does not matter.
-    lines = decode(content, "replace").translate(_TYPED).split("\n")
-    lines = ["" if _is_comment(line.strip()) else line for line in lines]
+    typed = canonical(decode(content, "replace")).translate(_TYPED).split("\n")
+    lines = ["" if _is_comment(line.strip()) else line for line in typed]
     if declared := re.fullmatch(r'"?sep=(.)"?[,;\t ]*', lines[0], re.IGNORECASE):
         lines[0] = ""
     delimiter = declared[1] if declared else _delimiter(lines)
     header, rows = _table(_rows(lines, delimiter))
     used = [k for row in rows for k, cell in enumerate(row.cells) if cell]
     span = range(min(used), max(used) + 1)
+    header = _aligned(header, rows, span)
     texts = [k for k in span if _is_text(header, rows, k, span)]
     if not (columns := [k for k in span if k not in texts]):
         raise InputError("the file holds no numbers")
+    if not all(_cell(header, k) for k in columns):
+        _check_first_row(rows, columns, any_rows=any_rows)
+    # numpy writes its header as a comment.
+    above = typed[rows[0].line - 2].strip() if rows[0].line > 1 else ""
+    comment = above.lstrip("#% ").replace(delimiter, " ").split() if _is_comment(above) else []
+    if len(headings := header.cells or comment) != len(columns):
+        headings = [_cell(header, k) for k in columns]
     labels = [_cell(row, texts[0]) for row in rows] if texts else []
     if total := next((each for each in labels if re.match(r"(?i)(total|sum)\b", each)), None):
         raise InputError(f"the row {total[:40]!r} is no part of a matrix; remove it")
+    name = name and canonical(name)
     for order in orders:
         # A label that picks one of the columns, or of the rows, makes their order idle.
-        for what, given in (("columns", [_cell(header, k) for k in columns]), ("rows", labels)):
+        for what, given in (("columns", headings), ("rows", labels)):
             if name not in given:
                 _check_order(what, given, order)
     if name is not None:
+        if name not in labels:
+            _check_headings(header, columns, span, delimiter)
         rows, columns = _labelled(name, header, labels, rows, columns)
     return _numbers(rows, columns, delimiter)
 
 
 def _check_order(what: str, labels: list[str], order: Sequence[str]) -> None:
     given = [re.split(r"[(\[]", label)[0].strip().casefold() for label in labels]  # Less a unit.
-    wanted = [name.casefold() for name in order]
+    wanted = [canonical(name).casefold() for name in order]
     if given != wanted and sorted(given) == sorted(wanted):
         raise InputError(
             f"the {what} are {names(labels)}, and count in that order; expected {names(order)}, as"
@@ -113,7 +132,10 @@ def _rows(lines: list[str], delimiter: str) -> list[_Row]:
         raise InputError(f"line {reader.line_num} is not CSV: {error}") from None
     if sum(line.count('"') for line in lines) % 2 and any("\n" in each for each in rows[-1].cells):
         raise InputError("a quotation mark is never closed")
-    return [row for row in rows if any(row.cells)]
+    rows = [row for row in rows if any(row.cells)]
+    if rows and lines[rows[-1].line - 1].rstrip().endswith('"'):
+        return rows
+    return [row._replace(quoted=bool(_QUOTED.match(lines[row.line - 1]))) for row in rows]
 
 
 def _table(rows: list[_Row]) -> tuple[_Row, list[_Row]]:
@@ -126,23 +148,55 @@ def _table(rows: list[_Row]) -> tuple[_Row, list[_Row]]:
     if end < len(rows) and rows[end].line == rows[end - 1].line + 1:
         end += 1
     top, below = rows[first], rows[first + 1 : end]
-    # pandas numbers the columns, and leaves the corner empty if it numbers the rows too.
-    counted = [str(k) for k in range(len(top.cells))]
-    if below and len(counted) > 1 and top.cells == ["", *counted[:-1]] and below[0].cells[0]:
+    # pandas and R may number the columns, and leave the corner empty if they name the rows too.
+    counted = [["", *each] for each in _counts(len(top.cells) - 1)]
+    if below and top.cells in counted[: 1 + top.quoted] and below[0].cells[0]:
         return top, below
-    if (
-        not first
-        and top.cells == counted
-        and len(below) >= len(counted) > 1
-        and all("." in cell for row in below for cell in row.cells)
-    ):
-        raise InputError(
-            f"line {top.line} may be the numbers of the columns; remove it (in pandas, "
-            "header=False), or write it as 0.0, 1.0 if it is a row of the matrix"
-        )
     # A title has fewer cells than the header, and the units come below it.
     header = max(rows[:first], key=lambda row: sum(map(bool, row.cells)), default=_Row(0, []))
     return header, rows[first:end]
+
+
+def _counts(length: int) -> list[list[str]]:
+    return [[str(start + k) for k in range(length)] for start in (0, 1)]
+
+
+def _aligned(header: _Row, rows: list[_Row], span: range) -> _Row:
+    """R's write.table has no cell above the names of the rows."""
+    if all(row.quoted for row in rows) and all(header.cells) and len(header.cells) == span[-1] > 0:
+        return header._replace(cells=["", *header.cells])
+    return header
+
+
+def _check_first_row(rows: list[_Row], columns: list[int], *, any_rows: bool) -> None:
+    """Refuse a first row that may number the columns, most readily where any count would fit."""
+    top, *below = ([_cell(row, k) for k in columns] for row in rows)
+    if not below or not all(re.fullmatch(r"[0-9]{1,4}", cell) for cell in top):
+        return
+    as_pandas, numbers = top == _counts(len(top))[0], [*map(int, top)]
+    stands_out = len(top) > 1 and not any(
+        re.fullmatch(r"[+-]?[0-9]+", cell) for row in below for cell in row
+    )
+    if any_rows:
+        doubtful = as_pandas or (stands_out and numbers == sorted(set(numbers)))
+    else:
+        doubtful = as_pandas and stands_out and len(below) >= len(top)
+    if doubtful or (rows[0].quoted and not columns[0] and not rows[1].quoted):
+        raise InputError(
+            f"line {rows[0].line} may be the numbers of the columns; remove it (in pandas, "
+            f"header=False), or write it as {', '.join(f'{k}.0' for k in numbers[:9])} if it is a "
+            "row of the matrix"
+        )
+
+
+def _check_headings(header: _Row, columns: list[int], span: range, delimiter: str) -> None:
+    """A label picks a column only if the headings cannot have slipped sideways."""
+    count = max((k + 1 for k, cell in enumerate(header.cells) if cell), default=0)
+    if 0 < count <= columns[-1] or (delimiter == " " and count > span.stop):
+        raise InputError(
+            f"line {header.line} has {count} headings for {span.stop} columns; give each column "
+            "one, that of an index too"
+        )
 
 
 def _cell(row: _Row, column: int) -> str:
@@ -155,9 +209,10 @@ def _is_text(header: _Row, rows: list[_Row], column: int, span: range) -> bool:
     heading = _cell(header, column)
     if column != span[0] or len(span) == 1:
         return bool(heading) and any(cells) and all(map(_is_label, filter(None, cells)))
-    counts = ([str(k + start) for k in range(len(rows))] for start in (0, 1))
-    is_index = not heading and all(_cell(header, k) for k in span[1:])
-    return all(map(_is_label, cells)) or (is_index and cells in counts)
+    is_index = heading in _INDEX and all(_cell(header, k) for k in span[1:])
+    # R quotes the names of the rows, which need not count.
+    counts = cells in _counts(len(rows)) or all(row.quoted for row in rows)
+    return all(map(_is_label, cells)) or (is_index and counts)
 
 
 def _labelled(

@@ -27,6 +27,7 @@ _HINTS = {
     r"\b(?:network|file|name)\s*=\s*[^\s\"']": 'a path goes in quotes, as in "net.onnx"',
     r"^\s*(?:%|//|;)": "a comment starts with #",
     r"^\s*\w+\s*:": "write key = value",
+    r"(?:^|[{,])\s*\w*?[^\x00-\x7f][^\s\"']*\s*=": 'such a key goes in quotes, as in "θ" = ...',
     r"(?<![\w.])\.\d|\d\.(?!\d)": "a decimal point needs a digit on each side, as in 0.5 and 1.0",
     r"\b(?:Inf|INF|[Ii]nfinity)\b|∞": "infinity is written inf",
     r"\[[^\]]*(?:;|\d\s+-?\d)": "write a matrix as rows with commas, as in [[1, 1], [0, 1]]",

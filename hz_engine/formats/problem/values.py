@@ -32,15 +32,21 @@ class Home(NamedTuple):
 
 
 def numbers(
-    value: Any, name: str, home: Home, *, infinite: bool = False, flatten: bool = True
+    value: Any,
+    name: str,
+    home: Home,
+    *,
+    infinite: bool = False,
+    flatten: bool = True,
+    any_rows: bool = False,
 ) -> Floats:
     """Return a number, nested lists of them, or those in a file.
 
     Files do not tell a row from a column or a list, so with `flatten` either is a flat list, and
-    a single entry is a number.
+    a single entry is a number. `any_rows` is that of `load_matrix`.
     """
     if isinstance(value, dict):
-        stored = _stored(value, name, home, infinite)
+        stored = _stored(value, name, home, infinite, any_rows)
         return stored.squeeze() if flatten and stored.ndim <= 2 else stored
     if isinstance(value, str) and re.search(r"\.(mat|np[yz]|csv)(\.gz)?$", value.lower()):
         raise InputError(f'{name} is {described(value)}; write {{ file = "{value[:200]}" }}')
@@ -57,14 +63,15 @@ def numbers(
     return arrays.numbers(value, name, infinite=infinite)
 
 
-def _stored(value: Table, name: str, home: Home, infinite: bool) -> Floats:
+def _stored(value: Table, name: str, home: Home, infinite: bool, any_rows: bool) -> Floats:
     from hz_engine.formats.matrices import load_matrix
 
     table = checked(value, name, ("file", "name"))
     require(table, name, "file")
     with located(name):
         file = path(table["file"], "file", home)
-        found = load_matrix(file, word(table, "name"), name.rpartition(".")[2], home.orders)
+        key = name.rpartition(".")[2]
+        found = load_matrix(file, word(table, "name"), key, home.orders, any_rows=any_rows)
         return arrays.numbers(found, f"the matrix in {file}", infinite=infinite)
 
 
@@ -145,7 +152,7 @@ def _member(value: object, name: str, dim: int, home: Home) -> Part:
         if "file" in table:
             return _saved(table, dim, home)
         if "vertices" in table:
-            return HybridZonotope.from_vertices(_rows(table, "vertices", dim, home))
+            return HybridZonotope.from_vertices(_rows(table, "vertices", dim, home, any_rows=True))
         return _polyhedron(table, dim, home)
 
 
@@ -163,7 +170,9 @@ def _polyhedron(table: Table, dim: int, home: Home) -> Polyhedron:
         corners = (_corner(table, key, dim, home) for key in ("lower", "upper"))
         factors.append(Polyhedron.from_box(*corners))
     if "H" in table:
-        H, h = _rows(table, "H", dim, home), numbers(table["h"], "h", home)
+        h = numbers(table["h"], "h", home)
+        # h checks the rows of H, unless it may start with the number of its own column.
+        H = _rows(table, "H", dim, home, any_rows=isinstance(table["h"], dict) and not h.flat[0])
         factors.append(Polyhedron.from_halfspaces(H, h))
     return meet(*factors) if len(factors) == 2 else factors[0]
 
@@ -173,8 +182,8 @@ def _corner(table: Table, key: str, dim: int, home: Home) -> Floats:
     return arrays.vector(corner if corner.ndim else np.full(dim, corner), key, dim, infinite=True)
 
 
-def _rows(table: Table, key: str, dim: int, home: Home) -> Floats:
-    rows = numbers(table[key], key, home)
+def _rows(table: Table, key: str, dim: int, home: Home, *, any_rows: bool) -> Floats:
+    rows = numbers(table[key], key, home, any_rows=any_rows)
     if rows.ndim < 2:
         rows = rows.reshape((-1, 1) if dim == 1 else (1, -1))
     return arrays.matrix(rows, key, columns=dim)

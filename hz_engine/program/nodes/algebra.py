@@ -14,6 +14,7 @@ from hz_engine.program.expressions import Function, Operation
 Sum: TypeAlias = tuple[tuple[int, float, float], ...]
 
 ONE: Sum = ((0, 1.0, 1.0),)
+_NOUGHT: Sum = ((0, 0.0, 0.0),)
 
 
 class Kind(NamedTuple):
@@ -118,11 +119,12 @@ class Algebra:
             case Operation.NEGATE:
                 return combined((-1.0, first))
             case Operation.MULTIPLY:
-                return self.product(first, last)
+                # Zero times an atom keeps the atom, since that may be undefined.
+                return self.product(first or _NOUGHT, last or _NOUGHT)
             case Operation.DIVIDE if len(last) == 1 and last[0] == (0, last[0][1], abs(last[0][1])):
                 return combined((1 / last[0][1], first))
             case Operation.DIVIDE:
-                return self.product(first, self._power(last, -1.0))
+                return self.product(first or _NOUGHT, self._power(last, -1.0))
             case Operation.ABS:
                 return combined((2.0, self._atom(Kind("relu"), first)), (-1.0, first))
             case Operation.ATAN2 if last == ONE:

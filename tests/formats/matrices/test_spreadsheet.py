@@ -11,9 +11,9 @@ M = [[1, -0.5], [1250, 0.002]]
 
 @pytest.fixture
 def load(tmp_path):
-    def call(text, name=None, encoding="utf-8"):
+    def call(text, name=None, encoding="utf-8", **options):
         (tmp_path / "m.csv").write_bytes(text.encode(encoding))
-        return load_matrix(tmp_path / "m.csv", name).tolist()
+        return load_matrix(tmp_path / "m.csv", name, **options).tolist()
 
     return call
 
@@ -37,6 +37,12 @@ def load(tmp_path):
         ",x,v\nx,1,-0.5\nv,1250,0.002\n",
         ",0,1\n0,1.0,-0.5\n1,1250.0,0.002\n",
         '"","V1","V2"\n"1",1,-0.5\n"2",1250,0.002\n',
+        '"","V1","V2"\n"7",1,-0.5\n"3",1250,0.002\n',
+        '"","1","2"\n"1",1,-0.5\n"2",1250,0.002\n',
+        '"V1" "V2"\n"1" 1 -0.5\n"2" 1250 0.002\n',
+        "index,x,v\n0,1,-0.5\n1,1250,0.002\n",
+        "Unnamed: 0,x,v\n0,1,-0.5\n1,1250,0.002\n",
+        "θ\u0307,θ\n1,-0.5\n1250,0.002\n",
     ],
 )
 def test_each_way_of_saving_gives_the_same_matrix(load, text):
@@ -58,6 +64,60 @@ def test_every_digit_is_kept_also_through_gzip(tmp_path):
 def test_a_first_row_of_0_and_1_is_a_row(load):
     assert load("0,1\n-0.5,-0.1\n") == [[0, 1], [-0.5, -0.1]]
     assert load("0\n0.1\n") == [[0], [0.1]]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "0,1\n2.0,1e-05\n3.0,0.5\n",
+        "0,1\n2,0\n3,1\n2,2\n",
+        "0,1,2\n2.5,1,1\n",
+        "0\n2.5\n3.5\n",
+        "0;1\n2,5;1\n3;0,5\n",
+        "0\t1\n2E+00\t1E-05\n",
+        "1,2\n2.0,1.0\n3.0,0.5\n",
+        '"1","2"\n2,1\n3,0\n',
+        "corner,0,1\na,2,1\nb,3,0\n",
+    ],
+)
+def test_numbered_columns_are_no_row_where_any_count_of_rows_would_fit(load, text):
+    with pytest.raises(InputError, match="line 1 may be the numbers of the columns"):
+        load(text, any_rows=True)
+
+
+@pytest.mark.parametrize(
+    ("text", "first"),
+    [
+        ("x,y\n0,1\n2,3\n", [0, 1]),
+        (",0,1\n0,0,1\n1,2,3\n", [0, 1]),
+        ("0.0,1.0\n2,3\n", [0, 1]),
+        ("1,2\n3,0\n", [1, 2]),
+        ("0,0\n0.5,1.5\n", [0, 0]),
+        ('Corners\n"0,5",1\n"1,5",2\n', [0.5, 1]),
+    ],
+)
+def test_a_first_row_that_cannot_number_the_columns_is_kept(load, text, first):
+    found = load(text, any_rows=True)
+    assert (len(found), found[0]) == (2, first)
+
+
+def test_a_label_never_picks_the_column_beside_its_own(load):
+    for first, second in (("1", "2"), ("x", "v")):
+        text = f'"lower" "upper"\n"{first}" -3 5\n"{second}" -4 6\n'
+        assert (load(text, "lower"), load(text, "upper")) == ([[-3], [-4]], [[5], [6]])
+        with pytest.raises(InputError, match="line 1 has 2 headings for 3 columns"):
+            load(text.replace('"', ""), "upper")
+    with pytest.raises(InputError, match="line 1 has 4 headings for 3 columns"):
+        load("a [m] b c\n1 2 3\n", "b")
+
+
+@pytest.mark.parametrize(
+    "text", ["# v,x\n1,2\n", "# v x\n1 2\n", "v x\na 1 2\n", '"v" "x"\n"1" 1 2\n']
+)
+def test_the_headers_of_numpy_and_r_count_for_the_order(load, text):
+    assert load(text, orders=[["v", "x"]]) == [[1, 2]]
+    with pytest.raises(InputError, match="count in that order"):
+        load(text, orders=[["x", "v"]])
 
 
 def test_a_label_picks_a_column_or_a_row(load):

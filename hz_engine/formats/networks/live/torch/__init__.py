@@ -167,7 +167,7 @@ def _exported(model: Any, examples: Sequence[Any]) -> Any:
             return [y if isinstance(y, torch.Tensor) else None for y in results]
 
     try:
-        table = torch.export.default_decompositions()
+        table: Any = torch.export.default_decompositions()
         for operator in KEPT_WHOLE:
             table.pop(operator, None)
         exported = torch.export.export(Caller(), tuple(examples), strict=False)
