@@ -352,12 +352,12 @@ def test_the_choice_of_a_network_and_of_its_outputs(load, tmp_path):
 def test_the_numbers_of_the_columns_are_neither_a_vertex_nor_a_face(load, tmp_path):
     (tmp_path / "M.csv").write_text("0,1\n2,0\n3,1\n")
     (tmp_path / "h.csv").write_text("0\n4\n5\n")
-    for given in (
+    for unsafe in (
         '{ vertices = { file = "M.csv" } }',
         '{ H = { file = "M.csv" }, h = { file = "h.csv" } }',
     ):
         with pytest.raises(InputError, match=r"M\.csv: line 1 may be the numbers of the columns"):
-            load(changed(UNSAFE, given))
+            load(changed(UNSAFE, unsafe))
     faces = load(changed(UNSAFE, '{ H = { file = "M.csv" }, h = [0, 4, 5] }')).unsafe
     assert holds(faces, [0, -1]) and not holds(faces, [0, 1])
 
