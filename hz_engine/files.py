@@ -1,18 +1,22 @@
-"""Writing a file so that a failure leaves the old one as it was, and no input is replaced."""
+"""Writing a file so that it is whole or the old one stays, and no input is replaced."""
 
 import os
 import sys
-import uuid
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 from hz_engine.errors import InputError
 
 #: For each block of `inputs_protected` that is running, the paths opened for reading.
 _readings: list[set[str]] = []
+#: For each block of `provisional` that is running, by the list's identity, its files.
+_provisional: dict[int, list[Path]] = {}
+#: Held while a file gets a name, so that none appears after `abandon`.
+_naming = threading.RLock()
 
 
 @contextmanager
@@ -65,25 +69,104 @@ def _identity(path: str) -> tuple[int, int | str] | None:
 
 
 @contextmanager
-def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Yield a temporary path with the same suffix, which replaces `path` if the block succeeds.
+def provisional() -> Iterator[list[Path]]:
+    """Yield a list of files that are removed, the last first, if the block does not succeed.
 
-    A symbolic link is written through, and a file that is replaced keeps its permissions.
-    Any `OSError`, in the block too, becomes an `InputError` that names `path`.
+    A file is to be listed before it is made.
+    """
+    paths: list[Path] = []
+    try:
+        _provisional[id(paths)] = paths
+        yield paths
+    except BaseException:
+        _remove(paths)
+        raise
+    finally:
+        with _naming:
+            _provisional.pop(id(paths), None)
+
+
+def abandon() -> None:
+    """Remove what other threads have not finished, and stop them there. The process must end."""
+    _naming.acquire(timeout=2)
+    for paths in list(_provisional.values()):
+        _remove(paths)
+
+
+def _remove(paths: list[Path]) -> None:
+    for path in paths[::-1]:
+        with suppress(OSError):
+            path.unlink()
+
+
+def rename(source: Path, target: Path) -> None:
+    with _naming:
+        source.replace(target)
+
+
+def create(path: Path) -> BinaryIO:
+    """Open a file that must not exist yet."""
+    with _naming:
+        return path.open("xb")
+
+
+@contextmanager
+def atomic_file(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
+    """Yield an open file, which replaces `path` if the block succeeds.
+
+    Where the system allows, it has no name until then, so that even a process that is killed
+    leaves nothing. A symbolic link is written through, and a file that is replaced keeps its
+    permissions. Any `OSError`, in the block too, becomes an `InputError` that names `path`.
     """
     check_not_input(path)
     target = Path(os.path.realpath(path))
-    temporary = target.parent / f".hz-{uuid.uuid4().hex}{Path(path).suffix}"
+    temporary = target.parent / f".hz-{os.urandom(16).hex()}.part"
     try:
         if target.exists() and not target.is_file():
             raise OSError("it is not a regular file")
-        temporary.touch(exist_ok=False)
-        yield temporary
-        with suppress(FileNotFoundError):
-            temporary.chmod(target.stat().st_mode & 0o777)
-        temporary.replace(target)
+        with provisional() as unfinished:
+            unfinished.append(temporary)
+            nameless = _nameless(target.parent)
+            with nameless or create(temporary) as file:
+                yield file
+                file.flush()
+                # Some file systems report a full disk only now.
+                os.fsync(file.fileno())
+                if nameless is not None:
+                    _name(nameless, temporary)
+            with suppress(FileNotFoundError):
+                temporary.chmod(target.stat().st_mode & 0o777)
+            rename(temporary, target)
     except OSError as error:
         raise InputError(f"{path}: cannot be written: {error.strerror or error}") from None
-    finally:
+
+
+def _nameless(folder: Path) -> BinaryIO | None:
+    if hasattr(os, "O_TMPFILE"):
         with suppress(OSError):
-            temporary.unlink()
+            return os.fdopen(os.open(folder, os.O_TMPFILE | os.O_RDWR, 0o666), "r+b")
+    return None
+
+
+def _name(file: BinaryIO, path: Path) -> None:
+    try:
+        with _naming:
+            # Only with a folder's descriptor, which goes unused, does Python follow the link.
+            os.link(f"/proc/self/fd/{file.fileno()}", path, src_dir_fd=file.fileno())
+    except OSError:
+        import shutil
+
+        file.seek(0)
+        with create(path) as copy:
+            shutil.copyfileobj(file, copy)
+            copy.flush()
+            os.fsync(copy.fileno())
+
+
+def _after_fork() -> None:
+    global _naming
+    _naming = threading.RLock()  # The thread that held it is not in the child.
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)

@@ -2,8 +2,6 @@
 
 import os
 import pickle
-import subprocess
-import sys
 import threading
 import time
 import weakref
@@ -11,6 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any, cast
 
+from hz_engine import processes
 from hz_engine.errors import BackendError
 
 _idle: list["Worker"] = []
@@ -22,17 +21,14 @@ class Worker:
     """One process. It ends when dropped, and by itself when this process ends in any way."""
 
     def __init__(self) -> None:
-        self._process = subprocess.Popen(
-            [sys.executable, "-P", str(Path(__file__).with_name("cbc_worker.py"))],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.DEVNULL,
-            env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "OPENBLAS_NUM_THREADS": "1"},
-            start_new_session=True,  # A terminal's Ctrl-C is for the caller to act on.
-        )
+        if processes.python() is None:
+            raise BackendError(f"CBC needs a process of its own, but {processes.NO_PYTHON}")
+        # In a session of its own, since a terminal's Ctrl-C is for the caller to act on.
+        program = str(Path(__file__).with_name("cbc_worker.py"))
+        self._process = processes.start(program, start_new_session=True)
         self._requests = cast(IO[bytes], self._process.stdin)
         self._replies = cast(IO[bytes], self._process.stdout)
-        self._end = weakref.finalize(self, _end, self._process)
+        self._end = weakref.finalize(self, processes.end, self._process)
         _all.add(self)
         try:
             self.version: str = pickle.load(self._replies)
@@ -85,12 +81,6 @@ class Worker:
                     os.dup2(nothing.fileno(), pipe.fileno(), inheritable=False)
             self._process.returncode = 0
             _inherited.append(self)
-
-
-def _end(process: "subprocess.Popen[bytes]") -> None:
-    process.kill()
-    with suppress(OSError), process:
-        pass
 
 
 def _after_fork() -> None:

@@ -1,7 +1,6 @@
 """What belongs to the process as a whole: its streams, its signals and its end."""
 
 import atexit
-import gc
 import os
 import signal
 import sys
@@ -10,10 +9,9 @@ import traceback
 from contextlib import suppress
 from typing import NoReturn
 
+from hz_engine import files, heap, processes
 from hz_engine.cli.status import Exit
 
-# The search multiplies many small matrices, and threads only slow that down.
-_THREAD_COUNTS = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 #: Seconds that the libraries' exit handlers may take.
 _GRACE = 0.5
 
@@ -30,13 +28,12 @@ def main() -> NoReturn:
         except BaseException:
             traceback.print_exc()
 
-    for name in _THREAD_COUNTS:
+    for name in processes.THREAD_COUNTS:
         os.environ.setdefault(name, "1")
-    for number in (signal.SIGINT, signal.SIGTERM):
-        if signal.getsignal(number) is not signal.SIG_IGN:
+    for number in (getattr(signal, name, 0) for name in ("SIGINT", "SIGTERM", "SIGHUP")):
+        if number and signal.getsignal(number) is not signal.SIG_IGN:
             signal.signal(number, _interrupted)
-    # Walking all imported modules for cycles takes longer than a short search does.
-    gc.set_threshold(100_000)
+    heap.tune_process()
     _guard_streams()
     # A new thread's stack is as small as 128 KB on some systems.
     threading.stack_size(16 * 2**20)
@@ -68,28 +65,21 @@ def _guard_streams() -> None:
 def _interrupted(number: int, _: object) -> NoReturn:
     with suppress(OSError):
         os.write(2, b"\r\x1b[K" * os.isatty(2) + b"hz: interrupted\n")
+    processes.dismiss()
     _leave(128 + number)
 
 
 def _leave(status: int) -> NoReturn:
-    """End at once. Python's own exit waits for workers, and can crash under a running solver."""
+    """End at once, and the workers with us. Python's own exit can crash under a running solver."""
     try:
         # Work that is still running would now report that its workers have died.
         nothing = os.open(os.devnull, os.O_WRONLY)
         for descriptor in (sys.stdout.fileno(), 1, 2):
             os.dup2(nothing, descriptor)
-        _kill_workers()
-        # The handlers release the workers' semaphores and remove temporary folders.
+        files.abandon()
+        # The handlers remove temporary folders, and let a build of machine code go on.
         handlers = threading.Thread(target=atexit._run_exitfuncs, daemon=True)
         handlers.start()
         handlers.join(_GRACE)
-        _kill_workers()
     finally:
         os._exit(status)
-
-
-def _kill_workers() -> None:
-    if hasattr(multiprocessing := sys.modules.get("multiprocessing"), "active_children"):
-        assert multiprocessing is not None
-        for child in multiprocessing.active_children():
-            child.kill()

@@ -1,6 +1,5 @@
 """Where a long search runs: local processes, or a Dask cluster."""
 
-import signal
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -15,8 +14,7 @@ CONNECT_SECONDS = 10
 def pool(workers: int | None, scheduler: str | None) -> Iterator[dict[str, Any]]:
     """Yield the arguments `workers` and `executor` of the library's verifiers."""
     if scheduler is None:
-        with _deaf_children(workers or 1):
-            yield {"workers": workers or 1}
+        yield {"workers": workers or 1}
         return
     with _connect(scheduler) as client:
         try:
@@ -41,22 +39,3 @@ def _connect(address: str) -> Any:
         return connect(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         raise InputError(f"--scheduler {address}: cannot connect: {error}") from None
-
-
-@contextmanager
-def _deaf_children(workers: int) -> Iterator[None]:
-    """A terminal sends Ctrl-C to the workers too, and each would print a traceback.
-
-    They inherit this thread's blocked signals, and the main thread ends them.
-    """
-    if workers == 1 or not hasattr(signal, "pthread_sigmask"):
-        yield
-        return
-    from multiprocessing import resource_tracker
-
-    resource_tracker.ensure_running()  # Started later, it would unblock the signal again.
-    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
-    try:
-        yield
-    finally:
-        signal.pthread_sigmask(signal.SIG_SETMASK, before)

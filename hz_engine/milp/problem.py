@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from hz_engine.arrays import Bools, Floats, Sparse
 from hz_engine.deadline import Deadline
-from hz_engine.files import atomic_path
+from hz_engine.files import atomic_file
 from hz_engine.milp import arguments
 from hz_engine.milp.contract import BackendLike, Model
 from hz_engine.milp.mps import mps_lines
@@ -143,10 +143,9 @@ class MILPProblem:
 
     def write_mps(self, path: str | os.PathLike[str]) -> None:
         """Write a free-format MPS file, with columns x0, x1, … and rows r0, r1, …."""
-        with atomic_path(path) as temporary, temporary.open("w", encoding="ascii") as file:
-            file.writelines(
-                f"{line}\n" for line in mps_lines(self._model(), self.objective, self.maximize)
-            )
+        with atomic_file(path) as file:
+            lines = mps_lines(self._model(), self.objective, self.maximize)
+            file.writelines(f"{line}\n".encode("ascii") for line in lines)
 
     def _constraints(self) -> tuple[Sparse, Floats, Floats, Floats, Floats]:
         return self.A, self.row_lower, self.row_upper, self.lower, self.upper

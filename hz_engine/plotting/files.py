@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Final
 
 from hz_engine.errors import InputError
-from hz_engine.files import atomic_path, check_not_input
+from hz_engine.files import atomic_file, check_not_input
+from hz_engine.host import one_at_a_time
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -51,10 +52,10 @@ def sheet(path: str | os.PathLike[str]) -> Iterator["Figure"]:
 
     # Type 42 is TrueType. Publishers reject matplotlib's default, Type 3.
     fonts: Any = {"text.usetex": False, "pdf.fonttype": 42, "ps.fonttype": 42}
-    with rc_context({**fonts, "hatch.linewidth": 0.5}):
+    with one_at_a_time(), rc_context({**fonts, "hatch.linewidth": 0.5}):
         figure = Figure(figsize=(7.2, 6.0), dpi=150, layout="constrained")
         yield figure
-        with atomic_path(path) as temporary, warnings.catch_warnings():
+        with atomic_file(path) as file, warnings.catch_warnings():
             # A title in a script that the font lacks is drawn as boxes, which says as much.
             warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
-            figure.savefig(temporary)
+            figure.savefig(file, format=Path(path).suffix[1:].lower())

@@ -16,6 +16,7 @@ import numpy as np
 from hz_engine.arrays import Floats
 from hz_engine.deadline import Deadline
 from hz_engine.errors import TimeLimitError
+from hz_engine.heap import Room
 from hz_engine.milp import BackendLike
 from hz_engine.search import backend_alone
 from hz_engine.search.branching.box_tree import BoxTree
@@ -123,10 +124,11 @@ def search(
         best.offer(glance(query, deadline))
     tree, others, for_points = _parts(query, best, backend)
     falsifier, workers = Falsifier(query, best), workers or Workers()
-    sharing = Sharing(tree, falsifier, workers, alone=not others)
+    sharing, room = Sharing(tree, falsifier, workers, alone=not others), Room()
     with crew.hired(workers.size * workers.local, sharing.idle), suppress(TimeLimitError), sharing:
         while (tree.busy or sharing.waiting) and not best.settled:
             deadline.check()
+            room.keep(tree.effort)
             due = (each for each, allowed in others if each.effort < allowed(tree.effort))
             other = next((each for each in due if each.busy and _may_prove(each)), None)
             past = falsifier.experience

@@ -9,7 +9,7 @@ import pytest
 
 from hz_engine import HybridZonotope, InputError, save_sets
 from hz_engine.cli.commands.example import EXAMPLES
-from hz_engine.files import atomic_path, inputs_protected
+from hz_engine.files import atomic_file, inputs_protected
 
 PROBLEM = """horizon = 2
 plant = { A = { file = "A.csv" }, B = [0.5, 1] }
@@ -87,8 +87,8 @@ def test_a_reader_need_not_declare_its_file_and_only_a_command_is_guarded():
     Path("notes").write_text("1 2")
     with inputs_protected():
         np.loadtxt("notes")
-        with pytest.raises(InputError, match="this run reads it"), atomic_path("notes"):
+        with pytest.raises(InputError, match="this run reads it"), atomic_file("notes"):
             pass
-    with atomic_path("notes") as temporary:
-        temporary.write_text("new")
+    with atomic_file("notes") as file:
+        file.write(b"new")
     assert Path("notes").read_text() == "new"

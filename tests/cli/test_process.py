@@ -13,6 +13,7 @@ import psutil
 import pytest
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs signals and terminals")
+KILL = getattr(signal, "SIGKILL", None)
 
 LOUD = """
 import ctypes, os
@@ -80,13 +81,19 @@ def test_vnnlib_times_out(hz_process, twins):
 @pytest.mark.parametrize(
     ("arguments", "child", "number"),
     [
-        (["hard.toml", "hard.toml", "--workers=2"], "spawn_main", signal.SIGINT),
+        (["hard.toml", "hard.toml", "--workers=2"], "workers.worker", signal.SIGINT),
         (["hard.toml", "--method=milp", "--backend=cbc"], "cbc_worker", signal.SIGINT),
-        (["hard.toml", "--workers=2"], "spawn_main", signal.SIGTERM),
+        (["hard.toml", "--workers=2"], "workers.worker", signal.SIGTERM),
+        (["hard.toml", "hard.toml", "--workers=2"], "workers.worker", KILL),
+        (["hard.toml"], "search.compiled", signal.SIGINT),
+        (["hard.toml"], "search.compiled", KILL),
     ],
 )
-def test_a_signal_ends_every_process(twins, arguments, child, number):
+def test_a_signal_ends_every_process(twins, arguments, child, number, monkeypatch):
     twins("hard", 5, 40)
+    if builds := child == "search.compiled":
+        monkeypatch.setenv("HZ_COMPILED", "auto")
+        monkeypatch.setenv("HZ_CACHE", "cache")
     command = [sys.executable, "-m", "hz_engine", "verify", *arguments]
     streams = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     # A test run in the background would pass on its own ignored SIGINT.
@@ -114,8 +121,36 @@ def test_a_signal_ends_every_process(twins, arguments, child, number):
             output = process.communicate(timeout=60)
         finally:
             process.kill()
-    assert (process.returncode, *output) == (128 + number, "", "hz: interrupted\n")
+    expected = (-KILL, "", "") if number == KILL else (128 + number, "", "hz: interrupted\n")
+    assert (process.returncode, *output) == expected
     until(lambda: not any(map(running, children)))
+    if builds:
+        assert not list(Path("cache").iterdir())
+
+
+@posix
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("line", ["simulate --csv out/old.txt", "verify --export-mps out"])
+def test_a_signal_leaves_no_part_of_an_output(line, number):
+    # As on a system with no nameless files. The signal comes in the middle of a file.
+    code = f"""if True:
+        import os, signal, time
+        from hz_engine.cli import main
+
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        vars(os).pop("O_TMPFILE", None)
+        def fsync(_):
+            if len(os.listdir("out")) >= {2 if "csv" in line else 4}:
+                os.kill(os.getpid(), {int(number)})
+                time.sleep(60)
+        os.fsync = fsync
+        main()
+    """
+    Path("out").mkdir()
+    (old := Path("out/old.txt")).write_text("old")
+    done = subprocess.run([sys.executable, "-c", code, *line.split(), "safe.toml"], timeout=120)
+    assert done.returncode == 128 + number
+    assert (list(Path("out").iterdir()), old.read_text()) == ([old], "old")
 
 
 @posix

@@ -159,3 +159,11 @@ def test_a_scheduler_that_does_not_answer_is_bad_input(hz_process):
         result = hz_process("verify", "safe.toml", "--scheduler", address)
     assert (result.status, result.out, result.err.count("\n")) == (2, "", 1)
     assert f"--scheduler {address}: cannot connect" in result.err
+
+
+def test_an_earlier_export_is_refused_before_any_verdict(hz):
+    assert hz("verify", "safe.toml", "--export-mps", "mps").status == 0
+    before = {file: file.read_bytes() for file in Path("mps").iterdir()}
+    result = hz("verify", "unsafe.toml", "--export-mps", "mps")
+    assert (result.status, result.out) == (2, "") and "already holds step-" in result.err
+    assert before == {file: file.read_bytes() for file in Path("mps").iterdir()}

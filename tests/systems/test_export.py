@@ -1,8 +1,12 @@
+import os
+import subprocess
+import sys
+
 import highspy
 import pyscipopt
 import pytest
 
-from hz_engine import InputError, Polyhedron, Problem, export_mps
+from hz_engine import InputError, MILPProblem, Polyhedron, Problem, export_mps
 from tests.loops import box, double_integrator
 
 START = box([2.9, 1.9], [3, 2])
@@ -45,3 +49,38 @@ def test_files_of_two_exports_are_never_mixed(tmp_path):
     export_mps(PROBLEM, tmp_path)
     with pytest.raises(InputError, match="already holds step-"):
         export_mps(PROBLEM, tmp_path)
+
+
+@pytest.mark.parametrize("error", [KeyboardInterrupt, InputError, MemoryError])
+def test_an_export_that_fails_leaves_only_what_was_there(tmp_path, monkeypatch, error):
+    write = MILPProblem.write_mps
+
+    def failing(self, path):
+        if path.name.startswith("step-2"):
+            raise error
+        write(self, path)
+
+    (notes := tmp_path / "notes.txt").touch()
+    monkeypatch.setattr(MILPProblem, "write_mps", failing)
+    with pytest.raises(error):
+        export_mps(PROBLEM, tmp_path)
+    assert list(tmp_path.iterdir()) == [notes]
+    monkeypatch.undo()
+    assert {*export_mps(PROBLEM, tmp_path), notes} == set(tmp_path.iterdir())
+
+
+def test_an_export_that_is_killed_says_so_and_is_never_added_to(tmp_path):
+    code = f"""if True:
+        import os
+        from tests.systems.test_export import PROBLEM, MILPProblem, export_mps
+
+        write = MILPProblem.write_mps
+        MILPProblem.write_mps = lambda self, to: os._exit(9) if "-2" in to.name else write(self, to)
+        export_mps(PROBLEM, {os.fspath(tmp_path)!r})
+    """
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 9
+    left = sorted(file.name for file in tmp_path.iterdir())
+    assert left == ["INCOMPLETE.txt", "step-0.mps.part", "step-1.mps.part"]
+    with pytest.raises(InputError, match=r"INCOMPLETE\.txt.*killed"):
+        export_mps(PROBLEM, tmp_path)
+    assert sorted(file.name for file in tmp_path.iterdir()) == left

@@ -11,10 +11,10 @@ from hz_engine.cli import console, options
 @options.as_json
 def compile_(as_json: bool) -> None:
     """Build the search's machine code now, and not when a search first wants it."""
-    from hz_engine.search.compiled import machine_code
+    from hz_engine.search.compiled import builder
 
     started = time.perf_counter()
-    machine_code.built()
+    builder.built()
     seconds = time.perf_counter() - started
     if as_json:
         console.say_json({"seconds": seconds})

@@ -8,7 +8,7 @@ import click
 
 from hz_engine.cli import console, files, options
 from hz_engine.errors import InputError
-from hz_engine.files import atomic_path
+from hz_engine.files import atomic_file
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
@@ -51,8 +51,8 @@ def _copy(source: Path, target: Path) -> None:
             raise InputError(f"{copy}: exists and differs from the example; name another folder")
     files.make_folder(target)
     for copy, content in missing.items():
-        with atomic_path(copy) as temporary:
-            temporary.write_bytes(content)
+        with atomic_file(copy) as written:
+            written.write(content)
 
 
 def _quoted(path: Path) -> str:

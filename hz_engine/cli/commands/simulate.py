@@ -12,7 +12,7 @@ from hz_engine.cli import console, files, options
 from hz_engine.cli.pictures import plane, request, timeline
 from hz_engine.cli.progress import progress_bar
 from hz_engine.errors import InputError, located
-from hz_engine.files import atomic_path
+from hz_engine.files import atomic_file
 
 if TYPE_CHECKING:
     from hz_engine.systems.loop import ClosedLoop
@@ -62,8 +62,9 @@ def simulate(
         # Programs read these files, and expect no other columns.
         sampled = replace(sampled, inputs=None, times=None, actions=None)
     if csv is not None:
-        with atomic_path(csv) as temporary, temporary.open("w", encoding="utf-8") as file:
-            file.writelines(f"{lines}\n" for lines in _csv(sampled, problem.system))
+        with atomic_file(csv) as file:
+            for lines in _csv(sampled, problem.system):
+                file.write(f"{lines}\n".replace("\n", os.linesep).encode())
         console.tell("wrote", csv)
     elif plot is None:
         for lines in _csv(sampled, problem.system):

@@ -76,6 +76,8 @@ def verify(
     problems = [files.read_problem(path, "verification", *needed) for path in paths]
     picture = request.check(paths[0], problems[0], plot, dims, view, edges)
     if export is not None:
+        from hz_engine.systems.export import check_unused
+
         for path, problem, folder in zip(
             paths, problems, _folders(Path(export), paths), strict=True
         ):
@@ -84,6 +86,7 @@ def verify(
                     f"{path}: the horizon is inf; --export-mps needs a number of steps"
                 )
             files.check_folder(folder, "step-*.mps")
+            check_unused(folder)
     if save is not None:
         for path, problem, folder in zip(paths, problems, _folders(Path(save), paths), strict=True):
             if problem.horizon != math.inf:

@@ -16,6 +16,7 @@ from hz_engine.formats import matfile
 from hz_engine.formats.matfile import DAMAGED, Element
 from hz_engine.formats.matrices import workspace
 from hz_engine.formats.matrices.workspace import Array, Cells, Struct, Value
+from hz_engine.host import one_at_a_time
 
 # Classes of array.
 _CELL, _STRUCT, _OBJECT, _CHAR, _FUNCTION = 1, 2, 3, 4, 16
@@ -43,7 +44,7 @@ def _level4(content: bytes) -> Struct:
     """That reader of scipy's is plain Python, so it is safe on a damaged file."""
     from scipy.io import loadmat
 
-    with warnings.catch_warnings():
+    with one_at_a_time(), warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)
         found = loadmat(io.BytesIO(content))
     variables: Struct = {}

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Final, TypeVar
 
 from hz_engine.errors import InputError, located
-from hz_engine.files import atomic_path
+from hz_engine.files import atomic_file
 from hz_engine.formats.archives import payload, without_gz
 from hz_engine.formats.sets import archive, zonolab, zonoopt
 from hz_engine.formats.sets.records import VERSION, Flat, flattened
@@ -84,8 +84,8 @@ def _extension(path: object, allowed: tuple[str, ...], *, packed: bool = False) 
 
 
 def _write(content: bytes, path: str | os.PathLike[str]) -> None:
-    with atomic_path(path) as temporary:
-        temporary.write_bytes(content)
+    with atomic_file(path) as file:
+        file.write(content)
 
 
 def _read(path: str | os.PathLike[str], limit: int, decode: Callable[[bytes], _Read]) -> _Read:

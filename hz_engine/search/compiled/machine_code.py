@@ -21,9 +21,9 @@ import numpy as np
 import platformdirs
 
 from hz_engine import files, tolerances
-from hz_engine.errors import InputError
 from hz_engine.program.nodes import affine, clip
 from hz_engine.search.bounding import objectives
+from hz_engine.search.compiled import ownership
 
 ENTRY_POINTS = "hz_descend", "hz_substitute"
 #: Each file ends with a checksum of this size, which a loader ignores.
@@ -116,14 +116,15 @@ def _name() -> str:
 
 
 def path(suffix: str = ".o") -> Path:
+    """Return a file's place, with no link in its folder that could be turned after a check."""
     folder = os.environ.get("HZ_CACHE") or platformdirs.user_cache_dir("hz-engine", False)
-    return Path(folder, f"search-{_name()}{suffix}").absolute()
+    return Path(os.path.realpath(folder), f"search-{_name()}{suffix}")
 
 
 def linked() -> Routines | None:
     """Return the routines, if they are on disk as a library that is whole and may be run."""
     with suppress(OSError):
-        if _traits() and _read(file := path(".so")) is not None:
+        if _traits() and read(file := path(".so")) is not None:
             return Routines.of_library(file)
     return None
 
@@ -132,46 +133,39 @@ def stored() -> Routines | None:
     """Return the routines, if they are on disk in either form."""
     if (found := linked()) is not None:
         return found
-    return None if (code := _read(path())) is None else Routines.of_object(code)
+    return None if (code := read(path())) is None else Routines.of_object(code)
 
 
-def built() -> Routines:
-    """Return the routines, which are first compiled and stored if need be."""
-    damaged = path(".so").exists() and _read(path(".so")) is None
-    if not damaged and (found := stored()) is not None:
-        return found
-    from hz_engine.search.compiled.building import compiled_module
-
-    try:
-        path().parent.mkdir(parents=True, exist_ok=True)
-        for suffix in (".so", ".o"):
+def store(module: Any) -> None:
+    """Write a compiled module in each form that can be made."""
+    for suffix in (".so", ".o"):
+        # It would otherwise keep its permissions, or be written through a link.
+        if read(path(suffix)) is None:
             path(suffix).unlink(missing_ok=True)
-    except OSError as error:
-        advice = "set HZ_CACHE to a folder that can be written"
-        raise InputError(f"the machine code cannot be stored: {error}; {advice}") from error
-    module = compiled_module()
     if _traits():
         with suppress(OSError, subprocess.SubprocessError):
             _write(path(".so"), _library(target_machine(shared=True).emit_object(module.clone())))
-    _write(path(), code := target_machine().emit_object(module))
-    return linked() or Routines.of_object(code)
+    _write(path(), target_machine().emit_object(module))
 
 
 def _library(code: bytes) -> bytes:
-    with tempfile.TemporaryDirectory() as folder:
+    # The system's folder for temporary files may be open to others.
+    with tempfile.TemporaryDirectory(prefix=".hz-", dir=path().parent) as folder:
         Path(folder, "code.o").write_bytes(code)
-        subprocess.run(LINKER, cwd=folder, check=True, capture_output=True, timeout=60)
+        how: dict[str, Any] = {"cwd": folder, "env": os.environ | {"TMPDIR": folder}}
+        subprocess.run(LINKER, check=True, capture_output=True, timeout=60, **how)
         return Path(folder, "code.so").read_bytes()
 
 
 def _write(file: Path, code: bytes) -> None:
-    with files.atomic_path(file) as temporary:
-        temporary.write_bytes(code + hashlib.sha256(code).digest())
+    with files.atomic_file(file) as written:
+        written.write(code + hashlib.sha256(code).digest())
 
 
-def _read(file: Path) -> bytes | None:
-    """Return a file's code, if it is whole."""
+def read(file: Path) -> bytes | None:
+    """Return a file's code, if it is whole and no other user could have written it."""
     try:
+        ownership.check_file(file)
         content = file.read_bytes()
     except OSError:
         return None

@@ -9,7 +9,7 @@ from hz_engine.errors import TimeLimitError
 from hz_engine.search.branching.tree import Divisible, Parcel
 from hz_engine.search.incumbent import Incumbent
 from hz_engine.search.points.falsification import Experience, Falsifier
-from hz_engine.search.workers.pool import rung
+from hz_engine.search.workers.worker import rung
 
 
 class Report(NamedTuple):

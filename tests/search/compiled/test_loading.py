@@ -5,11 +5,12 @@ import shutil
 import subprocess
 import sys
 import textwrap
+import time
 
 import pytest
 
 import hz_engine as hz
-from hz_engine.search.compiled import machine_code
+from hz_engine.search.compiled import builder, machine_code
 from tests.loops import box, double_integrator
 
 SEARCH = """
@@ -38,18 +39,33 @@ def test_a_short_search_loads_nothing(tmp_path):
     run("H.find_point(); assert 'llvmlite' not in sys.modules", tmp_path)
 
 
-def test_the_code_is_built_beside_a_search_and_then_used(tmp_path):
+def test_the_code_is_built_beside_a_search_whatever_numba_is_told_and_then_used(tmp_path):
     code = """
+        import os
+        os.umask(0)
         LOADER.spend(10)
-        first = search()
-        assert LOADER._routines is None
-        LOADER._builder.wait()
-        LOADER.spend(1)
-        assert abs(search() - first) < 1e-8
+        search()
+        assert LOADER._routines is None and LOADER._builder.poll() is None
     """
-    assert run(code, tmp_path).count("goes on in machine code") == 1
-    assert not list(tmp_path.glob("*.building"))
-    later = run("LOADER.spend(10); search(); assert 'numba' not in sys.modules", tmp_path)
+    settings = {"NUMBA_DISABLE_JIT": "1", "NUMBA_BOUNDSCHECK": "1", "NUMBA_CPU_NAME": "generic"}
+    assert "being built" in run(code, tmp_path, **settings)
+    builder.built()
+    give_up = time.monotonic() + 300
+    while list(tmp_path.glob("*.building")):
+        assert time.monotonic() < give_up
+        time.sleep(0.1)
+    assert machine_code.read(tmp_path / machine_code.path().name) == machine_code.read(
+        machine_code.path()
+    )
+    code = """
+        import os
+        os.environ["HZ_COMPILED"] = "never"
+        first = search()
+        os.environ["HZ_COMPILED"] = "auto"
+        LOADER.spend(10)
+        assert abs(search() - first) < 1e-8 and "numba" not in sys.modules
+    """
+    later = run(code, tmp_path)
     assert "goes on in machine code" in later and "being built" not in later
 
     for stored in tmp_path.iterdir():
@@ -58,7 +74,7 @@ def test_the_code_is_built_beside_a_search_and_then_used(tmp_path):
 
 
 def test_a_library_is_loaded_early_and_without_llvm_and_the_object_file_does_as_well(tmp_path):
-    machine_code.built()
+    builder.built()
     if not machine_code.path(".so").exists():
         pytest.skip("this system has no linker")
     for suffix in (".so", ".o"):
@@ -80,13 +96,10 @@ def test_a_library_is_loaded_early_and_without_llvm_and_the_object_file_does_as_
 def test_the_code_is_stored_without_a_linker_that_works(tmp_path, monkeypatch, linker):
     import llvmlite.binding as llvm
 
-    from hz_engine.search.compiled import building
-
     text = "".join(f"define void @{name}() {{ ret void }}\n" for name in machine_code.ENTRY_POINTS)
-    monkeypatch.setattr(building, "compiled_module", lambda: llvm.parse_assembly(text))
     monkeypatch.setattr(machine_code, "LINKER", linker)
     monkeypatch.setenv("HZ_CACHE", str(tmp_path))
-    machine_code.built()
+    machine_code.store(llvm.parse_assembly(text))
     assert [each.suffix for each in tmp_path.iterdir()] == [".o"]
     assert machine_code.linked() is None and machine_code.stored() is not None
 
@@ -100,7 +113,7 @@ def test_a_build_that_is_insisted_on_names_the_folder_that_it_cannot_write(tmp_p
     (tmp_path / "file").touch()
     monkeypatch.setenv("HZ_CACHE", str(tmp_path / "file"))
     with pytest.raises(hz.InputError, match=r"cannot be stored.*set HZ_CACHE"):
-        machine_code.built()
+        builder.built()
 
 
 def test_a_wrong_mode_is_named(monkeypatch):

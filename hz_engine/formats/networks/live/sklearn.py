@@ -15,6 +15,7 @@ from hz_engine.formats.networks.graph.signals import Value, concatenated, moved
 from hz_engine.formats.networks.live import library
 from hz_engine.formats.networks.live.comparison import check_against
 from hz_engine.formats.networks.outputs import Outputs, positions
+from hz_engine.host import one_at_a_time
 from hz_engine.networks.activations import Activation
 from hz_engine.networks.network import Network
 
@@ -41,7 +42,7 @@ def read(model: Any, outputs: Outputs) -> Network:
 
 
 def _own_output(model: Any, parts: list[Floats]) -> list[Floats]:
-    with warnings.catch_warnings(action="ignore"):
+    with one_at_a_time(), warnings.catch_warnings(action="ignore"):
         return [np.asarray((getattr(model, "predict", None) or model.transform)(parts[0]))]
 
 

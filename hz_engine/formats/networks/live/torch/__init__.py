@@ -17,6 +17,7 @@ from hz_engine.formats.networks.live.comparison import check_against
 from hz_engine.formats.networks.live.torch import program
 from hz_engine.formats.networks.live.torch.operators import KEPT_WHOLE, PRECISE, as_value
 from hz_engine.formats.networks.outputs import Outputs, positions
+from hz_engine.host import one_at_a_time
 from hz_engine.networks.network import Network
 
 #: The widest input that is tried on a module whose first layer does not tell its own.
@@ -28,7 +29,7 @@ def read(model: Any, outputs: Outputs, input_shape: object) -> Network:
         raise InputError("not a network; expected a torch.nn.Module")
     _check_layers(model)
     builder = Builder()
-    with _undisturbed(model):
+    with one_at_a_time(), _undisturbed(model):
         if input_shape is None:
             shapes: list[Shape] = [(1, _guessed_width(model))]
         else:
