@@ -22,8 +22,8 @@ HOME = ROOT / ".venv"
 ENVIRONMENT = {"OPENBLAS_NUM_THREADS": "1", **os.environ}
 
 
-def call(*command: object, cwd: Path = ROOT) -> None:
-    status = subprocess.call([str(word) for word in command], cwd=cwd, env=ENVIRONMENT)
+def call(*command: object, cwd: Path = ROOT, **variables: str) -> None:
+    status = subprocess.call([str(word) for word in command], cwd=cwd, env=ENVIRONMENT | variables)
     if status:
         sys.exit(status)
 
@@ -56,6 +56,19 @@ def demo(hz: Path, folder: Path, cwd: Path = ROOT) -> None:
         sys.exit(f"{picture} is empty")
 
 
+def test(*arguments: str) -> None:
+    pytest = [python_with("dev"), "-m", "pytest", "-q"]
+    if arguments:
+        call(*pytest, "-p", "no:benchmark", *arguments)
+        return
+    call(*pytest, "benchmarks", "--quick", "--benchmark-disable")
+    pytest += ["-p", "no:benchmark", "-n", "auto", "--maxprocesses", "4"]
+    call(*pytest)
+    # Users' searches run in machine code. The tests of its loading choose their own mode.
+    again = "tests/search", "tests/systems", "--ignore=tests/search/compiled/test_loading.py"
+    call(*pytest, *again, HZ_COMPILED="always")
+
+
 def wheel() -> None:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
@@ -85,10 +98,7 @@ def main(task: str = "", *arguments: str) -> None:
         python_with("")
         demo(program(HOME, "hz"), Path("demo"))
     elif task == "test":
-        pytest = [python_with("dev"), "-m", "pytest", "-q"]
-        if not arguments:
-            call(*pytest, "benchmarks", "--quick", "--benchmark-disable")
-        call(*pytest, "-p", "no:benchmark", *(arguments or ["-n", "auto", "--maxprocesses", "4"]))
+        test(*arguments)
     elif task == "lint":
         for tool in (["ruff", "check"], ["ruff", "format", "--check"], ["mypy"]):
             call(python_with("dev"), "-m", *tool)
