@@ -43,3 +43,7 @@ class Deadline:
         """Raise `TimeLimitError` once the time is up."""
         if self.passed:
             raise TimeLimitError
+
+
+#: For work that has no time limit.
+NEVER = Deadline()

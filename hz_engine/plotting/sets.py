@@ -60,7 +60,7 @@ def plot(
 
     ax = _current_axes(len(shown)) if ax is None else ax
     edges = edges or len(shown) != 2
-    had_data, shapes = ax.has_data(), shapes_of(_embedded(pieces))
+    had_data, shapes = ax.has_data(), shapes_of(_embedded(pieces), budget.deadline)
     style, stroke = _styled(ax, style, len(shown), len(shapes.polygons) * edges)
     first, *_ = artists.add_shapes(ax, shapes, style, stroke, edges=edges)
     if label is not None:

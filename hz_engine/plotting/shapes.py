@@ -8,7 +8,7 @@ from typing import Any, Final
 import numpy as np
 
 from hz_engine.arrays import Floats
-from hz_engine.deadline import Deadline
+from hz_engine.deadline import NEVER, Deadline
 from hz_engine.milp import BackendLike
 from hz_engine.program.description import Hull, Polytope, Union
 from hz_engine.sets.geometry import hulls
@@ -61,11 +61,13 @@ def member_pieces(
     return found
 
 
-def shapes_of(pieces: Sequence[Floats]) -> Shapes:
+def shapes_of(pieces: Sequence[Floats], deadline: Deadline = NEVER) -> Shapes:
     """Return the hulls of points with two or three coordinates. A solid gives its faces."""
     shapes = Shapes([], [], [])
-    if len(pieces):
-        (_add_planar if pieces[0].shape[1] == 2 else _add_spatial)(shapes, pieces)
+    if len(pieces) and pieces[0].shape[1] == 2:
+        _add_planar(shapes, pieces)
+    else:
+        _add_spatial(shapes, pieces, deadline)
     return shapes
 
 
@@ -90,9 +92,9 @@ def _add_planar(shapes: Shapes, pieces: Sequence[Floats]) -> None:
             shapes.segments.append(ring[[along.argmin(), along.argmax()]])
 
 
-def _add_spatial(shapes: Shapes, pieces: Sequence[Floats]) -> None:
+def _add_spatial(shapes: Shapes, pieces: Sequence[Floats], deadline: Deadline) -> None:
     for points in pieces:
-        frame = hulls.Frame.around(points)
+        frame = hulls.Frame.around(points, None, deadline)
         if frame.rank < 3:
             kind = (shapes.points, shapes.segments, shapes.polygons)[frame.rank]
             kind.append(frame.vertices(points))
@@ -101,6 +103,7 @@ def _add_spatial(shapes: Shapes, pieces: Sequence[Floats]) -> None:
         hull, local = frame.hull(points), frame.local(points)
         planes, faces = np.unique(hull.equations.round(7) + 0.0, axis=0, return_inverse=True)
         for k, plane in enumerate(planes):
+            deadline.check()
             corners = np.unique(hull.simplices[faces.ravel() == k])
             spokes = local[corners] - local[corners].mean(axis=0)
             angles = np.arctan2(spokes @ np.cross(plane[:3], spokes[0]), spokes @ spokes[0])

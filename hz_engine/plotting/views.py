@@ -95,7 +95,9 @@ class Shadow:
                         points = np.vstack([points, axes @ point])
                 if len(points) == count:
                     return [_placed(points, view)]
-                normals, offsets = hulls.hull_faces(points, np.full(len(axes), _RESOLUTION))
+                normals, offsets = hulls.hull_faces(
+                    points, np.full(len(axes), _RESOLUTION), deadline
+                )
 
     def _faces_in(self, view: Floats) -> tuple[Floats, Floats]:
         """Return the faces in coordinates that run from −1 to 1 across the view."""

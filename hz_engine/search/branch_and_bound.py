@@ -26,7 +26,7 @@ from hz_engine.search.branching.paving_tree import PavingTree, pavable
 from hz_engine.search.branching.probe_tree import ProbeTree
 from hz_engine.search.branching.range_tree import RangeTree
 from hz_engine.search.branching.tree import Divisible, Tree
-from hz_engine.search.branching.walk import walkable
+from hz_engine.search.branching.walk import crowded, walkable
 from hz_engine.search.incumbent import Incumbent
 from hz_engine.search.nonlinear import NonlinearQuery
 from hz_engine.search.points.falsification import Falsifier, glance
@@ -122,7 +122,10 @@ def search(
     best = Incumbent.of(query, score)
     if query.gap is not None and not deadline.passed:
         best.offer(glance(query, deadline))
-    tree, others, for_points = _parts(query, best, backend)
+    try:
+        tree, others, for_points = _parts(query, best, backend, deadline)
+    except TimeLimitError as error:
+        return Outcome(0, best.witness, str(error), timed_out=True)
     falsifier, workers = Falsifier(query, best), workers or Workers()
     sharing, room = Sharing(tree, falsifier, workers, alone=not others), Room()
     with crew.hired(workers.size * workers.local, sharing.idle), suppress(TimeLimitError), sharing:
@@ -153,7 +156,7 @@ def search(
 
 
 def _parts(
-    query: Query, best: Incumbent, backend: BackendLike
+    query: Query, best: Incumbent, backend: BackendLike, deadline: Deadline
 ) -> tuple[Divisible, list[tuple[Tree, Allowance]], Allowance]:
     """Return the tree, the others with their allowances, and that of the search for points."""
     if isinstance(query, NonlinearQuery):
@@ -162,8 +165,11 @@ def _parts(
         points, paving = (replace(it, delay=it.delay * (query.last + 5)) for it in (points, PAVING))
         pavings = [PavingTree(query, best)] if pavable(query) else []
         return BoxTree(query, best), [(each, paving) for each in pavings], points
-    if walkable(query):
-        cells, roots = CellTree(query, best), RangeTree(query, best, backend, branching=False)
+    if walkable(query) and not crowded(query):
+        cells, roots = (
+            CellTree(query, best, deadline),
+            RangeTree(query, best, backend, branching=False),
+        )
         for_points, for_roots = (each.over(query.last) for each in BESIDE_CELLS)
         others: list[tuple[Tree, Allowance]] = [(roots, for_roots)]
         if query.gap is None:

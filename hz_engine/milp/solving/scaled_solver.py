@@ -10,6 +10,7 @@ import numpy as np
 
 from hz_engine.arrays import Floats
 from hz_engine.deadline import Deadline
+from hz_engine.errors import TimeLimitError
 from hz_engine.milp.contract import Backend, Options, Outcome, Solver, Status
 from hz_engine.milp.interruption import interruptibly
 from hz_engine.milp.solving.checks import Task
@@ -22,6 +23,8 @@ logger = logging.getLogger(__name__)
 COST_EXPONENT: Final = 8
 #: A linear program with fewer entries ends too soon to be worth a thread of its own.
 BRIEF: Final = 20_000
+#: A model with more entries may take seconds to load.
+LARGE: Final = 100_000
 
 
 class ScaledSolver:
@@ -72,28 +75,33 @@ class ScaledSolver:
             solver.close()
 
     def _run(self, task: Task, deadline: Deadline) -> Outcome:
-        if self._solver is None:
-            self._solver = self._backend.load(self._conditioned.model, self._options)
-        solver, seconds = self._solver, deadline.remaining
-        work = partial(
-            solver.solve,
-            task.cost,
-            task.lower,
-            task.upper,
-            math.inf if seconds is None else seconds,
-        )
         try:
-            if self._brief or threading.current_thread() is not threading.main_thread():
+            solver, seconds = self._loaded(deadline), deadline.remaining
+            limit = math.inf if seconds is None else seconds
+            work = partial(solver.solve, task.cost, task.lower, task.upper, limit)
+            signalled = threading.current_thread() is threading.main_thread()
+            if self._brief or not (signalled or seconds is not None):
                 outcome = work()
             else:
-                outcome = interruptibly(work, solver.interrupt)
+                outcome = interruptibly(work, solver.interrupt, deadline)
+        except TimeLimitError:
+            # The solver may still be running, so it is dropped and not closed.
+            self._solver = None
+            return Outcome(Status.TIME_LIMIT)
         except BaseException as error:
-            # After a signal the solver may still be running, so it is dropped and not closed.
+            # So it may after a signal.
             self._solver = None
             logger.debug("%s was stopped by %r", self._backend.name, error)
             raise
         logger.debug("%s: %s (%s)", self._backend.name, outcome.status, outcome.message)
         return outcome
+
+    def _loaded(self, deadline: Deadline) -> Solver:
+        if self._solver is None:
+            load = partial(self._backend.load, model := self._conditioned.model, self._options)
+            slow = model.A.nnz > LARGE and deadline.remaining is not None
+            self._solver = interruptibly(load, lambda: None, deadline) if slow else load()
+        return self._solver
 
     def _padded(self, outcome: Outcome, task: Task) -> float:
         """Return the solver's dual bound, less what its tolerances may have added."""

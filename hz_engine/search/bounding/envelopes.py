@@ -9,7 +9,7 @@ from hz_engine.arrays import Floats
 from hz_engine.deadline import Deadline
 from hz_engine.program.steps import hull
 from hz_engine.search.bounding.enclosure import Enclosure
-from hz_engine.search.branching.walk import Walk, walkable
+from hz_engine.search.branching.walk import Walk, crowded, walkable
 from hz_engine.search.query import Query, Target, Targets
 from hz_engine.tolerances import SEPARATION
 
@@ -26,7 +26,7 @@ def envelopes(query: Query, deadline: Deadline) -> Iterator[Enclosure]:
     """
     source = hull(query.source)
     enclosure = Enclosure.of_boxes(source.lower[None], source.upper[None], GENERATORS)
-    exact = _boxes(query, deadline) if walkable(query) else iter(())
+    exact = _boxes(query, deadline) if walkable(query) and not crowded(query) else iter(())
     for step in query.steps:
         deadline.check()
         with np.errstate(all="ignore"):
@@ -42,7 +42,7 @@ def envelopes(query: Query, deadline: Deadline) -> Iterator[Enclosure]:
 def _boxes(query: Query, deadline: Deadline) -> Iterator[tuple[Floats, Floats]]:
     everywhere = Targets([Target.anywhere(hull(query.source).dim)])
     walk = Walk(replace(query, targets=(everywhere,) * len(query.steps)), outward=True)
-    walk.begin()
+    walk.begin(deadline)
     states: list[Floats] = []
     step = rounds = 0
     while walk.busy:
@@ -52,8 +52,8 @@ def _boxes(query: Query, deadline: Deadline) -> Iterator[tuple[Floats, Floats]]:
             states += [own - errors, own + errors]
         rounds += 1
         # Many rounds for one step mean that it has many cells too.
-        crowded = sum(map(len, states)) > 2 * VERTICES or rounds > 4 * (step + 2)
-        if crowded or walk.overflow is not None:
+        many = sum(map(len, states)) > 2 * VERTICES or rounds > 4 * (step + 2)
+        if many or walk.overflow is not None:
             return
         if walk.earliest > step and states:
             points = np.concatenate(states)

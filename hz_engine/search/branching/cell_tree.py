@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from hz_engine.arrays import Floats
-from hz_engine.deadline import Deadline
+from hz_engine.deadline import NEVER, Deadline
+from hz_engine.errors import TimeLimitError
 from hz_engine.program.steps import hull
 from hz_engine.search import proved_fraction
 from hz_engine.search.branching.tree import Divisible, Parcel
@@ -26,7 +27,9 @@ SMALLEST_PARCEL = 400
 
 
 class CellTree(Divisible):
-    def __init__(self, query: Query, best: Incumbent, *, whole: bool = True) -> None:
+    def __init__(
+        self, query: Query, best: Incumbent, deadline: Deadline = NEVER, *, whole: bool = True
+    ) -> None:
         super().__init__(query, best)
         # Going deep finds points early, and keeps small what a worker has to send back.
         broad = BATCH if query.emit is not None else BROAD if whole else BROAD // 16
@@ -34,7 +37,7 @@ class CellTree(Divisible):
         #: Cells are also dropped below this, though no run is known to be as good.
         self.floor = -math.inf
         if whole:
-            self._walk.begin()
+            self._walk.begin(deadline)
 
     @property
     def busy(self) -> bool:
@@ -48,7 +51,7 @@ class CellTree(Divisible):
         walk = self._walk
         for hit in walk.round(deadline, self.level, self.first):
             if self.query.gap is not None:
-                self._keep_best(hit)
+                self._keep_best(hit, deadline)
             elif not self.best.settled:
                 self._examine(hit)
         if walk.overflow is not None:
@@ -113,7 +116,7 @@ class CellTree(Divisible):
         # Whatever is found, this step is no longer proved.
         self.best.give_up(hit.step, unconfirmed(hit.step, hit.target))
 
-    def _keep_best(self, hit: Hit) -> None:
+    def _keep_best(self, hit: Hit, deadline: Deadline) -> None:
         """Each face's slack is greatest at a vertex. Several are met by cutting at the level."""
         (normals, offsets), cells, level = hit.target.faces, hit.cells, math.nan
         for _ in range(MAX_CUTS):
@@ -124,7 +127,13 @@ class CellTree(Divisible):
             if self.level == level:
                 break
             level = self.level
-            cells = self._walk.clipped(cells, hit.states.start, hit.target.faces, level)
+            try:
+                cells = self._walk.clipped(
+                    cells, hit.states.start, (normals, offsets), level, deadline
+                )
+            except TimeLimitError as error:
+                self.best.give_up(hit.step, str(error), level)
+                break
             if not len(cells) or offsets.size == 1:
                 break
         if len(cells):

@@ -17,7 +17,7 @@ def hits(
 ) -> Iterator[tuple[list[Hit], int]]:
     """Yield each round's hits, with the first step that can still have more."""
     walk = Walk(query, outward=outward, broad=broad)
-    walk.begin()
+    walk.begin(deadline)
     while walk.busy:
         deadline.check()
         found = walk.round(deadline)

@@ -41,7 +41,7 @@ class ProbeTree(Tree):
         if walk is None or not walk.busy or walk.floor <= level:
             room = min(self._bound, *(each.bound for each in self._others)) - level
             room = min(room, 4 * (abs(level) + self.best.unit))
-            self._walk = walk = CellTree(self.query, self.best)
+            self._walk = walk = CellTree(self.query, self.best, deadline)
             walk.floor, walk.first = level + room / 2, self.first
         nodes, effort = walk.nodes, walk.effort
         walk.round(deadline)

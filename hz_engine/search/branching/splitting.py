@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hz_engine.arrays import Bools, Floats, Ints
+from hz_engine.deadline import Deadline
 from hz_engine.program.circuit import Circuit, Stage
 from hz_engine.program.nodes.clip import Clip
 from hz_engine.search.branching.cells import Cells
@@ -141,12 +142,20 @@ class _Bend:
 
 
 def clip(
-    cells: Cells, kept: int, normals: Floats, offsets: Floats, errors: Floats, *, outward: bool
+    cells: Cells,
+    kept: int,
+    normals: Floats,
+    offsets: Floats,
+    errors: Floats,
+    deadline: Deadline,
+    *,
+    outward: bool,
 ) -> Cells:
     """Return the parts of the cells below some faces. Each cell's state may be off by `errors`.
 
     A cell that only touches is kept. With `outward`, each cut is moved out by the errors;
     otherwise only as far as it takes to lose no vertex, and no part of a parallel cell.
+    Raises `TimeLimitError` if the vertices become many and the time is up.
     """
     if not offsets.size or not len(cells):
         return cells
@@ -157,16 +166,24 @@ def clip(
         some, limits = normals[first::stride].T, offsets[first::stride]
         margins = KINK * np.abs(limits) + errors.dot(np.abs(some))
         if len(cells):
-            cells = _below(cells, kept, some, limits, margins, outward)
+            cells = _below(cells, kept, some, limits, margins, outward, deadline)
     return cells.tagged(tags[cells.tags])
 
 
 def _below(
-    cells: Cells, kept: int, normals: Floats, offsets: Floats, errors: Floats, outward: bool
+    cells: Cells,
+    kept: int,
+    normals: Floats,
+    offsets: Floats,
+    errors: Floats,
+    outward: bool,
+    deadline: Deadline,
 ) -> Cells:
     """Each cell's tag is its row of `errors`, which becomes infinite at a face that is done."""
     inside = []
     while True:
+        if len(cells.data) > FEW_VERTICES:
+            deadline.check()
         heights = cells.data[:, kept:].dot(normals) - offsets
         least, most = cells.ranges(heights)
         error = errors[cells.tags]

@@ -12,6 +12,7 @@ import numpy as np
 
 from hz_engine.arrays import Floats, Ints
 from hz_engine.deadline import Deadline
+from hz_engine.errors import TimeLimitError
 from hz_engine.polyhedron import faces
 from hz_engine.program.steps import hull
 from hz_engine.search import effort
@@ -29,6 +30,8 @@ from hz_engine.tolerances import ROUNDING, SEPARATION, WIDENING
 
 #: A box has 2ᵈ vertices; past this d, ranges of values are the faster kind of node.
 MAX_DIMENSION = 8
+#: So they are from this dimension on, if a source's faces times its vertices are so many.
+MIN_CROWDED_DIMENSION, CROWDED = 5, 3e6
 #: A flat source is given a thickness if its space has at most this many dimensions.
 MAX_THICKENED = 6
 #: Vertices worked on at once, and the most values that a stage may have on them.
@@ -67,6 +70,16 @@ def walkable(query: Query) -> bool:
     if any(step.circuit.smooth for step in query.distinct_steps):
         return False
     return not query.noisy and int((box.lower < box.upper).sum()) <= MAX_DIMENSION
+
+
+def crowded(query: Query) -> bool:
+    """Say whether the source has so many faces that finding its vertices may take seconds.
+
+    Where the faces touch a ball, each has about 4ᵈ / 32 vertices in d dimensions.
+    """
+    source = hull(query.source)
+    d = int((source.lower < source.upper).sum())
+    return d >= MIN_CROWDED_DIMENSION and source.h.size**2 * 4.0**d / 32 > CROWDED
 
 
 @dataclass
@@ -129,7 +142,7 @@ class Walk:
         #: Rounds until it does.
         self._delay = sum(map(len, query.distinct_targets)) // TARGETS_A_ROUND
 
-    def begin(self) -> None:
+    def begin(self, deadline: Deadline) -> None:
         """Add the source as the first cell."""
         source, scale, n = self._source, self.query.scale, self._source.dim
         lower, upper, widening = source.lower, source.upper, WIDENING * (self._slack > 0)
@@ -142,7 +155,9 @@ class Walk:
         if count := source.h.size:
             normals, offsets = (each[-count:] for each in faces(source))
             offsets = widened(normals, offsets, widening, scale)
-            cells = clip(cells, 0, normals, offsets, np.zeros((1, n)), outward=self.outward)
+            cells = clip(
+                cells, 0, normals, offsets, np.zeros((1, n)), deadline, outward=self.outward
+            )
         self.add(0, cells.carrying(np.concatenate([cells.data, cells.data], axis=1)))
 
     def add(self, step: int, cells: Cells) -> None:
@@ -183,7 +198,7 @@ class Walk:
     def round(self, deadline: Deadline, level: float = 0.0, first: int = 0) -> list[Hit]:
         """Bound, split and advance one batch. Return what of it reaches the level in a target.
 
-        Targets before the step `first` are left out.
+        Targets before the step `first` are left out. If time runs out, the batch is still open.
         """
         if not self.frontier or 2 * min(self.frontier) > self._window:
             self._window *= 4
@@ -194,8 +209,24 @@ class Walk:
         # A descent leaves few cells open, and a set's points are found only in the last step.
         deep = self.vertices > self.broad or (pruner is not None and query.emit is not None)
         t = max(self.frontier) if deep else min(self.frontier)
-        cells, step = self.take(t, min(BATCH, VALUES // query.width)), query.steps[t]
+        cells = self.take(t, min(BATCH, VALUES // query.width))
         self.nodes += len(cells)
+        try:
+            return self._stepped(pruner, t, cells, level, first, deadline)
+        except TimeLimitError:
+            self.add(t, cells)
+            raise
+
+    def _stepped(
+        self,
+        pruner: Pruner | None,
+        t: int,
+        cells: Cells,
+        level: float,
+        first: int,
+        deadline: Deadline,
+    ) -> list[Hit]:
+        query, step = self.query, self.query.steps[t]
         kept = cells.data.shape[1] - cells.tags[:, PROBES].shape[1] // 2
         with np.errstate(all="ignore"):
             if first > t:
@@ -216,12 +247,12 @@ class Walk:
                 self.emitted_errors = np.maximum(self.emitted_errors, errors)
                 cells, kept = cells.carrying(np.hstack([data, point, state])), kept + point.shape[1]
             if step.require is not None:
-                cells = self.clipped(cells, kept, faces(step.require), 0.0)
+                cells = self.clipped(cells, kept, faces(step.require), 0.0, deadline)
             hits, n = [], self._source.dim
             if query.targets[t] and len(due := cells.where(cells.tags[:, PROVED] <= t)):
                 columns = slice(n, kept) if kept > n else slice(n), slice(kept, None)
                 for target in self._near(t, due, kept, level):
-                    if len(inside := self.clipped(due, kept, target.faces, level)):
+                    if len(inside := self.clipped(due, kept, target.faces, level, deadline)):
                         hits.append(Hit(t, target, inside, *columns))
         self.add(t + 1, _proved_to(cells, t + 1))
         return hits
@@ -251,11 +282,20 @@ class Walk:
         largest = np.maximum.reduceat(np.abs(done.data).max(axis=1), done.starts)
         return done.where(np.maximum(largest, np.abs(probes).max(axis=1)) < 1e150)
 
-    def clipped(self, cells: Cells, kept: int, sides: tuple[Floats, Floats], level: float) -> Cells:
+    def clipped(
+        self,
+        cells: Cells,
+        kept: int,
+        sides: tuple[Floats, Floats],
+        level: float,
+        deadline: Deadline,
+    ) -> Cells:
         if level == -np.inf:
             return cells
         offsets = widened(*sides, self._slack, self.query.scale) - level
-        return clip(cells, kept, sides[0], offsets, self.drift(cells), outward=self.outward)
+        return clip(
+            cells, kept, sides[0], offsets, self.drift(cells), deadline, outward=self.outward
+        )
 
     def _near(self, t: int, cells: Cells, kept: int, level: float) -> list[Target]:
         """Of many targets, return those that the box around all the cells may reach."""

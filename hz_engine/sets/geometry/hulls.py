@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from hz_engine.arrays import Floats, Ints
-from hz_engine.deadline import Deadline
-from hz_engine.errors import UndecidedError
+from hz_engine.deadline import NEVER, Deadline
+from hz_engine.sets.geometry import qhull
 from hz_engine.tolerances import ROUNDING
 
 #: A grain for a piece that has no size at all, large enough to divide by.
@@ -26,6 +26,8 @@ GRID = 2.0**-46
 _STILL = 0.25
 #: Coordinates whose sizes are within this factor share a grain.
 _ALIKE = 128.0
+#: Heights of points over faces that are computed at once.
+HEIGHTS = 1 << 20
 #: Polygons that are united between two looks at the clock.
 _UNITED_AT_ONCE = 1000
 
@@ -48,16 +50,22 @@ def axis_grain(points: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """Coordinates in the affine hull of some points, in which they are 1 wide along each axis."""
+    """Coordinates in the affine hull of some points, in which they are 1 wide along each axis.
+
+    Past the `deadline`, whatever needs a large hull raises `TimeLimitError`.
+    """
 
     origin: Floats
     grain: Floats
     #: Orthonormal rows, in units of the grain, and the points' width along each.
     axes: Floats
     widths: Floats
+    deadline: Deadline
 
     @classmethod
-    def around(cls, points: Floats, grain: Floats | None = None) -> "Frame":
+    def around(
+        cls, points: Floats, grain: Floats | None = None, deadline: Deadline = NEVER
+    ) -> "Frame":
         grain = rounding_grain(points) if grain is None else grain
         origin = points.mean(axis=0)
         scaled = (points - origin) / grain
@@ -65,7 +73,7 @@ class Frame:
         moving = np.ptp(scaled, axis=0) > _STILL
         axes = np.linalg.svd(scaled * moving, full_matrices=False)[2] * moving
         widths = np.ptp(scaled @ axes.T, axis=0)
-        return cls(origin, grain, axes[widths > 1], widths[widths > 1])
+        return cls(origin, grain, axes[widths > 1], widths[widths > 1], deadline)
 
     @property
     def rank(self) -> int:
@@ -93,16 +101,8 @@ class Frame:
 
     def hull(self, points: Floats) -> Any:
         """Return Qhull's hull of the points in local coordinates; the rank is 2 or more."""
-        from scipy.spatial import ConvexHull, QhullError
-
         merged = min(1 / self.widths.min(), MOST_MERGED)
-        # Joggling always succeeds, but costs digits, so it comes last.
-        for options in (f"C-{merged:.1e}", None, "QJ"):
-            try:
-                return ConvexHull(self.local(points), qhull_options=options)
-            except QhullError:
-                continue
-        raise UndecidedError(f"Qhull could not find the hull of {len(points)} points")
+        return qhull.hull(self.local(points), merged, self.deadline)
 
     def simplices(self, points: Floats) -> tuple[Floats, Floats]:
         """Tile the hull with simplices; return their corners and their `rank`-dimensional sizes."""
@@ -149,18 +149,35 @@ class Shape:
         return np.concatenate([across, -across, self.frame.facets(self.points)])
 
 
-def hull_vertices(points: Floats, grain: Floats | None = None) -> Floats:
+def hull_vertices(
+    points: Floats, grain: Floats | None = None, deadline: Deadline = NEVER
+) -> Floats:
     """Return the vertices of the hull, each once. A polygon's go round its boundary."""
-    return Frame.around(points, grain).vertices(points) if len(points) else points
+    return Frame.around(points, grain, deadline).vertices(points) if len(points) else points
 
 
-def hull_faces(points: Floats, grain: Floats | None = None) -> tuple[Floats, Floats]:
+def hull_faces(
+    points: Floats, grain: Floats | None = None, deadline: Deadline = NEVER
+) -> tuple[Floats, Floats]:
     """Return the hull as H x ≤ h with unit normals. A flat one has pairs of opposite faces."""
-    H = Shape(Frame.around(points, grain), points).normals
-    return H, (points @ H.T).max(axis=0)
+    H = Shape(Frame.around(points, grain, deadline), points).normals
+    return H, spans(points, H, deadline)[1]
 
 
-def measures(pieces: Sequence[Floats], grain: Floats | None = None) -> Floats:
+def spans(points: Floats, normals: Floats, deadline: Deadline) -> tuple[Floats, Floats]:
+    """Return the least and the greatest height of the points along each normal."""
+    least, most = np.empty((2, len(normals)))
+    for first in range(0, len(normals), size := 1 + HEIGHTS // len(points)):
+        if first:
+            deadline.check()
+        heights, some = points @ normals[first : first + size].T, slice(first, first + size)
+        least[some], most[some] = heights.min(axis=0), heights.max(axis=0)
+    return least, most
+
+
+def measures(
+    pieces: Sequence[Floats], grain: Floats | None = None, deadline: Deadline = NEVER
+) -> Floats:
     """Return the volume of each piece's hull: exactly 0 if it is no wider than rounding errors.
 
     Those are taken to be alike in all coordinates, or else in proportion to the `grain`.
@@ -171,10 +188,12 @@ def measures(pieces: Sequence[Floats], grain: Floats | None = None) -> Floats:
         grain is not None
         and (unit := np.ldexp(1.0, np.frexp(grain / grain.max())[1] - 1)).min() < 1
     ):
-        return np.asarray(measures([points / unit for points in pieces]) * unit.prod())
+        return np.asarray(
+            measures([points / unit for points in pieces], None, deadline) * unit.prod()
+        )
     dim = pieces[0].shape[1]
     if dim > 2:
-        return np.array([_volume(points) for points in pieces])
+        return np.array([_volume(points, deadline) for points in pieces])
     points, starts, owners = _packed(pieces)
     low, high = np.minimum.reduceat(points, starts), np.maximum.reduceat(points, starts)
     least = ROUNDING * np.maximum(high, -low).max(axis=1)
@@ -188,10 +207,10 @@ def measures(pieces: Sequence[Floats], grain: Floats | None = None) -> Floats:
 
 
 def union_volume(
-    pieces: Sequence[Floats], deadline: Deadline | None = None, grain: Floats | None = None
+    pieces: Sequence[Floats], deadline: Deadline = NEVER, grain: Floats | None = None
 ) -> float:
     """Return the volume of the union. Past two dimensions the pieces must not overlap."""
-    sizes = measures(pieces, grain)
+    sizes = measures(pieces, grain, deadline)
     solid = [points for points, size in zip(pieces, sizes, strict=True) if size]
     if len(solid) < 2 or solid[0].shape[1] > 2:
         return float(sizes.sum())
@@ -203,12 +222,13 @@ def union_volume(
         return float((high - np.maximum(low, np.append(-np.inf, high[:-1]))).sum())
     points = points - points.min(axis=0)
     unit = np.ldexp(1.0, np.frexp(points.max(axis=0))[1])
-    whole = union(polygons(points / unit, owners), deadline or Deadline())
+    whole = union(polygons(points / unit, owners), deadline)
     return float(whole.area * unit.prod())
 
 
-def _volume(points: Floats) -> float:
-    frame = Frame.around(points)
+def _volume(points: Floats, deadline: Deadline) -> float:
+    deadline.check()
+    frame = Frame.around(points, None, deadline)
     if frame.rank < points.shape[1]:
         return 0.0
     return float(frame.hull(points).volume * (frame.widths * frame.grain).prod())

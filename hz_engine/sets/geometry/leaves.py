@@ -143,7 +143,7 @@ class Leaves:
         """Grow the hull of spanning points until the leaf reaches beyond none of its faces."""
         settled: set[bytes] = set()
         while True:
-            frame = Frame.around(points, self.grain)
+            frame = Frame.around(points, self.grain, self._budget.deadline)
             normals = frame.facets(points)
             self._budget.count(len(normals), "faces on one piece")
             beyond: list[Floats] = []
@@ -151,6 +151,7 @@ class Leaves:
                 # At most doubling, so the limit on faces is met before Qhull is swamped.
                 if len(beyond) == len(points):
                     break
+                self._budget.deadline.check()
                 heights, slack = points @ normal, np.abs(normal) @ self.grain
                 # A face is known by the points on it, since its normal changes by rounding.
                 key = np.flatnonzero(heights >= heights.max() - slack).tobytes()

@@ -17,6 +17,8 @@ from hz_engine.sets.queries import answers
 SAME = 16.0
 #: Up to this dimension, vertices are few enough to be the cheapest way to work with a piece.
 SMALL_RANK = 4
+#: Up to this many pairs of vertices, cutting them all costs less than finding the edges.
+_FEW_PAIRS = 10_000
 
 
 class Piece:
@@ -24,7 +26,7 @@ class Piece:
 
     def __init__(self, points: Floats, grain: Floats, budget: Budget) -> None:
         self.points, self.grain, self.budget = points, grain, budget
-        self.frame = Frame.around(points, grain)
+        self.frame = Frame.around(points, grain, budget.deadline)
 
     @cached_property
     def vertices(self) -> Floats:
@@ -33,7 +35,7 @@ class Piece:
 
     @cached_property
     def faces(self) -> tuple[Floats, Floats]:
-        return hulls.hull_faces(self.vertices, self.grain)
+        return hulls.hull_faces(self.vertices, self.grain, self.budget.deadline)
 
     @property
     def is_small(self) -> bool:
@@ -57,8 +59,7 @@ class Piece:
 
     def spans(self, normals: Floats) -> tuple[Floats, Floats]:
         """Return the least and the greatest height along each row."""
-        heights = self.points @ normals.T
-        return heights.min(axis=0), heights.max(axis=0)
+        return hulls.spans(self.points, normals, self.budget.deadline)
 
     def slack(self, normals: Floats) -> Floats:
         """Return how far a height along each row may be off."""
@@ -66,13 +67,20 @@ class Piece:
 
     def clipped(self, normal: Floats, offset: float) -> "Piece":
         """Return the part where normal · x ≤ offset, which must not be empty."""
+        self.budget.deadline.check()
         points = self.vertices
         heights = points @ normal - offset
         slack = max(float(self.slack(normal)), heights.min())
         below, above = heights < -slack, heights > slack
-        share = heights[below, None] / (heights[below, None] - heights[above])
-        start = points[below, None]
-        crossings = (start + share[..., None] * (points[above] - start)).reshape(-1, normal.size)
+        if below.sum() * above.sum() <= _FEW_PAIRS:
+            one, other = (below[:, None] & above).nonzero()
+        else:
+            # Every edge is among the pairs that share a facet.
+            facets = self.frame.hull(points).simplices
+            facet, i, j = (below[facets][:, :, None] & above[facets][:, None]).nonzero()
+            one, other = np.unique([facets[facet, i], facets[facet, j]], axis=1)
+        share = heights[one] / (heights[one] - heights[other])
+        crossings = points[one] + share[:, None] * (points[other] - points[one])
         return Piece(np.concatenate([points[~above], crossings]), self.grain, self.budget)
 
     def holds(self, other: "Piece") -> bool:
@@ -80,7 +88,8 @@ class Piece:
         if self.is_small:
             H, h = self.faces
             h = h + np.maximum(self.slack(H), other.slack(H))
-            return bool((other.points @ H.T <= h).all() and (other.spans(H)[1] <= h).all())
+            spanned = hulls.spans(other.points, H, self.budget.deadline)[1]
+            return bool((spanned <= h).all() and (other.spans(H)[1] <= h).all())
         form, slack = self.form(), SAME * float(np.maximum(self.grain, other.grain).max())
 
         def has(points: Floats | None) -> bool:
@@ -123,9 +132,8 @@ class LeafPiece(Piece):
 
     def spans(self, normals: Floats) -> tuple[Floats, Floats]:
         if self.is_small:
-            heights = self.vertices @ normals.T
-        else:
-            heights = np.array([[self.farthest(s * n) @ n for n in normals] for s in (-1.0, 1.0)])
+            return hulls.spans(self.vertices, normals, self.budget.deadline)
+        heights = np.array([[self.farthest(s * n) @ n for n in normals] for s in (-1.0, 1.0)])
         return heights.min(axis=0), heights.max(axis=0)
 
     def clipped(self, normal: Floats, offset: float) -> Piece:

@@ -22,6 +22,10 @@ from hz_engine.tolerances import LP_BOUND, ROUNDING
 
 #: Up to this dimension, finding the faces of a hull costs about as much as storing its points.
 _MAX_FACED_DIMENSION = 3
+#: Faces are found with no deadline, so only if their number times the points' is within this.
+_MAX_HEIGHTS = 50_000_000
+#: So many points are always within it.
+_SAMPLE = 5000
 #: A hull is thin if it is less than this share of its width across.
 _THIN = 1e-4
 
@@ -103,6 +107,8 @@ def _around(points: Floats, bounds: Polyhedron) -> Polyhedron | None:
     if moving.sum() > _MAX_FACED_DIMENSION:
         return None
     points = points[:, moving]
+    if _too_many_heights(points):
+        return None
     grain = hulls.axis_grain(points)
     normals = hulls.hull_faces(points, grain)[0]
     # The top and bottom of a thin hull meet at so small an angle that they do not fix its rim.
@@ -116,13 +122,29 @@ def _around(points: Floats, bounds: Polyhedron) -> Polyhedron | None:
     near = np.abs(normals - plain) @ sizes <= 8 * outward.EPSILON * (np.abs(normals) @ sizes)
     normals[near] = plain[near] + 0.0
     normals = np.unique(normals[np.count_nonzero(normals, axis=1) > 1], axis=0)
-    heights = normals @ points.T
     error = outward.dot_error(np.abs(normals) @ np.abs(points).max(axis=0), points.shape[1])
-    faces, highest = (heights >= (heights.max(axis=1) - 2 * error)[:, None]).nonzero()
     H, h = np.zeros((len(normals), bounds.dim)), np.full(len(normals), -np.inf)
     H[:, moving] = normals
-    np.maximum.at(h, faces, outward.dot_up(normals[faces], points[highest]))
+    for first in range(0, len(normals), size := 1 + hulls.HEIGHTS // len(points)):
+        heights = normals[first : first + size] @ points.T
+        least = heights.max(axis=1) - 2 * error[first : first + size]
+        faces, highest = (heights >= least[:, None]).nonzero()
+        np.maximum.at(h, first + faces, outward.dot_up(normals[first + faces], points[highest]))
     return replace(bounds, H=H, h=h)
+
+
+def _too_many_heights(points: Floats) -> bool:
+    """Say whether it would take long to measure each point against each face. Samples tell."""
+    size = _SAMPLE
+    while len(points) > _SAMPLE:
+        chosen = np.random.default_rng(0).choice(len(points), min(size, len(points)), replace=False)
+        corners = len(hulls.hull_vertices(points[chosen], hulls.axis_grain(points)))
+        if (points.shape[1] - 1) * corners * len(points) > _MAX_HEIGHTS:
+            return True
+        if size >= len(points):
+            break
+        size *= 8
+    return False
 
 
 def from_polyhedron(P: Polyhedron, backend: BackendLike, deadline: Deadline) -> Form:

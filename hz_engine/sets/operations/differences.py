@@ -34,9 +34,13 @@ def piece_faces(piece: Piece) -> Faces:
     normals = [piece.faces[0], axes, -axes]
     if piece.frame.rank < grain.size and grain.max() > 2 * grain.min():
         # A flat piece's faces are at right angles in units of its grain, and a tolerance is not.
-        normals.append(hulls.hull_faces(piece.vertices, np.full(grain.size, grain.max()))[0])
+        normals.append(
+            hulls.hull_faces(
+                piece.vertices, np.full(grain.size, grain.max()), piece.budget.deadline
+            )[0]
+        )
     H = np.concatenate(normals)
-    return Faces(H, (piece.vertices @ H.T).max(axis=0), piece.slack(H))
+    return Faces(H, hulls.spans(piece.vertices, H, piece.budget.deadline)[1], piece.slack(H))
 
 
 def faces_of(form: Form, budget: Budget) -> list[Faces]:

@@ -141,6 +141,7 @@ def _maximal(groups: Sequence[Sequence[Piece]], budget: Budget) -> list[Piece]:
     low, high = np.array([piece.spans(axes) for piece in pieces]).swapaxes(0, 1)
     slack, kept = pieces[0].slack(axes), np.ones(len(pieces), dtype=bool)
     for k, piece in enumerate(pieces):
+        budget.deadline.check()
         kept[k] = False
         around = kept & ((low <= low[k] + slack) & (high >= high[k] - slack)).all(axis=1)
         kept[k] = not any(pieces[other].holds(piece) for other in np.flatnonzero(around))

@@ -96,4 +96,4 @@ def minimum_norm(form: Form, backend: BackendLike, deadline: Deadline) -> float:
 def searchable(form: Form) -> tuple[Program, ...] | None:
     """Return the set's programs if they help. A convex set with many factors is one LP."""
     plain = programs.plain_programs(form)
-    return plain if plain is None or form.n_binary or walking.all_walkable(plain) else None
+    return plain if plain is None or form.n_binary or walking.worth_walking(plain) else None

@@ -75,7 +75,7 @@ def _parts(form: Form, gap: float, budget: Budget) -> list[Part]:
         return [_pieces(listed, solvers)]
     problem = lowering.lowered(form.description)
     if problem is None and (plain := searchable(form)) is not None:
-        if walking.all_walkable(plain):
+        if walking.worth_walking(plain):
             listed = supports.walked(form, plain, budget.deadline)
         elif not gap:
             listed = supports.polygons(form, budget)

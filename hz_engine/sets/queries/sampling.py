@@ -45,7 +45,10 @@ def _uniform(
     pieces: Sequence[Piece], count: int, random: np.random.Generator, budget: Budget
 ) -> Floats:
     """Draw from the pieces' simplices by size, and keep a point only for its first piece."""
-    tiles = [piece.frame.simplices(piece.points) for piece in pieces]
+    tiles = []
+    for piece in pieces:
+        budget.deadline.check()
+        tiles.append(piece.frame.simplices(piece.points))
     corners, sizes = (np.concatenate(each) for each in zip(*tiles, strict=True))
     owners = np.arange(len(tiles)).repeat([len(tile[1]) for tile in tiles])
     found = np.empty((0, corners.shape[2]))
@@ -56,6 +59,7 @@ def _uniform(
         points = np.einsum("ij,ijk->ik", weights, corners[chosen])
         repeated = np.zeros(count, dtype=bool)
         for k, piece in enumerate(pieces[:-1]):
+            budget.deadline.check()
             H, h = piece.faces
             repeated |= (owners[chosen] > k) & (points @ H.T <= h + piece.slack(H)).all(axis=1)
         found = np.concatenate([found, points[~repeated]])

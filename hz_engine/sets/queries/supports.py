@@ -160,7 +160,7 @@ def narrow(
             known.limit(_offered(known, *listed[:2]))
             return known
         plain = searchable(form)
-        walkable = plain is not None and walking.all_walkable(plain)
+        walkable = plain is not None and walking.worth_walking(plain)
         if plain is not None and walkable and _by_walk(known, form, plain, budget.deadline):
             return known
         noisy_exact = not walkable and (plain is None or not gap)

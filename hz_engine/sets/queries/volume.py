@@ -49,7 +49,7 @@ def volume(Z: Form, budget: Budget) -> float:
         clouds = [piece.vertices for piece in solid]
         grain = np.max([piece.grain for piece in solid], axis=0) if solid else None
         if len(solid) < 2 or found.is_disjoint():
-            return float(hulls.measures(clouds, grain).sum())
+            return float(hulls.measures(clouds, grain, budget.deadline).sum())
         if Z.dim <= 2:
             return hulls.union_volume(clouds, budget.deadline, grain)
         return covering.volume(as_batch(solid), budget.deadline)
@@ -81,9 +81,14 @@ def _members(Z: Form, points: Floats, budget: Budget) -> Bools:
     inside = np.zeros(len(points), dtype=bool)
     if (parts := compiling.polyhedra(Z.description)) is not None:
         for part in parts:
-            inside |= polyhedron.excess(part, points) <= 0
+            for first in range(0, len(points), size := 1 + hulls.HEIGHTS // (part.h.size + Z.dim)):
+                budget.deadline.check()
+                inside[first : first + size] |= (
+                    polyhedron.excess(part, points[first : first + size]) <= 0
+                )
         return inside
     for k, point in enumerate(points):
+        budget.deadline.check()
         inside[k] = answers.contains(Z, point, 0.0, budget.backend, budget.deadline)
     return inside
 

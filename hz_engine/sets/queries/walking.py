@@ -23,6 +23,13 @@ def all_walkable(programs: Sequence[Program]) -> bool:
     return all(walk.walkable(survival(each)) for each in programs)
 
 
+def worth_walking(programs: Sequence[Program]) -> bool:
+    """Say whether the walk is a good route for a question that needs no vertices."""
+    return all(
+        walk.walkable(query) and not walk.crowded(query) for query in map(survival, programs)
+    )
+
+
 def disjoint(form: Form) -> bool:
     """Say whether the pieces of a walkable set are known to overlap only on their boundaries."""
     if (programs := plain_programs(form)) is None or len(programs) > 1:
@@ -69,7 +76,7 @@ def vertices(
     query = replace(survival(program), gap=0.0)
     each = walk.Walk(query, outward=True, broad=walk.BATCH)
     assert query.emit is not None
-    each.begin()
+    each.begin(deadline)
     while each.busy and each.effort <= effort and each.overflow is None:
         deadline.check()
         for hit in each.round(deadline):

@@ -66,11 +66,11 @@ def divide(system: ClosedLoop, query: Query, source: Source, budget: Budget) -> 
         return merged(pieces(within(unsafe, boxes[0])), deadline)
 
     tally, (outside, inside) = Tally([]), _sides(source, failing(SEPARATION), deadline)
-    tally.safe.add(outside, source.shares(outside).sum())
+    tally.safe.add(outside, source.shares(outside, deadline).sum())
     if inside and any(each.strict.any() for each in query.distinct_targets):
         # What only touches the edge of a set that it must stay in is on neither side for sure.
         outside, inside = _sides(source, failing(-SEPARATION), deadline)
-        tally.lose(source.shares(outside).sum() - tally.safe.share)
+        tally.lose(source.shares(outside, deadline).sum() - tally.safe.share)
     if inside:
         # These pieces may overlap, so their share is what the others leave.
         tally.unsafe.add(inside, max(0.0, 1 - tally.safe.share - tally.lost))

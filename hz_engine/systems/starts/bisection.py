@@ -106,12 +106,15 @@ class Bisection(Divider):
         del tally.open_[:count]
         for part, chosen in ((tally.safe, safe), (tally.unsafe, unsafe)):
             lower, upper, _ = boxes.where(chosen)
-            part.add(list(np.stack([lower, upper], 1)), self.source.share_of_boxes(lower, upper))
+            part.add(
+                list(np.stack([lower, upper], 1)),
+                self.source.share_of_boxes(lower, upper, deadline),
+            )
         open_ = ~(safe | unsafe)
         spans = np.where(self.source.free, P.upper - P.lower, np.inf)
         small = open_ & ((boxes.upper - boxes.lower) / spans <= SMALLEST).all(axis=1)
         if small.any():
-            tally.lose(self.source.share_of_boxes(*boxes.where(small)[:2]))
+            tally.lose(self.source.share_of_boxes(*boxes.where(small)[:2], deadline))
         boxes, sways = boxes.where(open_ & ~small), np.abs(slopes[open_ & ~small])
         if not len(sways):
             return

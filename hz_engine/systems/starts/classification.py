@@ -12,7 +12,14 @@ from typing import Any
 from hz_engine import arrays
 from hz_engine.deadline import Deadline
 from hz_engine.display import Displayed
-from hz_engine.errors import OUT_OF_MEMORY, BackendError, InputError, LimitError, UndecidedError
+from hz_engine.errors import (
+    OUT_OF_MEMORY,
+    BackendError,
+    InputError,
+    LimitError,
+    TimeLimitError,
+    UndecidedError,
+)
 from hz_engine.milp import BackendLike, find_backend
 from hz_engine.search import branch_and_bound
 from hz_engine.search.branching.walk import walkable
@@ -187,7 +194,9 @@ class _Member:
         """Say whether every start is in this part, also those that have no volume."""
         tally = self.tally
         other = tally.unsafe if part is tally.safe else tally.safe
-        rest = self.undecided or tally.open_ or tally.lost or other.pieces or other.share
+        rest = (
+            self.undecided or tally.open_ or tally.late or tally.lost or other.pieces or other.share
+        )
         return bool(part.share and not rest)
 
     def maker(self, part: Part) -> Callable[[], list[Form]]:
@@ -261,6 +270,8 @@ def _divide(
                 work(divider, tally, TURN * divider.exact, deadline.remaining)
             if listener is not None:
                 listener(Progress(0, 0, pieces))
+            if tally.late:
+                raise TimeLimitError
     if sum(each.weight * each.undecided for each in members) > max(gap, NEGLIGIBLE):
         return "the other starts come within rounding error of an edge, or their states overflow"
     return None

@@ -4,7 +4,6 @@ import logging
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -41,6 +40,8 @@ class Tally:
     safe: Part = field(default_factory=Part)
     unsafe: Part = field(default_factory=Part)
     lost: float = 0.0
+    #: Whether a round was cut short, so that some starts may be nowhere in the tally.
+    late: bool = False
 
     def lose(self, share: float) -> None:
         """Give up some starts. They count even if they have no volume."""
@@ -51,6 +52,7 @@ class Tally:
         self.safe.add(other.safe.pieces, other.safe.share)
         self.unsafe.add(other.unsafe.pieces, other.unsafe.share)
         self.lost += other.lost
+        self.late |= other.late
 
 
 class Divider(ABC):
@@ -68,7 +70,7 @@ class Divider(ABC):
 
     @abstractmethod
     def round(self, tally: Tally, deadline: Deadline) -> None:
-        """Work on one open batch. If time runs out, the batch is still open."""
+        """Work on one open batch. If time runs out, what is left of it may be dropped."""
 
     @abstractmethod
     def forms(self, pieces: Sequence[Floats]) -> list[Form]:
@@ -85,12 +87,14 @@ class Divider(ABC):
 def work(divider: Divider, tally: Tally, seconds: float, time_limit: float | None) -> Tally:
     """Go on for about so many seconds, and never past the limit. Workers get this task."""
     pause, deadline = Deadline.after(seconds), Deadline.after(time_limit)
-    with suppress(TimeLimitError):
+    try:
         while tally.open_:
             deadline.check()
             divider.round(tally, deadline)
             if pause.passed:
                 break
+    except TimeLimitError:
+        tally.late = True
     return tally
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from hz_engine import polyhedron
 from hz_engine.arrays import Floats
+from hz_engine.deadline import NEVER, Deadline
 from hz_engine.errors import LimitError
 from hz_engine.polyhedron import Polyhedron
 from hz_engine.search.branching.cells import Cells
@@ -29,6 +30,8 @@ class Source:
     """A convex set of starts. A flat one has its volume within its own affine hull."""
 
     polyhedron: Polyhedron
+    #: For finding its vertices and its size.
+    deadline: Deadline = NEVER
 
     @cached_property
     def free(self) -> np.ndarray:
@@ -42,12 +45,13 @@ class Source:
                 f"the starts are not a box, and have {self.free.sum()} dimensions; the volume of"
                 f" such a set is found in up to {DEFAULT_MAX_DIMENSION + 2}"
             )
-        return self.clipped(Cells.box(P.lower, P.upper))
+        return self.clipped(Cells.box(P.lower, P.upper), self.deadline)
 
     @cached_property
     def frame(self) -> hulls.Frame:
         points = self.cell.data
-        return hulls.Frame.around(points, np.maximum(FLAT * np.abs(points).max(axis=0), 1e-150))
+        grain = np.maximum(FLAT * np.abs(points).max(axis=0), 1e-150)
+        return hulls.Frame.around(points, grain, self.deadline)
 
     @property
     def size(self) -> tuple[int, float]:
@@ -57,20 +61,23 @@ class Source:
             return int(self.free.sum()), float(np.log((P.upper - P.lower)[self.free]).sum())
         return self.frame.rank, float(np.log(self.frame.simplices(self.cell.data)[1].sum()))
 
-    def clipped(self, cells: Cells) -> Cells:
+    def clipped(self, cells: Cells, deadline: Deadline) -> Cells:
         if not (count := self.polyhedron.h.size):
             return cells
         normals, offsets = (each[-count:] for each in polyhedron.faces(self.polyhedron))
         exact = np.zeros((len(cells), self.polyhedron.dim))
-        return clip(cells, 0, normals, offsets, exact, outward=False)
+        return clip(cells, 0, normals, offsets, exact, deadline, outward=False)
 
-    def shares(self, pieces: Sequence[Floats]) -> Floats:
+    def shares(self, pieces: Sequence[Floats], deadline: Deadline) -> Floats:
         """Return the share that each piece is of the whole. They are given by their vertices."""
-        if not self.frame.rank:
+        if not (self.frame.rank and pieces):
             return np.ones(len(pieces))
-        return hulls.measures([self.frame.local(points) for points in pieces]) / self._volume
+        if not self._volume:
+            self._volume.extend(hulls.measures([self.frame.local(self.cell.data)], None, deadline))
+        local = [self.frame.local(points) for points in pieces]
+        return hulls.measures(local, None, deadline) / self._volume[0]
 
-    def share_of_boxes(self, lower: Floats, upper: Floats) -> float:
+    def share_of_boxes(self, lower: Floats, upper: Floats, deadline: Deadline) -> float:
         """Return the share of the whole that is in these boxes, which lie in its bounds."""
         P = self.polyhedron
         if not P.h.size:
@@ -78,17 +85,18 @@ class Source:
             return float(widths.prod(axis=1).sum())
         if not len(lower):
             return 0.0
-        cells = self.clipped(Cells.joined(list(map(Cells.box, lower, upper))))
-        return float(self.shares(point_arrays(cells, slice(None))).sum())
+        cells = self.clipped(Cells.joined(list(map(Cells.box, lower, upper))), deadline)
+        return float(self.shares(point_arrays(cells, slice(None)), deadline).sum())
 
     @cached_property
-    def _volume(self) -> float:
-        return float(hulls.measures([self.frame.local(self.cell.data)])[0])
+    def _volume(self) -> list[float]:
+        """Filled on first use, under that caller's deadline, which may be a worker's."""
+        return []
 
 
 def sources_of(Z: HybridZonotope, name: str, budget: Budget) -> list[tuple[Source, float]]:
     """Return the members with their shares. Beside others, one of a lower dimension has none."""
-    members = [Source(P) for P in as_polyhedra(Z, name, Z.dim, budget)]
+    members = [Source(P, budget.deadline) for P in as_polyhedra(Z, name, Z.dim, budget)]
     members = [each for each in members if not each.polyhedron.h.size or len(each.cell)]
     if len(members) < 2:
         return [(each, 1.0) for each in members]
@@ -97,7 +105,7 @@ def sources_of(Z: HybridZonotope, name: str, budget: Budget) -> list[tuple[Sourc
         pieces = [Piece(each.cell.data, each.frame.grain / 100, budget) for each in members]
         faces = [differences.piece_faces(piece) for piece in pieces]
         left = (differences.outside([one], faces[:k], budget) for k, one in enumerate(pieces))
-        members = [Source(polyhedron_of(piece)) for each in left for piece in each]
+        members = [Source(polyhedron_of(piece), budget.deadline) for each in left for piece in each]
     else:
         members = list(map(Source, _apart([each.polyhedron for each in members], budget)))
     ranks, sizes = np.transpose([each.size for each in members])

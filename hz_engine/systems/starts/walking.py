@@ -65,7 +65,7 @@ class Walking(Divider):
                 cells = self._bounded(t, cells, deadline)
                 useful = (cells.tags[:, PROVED] > query.last).mean() >= USEFUL
                 self._pause = self._patience = 0 if useful else min(2 * self._patience + 1, PAUSE)
-            self._settle(tally, cells.where(proved := cells.tags[:, PROVED] > query.last))
+            self._settle(tally, cells.where(proved := cells.tags[:, PROVED] > query.last), deadline)
             if not len(cells := cells.where(~proved)):
                 return
             done, back, centres, errors = advance(cells, n, circuit)
@@ -76,12 +76,12 @@ class Walking(Divider):
             cells = done.tagged(np.hstack([done.tags[:, : PROBES.start], probes]))
             sizes = np.maximum.reduceat(np.abs(cells.data).max(axis=1), cells.starts)
             finite = np.maximum(sizes, np.abs(probes).max(axis=1)) < 1e150
-            self._lose(tally, cells.where(~finite))
+            self._lose(tally, cells.where(~finite), deadline)
             cells = cells.where(finite)
         for target in query.targets[t]:
-            cells = self._outside(tally, cells, target)
+            cells = self._outside(tally, cells, target, deadline)
         if t == query.last:
-            self._settle(tally, cells)
+            self._settle(tally, cells, deadline)
         elif len(cells):
             tally.open_.append((t + 1, cells))
 
@@ -96,7 +96,7 @@ class Walking(Divider):
         tags[order, PROVED] = outlook.proved
         return cells.tagged(tags)
 
-    def _outside(self, tally: Tally, cells: Cells, target: Target) -> Cells:
+    def _outside(self, tally: Tally, cells: Cells, target: Target, deadline: Deadline) -> Cells:
         """Count what is in the target, widened by the errors, and return the rest."""
         if not len(cells):
             return cells
@@ -105,7 +105,7 @@ class Walking(Divider):
         errors, tags = drift.size(cells.tags[:, PROBES]) + KINK * sizes, cells.tags
         outer = widened(normals, offsets, SEPARATION, scale)
         cells, met = cells.tagged(np.arange(len(cells))), np.zeros(len(cells), np.bool_)
-        met[clip(cells, n, normals, outer, errors, outward=True).tags] = True
+        met[clip(cells, n, normals, outer, errors, deadline, outward=True).tags] = True
         rest, inside = [cells.where(~met)], cells.where(met)
         limits = outer + errors @ np.abs(normals.T)
         for k, normal in enumerate(normals):
@@ -118,23 +118,23 @@ class Walking(Divider):
             # What only touches the edge of a set that it must stay in is on neither side for sure.
             sure = (depths > (limits - offsets)[inside.tags]).all(axis=1) | (not target.strict)
             sure &= (errors <= REPLAY * np.maximum(sizes, scale))[inside.tags].all(axis=1)
-            pieces, shares = self._measured(inside.where(sure))
+            pieces, shares = self._measured(inside.where(sure), deadline)
             tally.unsafe.add(pieces, shares.sum())
-            self._lose(tally, inside.where(~sure))
+            self._lose(tally, inside.where(~sure), deadline)
         cells = Cells.joined(rest)
         return cells.tagged(tags[cells.tags])
 
-    def _settle(self, tally: Tally, safe: Cells) -> None:
-        pieces, shares = self._measured(safe)
+    def _settle(self, tally: Tally, safe: Cells, deadline: Deadline) -> None:
+        pieces, shares = self._measured(safe, deadline)
         tally.safe.add([pieces[k] for k in np.flatnonzero(shares)], shares.sum())
 
-    def _lose(self, tally: Tally, cells: Cells) -> None:
+    def _lose(self, tally: Tally, cells: Cells, deadline: Deadline) -> None:
         if len(cells):
-            tally.lose(self._measured(cells)[1].sum())
+            tally.lose(self._measured(cells, deadline)[1].sum())
 
-    def _measured(self, cells: Cells) -> tuple[list[Floats], Floats]:
+    def _measured(self, cells: Cells, deadline: Deadline) -> tuple[list[Floats], Floats]:
         pieces = point_arrays(cells, slice(self.source.polyhedron.dim))
-        return pieces, self.source.shares(pieces)
+        return pieces, self.source.shares(pieces, deadline)
 
 
 def polytope_forms(pieces: Sequence[Floats], dim: int) -> list[Form]:

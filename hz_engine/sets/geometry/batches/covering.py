@@ -43,7 +43,7 @@ def uncovered(
 
 def volume(pieces: Polytopes, deadline: Deadline) -> float:
     """Return the volume of the union of solid pieces: of each, what larger ones leave."""
-    sizes = hulls.measures(pieces.vertices, pieces.grain)
+    sizes = hulls.measures(pieces.vertices, pieces.grain, deadline)
     order = (-sizes).argsort()
     pieces, sizes = pieces.take(order), sizes[order]
     faces, (mine, theirs) = (
@@ -57,8 +57,7 @@ def volume(pieces: Polytopes, deadline: Deadline) -> float:
     for cells, pairs in _paired(pieces, overlapping, (mine[near], theirs[near]), deadline):
         for left in cutting.remainders(cells, faces, pairs, deadline):
             for points in np.split(left.data, left.counts.cumsum()[:-1]):
-                deadline.check()
-                total += float(hulls.measures([points], pieces.grain)[0])
+                total += float(hulls.measures([points], pieces.grain, deadline)[0])
     return total
 
 

@@ -60,7 +60,7 @@ class Polytopes:
         shapes = []
         for cloud in np.split(points, counts.cumsum()[:-1]):
             deadline.check()
-            frame = hulls.Frame.around(cloud, grain)
+            frame = hulls.Frame.around(cloud, grain, deadline)
             shapes.append(hulls.Shape(frame, frame.vertices(cloud)))
         return cls.shaped(shapes, grain)
 
@@ -143,7 +143,9 @@ class Polytopes:
             for shape in self.shapes:
                 deadline.check()
                 H = np.concatenate([shape.normals, axes])
-                each.append(Faces(H, (shape.points @ H.T).max(axis=0), np.abs(H) @ self.grain))
+                each.append(
+                    Faces(H, hulls.spans(shape.points, H, deadline)[1], np.abs(H) @ self.grain)
+                )
             return Polyhedra.of(each)
         low, high = ragged.boxes(self.points, self.counts)
         H, h = np.tile(axes, (len(self), 1)), np.hstack([high, -low]).ravel()

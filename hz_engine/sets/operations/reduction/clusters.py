@@ -59,7 +59,8 @@ class Clusters:
 
     def _merge(self, one: int, other: int) -> None:
         k = len(self._clouds)
-        cloud = hulls.hull_vertices(np.concatenate([self._clouds[one], self._clouds[other]]))
+        both = np.concatenate([self._clouds[one], self._clouds[other]])
+        cloud = hulls.hull_vertices(both, None, self._deadline)
         self.members[k] = self.members.pop(one) + self.members.pop(other)
         self._clouds.append(cloud)
         self._sizes += self._measures([cloud]).tolist()
@@ -86,4 +87,4 @@ class Clusters:
         for each in clouds:
             n = each.shape[1]
             thickened.append((each[:, None] + _THICKNESS * np.eye(n + 1, n)).reshape(-1, n))
-        return hulls.measures(thickened)
+        return hulls.measures(thickened, None, self._deadline)

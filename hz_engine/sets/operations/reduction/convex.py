@@ -18,6 +18,8 @@ from hz_engine.tolerances import FORMED, ROUNDING
 
 #: Keeps the least-squares problem solvable where constraints depend on each other.
 _RIDGE = 1e-14
+#: With more entries than this in its normal equations, that problem is not worth its time.
+_MAX_NORMAL = 20_000_000
 #: Seconds for one round of bounds on a set with binaries, whose exact ones may take for ever.
 _SEARCH = 2.0
 
@@ -87,7 +89,7 @@ def _spokes(Z: Form) -> Floats:
     """Project the generators on the directions in which the constraints let the factors move."""
     lifted = problems.lifted(Z)
     G, A = lifted.G.toarray(), lifted.A
-    if not A.nnz:
+    if not A.nnz or np.square(np.bincount(A.indices)).sum() > _MAX_NORMAL:
         return np.asarray(G)
     A = scipy.sparse.diags_array(1 / (abs(A).sum(axis=1) + 1e-300)) @ A
     normal = A @ A.T + _RIDGE * scipy.sparse.eye_array(A.shape[0])

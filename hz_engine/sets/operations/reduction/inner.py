@@ -60,7 +60,7 @@ def _from_vertices(Z: Form, pieces: Polytopes, count: int, budget: Budget) -> Fo
         sizes = []
         for each in clouds:
             deadline.check()
-            frame = hulls.Frame.around(each, grain)
+            frame = hulls.Frame.around(each, grain, deadline)
             sizes.append((frame.rank, float(frame.simplices(each)[1].sum())))
         order = _largest(sizes, len(clouds))
         chosen = growing.cover(tiles, count, deadline) if tiles.dim == 2 else []
@@ -69,7 +69,7 @@ def _from_vertices(Z: Form, pieces: Polytopes, count: int, budget: Budget) -> Fo
     error, forms = parts.error(Z, tiles, parts.for_listing(budget)), []
     for each in clouds:
         deadline.check()
-        share = min(parts.stretch(each, grain, error), 1.0)
+        share = min(parts.stretch(each, grain, error, deadline), 1.0)
         forms.append(constructors.from_vertices(parts.scaled(each, -share)))
     return codes.union(tiles.dim, forms)
 

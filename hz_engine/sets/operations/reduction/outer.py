@@ -10,6 +10,7 @@ import numpy as np
 
 from hz_engine import polyhedron
 from hz_engine.arrays import Floats
+from hz_engine.deadline import Deadline
 from hz_engine.program import description as d
 from hz_engine.sets.form import Bare, Form
 from hz_engine.sets.geometry import hulls
@@ -73,18 +74,18 @@ def _from_vertices(
 
     def merged(count: int) -> list[Floats]:
         groups = (np.concatenate([clouds[k] for k in each]) for each in clusters.down_to(count))
-        return [hulls.hull_vertices(each, grain) for each in groups]
+        return [hulls.hull_vertices(each, grain, budget.deadline) for each in groups]
 
     if size is not None:
         count = min(count, max(1, size // (dim + 1)))
     groups = merged(count)
-    if _fits(whole := _widened(groups, grain, error), size):
+    if _fits(whole := _widened(groups, grain, error, budget.deadline), size):
         return whole
     # Many coarse parts or few fine ones: which are smaller depends on the shape.
     assert size is not None
     best: tuple[float, list[Form]] = math.inf, []
     while True:
-        forms = _within(groups, grain, error, size)
+        forms = _within(groups, grain, error, size, budget.deadline)
         corners = [each for form in forms for each in _corners(form, budget)]
         total = clusters.size(corners) if len(corners) == len(forms) else math.inf
         if total < best[0] or best[0] == math.inf:
@@ -100,17 +101,17 @@ def _corners(part: Form, budget: Budget) -> list[Floats]:
     return list(walking.vertex_pieces(part, budget.deadline)) if walking.walkable(part) else []
 
 
-def _grown(points: Floats, grain: Floats, error: Floats) -> Form | None:
+def _grown(points: Floats, grain: Floats, error: Floats, deadline: Deadline) -> Form | None:
     """Return the hull with every face moved out by the error, unless it is thin or flat."""
     if hulls.Frame.around(points, grain).rank < grain.size:
         return None
-    share = parts.stretch(points, grain, error)
+    share = parts.stretch(points, grain, error, deadline)
     return constructors.from_vertices(parts.scaled(points, share)) if share < _THIN else None
 
 
-def _widened(clouds: Sequence[Floats], grain: Floats, error: Floats) -> Form:
+def _widened(clouds: Sequence[Floats], grain: Floats, error: Floats, deadline: Deadline) -> Form:
     """Return the union of the hulls, with room for their errors."""
-    solids = [form for each in clouds if (form := _grown(each, grain, error)) is not None]
+    solids = [form for each in clouds if (form := _grown(each, grain, error, deadline)) is not None]
     if len(solids) == len(clouds):
         return codes.union(grain.size, solids)
     forms = [constructors.from_vertices(each) for each in clouds]
@@ -125,13 +126,15 @@ def _widened(clouds: Sequence[Floats], grain: Floats, error: Floats) -> Form:
     return replace(Z, description=d.Union(tuple(members), d.Opaque(Bare(Z.image, Z.factors))))
 
 
-def _within(clouds: Sequence[Floats], grain: Floats, error: Floats, size: int) -> list[Form]:
+def _within(
+    clouds: Sequence[Floats], grain: Floats, error: Floats, size: int, deadline: Deadline
+) -> list[Form]:
     """Share the generators out. A part by its strips needs one more to be in a union."""
     forms: list[Form] = []
     extra = len(clouds) > 1
     for points in sorted(clouds, key=len):
         share = size // (len(clouds) - len(forms))
-        if len(points) <= share and (form := _grown(points, grain, error)) is not None:
+        if len(points) <= share and (form := _grown(points, grain, error, deadline)) is not None:
             size -= len(points)
         else:
             if grain.size == 2 and share - extra >= 4:

@@ -93,16 +93,16 @@ def _drift(Z: Form, deadline: Deadline) -> Floats:
     return most
 
 
-def stretch(points: Floats, grain: Floats, margin: Floats) -> float:
+def stretch(points: Floats, grain: Floats, margin: Floats, deadline: Deadline) -> float:
     """Return the share by which scaling about the mean moves every face by at least the margin.
 
     The faces are those within the points' affine hull.
     """
-    frame = hulls.Frame.around(points, grain)
+    frame = hulls.Frame.around(points, grain, deadline)
     if not frame.rank:
         return 0.0
     H = frame.facets(points)
-    return float((np.abs(H) @ margin / ((points - frame.origin) @ H.T).max(axis=0)).max())
+    return float((np.abs(H) @ margin / hulls.spans(points - frame.origin, H, deadline)[1]).max())
 
 
 def scaled(points: Floats, share: float) -> Floats:
@@ -156,7 +156,8 @@ def _is_convex(pieces: Polytopes, deadline: Deadline) -> bool:
     if frame.rank > pieces.ranks.max():
         return False
     # Volumes settle most cases, and cost far less than cutting the hull up.
-    whole, *sizes = hulls.measures([frame.local(v) for v in (pieces.points, *pieces.vertices)])
+    clouds = [frame.local(v) for v in (pieces.points, *pieces.vertices)]
+    whole, *sizes = hulls.measures(clouds, None, deadline)
     if sum(sizes) < _FILLED * whole:
         return False
     hull = Polytopes.of([pieces.points], pieces.dim, pieces.grain, deadline)
