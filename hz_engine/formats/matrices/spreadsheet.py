@@ -149,8 +149,9 @@ def _table(rows: list[_Row]) -> tuple[_Row, list[_Row]]:
         end += 1
     top, below = rows[first], rows[first + 1 : end]
     # pandas and R may number the columns, and leave the corner empty if they name the rows too.
-    counted = [["", *each] for each in _counts(len(top.cells) - 1)]
-    if below and top.cells in counted[: 1 + top.quoted] and below[0].cells[0]:
+    cells = top.cells[: _width(top)]
+    counted = [["", *each] for each in _counts(len(cells) - 1)]
+    if below and cells in counted[: 1 + top.quoted] and below[0].cells[0]:
         return top, below
     # A title has fewer cells than the header, and the units come below it.
     header = max(rows[:first], key=lambda row: sum(map(bool, row.cells)), default=_Row(0, []))
@@ -191,12 +192,16 @@ def _check_first_row(rows: list[_Row], columns: list[int], *, any_rows: bool) ->
 
 def _check_headings(header: _Row, columns: list[int], span: range, delimiter: str) -> None:
     """A label picks a column only if the headings cannot have slipped sideways."""
-    count = max((k + 1 for k, cell in enumerate(header.cells) if cell), default=0)
+    count = _width(header)
     if 0 < count <= columns[-1] or (delimiter == " " and count > span.stop):
         raise InputError(
             f"line {header.line} has {count} headings for {span.stop} columns; give each column "
             "one, that of an index too"
         )
+
+
+def _width(row: _Row) -> int:
+    return max((k + 1 for k, cell in enumerate(row.cells) if cell), default=0)
 
 
 def _cell(row: _Row, column: int) -> str:
