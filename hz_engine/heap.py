@@ -39,8 +39,8 @@ class Room:
         self._wanted = not _tuned
         self._top: object = None
 
-    def keep(self, effort: float) -> None:
-        """Make the room, once a search has come to enough effort."""
+    def keep(self, effort: float = _WORTHWHILE) -> None:
+        """Make the room, unless the effort so far is given and is too little."""
         if self._wanted and effort >= _WORTHWHILE:
             import numpy as np
 

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 from hz_engine.deadline import Deadline
 from hz_engine.errors import OUT_OF_MEMORY, BackendError, InputError, LimitError, UndecidedError
+from hz_engine.heap import Room
 from hz_engine.limits import HORIZON
 from hz_engine.milp import BackendLike, find_backend
 from hz_engine.polyhedron import Polyhedron
@@ -110,6 +111,8 @@ def _invariant(provers: Sequence[Prover]) -> Invariant | None:
     def unproved() -> list[Prover]:
         return [each for each in provers if each.chain is None]
 
+    room = Room()
+    room.keep()
     for number, (steps, seconds) in enumerate(ROUNDS):
         for prover in unproved():
             prover.simulate(steps, seconds)
