@@ -70,6 +70,13 @@ VERTEX: Final = 1e-10
 #: In elimination, a difference below this share of its terms is zero.
 CANCELLATION: Final = 1e-12
 
+#: A gap between computed pieces of a safe set is closed if it is within their error, and if that is
+#: below this share of the initial set's coordinates, or of 1.
+SEAM: Final = 1e-9
+
+#: Inner and outer faces that differ by this share of the initial set's width count as the same.
+ALIKE: Final = 1e-7
+
 #: A safe or goal set must keep its pieces when its operands shrink by this share of their width.
 TOUCH: Final = 1e-9
 

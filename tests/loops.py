@@ -4,6 +4,11 @@ import numpy as np
 from hypothesis import strategies as st
 
 from hz_engine import ClosedLoop, Controller, HybridZonotope, LinearPlant, Network
+from hz_engine.deadline import Deadline
+from hz_engine.sets.geometry.leaves import Budget
+from hz_engine.systems.approximation.inside import Side
+from hz_engine.systems.approximation.sets import Approximation
+from hz_engine.systems.nonlinear_question import question_of
 
 randoms = st.integers(0, 2**32 - 1).map(np.random.default_rng)
 box = HybridZonotope.from_box
@@ -55,3 +60,9 @@ def bare(Z):
 
 def sizes(Z):
     return Z.n_continuous, Z.n_binary, Z.n_constraints
+
+
+def queries_of(problem):
+    """Return what the search is asked for a verdict."""
+    sets = Approximation(problem, Side.OUTER, Budget(None, Deadline()), listed=())
+    return question_of(sets).queries

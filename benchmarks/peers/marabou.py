@@ -22,6 +22,9 @@ from hz_engine import Problem, load_problem
 from hz_engine.arrays import Floats
 from hz_engine.deadline import Deadline
 from hz_engine.search.bounding.envelopes import envelopes
+from hz_engine.sets.geometry.leaves import Budget
+from hz_engine.systems.approximation.inside import Side
+from hz_engine.systems.approximation.sets import Approximation
 from hz_engine.systems.question import Question
 
 Layer = tuple[Floats, Floats]
@@ -29,7 +32,7 @@ Layer = tuple[Floats, Floats]
 
 def unrolled(problem: Problem, steps: int) -> list[Layer]:
     """Return affine layers, with a ReLU between each two, that map a start to a later state."""
-    (query,) = Question.of(problem, None, Deadline()).queries
+    (query,) = Question.of(Approximation(problem, Side.OUTER, Budget(None, Deadline()))).queries
     dim = problem.system.dim
     layers: list[Layer] = []
     W, b = np.eye(dim), np.zeros(dim)

@@ -16,8 +16,8 @@ from hz_engine.sets.geometry.leaves import Budget
 from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap
 from hz_engine.sets.queries import supports
 from hz_engine.systems import labels
+from hz_engine.systems.approximation.inside import outer_members
 from hz_engine.systems.problem import PROPERTIES, Problem
-from hz_engine.systems.regions import by_faces
 from hz_engine.systems.sublevel_set import SublevelSet
 
 #: The most panels that are chosen, and the most of them that are not for single states.
@@ -183,7 +183,7 @@ def _members(
 ) -> Iterator[tuple[Polyhedron | SublevelSet, bool]]:
     """Yield each member of a set, or a box around it, and whether it is the member itself."""
     for given in problem._members(name):
-        for member in [given] if isinstance(given, SublevelSet) else by_faces(given):
+        for member in [given] if isinstance(given, SublevelSet) else outer_members(given):
             if isinstance(member, HybridZonotope):
                 known = supports.Supports(supports.axes(member.dim))
                 supports.narrow(known, unwrap(member), 0.0, Budget(None, deadline), fair=True)

@@ -48,10 +48,15 @@ def programs(description: d.Description) -> Iterator[Program]:
             yield program
 
 
-def polyhedra(description: d.Description) -> tuple[Polyhedron, ...] | None:
-    """Return the set as a union of polyhedra, if its faces are known. Rounding errs outward."""
+def polyhedra(
+    description: d.Description, *, unrounded: bool = False
+) -> tuple[Polyhedron, ...] | None:
+    """Return the set as a union of polyhedra, if its faces are known.
+
+    Rounding errs outward, or with `unrounded` there must have been none.
+    """
     faced = _facts(description).faced
-    return None if faced is None else faced.parts
+    return None if faced is None or (unrounded and not faced.unrounded) else faced.parts
 
 
 @dataclass(frozen=True, eq=False, slots=True)

@@ -66,6 +66,8 @@ class Hull(Description):
 
     points: Floats
     find_outer: Callable[[], Polyhedron | None]
+    #: For computed points, how far each coordinate may be off. Neighbours may miss by as much.
+    error: Floats | None = None
 
     @cached_property
     def outer(self) -> Polyhedron | None:

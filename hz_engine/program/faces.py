@@ -32,10 +32,21 @@ class Faced:
     parts: tuple[Polyhedron, ...]
     plain: bool = True
     cost: int = 0
+    #: Whether no arithmetic went into it.
+    unrounded: bool = False
 
 
 def faced(node: d.Description, operands: Sequence[Faced | None]) -> Faced | None:
     """Return a node's faces, given those of its operands."""
+    found = _derived(node, operands)
+    copies = isinstance(node, d.Polytope | d.Union | d.Product)
+    copies = copies or (isinstance(node, d.Cut | d.Intersection) and node.R is None)
+    if found is not None and copies and all(each and each.unrounded for each in operands):
+        return Faced(found.parts, found.plain, found.cost, unrounded=True)
+    return found
+
+
+def _derived(node: d.Description, operands: Sequence[Faced | None]) -> Faced | None:
     known = [each for each in operands if each is not None]
     if not isinstance(node, d.Union) and any(not each.parts for each in known):
         return Faced(())

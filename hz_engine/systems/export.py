@@ -9,6 +9,9 @@ from hz_engine.deadline import Deadline
 from hz_engine.errors import InputError
 from hz_engine.milp import BackendLike, MILPProblem
 from hz_engine.search.bounding.unrolling import Unrolling
+from hz_engine.sets.geometry.leaves import Budget
+from hz_engine.systems.approximation.inside import Side
+from hz_engine.systems.approximation.sets import Approximation
 from hz_engine.systems.problem import Problem
 from hz_engine.systems.proposition import conditions
 from hz_engine.systems.question import Question, check_exact
@@ -38,7 +41,7 @@ def export_mps(
     arrays.check_type(problem, Problem, "problem")
     chosen, deadline = arrays.choice(Method, method, "method"), Deadline.after(time_limit)
     check_exact(problem, "an MPS file")
-    question = Question.of(problem, backend, deadline)
+    question = Question.of(Approximation(problem, Side.OUTER, Budget(backend, deadline), listed=()))
     try:
         Path(folder).mkdir(parents=True, exist_ok=True)
     except OSError as error:

@@ -24,14 +24,14 @@ from hz_engine.search.query import Query, Target, Targets, Witness
 from hz_engine.search.workers.pool import Workers
 from hz_engine.sets import arguments
 from hz_engine.sets.geometry.leaves import Budget
+from hz_engine.systems.approximation.inside import Side
+from hz_engine.systems.approximation.sets import Approximation
 from hz_engine.systems.nonlinear_question import question_of
-from hz_engine.systems.problem import PROPERTIES, Problem
-from hz_engine.systems.question import Question, check_complete, each_step
-from hz_engine.systems.regions import Shape
+from hz_engine.systems.problem import Problem
+from hz_engine.systems.question import Hazard, Question, check_complete
 from hz_engine.systems.replay import closest
 from hz_engine.systems.results import Counterexample
-from hz_engine.systems.sublevel_set import SublevelSet
-from hz_engine.systems.variants import as_polyhedra, check_finite, faced_noise, nothing, varied
+from hz_engine.systems.variants import check_finite
 from hz_engine.tolerances import SEPARATION
 
 #: The default gap is this share of the margin, and no less than the second share of the states.
@@ -102,6 +102,8 @@ class _Bounds:
         self.worst: Counterexample | None = None
         self.doubt: str | None = None
         self._scale = 0.0
+        #: With outer sets, and with inner ones if those differ. A run has the greater slack.
+        self._hazards: list[tuple[Hazard, ...]] = []
 
     def result(self, seconds: float) -> Margin:
         lower, upper = self.lower + 0.0, self.upper + 0.0
@@ -116,7 +118,10 @@ class _Bounds:
     def close(
         self, gap: float | None, budget: Budget, workers: Workers, listener: Listener | None
     ) -> None:
-        question = _question(self._problem, budget)
+        question = _question(sets := Approximation(self._problem, Side.OUTER, budget, slacks=True))
+        self._hazards = [question.hazards]
+        if not sets.is_exact:
+            self._hazards.append(_question(replace(sets, side=Side.INNER)).hazards)
         queries, backend, deadline = question.queries, budget.backend, budget.deadline
         for query in queries:
             self._offer(question, glance(query, deadline))
@@ -150,21 +155,22 @@ class _Bounds:
             stage = min(stage / NARROWING, abs(self.upper) / 2)
         if self.doubt is None and self.lower < self.upper - least:
             deadline.check()
-            self.doubt = "rounding errors keep the bounds from closing to the gap"
+            self.doubt = sets.doubt() or "rounding errors keep the bounds from closing to the gap"
 
-    def _offer(self, question: Question, witness: Witness | None) -> None:
-        """Keep a run if it is the worst so far, as simulated on the system that the user gave."""
-        if witness is None:
+    def _offer(self, question: Question, found: Witness | None) -> None:
+        """Keep a run if it is the worst so far, as simulated on the problem that the user gave."""
+        if found is None or (witness := question.sets.admitted(found)) is None:
             return
-        hazards = {
-            each.name: partial(_depths, question.queries[0], Targets(each.targets))
-            for each in question.hazards
-            if witness.step in each.steps and each.targets
-        }
-        if isinstance(query := question.queries[0], NonlinearQuery) and "reach" in hazards:
-            hazards["reach"] = partial(_depths, query, query.unreached)
-        noises = [each for each in witness.noises if each is not None]
-        slack, run = closest(self._problem, witness.start, noises, witness.step, hazards)
+        noises, query = [it for it in witness.noises if it is not None], question.queries[0]
+        results = []
+        for hazards in self._hazards:
+            depths = {
+                each.name: partial(_depths, query, each.unreached or Targets(each.targets))
+                for each in hazards
+                if witness.step in each.steps and each.targets
+            }
+            results.append(closest(self._problem, witness.start, noises, witness.step, depths))
+        slack, run = max(results, key=lambda each: each[0])
         if slack < self.upper:
             self.upper, self.worst = slack, run
 
@@ -178,33 +184,23 @@ def _depths(query: Query, targets: Targets, states: Floats) -> Floats:
     )
 
 
-def _question(problem: Problem, budget: Budget) -> Question:
+def _question(sets: Approximation) -> Question:
     """Return the question whose scores are in the units of the user's inequalities."""
-    dim = problem.system.dim
-    sets: dict[str, list[Shape]] = {name: [] for name in PROPERTIES if problem._members(name)}
-    for name, members in sets.items():
-        for each in problem._members(name):
-            if isinstance(each, SublevelSet):
-                members.append(each)
-            else:
-                members += map(polyhedron.verbatim, as_polyhedra(each, name, dim, budget))
-        members += [nothing(dim)] * (not members)
-    question = question_of(varied(problem, **sets), budget.backend, budget.deadline)
+    question = question_of(sets)
 
     @cache
     def unscaled(targets: Targets) -> Targets:
         return Targets(Target(polyhedron.verbatim(hull(each.region))) for each in targets)
 
-    queries: list[Query] = []
-    if question.queries:
-        query = faced_noise(question.queries[0], problem, budget)
-        # A verdict skips at step 0 what the initial set plainly misses, but that has a slack too.
-        targets = tuple(map(unscaled, each_step(question.hazards, problem.horizon)))
-        query = replace(query, targets=targets, gap=0.0)
+    queries = []
+    for query in question.queries:
+        query = replace(query, targets=tuple(map(unscaled, query.targets)), gap=0.0)
         if isinstance(query, NonlinearQuery):
             between = tuple(map(unscaled, query.between))
             query = replace(query, between=between, unreached=unscaled(query.unreached))
-        sources = as_polyhedra(question.initial, "initial", dim, budget)
-        queries = [replace(query, source=source) for source in sources]
-    hazards = (replace(each, targets=unscaled(Targets(each.targets))) for each in question.hazards)
+        queries.append(query)
+    hazards = (
+        replace(each, targets=unscaled(Targets(each.targets)), unreached=unscaled(each.unreached))
+        for each in question.hazards
+    )
     return replace(question, hazards=tuple(hazards), queries=tuple(queries))

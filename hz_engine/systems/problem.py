@@ -1,7 +1,6 @@
 """A closed loop with the sets of a safety question."""
 
 import math
-from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -62,6 +61,9 @@ class Problem:
         horizon = checked_horizon(horizon)
         if goal is not None and horizon == math.inf:
             raise InputError("`goal` is for the last step, and horizon = inf has none")
+        # The outsides of its sets are kept, since one analysis may ask many questions.
+        self._outsides: dict[object, Any]
+        vars(self)["_outsides"] = {}
         vars(self)["between_samples"] = _between_samples(between_samples, system)
         vars(self).update(system=system, horizon=horizon, steps=_range(steps, horizon))
         for name, value in {"domain": domain, "initial": initial}.items():
@@ -83,17 +85,11 @@ class Problem:
         members: tuple[Shape, ...] = vars(self)["_given"][name] or ()
         return members
 
-    def _keeping_in(self, old: Shape, new: Shape) -> "Problem":
-        """Return the problem with another member in the sets that states must be in."""
-        changed, given = copy(self), dict(vars(self)["_given"])
-        for name in ("safe", "goal", "reach"):
-            value = getattr(self, name)
-            members = (new,) if value is old else self._members(name)
-            if value is old or any(each is old for each in members):
-                given[name] = tuple(new if each is old else each for each in members)
-                vars(changed)[name] = simplest(given[name], name, self.system.dim)
-        vars(changed)["_given"] = given
-        return changed
+    @property
+    def _starts(self) -> HybridZonotope:
+        """The user's initial set, also where `initial` is only a part of it."""
+        starts: HybridZonotope = vars(self).get("_whole") or vars(self)["initial"]
+        return starts
 
     def __repr__(self) -> str:
         names = ("domain", "initial", *PROPERTIES)

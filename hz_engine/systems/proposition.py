@@ -28,7 +28,7 @@ from hz_engine.sets.form import Form
 from hz_engine.sets.hybrid_zonotope import unwrap
 from hz_engine.sets.operations import identities
 from hz_engine.sets.queries import problems, programs
-from hz_engine.systems.question import Hazard, Question
+from hz_engine.systems.question import Hazard, Question, check_complete
 from hz_engine.systems.regions import within
 from hz_engine.systems.transitions import Transition
 from hz_engine.systems.wiring import Wiring
@@ -55,7 +55,7 @@ class Condition:
 
 
 def conditions(question: Question, deadline: Deadline) -> Iterator[Condition]:
-    problem, initial = question.problem, unwrap(question.initial)
+    problem, initial = question.problem, unwrap(check_complete(question.problem))
     wiring, options = Wiring.of(problem.system), Options(Encoding.PAPER)
     runs = replace(question.queries[0], source=_box(initial))
     states = _box(initial if problem.domain is None else unwrap(problem.domain))
@@ -144,7 +144,7 @@ def _witness(
 def _target(hazard: Hazard, t: int, question: Question, reached: Polyhedron) -> Form:
     """Return the hazard as a set. Of a vast or unbounded one, only what is near is needed."""
     if any(isinstance(target.region, Lifted) for target in hazard.targets):
-        return unwrap(within(hazard.given, reached))
+        return unwrap(within(question.sets.plain(hazard.name), reached))
     asked = {target for query in question.queries for target in query.targets[t]}
     return unwrap(within([hull(each.region) for each in hazard.targets if each in asked], reached))
 

@@ -3,25 +3,23 @@
 import logging
 import math
 from collections.abc import Sequence
-from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
 
 from hz_engine.arrays import Floats
-from hz_engine.deadline import Deadline
-from hz_engine.errors import InputError, UndecidedError
-from hz_engine.milp import BackendLike
+from hz_engine.errors import InputError
 from hz_engine.polyhedron import Polyhedron, excess
 from hz_engine.program.steps import Region, Step, hull
-from hz_engine.search.query import Query, Target, Targets, Witness
-from hz_engine.sets.geometry.leaves import Budget
+from hz_engine.search.query import NO_TARGETS, Query, Target, Targets, Witness
 from hz_engine.sets.hybrid_zonotope import HybridZonotope
+from hz_engine.systems.approximation.inside import Side
+from hz_engine.systems.approximation.outside import touches_at_most
+from hz_engine.systems.approximation.sets import Approximation
 from hz_engine.systems.argmax_controller import ArgmaxController
-from hz_engine.systems.outside import outside, touches_at_most
 from hz_engine.systems.problem import PROPERTIES, Problem, step_count
-from hz_engine.systems.regions import SetLike, checked, parts, regions
+from hz_engine.systems.regions import checked
 from hz_engine.systems.replay import counterexample
 from hz_engine.systems.results import Counterexample
 from hz_engine.systems.sublevel_set import SublevelSet
@@ -37,21 +35,26 @@ class Hazard:
 
     name: str
     steps: range
-    given: SetLike
     targets: tuple[Target, ...]
+    #: For `reach`: the outside of the set, whose least score over a run its target is about.
+    unreached: Targets = NO_TARGETS
 
 
 @dataclass(frozen=True, eq=False)
 class Question:
     """There is one query for each member of the initial set. Its step t is the loop's."""
 
-    problem: Problem
-    initial: HybridZonotope
+    sets: Approximation
     hazards: tuple[Hazard, ...]
     queries: tuple[Query, ...]
 
+    @property
+    def problem(self) -> Problem:
+        return self.sets.problem
+
     @classmethod
-    def of(cls, problem: Problem, backend: BackendLike, deadline: Deadline) -> "Question":
+    def of(cls, sets: Approximation) -> "Question":
+        problem = sets.problem
         initial = check_complete(problem)
         step_count(problem.horizon, "horizon")
         if (found := obstacle(problem)) is not None:
@@ -61,41 +64,46 @@ class Question:
             )
         first, last = problem.steps
         during, end = range(first, last + 1), range(problem.horizon, problem.horizon + 1)
-        hazards, seamless = [], True
+        hazards = []
         if problem.unsafe is not None:
+            # As one bounded set it has bounds besides its faces, which help a verdict.
             unsafe = checked(problem.unsafe, "unsafe", initial.dim)
-            hazards.append(Hazard("unsafe", during, unsafe, tuple(map(Target, regions(unsafe)))))
-        for name, when, given in (("safe", during, problem.safe), ("goal", end, problem.goal)):
-            if given is not None:
-                given = checked(given, name, initial.dim)
-                beyond, seams = outside(given, initial.dim, Budget(backend, deadline))
-                seamless &= not seams
-                hazards.append(Hazard(name, when, given, tuple(Target(p, True) for p in beyond)))
+            regions = sets.regions(sets.plain("unsafe") if sets.slacks else unsafe, "unsafe")
+            hazards.append(Hazard("unsafe", during, tuple(map(Target, regions))))
+        for name, when in (("safe", during), ("goal", end)):
+            if problem._members(name):
+                hazards.append(
+                    Hazard(name, when, tuple(Target(P, True) for P in sets.outside(name)))
+                )
 
         step = Wiring.of(problem.system).step
+        if step.noise is not None and ("noise" in sets.listed or sets.side is Side.INNER):
+            step = replace(step, noise=sets.noise())
         later = each_step(hazards, problem.horizon)
         chain = (Step(),) + (step,) * problem.horizon
         queries = tuple(
-            Query(source, chain, (at_start(source, later[0], seamless), *later[1:]), REPLAY)
-            for source in regions(initial)
+            Query(source, chain, (at_start(source, later[0], sets), *later[1:]), REPLAY)
+            for source in sets.regions(initial, "initial")
         )
-        if not queries or not any(each.targets for each in hazards):
+        if sets.side is Side.OUTER and not (queries and any(each.targets for each in hazards)):
             logger.warning("the initial set is empty, or no state is unsafe: nothing can go wrong")
-        return cls(problem, initial, tuple(hazards), queries)
+        return cls(sets, tuple(hazards), queries)
 
-    def replay(self, witness: Witness, backend: BackendLike) -> Counterexample | None:
-        """Simulate a witness on the system as the user gave it, up to its first violation."""
+    def replay(self, found: Witness) -> Counterexample | None:
+        """Simulate a witness on the problem as the user gave it, up to its first violation."""
+        if (witness := self.sets.admitted(found)) is None:
+            return None
         system = self.problem.system
         split = 0 if system.process_noise is None else system.process_noise.dim
         noises = [noise for noise in witness.noises if noise is not None]
-        states = [self._inside(witness.start, backend)]
+        states = [witness.start]
         for t in range(witness.step + 1):
             if t:
                 w = None if system.process_noise is None else noises[t - 1][:split]
                 v = None if system.sensor_noise is None else noises[t - 1][split:]
                 with np.errstate(all="ignore"):
                     states.append(system.step(states[-1], w, v))
-            if name := self._violated(t, states[-1], t == witness.step, backend):
+            if name := self._violated(t, states[-1], t == witness.step):
                 width = split + (0 if system.sensor_noise is None else system.sensor_noise.dim)
                 used = np.reshape(noises[:t], (t, width))
                 return counterexample(
@@ -107,32 +115,19 @@ class Question:
                 )
         return None
 
-    def _inside(self, start: Floats, backend: BackendLike) -> Floats:
-        """Move a start into the initial set, which a solver's may miss by its tolerance."""
-        if not all(isinstance(query.source, Polyhedron) for query in self.queries):
-            with suppress(UndecidedError):
-                near = self.initial.nearest_point(start, np.inf, backend=backend, time_limit=2)
-                return start if near is None else near
-        return start
-
-    def _violated(self, t: int, state: Floats, final: bool, backend: BackendLike) -> str | None:
+    def _violated(self, t: int, state: Floats, final: bool) -> str | None:
         if not np.isfinite(state).all():
             return None
         for hazard in self.hazards:
-            for target in hazard.targets if t in hazard.steps else ():
-                if not isinstance(target.region, Polyhedron):
-                    sets = [
-                        each for each in parts(hazard.given) if isinstance(each, HybridZonotope)
-                    ]
-                    met = final and any(
-                        Z.contains(state, tolerance=REPLAY / 2, backend=backend) for Z in sets
-                    )
-                elif target.strict:
-                    met = bool(excess(target.region, state) < 0)
-                else:
-                    met = bool(excess(target.region, state) <= REPLAY * final)
-                if met:
-                    return hazard.name
+            # The targets are quick to test, and the user's own set has the last word.
+            near = (
+                excess(each.region, state) <= REPLAY * final
+                if isinstance(each.region, Polyhedron)
+                else final
+                for each in (hazard.targets if t in hazard.steps else ())
+            )
+            if any(near) and self.sets.breaks(hazard.name, state, REPLAY * final):
+                return hazard.name
         return None
 
 
@@ -215,11 +210,12 @@ def covers(problem: Problem) -> str:
     return sentence
 
 
-def at_start(source: Region, targets: Targets, seamless: bool) -> Targets:
+def at_start(source: Region, targets: Targets, sets: Approximation) -> Targets:
     """An initial set may share a face with the safe set, since step 0 has no rounding."""
-    if not isinstance(source, Polyhedron):
+    # What a verdict may skip has a slack all the same.
+    if not isinstance(source, Polyhedron) or sets.slacks:
         return targets
     # A flat set could lie along a seam, outside the safe set and yet in no target's interior.
-    if not seamless and (source.h.size or (source.lower == source.upper).any()):
+    if not sets.seamless and (source.h.size or (source.lower == source.upper).any()):
         return targets
     return Targets(t for t in targets if not (t.strict and touches_at_most(source, hull(t.region))))

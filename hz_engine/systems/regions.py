@@ -1,6 +1,6 @@
 """The sets that users give to systems and problems, in the forms that each method needs."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any, TypeAlias
 
@@ -9,12 +9,9 @@ import numpy as np
 from hz_engine import polyhedron
 from hz_engine.errors import InputError, located
 from hz_engine.polyhedron import Polyhedron
-from hz_engine.program import compiling
 from hz_engine.program.polyhedra import sublevel_polyhedra
-from hz_engine.program.steps import Region
-from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap, wrap
+from hz_engine.sets.hybrid_zonotope import HybridZonotope, wrap
 from hz_engine.sets.operations import identities
-from hz_engine.sets.queries import problems
 from hz_engine.systems.sublevel_set import SublevelSet
 
 Part: TypeAlias = HybridZonotope | Polyhedron
@@ -112,27 +109,3 @@ def within(value: SetLike, box: Polyhedron) -> HybridZonotope:
     if len(members) == 1:
         return members[0]
     return HybridZonotope.union_of(members) if members else HybridZonotope.empty(box.dim)
-
-
-def by_faces(value: SetLike) -> Iterator[Part]:
-    """Yield the members of a union: as polyhedra where their faces are known."""
-    for member in parts(value):
-        if isinstance(member, HybridZonotope):
-            known = compiling.polyhedra(unwrap(member).description)
-            yield from (member,) if known is None else known
-        elif (member.lower <= member.upper).all():
-            yield member
-
-
-def regions(value: SetLike) -> tuple[Region, ...]:
-    """Return the set as a union of what the search takes."""
-    return tuple(
-        each if isinstance(each, Polyhedron) else problems.lifted(unwrap(each))
-        for each in by_faces(value)
-    )
-
-
-def region(Z: HybridZonotope) -> Region:
-    """Return the set as a single region."""
-    found = regions(Z)
-    return found[0] if len(found) == 1 else problems.lifted(unwrap(Z))

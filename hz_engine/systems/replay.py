@@ -14,12 +14,13 @@ from hz_engine.deadline import Deadline
 from hz_engine.milp import BackendLike
 from hz_engine.polyhedron import Polyhedron
 from hz_engine.sets.hybrid_zonotope import HybridZonotope
+from hz_engine.systems.approximation.inside import outer_members
 from hz_engine.systems.integration import Arc
 from hz_engine.systems.labels import Labels
 from hz_engine.systems.loop import ClosedLoop
 from hz_engine.systems.nonlinear_plant import NonlinearPlant
 from hz_engine.systems.problem import PROPERTIES, Problem
-from hz_engine.systems.regions import Shape, by_faces
+from hz_engine.systems.regions import Shape
 from hz_engine.systems.results import Counterexample
 from hz_engine.systems.sublevel_set import SublevelSet
 from hz_engine.tolerances import COUPLING, INTEGRATION, REPLAY
@@ -240,5 +241,5 @@ def _faced(members: Sequence[Shape]) -> list[Shape]:
     return [
         part
         for each in members
-        for part in (by_faces(each) if isinstance(each, HybridZonotope) else (each,))
+        for part in (outer_members(each) if isinstance(each, HybridZonotope) else (each,))
     ]

@@ -24,6 +24,8 @@ from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap
 from hz_engine.sets.queries import programs
 from hz_engine.sets.queries.supports import Supports
 from hz_engine.systems import boxes
+from hz_engine.systems.approximation.inside import Side
+from hz_engine.systems.approximation.sets import Approximation
 from hz_engine.systems.forever import tubes as laws
 from hz_engine.systems.loop import ClosedLoop
 from hz_engine.systems.nonlinear_question import NonlinearQuestion
@@ -79,7 +81,7 @@ def tube(
     else:
         anything = polyhedron.box(np.zeros(system.dim), np.zeros(system.dim))
         problem = Problem(system, runs.shape[1] - 1, initial=initial, unsafe=anything)
-        queries = NonlinearQuestion.of(problem, budget.backend, budget.deadline).queries
+        queries = NonlinearQuestion.of(Approximation(problem, Side.OUTER, budget)).queries
         parts, narrowed = [np.empty((0, runs.shape[1], scales.size))], True
         for k, query in enumerate(queries):
             assert isinstance(query, NonlinearQuery)

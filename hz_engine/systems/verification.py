@@ -3,26 +3,27 @@
 import math
 import time
 from concurrent.futures import Executor
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 from hz_engine import arrays
 from hz_engine.deadline import Deadline
-from hz_engine.errors import OUT_OF_MEMORY, BackendError, TimeLimitError, UndecidedError
+from hz_engine.errors import OUT_OF_MEMORY, BackendError, InputError, TimeLimitError, UndecidedError
 from hz_engine.milp import BackendLike, find_backend
 from hz_engine.search import branch_and_bound
 from hz_engine.search.backend_alone import solve
 from hz_engine.search.progress import Listener
 from hz_engine.search.query import Outcome
 from hz_engine.search.workers.pool import Workers
+from hz_engine.sets.geometry.leaves import Budget
+from hz_engine.systems.approximation.inside import Side
+from hz_engine.systems.approximation.sets import Approximation
 from hz_engine.systems.nonlinear_question import question_of
-from hz_engine.systems.outside import TouchError
 from hz_engine.systems.problem import Problem
 from hz_engine.systems.proposition import proposition_1
 from hz_engine.systems.question import Question, check_complete, check_exact, covers
-from hz_engine.systems.results import Confirmation, Method, Verdict, Verification
-
-#: So many sets that hang on a touch are replaced by sets within and around them.
-MAX_TOUCHES = 3
+from hz_engine.systems.results import Confirmation, Counterexample, Method, Verdict, Verification
 
 
 def verify(
@@ -76,43 +77,60 @@ def _verdict(
     deadline: Deadline,
     workers: Workers,
     listener: Listener | None,
-    touches: int = MAX_TOUCHES,
 ) -> Verification:
-    counterexample = None
-    try:
-        question = question_of(problem, backend, deadline)
-        outcome = _outcome(question, method, backend, deadline, workers, listener)
-        if outcome.witness is not None:
-            counterexample = question.replay(outcome.witness, backend)
-            if counterexample is None:
-                outcome = Outcome(
-                    outcome.proved, doubt="a trajectory was found, but does not replay"
-                )
-    except (UndecidedError, BackendError) as error:
-        if isinstance(error, TouchError) and touches:
-            # A proof in the inner set holds, and so does a trajectory that leaves the outer one.
-            for bound, wanted in zip(error.bounds(), (Verdict.SAFE, Verdict.UNSAFE), strict=True):
-                other = problem._keeping_in(error.given, bound)
-                found = _verdict(other, method, backend, deadline, workers, listener, touches - 1)
-                if found.verdict is wanted:
-                    return found if wanted is Verdict.SAFE else replace(found, safe_through=None)
-        outcome = Outcome(0, doubt=str(error), timed_out=isinstance(error, TimeLimitError))
-    except MemoryError:
-        outcome = Outcome(0, doubt=OUT_OF_MEMORY)
-    verdict, proved = Verdict.SAFE if outcome.doubt is None else Verdict.UNKNOWN, outcome.proved
-    if counterexample is not None:
-        verdict = Verdict.UNSAFE
+    """Decide on outer sets. Where that leaves doubt, closer or inner ones may settle it."""
+    attempt = partial(_attempt, method=method, workers=workers, listener=listener)
+    sets = Approximation(problem, Side.OUTER, Budget(backend, deadline), listed=())
+    outcome, counterexample, polyhedral = attempt(sets)
+    with suppress(UndecidedError, BackendError):
+        if _is_open(outcome) and not polyhedral and method in (Method.AUTO, Method.MILP):
+            # A solver's tolerance is far coarser than the faces are, if they can be found.
+            with suppress(InputError):
+                sets = Approximation(problem, Side.OUTER, sets.budget)
+                outcome, counterexample, _ = attempt(sets)
+        if _is_open(outcome) and not sets.is_exact:
+            with suppress(InputError):
+                _, counterexample, _ = attempt(Approximation(problem, Side.INNER, sets.budget))
+        if counterexample is None and _is_open(outcome) and (doubt := sets.doubt()):
+            outcome = replace(outcome, doubt=f"{outcome.doubt}; {doubt}")
+    verdict = Verdict.SAFE if outcome.doubt is None else Verdict.UNKNOWN
     return Verification(
-        verdict,
+        verdict if counterexample is None else Verdict.UNSAFE,
         method,
         None if backend is None else find_backend(backend).name,
         0.0,
         covers(problem),
-        outcome.doubt,
+        outcome.doubt if counterexample is None else None,
         counterexample,
-        min(proved - 1, problem.horizon) if proved else None,
-        outcome.share,
+        min(outcome.proved - 1, problem.horizon) if outcome.proved else None,
+        outcome.share if counterexample is None else None,
     )._cross_checked()
+
+
+def _is_open(outcome: Outcome) -> bool:
+    return outcome.doubt is not None and not outcome.timed_out
+
+
+def _attempt(
+    sets: Approximation, method: Method, workers: Workers, listener: Listener | None
+) -> tuple[Outcome, Counterexample | None, bool]:
+    """Return what the method finds, its witness if that replays, and whether all sets had faces."""
+    polyhedral = True
+    try:
+        question = question_of(sets)
+        polyhedral = all(query.polyhedral for query in question.queries)
+        budget = sets.budget
+        outcome = _outcome(question, method, budget.backend, budget.deadline, workers, listener)
+        if outcome.witness is None:
+            return outcome, None, polyhedral
+        if (counterexample := question.replay(outcome.witness)) is not None:
+            return replace(outcome, doubt=None), counterexample, polyhedral
+        outcome = Outcome(outcome.proved, doubt="a trajectory was found, but does not replay")
+    except (UndecidedError, BackendError) as error:
+        outcome = Outcome(0, doubt=str(error), timed_out=isinstance(error, TimeLimitError))
+    except MemoryError:
+        outcome = Outcome(0, doubt=OUT_OF_MEMORY)
+    return outcome, None, polyhedral
 
 
 def _outcome(

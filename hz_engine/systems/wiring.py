@@ -17,12 +17,12 @@ from hz_engine.program.nodes.argmax import Argmax, Rule
 from hz_engine.program.nodes.clip import Clip
 from hz_engine.program.steps import Step
 from hz_engine.sets.hybrid_zonotope import HybridZonotope
+from hz_engine.systems.approximation.inside import outer_region
 from hz_engine.systems.argmax_controller import ArgmaxController
 from hz_engine.systems.controller import Controller
 from hz_engine.systems.loop import ClosedLoop
 from hz_engine.systems.nonlinear_plant import NonlinearPlant
 from hz_engine.systems.plant import LinearPlant
-from hz_engine.systems.regions import region
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +56,7 @@ class Wiring:
     @cached_property
     def step(self) -> Step:
         """One step of the loop, as the search takes it."""
-        return Step(self._circuit(), None if self.noise is None else region(self.noise))
+        return Step(self._circuit(), None if self.noise is None else outer_region(self.noise))
 
     def _circuit(self) -> Circuit:
         """Return z ↦ x⁺."""

@@ -13,7 +13,7 @@ from hz_engine.program.nodes.models import Models
 from hz_engine.search import branch_and_bound
 from hz_engine.search.bounding.sweep import Sweep
 from hz_engine.search.nonlinear import NonlinearQuery
-from hz_engine.systems.nonlinear_question import question_of
+from tests.loops import queries_of
 
 box, inf = hz.Polyhedron.from_box, np.inf
 
@@ -153,7 +153,7 @@ def test_starts_may_lie_on_the_edge_of_the_safe_set(pull, expected):
     loop = loop_of(["x", "t"], derivative=[f"{pull / 2} * cos({pull} * t) + u", "1"], dt=1.5)
     problem = hz.Problem(loop, 2, initial=box([0, 0], [0.1, 0]), safe=box([0, -1], [1, 9]))
     assert hz.verify(problem, time_limit=20).verdict == expected
-    (query,) = question_of(problem, None, Deadline()).queries
+    (query,) = queries_of(problem)
     edge = np.zeros((1, 2))
     assert (Sweep(query)(edge, edge, 0.0, Deadline(), 10).bounds < 0) == (expected == "safe")
 
@@ -269,14 +269,14 @@ def test_what_is_piecewise_linear_stays_exact():
     loop = hz.ClosedLoop(plant, hz.Controller(linear([0.25]), observation=["min(x, 0)"]))
     for limit, expected in ((-1.1249, "unsafe"), (-1.2501, "safe")):
         problem = hz.Problem(loop, 3, initial=box([-0.1], [0.2]), unsafe=box([-inf], [limit]))
-        assert not isinstance(question_of(problem, None, Deadline()).queries[0], NonlinearQuery)
+        assert not isinstance(queries_of(problem)[0], NonlinearQuery)
         for method in ("auto", "milp"):
             assert hz.verify(problem, method=method).verdict == expected
 
 
 def test_the_greatest_score_closes_to_its_gap():
     problem = hz.Problem(SWING, 3, initial=PUSHED, safe=SWING.where("x**3 <= 1.5"))
-    (query,) = question_of(problem, None, Deadline()).queries
+    (query,) = queries_of(problem)
     outcome = branch_and_bound.search(replace(query, gap=1e-5), None, Deadline.after(60))
     assert outcome.witness.score - 1e-9 <= -0.5 <= outcome.bound <= outcome.witness.score + 1e-5
 

@@ -46,7 +46,13 @@ def encode(forms: Mapping[str, Form]) -> bytes:
     # A set whose numbers have overflowed is refused now, and not on the day that it is loaded.
     restored(flat, VERSION)
     contents = json.dumps({"kinds": flat.kinds, "sets": flat.sets}).encode()
-    values = VERSION, np.frombuffer(contents, np.uint8), flat.records, flat.integers, flat.floats
+    values = (
+        flat.version,
+        np.frombuffer(contents, np.uint8),
+        flat.records,
+        flat.integers,
+        flat.floats,
+    )
     arrays: dict[str, Any] = {
         name: np.asarray(value, dtype)
         for (name, (dtype, _)), value in zip(_ARRAYS.items(), values, strict=True)

@@ -20,7 +20,7 @@ from hz_engine.program import description as d
 from hz_engine.program.circuit import Circuit, Stage
 from hz_engine.sets.form import Bare, Branches, Form
 
-VERSION: Final = 2
+VERSION: Final = 3
 #: Stands for an absent reference.
 NONE: Final = -1
 #: The most rows, and the most columns, of a block.
@@ -52,6 +52,7 @@ class Kind(StrEnum):
     PREIMAGE = "preimage"
     BRANCHES = "branches"
     SET = "set"
+    COMPUTED_HULL = "computed hull"
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +65,12 @@ class Flat:
     records: NDArray[np.int64]
     integers: NDArray[np.int64]
     floats: Floats
+
+    @property
+    def version(self) -> int:
+        """The first version that can hold it, which more releases read."""
+        used = {self.kinds[code] for code in np.unique(self.records[:, 0])}
+        return VERSION if Kind.COMPUTED_HULL in used else 2
 
 
 class _Record(NamedTuple):
@@ -156,6 +163,8 @@ def _described(node: d.Description) -> _Record:
         case d.Polytope():
             return _Record(Kind.POLYTOPE, (node.polyhedron,))
         case d.Hull():
+            if node.error is not None:
+                return _Record(Kind.COMPUTED_HULL, (node.points, node.outer, node.error))
             return _Record(Kind.HULL, (node.points, node.outer))
         case d.Opaque(matrices=Bare() as matrices):
             return _matrices(Kind.OPAQUE, matrices)

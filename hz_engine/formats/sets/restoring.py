@@ -6,6 +6,7 @@ from hz_engine.formats.sets.reader import require
 from hz_engine.formats.sets.records import MAX_RECORDS, Flat, Kind
 from hz_engine.formats.sets.version_1 import Version1
 from hz_engine.formats.sets.version_2 import Version2
+from hz_engine.formats.sets.version_3 import Version3
 from hz_engine.limits import check_limit
 from hz_engine.sets.form import Form
 
@@ -23,7 +24,7 @@ def restored(flat: Flat, version: int) -> dict[str, Form]:
     require(not np.isnan(flat.floats).any(), "a number is NaN")
     floats = flat.floats.view()
     floats.flags.writeable = False
-    reader, i, f = Version1() if version == 1 else Version2(), 0, 0
+    reader, i, f = (Version1, Version2, Version3)[version - 1](), 0, 0
     for code, integer_count, float_count in zip(codes, integer_counts, float_counts, strict=True):
         reader.add(
             flat.kinds[code], flat.integers[i : i + integer_count], floats[f : f + float_count]

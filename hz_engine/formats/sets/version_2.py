@@ -98,7 +98,7 @@ class Version2(Reader):
             self._unbounded.add(node)
         return node
 
-    def _hull(self, rows: int, around: int) -> d.Description:
+    def _hull(self, rows: int, around: int) -> d.Hull:
         points = self.get(rows, (Kind.DENSE,))
         require(points.size, "it has no points")
         if (outer := self.get(around, (Kind.POLYHEDRON,), optional=True)) is not None:

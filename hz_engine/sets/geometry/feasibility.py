@@ -5,6 +5,7 @@ are.
 """
 
 from fractions import Fraction
+from typing import Any
 
 import numpy as np
 import scipy
@@ -13,35 +14,49 @@ from hz_engine.arrays import Floats
 from hz_engine.milp import MILPProblem
 from hz_engine.program.description import Opaque
 from hz_engine.sets.form import Form
+from hz_engine.sets.geometry.exact.cones import whole
 from hz_engine.sets.geometry.leaves import Budget
 from hz_engine.sets.queries import problems
 from hz_engine.tolerances import ROUNDING, SLIVER, TOUCH
 
 #: The equation Σ coefficient × factor = constant.
-Row = tuple[dict[int, Fraction], Fraction]
+Row = tuple[dict[int, Any], Any]
+
+
+class Constraints:
+    """The rows of a form, in integers. The binaries follow the continuous factors."""
+
+    def __init__(self, form: Form) -> None:
+        factors, self._count = form.factors, form.n_continuous
+        A = scipy.sparse.hstack([factors.matrix(factors.Ac), factors.matrix(factors.Ab)], "csr")
+        self.size = A.nnz
+        self._rows: list[Row] = []
+        for i, k, b in zip(A.indptr, A.indptr[1:], factors.right_side().tolist(), strict=False):
+            *values, constant = whole([*A.data[i:k].tolist(), b])
+            terms = zip(A.indices[i:k].tolist(), values, strict=True)
+            self._rows.append(({j: a for j, a in terms if a}, constant))
+
+    def presolved(self, pattern: Floats) -> tuple[dict[int, int], list[Row]] | None:
+        """Return the factors that a leaf fixes and its other rows, or None if a row is broken."""
+        fixed = {self._count + k: int(2 * bit - 1) for k, bit in enumerate(pattern)}
+        rows = [_with(row, fixed) for row in self._rows]
+        if any(constant for terms, constant in rows if not terms):
+            return None
+        open_ = [(row, sum(map(abs, row[0].values()))) for row in rows if row[0]]
+        while forced := _forced([row for row, _ in open_]):
+            fixed |= forced
+            open_ = [(_with(row, forced), size) for row, size in open_]
+            if any(abs(b) * round(1 / ROUNDING) > size for (terms, b), size in open_ if not terms):
+                return None
+            open_ = [each for each in open_ if each[0][0]]
+        return fixed, [row for row, _ in open_]
 
 
 def is_met(form: Form, pattern: Floats, budget: Budget) -> bool:
     """Say whether that can be shown for a leaf that a solver calls feasible."""
-    factors, count = form.factors, form.n_continuous
-    A = scipy.sparse.hstack([factors.matrix(factors.Ac), factors.matrix(factors.Ab)], format="csr")
-    rows = [
-        ({int(j): Fraction(a) for j, a in zip(A.indices[i:k], A.data[i:k], strict=True) if a}, b)
-        for i, k, b in zip(
-            A.indptr, A.indptr[1:], map(Fraction, factors.right_side()), strict=False
-        )
-    ]
-    binaries = {count + k: Fraction(2 * bit - 1) for k, bit in enumerate(pattern)}
-    rows = [_with(row, binaries) for row in rows]
-    if any(constant for terms, constant in rows if not terms):
+    if (presolved := Constraints(form).presolved(pattern)) is None:
         return False
-    open_ = [(row, ROUNDING * float(sum(map(abs, row[0].values())))) for row in rows if row[0]]
-    while forced := _forced([row for row, _ in open_]):
-        open_ = [(_with(row, forced), error) for row, error in open_]
-        if any(abs(constant) > error for (terms, constant), error in open_ if not terms):
-            return False
-        open_ = [each for each in open_ if each[0][0]]
-    rows = [row for row, _ in open_]
+    rows = [({j: Fraction(a) for j, a in terms.items()}, b) for terms, b in presolved[1]]
     if not rows:
         return True
     if (found := _deepest(rows, budget)) is None:
@@ -52,17 +67,17 @@ def is_met(form: Form, pattern: Floats, budget: Budget) -> bool:
     return isinstance(form.description, Opaque) and _has_solution_near(rows, found, budget)
 
 
-def _with(row: Row, values: dict[int, Fraction]) -> Row:
+def _with(row: Row, values: dict[int, Any]) -> Row:
     """Put these factors into a row."""
     terms, constant = row
     known = sum(a * values[j] for j, a in terms.items() if j in values)
     return {j: a for j, a in terms.items() if j not in values}, constant - known
 
 
-def _forced(rows: list[Row]) -> dict[int, Fraction]:
+def _forced(rows: list[Row]) -> dict[int, int]:
     """Return the factors of the rows that are met at one corner, and exactly."""
     return {
-        j: Fraction(1 if a * constant > 0 else -1)
+        j: 1 if a * constant > 0 else -1
         for terms, constant in rows
         if sum(map(abs, terms.values())) == abs(constant)
         for j, a in terms.items()

@@ -28,6 +28,8 @@ _STILL = 0.25
 _ALIKE = 128.0
 #: Heights of points over faces that are computed at once.
 HEIGHTS = 1 << 20
+#: A hull is thin if it is less than this share of its width across.
+_THIN = 1e-4
 #: Polygons that are united between two looks at the clock.
 _UNITED_AT_ONCE = 1000
 
@@ -162,6 +164,16 @@ def hull_faces(
     """Return the hull as H x ≤ h with unit normals. A flat one has pairs of opposite faces."""
     H = Shape(Frame.around(points, grain, deadline), points).normals
     return H, spans(points, H, deadline)[1]
+
+
+def rim(points: Floats, deadline: Deadline = NEVER) -> Floats:
+    """Return normals around a thin hull, and none for another. No coordinate may be constant.
+
+    The top and bottom of a thin hull meet at so small an angle that they do not fix its rim.
+    """
+    coarse = np.maximum(axis_grain(points), _THIN * np.ptp(points, axis=0))
+    thin = Frame.around(points, coarse).rank < points.shape[1]
+    return hull_faces(points, coarse, deadline)[0] if thin else np.empty((0, points.shape[1]))
 
 
 def spans(points: Floats, normals: Floats, deadline: Deadline) -> tuple[Floats, Floats]:

@@ -11,12 +11,12 @@ from hz_engine import arrays
 from hz_engine.arrays import Floats
 from hz_engine.deadline import Deadline
 from hz_engine.errors import LimitError, UndecidedError
-from hz_engine.milp import BackendLike, Session, find_backend
+from hz_engine.milp import BackendLike, MILPResult, Session, find_backend
 from hz_engine.sets.form import Form
 from hz_engine.sets.geometry import hulls
 from hz_engine.sets.geometry.hulls import Frame
 from hz_engine.sets.queries import problems
-from hz_engine.tolerances import SOLVER_FLOOR, VERTEX
+from hz_engine.tolerances import ROUNDING, SOLVER_FLOOR, VERTEX
 
 DEFAULT_LIMIT = 10_000
 DEFAULT_MAX_DIMENSION = 6
@@ -71,6 +71,9 @@ class Leaves:
         self._transposed = Z.G.T.tocsr()
         rounding = hulls.axis_grain(np.stack([Z.hull.lower, Z.hull.upper]))
         self.grain: Floats = np.maximum(VERTEX * form.image.radius(), rounding)
+        self._sizes = abs(Z.A).sum(axis=1) + 1e-300
+        #: For each leaf, the largest share by which a point of it missed a row or a bound.
+        self._misses: dict[bytes, float] = {}
 
     @cached_property
     def _session(self) -> Session:
@@ -123,7 +126,30 @@ class Leaves:
         factors = self._solve(self._transposed @ direction, pattern)
         if factors is None:
             raise UndecidedError("the solver found a piece both empty and not")
-        return np.asarray(self._set.G @ factors + self._set.c)
+        Z, key = self._set, pattern.tobytes()
+        rows = (np.abs(Z.A @ factors - Z.b) / self._sizes).max(initial=0.0)
+        self._misses[key] = max(
+            self._misses.get(key, 0.0), rows, np.abs(factors).max(initial=1) - 1
+        )
+        return np.asarray(Z.G @ factors + Z.c)
+
+    def error(self, pattern: Floats) -> Floats:
+        """Return how far outside a leaf its points so far may be, by how they meet its rows."""
+        share = max(self._misses.get(pattern.tobytes(), 0.0), ROUNDING)
+        return np.asarray(share * self._form.image.radius() + self._set.blur)
+
+    def bound(self, pattern: Floats, direction: Floats) -> float:
+        """Return a height in this direction that a leaf is proved not to pass."""
+        Z, objective = self._set, self._transposed @ direction
+        if self._form.n_constraints:
+            problems.solution(result := self._result(objective, pattern))
+            most = result.bound
+        else:
+            most = float(np.maximum(*(objective * each for each in self._limits(pattern))).sum())
+        if not np.isfinite(most):
+            raise UndecidedError("the solver found a piece both empty and not")
+        error = ROUNDING * np.maximum(Z.hull.upper, -Z.hull.lower) + Z.blur
+        return float(most + direction @ Z.c + np.abs(direction) @ error)
 
     def spanning_points(self, pattern: Floats) -> Floats:
         """Return points of a leaf that span its affine hull, by two programs for each dimension."""
@@ -167,17 +193,19 @@ class Leaves:
 
     def _solve(self, objective: Floats | None, pattern: Floats) -> Floats | None:
         """Maximise over the relaxation in which the pattern's NaN entries are free."""
+        if self._form.n_constraints:
+            return problems.solution(self._result(objective, pattern))
         self._budget.deadline.check()
+        lower, upper = self._limits(pattern)
+        return lower if objective is None else np.where(objective > 0, upper, lower)
+
+    def _result(self, objective: Floats | None, pattern: Floats) -> MILPResult:
+        (lower, upper), deadline = self._limits(pattern), self._budget.deadline
+        deadline.check()
+        return self._session.solve(
+            objective, maximize=True, lower=lower, upper=upper, time_limit=deadline.remaining
+        )
+
+    def _limits(self, pattern: Floats) -> tuple[Floats, Floats]:
         ones = np.ones(self._form.n_continuous)
-        lower, upper = (
-            np.append(-ones, np.fmax(pattern, 0.0)),
-            np.append(ones, np.fmin(pattern, 1.0)),
-        )
-        if not self._form.n_constraints:
-            return lower if objective is None else np.where(objective > 0, upper, lower)
-        remaining = self._budget.deadline.remaining
-        return problems.solution(
-            self._session.solve(
-                objective, maximize=True, lower=lower, upper=upper, time_limit=remaining
-            )
-        )
+        return np.append(-ones, np.fmax(pattern, 0.0)), np.append(ones, np.fmin(pattern, 1.0))

@@ -52,7 +52,7 @@ class Piece:
             # The new set will not know the grain, and would take the errors for a thickness.
             constant = ~frame.axes.any(axis=0)
             points = np.where(constant, points[0], frame.origin + frame.local(points) @ frame.edges)
-        return constructors.from_vertices(points)
+        return constructors.from_vertices(points, SAME * self.grain)
 
     def farthest(self, direction: Floats) -> Floats:
         return np.asarray(self.points[(self.points @ direction).argmax()])
@@ -64,6 +64,15 @@ class Piece:
     def slack(self, normals: Floats) -> Floats:
         """Return how far a height along each row may be off."""
         return np.asarray(SAME * np.abs(normals) @ self.grain)
+
+    def bounds(self, normals: Floats) -> Floats:
+        """Return heights along each row that the true piece does not pass."""
+        return self.spans(normals)[1] + self.slack(normals)
+
+    @cached_property
+    def overshoot(self) -> Floats:
+        """How far a vertex may be outside the true piece, in each coordinate."""
+        return SAME * self.grain
 
     def clipped(self, normal: Floats, offset: float) -> "Piece":
         """Return the part where normal · x ≤ offset, which must not be empty."""
@@ -118,6 +127,14 @@ class LeafPiece(Piece):
     def is_met(self) -> bool:
         """Say whether the leaf is shown to be there in exact arithmetic."""
         return feasibility.is_met(self._whole, self._pattern, self.budget)
+
+    def bounds(self, normals: Floats) -> Floats:
+        return np.array([self._leaves.bound(self._pattern, each) for each in normals])
+
+    @cached_property
+    def overshoot(self) -> Floats:
+        size = np.abs(self.vertices).max(axis=0)
+        return SAME * np.maximum(self._leaves.error(self._pattern), hulls.axis_grain(size[None]))
 
     def outline(self) -> Floats | None:
         return self.vertices if self.frame.rank <= self.budget.max_dimension else None

@@ -26,8 +26,6 @@ _MAX_FACED_DIMENSION = 3
 _MAX_HEIGHTS = 50_000_000
 #: So many points are always within it.
 _SAMPLE = 5000
-#: A hull is thin if it is less than this share of its width across.
-_THIN = 1e-4
 
 
 class Matrices(NamedTuple):
@@ -76,8 +74,11 @@ def to_zero_one(Z: Form) -> Matrices:
     return Matrices(2 * Gc, 2 * Gb, c, 2 * Ac, 2 * Ab, b)
 
 
-def from_vertices(points: Floats) -> Form:
-    """Return the convex hull of the rows, as their combinations with weights (ξ + 1) / 2."""
+def from_vertices(points: Floats, error: Floats | None = None) -> Form:
+    """Return the convex hull of the rows, as their combinations with weights (ξ + 1) / 2.
+
+    Points that were computed come with their `error` in each coordinate.
+    """
     count, dim = points.shape
     if not count:
         return identities.empty(dim)
@@ -92,7 +93,7 @@ def from_vertices(points: Floats) -> Form:
     image = Image.of(blocks.Leaf(spokes), Grid((dim, 0)), c, terms + np.abs(spokes).sum(axis=1))
     total: Block = blocks.Leaf(np.ones((1, count)))
     factors = Factors(total, Grid((1, 0)), blocks.column(np.array([2.0 - count])))
-    return Form(image, factors, d.Hull(points, partial(_around, points, bounds)))
+    return Form(image, factors, d.Hull(points, partial(_around, points, bounds), error))
 
 
 def _around(points: Floats, bounds: Polyhedron) -> Polyhedron | None:
@@ -109,12 +110,8 @@ def _around(points: Floats, bounds: Polyhedron) -> Polyhedron | None:
     points = points[:, moving]
     if _too_many_heights(points):
         return None
-    grain = hulls.axis_grain(points)
-    normals = hulls.hull_faces(points, grain)[0]
-    # The top and bottom of a thin hull meet at so small an angle that they do not fix its rim.
-    coarse = np.maximum(grain, _THIN * np.ptp(points, axis=0))
-    if hulls.Frame.around(points, coarse).rank < points.shape[1]:
-        normals = np.concatenate([normals, hulls.hull_faces(points, coarse)[0]])
+    normals = hulls.hull_faces(points, hulls.axis_grain(points))[0]
+    normals = np.concatenate([normals, hulls.rim(points)])
     normals /= np.abs(normals).max(axis=1, keepdims=True)
     # A face such as x + y ≤ 1 comes out as itself, so that it coincides with the user's own.
     plain = (normals * 1024).round() / 1024

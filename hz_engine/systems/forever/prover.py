@@ -12,7 +12,6 @@ from hz_engine.arrays import Floats
 from hz_engine.deadline import Deadline
 from hz_engine.errors import TimeLimitError
 from hz_engine.limits import HORIZON
-from hz_engine.milp import BackendLike
 from hz_engine.polyhedron import Polyhedron
 from hz_engine.search import branch_and_bound
 from hz_engine.search.nonlinear import NonlinearQuery
@@ -21,6 +20,7 @@ from hz_engine.search.progress import Listener
 from hz_engine.search.query import Outcome, Query, Witness
 from hz_engine.search.workers.pool import Workers
 from hz_engine.sets.hybrid_zonotope import HybridZonotope
+from hz_engine.systems.approximation.sets import Approximation
 from hz_engine.systems.forever import lattice
 from hz_engine.systems.forever.closing import closed_tube, shrunk_tube
 from hz_engine.systems.forever.invariant import Chain, Forward
@@ -66,16 +66,10 @@ class Prover:
     Which attempts there are follows from counted work. The clock only sets their order.
     """
 
-    def __init__(
-        self,
-        problem: Problem,
-        backend: BackendLike,
-        deadline: Deadline,
-        workers: Workers,
-        listener: Listener | None,
-    ) -> None:
-        self._problem, self._initial = problem, check_complete(problem)
-        self._backend, self._deadline = backend, deadline
+    def __init__(self, sets: Approximation, workers: Workers, listener: Listener | None) -> None:
+        problem, deadline = sets.problem, sets.budget.deadline
+        self._sets, self._problem, self._initial = sets, problem, check_complete(problem)
+        self._backend, self._deadline = sets.budget.backend, deadline
         self._workers, self._listener = workers, listener
         self._first = problem.steps[0]
         #: The same loop and hazards, which count at every step.
@@ -274,13 +268,13 @@ class Prover:
         )
 
     def _replay(self, question: Question, witness: Witness) -> None:
-        found = question.replay(witness, self._backend)
+        found = question.replay(witness)
         if found is not None and found.violates != "goal":
             raise ViolationError(found)
 
     def _question(self, problem: Problem, horizon: int, goal: Polyhedron | None = None) -> Question:
         finite = varied(until(problem, horizon), goal=goal)
-        return question_of(finite, self._backend, self._deadline)
+        return question_of(replace(self._sets, problem=finite))
 
 
 def _longer(steps: int) -> list[int]:

@@ -10,8 +10,8 @@ from hz_engine.deadline import Deadline
 from hz_engine.polyhedron import Polyhedron
 from hz_engine.search.query import Witness
 from hz_engine.sets.hybrid_zonotope import HybridZonotope
+from hz_engine.systems.approximation.inside import outer_region
 from hz_engine.systems.forever.stepping import Stepping
-from hz_engine.systems.regions import region
 
 #: How many runs are simulated at once.
 RUNS = 192
@@ -26,7 +26,7 @@ def spread(box: Polyhedron) -> Floats:
 
 
 def points_of(Z: HybridZonotope) -> Floats:
-    P = region(Z)
+    P = outer_region(Z)
     return spread(P) if isinstance(P, Polyhedron) and not P.h.size else Z.sample(RUNS)
 
 

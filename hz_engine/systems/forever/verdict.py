@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -16,14 +16,17 @@ from hz_engine.search.progress import Listener
 from hz_engine.search.workers.pool import Workers
 from hz_engine.sets.geometry.leaves import Budget
 from hz_engine.sets.hybrid_zonotope import HybridZonotope
+from hz_engine.systems.approximation.inside import Side, outer_members, polyhedra
+from hz_engine.systems.approximation.pieces import split
+from hz_engine.systems.approximation.sets import Approximation
 from hz_engine.systems.argmax_controller import ArgmaxController
 from hz_engine.systems.forever.invariant import Invariant
 from hz_engine.systems.forever.prover import Prover, ViolationError
 from hz_engine.systems.problem import Problem, step_count
 from hz_engine.systems.question import check_complete, covers, obstacle
-from hz_engine.systems.regions import Part, bounded, by_faces
+from hz_engine.systems.regions import Part
 from hz_engine.systems.results import Method, Verdict, Verification
-from hz_engine.systems.variants import as_polyhedra, faced_unsafe, varied
+from hz_engine.systems.variants import narrowed
 
 #: The steps that each round simulates, and the seconds that it gives to each attempt. Simulation
 #: gets as much counted work.
@@ -64,12 +67,14 @@ def for_all_time(
     result = Verification(Verdict.UNKNOWN, method, solver, 0.0, covers(problem))
     provers: list[Prover] = []
     try:
-        budget = Budget(backend, deadline)
+        sets = Approximation(problem, Side.OUTER, Budget(backend, deadline), listed=())
         with suppress(LimitError):
-            problem = faced_unsafe(problem, replace(budget, limit=MAX_PIECES))
+            # Of a set with no known faces, bounds see only a box.
+            few = replace(sets.budget, limit=MAX_PIECES)
+            if len(polyhedra(sets.plain("unsafe"), Side.OUTER, "unsafe", few)) <= MAX_PIECES:
+                sets = replace(sets, listed=("unsafe",))
         provers = [
-            Prover(varied(problem, initial=Z), backend, deadline, workers, listener)
-            for Z in _members(problem, budget)
+            Prover(replace(sets, problem=each), workers, listener) for each in _narrowed(sets)
         ]
         if (invariant := _invariant(provers)) is not None:
             result = replace(result, verdict=Verdict.SAFE, invariant=invariant)
@@ -90,19 +95,22 @@ def for_all_time(
     return replace(result, seconds=time.perf_counter() - started)._cross_checked()
 
 
-def _members(problem: Problem, budget: Budget) -> list[HybridZonotope]:
-    """Return parts of the initial set that are one query each. They may settle far apart."""
-    initial = check_complete(problem)
-    found: Iterable[Part] = by_faces(initial)
-    if obstacle(problem) is not None:
-        found = as_polyhedra(initial, "initial", initial.dim, budget)
-    members = []
+def _narrowed(sets: Approximation) -> list[Problem]:
+    """Return a problem of one query for each part of the initial set. They may settle far apart."""
+    problem, budget = sets.problem, sets.budget
+    initial, found = check_complete(problem), list[Part]()
+    for each in split(initial):
+        faceless = any(isinstance(it, HybridZonotope) for it in outer_members(each))
+        found += (
+            [each] if faceless and obstacle(problem) is None else sets.polyhedra(each, "initial")
+        )
+    problems = []
     for each in found:
-        Z = bounded(each, "initial", initial.dim)
+        Z = check_complete(part := narrowed(problem, each))
         box = isinstance(each, Polyhedron) and not each.h.size
         if box or not Z.is_empty(backend=budget.backend, time_limit=budget.deadline.remaining):
-            members.append(Z)
-    return members
+            problems.append(part)
+    return problems
 
 
 def _invariant(provers: Sequence[Prover]) -> Invariant | None:

@@ -3,8 +3,9 @@
 import logging
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
@@ -32,6 +33,8 @@ from hz_engine.sets.form import Form
 from hz_engine.sets.geometry.leaves import DEFAULT_MAX_DIMENSION, Budget
 from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap, wrap
 from hz_engine.sets.operations import unions
+from hz_engine.systems.approximation.inside import Side
+from hz_engine.systems.approximation.sets import Approximation
 from hz_engine.systems.nonlinear_question import NonlinearQuestion, question_of
 from hz_engine.systems.problem import PROPERTIES, Problem
 from hz_engine.systems.question import check_complete, obstacle
@@ -41,7 +44,7 @@ from hz_engine.systems.starts.division import Divider, Part, Tally, share_work, 
 from hz_engine.systems.starts.sources import Source, sources_of
 from hz_engine.systems.starts.sweeping import Sweeping
 from hz_engine.systems.starts.walking import Walking
-from hz_engine.systems.variants import check_finite, faced_noise, faced_unsafe, varied
+from hz_engine.systems.variants import check_finite, narrowed, varied
 
 logger = logging.getLogger(__name__)
 
@@ -125,26 +128,89 @@ def classify_starts(
     check_finite(problem, "dividing the starts")
     gap = arguments.tolerance(gap, "gap")
     budget = replace(Budget.checked(None, time_limit), backend=backend and find_backend(backend))
-    started, reason = time.perf_counter(), None
-    members: list[_Member] = []
+    started, sets = time.perf_counter(), Approximation(problem, Side.OUTER, budget)
+    outer = inner = _Division(name, gap, progress)
+    lost = 0.0
     with Workers(workers, executor) as pool:
-        try:
-            members = _members(problem, name, budget)
-            for k, member in enumerate(members):
-                member.shortcut(problem, _shared(budget, len(members) - k), pool, progress)
-            reason = _divide(members, gap, budget.deadline, pool, progress)
-        except (UndecidedError, BackendError) as error:
-            reason = str(error)
-        except MemoryError:
-            reason = OUT_OF_MEMORY
-    safe, unsafe = (sum(each.weight * each.shares[k] for each in members) for k in (0, 1))
-    undecided = sum(each.weight * each.undecided for each in members) if members else 1.0
-    if not all(each.is_all(each.tally.safe) for each in members):
+        with outer.attempt():
+            outer.begin(sets)
+            if not outer.members:
+                raise InputError(f"`{name}` is empty, so it has no starts to divide")
+            # Where the sets are not known closely, outer ones show only what is safe.
+            if not sets.is_tight:
+                inner, lost = _Division(name, gap, progress), 1.0
+                with inner.attempt():
+                    inner.begin(replace(sets, side=Side.INNER))
+                    lost = 1 - inner.share_of(outer)
+            outer.finish(problem, _shared(budget, 1 if inner is outer else 2), pool)
+        if apart := inner is not outer and not outer.is_safe:
+            with inner.attempt():
+                inner.finish(problem, budget, pool)
+    safe, unsafe, undecided, reason = outer.share(0), inner.share(1), outer.undecided, outer.reason
+    if apart:
+        safe, unsafe = max(0.0, safe - lost), unsafe * (1 - lost)
+        undecided, reason = max(0.0, 1 - safe - unsafe), outer.reason or inner.reason
+        if reason is None and undecided > max(gap, NEGLIGIBLE):
+            with suppress(UndecidedError):
+                reason = sets.doubt()
+    if not outer.is_safe:
         safe = min(safe, math.nextafter(1.0, 0.0))
-    safe_sets = [each.maker(each.tally.safe) for each in members]
-    unsafe_sets = [each.maker(each.tally.unsafe) for each in members]
-    shares, seconds = (float(safe), float(unsafe), float(undecided)), time.perf_counter() - started
-    return Starts(divided, *shares, seconds, reason, safe_sets, unsafe_sets)
+    safe_sets = [each.maker(each.tally.safe) for each in outer.members]
+    unsafe_sets = [each.maker(each.tally.unsafe) for each in inner.members]
+    seconds = time.perf_counter() - started
+    return Starts(divided, safe, unsafe, undecided, seconds, reason, safe_sets, unsafe_sets)
+
+
+@dataclass
+class _Division:
+    """The division with all sets erring to one side."""
+
+    name: str
+    gap: float
+    listener: Listener | None
+    members: list["_Member"] = field(default_factory=list)
+    reason: str | None = None
+
+    @contextmanager
+    def attempt(self) -> Iterator[None]:
+        try:
+            yield
+        except (UndecidedError, BackendError) as error:
+            self.reason = str(error)
+        except MemoryError:
+            self.reason = OUT_OF_MEMORY
+
+    def begin(self, sets: Approximation) -> None:
+        sources = sources_of(sets.polyhedra(check_complete(sets.problem), self.name), sets.budget)
+        self.members = [_Member(_divider(sets, source), weight) for source, weight in sources]
+
+    def finish(self, problem: Problem, budget: Budget, workers: Workers) -> None:
+        for k, member in enumerate(self.members):
+            member.shortcut(problem, _shared(budget, len(self.members) - k), workers, self.listener)
+        self.reason = _divide(self.members, self.gap, budget.deadline, workers, self.listener)
+
+    def share(self, side: int) -> float:
+        return float(sum(each.weight * each.shares[side] for each in self.members))
+
+    @property
+    def undecided(self) -> float:
+        return float(sum(it.weight * it.undecided for it in self.members)) if self.members else 1.0
+
+    @property
+    def is_safe(self) -> bool:
+        return bool(self.members) and all(each.is_all(each.tally.safe) for each in self.members)
+
+    def share_of(self, other: "_Division") -> float:
+        """Return the share of the other's starts that these are."""
+        if not self.members:
+            return 0.0
+        largest = (max(each.members, key=lambda it: it.weight) for each in (self, other))
+        (rank, mine), (theirs_rank, theirs) = (
+            (size[0], size[1] - math.log(each.weight))
+            for each in largest
+            for size in [each.divider.source.size]
+        )
+        return math.exp(min(0.0, mine - theirs)) if rank == theirs_rank else 0.0
 
 
 @dataclass
@@ -219,25 +285,17 @@ def _shared(budget: Budget, parts: float) -> Budget:
     return replace(budget, deadline=budget.deadline.part(parts))
 
 
-def _members(problem: Problem, name: str, budget: Budget) -> list[_Member]:
-    if not (sources := sources_of(check_complete(problem), name, budget)):
-        raise InputError(f"`{name}` is empty, so it has no starts to divide")
-    problem = faced_unsafe(problem, budget)
-    return [_Member(_divider(problem, source, budget), weight) for source, weight in sources]
-
-
-def _divider(problem: Problem, source: Source, budget: Budget) -> Divider:
-    backend, deadline = budget.backend, budget.deadline
-    problem = varied(problem, initial=HybridZonotope.from_polyhedron(source.polyhedron))
-    (query,) = question_of(problem, backend, deadline).queries
+def _divider(sets: Approximation, source: Source) -> Divider:
+    backend, problem = sets.budget.backend, narrowed(sets.problem, source.polyhedron)
+    (query,) = question_of(replace(sets, problem=problem)).queries
     if not isinstance(query, NonlinearQuery):
-        query = faced_noise(query, problem, budget)
         few = walkable(query) and source.free.sum() <= DEFAULT_MAX_DIMENSION
         return Walking(query, source) if few else Bisection(query, source, backend)
     avoiding = None
     if reach := problem._members("reach"):
         only = dict.fromkeys(PROPERTIES) | {"unsafe": reach, "steps": (0, problem.horizon)}
-        (dual,) = NonlinearQuestion.of(varied(problem, **only), backend, deadline).queries
+        outer = Approximation(varied(problem, **only), Side.OUTER, sets.budget)
+        (dual,) = NonlinearQuestion.of(outer).queries
         assert isinstance(dual, NonlinearQuery)
         avoiding = dual
     return Sweeping(query, source, backend, avoiding)

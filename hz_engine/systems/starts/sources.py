@@ -17,9 +17,7 @@ from hz_engine.search.branching.splitting import clip
 from hz_engine.sets.geometry import hulls
 from hz_engine.sets.geometry.leaves import DEFAULT_MAX_DIMENSION, Budget
 from hz_engine.sets.geometry.piece import Piece
-from hz_engine.sets.hybrid_zonotope import HybridZonotope
 from hz_engine.sets.operations import differences
-from hz_engine.systems.variants import as_polyhedra, polyhedron_of
 
 #: A member that is thinner than this share of its coordinates is flat.
 FLAT = 1e-11
@@ -94,9 +92,9 @@ class Source:
         return []
 
 
-def sources_of(Z: HybridZonotope, name: str, budget: Budget) -> list[tuple[Source, float]]:
+def sources_of(parts: Sequence[Polyhedron], budget: Budget) -> list[tuple[Source, float]]:
     """Return the members with their shares. Beside others, one of a lower dimension has none."""
-    members = [Source(P, budget.deadline) for P in as_polyhedra(Z, name, Z.dim, budget)]
+    members = [Source(P, budget.deadline) for P in parts]
     members = [each for each in members if not each.polyhedron.h.size or len(each.cell)]
     if len(members) < 2:
         return [(each, 1.0) for each in members]
@@ -105,13 +103,20 @@ def sources_of(Z: HybridZonotope, name: str, budget: Budget) -> list[tuple[Sourc
         pieces = [Piece(each.cell.data, each.frame.grain / 100, budget) for each in members]
         faces = [differences.piece_faces(piece) for piece in pieces]
         left = (differences.outside([one], faces[:k], budget) for k, one in enumerate(pieces))
-        members = [Source(polyhedron_of(piece), budget.deadline) for each in left for piece in each]
+        members = [Source(_polyhedron(piece), budget.deadline) for each in left for piece in each]
     else:
         members = list(map(Source, _apart([each.polyhedron for each in members], budget)))
     ranks, sizes = np.transpose([each.size for each in members])
     sizes = np.where(ranks == ranks.max(), sizes, -np.inf)
     weights = np.exp(sizes - sizes.max())
     return list(zip(members, (weights / weights.sum()).tolist(), strict=True))
+
+
+def _polyhedron(piece: Piece) -> Polyhedron:
+    H, h, _ = differences.piece_faces(piece)
+    oblique = np.count_nonzero(H, axis=1) > 1
+    bounds = polyhedron.box(piece.vertices.min(axis=0), piece.vertices.max(axis=0))
+    return polyhedron.meet(bounds, polyhedron.halfspaces(H[oblique], h[oblique]))
 
 
 def _apart(boxes: Sequence[Polyhedron], budget: Budget) -> list[Polyhedron]:

@@ -18,8 +18,10 @@ from hz_engine.search.branching.enumeration import point_arrays
 from hz_engine.search.branching.splitting import advance, clip
 from hz_engine.search.query import Target, widened
 from hz_engine.sets.form import Form
+from hz_engine.sets.geometry import hulls
 from hz_engine.sets.geometry.batches.merging import merged
 from hz_engine.sets.geometry.batches.polytopes import Polytopes
+from hz_engine.sets.geometry.piece import SAME
 from hz_engine.sets.operations import constructors
 from hz_engine.systems.starts.division import Divider, Tally
 from hz_engine.tolerances import KINK, REPLAY, SEPARATION
@@ -139,9 +141,10 @@ class Walking(Divider):
 
 def polytope_forms(pieces: Sequence[Floats], dim: int) -> list[Form]:
     """Return the hulls of the arrays of points as sets, merged if that is cheap."""
+    error = SAME * hulls.rounding_grain(np.concatenate(pieces)) if pieces else None
     if dim <= 2 or (dim == 3 and len(pieces) <= MAX_MERGED):
         pieces = merged(Polytopes.of(pieces, dim, 0.0, Deadline()), Deadline()).vertices
-    return [constructors.from_vertices(points) for points in pieces]
+    return [constructors.from_vertices(points, error) for points in pieces]
 
 
 def _taken(batches: list[tuple[int, Cells]]) -> tuple[int, Cells]:

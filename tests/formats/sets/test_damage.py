@@ -150,7 +150,7 @@ def test_a_short_description_cannot_claim_an_endless_program(path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"hz_sets_version": np.int64(3), "floats": None}, "version 3; expected 1 to 2; update"),
+        ({"hz_sets_version": np.int64(4), "floats": None}, "version 4; expected 1 to 3; update"),
         ({"hz_sets_version": None}, "is not a file of sets"),
         ({"floats": None}, "the array 'floats' is missing"),
         ({"floats": np.zeros(3)}, "do not add up"),

@@ -9,15 +9,18 @@ import scipy
 from hypothesis import given, settings
 
 from hz_engine import (
+    ClosedLoop,
     HybridZonotope,
     InputError,
     LimitError,
     Network,
+    Problem,
     backward_sets,
     forward_sets,
     graph,
     load_sets,
     save_sets,
+    verify,
 )
 from hz_engine.program.compiling import programs
 from hz_engine.sets.hybrid_zonotope import unwrap
@@ -157,6 +160,18 @@ def test_the_file_of_version_2_is_read_for_good():
         for name, ends in (("backward", [0.25, 1]), ("forward", [0, 2])):
             assert np.ravel(view(sets[name]).bounding_box()) == pytest.approx(ends, abs=1e-5)
     assert_sets_equal(sets["union"] | box([7, 7], [8, 8]), bare(sets["bare"] | box([7, 7], [8, 8])))
+
+
+def test_the_file_of_version_3_is_read_for_good(tmp_path):
+    sets = load_sets(Path(__file__).with_name("version_3.npz"))
+    assert [Z.volume() for Z in sets.values()] == pytest.approx([12.545 - 0.195, 12.545])
+    # The pieces of the room around a pillar meet only to within rounding.
+    still = ClosedLoop(Network([np.eye(2)], [np.zeros(2)]))
+    around = [box([0.5, 0.5], [3.9, 1.9]), box([0.5, 0.5], [2.9, 2.8])]
+    assert verify(Problem(still, 1, initial=around, safe=sets["free"])).verdict == "safe"
+    for name, version in (("free", 3), ("room", 2)):
+        sets[name].save(tmp_path / "Z.npz")
+        assert np.load(tmp_path / "Z.npz")["hz_sets_version"] == version
 
 
 def test_sparse_layers_stay_sparse_in_a_file(tmp_path):

@@ -14,7 +14,7 @@ from hz_engine.program.nodes.flow import Flow, Pace
 from hz_engine.program.nodes.models import Models
 from hz_engine.search.bounding.sweep import Sweep
 from hz_engine.search.points.trajectories import Trajectories
-from hz_engine.systems.nonlinear_question import NonlinearQuestion
+from tests.loops import queries_of
 
 TERMS = [
     *("{a} * {b}", "sin({a} - {b})", "cos(2 * {a})", "tanh({a} + {b})", "{a}**3", "{a}**5"),
@@ -88,7 +88,7 @@ def assert_holds(models, parameters, points, rng):
 @pytest.mark.parametrize("seed", range(24))
 def test_trajectories_lie_in_every_enclosure(seed):
     problem, rng = random_problem(seed), np.random.default_rng(seed)
-    (query,) = NonlinearQuestion.of(problem, None, Deadline()).queries
+    (query,) = queries_of(problem)
     loop, source, sweep = problem.system, query.source, Sweep(query)
     parameters = rng.uniform(-1.4, 1.4, (40, source.dim)).clip(-1, 1)
     x = source.lower + (parameters + 1) / 2 * (source.upper - source.lower)
@@ -116,7 +116,7 @@ def test_trajectories_lie_in_every_enclosure(seed):
 @pytest.mark.parametrize("seed", range(1, 8))
 def test_a_box_is_bounded_by_no_less_than_its_runs_score(seed):
     problem, rng = random_problem(seed), np.random.default_rng(seed)
-    (query,) = NonlinearQuestion.of(problem, None, Deadline()).queries
+    (query,) = queries_of(problem)
     loop, source, noises = problem.system, query.source, problem.system.plant.n_disturbances
     x = source.lower + rng.integers(0, 3, (30, source.dim)) / 2 * (source.upper - source.lower)
     greatest = -np.inf
@@ -150,7 +150,7 @@ def planted(seed, shift=0.0):
 
 def bound_around(problem, run, depth):
     """Sweep a box that holds the run off its centre, with no search for points."""
-    (query,) = NonlinearQuestion.of(problem, None, Deadline()).queries
+    (query,) = queries_of(problem)
     width = 0.3 * 0.5**depth
     lower, upper = run[None] - 0.9 * width, run[None] + 0.1 * width
     return Sweep(query)(lower, upper, 0.0, Deadline(), depth).bounds[0]
@@ -165,7 +165,7 @@ def test_a_planted_violation_is_never_ruled_out(seed):
 
 @pytest.mark.parametrize("seed", [0, 2, 3])
 def test_a_query_that_is_sent_to_a_worker_gives_the_same_bounds(seed):
-    (query,) = NonlinearQuestion.of(random_problem(seed), None, Deadline()).queries
+    (query,) = queries_of(random_problem(seed))
     runs = Trajectories(query)
     whole = runs.lower[None], runs.upper[None], -np.inf, Deadline()
     here = Sweep(replace(query, gap=1.0))(*whole).bounds
@@ -186,7 +186,7 @@ def test_an_action_that_only_a_sliver_of_a_box_takes_is_followed():
     relay = hz.ArgmaxController(hz.Network([[[1], [-1]]], [[0, 0]]), [0, 5])
     loop, box = hz.ClosedLoop(hz.LinearPlant([[1]], [[1]]), relay), hz.Polyhedron.from_box
     problem = hz.Problem(loop, 1, initial=box([-1], [1]), unsafe=box([4], [6]))
-    (query,) = NonlinearQuestion.of(problem, None, Deadline()).queries
+    (query,) = queries_of(problem)
     swept = Sweep(query)(np.array([[-1e-9], [1e-9]]), np.ones((2, 1)), 0.0, Deadline())
     assert (swept.bounds >= 0).tolist() == [True, False]
 

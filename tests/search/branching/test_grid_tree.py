@@ -17,14 +17,13 @@ from hz_engine.deadline import Deadline
 from hz_engine.search.branching.grid_tree import GridTree
 from hz_engine.search.branching.grids import Grid
 from hz_engine.search.incumbent import Incumbent
-from hz_engine.systems.question import Question
-from tests.loops import box, double_integrator, random_loop, randoms
+from tests.loops import box, double_integrator, queries_of, random_loop, randoms
 
 NOISE = box([-0.05, -0.05], [0.05, 0.05])
 
 
 def proved(problem, batches):
-    (query,) = Question.of(problem, None, Deadline()).queries
+    (query,) = queries_of(problem)
     tree = GridTree(query, Incumbent.of(query))
     for _ in range(batches):
         tree.round(Deadline())

@@ -9,7 +9,7 @@ import hz_engine as hz
 from hz_engine.deadline import Deadline
 from hz_engine.search.branching.paving_tree import PavingTree
 from hz_engine.search.incumbent import Incumbent
-from hz_engine.systems.nonlinear_question import question_of
+from tests.loops import queries_of
 
 box = hz.Polyhedron.from_box
 STEPS = 8
@@ -38,7 +38,7 @@ def furthest(loop):
 @pytest.mark.parametrize("seed", range(3))
 def test_the_bound_holds_and_closes(seed):
     problem = noisy_problem(seed, 0.0)
-    (query,) = question_of(problem, None, Deadline()).queries
+    (query,) = queries_of(problem)
     query, reached = replace(query, gap=1e-9), furthest(problem.system)
     tree = PavingTree(query, Incumbent.of(query))
     while tree.bound > reached + 0.08 and tree.nodes < 30_000:

@@ -10,12 +10,19 @@ from hz_engine.deadline import Deadline
 from hz_engine.search import branch_and_bound
 from hz_engine.search.branching.range_tree import RangeTree
 from hz_engine.search.incumbent import Incumbent
-from hz_engine.systems.question import Question
-from tests.loops import bare, box, double_integrator, random_loop, random_network, randoms
+from tests.loops import (
+    bare,
+    box,
+    double_integrator,
+    queries_of,
+    random_loop,
+    random_network,
+    randoms,
+)
 
 
 def searched(problem, rounds=400):
-    (query,) = Question.of(problem, None, Deadline()).queries
+    (query,) = queries_of(problem)
     tree = RangeTree(query, Incumbent.of(query), None)
     for _ in range(rounds):
         if tree.busy and not tree.best.settled:

@@ -7,12 +7,11 @@ from hz_engine.deadline import Deadline
 from hz_engine.search.incumbent import Incumbent
 from hz_engine.search.points.falsification import Falsifier, glance
 from hz_engine.search.points.runs import Runs
-from hz_engine.systems.question import Question
-from tests.loops import box, random_loop, randoms
+from tests.loops import box, queries_of, random_loop, randoms
 
 
 def query_of(problem):
-    return Question.of(problem, None, Deadline()).queries[0]
+    return queries_of(problem)[0]
 
 
 @given(randoms)

@@ -20,8 +20,7 @@ from hz_engine.search.points.falsification import Falsifier
 from hz_engine.search.workers import sharing, tasks
 from hz_engine.search.workers.pool import Workers
 from hz_engine.systems import batch
-from hz_engine.systems.question import Question
-from tests.loops import box, random_network
+from tests.loops import box, queries_of, random_network
 
 
 @pytest.fixture(scope="module")
@@ -100,7 +99,7 @@ def test_a_noisy_search_in_many_states_is_shared(eager):
 
 
 def tree_of(problem):
-    (query,) = Question.of(problem, None, Deadline()).queries
+    (query,) = queries_of(problem)
     return RangeTree(query, Incumbent.of(query), None)
 
 
@@ -133,7 +132,7 @@ def test_the_bell_ends_a_turn_after_one_round(problems):
 
 
 def test_the_last_cell_is_never_sent_away(eager, problems):
-    (query,) = Question.of(problems["safe"], None, Deadline()).queries
+    (query,) = queries_of(problems["safe"])
     tree = cell_tree.CellTree(query, Incumbent.of(query))
     with Counting() as executor:
         shared = sharing.Sharing(tree, Falsifier(query, tree.best), Workers(1, executor))
