@@ -5,10 +5,10 @@ from typing import Final
 #: A counterexample's states may lie this far outside the initial and the unsafe set.
 REPLAY: Final = 1e-6
 
-#: An integrated state must be this far outside a safe set, relative to its size, to count.
-INTEGRATION: Final = 1e-10
+#: Where a run's enclosure is this narrow, relative to its size, float64 decides a tie of actions.
+TIED: Final = 1e-9
 
-#: For that, a coordinate's size is at least this share of the largest, whose errors may reach it.
+#: A coordinate's integration error is judged as if it were at least this share of the largest.
 COUPLING: Final = 1e-4
 
 #: The search calls two sets disjoint only when they are this far apart, relative to their size.

@@ -12,6 +12,7 @@ from hz_engine.program.nodes.affine import Affine, dense
 from hz_engine.program.nodes.argmax import Argmax
 from hz_engine.program.nodes.flow import Flow
 from hz_engine.program.nodes.formulas import Formulas
+from hz_engine.program.resolution import Resolution
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +66,10 @@ class Dynamics:
     def flow(self) -> Flow:
         assert self.dt is not None
         return Flow(self._function, self.dt)
+
+    @cached_property
+    def resolution(self) -> Resolution:
+        return Resolution(self._function)
 
     @cached_property
     def plant_formulas(self) -> Formulas:

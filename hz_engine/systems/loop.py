@@ -14,6 +14,7 @@ from hz_engine.formulas.scope import Expression, Formulas, Scope
 from hz_engine.networks.network import Network
 from hz_engine.polyhedron import Polyhedron
 from hz_engine.program.expressions import Function
+from hz_engine.program.resolution import Resolution
 from hz_engine.sets.hybrid_zonotope import HybridZonotope
 from hz_engine.systems import integration, names
 from hz_engine.systems.argmax_controller import ArgmaxController
@@ -157,6 +158,11 @@ class ClosedLoop:
         held = [] if rates.E is None or self.process_noise is None else [rates.E]
         return Function.from_affine(np.hstack([rates.A, rates.B, *held]), rates.c)
 
+    @cached_property
+    def _resolution(self) -> Resolution:
+        assert self._derivative is not None
+        return Resolution(self._derivative)
+
     @property
     def _jumps(self) -> bool:
         """Whether a plant that flows has its process noise added at the samples, and not held."""
@@ -187,7 +193,7 @@ class ClosedLoop:
         if plant.dt is None:
             return plant._function(z)
         start, held = np.hsplit(z.reshape(-1, z.shape[-1]), [self.dim])
-        return integration.flow(plant._function, start, held, plant.dt).reshape(*batch, self.dim)
+        return integration.flow(self._resolution, start, held, plant.dt).reshape(*batch, self.dim)
 
 
 def noise_size(plant: Plant) -> int:

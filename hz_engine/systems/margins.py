@@ -17,7 +17,10 @@ from hz_engine.errors import OUT_OF_MEMORY, BackendError, UndecidedError, contra
 from hz_engine.milp import BackendLike, find_backend
 from hz_engine.program.steps import hull
 from hz_engine.search import branch_and_bound
+from hz_engine.search.bounding.readings import Readings
+from hz_engine.search.bounding.single_run import Scores
 from hz_engine.search.nonlinear import NonlinearQuery
+from hz_engine.search.points.confirmation import scores_in
 from hz_engine.search.points.falsification import glance
 from hz_engine.search.progress import Listener
 from hz_engine.search.query import Query, Target, Targets, Witness
@@ -29,7 +32,7 @@ from hz_engine.systems.approximation.sets import Approximation
 from hz_engine.systems.nonlinear_question import question_of
 from hz_engine.systems.problem import Problem
 from hz_engine.systems.question import Hazard, Question, check_complete
-from hz_engine.systems.replay import closest
+from hz_engine.systems.replay import at_points, closest
 from hz_engine.systems.results import Counterexample
 from hz_engine.systems.variants import check_finite
 from hz_engine.tolerances import SEPARATION
@@ -46,8 +49,8 @@ class Margin(Displayed):
 
     lower: float
     upper: float
-    #: A trajectory whose slack is `upper`, up to the step that decides. Its `violates` names the
-    #: deciding set, whatever the sign.
+    #: A trajectory whose slack is `upper`, or in continuous time proved to be no more, up to the
+    #: step that decides. Its `violates` names the deciding set, whatever the sign.
     trajectory: Counterexample | None
     seconds: float
     #: Why the bounds did not close to the gap.
@@ -101,7 +104,7 @@ class _Bounds:
         self.lower, self.upper = -math.inf, math.inf
         self.worst: Counterexample | None = None
         self.doubt: str | None = None
-        self._scale = 0.0
+        self._scale = self._precision = 0.0
         #: With outer sets, and with inner ones if those differ. A run has the greater slack.
         self._hazards: list[tuple[Hazard, ...]] = []
 
@@ -123,10 +126,11 @@ class _Bounds:
         if not sets.is_exact:
             self._hazards.append(_question(replace(sets, side=Side.INNER)).hazards)
         queries, backend, deadline = question.queries, budget.backend, budget.deadline
-        for query in queries:
-            self._offer(question, glance(query, deadline))
         self._scale = max((query.scale for query in queries), default=0.0)
         least = LEAST_GAP * min([1.0, *(query.scale for query in queries)])
+        self._precision = least if gap is None else min(least, gap / 10)
+        for query in queries:
+            self._offer(question, glance(query, deadline), deadline)
         lowers = np.full(len(queries), -math.inf)
 
         def wanted() -> float:
@@ -144,7 +148,7 @@ class _Bounds:
                 outcome = branch_and_bound.search(
                     replace(query, gap=stage), backend, deadline, workers, listener, -self.upper
                 )
-                self._offer(question, outcome.witness)
+                self._offer(question, outcome.witness, deadline)
                 lowers[k], self.doubt = max(lowers[k], -outcome.bound), outcome.doubt or self.doubt
             self.lower = float(lowers.min(initial=math.inf))
             if self.lower >= self.upper - wanted():
@@ -157,22 +161,39 @@ class _Bounds:
             deadline.check()
             self.doubt = sets.doubt() or "rounding errors keep the bounds from closing to the gap"
 
-    def _offer(self, question: Question, found: Witness | None) -> None:
-        """Keep a run if it is the worst so far, as simulated on the problem that the user gave."""
-        if found is None or (witness := question.sets.admitted(found)) is None:
+    def _offer(self, question: Question, found: Witness | None, deadline: Deadline) -> None:
+        """Keep a run if it is the worst so far, as followed on the problem that the user gave."""
+        if found is None or -found.score >= self.upper:
+            return
+        if (witness := question.sets.admitted(found)) is None:
             return
         noises, query = [it for it in witness.noises if it is not None], question.queries[0]
         results = []
         for hazards in self._hazards:
             depths = {
-                each.name: partial(_depths, query, each.unreached or Targets(each.targets))
+                each.name: self._depths(query, each.unreached or Targets(each.targets))
                 for each in hazards
                 if witness.step in each.steps and each.targets
             }
-            results.append(closest(self._problem, witness.start, noises, witness.step, depths))
+            results.append(
+                closest(
+                    self._problem,
+                    witness.start,
+                    noises,
+                    witness.step,
+                    depths,
+                    self._precision,
+                    deadline,
+                )
+            )
         slack, run = max(results, key=lambda each: each[0])
         if slack < self.upper:
             self.upper, self.worst = slack, run
+
+    def _depths(self, query: Query, targets: Targets) -> Scores:
+        if isinstance(query, NonlinearQuery) and self._problem.between_samples:
+            return scores_in(targets, query, Readings(query))
+        return at_points(partial(_depths, query, targets))
 
 
 def _depths(query: Query, targets: Targets, states: Floats) -> Floats:

@@ -90,6 +90,7 @@ class NonlinearQuestion(Question):
             None if system.sensor_noise is None else v,
             steps=witness.step,
             tolerance=REPLAY if witness.score < REPLAY else 0.0,
+            deadline=self.sets.budget.deadline,
         )
         # On an edge between two members, rounding may put a state outside both.
         if run is not None and run.violates in ("safe", "goal"):

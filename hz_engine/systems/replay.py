@@ -1,7 +1,12 @@
-"""One trajectory, followed accurately on the loop as it was given, to its first violation."""
+"""One trajectory, followed on the loop as it was given, to its first violation.
+
+In continuous time a validated enclosure of the run decides. A simulation beside it gives the states
+that are shown, and must agree with it.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Final
@@ -11,22 +16,31 @@ from numpy.typing import ArrayLike
 
 from hz_engine.arrays import Floats, Ints
 from hz_engine.deadline import Deadline
+from hz_engine.errors import TimeLimitError, UndecidedError, contradiction
 from hz_engine.milp import BackendLike
 from hz_engine.polyhedron import Polyhedron
+from hz_engine.program.nodes.formulas import Formulas
+from hz_engine.program.nodes.models import Models
+from hz_engine.search.bounding import single_run
+from hz_engine.search.bounding.single_run import ACCURACIES, Peak, Period, Scores, SingleRun
+from hz_engine.sets.geometry.leaves import Budget
 from hz_engine.sets.hybrid_zonotope import HybridZonotope
-from hz_engine.systems.approximation.inside import outer_members
-from hz_engine.systems.integration import Arc
+from hz_engine.systems import integration, wiring
+from hz_engine.systems.approximation.inside import Side, polyhedra
 from hz_engine.systems.labels import Labels
 from hz_engine.systems.loop import ClosedLoop
-from hz_engine.systems.nonlinear_plant import NonlinearPlant
 from hz_engine.systems.problem import PROPERTIES, Problem
-from hz_engine.systems.regions import Shape
 from hz_engine.systems.results import Counterexample
 from hz_engine.systems.sublevel_set import SublevelSet
-from hz_engine.tolerances import COUPLING, INTEGRATION, REPLAY
+from hz_engine.tolerances import REPLAY
 
-Depth = Callable[[Floats], Floats]
 _NEVER: Final = Deadline()
+#: The deepest instant of a period is found to this much in the slack.
+_PRECISION: Final = 1e-13
+#: A simulated state may be off its enclosure by so many of its radii, and this share of its size.
+_RADII, _AGREEMENT = 100, 1e-6
+#: A run of so few substeps is enclosed again if that tells its deepest instant better.
+_FEW_ARCS: Final = 100
 
 
 def replay(
@@ -40,71 +54,78 @@ def replay(
     backend: BackendLike = None,
     deadline: Deadline = _NEVER,
 ) -> Counterexample | None:
-    """Return the trajectory up to its first violation, or None if it shows none.
+    """Return the trajectory up to its first violation, or None if none is confirmed.
 
     A noise has a row for each step, and its last row is kept for any further steps. `steps` ends
     the run before the horizon. In the last step, a state within `tolerance` of the unsafe set
     counts as in it. Of the first period with a violation, the instant of the deepest is reported. A
     trajectory that becomes undefined shows nothing from then on. Whether the start and the noise
     are in their sets is not checked.
+
+    Raises `UndecidedError` if the simulation contradicts the enclosure.
     """
-    system, (first, last) = problem.system, problem.steps
+    system = problem.system
     end = problem.horizon if steps is None else min(steps, problem.horizon)
     assert math.isfinite(end)
     w = _rows(process_noise, system.process_noise, end)
     v = _rows(sensor_noise, system.sensor_noise, end)
-    slacks = {
-        name: partial(slack, _faced(members), backend=backend)
-        for name in PROPERTIES
-        if (members := problem._members(name))
-    }
-    # Without faces there is no slack to refine, so a brief visit between samples could be missed.
-    faceless = any(isinstance(each, HybridZonotope) for each in _faced(problem._members("reach")))
-    pending = "reach" in slacks and not (faceless and problem.between_samples)
-    x, sizes = np.asarray(start, np.float64), np.ones(system.dim)
-    for run in _follow(system, x, end, w, v, arcs=problem.between_samples):
-        deadline.check()
-        t, x = len(run.states) - 1, run.states[-1]
-        # What an integrator's own error could explain is no violation of an open condition.
-        doubts = np.zeros(x.size)
-        if run.arc is not None:
-            sizes = np.maximum(sizes, np.abs(run.states[-2]))
-            doubts = INTEGRATION * np.maximum(sizes, COUPLING * sizes.max())
-        for name, sign in (("unsafe", 1), ("safe", -1), ("goal", -1)):
-            since, until = (problem.horizon,) * 2 if name == "goal" else (first, last)
-            if name in slacks and since <= t <= until:
-                depth, share, state = run.deepest(slacks[name], sign, between=since < t)
-                if name == "unsafe":
-                    broken = depth >= -tolerance * (t == end)
-                else:
-                    broken = depth > 0 and _clearly_outside(slacks[name], state, doubts)
-                if broken:
-                    states = np.array([*run.states[:-1], state])
-                    return counterexample(system, name, states, w, v, run.actions, share)
-        if not np.isfinite(x).all():
-            return None
+    depths, budget = dict[str, Scores](), Budget(backend, deadline)
+    for name in PROPERTIES:
+        if problem._members(name):
+            slacks = _slacks(problem, name, budget)
+            depths[name] = single_run.negated(slacks) if name in ("safe", "goal") else slacks
+    found = None
+    for runs in _attempts(problem, np.asarray(start, np.float64), end, w, v, deadline, deadline):
+        run, settled = _violation(problem, runs, depths, end, tolerance)
+        found = run or found
+        if settled:
+            break
+    return found
+
+
+def _violation(
+    problem: Problem,
+    runs: Iterator["_Run"],
+    depths: Mapping[str, Scores],
+    end: int,
+    tolerance: float,
+) -> tuple[Counterexample | None, bool]:
+    """Return the first violation that is confirmed, and whether the enclosure was close enough."""
+    open_, arcs, pending = False, 0, "reach" in depths and end == problem.horizon
+    for t, run in enumerate(runs):
+        arcs += len(run.period.arcs)
+        for name in ("unsafe", "safe", "goal"):
+            since, until = (problem.horizon,) * 2 if name == "goal" else problem.steps
+            if name in depths and since <= t <= until:
+                floor = -tolerance if name == "unsafe" and t == end else 0.0
+                peak = run.peak(depths[name], floor, between=since < t)
+                if peak.lower >= floor if name == "unsafe" else peak.lower > 0:
+                    assert peak.state is not None
+                    blurred = peak.share < 1 and peak.state.radius.max() > REPLAY
+                    return run.counterexample(name, peak), not blurred or arcs > _FEW_ARCS
+                open_ |= peak.upper > floor
         if pending:
-            depth, _, _ = run.deepest(slacks["reach"], 1, between=True, undefined=np.inf)
-            pending = depth < -doubts.max()
-    if pending and end == problem.horizon:
-        return counterexample(system, "reach", np.array(run.states), w, v, run.actions)
-    return None
-
-
-@np.errstate(all="ignore")
-def _clearly_outside(slack: Depth, state: Floats, doubts: Floats) -> bool:
-    """Say whether a state stays outside if any one coordinate is off by its doubt."""
-    moves = np.diag(doubts)[doubts > 0]
-    return not (slack(np.vstack([state + moves, state - moves])) >= 0).any()
+            peak = run.peak(depths["reach"], 0.0, between=True)
+            pending, open_ = peak.upper < 0, open_ or peak.lower < 0 <= peak.upper
+    if pending:
+        return run.counterexample("reach", Peak(0.0, 0.0)), True
+    return None, not open_ and run.period.state is not None
 
 
 def closest(
-    problem: Problem, start: Floats, noises: Sequence[Floats], end: int, depths: Mapping[str, Depth]
+    problem: Problem,
+    start: Floats,
+    noises: Sequence[Floats],
+    end: int,
+    depths: Mapping[str, Scores],
+    precision: float,
+    deadline: Deadline,
 ) -> tuple[float, Counterexample | None]:
-    """Return a run's least slack in its last period, and the run up to there.
+    """Bound a run's least slack in its last period from above, and return the run up to there.
 
     A row of noise is the process noise and then the sensor noise. Each of `depths` is minus the
     slack to one set of the property. That of `reach` counts at the best time of the whole run.
+    Until the deadline, the bound is brought within `precision` of the slack.
     """
     system, rows = problem.system, np.reshape(noises, (end, -1)) if noises else np.empty((end, 0))
     split = 0 if system.process_noise is None else system.process_noise.dim
@@ -112,23 +133,28 @@ def closest(
         _rows(rows[:, :split], system.process_noise, end),
         _rows(rows[:, split:], system.sensor_noise, end),
     )
-    nearest, found = -np.inf, []
-    for run in _follow(system, start, end, w, v, arcs=problem.between_samples):
-        if "reach" in depths:
-            nearest = max(
-                nearest, run.deepest(depths["reach"], -1, between=True, undefined=np.inf)[0]
-            )
-    for name, depth in depths.items():
-        between = name != "goal" and problem.steps[0] < end
-        deepest, share, state = (
-            (-nearest, 1.0, run.states[-1])
-            if name == "reach"
-            else run.deepest(depth, 1, between=between)
-        )
-        if deepest > -np.inf:
-            states = np.array([*run.states[:-1], state])
-            found.append((-deepest, counterexample(system, name, states, w, v, run.actions, share)))
-    return min(found, key=lambda each: each[0], default=(np.inf, None))
+    slack, found = math.inf, None
+    with suppress(TimeLimitError):
+        for runs in _attempts(problem, start, end, w, v, _NEVER, deadline):
+            reached = possible = -math.inf
+            for run in runs:
+                if "reach" in depths:
+                    peak = run.peak(single_run.negated(depths["reach"]), reached, between=True)
+                    reached, possible = max(reached, peak.lower), max(possible, peak.upper)
+            if len(run.states) <= end:
+                continue
+            peaks = {
+                name: Peak(-possible, -reached)
+                if name == "reach"
+                else run.peak(depth, -math.inf, between=name != "goal" and problem.steps[0] < end)
+                for name, depth in depths.items()
+            }
+            for name, peak in peaks.items():
+                if -peak.lower < slack:
+                    slack, found = -peak.lower, run.counterexample(name, peak)
+            if all(peak.upper + slack <= precision for peak in peaks.values()):
+                break
+    return slack, found
 
 
 def counterexample(
@@ -163,69 +189,137 @@ def counterexample(
     )
 
 
-def slack(members: Sequence[Shape], points: Floats, backend: BackendLike = None) -> Floats:
-    """Return how far each row is inside a union, in the units of the deciding inequality.
+def at_points(score: Callable[[Floats], Floats]) -> Scores:
+    """Take a score in float64 for its own bounds, which it is in discrete time."""
 
-    For a hybrid zonotope, whose inequalities are not known, it is ±inf.
-    """
-    each = [np.full(len(points), -np.inf)]
-    for member in members:
-        if isinstance(member, SublevelSet):
-            each.append(member.slack(points))
-        elif isinstance(member, Polyhedron):
-            gaps = [points - member.lower, member.upper - points, member.h - points @ member.H.T]
-            each.append(np.hstack(gaps).min(axis=1))
-        else:
-            inside = (member.contains(x, tolerance=REPLAY / 2, backend=backend) for x in points)
-            each.append(np.where(list(inside), np.inf, -np.inf))
-    return np.asarray(np.max(each, axis=0))
+    def scores(states: Models) -> tuple[Floats, Floats]:
+        values = score(states.centre)
+        return np.fmax(values, -np.inf), np.fmin(values, np.inf)
+
+    return scores
+
+
+def _slacks(problem: Problem, name: str, budget: Budget) -> Scores:
+    """Bound how far states are inside a set, in the units of the deciding inequality."""
+    members, side = problem._members(name), Side.INNER if name == "unsafe" else Side.OUTER
+    curved = [each for each in members if isinstance(each, SublevelSet)]
+    plain = [each for each in members if not isinstance(each, SublevelSet)]
+    faces = list(map(_faces, polyhedra(plain, side, name, budget)))
+    if problem.between_samples:
+        excesses: list[Callable[[Models], Models]] = [Formulas.of(it._function) for it in curved]
+        excesses += [partial(Models.mapped, W=H, b=-h) for H, h in faces]
+        return single_run.greatest_of([partial(_within, each) for each in excesses])
+
+    def slack(points: Floats) -> Floats:
+        found = [np.full(len(points), -np.inf), *(each.slack(points) for each in curved)]
+        return np.asarray(
+            np.max(found + [(h - points @ H.T).min(axis=1) for H, h in faces], axis=0)
+        )
+
+    return at_points(slack)
+
+
+def _faces(P: Polyhedron) -> tuple[Floats, Floats]:
+    """Return the faces as they were given. The whole space has one, which every point is within."""
+    eye = np.eye(P.dim)
+    H, h = np.vstack([eye, -eye, P.H]), np.r_[P.upper, -P.lower, P.h]
+    return (H[kept], h[kept]) if (kept := h < np.inf).any() else (np.zeros((1, P.dim)), np.ones(1))
+
+
+def _within(excesses: Callable[[Models], Models], states: Models) -> tuple[Floats, Floats]:
+    values = excesses(states)
+    return single_run.of_union(Models(-values.terms, values.fuzz), np.zeros(1, np.intp))
 
 
 @dataclass(frozen=True, eq=False)
 class _Run:
-    """A trajectory so far, with its last period where that is followed."""
+    """A trajectory so far, with what encloses its last period and what was held in it."""
 
+    system: ClosedLoop
+    w: Floats | None
+    v: Floats | None
     states: list[Floats]
     actions: list[Ints | None]
-    arc: Arc | None = None
+    period: Period
+    held: Floats | None = None
 
-    def deepest(
-        self, slack: Depth, sign: int, *, between: bool, undefined: float = -np.inf
-    ) -> tuple[float, float, Floats]:
-        """Return the greatest sign · slack, its share of the last period, and the state there."""
+    def peak(self, scores: Scores, floor: float, *, between: bool) -> Peak:
+        return self.period.peak(scores, between=between, floor=floor, precision=_PRECISION)
 
-        def depth(points: Floats) -> Floats:
-            values, finite = np.full(len(points), np.nan), np.isfinite(points).all(axis=1)
-            with np.errstate(all="ignore"):
-                values[finite] = sign * slack(points[finite])
-            return np.where(np.isnan(values), undefined, values)
+    def counterexample(self, violates: str, peak: Peak) -> Counterexample:
+        system, states = self.system, np.array(self.states)
+        if peak.share < 1:
+            assert system.dt is not None and self.held is not None and peak.state is not None
+            start, held = states[-2, None], self.held[None]
+            (last,) = integration.flow(system._resolution, start, held, peak.share * system.dt)
+            states[-1] = _agreed(last, peak.state, len(states) - 1)
+        return counterexample(system, violates, states, self.w, self.v, self.actions, peak.share)
 
-        found = float(depth(self.states[-1][None])[0]), 1.0, self.states[-1]
-        if between and self.arc is not None and (inner := self.arc.greatest(depth))[0] > found[0]:
-            return inner
-        return found
+
+def _attempts(
+    problem: Problem,
+    start: Floats,
+    steps: int,
+    w: Floats | None,
+    v: Floats | None,
+    first: Deadline,
+    later: Deadline,
+) -> Iterator[Iterator[_Run]]:
+    """Yield the run, in continuous time again and again with closer enclosures."""
+    system = problem.system
+    if not problem.between_samples:
+        yield _follow(system, start, steps, w, v, None, first)
+        return
+    dynamics = wiring.dynamics_of(system, between_samples=True)
+    noises = np.hstack([np.empty((steps, 0)), *(each for each in (w, v) if each is not None)])
+    for k, accuracy in enumerate(ACCURACIES):
+        deadline = later if k else first
+        enclose = partial(SingleRun(dynamics, accuracy, deadline).periods, start, noises)
+        yield _follow(system, start, steps, w, v, enclose, deadline)
 
 
 def _follow(
-    system: ClosedLoop, x: Floats, steps: int, w: Floats | None, v: Floats | None, *, arcs: bool
+    system: ClosedLoop,
+    x: Floats,
+    steps: int,
+    w: Floats | None,
+    v: Floats | None,
+    enclose: Callable[[list[Floats]], Iterator[Period]] | None,
+    deadline: Deadline,
 ) -> Iterator[_Run]:
-    """Yield the run up to step 0, 1, …. They share their lists."""
-    states, action, arc = [x], None, None
+    """Yield the run up to step 0, 1, …, or to the first that is lost. They share their lists."""
+    states, action, held = [x], None, None
     actions: list[Ints | None] = []
-    yield _Run(states, actions)
+    periods = None if enclose is None else enclose(states)
+    period = Period(single_run.point(x)) if periods is None else next(periods)
+    yield _Run(system, w, v, states, actions, period)
     for t in range(steps):
+        deadline.check()
         with np.errstate(all="ignore"):
             u, action = system._control(x, None if v is None else v[t], action)
-            if arcs and (derivative := system._derivative) is not None and system.dt is not None:
-                held = np.concatenate([u, () if w is None else w[t]])
-                arc = Arc(derivative, x, held[: derivative.n_inputs - x.size], system.dt)
-            if arc is not None and isinstance(system.plant, NonlinearPlant):
-                x = arc.end
-            else:
-                x = system._advance(x, u, None if w is None else w[t])
+            x = system._advance(x, u, None if w is None else w[t])
+        if periods is None:
+            period = Period(single_run.point(x) if np.isfinite(x).all() else None)
+        else:
+            period, held = next(periods), np.r_[u, () if w is None or system._jumps else w[t]]
+            x = x if period.state is None else _agreed(x, period.state, t + 1)
         states.append(x)
         actions.append(action)
-        yield _Run(states, actions, arc)
+        yield _Run(system, w, v, states, actions, period, held)
+        if period.state is None:
+            return
+
+
+def _agreed(simulated: Floats, enclosure: Models, step: int) -> Floats:
+    """Return a simulated state, moved into its enclosure if its own error has taken it out."""
+    centre, radius = enclosure.centre[0], enclosure.radius[0]
+    if not np.isfinite(simulated).all():
+        return np.array(centre)
+    room = _RADII * radius.max() + _AGREEMENT * max(np.abs(centre).max(), 1e-6)
+    if (error := np.abs(simulated - centre).max()) > room:
+        proved = f"at step {step} a trajectory is enclosed to within {radius.max():.3g}"
+        raise UndecidedError(contradiction(proved, f"its simulation is {error:.3g} away"))
+    return simulated.clip(centre - radius, centre + radius)
 
 
 def _rows(given: ArrayLike | None, allowed: HybridZonotope | None, steps: int) -> Floats | None:
@@ -234,12 +328,3 @@ def _rows(given: ArrayLike | None, allowed: HybridZonotope | None, steps: int) -
     rows = np.asarray(() if given is None else given, np.float64).reshape(-1, allowed.dim)
     rows = rows if len(rows) else allowed.sample(1, seed=0)
     return rows[np.minimum(np.arange(steps), len(rows) - 1)]
-
-
-def _faced(members: Sequence[Shape]) -> list[Shape]:
-    """Return the members by their faces where those are known, which spares a solver."""
-    return [
-        part
-        for each in members
-        for part in (outer_members(each) if isinstance(each, HybridZonotope) else (each,))
-    ]

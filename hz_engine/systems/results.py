@@ -36,7 +36,10 @@ class Method(StrEnum):
 
 @dataclass(frozen=True, eq=False)
 class Counterexample(Displayed):
-    """A trajectory, simulated in float64 on the original network, that breaks the property."""
+    """A trajectory, simulated in float64 on the original network, that breaks the property.
+
+    In continuous time, a validated enclosure of it confirms that.
+    """
 
     #: Of a violation between two samples, the later one.
     step: int

@@ -93,6 +93,11 @@ class Algebra:
         return ((self._positions[atom], 1.0, 1.0),)
 
     def _power(self, base: Sum, exponent: float, floored: bool = False) -> Sum:
+        if exponent == -1 and len(base) == 2 and base[0] == ONE[0] and base[1][1:] == (1.0, 1.0):
+            # A steep logistic function is near 0 or 1 where its exponential overflows.
+            kind, operands = self.atoms[base[1][0]]
+            if kind.name == "exp":
+                return self._atom(Kind("sigmoid"), combined((-1.0, operands[0])))
         if exponent not in (1, 2, 3, 4):
             return self._atom(Kind("power", exponent, floored), base)
         if exponent == 1:
@@ -177,9 +182,14 @@ class Algebra:
                 return combined((-1.0, self._atom(Kind("sin"), z)))
             case "exp":
                 return itself
-            case "tan" | "tanh":
-                sign = 1.0 if kind.name == "tan" else -1.0
-                return combined((1.0, ONE), (sign, self._power(itself, 2)))
+            case "tan":
+                return combined((1.0, ONE), (1.0, self._power(itself, 2)))
+            case "tanh":
+                return self._atom(Kind("sech_squared"), z)
+            case "sigmoid":
+                return combined((0.25, self._atom(Kind("sech_squared"), combined((0.5, z)))))
+            case "sech_squared":
+                return combined((-2.0, self.product(itself, self._atom(Kind("tanh"), z))))
             case "log":
                 return self._power(z, -1.0)
             case "atan":

@@ -16,7 +16,7 @@ from hz_engine.deadline import Deadline
 from hz_engine.program.expressions import Function
 from hz_engine.program.nodes.formulas import Formulas, Series
 from hz_engine.program.nodes.models import Models
-from hz_engine.tolerances import ROUNDING
+from hz_engine.tolerances import COUPLING, ROUNDING
 
 #: Orders and substeps, from the cheapest to the most exact. Past the last, the substeps double.
 SCHEMES = ((2, 1), (3, 1), (4, 1), (5, 1), (4, 2), (5, 2), (5, 4))
@@ -24,8 +24,19 @@ SCHEMES = ((2, 1), (3, 1), (4, 1), (5, 1), (4, 2), (5, 2), (5, 4))
 LINEAR_SCHEMES = ((6, 1), (12, 1))
 #: A remainder of this many tolerances is computed again, and one this small relaxes the scheme.
 TOO_COARSE, TOO_FINE = 6.0, 0.04
+#: Substeps are shorter than a pace's only for so many times its remainder, only until a period has
+#: so many times its substeps, and never shorter than one in so many.
+BRIEF, SPARE, FINEST = 64, 8, 1 << 24
+#: Nor once most sets have grown so many times in the period, and to this share of their size.
+SWELLING, SWOLLEN = 8, 0.1
 #: How often the box for the remainder is enlarged.
 ATTEMPTS = 3
+#: The order for a single run, and the one for a field with more than so many operations.
+RUN_ORDER, LARGE_ORDER, LARGE = 7, 5, 60
+#: A single run is given up after so many tries in a period, or at substeps of this share of it.
+MAX_TRIES, LEAST_SHARE = 20_000, 2.0**-44
+#: However many substeps it has taken, none leaves a remainder above this share of its size.
+LOOSEST = 1e-2
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,6 +101,9 @@ class Flow:
         self.dt, self._series = dt, Series(field)
         self.states = self._series.outputs
         self._schemes = LINEAR_SCHEMES if self._series.linear else SCHEMES
+        self._run_order = LARGE_ORDER if len(field.instructions) > LARGE else RUN_ORDER
+        if self._series.linear:
+            self._run_order = LINEAR_SCHEMES[-1][0]
 
     @np.errstate(all="ignore")
     def period(
@@ -100,17 +114,23 @@ class Flow:
         `start` holds the states and then the held values. The result's first terms mean what
         those of `start` do, unless there came to be more than `budget` generators.
         """
-        n, done, arcs = self.states, 0.0, []
+        n, done, arcs = self.states, 0.0, list[Arc]()
         held, errors = start[:, n:], np.zeros(start.fuzz[:, :n].shape)
-        state = start[:, :n]
+        state = first = start[:, :n]
         while done < 1:
             deadline.check()
             order, substeps = self._scheme(pace.rung)
             arc, remainder = self._arc(start, order, self.dt / substeps, pace, deadline)
             end = arc.end()
             coarseness = _coarseness(start, end, remainder, substeps, pace)
-            if coarseness > 1 and self._scheme(pace.rung + 1)[1] <= pace.most_substeps:
-                pace.rung += 1
+            # A short force needs far more substeps than the pace has, but only for a moment.
+            brief = coarseness * pace.most_substeps / substeps / BRIEF
+            finer, spare = self._scheme(pace.rung + 1)[1], len(arcs) < SPARE * pace.most_substeps
+            spare = spare and finer > pace.most_substeps and not _swollen(first, state)
+            if substeps > pace.most_substeps:
+                coarseness = brief if spare else 0.0
+            if finer <= pace.most_substeps or (brief > 1 and spare and finer <= FINEST):
+                pace.rung += coarseness > 1
                 if coarseness > TOO_COARSE:
                     continue
             arcs.append(arc)
@@ -129,6 +149,45 @@ class Flow:
                     start = start.reduced(max(budget, 2 * start.fuzz.shape[1]))
                     held = start[:, n:]
         return state, arcs, errors
+
+    @np.errstate(all="ignore")
+    def run(
+        self, start: Models, pace: Pace, deadline: Deadline, budget: int
+    ) -> tuple[Models | None, list[Arc]]:
+        """Return the state of one narrow set after a period, and the arcs on the way.
+
+        Each substep is as long as leaves a remainder of `pace.absolute`, so a kink or a short force
+        takes few. Past `pace.most_substeps` of them, that is relaxed. If the set cannot be followed
+        to the end, the state is None.
+        """
+        n, order, left, arcs = self.states, self._run_order, 1.0, list[Arc]()
+        share = 2.0**-pace.rung
+        for _ in range(MAX_TRIES):
+            deadline.check()
+            # Shares are multiples of a power of 2, so that they add up to 1 exactly.
+            if (share := min(share, left) // LEAST_SHARE * LEAST_SHARE) <= 0:
+                break
+            arc, remainder = self._arc(start, order, share * self.dt, pace, deadline)
+            end, crowding = arc.end(), max(len(arcs) / pace.most_substeps, 1.0)
+            size = np.abs(end.centre) + np.abs(start.centre[:, :n])
+            size += min(COUPLING * crowding**2, 1.0) * size.max() + 1e-90
+            allowed = min(pace.absolute * crowding**4, LOOSEST) * size + 0.01 * start.radius[:, :n]
+            ratio = float((remainder / allowed).max())
+            growth = 0.8 * (ratio + 1e-30) ** (-1 / (order + 2)) if math.isfinite(ratio) else 0.0
+            if not ratio <= 1:
+                share *= min(max(growth, 0.25), 0.5)
+                continue
+            if not arcs:
+                pace.rung = max(math.ceil(-math.log2(share * min(max(growth, 1.0), 4.0))), 0)
+            arcs.append(arc)
+            if not (left := left - share):
+                return end, arcs
+            if end.radius.max() > max(arcs[0].upper.max(), -arcs[0].lower.min(), size.max()):
+                break
+            start, share = end.beside(start[:, n:]).firmed(), share * min(max(growth, 0.8), 4.0)
+            if len(start.terms) > 2 * budget:
+                start = start.reduced(budget)
+        return None, arcs
 
     def _scheme(self, rung: int) -> tuple[int, int]:
         last = len(self._schemes) - 1
@@ -205,6 +264,11 @@ def _coarseness(start: Models, end: Models, remainder: Floats, substeps: int, pa
     ratios = np.sort(ratios[np.isfinite(start.fuzz).all(axis=1)])
     typical = float(ratios[2 * (ratios.size - 1) // 3]) if ratios.size else 1.0
     return math.inf if math.isnan(typical) else typical
+
+
+def _swollen(first: Models, now: Models) -> bool:
+    limits = SWELLING * first.radius.max(axis=1) + SWOLLEN * np.abs(now.centre).max(axis=1)
+    return bool((now.radius.max(axis=1) <= limits).mean() < 0.5)
 
 
 @cache

@@ -14,7 +14,7 @@ from hz_engine.arrays import Floats
 from hz_engine.program.nodes.algebra import Kind
 from hz_engine.program.nodes.clip import Clip
 from hz_engine.program.nodes.curves import elementary
-from hz_engine.program.nodes.curves.activations import Tanh
+from hz_engine.program.nodes.curves.activations import Sigmoid, Tanh
 from hz_engine.program.nodes.curves.curve import Curve
 from hz_engine.program.nodes.elementwise import Band, Elementwise
 from hz_engine.program.nodes.mixed import Mixed
@@ -103,7 +103,8 @@ def _line(band: Band, centre: Floats) -> Parabola:
 def _curve(kind: Kind) -> Curve:
     if kind.name != "power":
         named = elementary.Sin(), elementary.Tan(), elementary.Atan(), elementary.Exp()
-        return next(each for each in (*named, elementary.Log(), Tanh()) if each.name == kind.name)
+        others = elementary.Log(), elementary.SechSquared(), Tanh(), Sigmoid()
+        return next(each for each in (*named, *others) if each.name == kind.name)
     special = {0.5: elementary.Sqrt(), -1.0: elementary.Reciprocal()}
     return special.get(kind.exponent) or elementary.Power(kind.exponent)
 
@@ -139,5 +140,6 @@ _THIRD: Final[dict[str, Callable[[Curve, Floats, Floats], Floats | float]]] = {
     "reciprocal": lambda _, points, __: _of_power(-1.0, points),
     "power": lambda curve, points, _: _of_power(vars(curve)["exponent"], points),
     "tanh": lambda _, __, ends: _of_tanh(ends),
+    "sech_squared": lambda curve, points, _: 8.001 * curve(np.clip(0.0, *points)),
     "sigmoid": lambda _, __, ends: _of_tanh(2 * ends - 1) / 16,
 }

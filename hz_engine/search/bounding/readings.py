@@ -25,7 +25,7 @@ class Readings:
         self.calls = 0
 
     def bounds(self, targets: Targets, states: Models, misses: Floats | None = None) -> Floats:
-        slacks = self._slacks(targets, states).greatest()
+        slacks = self.slacks(targets, states).greatest()
         if misses is not None:
             slacks[:, targets.stacked.normals[:, -1] != 0] = misses[:, None]
         return _scores(targets, slacks)
@@ -35,7 +35,7 @@ class Readings:
         query, shares = self._query, np.zeros((len(states.fuzz), states.parameters))
         for targets in filter(None, (query.targets[t], query.unreached)):
             normals, _, starts, owners = targets.stacked
-            slacks = self._slacks(targets, states)
+            slacks = self.slacks(targets, states)
             most = np.where(normals[:, -1] != 0, -np.inf, slacks.greatest())
             nearest = np.minimum.reduceat(most, starts, axis=1).argmax(axis=1)
             weights = (owners == nearest[:, None]) / (slacks.radius + 1e-300)
@@ -47,7 +47,7 @@ class Readings:
             shares += 0.1 * (np.abs(used.linear) / (used.radius + 1e-300)).sum(axis=2).T
         return shares
 
-    def _slacks(self, targets: Targets, states: Models) -> Models:
+    def slacks(self, targets: Targets, states: Models) -> Models:
         normals, offsets, _, _ = targets.stacked
         self.calls += 35
         weights = normals[:, : states.fuzz.shape[1]]
@@ -73,7 +73,7 @@ class Readings:
         """
 
         def around(sets: Ints, middles: Floats, half: float) -> Floats:
-            slacks = self._slacks(targets, arc.around(sets, middles, half)).greatest()
+            slacks = self.slacks(targets, arc.around(sets, middles, half)).greatest()
             if flush is not None:
                 moves = arc.secants().around(sets, middles, half)
                 toward = moves.mapped(-targets.stacked.normals[:, : moves.fuzz.shape[1]]).greatest()
@@ -118,15 +118,31 @@ class Readings:
             shares, sets = np.arange(1, count + 1) / count, np.flatnonzero(misses >= level)
             if not sets.size:
                 break
-            centres = arc.coefficients.centre[sets]
-            points = np.vander(shares, centres.shape[1], increasing=True) @ centres
-            scores = self._query.scores(outside, points.reshape(sets.size * count, -1))
-            scores = scores.max(axis=0).reshape(sets.size, count)
-            near = scores.min(axis=1) < (level if self._query.gap is None else misses[sets])
-            if (sets := sets[near]).size:
-                instants = arc.around(sets, shares[scores[near].argmin(axis=1)], 0.0)
+            wanted = np.full(sets.size, level) if self._query.gap is None else misses[sets]
+            best, scores = self._nearest(arc.coefficients.centre[sets], shares, wanted, int(depth))
+            if (near := scores < wanted).any():
+                sets, instants = sets[near], arc.around(sets[near], best[near], 0.0)
                 misses[sets] = np.minimum(misses[sets], self.bounds(outside, instants))
         return misses
+
+    def _nearest(
+        self, centres: Floats, shares: Floats, wanted: Floats, zooms: int
+    ) -> tuple[Floats, Floats]:
+        """Return the share at which each polynomial misses the set to reach least, and by how much.
+
+        It looks more closely around that share while a thin part of the set may lie in between.
+        """
+        rows, step = np.arange(len(centres)), shares[0]
+        shares = np.tile(shares, (rows.size, 1))
+        for _ in range(1 + zooms // 2):
+            points = (shares[..., None] ** np.arange(centres.shape[1])) @ centres
+            scores = self._query.scores(self._query.unreached, points.reshape(shares.size, -1))
+            scores = scores.max(axis=0).reshape(shares.shape)
+            best, least = shares[rows, scores.argmin(axis=1)], scores.min(axis=1)
+            if not (least - np.abs(np.diff(scores)).max(axis=1) < wanted).any():
+                break
+            shares, step = (best[:, None] + step * np.linspace(-1, 1, 17)).clip(0, 1), step / 8
+        return best, least
 
 
 def _scores(targets: Targets, slacks: Floats) -> Floats:

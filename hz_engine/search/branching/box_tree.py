@@ -20,6 +20,7 @@ from hz_engine.search.branching.tree import Divisible, Parcel
 from hz_engine.search.incumbent import Incumbent
 from hz_engine.search.nonlinear import NonlinearQuery
 from hz_engine.search.points.trajectories import Trajectories
+from hz_engine.search.query import Witness
 
 #: While there are fewer open boxes than this, a round costs about the same for more of them.
 CROWD = 24
@@ -31,6 +32,8 @@ MAX_DEPTH = 30
 LAST_EFFORT = 0.1
 #: The centres of this many boxes are simulated at a time.
 PROBES = 16
+#: After so many halvings for each factor, centres are also enclosed, with this share of the effort.
+DEEP, CONFIRMING = 3, 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,6 +94,7 @@ class BoxTree(Divisible):
         root = Boxes(runs.lower[None], runs.upper[None], np.full(1, np.inf), zero, zero)
         self._open = root if whole else root[:0]
         self._probed, self._patience, self._widths = 0, math.inf, runs.upper - runs.lower
+        self._confirm_from = 0.0
 
     @property
     def busy(self) -> bool:
@@ -180,13 +184,29 @@ class BoxTree(Divisible):
             self._probed = max(self._probed, depth)
             runs, left = Trajectories(self.query), boxes[failed]
             centres = runs.inside(left.centres[np.lexsort((-left.bounds, -left.depths))[:PROBES]])
-            best.offer(runs.best(centres, self.query.tolerance if small.any() else 0.0, deadline))
+            tolerance, runs.record = self.query.tolerance if small.any() else 0.0, best.score
+            best.offer(runs.best(centres, tolerance, deadline))
+            if not best.settled:
+                best.offer(self._confirmed(runs, centres[0], left, tolerance))
             if best.doubt is None and not best.settled:
                 witness, lost = runs.retried(centres, deadline)
                 best.offer(witness)
                 if lost is not None:
                     best.give_up(min(lost, int(left.steps.min())), _doubt(lost, lost=True))
             self.effort += runs.effort
+
+    def _confirmed(
+        self, runs: Trajectories, centre: Floats, left: Boxes, tolerance: float
+    ) -> Witness | None:
+        """Now and then follow a small box's centre by enclosures, which miss no thin target."""
+        query, halvings = self.query, left.depths.max() / max(self._sweep.axes.size, 1)
+        if query.dynamics.dt is None or halvings < DEEP or self.effort < self._confirm_from:
+            return None
+        before, runs.record = runs.effort, self.best.score
+        last = query.last if query.gap is not None else min(int(left.steps.max()), query.last)
+        found = runs.confirmed(centre, last, tolerance)
+        self._confirm_from = self.effort + (runs.effort - before) / CONFIRMING
+        return found
 
 
 def _doubt(step: int, *, lost: bool) -> str:

@@ -70,6 +70,8 @@ class Falsifier:
         count, rounds = np.minimum(growth * np.array(FIRST_ASCENT), LARGEST_ASCENT).astype(int)
         count, score = min(max(count, _free_runs(runs)), _most_runs(runs)), self.best.score
         past.tries += 1
+        if isinstance(runs, Trajectories):
+            runs.record = score
 
         pool = _spread(runs, max(4 * count, 8 * _free_runs(runs)), random)
         pool = np.concatenate([runs.from_starts(past.elite), runs.from_starts(starts), pool])

@@ -13,12 +13,13 @@ from hz_engine.polyhedron import Polyhedron, faces
 from hz_engine.program.steps import hull
 from hz_engine.search import effort
 from hz_engine.search.nonlinear import NonlinearQuery
+from hz_engine.search.points.confirmation import OF_GAP, Confirmation
 from hz_engine.search.points.integration import Integrator, Path
 from hz_engine.search.points.runs import Runs, Trial
 from hz_engine.search.query import Query, Targets, Witness
 from hz_engine.tolerances import COUPLING, KINK
 
-#: The integrator's tolerance while looking, and for a run that is to be an answer.
+#: The integrator's tolerance while looking, and for a run that was lost.
 ROUGH, FINE = 1e-6, 1e-11
 #: A run has left a set only if it is out by this share of its states, which integrators agree on.
 CLEARLY = 1e-9
@@ -49,14 +50,15 @@ def runs_of(query: Query, steps: range | None = None) -> Runs:
 
 
 class Trajectories(Runs):
-    """Its numbers only guide the search: a witness is simulated again, far more exactly."""
+    """Its numbers only guide the search: in continuous time, enclosures confirm a witness."""
 
     query: NonlinearQuery
 
     def __init__(self, query: Query, steps: range | None = None, accuracy: float = ROUGH) -> None:
         super().__init__(query, steps)
-        self._integrator, self._fine = Integrator(self.query.dynamics, accuracy), accuracy == FINE
-        self._record = -np.inf
+        self._integrator, self._deadline = Integrator(self.query.dynamics, accuracy), Deadline()
+        #: Only a run that beats this score is worth confirming.
+        self.record = -np.inf
         #: The first step and the first run that the last simulation could not follow.
         self._lost: tuple[int, int] | None = None
 
@@ -68,6 +70,7 @@ class Trajectories(Runs):
         if self._lost is None:
             return None, None
         exact = Trajectories(self.query, range(self._lost[0] + 1), FINE)
+        exact.record = self.record
         found = exact.best(runs[self._lost[1], None], 0.0, deadline)
         return found, None if exact._lost is None else exact._lost[0]
 
@@ -81,15 +84,25 @@ class Trajectories(Runs):
 
     def witness(self, runs: Floats, trial: Trial, tolerance: float = 0.0) -> Witness | None:
         found = super().witness(runs, trial, tolerance)
-        if found is None or self._fine or self.query.dynamics.dt is None:
+        if found is None or self.query.dynamics.dt is None or not found.step:
             return found
-        if found.score <= self._record:
+        if found.score <= self.record + OF_GAP * (self.query.gap or 0.0):
             return None
-        self._record = found.score
+        record, self.record = self.record, found.score
         run = np.concatenate([found.start, *(each for each in found.noises if each is not None)])
-        exact = Trajectories(self.query, range(self.steps.start, found.step + 1), FINE)
-        found = exact.best(run[None], tolerance)
-        self.effort += exact.effort
+        return self._confirmed(run, found.step, tolerance, record)
+
+    def confirmed(self, run: Floats, step: int, tolerance: float) -> Witness | None:
+        """Ask the validated flow about a run up to a step, since simulation misses brief visits."""
+        parts = zip(self._boxes, self._columns(), strict=True)
+        if any(box.h.size and _beyond(box, run[None, at]).max() > 0 for box, at in parts):
+            return None
+        return self._confirmed(run, step, tolerance, self.record)
+
+    def _confirmed(self, run: Floats, step: int, tolerance: float, record: float) -> Witness | None:
+        confirmation, steps = Confirmation(self.query), range(self.steps.start, step + 1)
+        found = confirmation.witness(run, steps, tolerance, self._deadline, record)
+        self.effort += confirmation.effort
         return found
 
     @np.errstate(all="ignore")
@@ -101,7 +114,7 @@ class Trajectories(Runs):
         *,
         taped: bool = False,
     ) -> Course:
-        query, count = self.query, len(runs)
+        query, count, self._deadline = self.query, len(runs), deadline or Deadline()
         steps, targets, closest = np.zeros((3, count), np.intp)
         trial = Course(steps, targets, np.full(count, -np.inf), np.zeros(count), closest=closest)
         state, previous = runs[:, : self._source.dim], np.full(count, query.dynamics.first_action)

@@ -68,6 +68,7 @@ EXACT = {
     e.Tan(): lambda z: sin(z) / sin(z + PI / 2),
     e.Atan(): atan,
     e.Exp(): D.exp,
+    e.SechSquared(): lambda z: 4 / (z.exp() + (-z).exp()) ** 2,
     e.Log(): D.ln,
     e.Sqrt(): D.sqrt,
     e.Reciprocal(): lambda z: 1 / z,

@@ -98,6 +98,28 @@ class Exp(Curve):
         return [np.log(slope)]
 
 
+class SechSquared(Curve):
+    """The slope of tanh. As 1 − tanh², its tails would be all rounding error."""
+
+    name = "sech_squared"
+    limits = (0.0, 1.0)
+
+    @np.errstate(over="ignore")
+    def __call__(self, z: Floats) -> Floats:
+        return np.square(1 / np.cosh(z))
+
+    def derivative(self, z: Floats) -> Floats:
+        return np.asarray(-2 * np.tanh(z) * self(z))
+
+    def touches(self, slope: Floats, least: Floats, most: Floats) -> list[Floats]:
+        # t = tanh |z| is a root of t³ − t + |slope| / 2. The greater may be too near 1 to invert.
+        size = np.abs(slope)
+        angle = np.arccos(np.maximum(-(27**0.5) / 4 * size, -1.0)) / 3
+        lesser, greater = (2 / 3**0.5 * np.cos(each) for each in (angle - _TURN / 3, angle))
+        places = np.arctanh(lesser), np.arccosh(np.sqrt(2 * greater) / np.sqrt(size))
+        return [np.copysign(z, -slope) for z in places]
+
+
 class Log(Curve):
     name, rising = "log", True
 
