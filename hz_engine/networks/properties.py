@@ -13,7 +13,7 @@ from hz_engine import arrays, polyhedron
 from hz_engine.arrays import Floats
 from hz_engine.deadline import Deadline
 from hz_engine.display import Displayed
-from hz_engine.errors import OUT_OF_MEMORY, BackendError, InputError
+from hz_engine.errors import OUT_OF_MEMORY, BackendError, InputError, TimeLimitError
 from hz_engine.milp import BackendLike, find_backend
 from hz_engine.networks.lowering import circuit_of
 from hz_engine.networks.network import Network
@@ -77,7 +77,7 @@ def verify_network(
     backend = None if backend is None else find_backend(backend)
     started, deadline = time.perf_counter(), Deadline.after(time_limit)
     try:
-        queries = _queries(network, property)
+        queries = _queries(network, property, deadline)
         with Workers(workers, executor) as pool:
             # Rounding may put a point of the edge outside, so the second try looks only inside.
             for attempt in (queries, map(_strict, queries)):
@@ -89,6 +89,8 @@ def verify_network(
                 if any(_meets(case, x, y) for case in property.cases):
                     return NetworkVerification(Answer.SAT, time.perf_counter() - started, x, y)
                 outcome = Outcome(0, doubt="an assignment was found, but only to within rounding")
+    except TimeLimitError as error:
+        outcome = Outcome(0, doubt=str(error), timed_out=True)
     except BackendError as error:
         outcome = Outcome(0, doubt=str(error))
     except MemoryError:
@@ -98,7 +100,7 @@ def verify_network(
     return NetworkVerification(answer, time.perf_counter() - started, reason=outcome.doubt)
 
 
-def _queries(network: Network, property: NetworkProperty) -> list[Query]:
+def _queries(network: Network, property: NetworkProperty, deadline: Deadline) -> list[Query]:
     """Cases that have the same outputs share their step and their targets."""
     alone, n, queries = Step(circuit_of(network)), network.n_inputs, []
     aims: dict[int, tuple[Step, Targets]] = {}
@@ -108,7 +110,8 @@ def _queries(network: Network, property: NetworkProperty) -> list[Query]:
         if id(case.outputs) not in aims:
             aims[id(case.outputs)] = _aim(network, alone, case.outputs)
         step, targets = aims[id(case.outputs)]
-        queries += [Query(source, (step,), (targets,), 0.0) for source in _sources(case.inputs)]
+        sources = _sources(case.inputs, deadline)
+        queries += [Query(source, (step,), (targets,), 0.0) for source in sources]
     return queries
 
 
@@ -123,7 +126,7 @@ def _aim(network: Network, alone: Step, outputs: Sequence[Polyhedron]) -> tuple[
     return alone, Targets(map(Target, own))
 
 
-def _sources(inputs: Polyhedron) -> tuple[Polyhedron, ...]:
+def _sources(inputs: Polyhedron, deadline: Deadline) -> tuple[Polyhedron, ...]:
     if (inputs.lower > inputs.upper).any():
         return ()
     if np.isfinite([inputs.lower, inputs.upper]).all():
@@ -132,7 +135,8 @@ def _sources(inputs: Polyhedron) -> tuple[Polyhedron, ...]:
     from hz_engine.program import compiling
     from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap
 
-    sources = compiling.polyhedra(unwrap(HybridZonotope.from_polyhedron(inputs)).description)
+    bounded = HybridZonotope.from_polyhedron(inputs, time_limit=deadline.remaining)
+    sources = compiling.polyhedra(unwrap(bounded).description)
     assert sources is not None
     return sources
 

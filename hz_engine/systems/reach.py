@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from hz_engine import arrays, polyhedron
 from hz_engine.arrays import Floats
-from hz_engine.deadline import Deadline
+from hz_engine.deadline import NEVER, Deadline
 from hz_engine.display import Displayed, Table
 from hz_engine.enclosing import ranges
 from hz_engine.enclosing.circuits import checked_tolerance
@@ -39,8 +39,6 @@ from hz_engine.systems.problem import step_count
 from hz_engine.systems.regions import Part, SetLike, Shapes, bounded, checked, if_bounded, within
 from hz_engine.systems.transitions import Transition, described, guarded, preimage, successors
 from hz_engine.systems.wiring import Wiring, nonlinearity
-
-_NEVER = Deadline()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -172,7 +170,7 @@ def backward_steps(
     domain: SetLike,
     steps: int,
     encoding: str = "compact",
-    deadline: Deadline = _NEVER,
+    deadline: Deadline = NEVER,
     *,
     alpha: float | None = None,
     beta: float | None = None,
@@ -214,7 +212,7 @@ def forward_steps(
     initial: SetLike,
     steps: int,
     encoding: str = "compact",
-    deadline: Deadline = _NEVER,
+    deadline: Deadline = NEVER,
     *,
     max_binaries: int | None = None,
     tolerance: ArrayLike | None = None,

@@ -64,6 +64,8 @@ class Lookahead:
                 break
             step, targets = query.steps[t], query.targets[t]
             for stage, influences in zip(step.circuit.folded, step.circuit.influences, strict=True):
+                if deadline.passed:
+                    return result
                 bounds = enclosure.bound(stage)
                 if t == steps.start and stage.bends:
                     result.kinks.note(stage, influences, enclosure)

@@ -30,6 +30,8 @@ REMAINDERS = 0.02
 SIZE_BLAME = 0.002
 #: A factor's blame fades once it has been cut this many times finer than another.
 UNEVEN = 64
+#: Branches multiply, so only this many go through a network between two looks at the clock.
+AT_ONCE = 1024
 
 
 class Swept(NamedTuple):
@@ -43,6 +45,10 @@ class Swept(NamedTuple):
     blame: Floats
     #: Whether a bound overflowed, or left the domain of a function.
     lost: Bools
+
+
+#: Branches multiply, so only this many go through a network between two looks at the clock.
+AT_ONCE = 1024
 
 
 class Aim(NamedTuple):
@@ -239,7 +245,7 @@ class Sweep:
             inputs, blame = self._policy(known, 0)
             known = known.beside(_compact(inputs, len(known.terms)))
         else:
-            rows, actions, chosen, blame = self._choices(known, sets.previous)
+            rows, actions, chosen, blame = self._choices(known, sets.previous, deadline)
             sets, blame = replace(sets[rows], previous=actions), blame[rows]
             known = known[rows].beside(Models.of_intervals(chosen, chosen))
         arcs: list[Arc] = []
@@ -281,17 +287,22 @@ class Sweep:
         )
         return policies.enclosed(circuit, known)
 
-    def _choices(self, known: Models, previous: Ints) -> tuple[Ints, Ints, Floats, Floats]:
+    def _choices(
+        self, known: Models, previous: Ints, deadline: Deadline
+    ) -> tuple[Ints, Ints, Floats, Floats]:
         """Return the set, action and input of each possibility, and the blame for each set."""
         argmax, parts = self._dynamics.argmax, []
         assert argmax is not None
         blame = np.zeros((previous.size, known.parameters))
         for action in np.flatnonzero(np.bincount(previous)).tolist():
-            rows = np.flatnonzero(previous == action)
-            own = known[rows]
-            found = argmax.choices(self._policy(own, action)[0], own[:, : self._source.dim], action)
-            parts.append((rows[found.sets], found.actions, found.inputs))
-            blame[rows] = found.blame
+            alike = np.flatnonzero(previous == action)
+            for rows in np.split(alike, range(AT_ONCE, alike.size, AT_ONCE)):
+                deadline.check()
+                own = known[rows]
+                scores = self._policy(own, action)[0]
+                found = argmax.choices(scores, own[:, : self._source.dim], action)
+                parts.append((rows[found.sets], found.actions, found.inputs))
+                blame[rows] = found.blame
         rows, actions, inputs = map(np.concatenate, zip(*parts, strict=True))
         return rows, actions, inputs, blame
 

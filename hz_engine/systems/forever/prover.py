@@ -77,10 +77,14 @@ class Prover:
         (query,) = self._question(self._always, 1).queries
         self._stepping = Stepping.of(query)
         noises = problem.system.process_noise, problem.system.sensor_noise
-        each = [np.roll(points_of(Z), k, axis=0) for k, Z in enumerate(noises) if Z is not None]
+        each = [
+            np.roll(points_of(Z, deadline), k, axis=0)
+            for k, Z in enumerate(noises)
+            if Z is not None
+        ]
         rows = np.hstack([np.empty((RUNS, 0)), *each])
         self._sampler = Sampler(self._stepping, rows, deadline)
-        self._starts = points_of(self._initial)
+        self._starts = points_of(self._initial, deadline)
         self._history = np.empty((0, 0, 0))
         self._simulated, self._centre = 0, np.full(problem.system.dim, np.inf)
         #: The attempts that ended by themselves, and would end so again.

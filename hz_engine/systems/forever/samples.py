@@ -25,9 +25,11 @@ def spread(box: Polyhedron) -> Floats:
     return (box.lower + shares * (box.upper - box.lower)).clip(box.lower, box.upper)
 
 
-def points_of(Z: HybridZonotope) -> Floats:
+def points_of(Z: HybridZonotope, deadline: Deadline) -> Floats:
     P = outer_region(Z)
-    return spread(P) if isinstance(P, Polyhedron) and not P.h.size else Z.sample(RUNS)
+    if isinstance(P, Polyhedron) and not P.h.size:
+        return spread(P)
+    return Z.sample(RUNS, time_limit=deadline.remaining)
 
 
 class Sampler:

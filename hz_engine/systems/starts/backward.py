@@ -19,7 +19,7 @@ from hz_engine.sets.geometry.leaves import Budget
 from hz_engine.sets.geometry.pieces import Enumeration
 from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap
 from hz_engine.systems.loop import ClosedLoop
-from hz_engine.systems.reach import backward_sets, forward_sets
+from hz_engine.systems.reach import backward_sets, forward_steps
 from hz_engine.systems.regions import Part, within
 from hz_engine.systems.starts.division import Tally
 from hz_engine.systems.starts.sources import Source
@@ -46,8 +46,8 @@ def divide(system: ClosedLoop, query: Query, source: Source, budget: Budget) -> 
 
     start = HybridZonotope.from_vertices(source.cell.data)
     boxes = []
-    for Z in forward_sets(system, start, query.last):
-        points = pieces(Z).points
+    for sets in forward_steps(system, start, query.last, deadline=deadline):
+        points = pieces(sets[-1]).points
         room = ROOM * (np.abs(points).max(axis=0) + query.scale)
         boxes.append(polyhedron.box(points.min(axis=0) - room, points.max(axis=0) + room))
 
