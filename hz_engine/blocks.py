@@ -13,6 +13,7 @@ import scipy
 from numpy.typing import NDArray
 
 from hz_engine.arrays import Floats, Sparse
+from hz_engine.deadline import NEVER, Deadline
 
 #: A CSR matrix, or a dense one where that is no larger (a vector, a layer's weights).
 Matrix: TypeAlias = Any
@@ -21,6 +22,8 @@ Part: TypeAlias = tuple[int, int, float, "Block"]
 Place: TypeAlias = tuple[int, int, float]
 #: Rows, columns and values. The indices are 32 or 64 bits wide.
 Triplets: TypeAlias = tuple[NDArray[Any], NDArray[Any], Floats]
+#: So many parts are put together without a look at the clock.
+_FEW = 32
 
 
 class Block:
@@ -114,12 +117,17 @@ def product(left: Matrix, right: Block) -> Block:
     return Product(left, right)
 
 
-def assemble(root: Block) -> Sparse:
-    """Return the block as read-only CSR, in time linear in its nodes and entries."""
+def assemble(root: Block, deadline: Deadline = NEVER) -> Sparse:
+    """Return the block as read-only CSR, in time linear in its nodes and entries.
+
+    A large one may raise `TimeLimitError`.
+    """
     if root.assembled is None:
         known: dict[Block, Triplets] = {}
         for node in _shared_nodes(root):
-            known[node] = _expand(node, known)
+            if len(known) > _FEW:
+                deadline.check()
+            known[node] = _expand(node, known, deadline)
         rows, cols, values = known[root]
         matrix = scipy.sparse.coo_array((values, (rows, cols)), shape=root.shape).tocsr()
         matrix.eliminate_zeros()
@@ -176,7 +184,7 @@ def _shared_nodes(root: Block) -> list[Block]:
     return [node for node in order if node in shared]
 
 
-def _expand(top: Block, known: dict[Block, Triplets]) -> Triplets:
+def _expand(top: Block, known: dict[Block, Triplets], deadline: Deadline) -> Triplets:
     """Collect the entries below `top`.
 
     Left factors are multiplied together on the way down, so a chain x ← M x + w touches each
@@ -191,6 +199,8 @@ def _expand(top: Block, known: dict[Block, Triplets]) -> Triplets:
             if left is None:
                 copies[node].append((row, col, factor))
             else:
+                if len(tiles) > _FEW:
+                    deadline.check()
                 tiles.append(_Tile(_multiply(left, _stored(node, known)), row, col, factor))
         elif type(node) is Product:
             both = node.left if left is None else left @ node.left

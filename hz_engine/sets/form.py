@@ -13,6 +13,7 @@ import scipy
 from hz_engine import blocks, polyhedron
 from hz_engine.arrays import Floats, Sparse
 from hz_engine.blocks import Block, Grid, Matrix, grid
+from hz_engine.deadline import Deadline
 from hz_engine.errors import LimitError
 from hz_engine.program.description import Description, Opaque
 from hz_engine.program.steps import Lifted
@@ -108,6 +109,12 @@ class Image:
     def radius(self) -> Floats:
         """Return how far each coordinate can be from c, whatever the constraints."""
         return _radius(self.Gc, self.Gb)
+
+    def hull(self) -> polyhedron.Polyhedron:
+        """Return a box around all its values, whatever the constraints."""
+        radius = self.radius()
+        reach = radius + ROUNDING * (np.abs(self.c) + radius) + FORMED * self.terms
+        return polyhedron.box(self.c - reach, self.c + reach)
 
 
 @dataclass(frozen=True, eq=False, repr=False, slots=True)
@@ -244,7 +251,6 @@ class Bare:
         Ac, Ab = factors.matrix(factors.Ac), factors.matrix(factors.Ab)
         integer = np.repeat([False, True], [Gc.shape[1], Gb.shape[1]])
         radius, error = image.radius(), FORMED * image.finite_terms()
-        reach = radius + ROUNDING * (np.abs(image.c) + radius) + error
         return Lifted(
             G=scipy.sparse.hstack([Gc, 2 * Gb], format="csr"),
             c=image.c - Gb.sum(axis=1),
@@ -253,7 +259,7 @@ class Bare:
             lower=np.where(integer, 0.0, -1.0),
             upper=np.ones(integer.size),
             integer=integer,
-            hull=polyhedron.box(image.c - reach, image.c + reach),
+            hull=image.hull(),
             slack=factors.slack(),
             blur=np.where(error > _HARMLESS * radius, error, 0.0),
         )
@@ -282,6 +288,12 @@ class Form:
     @property
     def dim(self) -> int:
         return self.image.c.size
+
+    def assembled(self, deadline: Deadline) -> "Form":
+        """Return the form once its matrices are cached. Those of a long chain may take seconds."""
+        for block in (self.image.Gc, self.image.Gb, self.factors.Ac, self.factors.Ab):
+            blocks.assemble(block, deadline)
+        return self
 
     @property
     def n_continuous(self) -> int:

@@ -77,7 +77,7 @@ def conditions(question: Question, deadline: Deadline) -> Iterator[Condition]:
                     assert transition is not None
                     P = transition.theorem_2(P, None)
                 meeting = identities.intersection(P, Form.bare(initial.image, initial.factors))
-                yield Condition(t, hazard, problems.lifted(meeting))
+                yield Condition(t, hazard, problems.lifted(meeting.assembled(deadline)))
         if (lower < states.lower).any() or (upper > states.upper).any():
             states = polyhedron.box(
                 np.minimum(lower, states.lower), np.maximum(upper, states.upper)

@@ -67,7 +67,7 @@ class Leaves:
 
     def __init__(self, form: Form, budget: Budget) -> None:
         self._form, self._budget = form, budget
-        self._set = Z = problems.lifted(form)
+        self._set = Z = problems.lifted(form.assembled(budget.deadline))
         self._transposed = Z.G.T.tocsr()
         rounding = hulls.axis_grain(np.stack([Z.hull.lower, Z.hull.upper]))
         self.grain: Floats = np.maximum(VERTEX * form.image.radius(), rounding)

@@ -21,7 +21,7 @@ from hz_engine.tolerances import CANCELLATION, SOLVER_FLOOR, VERTEX
 def without_redundancy(Z: Form, budget: Budget) -> Form:
     if answers.find_point(Z, budget.backend, budget.deadline) is None:
         return identities.empty(Z.dim)
-    known, sizes = Z.description, None
+    known, sizes = Z.assembled(budget.deadline).description, None
     while sizes != (sizes := (Z.n_continuous, Z.n_binary, Z.n_constraints)):
         table = _Table(Z, budget)
         table.substitute(*_probe(Z, budget))

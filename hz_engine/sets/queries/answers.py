@@ -24,7 +24,7 @@ def find_point(form: Form, backend: BackendLike, deadline: Deadline) -> Floats |
     if (plain := searchable(form)) is not None:
         # Where the search has doubts, the MILP is no help: it would call a sliver empty.
         return searching.find_point(plain, backend, deadline)
-    Z = problems.lifted(form)
+    Z = problems.lifted(form.assembled(deadline))
     result = problems.emptiness_problem(Z).solve(backend, time_limit=deadline.remaining)
     factors = problems.solution(result)
     return None if factors is None else np.asarray(Z.G @ factors + Z.c)
@@ -52,7 +52,7 @@ def contains(
         plain := searchable(identities.intersection(form, identities.box(near.lower, near.upper)))
     ) is not None:
         return searching.find_point(plain, backend, deadline) is not None
-    Z = problems.lifted(form)
+    Z = problems.lifted(form.assembled(deadline))
     if (near.upper < Z.hull.lower).any() or (near.lower > Z.hull.upper).any():
         return False
     # The solver's slack comes on top of the caller's, so it is kept well below it.
@@ -66,7 +66,7 @@ def nearest_point(
     form: Form, point: Floats, norm: float, backend: BackendLike, deadline: Deadline
 ) -> Floats | None:
     if not form.n_binary or (plain := searchable(form)) is None:
-        Z = problems.lifted(form)
+        Z = problems.lifted(form.assembled(deadline))
         problem = problems.nearest_point_problem(Z, point, norm)
         found = problems.solution(problem.solve(backend, time_limit=deadline.remaining))
         return None if found is None else np.asarray(Z.G @ found[: Z.lower.size] + Z.c)
@@ -89,7 +89,8 @@ def minimum_norm(form: Form, backend: BackendLike, deadline: Deadline) -> float:
     """Return a lower bound on Lemma 1's value, so that doubt never reads as empty."""
     if not form.n_constraints:
         return 0.0
-    result = problems.minimum_norm_problem(form).solve(backend, time_limit=deadline.remaining)
+    problem = problems.minimum_norm_problem(form.assembled(deadline))
+    result = problem.solve(backend, time_limit=deadline.remaining)
     return math.inf if problems.solution(result) is None else max(result.bound, 0.0)
 
 

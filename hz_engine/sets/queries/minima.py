@@ -85,9 +85,18 @@ def _parts(form: Form, gap: float, budget: Budget) -> list[Part]:
         listed = supports.polygons(form, budget)
     if listed is not None:
         return [_pieces(listed, solvers)]
-    whole = problem or Disjunctive.of_matrices(problems.lifted(form))
+    try:
+        whole = problem or Disjunctive.of_matrices(problems.lifted(form.assembled(budget.deadline)))
+    except TimeLimitError:
+        (lower,), (upper,) = programs.enclosure(form).box()
+        return [(lower, upper, _out_of_time)]
     box = whole.image.box(whole.model.lower, whole.model.upper)
     return [(*box, lambda least, _: ChoiceTree(whole, least, solvers).search())]
+
+
+def _out_of_time(least: Least, bound: float) -> None:
+    least.close(bound)
+    raise TimeLimitError
 
 
 def _pieces(listed: Corners, solvers: Solvers) -> Part:
@@ -97,7 +106,7 @@ def _pieces(listed: Corners, solvers: Solvers) -> Part:
 
 
 def _programs(form: Form, plain: Sequence[Program], solvers: Solvers) -> list[Part]:
-    tangents, around = Tangents(solvers), problems.lifted(form).hull
+    tangents, around = Tangents(solvers), form.image.hull()
     parts: list[Part] = []
     for program in plain:
         (lower,), (upper,) = programs.enclosure_of(program).box()

@@ -281,7 +281,7 @@ def _by_search(
 
 
 def _by_backend(known: Supports, form: Form, gap: float, budget: Budget, fair: bool) -> None:
-    Z, directions = problems.lifted(form), known.directions
+    Z, directions = problems.lifted(form.assembled(budget.deadline)), known.directions
     costs, constants = directions @ Z.G, directions @ Z.c
     sizes = np.abs(costs).sum(axis=1)
     errors = programs.sum_error(form) * (sizes + np.abs(directions) @ np.abs(Z.c))

@@ -71,13 +71,13 @@ def body(Z: Form, budget: Budget) -> Body:
         return known.upper, known.points
 
     if small is None:
-        return Body(bounds, _spokes(Z), tight=not Z.n_binary)
+        return Body(bounds, _spokes(Z.assembled(budget.deadline)), tight=not Z.n_binary)
     G, A = small.G, small.A
     return Body(bounds, G - np.linalg.solve(A @ A.T + _RIDGE * np.eye(len(A)), A @ G.T).T @ A, True)
 
 
 def _search(known: Supports, Z: Form, budget: Budget) -> None:
-    directions, hull = known.directions, problems.lifted(Z).hull
+    directions, hull = known.directions, Z.image.hull()
     known.limit(np.maximum(directions * hull.lower, directions * hull.upper).sum(axis=1))
     left = budget.deadline.remaining
     brief = Budget(budget.backend, budget.deadline.within(min(_SEARCH, (left or 1e9) / 4)))

@@ -80,7 +80,7 @@ def _from_leaves(Z: Form, binaries: int, budget: Budget) -> Form:
     most = min(2 * count + _SPARE, parts.MAX_LEAVES)
     found = parts.some(((p, leaves.spanning_points(p)) for p in leaves.patterns()), most)
     if not found:
-        problem = problems.emptiness_problem(problems.lifted(Z))
+        problem = problems.emptiness_problem(problems.lifted(Z.assembled(budget.deadline)))
         point = problems.solution(
             problem.solve(budget.backend, time_limit=budget.deadline.remaining)
         )

@@ -189,7 +189,7 @@ def _from_leaves(Z: Form, count: int, budget: Budget) -> Form | None:
 
 def _from_whole(Z: Form, binaries: int, size: int | None, budget: Budget) -> Form:
     """Relax binaries. If that leaves too many generators, enclose a few slabs of the set."""
-    free = relaxation.free_generators(Z)
+    free = relaxation.free_generators(Z.assembled(budget.deadline))
     needed = Z.n_continuous + Z.n_binary - binaries
     if size is None or needed - max(free - Z.dim, 0) <= size or not Z.n_constraints:
         found = relaxation.relaxed(Z, binaries, budget)

@@ -52,7 +52,7 @@ def _worth(Z: Form, keep: int, budget: Budget) -> Floats:
     lengths = np.asarray(abs(blocks.assemble(Z.image.Gb)).sum(axis=0))
     if not keep or not Z.n_constraints:
         return lengths
-    lifted, first = problems.lifted(Z), Z.n_continuous
+    lifted, first = problems.lifted(Z.assembled(budget.deadline)), Z.n_continuous
     directions = np.random.default_rng(0).normal(size=(_DIRECTIONS, Z.dim))
     costs = directions / np.maximum(Z.image.radius(), 1e-300) @ lifted.G
     with problems.emptiness_problem(lifted).relaxed().load(budget.backend) as session:
