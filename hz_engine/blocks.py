@@ -124,9 +124,7 @@ def assemble(root: Block, deadline: Deadline = NEVER) -> Sparse:
     """
     if root.assembled is None:
         known: dict[Block, Triplets] = {}
-        for node in _shared_nodes(root):
-            if len(known) > _FEW:
-                deadline.check()
+        for node in deadline.watched(_shared_nodes(root)):
             known[node] = _expand(node, known, deadline)
         rows, cols, values = known[root]
         matrix = scipy.sparse.coo_array((values, (rows, cols)), shape=root.shape).tocsr()

@@ -2,9 +2,13 @@
 
 import math
 import time
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from typing import TypeVar
 
 from hz_engine.errors import InputError, TimeLimitError
+
+Item = TypeVar("Item")
 
 
 @dataclass(frozen=True)
@@ -43,6 +47,13 @@ class Deadline:
         """Raise `TimeLimitError` once the time is up."""
         if self.passed:
             raise TimeLimitError
+
+    def watched(self, items: Iterable[Item]) -> Iterator[Item]:
+        """Yield the items, with a `check` before each but the first few."""
+        for k, item in enumerate(items):
+            if k > 8:
+                self.check()
+            yield item
 
 
 #: For work that has no time limit.

@@ -129,7 +129,7 @@ class _Bounds:
         self._scale = max((query.scale for query in queries), default=0.0)
         least = LEAST_GAP * min([1.0, *(query.scale for query in queries)])
         self._precision = least if gap is None else min(least, gap / 10)
-        for query in queries:
+        for query in deadline.watched(queries):
             self._offer(question, glance(query, deadline), deadline)
         lowers = np.full(len(queries), -math.inf)
 
@@ -142,7 +142,7 @@ class _Bounds:
         stage = abs(self.upper) / 2 if staged else 0.0
         while True:
             stage, self.doubt = stage if stage > max(2 * wanted(), least) else wanted(), None
-            for k, query in enumerate(queries):
+            for k, query in deadline.watched(enumerate(queries)):
                 if lowers[k] >= self.upper - stage:
                     continue
                 outcome = branch_and_bound.search(

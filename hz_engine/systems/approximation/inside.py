@@ -39,7 +39,10 @@ def polyhedra(value: SetLike, side: Side, name: str, budget: Budget) -> list[Pol
         if (known := _known_faces(each)) is not None and _has_nothing_better(each, budget):
             found += known
         else:
-            found += (rounded(it, side) for it in pieces.members(each, name, budget))
+            found += (
+                rounded(it, side)
+                for it in budget.deadline.watched(pieces.members(each, name, budget))
+            )
     return [P for P in found if (P.lower <= P.upper).all()]
 
 
@@ -49,7 +52,7 @@ def outer_regions(value: SetLike, name: str, budget: Budget) -> list[Region]:
         region
         for each in pieces.split(value)
         for region in (
-            [problems.lifted(unwrap(each))]
+            [problems.lifted(unwrap(each).assembled(budget.deadline))]
             if isinstance(each, HybridZonotope) and _known_faces(each) is None
             else polyhedra(each, Side.OUTER, name, budget)
         )

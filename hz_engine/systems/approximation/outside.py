@@ -10,7 +10,7 @@ import numpy as np
 
 from hz_engine import polyhedron
 from hz_engine.arrays import Floats
-from hz_engine.deadline import Deadline
+from hz_engine.deadline import NEVER, Deadline
 from hz_engine.errors import LimitError
 from hz_engine.polyhedron import Polyhedron
 from hz_engine.program.steps import hull
@@ -99,21 +99,23 @@ def outside(
     found = pieces.members(value, name, budget, certain=side is Side.OUTER)
     given = [each for each in found if isinstance(each, Polyhedron)]
     if len(given) == len(found) and not any(P.h.size for P in given):
-        return Outside(_without(dim, given))
-    convex = list(map(_convex, found))
-    faces = [_rounded(each, side, starts, shared=not slacks) for each in convex]
+        return Outside(_without(dim, given, budget.deadline))
+    convex = list(map(_convex, budget.deadline.watched(found)))
+    faces = [
+        _rounded(each, side, starts, shared=not slacks) for each in budget.deadline.watched(convex)
+    ]
     if len(convex) > 1:
         rows = [_rows(each, side, starts) for each in convex]
         with suppress(TooLargeError):
             parts, seams = _parts(rows, dim, slacks, budget.deadline)
             choices = _with_implied(parts, rows) if slacks else [each.choices for each in parts]
             return Outside([_chosen(each, faces, dim) for each in choices], seams)
-    return Outside(_without(dim, [polyhedron.halfspaces(*each) for each in faces]))
+    return Outside(_without(dim, [polyhedron.halfspaces(*each) for each in faces], budget.deadline))
 
 
 def outside_boxes(boxes: Sequence[Polyhedron], dim: int) -> list[Polyhedron]:
     """Return the outside of a union of boxes, which takes no arithmetic and so is exact."""
-    return _without(dim, boxes)
+    return _without(dim, boxes, NEVER)
 
 
 def _convex(member: pieces.Member) -> Convex:
@@ -185,27 +187,31 @@ def _chosen(
     return polyhedron.halfspaces(signs[:, None] * H + 0.0, signs * h + 0.0)
 
 
-def _without(dim: int, members: Sequence[Polyhedron]) -> list[Polyhedron]:
+def _without(dim: int, members: Sequence[Polyhedron], deadline: Deadline) -> list[Polyhedron]:
     """Return the ways to be beyond a face of each member, but for those that are plainly none."""
     rest = [polyhedron.box(np.full(dim, -np.inf), np.full(dim, np.inf))]
-    for member in members:
+    for member in deadline.watched(members):
         normals, offsets = polyhedron.faces(polyhedron.verbatim(member))
         beyond = [
             polyhedron.halfspaces(-normal[None], -offset[None])
-            for normal, offset in zip(normals, offsets, strict=True)
+            for normal, offset in deadline.watched(zip(normals, offsets, strict=True))
         ]
         kept = []
-        for part in rest:
-            if any(_implies(part, side) for side in beyond):
+        for part in deadline.watched(rest):
+            if any(_implies(part, side) for side in deadline.watched(beyond)):
                 kept.append(part)
                 continue
-            kept += [both for side in beyond if _roomy(both := polyhedron.meet(part, side))]
+            kept += [
+                both
+                for side in deadline.watched(beyond)
+                if _roomy(both := polyhedron.meet(part, side))
+            ]
             if len(kept) > MAX_PARTS:
                 raise LimitError(
                     f"the outside of this union of {len(members)} sets has more than"
                     f" {MAX_PARTS:,} parts; state it as an unsafe set instead"
                 )
-        rest = _largest(kept)
+        rest = _largest(kept, deadline)
     return rest
 
 
@@ -231,11 +237,15 @@ def _roomy(part: Polyhedron) -> bool:
     return not touches_at_most(part, part)
 
 
-def _largest(found: list[Polyhedron]) -> list[Polyhedron]:
+def _largest(found: list[Polyhedron], deadline: Deadline) -> list[Polyhedron]:
     """Leave out boxes that lie in another."""
     boxes = [part for part in found if not part.h.size]
     if len(boxes) < 2:
         return found
     corners, first = np.unique([[*-box.lower, *box.upper] for box in boxes], True, axis=0)
-    kept = [i for i, row in zip(first, corners, strict=True) if (row <= corners).all(1).sum() == 1]
+    kept = [
+        i
+        for i, row in deadline.watched(zip(first, corners, strict=True))
+        if (row <= corners).all(1).sum() == 1
+    ]
     return [boxes[i] for i in kept] + [part for part in found if part.h.size]

@@ -74,7 +74,8 @@ def for_all_time(
             if len(polyhedra(sets.plain("unsafe"), Side.OUTER, "unsafe", few)) <= MAX_PIECES:
                 sets = replace(sets, listed=("unsafe",))
         provers = [
-            Prover(replace(sets, problem=each), workers, listener) for each in _narrowed(sets)
+            Prover(replace(sets, problem=each), workers, listener)
+            for each in deadline.watched(_narrowed(sets))
         ]
         if (invariant := _invariant(provers)) is not None:
             result = replace(result, verdict=Verdict.SAFE, invariant=invariant)
@@ -105,7 +106,7 @@ def _narrowed(sets: Approximation) -> list[Problem]:
             [each] if faceless and obstacle(problem) is None else sets.polyhedra(each, "initial")
         )
     problems = []
-    for each in found:
+    for each in budget.deadline.watched(found):
         Z = check_complete(part := narrowed(problem, each))
         box = isinstance(each, Polyhedron) and not each.h.size
         if box or not Z.is_empty(backend=budget.backend, time_limit=budget.deadline.remaining):
