@@ -30,7 +30,7 @@ REMAINDERS = 0.02
 SIZE_BLAME = 0.002
 #: A factor's blame fades once it has been cut this many times finer than another.
 UNEVEN = 64
-#: Branches multiply, so only this many go through a network between two looks at the clock.
+#: Branches multiply, so only this many are worked on between two looks at the clock.
 AT_ONCE = 1024
 
 
@@ -47,7 +47,7 @@ class Swept(NamedTuple):
     lost: Bools
 
 
-#: Branches multiply, so only this many go through a network between two looks at the clock.
+#: Branches multiply, so only this many are worked on between two looks at the clock.
 AT_ONCE = 1024
 
 
@@ -250,7 +250,7 @@ class Sweep:
             known = known[rows].beside(Models.of_intervals(chosen, chosen))
         arcs: list[Arc] = []
         if dynamics.dt is None:
-            states = early = dynamics.plant_formulas(known)
+            states = early = self._next(known, deadline)
             errors = states.fuzz
             pace.calls += dynamics.plant_formulas.calls
         else:
@@ -275,6 +275,16 @@ class Sweep:
         added[:, : sets.blame.shape[1]] += sets.blame
         sets.blame = added
         return sets, arcs
+
+    def _next(self, known: Models, deadline: Deadline) -> Models:
+        formulas, count = self._dynamics.plant_formulas, len(known.fuzz)
+        if count <= AT_ONCE:
+            return formulas(known)
+        parts = [
+            formulas(known[k : k + AT_ONCE]) for k in deadline.watched(range(0, count, AT_ONCE))
+        ]
+        terms = np.concatenate([each.terms for each in parts], axis=1)
+        return Models(terms, np.concatenate([each.fuzz for each in parts]), known.parameters)
 
     def _policy(self, known: Models, previous: int) -> tuple[Models, Floats]:
         dynamics, n = self._dynamics, self._source.dim

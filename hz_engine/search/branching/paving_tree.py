@@ -94,8 +94,9 @@ class PavingTree(Sweeping):
 
     def _covered(self, batches: list[Sets], resolution: int) -> Sets | None:
         """Return the cells that the sets meet, each shrunk to their parts in it."""
-        origin, scale, axes = _frame(batches)
-        turned = [each.states.mapped(axes.T / scale, -(origin / scale) @ axes) for each in batches]
+        origin, scale, axes = _frame(batches, deadline := self._deadline)
+        turn, shift = axes.T / scale, -(origin / scale) @ axes
+        turned = (each.states.mapped(turn, shift) for each in deadline.watched(batches))
         lower, upper, normals, reach = map(np.concatenate, zip(*map(_outline, turned), strict=True))
         corner, width = lower.min(axis=0), upper.max(axis=0) - lower.min(axis=0) + 1e-300
         counts = np.ceil(resolution * (width / width.max()))
@@ -117,6 +118,7 @@ class PavingTree(Sweeping):
         away = np.abs(np.einsum("pv,pvk->pk", parts.centre - centres, normals))
         spans = np.einsum("pv,pvk->pk", parts.radius, np.abs(normals))
         met = np.flatnonzero((away <= (1 + ROUNDING) * (reach[owners] + spans)).all(axis=1))
+        deadline.check()
         previous = np.concatenate([each.previous for each in batches])[owners]
         misses = np.concatenate([each.misses for each in batches])[owners]
         keys = np.column_stack([places, previous])
@@ -159,12 +161,12 @@ def _overgrown(batches: list[Sets], resolution: int) -> bool:
     return bool(share * resolution > GROWTH)
 
 
-def _frame(batches: list[Sets]) -> tuple[Floats, Floats, Floats]:
+def _frame(batches: list[Sets], deadline: Deadline) -> tuple[Floats, Floats, Floats]:
     """Return the middle and the size of each coordinate, and the principal axes in those units."""
     lower, upper = _hull(batches)
     origin, scale = lower / 2 + upper / 2, upper - lower + 1e-6 * np.maximum(upper, -lower) + 1e-100
     moments = np.zeros((scale.size, scale.size))
-    for each in batches:
+    for each in deadline.watched(batches):
         centres, spans = (each.states.centre - origin) / scale, each.states.terms[1:] / scale
         spans = spans.reshape(-1, scale.size)
         moments += centres.T @ centres + spans.T @ spans / 3
