@@ -20,7 +20,7 @@ from hz_engine.outward import EPSILON
 from hz_engine.tolerances import FORMED
 
 #: Interval arithmetic alone serves for this many maps that mix coordinates.
-_INTERVAL_MAPS = 3
+INTERVAL_MAPS = 3
 #: So it does past this many coordinates, where a map of an ellipsoid would take seconds.
 _MAX_DIMENSION = 1024
 _ONE_ROUNDING = EPSILON / 2 / FORMED
@@ -130,7 +130,7 @@ class Rounding:
         box += added
         np.maximum(box, _LEAST, out=box, where=box > 0)
         maps = self.maps + (longest > 1)
-        if maps <= _INTERVAL_MAPS or max(M.shape) > _MAX_DIMENSION:
+        if maps <= INTERVAL_MAPS or max(M.shape) > _MAX_DIMENSION:
             return Rounding(box, maps)
         ellipsoids = self._ellipsoids().mapped(M, mixes=longest > 1).plus(added)
         return Rounding(ellipsoids.narrowed(box), maps, ellipsoids)

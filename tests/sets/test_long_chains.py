@@ -131,3 +131,29 @@ def test_errors_past_float64_give_an_unbounded_box_and_no_rows():
     assert Z.support([1.0, 0.0]) >= 1
     with pytest.raises(LimitError, match="rounding errors"):
         Z.halfspace_intersection([1.0, 1.0], 5.0)
+
+
+def test_a_union_does_not_wrap_either():
+    square = HybridZonotope.from_box([-1, -1], [1, 1])
+    Z, power = square | (square + np.array([3.0, 0.0])), exactly(np.eye(2))
+    for _ in range(200):
+        Z, power = turn(0.7) @ Z, exactly(turn(0.7)) @ power
+    corners = power @ np.array([[-1, -1, 4, 4], [-1, 1, -1, 1]], object)
+    lower, upper = corners.min(axis=1), corners.max(axis=1)
+    assert holds(found := Z.bounding_box(), lower, upper)
+    assert np.allclose(found, np.array([lower, upper], float), rtol=0, atol=1e-8)
+
+
+@pytest.mark.parametrize("role", ["initial", "unsafe"])
+@pytest.mark.parametrize("by_loop", [False, True])
+def test_no_verdict_rests_on_where_a_magnified_point_was_computed(role, by_loop):
+    A = MAPS["saddle"]
+    Z, point, _ = chain(A, 90, 0, 0)
+    if by_loop:
+        loop = hz.ClosedLoop(hz.Network([A], [REST - A @ REST]))
+        Z = hz.forward_sets(loop, HybridZonotope.from_point(REST), 90)[-1]
+    near = HybridZonotope.from_box(point.astype(float) - 1e-9, point.astype(float) + 1e-9)
+    sets = {"initial": near, "unsafe": near} | {role: Z}
+    problem = hz.Problem(hz.ClosedLoop(hz.Network([np.eye(2)], [np.zeros(2)])), 1, **sets)
+    assert hz.verify(problem).verdict is not hz.Verdict.SAFE
+    assert hz.margin(problem).lower <= 0

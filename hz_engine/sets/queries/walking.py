@@ -1,5 +1,6 @@
 """The pieces of a set, by walking its programs."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
@@ -7,11 +8,14 @@ import numpy as np
 
 from hz_engine.arrays import Floats, Ints
 from hz_engine.deadline import Deadline
+from hz_engine.errors import UndecidedError
+from hz_engine.program.circuit import Stage
 from hz_engine.program.steps import Program, Step, hull
 from hz_engine.search.branching import enumeration, walk
 from hz_engine.sets.form import Form
 from hz_engine.sets.queries.programs import plain_programs, survival
-from hz_engine.tolerances import ROUNDING
+from hz_engine.sets.rounding import INTERVAL_MAPS, Rounding
+from hz_engine.tolerances import FORMED, ROUNDING
 
 
 def walkable(form: Form) -> bool:
@@ -86,9 +90,40 @@ def vertices(
                 # Each cell still has its own.
                 drift = each.drift(hit.cells)[hit.cells.owners]
                 drift += ROUNDING * np.abs(hit.cells.data[:, hit.states])
-            for stage in program.output.stages:
-                drift = stage.spread(np.asarray(drift)) + ROUNDING * np.abs(stage.b)
-            errors = ROUNDING * np.abs(points).max(axis=0) + drift
+            errors = ROUNDING * np.abs(points).max(axis=0) + _mapped(
+                np.asarray(drift), program.output.stages
+            )
             yield points, np.broadcast_to(errors, points.shape), hit.cells.counts
     if each.busy or each.overflow is not None:
         yield None
+
+
+def _mapped(errors: Floats, stages: Sequence[Stage]) -> Floats:
+    """Carry errors through affine maps. They are at least `ROUNDING` of their values."""
+    if len(stages) <= INTERVAL_MAPS:
+        for stage in stages:
+            errors = stage.spread(errors) + ROUNDING * np.abs(stage.b)
+        return errors
+    most = np.atleast_2d(errors).max(axis=0)
+    centre = np.zeros(most.size)
+    rounding = Rounding(np.array([most / ROUNDING, centre, most / FORMED]))
+    for stage in stages:
+        rounding, centre = rounding.mapped(stage.W, centre, stage.b), stage.before(centre[None])[0]
+    return FORMED * rounding.errors
+
+
+def drift(form: Form, deadline: Deadline) -> Floats:
+    """Return how far maps and steps may have magnified the rounding of the pieces' vertices."""
+    if (plain := plain_programs(form)) is None or not all_walkable(plain):
+        return FORMED * form.image.finite_terms()
+    most = np.zeros(form.dim)
+    for program in plain:
+        stages = [stage for step in program.steps for stage in step.circuit.stages]
+        if len(stages) + len(program.output.stages) > INTERVAL_MAPS or any(
+            it.bends for it in stages
+        ):
+            for found in vertices(program, math.inf, deadline):
+                if found is None:
+                    raise UndecidedError("the states grow past what float64 can hold")
+                most = np.maximum(most, found[1].max(axis=0))
+    return most

@@ -5,6 +5,7 @@ from fractions import Fraction
 
 import numpy as np
 
+from hz_engine.arrays import Floats
 from hz_engine.errors import LimitError
 from hz_engine.polyhedron import Polyhedron
 from hz_engine.program import compiling
@@ -16,6 +17,7 @@ from hz_engine.sets.geometry.pieces import all_pieces
 from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap
 from hz_engine.sets.operations import differences
 from hz_engine.sets.operations.firmness import firm_part
+from hz_engine.sets.queries import walking
 from hz_engine.systems.regions import Part, SetLike, parts
 
 #: A polyhedron in the user's own numbers, or a piece that was derived from them.
@@ -68,10 +70,15 @@ def _computed(Z: HybridZonotope, name: str, budget: Budget, certain: bool) -> Se
         try:
             pieces = all_pieces(form, budget)
             if "computed" not in kept:
-                kept["computed"] = list(map(_convex, pieces))
+                kept["drift"] = walking.drift(form, budget.deadline)
+                kept["computed"] = [_convex(each, kept["drift"]) for each in pieces]
             if certain:
                 firm = firm_part(form, pieces, budget)
-                kept[key] = kept["computed"] if firm is None else list(map(_convex, firm))
+                kept[key] = (
+                    kept["computed"]
+                    if firm is None
+                    else [_convex(each, kept["drift"]) for each in firm]
+                )
         except LimitError as error:
             raise LimitError(
                 f"this question needs the faces of `{name}`, which has too many faces, pieces or"
@@ -81,12 +88,14 @@ def _computed(Z: HybridZonotope, name: str, budget: Budget, certain: bool) -> Se
     return found
 
 
-def _convex(piece: Piece) -> Convex:
+def _convex(piece: Piece, drift: Floats) -> Convex:
     piece.budget.deadline.check()
     H, h, _ = differences.piece_faces(Piece(piece.vertices, piece.overshoot / SAME, piece.budget))
     H, first = np.unique(H + 0.0, axis=0, return_index=True)
     h = h[first]
     inward, outward = np.abs(H) @ piece.overshoot, np.maximum(piece.bounds(H) - h, 0.0)
-    each = zip(H, h.tolist(), inward.tolist(), outward.tolist(), strict=True)
-    faces = (Face(entries(a), Fraction(b), False, e, e, more) for a, b, e, more in each)
+    moved = np.abs(H) @ np.maximum(drift - piece.overshoot, 0.0)
+    errors = np.column_stack([inward, inward + moved, outward + moved]).tolist()
+    each = zip(H, h.tolist(), errors, strict=True)
+    faces = (Face(entries(a), Fraction(b), False, *e) for a, b, e in each)
     return Convex(H.shape[1], tuple(faces))

@@ -1,6 +1,5 @@
 """A set's convex parts: by their vertices, by their faces, or by the binaries that choose them."""
 
-import math
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
@@ -22,7 +21,7 @@ from hz_engine.sets.geometry.batches.ragged import CrowdedError
 from hz_engine.sets.geometry.leaves import Budget
 from hz_engine.sets.geometry.piece import SAME
 from hz_engine.sets.operations import constructors
-from hz_engine.sets.queries import answers, programs, walking
+from hz_engine.sets.queries import answers, walking
 
 _Item = TypeVar("_Item")
 
@@ -79,18 +78,7 @@ def error(Z: Form, pieces: Polytopes, budget: Budget) -> Floats:
     frames = [each.frame for each in pieces.shapes if each.frame.rank > 1]
     shares = [1 / each.widths.min() if each.rank == 2 else 1.0 for each in frames]
     merged = min(max(shares, default=0.0), hulls.MOST_MERGED) * np.ptp(pieces.points, axis=0)
-    return np.asarray(SAME * np.maximum(pieces.grain, merged) + _drift(Z, budget.deadline))
-
-
-def _drift(Z: Form, deadline: Deadline) -> Floats:
-    """Return how far a loop has magnified the rounding errors of the vertices that a walk finds."""
-    most = np.zeros(Z.dim)
-    if (plain := programs.plain_programs(Z)) and walking.all_walkable(plain):
-        for program in plain:
-            if any(stage.bends for step in set(program.steps) for stage in step.circuit.stages):
-                for found in walking.vertices(program, math.inf, deadline):
-                    most = most if found is None else np.maximum(most, found[1].max(axis=0))
-    return most
+    return np.asarray(SAME * np.maximum(pieces.grain, merged) + walking.drift(Z, budget.deadline))
 
 
 def stretch(points: Floats, grain: Floats, margin: Floats, deadline: Deadline) -> float:
