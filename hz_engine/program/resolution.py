@@ -40,6 +40,12 @@ class Resolution:
         self.function = builder.function([*rates, *arguments])
         self._noise = ROUNDING * uses[arguments]
         self._gains = np.array([gain for _, _, gain in watched])[:, None]
+        # A change of so much, plus this share of the argument, passes its test whatever its shape.
+        plain = {_EXPONENT: EXPONENT_CHANGE / 5, _ANGLE: ANGLE_CHANGE / 5}
+        self._plain = np.array([plain.get(kind, 0) / abs(gain) for kind, _, gain in watched])[
+            :, None
+        ]
+        self._plain_share = (self._plain == 0) / (4 + np.abs(self._gains))
         ends = np.searchsorted([kind for kind, _, _ in watched], range(len(_KINDS) + 1))
         self._rows = {k: slice(ends[k], ends[k + 1]) for k in _KINDS if ends[k] < ends[k + 1]}
 
@@ -53,6 +59,8 @@ class Resolution:
         if not self._rows:
             return coarse
         least, most = samples.min(axis=0), samples.max(axis=0)
+        if (most - least <= self._plain + self._plain_share * np.abs(samples[0])).all():
+            return coarse
         chords = samples[0] + shares[:, None, None] * (samples[-1] - samples[0])
         # A peak between two samples, round or sharp, passes them by less than this.
         sag = 2 * np.abs(samples - chords).max(axis=0)

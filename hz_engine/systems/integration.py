@@ -20,7 +20,7 @@ _LEAST_STEP: Final = 1e-13
 #: A force that lasts less than this share of the period may be passed over.
 FINEST: Final = 1e-10
 #: The stages that count in a step's error estimate, in order of time.
-_SAMPLED: Final = [0, 6, 7, 5, 9, 8, 10, 12]
+_SAMPLED: Final = np.array([0, 6, 7, 5, 9, 8, 10, 11])
 
 
 def flow(field: Resolution, x: Floats, held: Floats, dt: float) -> Floats:
@@ -69,5 +69,4 @@ def _attempt(
     )
     error = h * fifth / np.sqrt(fifth + 0.01 * third + 1e-300)
     error[np.isnan(error) | ~np.isfinite(point).all(axis=0)] = np.inf
-    shares = np.append(DOP853.C, 1.0)[_SAMPLED]
-    return point, error, field.unresolved(values[_SAMPLED, len(y) :], shares, y)
+    return point, error, field.unresolved(values[_SAMPLED, len(y) :], DOP853.C[_SAMPLED], y)
