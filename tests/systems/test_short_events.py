@@ -80,6 +80,12 @@ def test_a_short_force_decides_the_verdict_either_way(bump):
     assert run.states[1, 1] == pytest.approx(math.sqrt(run.states[0, 1] ** 2 - 40), abs=1e-5)
 
 
+def test_a_strip_in_a_later_period_is_proved_to_brake():
+    loop = braked(SOME[2], 0.0125, 23.3)
+    problem = hz.Problem(loop, 3, initial=START, goal=loop.where("v <= 9"))
+    assert hz.verify(problem).verdict == "safe"
+
+
 def test_a_run_that_is_not_confirmed_is_no_counterexample(blind):
     loop = braked(SOME[0], 0.5)
     assert loop.step([0, 10])[1] == 10

@@ -25,8 +25,8 @@ LINEAR_SCHEMES = ((6, 1), (12, 1))
 #: A remainder of this many tolerances is computed again, and one this small relaxes the scheme.
 TOO_COARSE, TOO_FINE = 6.0, 0.04
 #: Substeps are shorter than a pace's only for so many times its remainder, only until a period has
-#: so many times its substeps, and never shorter than one in so many.
-BRIEF, SPARE, FINEST = 64, 8, 1 << 24
+#: so many more than those, and never shorter than one in so many.
+BRIEF, SPARE, FINEST = 64, 192, 1 << 24
 #: Nor once most sets have grown so many times in the period, and to this share of their size.
 SWELLING, SWOLLEN = 8, 0.1
 #: How often the box for the remainder is enlarged.
@@ -117,6 +117,8 @@ class Flow:
         n, done, arcs = self.states, 0.0, list[Arc]()
         held, errors = start[:, n:], np.zeros(start.fuzz[:, :n].shape)
         state = first = start[:, :n]
+        while pace.rung and self._scheme(pace.rung)[1] > pace.most_substeps:
+            pace.rung -= 1
         while done < 1:
             deadline.check()
             order, substeps = self._scheme(pace.rung)
@@ -125,8 +127,10 @@ class Flow:
             coarseness = _coarseness(start, end, remainder, substeps, pace)
             # A short force needs far more substeps than the pace has, but only for a moment.
             brief = coarseness * pace.most_substeps / substeps / BRIEF
-            finer, spare = self._scheme(pace.rung + 1)[1], len(arcs) < SPARE * pace.most_substeps
-            spare = spare and finer > pace.most_substeps and not _swollen(first, state)
+            finer = self._scheme(pace.rung + 1)[1]
+            spare = finer > pace.most_substeps and len(arcs) < pace.most_substeps + SPARE
+            spare = spare and not _swollen(first, state)
+            spare = spare and (brief < math.inf or self._defined(start, pace, deadline))
             if substeps > pace.most_substeps:
                 coarseness = brief if spare else 0.0
             if finer <= pace.most_substeps or (brief > 1 and spare and finer <= FINEST):
@@ -188,6 +192,12 @@ class Flow:
             if len(start.terms) > 2 * budget:
                 start = start.reduced(budget)
         return None, arcs
+
+    def _defined(self, start: Models, pace: Pace, deadline: Deadline) -> bool:
+        """Say whether the field has a value on most sets. If not, no substep is short enough."""
+        boxes = Models.of_intervals(*start.box())
+        rates = _evaluated(self._series.only(1, deadline), boxes, pace)
+        return bool(np.isfinite(rates.fuzz).all(axis=1).mean() > 2 / 3)
 
     def _scheme(self, rung: int) -> tuple[int, int]:
         last = len(self._schemes) - 1

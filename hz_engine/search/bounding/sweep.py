@@ -32,6 +32,8 @@ SIZE_BLAME = 0.002
 UNEVEN = 64
 #: Branches multiply, so only this many are worked on between two looks at the clock.
 AT_ONCE = 1024
+#: A share in the errors below this is that of rounding.
+BLAMELESS = 1e-6
 
 
 class Swept(NamedTuple):
@@ -192,8 +194,8 @@ class Sweep:
             cut = (lower + widths / 2)[:, :n] @ source.H.T + reach > source.h
             blame[:, :n] += SIZE_BLAME * (spans * (cut / (reach + 1e-300))[..., None]).sum(axis=1)
         shares = widths / (self._whole[1] - self._whole[0] + 1e-300)
-        # A set that was lost at once says nothing about any factor.
-        blame += shares * (blame.max(axis=1, keepdims=True) == 0)
+        # A set that was lost before it had any errors to speak of says nothing about any factor.
+        blame += shares * (blame.max(axis=1, keepdims=True) < BLAMELESS)
         widest = np.where(blame > 0, shares, 0.0).max(axis=1, keepdims=True)
         return np.asarray(blame * np.minimum(UNEVEN * shares / (widest + 1e-300), 1.0))
 
