@@ -2,7 +2,7 @@
 
 from typing import Final
 
-#: A counterexample's states may lie this far outside the initial and the unsafe set.
+#: A counterexample may end this far outside the unsafe set, and a small state this share of itself.
 REPLAY: Final = 1e-6
 
 #: Where a run's enclosure is this narrow, relative to its size, float64 decides a tie of actions.
@@ -71,8 +71,8 @@ VERTEX: Final = 1e-10
 CANCELLATION: Final = 1e-12
 
 #: A gap between computed pieces of a safe set is closed if it is within their error, and if that is
-#: below this share of the initial set's coordinates, or of 1.
-SEAM: Final = 1e-9
+#: below this share of the face's offset and the initial set's coordinates.
+SEAM: Final = 1e-7
 
 #: Inner and outer faces that differ by this share of the initial set's width count as the same.
 ALIKE: Final = 1e-7

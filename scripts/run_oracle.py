@@ -1,7 +1,8 @@
 """Hold the engine against the exact oracle of tests/oracle, on one example for each seed.
 
-    python -m scripts.run_oracle FIRST COUNT
+    python -m scripts.run_oracle FIRST COUNT [--agreement]
 
+With --agreement, hold its analyses against each other on the examples of tests/agreement.
 It prints how each kind of question fared, why some were undecided, and the shortest example of each
 distinct fault. The exit status is 1 if there is a fault. Ctrl-C prints what was found so far.
 """
@@ -16,7 +17,8 @@ from collections import Counter, defaultdict
 from contextlib import suppress
 from pathlib import Path
 
-from tests.oracle.examples import example
+from tests.agreement import examples as agreement
+from tests.oracle import examples as oracle
 from tests.oracle.judge import Fault
 
 
@@ -32,7 +34,9 @@ def main() -> int:
     parser.add_argument("first", type=int, help="the first seed")
     parser.add_argument("count", type=int, help="the number of seeds")
     parser.add_argument("--only", default="", help="skip the questions without this in their name")
+    parser.add_argument("--agreement", action="store_true", help="run tests/agreement's examples")
     arguments = parser.parse_args()
+    example = (agreement if arguments.agreement else oracle).example
     warnings.simplefilter("error")
     counts, seconds, faults = defaultdict(Counter), Counter(), defaultdict(list)
     doubts = defaultdict(list)

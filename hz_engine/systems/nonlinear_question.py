@@ -12,7 +12,7 @@ from hz_engine.program.steps import Step
 from hz_engine.search.nonlinear import NonlinearQuery
 from hz_engine.search.query import NO_TARGETS, Target, Targets, Witness
 from hz_engine.systems import wiring
-from hz_engine.systems.approximation.outside import outside_boxes
+from hz_engine.systems.approximation import flipping
 from hz_engine.systems.approximation.sets import Approximation
 from hz_engine.systems.problem import PROPERTIES, step_count
 from hz_engine.systems.question import (
@@ -84,18 +84,22 @@ class NonlinearQuestion(Question):
             split = 0 if system.process_noise is None else system.process_noise.dim
             w, v = np.hsplit(np.array(witness.noises[1:]), [split])
         run = replay(
-            self.sets.lenient(),
+            self.problem,
             witness.start,
             None if system.process_noise is None else w,
             None if system.sensor_noise is None else v,
             steps=witness.step,
             tolerance=REPLAY if witness.score < REPLAY else 0.0,
+            backend=self.sets.budget.backend,
             deadline=self.sets.budget.deadline,
         )
-        # On an edge between two members, rounding may put a state outside both.
-        if run is not None and run.violates in ("safe", "goal"):
-            return run if self.sets.breaks(run.violates, run.states[-1], 0.0) else None
-        return run
+        if run is None or run.violates == "reach":
+            return run
+        curved = any(isinstance(each, SublevelSet) for each in self.problem._members("unsafe"))
+        if run.violates == "unsafe" and curved:
+            return run
+        # The user's polyhedra have the last word: rounding may put a state between two that meet.
+        return run if self.sets.breaks(run.violates, run.states, nearly=True) else None
 
 
 class _Readings:
@@ -124,7 +128,7 @@ class _Readings:
         return [*map(self.lifted, plain), *self._curved(name)]
 
     def outside(self, name: str) -> list[Polyhedron]:
-        broken = outside_boxes(self._curved(name), self._dim)
+        broken = flipping.outside(self._dim, self._curved(name), self._sets.budget.deadline)
         beyond = map(self.lifted, self._sets.outside(name))
         return [polyhedron.meet(one, other) for one in beyond for other in broken]
 

@@ -14,8 +14,8 @@ from hz_engine.polyhedron import Polyhedron, excess
 from hz_engine.program.steps import Region, Step, hull
 from hz_engine.search.query import NO_TARGETS, Query, Target, Targets, Witness
 from hz_engine.sets.hybrid_zonotope import HybridZonotope
+from hz_engine.systems.approximation.flipping import touches_at_most
 from hz_engine.systems.approximation.inside import Side
-from hz_engine.systems.approximation.outside import touches_at_most
 from hz_engine.systems.approximation.sets import Approximation
 from hz_engine.systems.argmax_controller import ArgmaxController
 from hz_engine.systems.problem import PROPERTIES, Problem, step_count
@@ -103,7 +103,7 @@ class Question:
                 v = None if system.sensor_noise is None else noises[t - 1][split:]
                 with np.errstate(all="ignore"):
                     states.append(system.step(states[-1], w, v))
-            if name := self._violated(t, states[-1], t == witness.step):
+            if name := self._violated(states, t == witness.step):
                 width = split + (0 if system.sensor_noise is None else system.sensor_noise.dim)
                 used = np.reshape(noises[:t], (t, width))
                 return counterexample(
@@ -115,7 +115,8 @@ class Question:
                 )
         return None
 
-    def _violated(self, t: int, state: Floats, final: bool) -> str | None:
+    def _violated(self, states: Sequence[Floats], final: bool) -> str | None:
+        t, state = len(states) - 1, states[-1]
         if not np.isfinite(state).all():
             return None
         for hazard in self.hazards:
@@ -126,7 +127,7 @@ class Question:
                 else final
                 for each in (hazard.targets if t in hazard.steps else ())
             )
-            if any(near) and self.sets.breaks(hazard.name, state, REPLAY * final):
+            if any(near) and self.sets.breaks(hazard.name, np.array(states), nearly=final):
                 return hazard.name
         return None
 

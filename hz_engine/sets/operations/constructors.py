@@ -1,5 +1,6 @@
 """Forms from matrices, vertices and faces."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -16,6 +17,7 @@ from hz_engine.polyhedron import Polyhedron
 from hz_engine.program import description as d
 from hz_engine.sets.form import Factors, Form, Image
 from hz_engine.sets.geometry import hulls
+from hz_engine.sets.geometry.exact.convex import least_box
 from hz_engine.sets.operations import identities
 from hz_engine.sets.queries import problems
 from hz_engine.tolerances import LP_BOUND, ROUNDING
@@ -151,19 +153,20 @@ def from_polyhedron(P: Polyhedron, backend: BackendLike, deadline: Deadline) -> 
     corners = {-1.0: P.lower.copy(), 1.0: P.upper.copy()}
     missing = [(s, i) for s, corner in corners.items() for i in np.flatnonzero(np.isinf(corner))]
     if missing:
-        with MILPProblem(P.H, -np.inf, P.h, P.lower, P.upper).load(backend) as session:
-            for sign, i in missing:
-                axis = sign * (np.arange(P.dim) == i)
-                result = session.solve(axis, maximize=True, time_limit=deadline.remaining)
-                if result.status is Status.UNBOUNDED:
-                    side = "upper" if sign > 0 else "lower"
-                    raise InputError(
-                        f"the polyhedron has no {side} bound on coordinate {i}; expected a "
-                        "bounded one (a set can be intersected with any: Z & polyhedron)"
-                    )
-                if problems.solution(result) is None:
-                    return identities.empty(P.dim)
-                corners[sign][i] = sign * result.bound
+        if (exact := least_box(P, deadline)) is None:
+            sides = _sides_by_solver(P, missing, backend, deadline)
+        else:
+            sides = [exact.upper[i] if sign > 0 else -exact.lower[i] for sign, i in missing]
+        for (sign, i), side in zip(missing, sides, strict=False):
+            if side == -np.inf:
+                return identities.empty(P.dim)
+            if side == np.inf:
+                raise InputError(
+                    f"the polyhedron has no {'upper' if sign > 0 else 'lower'} bound on coordinate"
+                    f" {i}; expected a bounded one (a set can be intersected with any: Z &"
+                    " polyhedron)"
+                )
+            corners[sign][i] = sign * side
         # The box only has to hold the set, and the faces then cut it exactly.
         pad = LP_BOUND * np.abs(corners[1.0] - corners[-1.0])
         pad += ROUNDING * np.abs(list(corners.values())).max(axis=0)
@@ -173,3 +176,20 @@ def from_polyhedron(P: Polyhedron, backend: BackendLike, deadline: Deadline) -> 
     box = identities.box(np.minimum(lower, upper), np.maximum(lower, upper))
     free = np.full(P.dim, np.inf)
     return identities.cut(box, Polyhedron(-free, free, P.H, P.h))
+
+
+def _sides_by_solver(
+    P: Polyhedron, wanted: Sequence[tuple[float, np.intp]], backend: BackendLike, deadline: Deadline
+) -> list[float]:
+    """Return the greatest sign · xᵢ of each pair, up to the first that is inf, or −inf for none."""
+    found: list[float] = []
+    with MILPProblem(P.H, -np.inf, P.h, P.lower, P.upper).load(backend) as session:
+        for sign, i in wanted:
+            axis = sign * (np.arange(P.dim) == i)
+            result = session.solve(axis, maximize=True, time_limit=deadline.remaining)
+            if result.status is Status.UNBOUNDED:
+                return [*found, np.inf]
+            if problems.solution(result) is None:
+                return [*found, -np.inf]
+            found.append(result.bound)
+    return found

@@ -9,8 +9,8 @@ from hz_engine import outward, polyhedron
 from hz_engine.arrays import Floats
 from hz_engine.polyhedron import Polyhedron
 from hz_engine.program import compiling
-from hz_engine.program.steps import Region
-from hz_engine.sets.geometry.exact.convex import Convex
+from hz_engine.program.steps import Region, hull
+from hz_engine.sets.geometry.exact.convex import Convex, least_box
 from hz_engine.sets.geometry.exact.evaluation import exact_pieces
 from hz_engine.sets.geometry.leaves import Budget
 from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap
@@ -46,21 +46,22 @@ def polyhedra(value: SetLike, side: Side, name: str, budget: Budget) -> list[Pol
     return [P for P in found if (P.lower <= P.upper).all()]
 
 
-def outer_regions(value: SetLike, name: str, budget: Budget) -> list[Region]:
-    """Return outer polyhedra where faces are known, and leave other members to the solver."""
-    return [
-        region
-        for each in pieces.split(value)
-        for region in (
-            [problems.lifted(unwrap(each).assembled(budget.deadline))]
-            if isinstance(each, HybridZonotope) and _known_faces(each) is None
-            else polyhedra(each, Side.OUTER, name, budget)
-        )
-    ]
+def tightened(P: Polyhedron, budget: Budget) -> Polyhedron:
+    """Return the same set with its least bounds, since a large box may have been cut down to it.
+
+    The search takes its scale from the bounds, and starts by bisecting them.
+    """
+    least = least_box(P, budget.deadline) if P.h.size else None
+    return P if least is None else polyhedron.meet(P, least)
+
+
+def has_faces(member: Part) -> bool:
+    """Say whether its faces follow from how it was made, so that no solver is needed for it."""
+    return _known_faces(member) is not None
 
 
 def outer_region(Z: HybridZonotope) -> Region:
-    """Return one region that holds the set, at no cost."""
+    """Return one region that holds a set, at no cost."""
     known = _known_faces(Z)
     return known[0] if known is not None and len(known) == 1 else problems.lifted(unwrap(Z))
 
@@ -79,6 +80,18 @@ def rounded(member: pieces.Member, side: Side) -> Polyhedron:
         return polyhedron.halfspaces(faces.H, member.offsets(member.extent, outer=True))
     slight = faces.inward <= REPLAY / 100 * np.minimum(np.abs(faces.H) @ member.extent, 1.0)
     return polyhedron.halfspaces(faces.H, outward.sum_down(faces.high, -faces.inward * ~slight))
+
+
+def bounds(Z: HybridZonotope, budget: Budget) -> Polyhedron:
+    """Return as close a box around a set as is cheap to find: for an empty one, the origin."""
+    boxes: list[Polyhedron] = []
+    for each in pieces.split(Z):
+        if isinstance(each, Polyhedron) or pieces.at_hand(each, budget) is not None:
+            boxes += (tightened(P, budget) for P in polyhedra(each, Side.OUTER, "initial", budget))
+        else:
+            boxes.append(hull(outer_region(each)))
+    ends = [end for P in boxes for end in (P.lower, P.upper)] or [np.zeros(Z.dim)]
+    return polyhedron.box(np.min(ends, axis=0), np.max(ends, axis=0))
 
 
 def error(value: SetLike, budget: Budget) -> float:

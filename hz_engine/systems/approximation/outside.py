@@ -9,23 +9,20 @@ from typing import NamedTuple
 import numpy as np
 
 from hz_engine import polyhedron
-from hz_engine.arrays import Floats
-from hz_engine.deadline import NEVER, Deadline
-from hz_engine.errors import LimitError
+from hz_engine.arrays import Bools, Floats
+from hz_engine.deadline import Deadline
 from hz_engine.polyhedron import Polyhedron
-from hz_engine.program.steps import hull
 from hz_engine.sets.geometry.exact import complement
 from hz_engine.sets.geometry.exact.complement import Choice, Part
 from hz_engine.sets.geometry.exact.cones import TooLargeError, Vector, Work
 from hz_engine.sets.geometry.exact.convex import Convex
 from hz_engine.sets.geometry.leaves import Budget
 from hz_engine.sets.hybrid_zonotope import HybridZonotope
-from hz_engine.systems.approximation import pieces
-from hz_engine.systems.approximation.inside import Side, outer_regions
+from hz_engine.systems.approximation import flipping, pieces
+from hz_engine.systems.approximation.inside import Side, bounds
 from hz_engine.systems.regions import SetLike
-from hz_engine.tolerances import CANCELLATION, SEAM
+from hz_engine.tolerances import CANCELLATION, COUPLING, SEAM
 
-MAX_PARTS = 20_000
 #: Parts may overlap while they are so few. Slacks allow more, as those of disjoint ones are lower.
 FEW_PARTS, FEW_FOR_SLACKS = 100, 1000
 #: The work allowed for each such part, and for each piece that disjoint parts go around.
@@ -36,6 +33,8 @@ class Outside(NamedTuple):
     parts: list[Polyhedron]
     #: Whether some points outside the set may be in no part's interior.
     seams: bool = False
+    #: Whether it may have walls between members that are only their errors.
+    gaps: bool = False
 
     @property
     def has_slivers(self) -> bool:
@@ -59,9 +58,8 @@ class _Starts:
 
     @cached_property
     def extent(self) -> Floats:
-        boxes = map(hull, outer_regions(self.initial, "initial", self.budget))
-        each = [np.maximum(P.upper, -P.lower) for P in boxes]
-        return np.asarray(np.max([np.zeros(self.initial.dim), *each], axis=0))
+        box = bounds(self.initial, self.budget)
+        return np.asarray(np.maximum(box.upper, -box.lower))
 
     @cached_property
     def faces(self) -> dict[Vector, tuple[Floats, float]]:
@@ -95,27 +93,24 @@ def outside(
     Faces err to the side within the bounds of `initial`. Further out they are off by the rounding
     of the state, which the search pads for. With `slacks` the parts are fit to measure depths in.
     """
-    dim, starts = initial.dim, _Starts(initial, budget)
+    dim, starts, deadline = initial.dim, _Starts(initial, budget), budget.deadline
     found = pieces.members(value, name, budget, certain=side is Side.OUTER)
     given = [each for each in found if isinstance(each, Polyhedron)]
     if len(given) == len(found) and not any(P.h.size for P in given):
-        return Outside(_without(dim, given, budget.deadline))
-    convex = list(map(_convex, budget.deadline.watched(found)))
-    faces = [
-        _rounded(each, side, starts, shared=not slacks) for each in budget.deadline.watched(convex)
-    ]
+        return Outside(flipping.outside(dim, given, deadline))
+    convex = list(map(_convex, deadline.watched(found)))
+    faces = [_rounded(each, side, starts, shared=not slacks) for each in deadline.watched(convex)]
     if len(convex) > 1:
-        rows = [_rows(each, side, starts) for each in convex]
+        closes = [_closes(each, starts) for each in convex]
+        rows = [_rows(it, side, k) for it, k in deadline.watched(zip(convex, closes, strict=True))]
         with suppress(TooLargeError):
-            parts, seams = _parts(rows, dim, slacks, budget.deadline)
-            choices = _with_implied(parts, rows) if slacks else [each.choices for each in parts]
-            return Outside([_chosen(each, faces, dim) for each in choices], seams)
-    return Outside(_without(dim, [polyhedron.halfspaces(*each) for each in faces], budget.deadline))
-
-
-def outside_boxes(boxes: Sequence[Polyhedron], dim: int) -> list[Polyhedron]:
-    """Return the outside of a union of boxes, which takes no arithmetic and so is exact."""
-    return _without(dim, boxes, NEVER)
+            parts, seams = _parts(rows, dim, slacks, deadline)
+            choices = _with_implied(parts, convex) if slacks else [each.choices for each in parts]
+            gaps = any(it.rounded.inward[~k].any() for it, k in zip(convex, closes, strict=True))
+            return Outside([_chosen(each, faces, dim) for each in choices], seams, gaps)
+    gaps = len(convex) > 1 and any(each.rounded.seam.any() for each in convex)
+    inner = [polyhedron.halfspaces(*each) for each in faces]
+    return Outside(flipping.outside(dim, inner, deadline), gaps=gaps)
 
 
 def _convex(member: pieces.Member) -> Convex:
@@ -132,21 +127,22 @@ def _rounded(piece: Convex, side: Side, starts: _Starts, *, shared: bool) -> tup
     return H, h
 
 
-def _rows(piece: Convex, side: Side, starts: _Starts) -> list[Vector]:
+def _closes(piece: Convex, starts: _Starts) -> Bools:
+    """Say across which faces a gap of the piece's own error is too narrow to be meant as a wall."""
+    faces, sizes = piece.rounded, np.maximum(starts.extent, COUPLING * starts.extent.max())
+    return np.asarray(faces.seam <= SEAM * (np.abs(faces.H) @ sizes + np.abs(faces.high)))
+
+
+def _rows(piece: Convex, side: Side, closes: Bools) -> list[Vector]:
     """Return the faces that decide which parts there are.
 
-    Computed pieces miss their neighbours by their errors. They are grown to close such gaps, unless
-    those could be walls at the scale of the problem.
+    Computed pieces miss their neighbours by their errors, so they are grown to close such gaps.
     """
-    faces = piece.rounded
-    closing = bool((faces.seam <= SEAM * np.abs(faces.H) @ np.maximum(starts.extent, 1.0)).all())
-    if side is Side.INNER:
-        shifts = [max(face.outward, face.seam * closing) for face in piece.faces]
-    elif closing:
-        shifts = [face.seam for face in piece.faces]
-    else:
-        shifts = [-face.inward for face in piece.faces]
-    return [face.row(piece.dim, shift) for face, shift in zip(piece.faces, shifts, strict=True)]
+    rows = []
+    for face, closing in zip(piece.faces, closes, strict=True):
+        shift = face.seam if closing else -face.inward
+        rows.append(face.row(piece.dim, shift if side is Side.OUTER else max(shift, face.outward)))
+    return rows
 
 
 def _parts(
@@ -160,20 +156,20 @@ def _parts(
     with suppress(TooLargeError):
         return complement.disjoint(rows, dim, Work(WORK_PER_PIECE * len(rows), deadline)), True
     # In many dimensions a piece has too many vertices for that.
-    return overlapping(MAX_PARTS, Work(WORK_PER_PART * FEW_FOR_SLACKS, deadline)), False
+    return overlapping(flipping.MAX_PARTS, Work(WORK_PER_PART * FEW_FOR_SLACKS, deadline)), False
 
 
-def _with_implied(
-    parts: Sequence[Part], rows: Sequence[Sequence[Vector]]
-) -> list[Sequence[Choice]]:
+def _with_implied(parts: Sequence[Part], convex: Sequence[Convex]) -> list[Sequence[Choice]]:
     """Add the faces that a part is beyond anyway. Near a sharp tip, its own understate distance."""
-    if len(parts) * sum(map(len, rows)) > WORK_PER_PIECE:
+    if len(parts) * sum(len(each.faces) for each in convex) > WORK_PER_PIECE:
         return [part.choices for part in parts]
-    each = [
-        (Choice(i, k, True), row) for i, faces in enumerate(rows) for k, row in enumerate(faces)
-    ]
+    rows = {
+        Choice(i, k, True): face.row(piece.dim)
+        for i, piece in enumerate(convex)
+        for k, face in enumerate(piece.faces)
+    }
     return [
-        list(dict.fromkeys([*part.choices, *(it for it, row in each if part.is_beyond(row))]))
+        list(dict.fromkeys([*part.choices, *(it for it in rows if part.is_beyond(rows[it]))]))
         for part in parts
     ]
 
@@ -185,67 +181,3 @@ def _chosen(
     H = np.reshape([faces[i][0][k] for i, k, _ in choices], (-1, dim))
     h = np.array([faces[i][1][k] for i, k, _ in choices])
     return polyhedron.halfspaces(signs[:, None] * H + 0.0, signs * h + 0.0)
-
-
-def _without(dim: int, members: Sequence[Polyhedron], deadline: Deadline) -> list[Polyhedron]:
-    """Return the ways to be beyond a face of each member, but for those that are plainly none."""
-    rest = [polyhedron.box(np.full(dim, -np.inf), np.full(dim, np.inf))]
-    for member in deadline.watched(members):
-        normals, offsets = polyhedron.faces(polyhedron.verbatim(member))
-        beyond = [
-            polyhedron.halfspaces(-normal[None], -offset[None])
-            for normal, offset in deadline.watched(zip(normals, offsets, strict=True))
-        ]
-        kept = []
-        for part in deadline.watched(rest):
-            if any(_implies(part, side) for side in deadline.watched(beyond)):
-                kept.append(part)
-                continue
-            kept += [
-                both
-                for side in deadline.watched(beyond)
-                if _roomy(both := polyhedron.meet(part, side))
-            ]
-            if len(kept) > MAX_PARTS:
-                raise LimitError(
-                    f"the outside of this union of {len(members)} sets has more than"
-                    f" {MAX_PARTS:,} parts; state it as an unsafe set instead"
-                )
-        rest = _largest(kept, deadline)
-    return rest
-
-
-def _implies(first: Polyhedron, second: Polyhedron) -> bool:
-    """Say whether each face of the second is plainly implied by one of the first's."""
-    if (first.lower < second.lower).any() or (first.upper > second.upper).any():
-        return False
-    same = (second.H[:, None] == first.H).all(axis=2) & (first.h <= second.h[:, None])
-    return bool(same.any(axis=1).all())
-
-
-def touches_at_most(first: Polyhedron, strict: Polyhedron) -> bool:
-    """Say whether a face of the first plainly keeps it out of the other's interior."""
-    if (first.upper <= strict.lower).any() or (first.lower >= strict.upper).any():
-        return True
-    (normals, offsets), (theirs, limits) = polyhedron.faces(first), polyhedron.faces(strict)
-    opposed = (normals[:, None] == -theirs).all(axis=2)
-    return bool((opposed & (offsets[:, None] <= -limits)).any())
-
-
-def _roomy(part: Polyhedron) -> bool:
-    """False only if the interior is plainly empty, as between two sets that share a face."""
-    return not touches_at_most(part, part)
-
-
-def _largest(found: list[Polyhedron], deadline: Deadline) -> list[Polyhedron]:
-    """Leave out boxes that lie in another."""
-    boxes = [part for part in found if not part.h.size]
-    if len(boxes) < 2:
-        return found
-    corners, first = np.unique([[*-box.lower, *box.upper] for box in boxes], True, axis=0)
-    kept = [
-        i
-        for i, row in deadline.watched(zip(first, corners, strict=True))
-        if (row <= corners).all(1).sum() == 1
-    ]
-    return [boxes[i] for i in kept] + [part for part in found if part.h.size]

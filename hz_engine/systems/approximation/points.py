@@ -1,17 +1,20 @@
 """Whether the points of a counterexample are in the user's own sets."""
 
+from typing import TypeGuard
+
 import numpy as np
 
 from hz_engine import outward, polyhedron
 from hz_engine.arrays import Floats
 from hz_engine.polyhedron import Polyhedron
 from hz_engine.sets.geometry.exact.convex import Convex, exact
+from hz_engine.sets.geometry.exact.evaluation import exact_pieces
 from hz_engine.sets.geometry.leaves import Budget
-from hz_engine.sets.hybrid_zonotope import unwrap
+from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap
 from hz_engine.sets.queries import refinement
 from hz_engine.systems.approximation import pieces
 from hz_engine.systems.approximation.inside import Side, rounded
-from hz_engine.systems.regions import SetLike
+from hz_engine.systems.regions import Part, SetLike
 
 
 def moved_into(value: SetLike, point: Floats, budget: Budget) -> Floats | None:
@@ -20,36 +23,34 @@ def moved_into(value: SetLike, point: Floats, budget: Budget) -> Floats | None:
     No float may be exactly in a flat set, so there it is within rounding.
     """
     listed: list[pieces.Member] = []
-    others = []
-    for each in pieces.split(value):
-        if isinstance(each, Polyhedron):
-            listed.append(each)
-            continue
-        known = pieces.at_hand(each, budget)
-        listed += known or ()
-        if known is None or any(it.rounded.inward.any() for it in known):
-            others.append(unwrap(each))
+    given = list(pieces.split(value))
+    for each in given:
+        listed += [each] if isinstance(each, Polyhedron) else pieces.at_hand(each, budget) or ()
     inner = [(each, rounded(each, Side.INNER)) for each in listed]
     inner.sort(key=lambda each: float(polyhedron.excess(each[1], point)))
     if any(_holds(member, point) for member, _ in inner[:4]):
         return point
     found = [_projected(member, P, point) for member, P in inner[:4]]
+    others = (unwrap(each) for each in given if _needs_solver(each, budget))
     found += [refinement.point_near(form, point, budget) for form in others]
     near = [each for each in found if each is not None]
     return min(near, key=lambda each: np.abs(each - point).max(), default=None)
 
 
-def is_within(value: SetLike, point: Floats, tolerance: float, budget: Budget) -> bool:
-    """Say whether the point is known to be in the set, or beyond no face by more than so much."""
+def is_within(value: SetLike, point: Floats, tolerances: Floats, budget: Budget) -> bool:
+    """Say whether the point is known to be in the set, but for so much in each coordinate."""
+
+    def near(member: pieces.Member) -> bool:
+        normals, offsets = polyhedron.faces(rounded(member, Side.INNER))
+        return bool((normals @ point - offsets <= (np.abs(normals) * tolerances).max(axis=1)).all())
+
     for each in pieces.split(value):
-        if isinstance(each, Polyhedron):
-            met = each.contains(point, tolerance)
-        else:
-            known = pieces.at_hand(each, budget)
-            met = any(rounded(it, Side.INNER).contains(point, tolerance) for it in known or ())
-            if not met and (known is None or any(it.rounded.inward.any() for it in known)):
-                met = refinement.holds(unwrap(each), point, tolerance / 2, budget)
-        if met:
+        known = [each] if isinstance(each, Polyhedron) else pieces.at_hand(each, budget)
+        if any(map(near, known or ())):
+            return True
+        if _needs_solver(each, budget) and refinement.holds(
+            unwrap(each), point, tolerances.min() / 2, budget
+        ):
             return True
     return False
 
@@ -61,6 +62,13 @@ def is_outside(value: SetLike, point: Floats, name: str, budget: Budget) -> bool
         _is_beyond(each, point) if isinstance(each, Polyhedron) else each.excludes(exactly)
         for each in pieces.members(value, name, budget)
     )
+
+
+def _needs_solver(member: Part, budget: Budget) -> TypeGuard[HybridZonotope]:
+    """Say whether it has no exact pieces. Inner ones may lose what is thin."""
+    if isinstance(member, Polyhedron):
+        return False
+    return exact_pieces(unwrap(member).description, budget) is None
 
 
 def _is_beyond(P: Polyhedron, point: Floats) -> bool:

@@ -8,18 +8,18 @@ from hz_engine import polyhedron
 from hz_engine.arrays import Floats
 from hz_engine.errors import InputError, UndecidedError
 from hz_engine.polyhedron import Polyhedron
-from hz_engine.program.steps import Region, hull
+from hz_engine.program.steps import Region
 from hz_engine.search.query import Witness
 from hz_engine.sets.geometry.leaves import Budget
-from hz_engine.sets.hybrid_zonotope import HybridZonotope
+from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap
+from hz_engine.sets.queries import problems
 from hz_engine.systems.approximation import inside, pieces, points
 from hz_engine.systems.approximation.inside import Side
 from hz_engine.systems.approximation.outside import Outside, outside
 from hz_engine.systems.problem import PROPERTIES, Problem
-from hz_engine.systems.regions import Part, SetLike, Shape
+from hz_engine.systems.regions import Part, SetLike
 from hz_engine.systems.sublevel_set import SublevelSet
-from hz_engine.systems.variants import nothing, varied
-from hz_engine.tolerances import ALIKE
+from hz_engine.tolerances import ALIKE, COUPLING, REPLAY
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,12 +39,19 @@ class Approximation:
         return tuple(it for it in self.problem._members(name) if not isinstance(it, SublevelSet))
 
     def polyhedra(self, value: SetLike, name: str) -> list[Polyhedron]:
-        return inside.polyhedra(value, self.side, name, self.budget)
+        found = inside.polyhedra(value, self.side, name, self.budget)
+        return found if name in PROPERTIES else [inside.tightened(P, self.budget) for P in found]
 
     def regions(self, value: SetLike, name: str) -> list[Region]:
         if name in self.listed or self.side is Side.INNER:
             return list(self.polyhedra(value, name))
-        return inside.outer_regions(value, name, self.budget)
+        found: list[Region] = []
+        for each in pieces.split(value):
+            if isinstance(each, Polyhedron) or inside.has_faces(each):
+                found += self.polyhedra(each, name)
+            else:
+                found.append(problems.lifted(unwrap(each).assembled(self.budget.deadline)))
+        return found
 
     def outside(self, name: str) -> list[Polyhedron]:
         """Return the outside of the `plain` members of a set."""
@@ -98,23 +105,16 @@ class Approximation:
         noises = tuple(it if it is None else moved[it.tobytes()] for it in witness.noises)
         return replace(witness, start=start, noises=noises)
 
-    def breaks(self, name: str, state: Floats, tolerance: float) -> bool:
-        """Say whether a state is in the `plain` unsafe set, or else surely outside another set."""
-        if name == "unsafe":
-            return points.is_within(self.plain(name), state, tolerance, self.budget)
-        return points.is_outside(self.plain(name), state, name, self.budget)
+    def breaks(self, name: str, states: Floats, *, nearly: bool) -> bool:
+        """Say whether a run ends in the `plain` unsafe set, or else surely outside another set.
 
-    def lenient(self) -> Problem:
-        """Return the problem with polyhedra that only a run which truly fails can break."""
-        changes: dict[str, list[Shape]] = {}
-        for name in PROPERTIES:
-            if members := self.problem._members(name):
-                side = Side.INNER if name == "unsafe" else Side.OUTER
-                changes[name] = [
-                    *inside.polyhedra(self.plain(name), side, name, self.budget),
-                    *(each for each in members if isinstance(each, SublevelSet)),
-                ] or [nothing(self.problem.system.dim)]
-        return varied(self.problem, **changes)
+        With `nearly` it may miss the unsafe set by `REPLAY`, or by less where the states are small.
+        """
+        if name != "unsafe":
+            return points.is_outside(self.plain(name), states[-1], name, self.budget)
+        sizes = np.abs(states).max(axis=0)
+        sizes = np.maximum(sizes, COUPLING * (sizes.max() or 1.0)).clip(max=1.0)
+        return points.is_within(self.plain(name), states[-1], nearly * REPLAY * sizes, self.budget)
 
     @property
     def is_exact(self) -> bool:
@@ -124,7 +124,9 @@ class Approximation:
     @property
     def is_tight(self) -> bool:
         """Whether they differ too little to be worth telling apart."""
-        return max(self._errors().values()) <= ALIKE * self._size() and not self._hangs()
+        if self._hangs() or any(each.gaps for each in self._outsides.values()):
+            return False
+        return not (error := max(self._errors().values())) or error <= ALIKE * self._size()
 
     def doubt(self) -> str | None:
         """Say what about the sets may be in the way of an answer."""
@@ -161,12 +163,6 @@ class Approximation:
         return {name: inside.error(value, self.budget) for name, value in sets.items()}
 
     def _size(self) -> float:
-        """Return the greatest width of the initial set, or a small share of its coordinates."""
-        starts, sizes = self.problem._starts, [0.0]
-        if (known := pieces.at_hand(starts, self.budget)) is None:
-            boxes = [hull(inside.outer_region(starts))]
-        else:
-            boxes = [inside.rounded(each, Side.OUTER) for each in known]
-        for P in boxes:
-            sizes += (P.upper - P.lower).max(), 1e-3 * np.abs([P.lower, P.upper]).max()
-        return float(max(sizes)) or 1.0
+        """Return the greatest width of the initial set, or for a point its largest coordinate."""
+        box = inside.bounds(self.problem._starts, self.budget)
+        return float((box.upper - box.lower).max() or np.abs(box.upper).max())

@@ -15,8 +15,7 @@ from hz_engine.polyhedron import Polyhedron
 from hz_engine.search.progress import Listener
 from hz_engine.search.workers.pool import Workers
 from hz_engine.sets.geometry.leaves import Budget
-from hz_engine.sets.hybrid_zonotope import HybridZonotope
-from hz_engine.systems.approximation.inside import Side, outer_members, polyhedra
+from hz_engine.systems.approximation.inside import Side, has_faces, polyhedra
 from hz_engine.systems.approximation.pieces import split
 from hz_engine.systems.approximation.sets import Approximation
 from hz_engine.systems.argmax_controller import ArgmaxController
@@ -101,7 +100,7 @@ def _narrowed(sets: Approximation) -> list[Problem]:
     problem, budget = sets.problem, sets.budget
     initial, found = check_complete(problem), list[Part]()
     for each in split(initial):
-        faceless = any(isinstance(it, HybridZonotope) for it in outer_members(each))
+        faceless = not has_faces(each)
         found += (
             [each] if faceless and obstacle(problem) is None else sets.polyhedra(each, "initial")
         )

@@ -113,6 +113,13 @@ class Cone(NamedTuple):
             dot(row, line) for line in self.lines
         )
 
+    def greatest(self, sign: int, axis: int) -> Fraction | float:
+        """Return the greatest sign · x[axis] of a polyhedron that is not empty."""
+        endless = (*self.lines, *map(opposite, self.lines), *(it for it in self.rays if not it[-1]))
+        if any(sign * each[axis] > 0 for each in endless):
+            return math.inf
+        return max(Fraction(sign * ray[axis], ray[-1]) for ray in self.rays if ray[-1])
+
     def points(self) -> list[tuple[Fraction, ...]]:
         """Return the vertices of a bounded polyhedron."""
         return [tuple(Fraction(each, ray[-1]) for each in ray[:-1]) for ray in self.rays]

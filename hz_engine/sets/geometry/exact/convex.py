@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
@@ -12,7 +13,8 @@ import numpy as np
 
 from hz_engine import outward
 from hz_engine.arrays import Floats
-from hz_engine.polyhedron import Polyhedron
+from hz_engine.deadline import Deadline
+from hz_engine.polyhedron import Polyhedron, box
 from hz_engine.sets.geometry import hulls
 from hz_engine.sets.geometry.exact.cones import Cone, TooLargeError, Vector, Work, opposite, whole
 
@@ -22,6 +24,8 @@ Entries = dict[int, Fraction]
 
 #: Faces that are mapped by a worse matrix are too nearly parallel to be rounded.
 MAX_CONDITION = 1e3
+#: The work allowed for the box around a polyhedron: about what a solver would take.
+BOX_WORK = 2e4
 
 
 class Face(NamedTuple):
@@ -247,6 +251,18 @@ class Convex:
         if (cone.flat and not self.is_box) or any(face.seam for face in self.faces):
             raise TooLargeError
         return cone.points(), np.zeros(self.dim)
+
+
+def least_box(P: Polyhedron, deadline: Deadline) -> Polyhedron | None:
+    """Return the box around a solid polyhedron of few vertices, at any scale."""
+    with suppress(TooLargeError):
+        work = Work(BOX_WORK, deadline)
+        work.spend(10 * P.H.size + P.dim**3)
+        rows = (face.row(P.dim) for face in Convex.of(P).faces)
+        if not (cone := Cone.space(P.dim, work).cut_by(rows, work)).flat:
+            ends = [[up(cone.greatest(sign, i)) for i in range(P.dim)] for sign in (-1, 1)]
+            return box(0.0 - np.array(ends[0]), np.array(ends[1]))
+    return None
 
 
 def sum_of_hulls(clouds: Iterable[Sequence[Point]], blur: Floats, work: Work) -> Convex:

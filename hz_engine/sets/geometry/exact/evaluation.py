@@ -112,7 +112,7 @@ class _Evaluation:
         constraints, blur = Constraints(form), FORMED * form.image.terms
         Gc, Gb = (blocks.assemble(each) for each in (form.image.Gc, form.image.Gb))
         G = np.hstack([_dense(Gc, self._work), _dense(Gb, self._work)])
-        for pattern in Leaves(form, self._budget).patterns():
+        for pattern in Leaves(form, self._budget).patterns() if form.n_binary else [np.empty(0)]:
             yield sum_of_hulls(self._terms(constraints, pattern, G, form.image.c), blur, self._work)
 
     def _terms(
