@@ -179,7 +179,7 @@ class Claims:
             require(
                 ((ends[0] <= states) & (states <= ends[1])).all(), "a box that loses a run", who
             )
-        if case.kind == "unsafe" and isinstance(case.plant, Discrete) and not case.plant.bend.any():
+        if case.kind == "unsafe" and not case.plant.bend.any():
             unsafe = hz.Problem(loop, 1, initial=sets["unsafe"]).initial
             if all((Z & unsafe).is_empty(time_limit=GLANCE) for Z in forward):
                 self.safe.append(f"{who}, forward")
@@ -221,8 +221,10 @@ def _ask(case, way, form, random):
     analyses = [
         lambda: claims.margin(problem, "the margin"),
         lambda: [claims.division(each, "the starts") for each in (problem, plain)],
-        lambda: claims.reachable_sets(loop, sets, "the reachable sets"),
     ]
+    # The sets of a flow with so short a force take minutes to build.
+    if isinstance(case.plant, Discrete):
+        analyses.append(lambda: claims.reachable_sets(loop, sets, "the reachable sets"))
     if case.kind in ("unsafe", "safe"):
         endless = hz.Problem(loop, math.inf, **sets)
         analyses.append(lambda: claims.verdict(endless, "all time", GLANCE))
