@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from hz_engine import HybridZonotope
-from hz_engine.arrays import Floats
+from hz_engine.numerics.arrays import Floats
 
 box = HybridZonotope.from_box
 

@@ -9,6 +9,32 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from hz_engine.analyses.batch import verify_many as verify_many
+    from hz_engine.analyses.export import export_mps as export_mps
+    from hz_engine.analyses.invariants.invariant import Invariant as Invariant
+    from hz_engine.analyses.margins import Margin as Margin
+    from hz_engine.analyses.margins import margin as margin
+    from hz_engine.analyses.networks.graph import graph as graph
+    from hz_engine.analyses.networks.properties import Answer as Answer
+    from hz_engine.analyses.networks.properties import Case as Case
+    from hz_engine.analyses.networks.properties import NetworkProperty as NetworkProperty
+    from hz_engine.analyses.networks.properties import NetworkVerification as NetworkVerification
+    from hz_engine.analyses.networks.properties import verify_network as verify_network
+    from hz_engine.analyses.reachable.boxes import Box as Box
+    from hz_engine.analyses.reachable.outlines import Outline as Outline
+    from hz_engine.analyses.reachable.recursion import ReachableSets as ReachableSets
+    from hz_engine.analyses.reachable.recursion import backward_sets as backward_sets
+    from hz_engine.analyses.reachable.recursion import forward_sets as forward_sets
+    from hz_engine.analyses.results import Confirmation as Confirmation
+    from hz_engine.analyses.results import Counterexample as Counterexample
+    from hz_engine.analyses.results import Method as Method
+    from hz_engine.analyses.results import Verdict as Verdict
+    from hz_engine.analyses.results import Verification as Verification
+    from hz_engine.analyses.simulation import Trajectories as Trajectories
+    from hz_engine.analyses.simulation import simulate as simulate
+    from hz_engine.analyses.starts.classification import Starts as Starts
+    from hz_engine.analyses.starts.classification import classify_starts as classify_starts
+    from hz_engine.analyses.verification import verify as verify
     from hz_engine.errors import BackendError as BackendError
     from hz_engine.errors import HZError as HZError
     from hz_engine.errors import InputError as InputError
@@ -25,48 +51,22 @@ if TYPE_CHECKING:
     from hz_engine.milp import MILPResult as MILPResult
     from hz_engine.milp import Status as Status
     from hz_engine.milp import available_backends as available_backends
-    from hz_engine.networks.activations import Activation as Activation
-    from hz_engine.networks.graph import graph as graph
-    from hz_engine.networks.network import Network as Network
-    from hz_engine.networks.properties import Answer as Answer
-    from hz_engine.networks.properties import Case as Case
-    from hz_engine.networks.properties import NetworkProperty as NetworkProperty
-    from hz_engine.networks.properties import NetworkVerification as NetworkVerification
-    from hz_engine.networks.properties import verify_network as verify_network
+    from hz_engine.model.activations import Activation as Activation
+    from hz_engine.model.argmax_controller import ArgmaxController as ArgmaxController
+    from hz_engine.model.argmax_controller import Override as Override
+    from hz_engine.model.controller import Controller as Controller
+    from hz_engine.model.loop import ClosedLoop as ClosedLoop
+    from hz_engine.model.network import Network as Network
+    from hz_engine.model.nonlinear_plant import NonlinearPlant as NonlinearPlant
+    from hz_engine.model.plant import LinearPlant as LinearPlant
+    from hz_engine.model.problem import Problem as Problem
+    from hz_engine.model.sublevel_set import SublevelSet as SublevelSet
+    from hz_engine.numerics.polyhedron import Polyhedron as Polyhedron
     from hz_engine.plotting import plot as plot
-    from hz_engine.polyhedron import Polyhedron as Polyhedron
     from hz_engine.search.progress import Progress as Progress
     from hz_engine.sets.hybrid_zonotope import HybridZonotope as HybridZonotope
     from hz_engine.sets.queries.supports import Interval as Interval
     from hz_engine.sets.queries.volume import VolumeEstimate as VolumeEstimate
-    from hz_engine.systems.argmax_controller import ArgmaxController as ArgmaxController
-    from hz_engine.systems.argmax_controller import Override as Override
-    from hz_engine.systems.batch import verify_many as verify_many
-    from hz_engine.systems.boxes import Box as Box
-    from hz_engine.systems.controller import Controller as Controller
-    from hz_engine.systems.export import export_mps as export_mps
-    from hz_engine.systems.forever.invariant import Invariant as Invariant
-    from hz_engine.systems.loop import ClosedLoop as ClosedLoop
-    from hz_engine.systems.margins import Margin as Margin
-    from hz_engine.systems.margins import margin as margin
-    from hz_engine.systems.nonlinear_plant import NonlinearPlant as NonlinearPlant
-    from hz_engine.systems.outlines import Outline as Outline
-    from hz_engine.systems.plant import LinearPlant as LinearPlant
-    from hz_engine.systems.problem import Problem as Problem
-    from hz_engine.systems.reach import ReachableSets as ReachableSets
-    from hz_engine.systems.reach import backward_sets as backward_sets
-    from hz_engine.systems.reach import forward_sets as forward_sets
-    from hz_engine.systems.results import Confirmation as Confirmation
-    from hz_engine.systems.results import Counterexample as Counterexample
-    from hz_engine.systems.results import Method as Method
-    from hz_engine.systems.results import Verdict as Verdict
-    from hz_engine.systems.results import Verification as Verification
-    from hz_engine.systems.simulation import Trajectories as Trajectories
-    from hz_engine.systems.simulation import simulate as simulate
-    from hz_engine.systems.starts.classification import Starts as Starts
-    from hz_engine.systems.starts.classification import classify_starts as classify_starts
-    from hz_engine.systems.sublevel_set import SublevelSet as SublevelSet
-    from hz_engine.systems.verification import verify as verify
 
 _MODULES = {
     "errors": (
@@ -77,34 +77,36 @@ _MODULES = {
     "formats.sets.named": "load_sets save_sets",
     "formats.vnnlib": "load_vnnlib",
     "milp": "MILPProblem MILPResult Status available_backends",
-    "networks.activations": "Activation",
-    "networks.graph": "graph",
-    "networks.network": "Network",
-    "networks.properties": "Answer Case NetworkProperty NetworkVerification verify_network",
+    "model.activations": "Activation",
+    "analyses.networks.graph": "graph",
+    "model.network": "Network",
+    "analyses.networks.properties": (
+        "Answer Case NetworkProperty NetworkVerification verify_network"
+    ),
     "plotting": "plot",
-    "polyhedron": "Polyhedron",
+    "numerics.polyhedron": "Polyhedron",
     "search.progress": "Progress",
     "sets.queries.supports": "Interval",
     "sets.hybrid_zonotope": "HybridZonotope",
     "sets.queries.volume": "VolumeEstimate",
-    "systems.argmax_controller": "ArgmaxController Override",
-    "systems.batch": "verify_many",
-    "systems.boxes": "Box",
-    "systems.controller": "Controller",
-    "systems.export": "export_mps",
-    "systems.forever.invariant": "Invariant",
-    "systems.loop": "ClosedLoop",
-    "systems.nonlinear_plant": "NonlinearPlant",
-    "systems.margins": "Margin margin",
-    "systems.outlines": "Outline",
-    "systems.plant": "LinearPlant",
-    "systems.problem": "Problem",
-    "systems.reach": "ReachableSets backward_sets forward_sets",
-    "systems.results": "Confirmation Counterexample Method Verdict Verification",
-    "systems.simulation": "Trajectories simulate",
-    "systems.sublevel_set": "SublevelSet",
-    "systems.starts.classification": "Starts classify_starts",
-    "systems.verification": "verify",
+    "model.argmax_controller": "ArgmaxController Override",
+    "analyses.batch": "verify_many",
+    "analyses.reachable.boxes": "Box",
+    "model.controller": "Controller",
+    "analyses.export": "export_mps",
+    "analyses.invariants.invariant": "Invariant",
+    "model.loop": "ClosedLoop",
+    "model.nonlinear_plant": "NonlinearPlant",
+    "analyses.margins": "Margin margin",
+    "analyses.reachable.outlines": "Outline",
+    "model.plant": "LinearPlant",
+    "model.problem": "Problem",
+    "analyses.reachable.recursion": "ReachableSets backward_sets forward_sets",
+    "analyses.results": "Confirmation Counterexample Method Verdict Verification",
+    "analyses.simulation": "Trajectories simulate",
+    "model.sublevel_set": "SublevelSet",
+    "analyses.starts.classification": "Starts classify_starts",
+    "analyses.verification": "verify",
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
 

@@ -65,8 +65,8 @@ def test(*arguments: str) -> None:
     pytest += ["-p", "no:benchmark", "-n", "auto", "--maxprocesses", "4"]
     call(*pytest)
     # Users' searches run in machine code. The tests of its loading choose their own mode.
-    again = "tests/search", "tests/systems", "--ignore=tests/search/compiled/test_loading.py"
-    call(*pytest, *again, HZ_COMPILED="always")
+    again = [f"tests/{each}" for each in ("domains", "reach", "search", "model", "analyses")]
+    call(*pytest, *again, "--ignore=tests/domains/native/test_loading.py", HZ_COMPILED="always")
 
 
 def wheel() -> None:

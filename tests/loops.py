@@ -4,11 +4,11 @@ import numpy as np
 from hypothesis import strategies as st
 
 from hz_engine import ClosedLoop, Controller, HybridZonotope, LinearPlant, Network
+from hz_engine.analyses.nonlinear_question import question_of
 from hz_engine.deadline import Deadline
-from hz_engine.sets.geometry.leaves import Budget
-from hz_engine.systems.approximation.inside import Side
-from hz_engine.systems.approximation.sets import Approximation
-from hz_engine.systems.nonlinear_question import question_of
+from hz_engine.model.approximation.inside import Side
+from hz_engine.model.approximation.sets import Approximation
+from hz_engine.sets.pieces.leaves import Budget
 
 randoms = st.integers(0, 2**32 - 1).map(np.random.default_rng)
 box = HybridZonotope.from_box

@@ -10,11 +10,11 @@ import pytest
 import hz_engine as hz
 from hz_engine import HybridZonotope, Polyhedron, Problem, TimeLimitError, milp, testing
 from hz_engine.deadline import NEVER, Deadline
+from hz_engine.geometry import hulls
 from hz_engine.milp.interruption import interruptibly
-from hz_engine.program.steps import Step
-from hz_engine.search.branching.walk import Walk
-from hz_engine.search.query import Query, Target, Targets
-from hz_engine.sets.geometry import hulls
+from hz_engine.programs.query import Query, Target, Targets
+from hz_engine.programs.steps import Step
+from hz_engine.search.strategies.walk import Walk
 
 RANDOM = np.random.default_rng(0)
 NETWORK = hz.Network(

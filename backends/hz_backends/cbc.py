@@ -9,9 +9,9 @@ import math
 from typing import ClassVar, Final
 
 from hz_backends.cbc_process import Worker
-from hz_engine.arrays import Floats
 from hz_engine.errors import InputError
 from hz_engine.milp import Backend, Model, Options, Outcome, Solver, Status
+from hz_engine.numerics.arrays import Floats
 
 #: From 100 on, CBC reads a number of threads as a mode.
 THREADS: Final = 99

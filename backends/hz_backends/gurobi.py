@@ -6,9 +6,9 @@ from typing import Any, ClassVar, Final
 
 import numpy as np
 
-from hz_engine.arrays import Floats
 from hz_engine.errors import BackendError, InputError
 from hz_engine.milp import Backend, Model, Options, Outcome, Solver, Status, available_backends
+from hz_engine.numerics.arrays import Floats
 
 STATUSES: Final = {
     2: Status.OPTIMAL,

@@ -5,12 +5,12 @@ from typing import Any, ClassVar, Final
 
 import numpy as np
 
-from hz_engine.arrays import Floats, Sparse
 from hz_engine.errors import BackendError, InputError
 from hz_engine.milp import Backend, Model, Options, Outcome, Solver, Status
 from hz_engine.milp.contract import QuadraticSolver
 from hz_engine.milp.interruption import interruptibly
-from hz_engine.tolerances import SOLVER_FLOOR
+from hz_engine.numerics.arrays import Floats, Sparse
+from hz_engine.numerics.tolerances import SOLVER_FLOOR
 
 STATUSES: Final = {
     "kOptimal": Status.OPTIMAL,

@@ -9,10 +9,10 @@ from typing import Any, ClassVar, Final
 
 import numpy as np
 
-from hz_engine.arrays import Floats
 from hz_engine.deadline import Deadline
 from hz_engine.errors import InputError
 from hz_engine.milp import Backend, Model, Options, Outcome, Solver, Status
+from hz_engine.numerics.arrays import Floats
 
 STATUSES: Final = {
     "optimal": Status.OPTIMAL,

@@ -19,13 +19,13 @@ import onnx
 from onnx import helper, numpy_helper
 
 from hz_engine import Problem, load_problem
-from hz_engine.arrays import Floats
+from hz_engine.analyses.question import Question
 from hz_engine.deadline import Deadline
-from hz_engine.search.bounding.envelopes import envelopes
-from hz_engine.sets.geometry.leaves import Budget
-from hz_engine.systems.approximation.inside import Side
-from hz_engine.systems.approximation.sets import Approximation
-from hz_engine.systems.question import Question
+from hz_engine.model.approximation.inside import Side
+from hz_engine.model.approximation.sets import Approximation
+from hz_engine.numerics.arrays import Floats
+from hz_engine.search.envelopes import envelopes
+from hz_engine.sets.pieces.leaves import Budget
 
 Layer = tuple[Floats, Floats]
 

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from benchmarks.tasks import Estimation, Planning
 from hz_engine import HybridZonotope, Network
-from hz_engine.arrays import Floats
+from hz_engine.numerics.arrays import Floats
 
 
 def box(Z: HybridZonotope) -> Any:

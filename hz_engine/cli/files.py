@@ -10,8 +10,8 @@ from hz_engine.errors import InputError
 from hz_engine.files import check_not_input
 
 if TYPE_CHECKING:
-    from hz_engine.networks.network import Network
-    from hz_engine.systems.problem import Problem
+    from hz_engine.model.network import Network
+    from hz_engine.model.problem import Problem
 
 
 def read_problem(path: str, purpose: str, *needed: str | tuple[str, ...]) -> "Problem":
@@ -39,8 +39,8 @@ def last_step(path: str, problem: "Problem", steps: int | None) -> int:
 
 def with_steps(path: str, problem: "Problem", steps: int | None) -> "Problem":
     """Return the problem with the horizon of `--steps`, if that was given. It must be finite."""
-    from hz_engine.systems.problem import step_count
-    from hz_engine.systems.variants import until
+    from hz_engine.model.problem import step_count
+    from hz_engine.model.variants import until
 
     if steps is None:
         last_step(path, problem, None)

@@ -9,9 +9,9 @@ from hz_engine.deadline import Deadline
 from hz_engine.errors import HZError
 
 if TYPE_CHECKING:
-    from hz_engine.systems.outlines import Outline
-    from hz_engine.systems.problem import Problem
-    from hz_engine.systems.reach import ReachableSets
+    from hz_engine.analyses.reachable.outlines import Outline
+    from hz_engine.analyses.reachable.recursion import ReachableSets
+    from hz_engine.model.problem import Problem
 
 #: Seconds for which sets are built even past the time limit; most take far less.
 _LEAST = 0.3
@@ -32,7 +32,7 @@ class Reach:
         max_binaries: int | None = None,
         tolerance: float | None = None,
     ) -> None:
-        from hz_engine.systems.reach import backward_steps, forward_steps
+        from hz_engine.analyses.reachable.recursion import backward_steps, forward_steps
 
         self.steps = steps
         self._deadline, self._least = deadline, Deadline.after(_LEAST)
@@ -72,7 +72,7 @@ class Reach:
         limit: int | None = None,
     ) -> HZError | None:
         """Build the sets, and pass on the outlines in order. Return any error that stopped it."""
-        from hz_engine.systems.outlines import MAX_PIECES
+        from hz_engine.analyses.reachable.outlines import MAX_PIECES
 
         def work() -> None:
             if on_outline is None:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from hz_engine.cli import console
 
 if TYPE_CHECKING:
-    from hz_engine.systems.results import Counterexample, Verification
+    from hz_engine.analyses.results import Counterexample, Verification
 
 _FAILURES = {
     "unsafe": "is in the unsafe set",
@@ -54,6 +54,6 @@ def when(run: "Counterexample") -> str:
 
 
 def table(run: "Counterexample") -> str:
-    from hz_engine.systems.labels import trajectory_table
+    from hz_engine.analyses.labels import trajectory_table
 
     return console.table(*trajectory_table(run))

@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hz_engine import limits
-from hz_engine.arrays import Sparse
 from hz_engine.errors import InputError
+from hz_engine.numerics.arrays import Sparse
 
 #: A type of data, and its bytes.
 Element: TypeAlias = tuple[int, memoryview]

@@ -10,10 +10,19 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from hz_engine.arrays import Bools, Floats, Sparse, check_shape, matrix, numbers, vector, whole
 from hz_engine.errors import InputError
 from hz_engine.milp.contract import Options
-from hz_engine.tolerances import SOLVER_FLOOR
+from hz_engine.numerics.arrays import (
+    Bools,
+    Floats,
+    Sparse,
+    check_shape,
+    matrix,
+    numbers,
+    vector,
+    whole,
+)
+from hz_engine.numerics.tolerances import SOLVER_FLOOR
 
 #: Products of finite numbers up to this size cannot overflow in scaling or checking.
 LARGEST: Final = 1e100

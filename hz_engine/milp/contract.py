@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from enum import StrEnum
 from typing import Any, ClassVar, TypeAlias
 
-from hz_engine.arrays import Bools, Floats, Sparse
+from hz_engine.numerics.arrays import Bools, Floats, Sparse
 
 
 class Status(StrEnum):

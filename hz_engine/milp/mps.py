@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 import scipy
 
-from hz_engine.arrays import Floats
 from hz_engine.milp.contract import Model
+from hz_engine.numerics.arrays import Floats
 
 
 def mps_lines(model: Model, objective: Floats, maximize: bool) -> Iterator[str]:

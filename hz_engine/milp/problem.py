@@ -8,7 +8,6 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from hz_engine.arrays import Bools, Floats, Sparse
 from hz_engine.deadline import Deadline
 from hz_engine.files import atomic_file
 from hz_engine.milp import arguments
@@ -16,7 +15,8 @@ from hz_engine.milp.contract import BackendLike, Model
 from hz_engine.milp.mps import mps_lines
 from hz_engine.milp.registry import find_backend
 from hz_engine.milp.session import MILPResult, Session
-from hz_engine.tolerances import FEASIBILITY
+from hz_engine.numerics.arrays import Bools, Floats, Sparse
+from hz_engine.numerics.tolerances import FEASIBILITY
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)

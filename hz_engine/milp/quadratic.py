@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 import scipy
 
-from hz_engine import outward
-from hz_engine.arrays import Floats
-from hz_engine.blocks import Matrix
 from hz_engine.errors import InputError
-from hz_engine.tolerances import ROUNDING
+from hz_engine.numerics import outward
+from hz_engine.numerics.arrays import Floats
+from hz_engine.numerics.blocks import Matrix
+from hz_engine.numerics.tolerances import ROUNDING
 
 #: Up to this many entries, a dense product is cheaper than the call of a sparse one.
 DENSE = 20_000

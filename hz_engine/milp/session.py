@@ -9,7 +9,6 @@ from typing import Final, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hz_engine.arrays import Floats
 from hz_engine.deadline import Deadline
 from hz_engine.errors import InputError, TimeLimitError
 from hz_engine.milp import arguments
@@ -20,7 +19,8 @@ from hz_engine.milp.solving.formulations import Formulations
 from hz_engine.milp.solving.linear import decide_linear
 from hz_engine.milp.solving.mixed import decide_mixed
 from hz_engine.milp.solving.residues import corrected_direction
-from hz_engine.tolerances import RESIDUAL
+from hz_engine.numerics.arrays import Floats
+from hz_engine.numerics.tolerances import RESIDUAL
 
 MESSAGES: Final = {
     Status.OPTIMAL: "an optimal point was found",

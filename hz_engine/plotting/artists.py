@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import Collection, LineCollection, PolyCollection
 from matplotlib.path import Path
 
-from hz_engine.arrays import Floats
+from hz_engine.numerics.arrays import Floats
 from hz_engine.plotting.shapes import Shapes, beside_polygons, merged
 
 #: Past this many shapes, a vector file holds them as one image.

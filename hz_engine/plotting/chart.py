@@ -14,11 +14,11 @@ from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import offset_copy
 
-from hz_engine.arrays import Floats
+from hz_engine.geometry.hulls import measures
+from hz_engine.numerics.arrays import Floats
 from hz_engine.plotting import artists, style, views
 from hz_engine.plotting.regions import Region
 from hz_engine.plotting.shapes import Shapes, bars, shapes_of
-from hz_engine.sets.geometry.hulls import measures
 
 _STEP_COLOURS: Final = LinearSegmentedColormap.from_list("steps", style.STEPS)
 #: With more steps than this, a colour bar takes the place of their entries in the legend.

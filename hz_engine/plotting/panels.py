@@ -13,7 +13,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch, Rectangle
 from matplotlib.ticker import MaxNLocator
 
-from hz_engine.arrays import Floats
+from hz_engine.numerics.arrays import Floats
 from hz_engine.plotting import style, views
 from hz_engine.plotting.quantities import Band, Kind
 

@@ -7,18 +7,18 @@ from typing import Final, NamedTuple
 
 import numpy as np
 
-from hz_engine import polyhedron
-from hz_engine.arrays import Floats
+from hz_engine.analyses import labels
 from hz_engine.deadline import Deadline
-from hz_engine.polyhedron import Polyhedron
-from hz_engine.program.expressions import Builder, Function
-from hz_engine.sets.geometry.leaves import Budget
+from hz_engine.graphs.expressions import Builder, Function
+from hz_engine.model.approximation.inside import outer_members
+from hz_engine.model.problem import PROPERTIES, Problem
+from hz_engine.model.sublevel_set import SublevelSet
+from hz_engine.numerics import polyhedron
+from hz_engine.numerics.arrays import Floats
+from hz_engine.numerics.polyhedron import Polyhedron
 from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap
+from hz_engine.sets.pieces.leaves import Budget
 from hz_engine.sets.queries import supports
-from hz_engine.systems import labels
-from hz_engine.systems.approximation.inside import outer_members
-from hz_engine.systems.problem import PROPERTIES, Problem
-from hz_engine.systems.sublevel_set import SublevelSet
 
 #: The most panels that are chosen, and the most of them that are not for single states.
 MAX_PANELS: Final = 12

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hz_engine.arrays import Floats
+from hz_engine.numerics.arrays import Floats
 from hz_engine.plotting.files import check_picture_path, picture
 from hz_engine.plotting.regions import Regions, fitted_view, projected
 from hz_engine.plotting.shapes import bars

@@ -6,15 +6,15 @@ from typing import Final, TypeAlias
 
 import numpy as np
 
-from hz_engine.arrays import Floats
 from hz_engine.deadline import Deadline
 from hz_engine.errors import HZError, InputError, LimitError, TimeLimitError, UndecidedError
+from hz_engine.model.sublevel_set import SublevelSet
+from hz_engine.numerics.arrays import Floats
+from hz_engine.numerics.polyhedron import Polyhedron
 from hz_engine.plotting import views
 from hz_engine.plotting.shapes import projected_pieces
 from hz_engine.plotting.style import COLOURS
-from hz_engine.polyhedron import Polyhedron
 from hz_engine.sets.hybrid_zonotope import HybridZonotope
-from hz_engine.systems.sublevel_set import SublevelSet
 
 _Part: TypeAlias = HybridZonotope | Polyhedron | SublevelSet
 #: Each name has a set, or a list that stands for a union.

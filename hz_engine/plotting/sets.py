@@ -5,16 +5,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hz_engine.arrays import Floats
 from hz_engine.deadline import Deadline
 from hz_engine.errors import InputError
 from hz_engine.milp import BackendLike
+from hz_engine.numerics.arrays import Floats
+from hz_engine.numerics.polyhedron import Polyhedron, faces
 from hz_engine.plotting import views
 from hz_engine.plotting.shapes import MAX_PIECES, projected_pieces, shapes_of
-from hz_engine.polyhedron import Polyhedron, faces
 from hz_engine.sets import arguments
-from hz_engine.sets.geometry.leaves import Budget
 from hz_engine.sets.hybrid_zonotope import HybridZonotope
+from hz_engine.sets.pieces.leaves import Budget
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

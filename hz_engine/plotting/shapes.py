@@ -7,13 +7,13 @@ from typing import Any, Final
 
 import numpy as np
 
-from hz_engine.arrays import Floats
 from hz_engine.deadline import NEVER, Deadline
+from hz_engine.geometry import hulls
 from hz_engine.milp import BackendLike
-from hz_engine.program.description import Hull, Polytope, Union
-from hz_engine.sets.geometry import hulls
-from hz_engine.sets.geometry.pieces import piece_vertices
+from hz_engine.numerics.arrays import Floats
+from hz_engine.programs.description import Hull, Polytope, Union
 from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap
+from hz_engine.sets.pieces.enumeration import piece_vertices
 
 #: The default limit on the pieces of one set.
 MAX_PIECES: Final = 100_000

@@ -9,12 +9,12 @@ from typing import Final
 
 import numpy as np
 
-from hz_engine import polyhedron
-from hz_engine.arrays import Floats
 from hz_engine.deadline import Deadline
+from hz_engine.geometry import hulls
 from hz_engine.milp import BackendLike, MILPProblem, Status
-from hz_engine.polyhedron import Polyhedron
-from hz_engine.sets.geometry import hulls
+from hz_engine.numerics import polyhedron
+from hz_engine.numerics.arrays import Floats
+from hz_engine.numerics.polyhedron import Polyhedron
 from hz_engine.sets.queries import problems
 
 #: Corners are found to this share of the view.

@@ -3,10 +3,10 @@
 from hz_engine.deadline import Deadline
 from hz_engine.errors import TimeLimitError, UndecidedError
 from hz_engine.milp import BackendLike
-from hz_engine.search.bounding.unrolling import Unrolling
+from hz_engine.programs.query import Outcome, Query
 from hz_engine.search.points import solver
 from hz_engine.search.progress import Listener, Progress
-from hz_engine.search.query import Outcome, Query
+from hz_engine.search.unrolling import Unrolling
 
 
 def solve(

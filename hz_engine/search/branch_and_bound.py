@@ -13,26 +13,26 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hz_engine.arrays import Floats
 from hz_engine.deadline import Deadline
+from hz_engine.domains.native import crew
 from hz_engine.errors import TimeLimitError
 from hz_engine.heap import Room
 from hz_engine.milp import BackendLike
+from hz_engine.numerics.arrays import Floats
+from hz_engine.programs.query import Outcome, Query
+from hz_engine.reach.nonlinear import NonlinearQuery
 from hz_engine.search import backend_alone
-from hz_engine.search.branching.box_tree import BoxTree
-from hz_engine.search.branching.cell_tree import CellTree
-from hz_engine.search.branching.grid_tree import MAX_DIMENSION, GridTree, dimension
-from hz_engine.search.branching.paving_tree import PavingTree, pavable
-from hz_engine.search.branching.probe_tree import ProbeTree
-from hz_engine.search.branching.range_tree import RangeTree
-from hz_engine.search.branching.tree import Divisible, Tree
-from hz_engine.search.branching.walk import crowded, walkable
 from hz_engine.search.incumbent import Incumbent
-from hz_engine.search.nonlinear import NonlinearQuery
 from hz_engine.search.points.falsification import Falsifier, glance
 from hz_engine.search.progress import Listener, Progress
-from hz_engine.search.query import Outcome, Query
-from hz_engine.search.workers import crew
+from hz_engine.search.strategies.box_tree import BoxTree
+from hz_engine.search.strategies.cell_tree import CellTree
+from hz_engine.search.strategies.grid_tree import MAX_DIMENSION, GridTree, dimension
+from hz_engine.search.strategies.paving_tree import PavingTree, pavable
+from hz_engine.search.strategies.probe_tree import ProbeTree
+from hz_engine.search.strategies.range_tree import RangeTree
+from hz_engine.search.strategies.tree import Divisible, Tree
+from hz_engine.search.strategies.walk import crowded, walkable
 from hz_engine.search.workers.pool import Workers
 from hz_engine.search.workers.sharing import Sharing
 

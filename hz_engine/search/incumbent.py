@@ -3,8 +3,8 @@
 import math
 from dataclasses import dataclass
 
-from hz_engine.search.query import Query, Witness
-from hz_engine.tolerances import TIE
+from hz_engine.numerics.tolerances import TIE
+from hz_engine.programs.query import Query, Witness
 
 
 @dataclass

@@ -4,10 +4,10 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from hz_engine.arrays import Bools, Floats
 from hz_engine.deadline import Deadline
-from hz_engine.polyhedron import Polyhedron, excess
-from hz_engine.search.branching.cells import Cells
+from hz_engine.geometry.cells import Cells
+from hz_engine.numerics.arrays import Bools, Floats
+from hz_engine.numerics.polyhedron import Polyhedron, excess
 
 #: Points are tested a group at a time, until there are this many or the time is up.
 SAMPLES, GROUP, SECONDS = 2048, 64, 0.3

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import scipy
 
-from hz_engine import arrays, blocks
-from hz_engine.arrays import Sparse
 from hz_engine.deadline import Deadline
 from hz_engine.errors import InputError
 from hz_engine.milp import BackendLike
-from hz_engine.sets.geometry.leaves import Budget
+from hz_engine.numerics import arrays, blocks
+from hz_engine.numerics.arrays import Sparse
 from hz_engine.sets.operations.constructors import Matrices
+from hz_engine.sets.pieces.leaves import Budget
 
 
 def matrices(Gc: Any, Gb: Any, c: Any, Ac: Any, Ab: Any, b: Any) -> Matrices:

@@ -10,15 +10,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy
 
-from hz_engine import blocks, polyhedron
-from hz_engine.arrays import Floats, Sparse
-from hz_engine.blocks import Block, Grid, Matrix, grid
 from hz_engine.deadline import Deadline
 from hz_engine.errors import LimitError
-from hz_engine.program.description import Description, Opaque
-from hz_engine.program.steps import Lifted
+from hz_engine.numerics import blocks, polyhedron
+from hz_engine.numerics.arrays import Floats, Sparse
+from hz_engine.numerics.blocks import Block, Grid, Matrix, grid
+from hz_engine.numerics.tolerances import FORMED, ROUNDING
+from hz_engine.programs.description import Description, Opaque
+from hz_engine.programs.steps import Lifted
 from hz_engine.sets.rounding import Rounding
-from hz_engine.tolerances import FORMED, ROUNDING
 
 #: An error below this share of its row is far within any solver's tolerance.
 _HARMLESS = 1e-12

@@ -9,19 +9,17 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from hz_engine import arrays, blocks
-from hz_engine.arrays import Floats, Sparse
 from hz_engine.display import Displayed
 from hz_engine.errors import InputError
 from hz_engine.milp import BackendLike, MILPProblem
 from hz_engine.milp.quadratic import Quadratic
-from hz_engine.polyhedron import Polyhedron
+from hz_engine.numerics import arrays, blocks
+from hz_engine.numerics.arrays import Floats, Sparse
+from hz_engine.numerics.polyhedron import Polyhedron
+from hz_engine.numerics.tolerances import MEMBERSHIP
 from hz_engine.search.workers.pool import Workers
 from hz_engine.sets import arguments
 from hz_engine.sets.form import Form
-from hz_engine.sets.geometry.lazy_sequence import LazySequence
-from hz_engine.sets.geometry.leaves import DEFAULT_LIMIT, DEFAULT_MAX_DIMENSION, Budget
-from hz_engine.sets.geometry.pieces import Enumeration
 from hz_engine.sets.operations import (
     constructors,
     convex,
@@ -35,10 +33,12 @@ from hz_engine.sets.operations.constructors import Matrices
 from hz_engine.sets.operations.reduction.inner import inner
 from hz_engine.sets.operations.reduction.outer import outer
 from hz_engine.sets.operations.reduction.simplified import simplified
+from hz_engine.sets.pieces.enumeration import Enumeration
+from hz_engine.sets.pieces.lazy_sequence import LazySequence
+from hz_engine.sets.pieces.leaves import DEFAULT_LIMIT, DEFAULT_MAX_DIMENSION, Budget
 from hz_engine.sets.queries import answers, minima, problems, sampling, supports, volume
 from hz_engine.sets.queries.supports import Interval, Supports
 from hz_engine.sets.queries.volume import VolumeEstimate
-from hz_engine.tolerances import MEMBERSHIP
 
 
 class HybridZonotope(Displayed):

@@ -14,10 +14,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hz_engine.arrays import Floats, Sparse
-from hz_engine.blocks import Matrix
-from hz_engine.outward import EPSILON
-from hz_engine.tolerances import FORMED
+from hz_engine.numerics.arrays import Floats, Sparse
+from hz_engine.numerics.blocks import Matrix
+from hz_engine.numerics.outward import EPSILON
+from hz_engine.numerics.tolerances import FORMED
 
 #: Interval arithmetic alone serves for this many maps that mix coordinates.
 INTERVAL_MAPS = 3

@@ -1,11 +1,11 @@
 """Assertions on sets."""
 
-from hz_engine import arrays
 from hz_engine.deadline import Deadline
 from hz_engine.milp import BackendLike
-from hz_engine.sets.geometry.leaves import DEFAULT_LIMIT, DEFAULT_MAX_DIMENSION
+from hz_engine.numerics import arrays
+from hz_engine.numerics.tolerances import MEMBERSHIP
 from hz_engine.sets.hybrid_zonotope import HybridZonotope
-from hz_engine.tolerances import MEMBERSHIP
+from hz_engine.sets.pieces.leaves import DEFAULT_LIMIT, DEFAULT_MAX_DIMENSION
 
 
 def assert_sets_equal(

@@ -15,8 +15,8 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from hz_engine.arrays import Floats
 from hz_engine.milp import BackendLike, MILPProblem, MILPResult, Status
+from hz_engine.numerics.arrays import Floats
 
 __all__ = ["BackendConformance", "check_against_brute_force", "check_planted", "hard_problem"]
 

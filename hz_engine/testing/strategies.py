@@ -12,14 +12,14 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from hz_engine import arrays
-from hz_engine.arrays import Floats
 from hz_engine.errors import InputError
-from hz_engine.networks.network import Network
+from hz_engine.model.controller import Controller
+from hz_engine.model.loop import ClosedLoop
+from hz_engine.model.network import Network
+from hz_engine.model.plant import LinearPlant
+from hz_engine.numerics import arrays
+from hz_engine.numerics.arrays import Floats
 from hz_engine.sets.hybrid_zonotope import HybridZonotope
-from hz_engine.systems.controller import Controller
-from hz_engine.systems.loop import ClosedLoop
-from hz_engine.systems.plant import LinearPlant
 from hz_engine.testing import ties
 from hz_engine.testing.descriptions import Described
 

@@ -12,7 +12,7 @@ from typing import Any, Final, NamedTuple, TypeVar
 
 import numpy as np
 
-from hz_engine.arrays import Floats
+from hz_engine.numerics.arrays import Floats
 from hz_engine.testing.descriptions import Described, Description
 
 _Value = TypeVar("_Value")

@@ -10,7 +10,7 @@ from scipy.io import savemat
 
 from hz_engine import HybridZonotope, InputError, LimitError, load_problem, save_sets, verify
 from hz_engine.formats.problem.keys import TABLES
-from hz_engine.systems.regions import parts
+from hz_engine.model.regions import parts
 
 CLEAN = """# It's a "comment" with \\ and [[ in it, ±.
 horizon = 3

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from hz_engine.polyhedron import Polyhedron
+from hz_engine.numerics.polyhedron import Polyhedron
 from hz_engine.sets.hybrid_zonotope import HybridZonotope
 from tests.sets.reference import dense, sizes
 

@@ -8,7 +8,7 @@ from hypothesis import given
 from scipy import sparse
 
 from hz_engine.errors import InputError
-from hz_engine.polyhedron import Polyhedron
+from hz_engine.numerics.polyhedron import Polyhedron
 from hz_engine.sets.hybrid_zonotope import HybridZonotope
 from tests.sets.reference import assert_is, bare, box, brute_force, dense, matrices, sizes
 

@@ -11,7 +11,7 @@ from hz_engine.cli import console, options
 @options.as_json
 def compile_(as_json: bool) -> None:
     """Build the search's machine code now, and not when a search first wants it."""
-    from hz_engine.search.compiled import builder
+    from hz_engine.domains.native import builder
 
     started = time.perf_counter()
     builder.built()

@@ -13,7 +13,7 @@ from hz_engine.cli.status import Exit
 from hz_engine.cli.workers import pool
 
 if TYPE_CHECKING:
-    from hz_engine.systems.margins import Margin
+    from hz_engine.analyses.margins import Margin
 
 
 @click.command(cls=options.Command)
@@ -51,7 +51,7 @@ def margin(
     negative for a violation. Exit status: 0 whatever its sign, 3 if the bounds did not close.
     """
     import hz_engine
-    from hz_engine.systems.labels import names_of
+    from hz_engine.analyses.labels import names_of
 
     problem = files.read_problem(path, "a margin", "initial", ("unsafe", "safe", "goal", "reach"))
     problem = files.with_steps(path, problem, steps)

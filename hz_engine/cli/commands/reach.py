@@ -14,10 +14,10 @@ from hz_engine.cli.workers import pool
 from hz_engine.errors import InputError, UndecidedError
 
 if TYPE_CHECKING:
-    from hz_engine.arrays import Floats
+    from hz_engine.analyses.reachable.boxes import Box
+    from hz_engine.analyses.reachable.outlines import Outline
+    from hz_engine.numerics.arrays import Floats
     from hz_engine.sets.hybrid_zonotope import HybridZonotope
-    from hz_engine.systems.boxes import Box
-    from hz_engine.systems.outlines import Outline
 
 
 @click.command(cls=options.Command)
@@ -91,9 +91,9 @@ def reach(
     import scipy.sparse  # noqa: F401 (now, since `seconds` leaves out imports)
 
     import hz_engine
+    from hz_engine.analyses import labels
     from hz_engine.deadline import Deadline
     from hz_engine.milp import find_backend
-    from hz_engine.systems import labels
 
     if gap is not None and not bounds:
         raise InputError("--gap says how close the bounds must be; give --bounds too")

@@ -15,8 +15,8 @@ from hz_engine.errors import InputError, located
 from hz_engine.files import atomic_file
 
 if TYPE_CHECKING:
-    from hz_engine.systems.loop import ClosedLoop
-    from hz_engine.systems.simulation import Trajectories
+    from hz_engine.analyses.simulation import Trajectories
+    from hz_engine.model.loop import ClosedLoop
 
 
 @click.command(cls=options.Command)
@@ -77,8 +77,8 @@ def simulate(
 
 def _csv(sampled: "Trajectories", system: "ClosedLoop") -> Iterator[str]:
     """Yield the header, then the lines of each run."""
-    from hz_engine.systems.labels import Labels, trajectory_table, unused
-    from hz_engine.systems.results import Counterexample
+    from hz_engine.analyses.labels import Labels, trajectory_table, unused
+    from hz_engine.analyses.results import Counterexample
 
     labels = Labels.of(system)
     names = ("states", "process_noise", "sensor_noise", "inputs", "actions")

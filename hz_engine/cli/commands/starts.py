@@ -13,7 +13,7 @@ from hz_engine.cli.status import Exit
 from hz_engine.cli.workers import pool
 
 if TYPE_CHECKING:
-    from hz_engine.systems.starts.classification import Starts
+    from hz_engine.analyses.starts.classification import Starts
 
 
 @click.command(cls=options.Command)
@@ -55,7 +55,7 @@ def starts(
     early, with what was proved by then.
     """
     import hz_engine
-    from hz_engine.systems.labels import names_of
+    from hz_engine.analyses.labels import names_of
 
     needed = ("initial", "domain"), ("unsafe", "safe", "goal", "reach")
     problem = files.with_steps(

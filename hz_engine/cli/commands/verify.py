@@ -17,8 +17,8 @@ from hz_engine.cli.workers import pool
 from hz_engine.errors import OUT_OF_MEMORY, InputError
 
 if TYPE_CHECKING:
-    from hz_engine.systems.loop import ClosedLoop
-    from hz_engine.systems.results import Verification
+    from hz_engine.analyses.results import Verification
+    from hz_engine.model.loop import ClosedLoop
 
 # From the worst to the best: a batch has the worst verdict of its problems.
 _STATUSES = {"unsafe": Exit.UNSAFE, "unknown": Exit.UNKNOWN, "safe": Exit.DONE}
@@ -76,7 +76,7 @@ def verify(
     problems = [files.read_problem(path, "verification", *needed) for path in paths]
     picture = request.check(paths[0], problems[0], plot, dims, view, edges)
     if export is not None:
-        from hz_engine.systems.export import check_unused
+        from hz_engine.analyses.export import check_unused
 
         for path, problem, folder in zip(
             paths, problems, _folders(Path(export), paths), strict=True
@@ -137,7 +137,7 @@ def _print(
     worst: str,
     as_json: bool,
 ) -> None:
-    from hz_engine.systems.labels import names_of
+    from hz_engine.analyses.labels import names_of
 
     named = list(zip(paths, systems, results, strict=True))
     if as_json and len(named) == 1:

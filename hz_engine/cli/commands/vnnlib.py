@@ -13,7 +13,7 @@ from hz_engine.deadline import Deadline
 from hz_engine.errors import TimeLimitError
 
 if TYPE_CHECKING:
-    from hz_engine.networks.properties import NetworkVerification
+    from hz_engine.analyses.networks.properties import NetworkVerification
 
 #: Seconds of the time limit that are kept for starting and ending the process.
 RESERVE = 0.2

@@ -10,10 +10,10 @@ from hz_engine.deadline import Deadline
 from hz_engine.errors import HZError, LimitError
 
 if TYPE_CHECKING:
-    from hz_engine.arrays import Floats
+    from hz_engine.analyses.invariants.invariant import Invariant
+    from hz_engine.analyses.starts.classification import Starts
+    from hz_engine.numerics.arrays import Floats
     from hz_engine.sets.hybrid_zonotope import HybridZonotope
-    from hz_engine.systems.forever.invariant import Invariant
-    from hz_engine.systems.starts.classification import Starts
 
 #: Each part gets so many seconds even past the time limit, and is left behind so much later.
 _LEAST_SECONDS = 0.5

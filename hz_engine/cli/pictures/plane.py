@@ -10,9 +10,9 @@ from hz_engine.deadline import Deadline
 from hz_engine.errors import HZError, LimitError, TimeLimitError, UndecidedError
 
 if TYPE_CHECKING:
-    from hz_engine.arrays import Floats
-    from hz_engine.systems.outlines import Outline
-    from hz_engine.systems.results import Counterexample
+    from hz_engine.analyses.reachable.outlines import Outline
+    from hz_engine.analyses.results import Counterexample
+    from hz_engine.numerics.arrays import Floats
 
 #: What the sets in a verdict's picture may take: seconds, and pieces over all steps.
 SECONDS = 10.0
@@ -33,7 +33,7 @@ def draw_verdict(
     time_limit: float | None,
 ) -> None:
     """Draw the backward sets, or the forward ones where there is no domain or no unsafe set."""
-    from hz_engine.systems.sublevel_set import SublevelSet
+    from hz_engine.model.sublevel_set import SublevelSet
 
     problem = picture.problem
     target = problem._members("unsafe")

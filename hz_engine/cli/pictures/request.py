@@ -9,7 +9,7 @@ from hz_engine.cli import console
 from hz_engine.errors import InputError
 
 if TYPE_CHECKING:
-    from hz_engine.systems.problem import Problem
+    from hz_engine.model.problem import Problem
 
 #: The most states that `--dims` may name.
 MAX_DIMS = 24
@@ -44,8 +44,8 @@ class Picture:
 
     def setting(self) -> dict[str, Any]:
         """Return the arguments that every picture in the plane takes."""
+        from hz_engine.analyses.labels import state_labels
         from hz_engine.plotting.style import COLOURS
-        from hz_engine.systems.labels import state_labels
 
         sets = {name: getattr(self.problem, name) for name in COLOURS if name != "target"}
         regions = {name: Z for name, Z in sets.items() if Z is not None}
@@ -87,9 +87,9 @@ def check(
 
 
 def _state(word: str, path: str, problem: "Problem") -> int:
-    from hz_engine.formulas.parsing import suggestion
+    from hz_engine.analyses.labels import state_names
+    from hz_engine.graphs.parsing import suggestion
     from hz_engine.spelling import canonical
-    from hz_engine.systems.labels import state_names
 
     names, word = [*map(canonical, state_names(problem.system))], canonical(word)
     if word.isascii() and word.isdecimal() and len(word) < 10:

@@ -11,7 +11,7 @@ from hz_engine.cli.pictures.request import Picture
 from hz_engine.errors import OUT_OF_MEMORY, HZError
 
 if TYPE_CHECKING:
-    from hz_engine.systems.results import Counterexample
+    from hz_engine.analyses.results import Counterexample
 
 #: The steps that are drawn of a horizon without end, unless a run is longer.
 ENDLESS_STEPS = 50
@@ -26,7 +26,7 @@ def draw_verdict(
     time_limit: float | None,
 ) -> None:
     """Draw what the loop can do, with one run that stands out. The plane is for two states."""
-    from hz_engine.systems.tubes import has_exact_sets
+    from hz_engine.analyses.reachable.tubes import has_exact_sets
 
     problem, title = picture.problem, f"{picture.name}: {summary}"
     named = None if run is None else (run_name, run)

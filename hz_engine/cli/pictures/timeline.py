@@ -10,13 +10,13 @@ from hz_engine.deadline import Deadline
 from hz_engine.errors import HZError
 
 if TYPE_CHECKING:
-    from hz_engine.arrays import Floats
+    from hz_engine.analyses.reachable.boxes import Box
+    from hz_engine.analyses.reachable.recursion import ReachableSets
+    from hz_engine.analyses.reachable.tubes import Tube
+    from hz_engine.analyses.results import Counterexample
+    from hz_engine.numerics.arrays import Floats
     from hz_engine.plotting.panels import Clock, Panel
     from hz_engine.plotting.quantities import Property, Quantity
-    from hz_engine.systems.boxes import Box
-    from hz_engine.systems.reach import ReachableSets
-    from hz_engine.systems.results import Counterexample
-    from hz_engine.systems.tubes import Tube
 
 #: Seconds for narrowing the proved bounds, and for what is under way by then to end.
 SECONDS, _GRACE = 6.0, 2.0
@@ -68,7 +68,7 @@ def deadline_for(time_limit: float | None) -> Deadline:
 
 
 def sampled(picture: Picture, steps: int, deadline: Deadline) -> "Floats":
-    from hz_engine.systems.simulation import simulate
+    from hz_engine.analyses.simulation import simulate
 
     system, initial = picture.problem.system, picture.problem.initial
     assert initial is not None
@@ -83,9 +83,9 @@ def proved(
     backend: str | None,
     deadline: Deadline,
 ) -> "Tube":
+    from hz_engine.analyses.reachable.tubes import tube
     from hz_engine.plotting.quantities import joined
-    from hz_engine.sets.geometry.leaves import Budget
-    from hz_engine.systems.tubes import tube
+    from hz_engine.sets.pieces.leaves import Budget
 
     system, initial = picture.problem.system, picture.problem.initial
     assert initial is not None
@@ -118,9 +118,9 @@ def draw_boxes(picture: Picture, title: str, kind: str, boxes: "Sequence[Box]") 
     """Draw the range of each state in each of the forward or backward sets."""
     import numpy as np
 
+    from hz_engine.analyses.labels import state_labels
     from hz_engine.plotting.panels import Clock, Panel
     from hz_engine.plotting.quantities import MAX_PANELS
-    from hz_engine.systems.labels import state_labels
 
     corners, system = np.swapaxes([tuple(box) for box in boxes], 0, 1), picture.problem.system
     if kind.endswith("forward"):

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hz_engine.arrays import Floats
 from hz_engine.errors import InputError
 from hz_engine.formats.matrices.workspace import names
 from hz_engine.formats.text import decode
+from hz_engine.numerics.arrays import Floats
 from hz_engine.spelling import canonical
 
 _TYPED = str.maketrans(

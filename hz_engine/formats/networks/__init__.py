@@ -14,7 +14,7 @@ from hz_engine.formats.archives import parsing, payload, without_gz
 from hz_engine.formats.networks import live
 from hz_engine.formats.networks.outputs import Outputs, checked, positions
 from hz_engine.formats.text import read_bytes
-from hz_engine.networks.network import Network
+from hz_engine.model.network import Network
 
 __all__ = ["load_network"]
 

@@ -2,14 +2,14 @@
 
 from numpy.typing import ArrayLike
 
-from hz_engine.arrays import Floats, matrix, numbers, vector
 from hz_engine.errors import InputError
 from hz_engine.formats.networks.graph.affine import plus
 from hz_engine.formats.networks.graph.builder import Builder
 from hz_engine.formats.networks.graph.kinks import activated
 from hz_engine.formats.networks.graph.signals import Value, as_signal
-from hz_engine.networks.activations import Activation
-from hz_engine.networks.network import Network
+from hz_engine.model.activations import Activation
+from hz_engine.model.network import Network
+from hz_engine.numerics.arrays import Floats, matrix, numbers, vector
 
 
 class Chain:

@@ -6,12 +6,12 @@ from pathlib import Path
 import numpy as np
 
 from hz_engine import limits
-from hz_engine.arrays import Floats
 from hz_engine.errors import InputError, located
 from hz_engine.formats.networks.chain import Chain
 from hz_engine.formats.text import decode
-from hz_engine.networks.activations import Activation, listed
-from hz_engine.networks.network import Network
+from hz_engine.model.activations import Activation, listed
+from hz_engine.model.network import Network
+from hz_engine.numerics.arrays import Floats
 
 _HEADER = ("input minima", "input maxima", "means", "ranges")
 

@@ -1,12 +1,12 @@
 """A network from named arrays, as .mat and .npz files hold them."""
 
-from hz_engine.arrays import Floats, matrix, vector
 from hz_engine.errors import InputError, located
 from hz_engine.formats.matrices.workspace import Array, Cells, Struct, Unread, Value, array_of
 from hz_engine.formats.networks import bystanders, candidates
 from hz_engine.formats.networks.chain import Chain
-from hz_engine.networks.activations import Activation
-from hz_engine.networks.network import Network
+from hz_engine.model.activations import Activation
+from hz_engine.model.network import Network
+from hz_engine.numerics.arrays import Floats, matrix, vector
 
 _SCALING = ("X_mean", "X_std", "Y_mean", "Y_std")
 

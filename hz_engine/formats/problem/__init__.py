@@ -14,7 +14,7 @@ from hz_engine.formats.problem.keys import TABLES, Table, checked, described, re
 from hz_engine.formats.problem.system import closed_loop
 from hz_engine.formats.text import read_bytes
 from hz_engine.limits import TEXT_BYTES
-from hz_engine.systems.problem import Problem, checked_horizon
+from hz_engine.model.problem import Problem, checked_horizon
 
 __all__ = ["load_problem"]
 

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from hz_engine.arrays import Floats
 from hz_engine.errors import InputError, located
 from hz_engine.formats.networks import load_network
 from hz_engine.formats.problem import values
@@ -19,15 +18,16 @@ from hz_engine.formats.problem.keys import (
     require,
 )
 from hz_engine.formats.problem.values import Home
-from hz_engine.formulas.scope import Scope
-from hz_engine.networks.network import Network
-from hz_engine.systems.argmax_controller import ArgmaxController, Override
-from hz_engine.systems.controller import Controller
-from hz_engine.systems.loop import ClosedLoop, Plant, noise_size, scope_of
-from hz_engine.systems.names import texts
-from hz_engine.systems.nonlinear_plant import NonlinearPlant
-from hz_engine.systems.plant import LinearPlant
-from hz_engine.systems.regions import bounded
+from hz_engine.graphs.scope import Scope
+from hz_engine.model.argmax_controller import ArgmaxController, Override
+from hz_engine.model.controller import Controller
+from hz_engine.model.loop import ClosedLoop, Plant, noise_size, scope_of
+from hz_engine.model.names import texts
+from hz_engine.model.network import Network
+from hz_engine.model.nonlinear_plant import NonlinearPlant
+from hz_engine.model.plant import LinearPlant
+from hz_engine.model.regions import bounded
+from hz_engine.numerics.arrays import Floats
 
 
 def closed_loop(top: Table, home: Home) -> ClosedLoop:

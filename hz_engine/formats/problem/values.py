@@ -9,15 +9,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hz_engine import arrays
-from hz_engine.arrays import Floats
 from hz_engine.errors import InputError, located
 from hz_engine.formats.problem.keys import Table, checked, described, require
-from hz_engine.formulas.scope import Scope
-from hz_engine.polyhedron import Polyhedron, meet
+from hz_engine.graphs.scope import Scope
+from hz_engine.model.regions import Part, Shape
+from hz_engine.model.sublevel_set import sublevel_set
+from hz_engine.numerics import arrays
+from hz_engine.numerics.arrays import Floats
+from hz_engine.numerics.polyhedron import Polyhedron, meet
 from hz_engine.sets.hybrid_zonotope import HybridZonotope
-from hz_engine.systems.regions import Part, Shape
-from hz_engine.systems.sublevel_set import sublevel_set
 
 _SET_KEYS = ("lower", "upper", "H", "h", "vertices", "file", "name", "where")
 _SET_FORMS = "{ lower = [...], upper = [...] }, { H, h }, { where }, { vertices } or { file }"

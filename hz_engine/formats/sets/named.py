@@ -3,9 +3,9 @@
 import os
 from collections.abc import Mapping
 
-from hz_engine import arrays
 from hz_engine.errors import InputError
 from hz_engine.formats.sets import storage
+from hz_engine.numerics import arrays
 from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap, wrap
 
 

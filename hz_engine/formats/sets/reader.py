@@ -9,13 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from hz_engine.arrays import Floats, Sparse
-from hz_engine.blocks import Block, Grid, Leaf, Product
 from hz_engine.errors import InputError, LimitError
 from hz_engine.formats.sets.records import NONE, Kind, check_sides
-from hz_engine.polyhedron import Polyhedron
-from hz_engine.program import description as d
-from hz_engine.program.circuit import Circuit
+from hz_engine.graphs.circuit import Circuit
+from hz_engine.numerics.arrays import Floats, Sparse
+from hz_engine.numerics.blocks import Block, Grid, Leaf, Product
+from hz_engine.numerics.polyhedron import Polyhedron
+from hz_engine.programs import description as d
 from hz_engine.sets.form import Bare, Branches, Factors, Form, Image
 
 MATRIX: Final = (Kind.DENSE, Kind.SPARSE)

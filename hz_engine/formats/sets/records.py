@@ -12,12 +12,12 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
-from hz_engine.arrays import Floats
-from hz_engine.blocks import Grid, Leaf, Product
+from hz_engine.graphs.circuit import Circuit, Stage
 from hz_engine.limits import check_limit
-from hz_engine.polyhedron import Polyhedron
-from hz_engine.program import description as d
-from hz_engine.program.circuit import Circuit, Stage
+from hz_engine.numerics.arrays import Floats
+from hz_engine.numerics.blocks import Grid, Leaf, Product
+from hz_engine.numerics.polyhedron import Polyhedron
+from hz_engine.programs import description as d
 from hz_engine.sets.form import Bare, Branches, Form
 
 VERSION: Final = 3

@@ -5,8 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hz_engine import polyhedron
-from hz_engine.arrays import Floats
 from hz_engine.errors import InputError
 from hz_engine.formats.sets.reader import (
     Integers,
@@ -18,12 +16,14 @@ from hz_engine.formats.sets.reader import (
     sides,
 )
 from hz_engine.formats.sets.records import Kind
-from hz_engine.polyhedron import Polyhedron
-from hz_engine.program import description as d
-from hz_engine.program.circuit import Stage
-from hz_engine.program.nodes.clip import Clip
-from hz_engine.program.steps import Step, hull
-from hz_engine.program.wires import Wires
+from hz_engine.graphs.circuit import Stage
+from hz_engine.graphs.ops.clip import Clip
+from hz_engine.graphs.wires import Wires
+from hz_engine.numerics import polyhedron
+from hz_engine.numerics.arrays import Floats
+from hz_engine.numerics.polyhedron import Polyhedron
+from hz_engine.programs import description as d
+from hz_engine.programs.steps import Step, hull
 from hz_engine.sets.form import Bare, Branches
 
 

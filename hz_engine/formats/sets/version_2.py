@@ -6,8 +6,6 @@ from functools import partial
 
 import numpy as np
 
-from hz_engine.arrays import Floats
-from hz_engine.blocks import Matrix
 from hz_engine.formats.sets.reader import (
     BLOCK,
     MATRIX,
@@ -20,10 +18,12 @@ from hz_engine.formats.sets.reader import (
     require,
 )
 from hz_engine.formats.sets.records import NONE, Kind, check_sides
-from hz_engine.polyhedron import Polyhedron
-from hz_engine.program import description as d
-from hz_engine.program.circuit import Circuit, Stage
-from hz_engine.program.nodes.clip import Clip
+from hz_engine.graphs.circuit import Circuit, Stage
+from hz_engine.graphs.ops.clip import Clip
+from hz_engine.numerics.arrays import Floats
+from hz_engine.numerics.blocks import Matrix
+from hz_engine.numerics.polyhedron import Polyhedron
+from hz_engine.programs import description as d
 from hz_engine.sets.form import Bare, Branches
 
 

@@ -2,11 +2,11 @@
 
 from dataclasses import replace
 
-from hz_engine.arrays import Floats
 from hz_engine.formats.sets.reader import Integers, expect, references, require
 from hz_engine.formats.sets.records import Kind
 from hz_engine.formats.sets.version_2 import Version2
-from hz_engine.program import description as d
+from hz_engine.numerics.arrays import Floats
+from hz_engine.programs import description as d
 
 
 class Version3(Version2):

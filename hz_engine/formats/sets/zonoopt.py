@@ -6,17 +6,17 @@ from typing import Any, Final
 import numpy as np
 from scipy import sparse
 
-from hz_engine import arrays
-from hz_engine.arrays import Sparse
 from hz_engine.errors import InputError
 from hz_engine.formats.sets import bare
 from hz_engine.formats.sets.records import check_sides
-from hz_engine.program import compiling
+from hz_engine.numerics import arrays
+from hz_engine.numerics.arrays import Sparse
+from hz_engine.numerics.tolerances import FEASIBILITY
+from hz_engine.programs import compiling
 from hz_engine.sets import arguments
 from hz_engine.sets.form import Form
 from hz_engine.sets.operations import constructors, identities
 from hz_engine.sets.operations.constructors import Matrices
-from hz_engine.tolerances import FEASIBILITY
 
 #: From the most special to the most general.
 _CLASSES: Final = ("EmptySet", "Point", "Zono", "ConZono", "HybZono")

@@ -13,13 +13,13 @@ from typing import Final, TypeAlias
 import numpy as np
 
 from hz_engine import limits
+from hz_engine.analyses.networks.properties import Case, NetworkProperty
 from hz_engine.errors import InputError, located
 from hz_engine.formats.archives import gunzip
 from hz_engine.formats.text import decode, read_bytes
 from hz_engine.formats.vnnlib.formulas import INEQUALITIES, Inequality, Normal, Reader, all_of
 from hz_engine.formats.vnnlib.syntax import Expression, commands, shown
-from hz_engine.networks.properties import Case, NetworkProperty
-from hz_engine.polyhedron import Polyhedron, box
+from hz_engine.numerics.polyhedron import Polyhedron, box
 
 __all__ = ["load_vnnlib"]
 

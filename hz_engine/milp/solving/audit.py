@@ -9,12 +9,12 @@ from typing import Final
 
 import numpy as np
 
-from hz_engine.arrays import Bools
 from hz_engine.deadline import Deadline
 from hz_engine.milp.contract import Outcome, Status
 from hz_engine.milp.solving.checks import Task
 from hz_engine.milp.solving.formulations import Effort, Formulations
 from hz_engine.milp.solving.linear import decide_linear
+from hz_engine.numerics.arrays import Bools
 
 #: Past this many nodes, the solver is believed about the rest.
 NODES: Final = 400

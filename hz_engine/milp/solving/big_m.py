@@ -10,11 +10,11 @@ from typing import Final
 
 import numpy as np
 
-from hz_engine.arrays import Floats, Ints, Sparse
 from hz_engine.milp.contract import Model
 from hz_engine.milp.solving.checks import Task
 from hz_engine.milp.solving.conditioning import ROW_SIZE, least_entries, row_maximum
-from hz_engine.outward import EPSILON
+from hz_engine.numerics.arrays import Floats, Ints, Sparse
+from hz_engine.numerics.outward import EPSILON
 
 #: A sum that was rounded seldom fits in this many of the 53 bits of a float.
 EXACT_BITS: Final = 43

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hz_engine.arrays import Floats
 from hz_engine.milp.contract import Model
 from hz_engine.milp.solving.conditioning import ROW_SIZE, Conditioned, least_entries
-from hz_engine.outward import EPSILON
-from hz_engine.tolerances import RESIDUAL
+from hz_engine.numerics.arrays import Floats
+from hz_engine.numerics.outward import EPSILON
+from hz_engine.numerics.tolerances import RESIDUAL
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,9 +9,9 @@ from typing import Final
 import numpy as np
 import scipy
 
-from hz_engine.arrays import Bools, Floats, Ints, Sparse
 from hz_engine.milp.contract import Model
-from hz_engine.tolerances import ILL_SCALED, NEGLIGIBLE, ROUNDING
+from hz_engine.numerics.arrays import Bools, Floats, Ints, Sparse
+from hz_engine.numerics.tolerances import ILL_SCALED, NEGLIGIBLE, ROUNDING
 
 #: Rows are scaled until their largest term is between 1 and this. Scaling a big-M row all the
 #: way down to 1 would multiply the solver's tolerance by M.

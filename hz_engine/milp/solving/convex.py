@@ -12,15 +12,15 @@ from typing import Final
 import numpy as np
 import scipy
 
-from hz_engine.arrays import Floats, Sparse
-from hz_engine.blocks import Matrix
 from hz_engine.deadline import Deadline
 from hz_engine.milp.contract import BackendLike, Model, Outcome, QuadraticSolver, Status
 from hz_engine.milp.problem import MILPProblem
 from hz_engine.milp.quadratic import Quadratic, compact
 from hz_engine.milp.registry import find_backend
-from hz_engine.outward import EPSILON
-from hz_engine.tolerances import FEASIBILITY, SOLVER_FLOOR
+from hz_engine.numerics.arrays import Floats, Sparse
+from hz_engine.numerics.blocks import Matrix
+from hz_engine.numerics.outward import EPSILON
+from hz_engine.numerics.tolerances import FEASIBILITY, SOLVER_FLOOR
 
 #: The objective is scaled to this size, far above a solver's tolerance and its regularisation.
 _SCALE: Final = 2.0**14

@@ -13,7 +13,7 @@ from hz_engine.milp.solving.checks import Checker, Task
 from hz_engine.milp.solving.conditioning import Conditioned, condition
 from hz_engine.milp.solving.residues import without_residues
 from hz_engine.milp.solving.scaled_solver import ScaledSolver
-from hz_engine.tolerances import SOLVER_FLOOR
+from hz_engine.numerics.tolerances import SOLVER_FLOOR
 
 #: With no more integers than this, a second solve without presolve is cheap.
 FEW_INTEGERS = 24

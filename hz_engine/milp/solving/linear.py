@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from hz_engine.arrays import Floats
 from hz_engine.deadline import Deadline
 from hz_engine.milp.contract import Outcome, Status
 from hz_engine.milp.solving.checks import Task
 from hz_engine.milp.solving.formulations import Effort, Formulations
 from hz_engine.milp.solving.residues import corrected_multipliers
+from hz_engine.numerics.arrays import Floats
 
 
 def decide_linear(formulations: Formulations, task: Task, deadline: Deadline) -> Outcome:

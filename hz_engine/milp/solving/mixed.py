@@ -12,7 +12,6 @@ from typing import Final
 
 import numpy as np
 
-from hz_engine.arrays import Floats
 from hz_engine.deadline import Deadline
 from hz_engine.milp.contract import Outcome, Status
 from hz_engine.milp.solving import big_m
@@ -20,6 +19,7 @@ from hz_engine.milp.solving.audit import audit
 from hz_engine.milp.solving.checks import Task
 from hz_engine.milp.solving.formulations import Effort, Formulations
 from hz_engine.milp.solving.linear import decide_linear
+from hz_engine.numerics.arrays import Floats
 
 #: The most times that one solve branches on a nearly whole value.
 BRANCHINGS: Final = 32

@@ -10,11 +10,11 @@ from typing import Final
 import numpy as np
 import scipy
 
-from hz_engine.arrays import Bools, Floats, Sparse
 from hz_engine.milp.contract import Model
 from hz_engine.milp.solving.checks import Task
 from hz_engine.milp.solving.conditioning import ROW_SIZE, row_maximum
-from hz_engine.tolerances import NEGLIGIBLE, RESIDUAL
+from hz_engine.numerics.arrays import Bools, Floats, Sparse
+from hz_engine.numerics.tolerances import NEGLIGIBLE, RESIDUAL
 
 #: A correction can leave a far smaller residue of its own, so there are several.
 ROUNDS: Final = 4

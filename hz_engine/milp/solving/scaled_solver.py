@@ -8,14 +8,14 @@ from typing import Final
 
 import numpy as np
 
-from hz_engine.arrays import Floats
 from hz_engine.deadline import Deadline
 from hz_engine.errors import TimeLimitError
 from hz_engine.milp.contract import Backend, Options, Outcome, Solver, Status
 from hz_engine.milp.interruption import interruptibly
 from hz_engine.milp.solving.checks import Task
 from hz_engine.milp.solving.conditioning import Conditioned, moderate
-from hz_engine.tolerances import BOUND_PADDING
+from hz_engine.numerics.arrays import Floats
+from hz_engine.numerics.tolerances import BOUND_PADDING
 
 logger = logging.getLogger(__name__)
 

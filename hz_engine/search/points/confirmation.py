@@ -5,16 +5,16 @@ from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
 
-from hz_engine.arrays import Floats
 from hz_engine.deadline import Deadline
+from hz_engine.domains.taylor.models import Models
 from hz_engine.errors import TimeLimitError
-from hz_engine.program.nodes.models import Models
-from hz_engine.program.steps import hull
-from hz_engine.search.bounding import single_run
-from hz_engine.search.bounding.readings import Readings
-from hz_engine.search.bounding.single_run import ACCURACIES, Period, Scores, SingleRun
-from hz_engine.search.nonlinear import NonlinearQuery
-from hz_engine.search.query import Target, Targets, Witness
+from hz_engine.numerics.arrays import Floats
+from hz_engine.programs.query import Target, Targets, Witness
+from hz_engine.programs.steps import hull
+from hz_engine.reach import single_run
+from hz_engine.reach.nonlinear import NonlinearQuery
+from hz_engine.reach.readings import Readings
+from hz_engine.reach.single_run import ACCURACIES, Period, Scores, SingleRun
 
 #: A score is bounded to this share of the query's gap, or with no gap to the second of itself.
 OF_GAP, OF_SCORE = 0.1, 1e-4

@@ -5,13 +5,13 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from hz_engine.arrays import Floats, Ints
 from hz_engine.deadline import Deadline
-from hz_engine.search import effort
+from hz_engine.numerics.arrays import Floats, Ints
+from hz_engine.programs import effort
+from hz_engine.programs.query import Query, Witness
 from hz_engine.search.incumbent import Incumbent
 from hz_engine.search.points.runs import Runs, Trial
 from hz_engine.search.points.trajectories import Trajectories, runs_of
-from hz_engine.search.query import Query, Witness
 
 #: Runs simulated before anything else.
 FIRST_RUNS = 256

@@ -4,13 +4,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from hz_engine.arrays import Bools, Floats, Ints
 from hz_engine.deadline import Deadline
-from hz_engine.polyhedron import Polyhedron, excess, faces
-from hz_engine.program.steps import hull
-from hz_engine.search import effort
-from hz_engine.search.query import Query, Witness
-from hz_engine.tolerances import ROUNDING
+from hz_engine.numerics.arrays import Bools, Floats, Ints
+from hz_engine.numerics.polyhedron import Polyhedron, excess, faces
+from hz_engine.numerics.tolerances import ROUNDING
+from hz_engine.programs import effort
+from hz_engine.programs.query import Query, Witness
+from hz_engine.programs.steps import hull
 
 
 @dataclass

@@ -6,17 +6,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hz_engine.arrays import Floats
 from hz_engine.deadline import Deadline
+from hz_engine.domains.backsubstitution.layers import Layer
 from hz_engine.errors import TimeLimitError, UndecidedError
 from hz_engine.milp import BackendLike, MILPResult, Status
-from hz_engine.polyhedron import Polyhedron
-from hz_engine.program.milp_model import LARGEST, Expression, Model
-from hz_engine.program.steps import Lifted
-from hz_engine.search.bounding.layers import Layer
+from hz_engine.numerics.arrays import Floats
+from hz_engine.numerics.polyhedron import Polyhedron
+from hz_engine.numerics.tolerances import SEPARATION
+from hz_engine.programs.milp_model import LARGEST, Expression, Model
+from hz_engine.programs.query import Query, Target, Witness, unconfirmed, widened
+from hz_engine.programs.steps import Lifted
 from hz_engine.search.points.runs import Runs
-from hz_engine.search.query import Query, Target, Witness, unconfirmed, widened
-from hz_engine.tolerances import SEPARATION
 
 
 @dataclass(frozen=True, eq=False)

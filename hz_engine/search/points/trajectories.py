@@ -7,17 +7,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hz_engine.arrays import Bools, Floats, Ints
 from hz_engine.deadline import Deadline
-from hz_engine.polyhedron import Polyhedron, faces
-from hz_engine.program.steps import hull
-from hz_engine.search import effort
-from hz_engine.search.nonlinear import NonlinearQuery
+from hz_engine.numerics.arrays import Bools, Floats, Ints
+from hz_engine.numerics.polyhedron import Polyhedron, faces
+from hz_engine.numerics.tolerances import COUPLING, KINK
+from hz_engine.programs import effort
+from hz_engine.programs.query import Query, Targets, Witness
+from hz_engine.programs.steps import hull
+from hz_engine.reach.integration import Integrator, Path
+from hz_engine.reach.nonlinear import NonlinearQuery
 from hz_engine.search.points.confirmation import OF_GAP, Confirmation
-from hz_engine.search.points.integration import Integrator, Path
 from hz_engine.search.points.runs import Runs, Trial
-from hz_engine.search.query import Query, Targets, Witness
-from hz_engine.tolerances import COUPLING, KINK
 
 #: The integrator's tolerance while looking, and for a run that was lost.
 ROUGH, FINE = 1e-6, 1e-11

@@ -8,14 +8,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hz_engine.arrays import Bools, Floats, Ints
 from hz_engine.milp import Model
 from hz_engine.milp.solving.convex import ALLOWANCE, ConvexProgram, Solvers
+from hz_engine.numerics.arrays import Bools, Floats, Ints
+from hz_engine.numerics.tolerances import FEASIBILITY, SOLVER_FLOOR
 from hz_engine.search.quadratic.disjunctive import Choice, Disjunctive
 from hz_engine.search.quadratic.envelope import Envelope
 from hz_engine.search.quadratic.least import Least
 from hz_engine.search.quadratic.propagation import Propagation
-from hz_engine.tolerances import FEASIBILITY, SOLVER_FLOOR
 
 #: With more binaries, in so few dimensions that tangents soon fit, linear programs branch.
 FEW_BINARIES, FEW_DIMENSIONS = 4, 8

@@ -11,16 +11,16 @@ from functools import cached_property
 import numpy as np
 import scipy
 
-from hz_engine import outward
-from hz_engine.arrays import Bools, Floats, Ints
-from hz_engine.blocks import Matrix
 from hz_engine.milp import Model
 from hz_engine.milp.quadratic import compact
 from hz_engine.milp.solving.conditioning import row_maximum
 from hz_engine.milp.solving.convex import Image
-from hz_engine.outward import EPSILON
-from hz_engine.polyhedron import Polyhedron
-from hz_engine.program.steps import Lifted
+from hz_engine.numerics import outward
+from hz_engine.numerics.arrays import Bools, Floats, Ints
+from hz_engine.numerics.blocks import Matrix
+from hz_engine.numerics.outward import EPSILON
+from hz_engine.numerics.polyhedron import Polyhedron
+from hz_engine.programs.steps import Lifted
 
 
 @dataclass(frozen=True, eq=False)

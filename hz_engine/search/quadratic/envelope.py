@@ -10,10 +10,10 @@ from contextlib import ExitStack
 import numpy as np
 import scipy
 
-from hz_engine.arrays import Floats
 from hz_engine.milp import MILPProblem, Model, Session
 from hz_engine.milp.solving.convex import ConvexProgram, Solvers
-from hz_engine.outward import EPSILON
+from hz_engine.numerics.arrays import Floats
+from hz_engine.numerics.outward import EPSILON
 
 
 class Envelope(ExitStack):

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from hz_engine.arrays import Floats
 from hz_engine.milp.quadratic import Quadratic
+from hz_engine.numerics.arrays import Floats
+from hz_engine.numerics.tolerances import SOLVER_FLOOR, TIE
+from hz_engine.programs.query import Witness
 from hz_engine.search.incumbent import Incumbent
-from hz_engine.search.query import Witness
-from hz_engine.tolerances import SOLVER_FLOOR, TIE
 
 
 class Least:

@@ -6,14 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from hz_engine.arrays import Floats
+from hz_engine.graphs.circuit import Stage
 from hz_engine.milp.quadratic import Quadratic
 from hz_engine.milp.solving.convex import ConvexProgram, Solvers
-from hz_engine.program.circuit import Stage
-from hz_engine.program.steps import hull
+from hz_engine.numerics.arrays import Floats
+from hz_engine.programs.query import Query, Witness
+from hz_engine.programs.steps import hull
 from hz_engine.search.points.solver import confirmed
 from hz_engine.search.quadratic.disjunctive import Builder, Values
-from hz_engine.search.query import Query, Witness
 
 #: The most pieces in one descent, and how far a run is pushed on to get across a kink.
 MAX_PIECES, PUSH = 8, 1e-6

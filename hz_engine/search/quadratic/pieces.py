@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from hz_engine.arrays import Floats, Ints
 from hz_engine.milp.solving.convex import ConvexProgram, Solvers
-from hz_engine.outward import EPSILON
+from hz_engine.numerics.arrays import Floats, Ints
+from hz_engine.numerics.outward import EPSILON
 from hz_engine.search.quadratic.choice_tree import UNSOLVED
 from hz_engine.search.quadratic.disjunctive import Builder
 from hz_engine.search.quadratic.least import Least

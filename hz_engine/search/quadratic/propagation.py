@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from hz_engine.arrays import Floats, Ints
+from hz_engine.numerics.arrays import Floats, Ints
+from hz_engine.numerics.tolerances import SOLVER_FLOOR
 from hz_engine.search.quadratic.disjunctive import Disjunctive
-from hz_engine.tolerances import SOLVER_FLOOR
 
 MAX_PASSES = 50
 #: Passes go on while some column loses this much of its range, which is at most 2.

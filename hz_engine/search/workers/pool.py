@@ -4,7 +4,8 @@ import logging
 from concurrent.futures import Executor
 from typing import TYPE_CHECKING, Self
 
-from hz_engine import arrays, processes
+from hz_engine import processes
+from hz_engine.numerics import arrays
 
 if TYPE_CHECKING:
     from hz_engine.search.workers.local import LocalExecutor

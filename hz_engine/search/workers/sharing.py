@@ -4,10 +4,10 @@ import logging
 import time
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 
-from hz_engine.arrays import Floats
 from hz_engine.deadline import Deadline
-from hz_engine.search.branching.tree import Divisible, Parcel
+from hz_engine.numerics.arrays import Floats
 from hz_engine.search.points.falsification import Falsifier
+from hz_engine.search.strategies.tree import Divisible, Parcel
 from hz_engine.search.workers.pool import Workers
 from hz_engine.search.workers.tasks import Ascent, Exploration, Report, Task, perform
 

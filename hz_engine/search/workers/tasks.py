@@ -3,12 +3,12 @@
 from contextlib import suppress
 from typing import NamedTuple
 
-from hz_engine.arrays import Floats
 from hz_engine.deadline import Deadline
 from hz_engine.errors import TimeLimitError
-from hz_engine.search.branching.tree import Divisible, Parcel
+from hz_engine.numerics.arrays import Floats
 from hz_engine.search.incumbent import Incumbent
 from hz_engine.search.points.falsification import Experience, Falsifier
+from hz_engine.search.strategies.tree import Divisible, Parcel
 from hz_engine.search.workers.worker import rung
 
 

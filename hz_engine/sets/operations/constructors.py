@@ -7,20 +7,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hz_engine import blocks, outward, polyhedron
-from hz_engine.arrays import Floats, Sparse
-from hz_engine.blocks import Block, Grid
 from hz_engine.deadline import Deadline
 from hz_engine.errors import InputError
+from hz_engine.geometry import hulls
+from hz_engine.geometry.exact.convex import least_box
 from hz_engine.milp import BackendLike, MILPProblem, Status
-from hz_engine.polyhedron import Polyhedron
-from hz_engine.program import description as d
+from hz_engine.numerics import blocks, outward, polyhedron
+from hz_engine.numerics.arrays import Floats, Sparse
+from hz_engine.numerics.blocks import Block, Grid
+from hz_engine.numerics.polyhedron import Polyhedron
+from hz_engine.numerics.tolerances import LP_BOUND, ROUNDING
+from hz_engine.programs import description as d
 from hz_engine.sets.form import Factors, Form, Image
-from hz_engine.sets.geometry import hulls
-from hz_engine.sets.geometry.exact.convex import least_box
 from hz_engine.sets.operations import identities
 from hz_engine.sets.queries import problems
-from hz_engine.tolerances import LP_BOUND, ROUNDING
 
 #: Up to this dimension, finding the faces of a hull costs about as much as storing its points.
 _MAX_FACED_DIMENSION = 3

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from hz_engine.arrays import Floats
 from hz_engine.errors import InputError
+from hz_engine.numerics.arrays import Floats
 from hz_engine.sets.form import Form
-from hz_engine.sets.geometry.leaves import Budget
-from hz_engine.sets.geometry.piece import Piece
-from hz_engine.sets.geometry.pieces import Enumeration, all_pieces
 from hz_engine.sets.operations import identities, unions
+from hz_engine.sets.pieces.enumeration import Enumeration, all_pieces
+from hz_engine.sets.pieces.leaves import Budget
+from hz_engine.sets.pieces.piece import Piece
 
 
 def convex_hull(Z: Form, budget: Budget) -> Form:

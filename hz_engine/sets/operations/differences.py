@@ -7,20 +7,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from hz_engine import polyhedron
-from hz_engine.arrays import Floats
 from hz_engine.errors import LimitError
-from hz_engine.program import compiling
+from hz_engine.geometry import hulls
+from hz_engine.geometry.batches import covering, ragged
+from hz_engine.geometry.batches.polyhedra import Faces, Polyhedra
+from hz_engine.numerics import polyhedron
+from hz_engine.numerics.arrays import Floats
+from hz_engine.numerics.tolerances import FEASIBILITY, ROUNDING
+from hz_engine.programs import compiling
 from hz_engine.sets.form import Form
-from hz_engine.sets.geometry import hulls
-from hz_engine.sets.geometry.batches import covering, ragged
-from hz_engine.sets.geometry.batches.polyhedra import Faces, Polyhedra
-from hz_engine.sets.geometry.leaves import Budget
-from hz_engine.sets.geometry.piece import SAME, Piece
-from hz_engine.sets.geometry.pieces import Enumeration, all_pieces, as_batch
 from hz_engine.sets.operations import identities, unions
+from hz_engine.sets.pieces.enumeration import Enumeration, all_pieces, as_batch
+from hz_engine.sets.pieces.leaves import Budget
+from hz_engine.sets.pieces.piece import SAME, Piece
 from hz_engine.sets.queries import answers, supports, walking
-from hz_engine.tolerances import FEASIBILITY, ROUNDING
 
 #: The solver's extreme points are checked against the pieces of a set that has no more than these.
 _FEW_PIECES = 64

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Sequence
 
 import scipy
 
-from hz_engine.arrays import Sparse
-from hz_engine.tolerances import CANCELLATION
+from hz_engine.numerics.arrays import Sparse
+from hz_engine.numerics.tolerances import CANCELLATION
 
 #: A pivot is at least this share of the largest candidate: a trade of stability against fill.
 _PIVOT_SHARE = 0.1

@@ -4,15 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hz_engine import blocks, polyhedron
-from hz_engine.arrays import Floats
 from hz_engine.errors import InputError, LimitError
-from hz_engine.program import compiling
+from hz_engine.numerics import blocks, polyhedron
+from hz_engine.numerics.arrays import Floats
+from hz_engine.programs import compiling
 from hz_engine.sets.form import Form
-from hz_engine.sets.geometry.leaves import Budget
-from hz_engine.sets.geometry.piece import Piece
-from hz_engine.sets.geometry.pieces import all_pieces
 from hz_engine.sets.operations import differences, identities
+from hz_engine.sets.pieces.enumeration import all_pieces
+from hz_engine.sets.pieces.leaves import Budget
+from hz_engine.sets.pieces.piece import Piece
 from hz_engine.sets.queries import answers, supports
 
 

@@ -11,17 +11,17 @@ from typing import Any
 
 import numpy as np
 
-from hz_engine import polyhedron
-from hz_engine.arrays import Floats
-from hz_engine.polyhedron import Polyhedron
-from hz_engine.program import description as d
+from hz_engine.geometry.batches.polyhedra import Faces
+from hz_engine.numerics import polyhedron
+from hz_engine.numerics.arrays import Floats
+from hz_engine.numerics.polyhedron import Polyhedron
+from hz_engine.numerics.tolerances import SLIVER, TOUCH
+from hz_engine.programs import description as d
 from hz_engine.sets.form import Form
-from hz_engine.sets.geometry.batches.polyhedra import Faces
-from hz_engine.sets.geometry.leaves import Budget
-from hz_engine.sets.geometry.piece import LeafPiece, Piece
-from hz_engine.sets.geometry.pieces import all_pieces
 from hz_engine.sets.operations import differences
-from hz_engine.tolerances import SLIVER, TOUCH
+from hz_engine.sets.pieces.enumeration import all_pieces
+from hz_engine.sets.pieces.leaves import Budget
+from hz_engine.sets.pieces.piece import LeafPiece, Piece
 
 
 def firm_part(form: Form, pieces: Sequence[Piece], budget: Budget) -> list[Piece] | None:

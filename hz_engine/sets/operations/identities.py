@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 import scipy
 
-from hz_engine import blocks, outward, polyhedron
-from hz_engine.arrays import Floats, Ints
-from hz_engine.blocks import Grid, Matrix
-from hz_engine.polyhedron import Polyhedron
-from hz_engine.program import description as d
+from hz_engine.numerics import blocks, outward, polyhedron
+from hz_engine.numerics.arrays import Floats, Ints
+from hz_engine.numerics.blocks import Grid, Matrix
+from hz_engine.numerics.polyhedron import Polyhedron
+from hz_engine.numerics.tolerances import FORMED
+from hz_engine.programs import description as d
 from hz_engine.sets.form import Bare, Factors, Form, Image, beside
-from hz_engine.tolerances import FORMED
 
 #: The slack of a cut ranges over at least this share of the terms in its row. A solver scales the
 #: row up by its range, and would scale a narrower one until its rounding errors were a real cut.

@@ -5,17 +5,17 @@ from dataclasses import replace
 import numpy as np
 import scipy
 
-from hz_engine import blocks
-from hz_engine.arrays import Floats
 from hz_engine.milp import MILPProblem, Session
-from hz_engine.program.description import Opaque
+from hz_engine.numerics import blocks
+from hz_engine.numerics.arrays import Floats
+from hz_engine.numerics.tolerances import CANCELLATION, SOLVER_FLOOR, VERTEX
+from hz_engine.programs.description import Opaque
 from hz_engine.sets.form import Form
-from hz_engine.sets.geometry.leaves import Budget
 from hz_engine.sets.operations import constructors, identities
 from hz_engine.sets.operations.constructors import Matrices
 from hz_engine.sets.operations.elimination import Rows
+from hz_engine.sets.pieces.leaves import Budget
 from hz_engine.sets.queries import answers, problems
-from hz_engine.tolerances import CANCELLATION, SOLVER_FLOOR, VERTEX
 
 
 def without_redundancy(Z: Form, budget: Budget) -> Form:

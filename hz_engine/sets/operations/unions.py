@@ -11,10 +11,10 @@ from functools import lru_cache
 import numpy as np
 import scipy
 
-from hz_engine import blocks
-from hz_engine.arrays import Floats
-from hz_engine.blocks import Block, Grid, Leaf, grid
-from hz_engine.program import description as d
+from hz_engine.numerics import blocks
+from hz_engine.numerics.arrays import Floats
+from hz_engine.numerics.blocks import Block, Grid, Leaf, grid
+from hz_engine.programs import description as d
 from hz_engine.sets.form import Bare, Branches, Factors, Form, Image, stacked
 from hz_engine.sets.operations import identities
 

@@ -5,16 +5,16 @@ from functools import partial
 
 import numpy as np
 
-from hz_engine import blocks, polyhedron
-from hz_engine.arrays import Floats
 from hz_engine.deadline import Deadline
 from hz_engine.milp import BackendLike
-from hz_engine.program import compiling
-from hz_engine.program.steps import Program
+from hz_engine.numerics import blocks, polyhedron
+from hz_engine.numerics.arrays import Floats
+from hz_engine.numerics.tolerances import FEASIBILITY, ROUNDING, SOLVER_FLOOR
+from hz_engine.programs import compiling
+from hz_engine.programs.steps import Program
 from hz_engine.sets.form import Form
 from hz_engine.sets.operations import identities
 from hz_engine.sets.queries import problems, programs, searching, walking
-from hz_engine.tolerances import FEASIBILITY, ROUNDING, SOLVER_FLOOR
 
 
 def find_point(form: Form, backend: BackendLike, deadline: Deadline) -> Floats | None:

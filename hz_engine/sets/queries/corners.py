@@ -7,9 +7,9 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from hz_engine.arrays import Floats, Ints
-from hz_engine.program import description as d
-from hz_engine.tolerances import ROUNDING
+from hz_engine.numerics.arrays import Floats, Ints
+from hz_engine.numerics.tolerances import ROUNDING
+from hz_engine.programs import description as d
 
 #: The most coordinates that are kept for one set, and the most dimensions of a box that is listed.
 MAX_ENTRIES, MAX_BOX = 1 << 17, 4

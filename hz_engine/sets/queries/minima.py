@@ -9,18 +9,18 @@ from functools import partial
 
 import numpy as np
 
-from hz_engine.arrays import Floats
 from hz_engine.errors import InputError, TimeLimitError, UndecidedError
 from hz_engine.milp.quadratic import Quadratic
 from hz_engine.milp.solving.convex import Solvers
-from hz_engine.program.steps import Program
-from hz_engine.search.quadratic import lowering, pieces
+from hz_engine.numerics.arrays import Floats
+from hz_engine.programs.steps import Program
+from hz_engine.search.quadratic import pieces
 from hz_engine.search.quadratic.choice_tree import ChoiceTree
 from hz_engine.search.quadratic.disjunctive import Disjunctive
 from hz_engine.search.quadratic.least import Least
 from hz_engine.sets.form import Form
-from hz_engine.sets.geometry.leaves import Budget
-from hz_engine.sets.queries import corners, problems, programs, supports, walking
+from hz_engine.sets.pieces.leaves import Budget
+from hz_engine.sets.queries import corners, disjunctions, problems, programs, supports, walking
 from hz_engine.sets.queries.answers import searchable
 from hz_engine.sets.queries.corners import Corners
 from hz_engine.sets.queries.supports import Interval
@@ -73,7 +73,7 @@ def _parts(form: Form, gap: float, budget: Budget) -> list[Part]:
     solvers = Solvers(budget.backend, budget.deadline)
     if (listed := corners.of(form.description)) is not None:
         return [_pieces(listed, solvers)]
-    problem = lowering.lowered(form.description)
+    problem = disjunctions.lowered(form.description)
     if problem is None and (plain := searchable(form)) is not None:
         if walking.worth_walking(plain):
             listed = supports.walked(form, plain, budget.deadline)

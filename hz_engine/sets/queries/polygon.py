@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hz_engine.arrays import Floats
-from hz_engine.polyhedron import Polyhedron
-from hz_engine.program import description as d
-from hz_engine.tolerances import ROUNDING
+from hz_engine.numerics.arrays import Floats
+from hz_engine.numerics.polyhedron import Polyhedron
+from hz_engine.numerics.tolerances import ROUNDING
+from hz_engine.programs import description as d
 
 Point = tuple[float, float]
 #: The half-plane a x + b y ≤ h, and the magnitudes that were summed to get a, b and h.

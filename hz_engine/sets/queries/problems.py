@@ -6,11 +6,11 @@ The first columns are always the factors: ξc in [−1, 1], then (ξb + 1) / 2 i
 import numpy as np
 import scipy
 
-from hz_engine import blocks
-from hz_engine.arrays import Floats, Sparse
 from hz_engine.errors import TimeLimitError, UndecidedError
 from hz_engine.milp import MILPProblem, MILPResult, Status
-from hz_engine.program.steps import Lifted
+from hz_engine.numerics import blocks
+from hz_engine.numerics.arrays import Floats, Sparse
+from hz_engine.programs.steps import Lifted
 from hz_engine.sets.form import Bare, Form
 
 

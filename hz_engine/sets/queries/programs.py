@@ -5,17 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from hz_engine.polyhedron import Polyhedron
-from hz_engine.program import compiling
-from hz_engine.program.circuit import Circuit, Stage
-from hz_engine.program.nodes.affine import rounding
-from hz_engine.program.steps import Lifted, Program, Step, hull
-from hz_engine.program.wires import Wires
-from hz_engine.search.bounding.enclosure import Enclosure
-from hz_engine.search.bounding.envelopes import GENERATORS
-from hz_engine.search.query import NO_TARGETS, Query, Target, Targets
+from hz_engine.domains.zonotopes.enclosure import Enclosure
+from hz_engine.graphs.circuit import Circuit, Stage
+from hz_engine.graphs.ops.affine import rounding
+from hz_engine.graphs.wires import Wires
+from hz_engine.numerics.polyhedron import Polyhedron
+from hz_engine.numerics.tolerances import FORMED, REPLAY
+from hz_engine.programs import compiling
+from hz_engine.programs.query import NO_TARGETS, Query, Target, Targets
+from hz_engine.programs.steps import Lifted, Program, Step, hull
+from hz_engine.search.envelopes import GENERATORS
 from hz_engine.sets.form import Form
-from hz_engine.tolerances import FORMED, REPLAY
 
 #: A step with more layers than the first number is divided into steps of the second.
 LONGEST_STEP, SHORT_STEP = 14, 7

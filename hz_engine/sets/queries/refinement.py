@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from hz_engine.arrays import Floats
 from hz_engine.milp import MILPProblem
+from hz_engine.numerics.arrays import Floats
+from hz_engine.numerics.tolerances import FORMED
 from hz_engine.sets.form import Form
-from hz_engine.sets.geometry.leaves import Budget
+from hz_engine.sets.pieces.leaves import Budget
 from hz_engine.sets.queries import answers, problems
-from hz_engine.tolerances import FORMED
 
 #: A correction may be this many times as large as the error, and there are so many of them.
 REACH, ROUNDS = 1e3, 4

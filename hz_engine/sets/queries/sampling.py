@@ -5,14 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from hz_engine import blocks
-from hz_engine.arrays import Floats
 from hz_engine.errors import InputError, LimitError
-from hz_engine.program import compiling
+from hz_engine.numerics import blocks
+from hz_engine.numerics.arrays import Floats
+from hz_engine.programs import compiling
 from hz_engine.sets.form import Form
-from hz_engine.sets.geometry.leaves import Budget, Leaves
-from hz_engine.sets.geometry.piece import SMALL_RANK, Piece
-from hz_engine.sets.geometry.pieces import all_pieces
+from hz_engine.sets.pieces.enumeration import all_pieces
+from hz_engine.sets.pieces.leaves import Budget, Leaves
+from hz_engine.sets.pieces.piece import SMALL_RANK, Piece
 
 #: Past this many pieces, or faces of one, points are no longer spread uniformly.
 MAX_UNIFORM_PIECES = 1000

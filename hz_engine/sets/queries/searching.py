@@ -6,17 +6,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hz_engine import polyhedron
-from hz_engine.arrays import Floats
 from hz_engine.deadline import Deadline
 from hz_engine.errors import TimeLimitError, UndecidedError
+from hz_engine.graphs.circuit import Stage
+from hz_engine.graphs.ops import affine
+from hz_engine.graphs.ops.clip import Clip
 from hz_engine.milp import BackendLike
-from hz_engine.program.circuit import Stage
-from hz_engine.program.nodes import affine
-from hz_engine.program.nodes.clip import Clip
-from hz_engine.program.steps import Program
+from hz_engine.numerics import polyhedron
+from hz_engine.numerics.arrays import Floats
+from hz_engine.programs.query import Outcome, Query
+from hz_engine.programs.steps import Program
 from hz_engine.search import branch_and_bound
-from hz_engine.search.query import Outcome, Query
 from hz_engine.search.workers.pool import Workers
 from hz_engine.sets.queries.programs import greatest, survival
 

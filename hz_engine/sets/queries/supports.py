@@ -12,25 +12,25 @@ from functools import partial
 
 import numpy as np
 
-from hz_engine import blocks
-from hz_engine.arrays import Floats
 from hz_engine.deadline import Deadline
 from hz_engine.display import Displayed
 from hz_engine.errors import LimitError, TimeLimitError, UndecidedError
-from hz_engine.program import compiling
-from hz_engine.program.description import Mapped, Polytope
-from hz_engine.program.nodes.affine import Affine
-from hz_engine.program.steps import Program, hull
+from hz_engine.geometry.batches.ragged import CrowdedError
+from hz_engine.graphs.ops.affine import Affine
+from hz_engine.numerics import blocks
+from hz_engine.numerics.arrays import Floats
+from hz_engine.numerics.tolerances import FORMED, ROUNDING, TIE
+from hz_engine.programs import compiling
+from hz_engine.programs.description import Mapped, Polytope
+from hz_engine.programs.steps import Program, hull
 from hz_engine.search.workers.pool import Workers
 from hz_engine.sets.form import Form
-from hz_engine.sets.geometry.batched import Batched
-from hz_engine.sets.geometry.batches.ragged import CrowdedError
-from hz_engine.sets.geometry.leaves import Budget
+from hz_engine.sets.pieces.batched import Batched
+from hz_engine.sets.pieces.leaves import Budget
 from hz_engine.sets.queries import corners, polygon, problems, programs, searching, walking
 from hz_engine.sets.queries.answers import searchable
 from hz_engine.sets.queries.corners import Corners
 from hz_engine.sets.queries.tableau import Tableau
-from hz_engine.tolerances import FORMED, ROUNDING, TIE
 
 #: The effort that listing a set's pieces may take before the search does: at first, for each
 #: direction, and for each step of each direction. In the plane, where pieces are few, it is more.

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hz_engine import blocks
-from hz_engine.arrays import Floats
+from hz_engine.numerics import blocks
+from hz_engine.numerics.arrays import Floats
+from hz_engine.numerics.tolerances import FORMED, ROUNDING, VERTEX
 from hz_engine.sets.form import Form
-from hz_engine.tolerances import FORMED, ROUNDING, VERTEX
 
 #: The most rows and factors together, for which `ROUNDING` covers every sum.
 _LONGEST = 400

@@ -9,19 +9,19 @@ import math
 
 import numpy as np
 
-from hz_engine import polyhedron
-from hz_engine.arrays import Floats
 from hz_engine.errors import TimeLimitError
+from hz_engine.graphs.circuit import Stage
 from hz_engine.milp.solving.convex import Solvers
-from hz_engine.outward import EPSILON
-from hz_engine.program.circuit import Stage
-from hz_engine.program.steps import Program
+from hz_engine.numerics import polyhedron
+from hz_engine.numerics.arrays import Floats
+from hz_engine.numerics.outward import EPSILON
+from hz_engine.numerics.tolerances import FEASIBILITY, SOLVER_FLOOR
+from hz_engine.programs.query import Outcome, Query, Witness
+from hz_engine.programs.steps import Program
 from hz_engine.search import branch_and_bound
 from hz_engine.search.quadratic.least import Least
 from hz_engine.search.quadratic.linear_piece import descend
-from hz_engine.search.query import Outcome, Query, Witness
 from hz_engine.sets.queries import programs
-from hz_engine.tolerances import FEASIBILITY, SOLVER_FLOOR
 
 MAX_ROUNDS = 1000
 #: The early rounds stop at this share of the distance between the bound and the best value.

@@ -6,17 +6,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hz_engine import blocks, polyhedron
-from hz_engine.arrays import Bools, Floats
 from hz_engine.deadline import Deadline
 from hz_engine.errors import LimitError
-from hz_engine.program import compiling
+from hz_engine.geometry import hulls
+from hz_engine.geometry.batches import covering
+from hz_engine.geometry.batches.polytopes import Polytopes
+from hz_engine.numerics import blocks, polyhedron
+from hz_engine.numerics.arrays import Bools, Floats
+from hz_engine.programs import compiling
 from hz_engine.sets.form import Form
-from hz_engine.sets.geometry import hulls
-from hz_engine.sets.geometry.batches import covering
-from hz_engine.sets.geometry.batches.polytopes import Polytopes
-from hz_engine.sets.geometry.leaves import Budget
-from hz_engine.sets.geometry.pieces import Enumeration, as_batch
+from hz_engine.sets.pieces.enumeration import Enumeration, as_batch
+from hz_engine.sets.pieces.leaves import Budget
 from hz_engine.sets.queries import answers, supports
 
 #: A zonotope's volume is a sum of determinants; past this many entries in all, it is not used.

@@ -6,16 +6,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from hz_engine.arrays import Floats, Ints
 from hz_engine.deadline import Deadline
 from hz_engine.errors import UndecidedError
-from hz_engine.program.circuit import Stage
-from hz_engine.program.steps import Program, Step, hull
-from hz_engine.search.branching import enumeration, walk
+from hz_engine.graphs.circuit import Stage
+from hz_engine.numerics.arrays import Floats, Ints
+from hz_engine.numerics.tolerances import FORMED, ROUNDING
+from hz_engine.programs.steps import Program, Step, hull
+from hz_engine.search.strategies import enumeration, walk
 from hz_engine.sets.form import Form
 from hz_engine.sets.queries.programs import plain_programs, survival
 from hz_engine.sets.rounding import INTERVAL_MAPS, Rounding
-from hz_engine.tolerances import FORMED, ROUNDING
 
 
 def walkable(form: Form) -> bool:

@@ -4,7 +4,7 @@ import pytest
 from hz_engine.errors import InputError
 from hz_engine.formats.networks import load_network
 from hz_engine.formats.networks.live.comparison import check_against
-from hz_engine.networks.network import Network
+from hz_engine.model.network import Network
 
 X = np.random.default_rng(0).normal(0, 3, (40, 3))
 

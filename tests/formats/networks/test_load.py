@@ -10,7 +10,7 @@ from scipy.io import savemat
 from hz_engine import limits
 from hz_engine.errors import InputError, LimitError
 from hz_engine.formats.networks import load_network
-from hz_engine.networks.network import Network
+from hz_engine.model.network import Network
 
 EXPORTED = Path(__file__).parent / "exported"
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from hz_engine import HybridZonotope, InputError, LimitError, load_sets
-from hz_engine.program.compiling import programs
+from hz_engine.programs.compiling import programs
 from hz_engine.sets.hybrid_zonotope import unwrap
 from tests.loops import box
 

@@ -22,7 +22,7 @@ from hz_engine import (
     save_sets,
     verify,
 )
-from hz_engine.program.compiling import programs
+from hz_engine.programs.compiling import programs
 from hz_engine.sets.hybrid_zonotope import unwrap
 from hz_engine.testing import assert_sets_equal, boxes, closed_loops, hybrid_zonotopes, networks
 from tests.loops import bare, box, depth_in_box, double_integrator, sizes, trajectories

@@ -41,7 +41,7 @@ def test_leaving_the_block_ends_a_task_that_is_running():
 def test_nothing_is_started_where_there_is_no_python(executable, tmp_path, monkeypatch, caplog):
     from hz_backends.cbc_process import Worker
     from hz_engine import BackendError, InputError
-    from hz_engine.search.compiled.loading import Loader
+    from hz_engine.domains.native.loading import Loader
 
     if executable == "ice":
         monkeypatch.setattr(sys, "frozen", True, raising=False)

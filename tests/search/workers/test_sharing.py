@@ -9,17 +9,17 @@ import numpy as np
 import pytest
 
 from hz_engine import ClosedLoop, InputError, Polyhedron, Problem, forward_sets, verify, verify_many
+from hz_engine.analyses import batch
 from hz_engine.deadline import Deadline
 from hz_engine.errors import TimeLimitError
+from hz_engine.geometry.cells import Cells
 from hz_engine.search import branch_and_bound, proved_fraction
-from hz_engine.search.branching import cell_tree
-from hz_engine.search.branching.cells import Cells
-from hz_engine.search.branching.range_tree import RangeTree
 from hz_engine.search.incumbent import Incumbent
 from hz_engine.search.points.falsification import Falsifier
+from hz_engine.search.strategies import cell_tree
+from hz_engine.search.strategies.range_tree import RangeTree
 from hz_engine.search.workers import sharing, tasks
 from hz_engine.search.workers.pool import Workers
-from hz_engine.systems import batch
 from tests.loops import box, queries_of, random_network
 
 

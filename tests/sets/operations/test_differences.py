@@ -3,8 +3,8 @@ import pytest
 import shapely
 from hypothesis import given, settings
 
+from hz_engine.analyses.networks.graph import graph
 from hz_engine.errors import InputError
-from hz_engine.networks.graph import graph
 from hz_engine.sets.hybrid_zonotope import HybridZonotope
 from tests.loops import random_network
 from tests.sets.reference import (

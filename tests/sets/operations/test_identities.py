@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.linalg import block_diag
 
-from hz_engine.polyhedron import Polyhedron
+from hz_engine.numerics.polyhedron import Polyhedron
 from hz_engine.sets.hybrid_zonotope import HybridZonotope
 from tests.sets.reference import (
     DIRECTIONS,

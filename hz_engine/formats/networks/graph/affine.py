@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from hz_engine.arrays import Floats, Ints, numbers
 from hz_engine.errors import InputError
 from hz_engine.formats.networks.graph import matrices
 from hz_engine.formats.networks.graph.signals import (
@@ -22,6 +21,7 @@ from hz_engine.formats.networks.graph.signals import (
     moved,
     spread,
 )
+from hz_engine.numerics.arrays import Floats, Ints, numbers
 
 _NOT_LINEAR = "both operands depend on the input, and such a product is not read"
 

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from hz_engine.arrays import Ints
 from hz_engine.formats.networks.graph import matrices
-from hz_engine.networks.activations import are_equal, of_neurons
-from hz_engine.networks.network import Network
+from hz_engine.model.activations import are_equal, of_neurons
+from hz_engine.model.network import Network
+from hz_engine.numerics.arrays import Ints
 
 
 def one_row(

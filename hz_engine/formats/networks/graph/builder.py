@@ -8,7 +8,6 @@ from typing import TypeVar
 
 from numpy.typing import ArrayLike
 
-from hz_engine.arrays import numbers
 from hz_engine.errors import InputError, LimitError, located
 from hz_engine.formats.archives import cause_of
 from hz_engine.formats.networks.graph import affine
@@ -16,8 +15,9 @@ from hz_engine.formats.networks.graph.batches import one_row
 from hz_engine.formats.networks.graph.lowering import lowered
 from hz_engine.formats.networks.graph.signals import Shape, Signal, Source, Value, joined
 from hz_engine.formats.networks.outputs import check_left_out
-from hz_engine.networks.activations import listed
-from hz_engine.networks.network import Network
+from hz_engine.model.activations import listed
+from hz_engine.model.network import Network
+from hz_engine.numerics.arrays import numbers
 
 Result = TypeVar("Result")
 

@@ -7,7 +7,6 @@ from functools import reduce
 import numpy as np
 from scipy import sparse
 
-from hz_engine.arrays import Floats, Ints, Sparse, numbers
 from hz_engine.errors import InputError
 from hz_engine.formats.networks.graph import matrices
 from hz_engine.formats.networks.graph.affine import minus, negative, plus, scaled, times, weighted
@@ -25,12 +24,13 @@ from hz_engine.formats.networks.graph.signals import (
     rearranged,
     spread,
 )
-from hz_engine.networks.activations import (
+from hz_engine.model.activations import (
     Activation,
     is_identity,
     is_one_rising_function,
     side_by_side,
 )
+from hz_engine.numerics.arrays import Floats, Ints, Sparse, numbers
 
 
 def activated(x: Value, f: Activation) -> Value:

@@ -14,12 +14,12 @@ from typing import TypeAlias
 import numpy as np
 
 from hz_engine import limits
-from hz_engine.arrays import Bools, Floats, Ints
 from hz_engine.formats.networks.graph import matrices
 from hz_engine.formats.networks.graph.matrices import Matrix
 from hz_engine.formats.networks.graph.signals import Signal, Source
-from hz_engine.networks.activations import Activation, of_neurons, side_by_side
-from hz_engine.networks.network import Network
+from hz_engine.model.activations import Activation, of_neurons, side_by_side
+from hz_engine.model.network import Network
+from hz_engine.numerics.arrays import Bools, Floats, Ints
 
 #: The neurons of a layer, in order: which entries of which sources.
 _Layout: TypeAlias = dict[Source, Ints]

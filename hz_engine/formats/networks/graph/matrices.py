@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from hz_engine import limits
-from hz_engine.arrays import Bools, Floats, Ints, Sparse
+from hz_engine.numerics.arrays import Bools, Floats, Ints, Sparse
 
 Matrix: TypeAlias = Floats | Sparse
 

@@ -11,11 +11,11 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from hz_engine import limits
-from hz_engine.arrays import Floats, Ints, numbers
 from hz_engine.errors import InputError
 from hz_engine.formats.networks.graph import matrices
 from hz_engine.formats.networks.graph.matrices import Matrix
-from hz_engine.networks.activations import Activation
+from hz_engine.model.activations import Activation
+from hz_engine.numerics.arrays import Floats, Ints, numbers
 
 Shape: TypeAlias = tuple[int, ...]
 Constant: TypeAlias = NDArray[Any]

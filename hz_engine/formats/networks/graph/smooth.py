@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from hz_engine.arrays import Floats
 from hz_engine.errors import InputError
 from hz_engine.formats.networks.graph import affine, kinks, matrices
 from hz_engine.formats.networks.graph.affine import plus, scaled
 from hz_engine.formats.networks.graph.kinks import Comparison
 from hz_engine.formats.networks.graph.signals import Signal, Value, common_shape, spread
-from hz_engine.networks.activations import Activation, are_equal, of_curve, of_neurons
-from hz_engine.program.nodes.curves.activations import Elu
+from hz_engine.graphs.ops.curves.activations import Elu
+from hz_engine.model.activations import Activation, are_equal, of_curve, of_neurons
+from hz_engine.numerics.arrays import Floats
 
 #: torch's softplus gives its argument past a threshold. From this one on, the jump is below 3e-9,
 #: which float32 cannot show there.

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hz_engine.arrays import Floats, Ints
 from hz_engine.errors import InputError
 from hz_engine.formats.networks.graph.affine import plus, weighted
 from hz_engine.formats.networks.graph.signals import Shape, Signal, Value, check_size
+from hz_engine.numerics.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)

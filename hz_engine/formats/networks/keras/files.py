@@ -15,7 +15,7 @@ from hz_engine.formats.networks.keras.model import Reader, place_of
 from hz_engine.formats.networks.keras.weights import Weights, as_text
 from hz_engine.formats.networks.outputs import Outputs
 from hz_engine.formats.text import decode, read_text
-from hz_engine.networks.network import Network
+from hz_engine.model.network import Network
 
 
 def read(content: bytes, path: Path, outputs: Outputs = None) -> Network:

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from hz_engine.arrays import Floats, Ints, numbers
 from hz_engine.errors import InputError
 from hz_engine.formats.networks.graph import affine, kinks, smooth
 from hz_engine.formats.networks.graph.builder import ADVICE, not_read
@@ -22,7 +21,8 @@ from hz_engine.formats.networks.graph.signals import (
 from hz_engine.formats.networks.keras import activations, windows
 from hz_engine.formats.networks.keras.config import Layer, layer_of
 from hz_engine.formats.networks.keras.step import Step
-from hz_engine.networks.activations import Activation
+from hz_engine.model.activations import Activation
+from hz_engine.numerics.arrays import Floats, Ints, numbers
 
 #: Options that do not bear on what a trained layer computes.
 _HARMLESS = {

@@ -8,7 +8,6 @@ from itertools import count
 from typing import Any
 
 from hz_engine import limits
-from hz_engine.arrays import Floats
 from hz_engine.errors import InputError
 from hz_engine.formats.networks.graph.builder import Builder, Unreadable, attempt
 from hz_engine.formats.networks.graph.signals import Shape
@@ -16,6 +15,7 @@ from hz_engine.formats.networks.keras.config import Call, Layer, Reference, flat
 from hz_engine.formats.networks.keras.layers import apply
 from hz_engine.formats.networks.keras.step import Step
 from hz_engine.formats.networks.outputs import Outputs, positions
+from hz_engine.numerics.arrays import Floats
 
 
 def place_of(layer: Layer) -> str:

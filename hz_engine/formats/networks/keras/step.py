@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from hz_engine.arrays import Floats, numbers
 from hz_engine.errors import InputError
 from hz_engine.formats.networks.graph.builder import Builder
 from hz_engine.formats.networks.graph.signals import Signal, Value, as_signal
+from hz_engine.numerics.arrays import Floats, numbers
 
 
 @dataclass(frozen=True)

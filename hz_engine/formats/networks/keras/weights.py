@@ -7,9 +7,9 @@ from typing import Any
 import h5py
 
 from hz_engine import limits
-from hz_engine.arrays import Floats, numbers
 from hz_engine.errors import InputError
 from hz_engine.formats.networks.keras.config import Layer
+from hz_engine.numerics.arrays import Floats, numbers
 
 
 def as_text(value: Any) -> str:

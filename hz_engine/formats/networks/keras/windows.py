@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from hz_engine.arrays import Floats, Ints
 from hz_engine.errors import InputError
 from hz_engine.formats.networks.graph import affine, windows
 from hz_engine.formats.networks.graph.signals import (
@@ -20,6 +19,7 @@ from hz_engine.formats.networks.graph.signals import (
 )
 from hz_engine.formats.networks.graph.windows import Window
 from hz_engine.formats.networks.keras.step import Step
+from hz_engine.numerics.arrays import Floats, Ints
 
 
 def spatial(step: Step, layer: Callable[[Step, Signal], Value]) -> Value:

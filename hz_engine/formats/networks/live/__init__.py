@@ -4,7 +4,7 @@ import importlib
 
 from hz_engine.errors import InputError, located
 from hz_engine.formats.networks.outputs import Outputs
-from hz_engine.networks.network import Network
+from hz_engine.model.network import Network
 
 # In this order, since a Keras model may be a torch module too.
 _READERS = {"keras": "keras", "tf_keras": "keras", "torch": "torch", "sklearn": "sklearn"}

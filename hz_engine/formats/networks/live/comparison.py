@@ -4,11 +4,11 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from hz_engine.arrays import Floats
 from hz_engine.errors import InputError
 from hz_engine.formats.archives import cause_of
 from hz_engine.formats.networks.graph.signals import Shape
-from hz_engine.networks.network import Network
+from hz_engine.model.network import Network
+from hz_engine.numerics.arrays import Floats
 
 #: The sizes of the points that are tried.
 _SCALES = (0.0, 0.1, 0.3, 1.0, 1.0, 3.0, 10.0, 100.0)

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from hz_engine.arrays import Floats, numbers
 from hz_engine.errors import InputError
 from hz_engine.formats.networks.graph.builder import Builder, Unreadable
 from hz_engine.formats.networks.keras.config import Layer, flattened, read_config
@@ -13,7 +12,8 @@ from hz_engine.formats.networks.keras.model import Reader
 from hz_engine.formats.networks.live import library
 from hz_engine.formats.networks.live.comparison import check_against
 from hz_engine.formats.networks.outputs import Outputs
-from hz_engine.networks.network import Network
+from hz_engine.model.network import Network
+from hz_engine.numerics.arrays import Floats, numbers
 
 
 def read(model: Any, outputs: Outputs) -> Network:

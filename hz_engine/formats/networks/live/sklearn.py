@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from hz_engine import limits
-from hz_engine.arrays import Floats, numbers
 from hz_engine.errors import InputError, located
 from hz_engine.formats.networks.graph import affine, kinks
 from hz_engine.formats.networks.graph.builder import Builder
@@ -16,8 +15,9 @@ from hz_engine.formats.networks.live import library
 from hz_engine.formats.networks.live.comparison import check_against
 from hz_engine.formats.networks.outputs import Outputs, positions
 from hz_engine.host import one_at_a_time
-from hz_engine.networks.activations import Activation
-from hz_engine.networks.network import Network
+from hz_engine.model.activations import Activation
+from hz_engine.model.network import Network
+from hz_engine.numerics.arrays import Floats, numbers
 
 _LINEAR = {
     *("LinearRegression", "Ridge", "RidgeCV", "Lasso", "LassoCV", "ElasticNet", "ElasticNetCV"),

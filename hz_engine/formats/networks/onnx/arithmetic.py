@@ -7,7 +7,6 @@ from functools import reduce
 
 import numpy as np
 
-from hz_engine.arrays import Ints
 from hz_engine.errors import InputError
 from hz_engine.formats.networks.graph import affine, smooth
 from hz_engine.formats.networks.graph.affine import batch_norm, minus, plus, product, times
@@ -15,7 +14,8 @@ from hz_engine.formats.networks.graph.builder import ADVICE
 from hz_engine.formats.networks.graph.kinks import Comparison
 from hz_engine.formats.networks.graph.signals import Signal, Value, check_size, common_shape, moved
 from hz_engine.formats.networks.onnx.node import Node
-from hz_engine.networks.activations import listed
+from hz_engine.model.activations import listed
+from hz_engine.numerics.arrays import Ints
 
 
 def _operands(node: Node) -> tuple[Value, Value]:

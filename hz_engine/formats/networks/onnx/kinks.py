@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from hz_engine.arrays import Ints
 from hz_engine.errors import InputError
 from hz_engine.formats.networks.graph import affine, kinks, smooth
 from hz_engine.formats.networks.graph.builder import ADVICE
 from hz_engine.formats.networks.graph.signals import Signal, Value, as_signal
 from hz_engine.formats.networks.onnx.node import Node
-from hz_engine.networks.activations import Activation
-from hz_engine.program.nodes.curves.activations import SELU
+from hz_engine.graphs.ops.curves.activations import SELU
+from hz_engine.model.activations import Activation
+from hz_engine.numerics.arrays import Ints
 
 
 def named(node: Node) -> Value:

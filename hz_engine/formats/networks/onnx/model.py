@@ -13,7 +13,7 @@ from hz_engine.formats.networks.onnx.tensors import Tensors, dtype_of, type_name
 from hz_engine.formats.networks.onnx.versions import opsets_of
 from hz_engine.formats.networks.onnx.walk import Scope, Walk, stored
 from hz_engine.formats.networks.outputs import Outputs, positions
-from hz_engine.networks.network import Network
+from hz_engine.model.network import Network
 
 
 def read(content: bytes, path: Path, outputs: Outputs = None) -> Network:

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from hz_engine.arrays import Floats, numbers
 from hz_engine.errors import InputError
 from hz_engine.formats.networks.graph.builder import ADVICE
 from hz_engine.formats.networks.graph.kinks import Comparison
 from hz_engine.formats.networks.graph.signals import Constant, Signal, Value
 from hz_engine.formats.networks.onnx.schema import proto
+from hz_engine.numerics.arrays import Floats, numbers
 
 
 @dataclass(frozen=True, eq=False)

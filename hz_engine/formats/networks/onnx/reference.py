@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from hz_engine import limits
-from hz_engine.arrays import Floats
 from hz_engine.errors import InputError
 from hz_engine.formats.archives import cause_of
 from hz_engine.formats.networks.graph import affine
@@ -20,6 +19,7 @@ from hz_engine.formats.networks.graph.signals import (
 )
 from hz_engine.formats.networks.onnx.node import Node
 from hz_engine.formats.networks.onnx.schema import proto
+from hz_engine.numerics.arrays import Floats
 
 RANDOM = {
     *("RandomNormal", "RandomNormalLike", "RandomUniform", "RandomUniformLike"),

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from hz_engine.arrays import Floats
 from hz_engine.errors import InputError
 from hz_engine.formats.networks.graph import affine
 from hz_engine.formats.networks.graph.builder import ADVICE
 from hz_engine.formats.networks.graph.signals import Value, as_signal, check_size
 from hz_engine.formats.networks.onnx.node import Node
+from hz_engine.numerics.arrays import Floats
 
 _ROUNDINGS: dict[str, Callable[[Floats], Floats]] = {
     "floor": np.floor,

@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from hz_engine.arrays import Ints
 from hz_engine.errors import InputError
 from hz_engine.formats.networks.graph import affine, kinks, windows
 from hz_engine.formats.networks.graph.signals import Signal, Value
 from hz_engine.formats.networks.graph.windows import Window
 from hz_engine.formats.networks.onnx.node import Node
+from hz_engine.numerics.arrays import Ints
 
 
 def _window(node: Node, size: Sequence[int]) -> tuple[Window, str]:

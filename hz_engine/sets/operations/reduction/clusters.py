@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hz_engine.arrays import Floats, Ints
 from hz_engine.deadline import Deadline
-from hz_engine.sets.geometry import hulls
+from hz_engine.geometry import hulls
+from hz_engine.numerics.arrays import Floats, Ints
 
 #: A cluster is weighed against this many of the nearest others.
 _NEIGHBOURS = 6

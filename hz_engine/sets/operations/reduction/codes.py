@@ -11,9 +11,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy
 
-from hz_engine import blocks
-from hz_engine.arrays import Floats, Ints
-from hz_engine.program import description as d
+from hz_engine.numerics import blocks
+from hz_engine.numerics.arrays import Floats, Ints
+from hz_engine.programs import description as d
 from hz_engine.sets.form import Bare, Factors, Form, Image
 from hz_engine.sets.operations import identities
 

@@ -3,18 +3,18 @@
 import numpy as np
 import scipy
 
-from hz_engine import blocks, polyhedron
-from hz_engine.arrays import Floats
-from hz_engine.blocks import Grid, Leaf
-from hz_engine.program import description as d
+from hz_engine.numerics import blocks, polyhedron
+from hz_engine.numerics.arrays import Floats
+from hz_engine.numerics.blocks import Grid, Leaf
+from hz_engine.numerics.tolerances import FORMED, ROUNDING
+from hz_engine.programs import description as d
 from hz_engine.sets.form import Factors, Form, Image
-from hz_engine.sets.geometry.leaves import Budget
 from hz_engine.sets.operations.reduction import strips
 from hz_engine.sets.operations.reduction.strips import Body
+from hz_engine.sets.pieces.leaves import Budget
 from hz_engine.sets.queries import polygon, problems, supports
 from hz_engine.sets.queries.supports import Supports
 from hz_engine.sets.queries.tableau import Tableau
-from hz_engine.tolerances import FORMED, ROUNDING
 
 #: Keeps the least-squares problem solvable where constraints depend on each other.
 _RIDGE = 1e-14

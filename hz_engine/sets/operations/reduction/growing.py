@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from hz_engine.arrays import Floats
 from hz_engine.deadline import Deadline
-from hz_engine.sets.geometry import hulls
-from hz_engine.sets.geometry.batches.polytopes import Polytopes
+from hz_engine.geometry import hulls
+from hz_engine.geometry.batches.polytopes import Polytopes
+from hz_engine.numerics.arrays import Floats
 from hz_engine.sets.operations.reduction import parts
 
 #: Polygons are grown from so many more of the largest pieces than can be kept, up to a limit.

@@ -4,15 +4,15 @@ from contextlib import suppress
 
 import numpy as np
 
-from hz_engine import blocks
-from hz_engine.arrays import Floats
+from hz_engine.geometry import hulls
+from hz_engine.geometry.batches.polytopes import Polytopes
+from hz_engine.numerics import blocks
+from hz_engine.numerics.arrays import Floats
 from hz_engine.sets.form import Form
-from hz_engine.sets.geometry import hulls
-from hz_engine.sets.geometry.batches.polytopes import Polytopes
-from hz_engine.sets.geometry.leaves import Budget, Leaves
-from hz_engine.sets.geometry.pieces import Enumeration, as_batch
 from hz_engine.sets.operations import constructors, identities
 from hz_engine.sets.operations.reduction import codes, growing, parts
+from hz_engine.sets.pieces.enumeration import Enumeration, as_batch
+from hz_engine.sets.pieces.leaves import Budget, Leaves
 from hz_engine.sets.queries import answers, problems, supports
 
 #: So many more leaves than can be kept are looked at.

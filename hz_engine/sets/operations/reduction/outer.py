@@ -8,19 +8,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from hz_engine import polyhedron
-from hz_engine.arrays import Floats
 from hz_engine.deadline import Deadline
-from hz_engine.program import description as d
+from hz_engine.geometry import hulls
+from hz_engine.geometry.batches.polytopes import Polytopes
+from hz_engine.numerics import polyhedron
+from hz_engine.numerics.arrays import Floats
+from hz_engine.programs import description as d
 from hz_engine.sets.form import Bare, Form
-from hz_engine.sets.geometry import hulls
-from hz_engine.sets.geometry.batches.polytopes import Polytopes
-from hz_engine.sets.geometry.leaves import Budget, Leaves
-from hz_engine.sets.geometry.pieces import Enumeration, as_batch
 from hz_engine.sets.operations import constructors, identities
 from hz_engine.sets.operations.reduction import codes, convex, parts, relaxation, strips
 from hz_engine.sets.operations.reduction.clusters import Clusters
 from hz_engine.sets.operations.reduction.strips import Body
+from hz_engine.sets.pieces.enumeration import Enumeration, as_batch
+from hz_engine.sets.pieces.leaves import Budget, Leaves
 from hz_engine.sets.queries import programs, supports, walking
 
 #: A piece is thin if covering its errors would stretch it by more than this share.

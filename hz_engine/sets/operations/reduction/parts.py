@@ -7,20 +7,20 @@ from typing import TypeVar
 
 import numpy as np
 
-from hz_engine import polyhedron
-from hz_engine.arrays import Floats
 from hz_engine.deadline import Deadline
 from hz_engine.errors import LimitError, UndecidedError
-from hz_engine.polyhedron import Polyhedron
-from hz_engine.program import compiling
+from hz_engine.geometry import hulls
+from hz_engine.geometry.batches import covering, merging, planar
+from hz_engine.geometry.batches.polytopes import Polytopes
+from hz_engine.geometry.batches.ragged import CrowdedError
+from hz_engine.numerics import polyhedron
+from hz_engine.numerics.arrays import Floats
+from hz_engine.numerics.polyhedron import Polyhedron
+from hz_engine.programs import compiling
 from hz_engine.sets.form import Form
-from hz_engine.sets.geometry import hulls
-from hz_engine.sets.geometry.batches import covering, merging, planar
-from hz_engine.sets.geometry.batches.polytopes import Polytopes
-from hz_engine.sets.geometry.batches.ragged import CrowdedError
-from hz_engine.sets.geometry.leaves import Budget
-from hz_engine.sets.geometry.piece import SAME
 from hz_engine.sets.operations import constructors
+from hz_engine.sets.pieces.leaves import Budget
+from hz_engine.sets.pieces.piece import SAME
 from hz_engine.sets.queries import answers, walking
 
 _Item = TypeVar("_Item")

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from hz_engine import blocks
-from hz_engine.arrays import Bools, Floats
+from hz_engine.numerics import blocks
+from hz_engine.numerics.arrays import Bools, Floats
 from hz_engine.sets.form import Form
-from hz_engine.sets.geometry.leaves import Budget
 from hz_engine.sets.operations import identities
 from hz_engine.sets.operations.reduction import convex
+from hz_engine.sets.pieces.leaves import Budget
 from hz_engine.sets.queries import problems
 
 #: Binaries are judged along at most this many directions.

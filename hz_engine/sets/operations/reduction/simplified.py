@@ -5,14 +5,14 @@ from contextlib import suppress
 
 import numpy as np
 
-from hz_engine.arrays import Floats
-from hz_engine.polyhedron import Polyhedron
+from hz_engine.numerics.arrays import Floats
+from hz_engine.numerics.polyhedron import Polyhedron
 from hz_engine.sets.form import Form
-from hz_engine.sets.geometry.leaves import Budget
-from hz_engine.sets.geometry.piece import Piece
-from hz_engine.sets.geometry.pieces import Enumeration, as_batch
 from hz_engine.sets.operations import constructors, identities, redundancy
 from hz_engine.sets.operations.reduction import codes, parts
+from hz_engine.sets.pieces.enumeration import Enumeration, as_batch
+from hz_engine.sets.pieces.leaves import Budget
+from hz_engine.sets.pieces.piece import Piece
 
 #: Up to this many factors, the linear programs of `without_redundancy` are worth their time.
 _MAX_PROBED = 500

@@ -11,15 +11,15 @@ from functools import lru_cache
 
 import numpy as np
 
-from hz_engine import blocks
-from hz_engine.arrays import Floats
-from hz_engine.blocks import Grid, Leaf
 from hz_engine.errors import InputError
-from hz_engine.polyhedron import Polyhedron
-from hz_engine.program import description as d
+from hz_engine.numerics import blocks
+from hz_engine.numerics.arrays import Floats
+from hz_engine.numerics.blocks import Grid, Leaf
+from hz_engine.numerics.polyhedron import Polyhedron
+from hz_engine.numerics.tolerances import FORMED, ROUNDING, VERTEX
+from hz_engine.programs import description as d
 from hz_engine.sets.form import Factors, Form, Image
 from hz_engine.sets.operations import identities
-from hz_engine.tolerances import FORMED, ROUNDING, VERTEX
 
 #: A direction is flat if the spokes' squares along it are below this share of their sum.
 _FLAT = 1e-12

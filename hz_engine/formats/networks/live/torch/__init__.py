@@ -9,7 +9,6 @@ from typing import Any
 import torch
 from torch.utils._pytree import tree_flatten_with_path
 
-from hz_engine.arrays import Floats, whole
 from hz_engine.errors import InputError
 from hz_engine.formats.networks.graph.builder import Builder, Unreadable
 from hz_engine.formats.networks.graph.signals import Shape, check_size
@@ -18,7 +17,8 @@ from hz_engine.formats.networks.live.torch import program
 from hz_engine.formats.networks.live.torch.operators import KEPT_WHOLE, PRECISE, as_value
 from hz_engine.formats.networks.outputs import Outputs, positions
 from hz_engine.host import one_at_a_time
-from hz_engine.networks.network import Network
+from hz_engine.model.network import Network
+from hz_engine.numerics.arrays import Floats, whole
 
 #: The widest input that is tried on a module whose first layer does not tell its own.
 _WIDEST_GUESS = 256

@@ -10,14 +10,14 @@ import numpy as np
 import torch
 from torch.utils._pytree import tree_map
 
-from hz_engine.arrays import Floats, Ints
 from hz_engine.errors import InputError
 from hz_engine.formats.networks.graph import affine, kinks, smooth, windows
 from hz_engine.formats.networks.graph.builder import ADVICE
 from hz_engine.formats.networks.graph.kinks import Comparison
 from hz_engine.formats.networks.graph.signals import Signal, Value, joined, padded
 from hz_engine.formats.networks.graph.windows import Window
-from hz_engine.networks.activations import Activation
+from hz_engine.model.activations import Activation
+from hz_engine.numerics.arrays import Floats, Ints
 
 PRECISE = torch.float32, torch.float64
 _RRELU = "rrelu_with_noise_functional"

@@ -1,0 +1,104 @@
+"""The sets that a proof for all time leaves behind."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, overload
+
+from hz_engine.analyses.tiles import fused
+from hz_engine.display import Displayed
+from hz_engine.model.loop import ClosedLoop
+from hz_engine.numerics.arrays import Floats
+from hz_engine.sets.hybrid_zonotope import HybridZonotope, wrap
+from hz_engine.sets.operations import unions
+
+if TYPE_CHECKING:
+    from hz_engine.analyses.invariants.tubes import Zonotope
+
+
+@dataclass(frozen=True, eq=False)
+class Forward:
+    """A set and its next forward sets, `count` in all after those that are `skipped`."""
+
+    system: ClosedLoop
+    start: HybridZonotope
+    count: int
+    skipped: int = 0
+
+    def sets(self) -> Sequence[HybridZonotope]:
+        from hz_engine.analyses.reachable.recursion import forward_sets
+
+        if not self.count:
+            return ()
+        sets = forward_sets(self.system, self.start, self.skipped + self.count - 1)
+        return list(sets)[self.skipped :]
+
+
+@dataclass(frozen=True, eq=False)
+class Listed:
+    """The zonotopes of a tube."""
+
+    members: tuple["Zonotope", ...]
+
+    @property
+    def count(self) -> int:
+        return len(self.members)
+
+    def sets(self) -> Sequence[HybridZonotope]:
+        return [Z.as_set() for Z in self.members]
+
+
+@dataclass(frozen=True, eq=False)
+class Tiled:
+    """Unions of boxes, each given by the rows of their lower and of their upper corners."""
+
+    members: tuple[tuple[Floats, Floats], ...]
+
+    @property
+    def count(self) -> int:
+        return len(self.members)
+
+    def sets(self) -> Sequence[HybridZonotope]:
+        return [wrap(unions.union(fused(*corners))) for corners in self.members]
+
+
+#: Legs of sets. Each set leads into the next, and the very last into the first of the last leg.
+Chain = tuple[Forward | Listed | Tiled, ...]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Invariant(Displayed, Sequence[HybridZonotope]):
+    """Sets that together hold the states of every step. They are built on first use.
+
+    Under any noise, one step takes the set k into the set `successors[k]`.
+    """
+
+    _chains: tuple[Chain, ...]
+
+    @cached_property
+    def successors(self) -> tuple[int, ...]:
+        found: list[int] = []
+        for chain in self._chains:
+            end = len(found) + sum(leg.count for leg in chain)
+            found += [*range(len(found) + 1, end), end - chain[-1].count]
+        return tuple(found)
+
+    def _facts(self) -> dict[str, Any]:
+        return {"sets": len(self.successors)}
+
+    @cached_property
+    def _sets(self) -> tuple[HybridZonotope, ...]:
+        return tuple(Z for chain in self._chains for leg in chain for Z in leg.sets())
+
+    @overload
+    def __getitem__(self, index: int) -> HybridZonotope: ...
+    @overload
+    def __getitem__(self, index: slice) -> Sequence[HybridZonotope]: ...
+    def __getitem__(self, index: int | slice) -> HybridZonotope | Sequence[HybridZonotope]:
+        return self._sets[index]
+
+    def __len__(self) -> int:
+        return len(self.successors)
+
+    def __repr__(self) -> str:
+        return f"Invariant(sets={len(self)})"

@@ -1,0 +1,285 @@
+"""The attempts to decide one initial set for all time: simulation, and three kinds of proof."""
+
+import logging
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import chain, islice
+
+import numpy as np
+
+from hz_engine.analyses.invariants import lattice
+from hz_engine.analyses.invariants.closing import closed_tube, shrunk_tube
+from hz_engine.analyses.invariants.invariant import Chain, Forward
+from hz_engine.analyses.invariants.samples import RUNS, Sampler, points_of
+from hz_engine.analyses.invariants.stepping import ByModels, Stepping
+from hz_engine.analyses.invariants.traps import Trap, middle, traps
+from hz_engine.analyses.nonlinear_question import question_of
+from hz_engine.analyses.question import Question, check_complete
+from hz_engine.analyses.results import Counterexample
+from hz_engine.deadline import Deadline
+from hz_engine.errors import TimeLimitError
+from hz_engine.limits import HORIZON
+from hz_engine.model.approximation.sets import Approximation
+from hz_engine.model.problem import Problem
+from hz_engine.model.variants import until, varied
+from hz_engine.numerics.arrays import Floats
+from hz_engine.numerics.polyhedron import Polyhedron
+from hz_engine.programs.query import Outcome, Query, Witness
+from hz_engine.reach.nonlinear import NonlinearQuery
+from hz_engine.search import branch_and_bound
+from hz_engine.search.points.falsification import glance
+from hz_engine.search.progress import Listener
+from hz_engine.search.workers.pool import Workers
+from hz_engine.sets.hybrid_zonotope import HybridZonotope
+
+logger = logging.getLogger(__name__)
+
+#: Of the simulated states, at most this many numbers are kept.
+MAX_NUMBERS = 8_000_000
+#: The search decides so many of the first steps, each once the one before has ended.
+PROVED_STEPS = 64, 256, 1024
+#: States that get this many times further in the second half of a simulation still spread.
+GROWTH = 1.1
+#: So many steps are always simulated. Runs that then move by less than the share are at rest.
+FIRST_STEPS, AT_REST = 32, 1e-10
+#: Simulation stops after this many runs that seem to fail and do not replay.
+MAX_REPLAYS = 8
+#: A centre has moved if it is off by this share of the range of the late states.
+MOVED = 0.05
+#: So many of the traps that one simulation suggests are tried.
+MAX_TRAPS = 12
+
+Proof = Callable[[Deadline], Chain | None]
+#: What names an attempt, and the attempt.
+Attempt = tuple[object, Proof]
+
+
+class ViolationError(Exception):
+    def __init__(self, counterexample: Counterexample) -> None:
+        self.counterexample = counterexample
+
+
+class Prover:
+    """The attempts on one initial set. A counterexample is raised as a `ViolationError`.
+
+    Which attempts there are follows from counted work. The clock only sets their order.
+    """
+
+    def __init__(self, sets: Approximation, workers: Workers, listener: Listener | None) -> None:
+        problem, deadline = sets.problem, sets.budget.deadline
+        self._sets, self._problem, self._initial = sets, problem, check_complete(problem)
+        self._backend, self._deadline = sets.budget.backend, deadline
+        self._workers, self._listener = workers, listener
+        self._first = problem.steps[0]
+        #: The same loop and hazards, which count at every step.
+        self._always = varied(problem, steps=(0, problem.horizon))
+        (query,) = self._question(self._always, 1).queries
+        self._stepping = Stepping.of(query)
+        noises = problem.system.process_noise, problem.system.sensor_noise
+        each = [
+            np.roll(points_of(Z, deadline), k, axis=0)
+            for k, Z in enumerate(noises)
+            if Z is not None
+        ]
+        rows = np.hstack([np.empty((RUNS, 0)), *each])
+        self._sampler = Sampler(self._stepping, rows, deadline)
+        self._starts = points_of(self._initial, deadline)
+        self._history = np.empty((0, 0, 0))
+        self._simulated, self._centre = 0, np.full(problem.system.dim, np.inf)
+        #: The attempts that ended by themselves, and would end so again.
+        self._spent: set[object] = set()
+        #: The attempts that ran out of time, or have not had a turn.
+        self.waiting: dict[object, Proof] = {}
+        self._traps: list[Trap] = []
+        self.chain: Chain | None = None
+        self.proved, self.unbounded = 0, False
+
+    def simulate(self, steps: int, effort: float) -> None:
+        """Simulate so many steps, and more while the states spread, within this counted work."""
+        if not self._simulated:
+            # This sees the time between the samples too.
+            question = self._question(self._problem, min(self._first + FIRST_STEPS, HORIZON))
+            if (witness := glance(question.queries[0], self._deadline)) is not None:
+                self._replay(question, witness)
+        steps, spent = min(steps + 2 * self._first, HORIZON), self._sampler.allowance(effort)
+        while steps > self._simulated and not spent():
+            sizes = self._run(steps, spent)
+            self._simulated, half = len(sizes) - 1, len(sizes) // 2
+            self.unbounded = not sizes[half:].max() <= GROWTH * sizes[:half].max()
+            if self.unbounded and np.isfinite(sizes).all():
+                steps = min(4 * steps, HORIZON)
+
+    def _run(self, steps: int, spent: Callable[[], bool]) -> Floats:
+        """Keep the history, and return how far the states are from the start at each step."""
+        starts, sampler = self._starts, self._sampler
+        kept, replays, sizes = [], 0, np.full(steps + 1, np.inf)
+        before = starts
+        for t, states in enumerate(chain([starts], islice(sampler.onward(starts), steps))):
+            if t * states.size <= MAX_NUMBERS:
+                kept.append(states)
+            sizes[t] = np.abs(states - starts[0]).max()
+            due = t >= self._first and replays < MAX_REPLAYS
+            if due and (run := sampler.failing(states)) is not None:
+                self._replay(self._question(self._problem, t), sampler.witness(starts, run, t))
+                replays += 1
+            if t >= 2 * self._first + FIRST_STEPS:
+                if np.abs(states - before).max() <= AT_REST * sizes[t]:
+                    sizes[t:], kept = sizes[t], kept + kept[-1:] * len(kept)
+                    break
+                if spent():
+                    sizes = sizes[: t + 1]
+                    break
+            before = states
+        self._history = np.array(kept)
+        return sizes
+
+    def attempt(self, number: int, seconds: float) -> None:
+        """Make the attempts of one round."""
+        self._make(self._attempts(number, seconds), seconds)
+
+    def repeat(self, seconds: float) -> None:
+        """Give each waiting attempt another turn."""
+        self._make(list(self.waiting.items()), seconds)
+
+    def _make(self, attempts: Iterable[Attempt], seconds: float) -> None:
+        for key, attempt in attempts:
+            if key in self._spent:
+                continue
+            self.waiting[key] = attempt
+            try:
+                self.chain = attempt(self._deadline.within(seconds))
+            except TimeLimitError:
+                self._deadline.check()
+                continue
+            if self.chain is not None:
+                logger.info("proved for all time by %s", key)
+                return
+            self._spent.add(key)
+            del self.waiting[key]
+
+    def _attempts(self, number: int, effort: float) -> Iterator[Attempt]:
+        history = self._history
+        if len(history) > self._first + 4 and np.isfinite(history).all() and not self.unbounded:
+            centre = self._settled()
+            yield ("a tube", *centre.tolist()), partial(self._by_tube, None, centre)
+            each = self._searches(number, effort), self._grids(number)
+            # A grid's sets are exact for every loop, and forward sets are only outer ones for some.
+            yield from chain(*each[:: -1 if isinstance(self._stepping, ByModels) else 1])
+            yield ("a shrunk tube", *centre.tolist()), partial(self._by_shrinking, centre)
+        horizons = (min(self._first + count, HORIZON) for count in PROVED_STEPS)
+        firsts = [(("the first steps", h), partial(self._first_steps, h)) for h in horizons]
+        self.waiting |= {key: attempt for key, attempt in firsts if key not in self._spent}
+        for key, attempt in firsts:
+            yield key, attempt
+            if key not in self._spent:
+                break
+
+    def _settled(self) -> Floats:
+        """Return where the states settle: as before, unless a longer simulation has moved it."""
+        centre, late = middle(self._history), self._history[3 * len(self._history) // 4 :]
+        if not (np.abs(centre - self._centre) <= MOVED * np.ptp(late, axis=(0, 1))).all():
+            self._centre = centre
+        return self._centre
+
+    def _searches(self, number: int, effort: float) -> Iterator[Attempt]:
+        if (key := ("traps", len(self._history))) not in self._spent:
+            spent = self._sampler.allowance(effort)
+            self._traps = traps(self._sampler, self._history, self._first, spent)[:MAX_TRAPS]
+            self.waiting |= {trap: partial(self._by_search, trap) for trap in self._traps}
+            if not spent():
+                self._spent.add(key)
+        untried = [trap for trap in self._traps if trap not in self._spent]
+        # Neighbours in the list are alike, and are apt to fail alike.
+        for trap in untried[:1] + untried[1 + number % 2 :: 2][: 1 + number]:
+            yield trap, self.waiting[trap]
+
+    def _grids(self, number: int) -> Iterator[Attempt]:
+        if self._history.shape[2] <= lattice.MAX_DIMENSION:
+            extent = np.ptp(self._history, axis=(0, 1))
+            extent = np.maximum(extent, 1e-3 * extent.max() or 1e-3)
+            # On a line, even fine grids cost next to nothing.
+            for boxes in (32 << 2 * number + k for k in range(3 if extent.size > 1 else 8)):
+                yield ("a grid", boxes), partial(self._by_lattice, extent / boxes)
+
+    def _by_tube(self, source: Trap | None, centre: Floats, deadline: Deadline) -> Chain | None:
+        first = self._first if source is None else 0
+        return closed_tube(self._stepping, source, first, centre, deadline)
+
+    def _by_shrinking(self, centre: Floats, deadline: Deadline) -> Chain | None:
+        return shrunk_tube(self._problem.system, self._stepping, self._first, centre, deadline)
+
+    def _by_lattice(self, sides: Floats, deadline: Deadline) -> Chain | None:
+        return lattice.reached(self._stepping, sides, self._first, deadline)
+
+    def _by_search(self, trap: Trap, deadline: Deadline) -> Chain | None:
+        """Prove that the initial set enters the trap, and that the trap comes back to itself."""
+        system = self._problem.system
+        # Sampled runs miss the extremes, so each leg may take somewhat longer than they did.
+        for entry in _longer(trap.entry):
+            outcome = self._from_initial(entry, trap.core, deadline)
+            if outcome.witness is None:
+                break
+        if outcome.witness is not None or outcome.doubt is not None:
+            return None
+        way_in = Forward(system, self._initial, entry)
+        # A tube's sets are simpler than forward sets, and it fails soon if it does.
+        cut = False
+        try:
+            if (rest := self._by_tube(trap, trap.centre, deadline.part(4))) is not None:
+                return way_in, *rest
+        except TimeLimitError:
+            cut = True
+        for period in _longer(trap.period):
+            start, query = self._from_trap(trap, period)
+            outcome = self._searched([query], deadline)
+            if outcome.timed_out:
+                raise TimeLimitError
+            if outcome.witness is None and outcome.doubt is None:
+                return way_in, Forward(system, start, period)
+        if cut:
+            raise TimeLimitError
+        return None
+
+    def _from_trap(self, trap: Trap, period: int) -> tuple[HybridZonotope, Query]:
+        """Return a set that holds the trap's core, and the query whether it comes back there."""
+        (query,) = self._question(self._always, period, trap.core).queries
+        targets = (self._stepping.hazards, *query.targets[1:])
+        if isinstance(query, NonlinearQuery):
+            start = HybridZonotope.from_polyhedron(trap.bounded_core)
+            return start, replace(query, source=trap.bounded_core, targets=targets)
+        # The search is at its best from a box.
+        steps = (trap.placing, *query.steps[1:])
+        return trap.as_set(), replace(query, source=trap.factors, steps=steps, targets=targets)
+
+    def _first_steps(self, horizon: int, deadline: Deadline) -> None:
+        """Look for what simulation misses, and prove what can be proved meanwhile."""
+        self._from_initial(horizon, None, deadline)
+
+    def _from_initial(self, horizon: int, goal: Polyhedron | None, deadline: Deadline) -> Outcome:
+        question = self._question(self._problem, horizon, goal)
+        outcome = self._searched(question.queries, deadline)
+        self.proved = max(self.proved, min(outcome.proved, horizon + 1))
+        if outcome.witness is not None:
+            self._replay(question, outcome.witness)
+        if outcome.timed_out:
+            raise TimeLimitError
+        return outcome
+
+    def _searched(self, queries: Sequence[Query], deadline: Deadline) -> Outcome:
+        return branch_and_bound.decide_all(
+            queries, len(queries[0].steps), self._backend, deadline, self._workers, self._listener
+        )
+
+    def _replay(self, question: Question, witness: Witness) -> None:
+        found = question.replay(witness)
+        if found is not None and found.violates != "goal":
+            raise ViolationError(found)
+
+    def _question(self, problem: Problem, horizon: int, goal: Polyhedron | None = None) -> Question:
+        finite = varied(until(problem, horizon), goal=goal)
+        return question_of(replace(self._sets, problem=finite))
+
+
+def _longer(steps: int) -> list[int]:
+    return sorted({min(each, HORIZON) for each in (steps, steps + 1 + steps // 3, 2 * steps + 2)})

@@ -1,0 +1,162 @@
+"""Properties of a network alone, decided by searching its graph set."""
+
+import time
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+from enum import StrEnum
+from fractions import Fraction
+
+import numpy as np
+
+from hz_engine.deadline import Deadline
+from hz_engine.display import Displayed
+from hz_engine.errors import OUT_OF_MEMORY, BackendError, InputError, TimeLimitError
+from hz_engine.graphs.ops.affine import rounding
+from hz_engine.milp import BackendLike, find_backend
+from hz_engine.model.network import Network
+from hz_engine.model.network_circuit import circuit_of
+from hz_engine.numerics import arrays, polyhedron
+from hz_engine.numerics.arrays import Floats
+from hz_engine.numerics.polyhedron import Polyhedron
+from hz_engine.programs.query import Outcome, Query, Target, Targets
+from hz_engine.programs.steps import Step
+from hz_engine.search import branch_and_bound
+from hz_engine.search.progress import Listener
+from hz_engine.search.workers.pool import Workers
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """Met by an x in the bounded `inputs` with (x, network(x)) in one of `outputs`."""
+
+    inputs: Polyhedron
+    outputs: tuple[Polyhedron, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class NetworkProperty:
+    """Satisfiable if one of its cases can be met."""
+
+    cases: tuple[Case, ...]
+
+
+class Answer(StrEnum):
+    """`sat` if some input meets the property, and `unsat` if it is proved that none does."""
+
+    SAT = "sat"
+    UNSAT = "unsat"
+    TIMEOUT = "timeout"
+    UNKNOWN = "unknown"
+
+
+@dataclass(frozen=True, eq=False)
+class NetworkVerification(Displayed):
+    """A `sat` comes with its assignment, evaluated in float64 on the original network."""
+
+    answer: Answer
+    seconds: float
+    inputs: Floats | None = None
+    outputs: Floats | None = None
+    reason: str | None = None
+
+
+def verify_network(
+    network: Network,
+    property: NetworkProperty,
+    *,
+    backend: BackendLike = None,
+    time_limit: float | None = None,
+    workers: int = 1,
+    executor: Executor | None = None,
+    progress: Listener | None = None,
+) -> NetworkVerification:
+    """Decide whether the graph of the network meets the property. The rest is as in `verify`."""
+    arrays.check_type(network, Network, "network")
+    arrays.check_type(property, NetworkProperty, "property")
+    backend = None if backend is None else find_backend(backend)
+    started, deadline = time.perf_counter(), Deadline.after(time_limit)
+    try:
+        queries = _queries(network, property, deadline)
+        with Workers(workers, executor) as pool:
+            # Rounding may put a point of the edge outside, so the second try looks only inside.
+            for attempt in (queries, map(_strict, queries)):
+                each = list(attempt)
+                outcome = branch_and_bound.decide_all(each, 1, backend, deadline, pool, progress)
+                if outcome.witness is None:
+                    break
+                y = network(x := outcome.witness.start)
+                if any(_meets(case, x, y) for case in property.cases):
+                    return NetworkVerification(Answer.SAT, time.perf_counter() - started, x, y)
+                outcome = Outcome(0, doubt="an assignment was found, but only to within rounding")
+    except TimeLimitError as error:
+        outcome = Outcome(0, doubt=str(error), timed_out=True)
+    except BackendError as error:
+        outcome = Outcome(0, doubt=str(error))
+    except MemoryError:
+        outcome = Outcome(0, doubt=OUT_OF_MEMORY)
+    answer = Answer.UNSAT if outcome.doubt is None else Answer.UNKNOWN
+    answer = Answer.TIMEOUT if outcome.timed_out else answer
+    return NetworkVerification(answer, time.perf_counter() - started, reason=outcome.doubt)
+
+
+def _queries(network: Network, property: NetworkProperty, deadline: Deadline) -> list[Query]:
+    """Cases that have the same outputs share their step and their targets."""
+    alone, n, queries = Step(circuit_of(network)), network.n_inputs, []
+    aims: dict[int, tuple[Step, Targets]] = {}
+    for case in property.cases:
+        if case.inputs.dim != n:
+            raise InputError(f"the property has {case.inputs.dim} inputs; the network has {n}")
+        if id(case.outputs) not in aims:
+            aims[id(case.outputs)] = _aim(network, alone, case.outputs)
+        step, targets = aims[id(case.outputs)]
+        sources = _sources(case.inputs, deadline)
+        queries += [Query(source, (step,), (targets,), 0.0) for source in sources]
+    return queries
+
+
+def _aim(network: Network, alone: Step, outputs: Sequence[Polyhedron]) -> tuple[Step, Targets]:
+    n, m = network.n_inputs, network.n_outputs
+    for each in outputs:
+        if each.dim != n + m:
+            raise InputError(f"the property has {each.dim - n} outputs; the network has {m}")
+    if any(polyhedron.faces(each)[0][:, :n].any() for each in outputs):
+        return Step(alone.circuit.beside_input()), Targets(map(Target, outputs))
+    own = (Polyhedron(P.lower[n:], P.upper[n:], P.H[:, n:], P.h) for P in outputs)
+    return alone, Targets(map(Target, own))
+
+
+def _sources(inputs: Polyhedron, deadline: Deadline) -> tuple[Polyhedron, ...]:
+    if (inputs.lower > inputs.upper).any():
+        return ()
+    if np.isfinite([inputs.lower, inputs.upper]).all():
+        return (inputs,)
+    # Most properties have boxes, and start faster without these.
+    from hz_engine.programs import compiling
+    from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap
+
+    bounded = HybridZonotope.from_polyhedron(inputs, time_limit=deadline.remaining)
+    sources = compiling.polyhedra(unwrap(bounded).description)
+    assert sources is not None
+    return sources
+
+
+def _strict(query: Query) -> Query:
+    return replace(query, targets=(Targets(replace(t, strict=True) for t in query.targets[0]),))
+
+
+def _meets(case: Case, x: Floats, y: Floats) -> bool:
+    return _holds(case.inputs, x) and any(_holds(each, np.append(x, y)) for each in case.outputs)
+
+
+def _holds(P: Polyhedron, point: Floats) -> bool:
+    """Say whether the point meets every inequality, in exact arithmetic."""
+    if not ((P.lower <= point) & (point <= P.upper) & np.isfinite(point)).all():
+        return False
+    with np.errstate(all="ignore"):
+        clear = P.H @ point + rounding(P.dim) * (np.abs(P.H) @ np.abs(point)) < P.h
+    for k in np.flatnonzero(~clear & (P.h < np.inf)):
+        terms = (Fraction(P.H[k, i]) * Fraction(point[i]) for i in np.flatnonzero(P.H[k]))
+        if sum(terms) > Fraction(P.h[k]):
+            return False
+    return True

@@ -1,0 +1,1 @@
+"""Backward and forward sets, and their boxes and outlines."""

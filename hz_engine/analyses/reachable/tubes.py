@@ -1,0 +1,188 @@
+"""Proved bounds on a few functions of the state, at every step, for any kind of loop."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from hz_engine.analyses.invariants import tubes as laws
+from hz_engine.analyses.nonlinear_question import NonlinearQuestion
+from hz_engine.analyses.reachable import boxes
+from hz_engine.analyses.reachable.recursion import forward_steps
+from hz_engine.deadline import Deadline
+from hz_engine.domains.taylor.formulas import Formulas
+from hz_engine.domains.taylor.models import Models
+from hz_engine.domains.zonotopes.enclosure import Enclosure
+from hz_engine.errors import LimitError, TimeLimitError, UndecidedError
+from hz_engine.graphs.expressions import Function
+from hz_engine.graphs.ops.affine import Affine
+from hz_engine.model.approximation.inside import Side
+from hz_engine.model.approximation.sets import Approximation
+from hz_engine.model.loop import ClosedLoop
+from hz_engine.model.problem import Problem
+from hz_engine.model.wiring import Wiring, nonlinearity
+from hz_engine.numerics import polyhedron
+from hz_engine.numerics.arrays import Floats
+from hz_engine.programs.steps import Step, hull
+from hz_engine.reach.nonlinear import NonlinearQuery
+from hz_engine.reach.sweep import MAX_BRANCHES, Sweep
+from hz_engine.search.strategies.box_tree import Boxes
+from hz_engine.sets.form import Form
+from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap
+from hz_engine.sets.pieces.leaves import Budget
+from hz_engine.sets.queries import programs
+from hz_engine.sets.queries.supports import Supports
+
+#: Bounds are narrowed to about this share of the range that the runs cover.
+GAP = 0.02
+#: Bounds that are so many such ranges too far out will not come back.
+RUNAWAY = 4.0
+#: So many boxes of starts are swept at a time.
+BATCH = 32
+
+
+@dataclass(frozen=True, eq=False)
+class Tube:
+    """Bounds as (part, step, function). Every run is in some part. What is unproved is ±inf."""
+
+    lower: Floats
+    upper: Floats
+    #: False if narrowing stopped early, so that they may be much wider than the runs.
+    narrowed: bool
+
+    def whole(self) -> Floats:
+        """Return the bounds on all parts together, as (function, side, step)."""
+        sides = self.lower.min(axis=0, initial=np.inf), self.upper.max(axis=0, initial=-np.inf)
+        return np.array(sides).transpose(2, 0, 1)
+
+
+def has_exact_sets(system: ClosedLoop) -> bool:
+    return nonlinearity(system) is None and not Wiring.of(system).policy.smooth
+
+
+def tube(
+    system: ClosedLoop, initial: HybridZonotope, measure: Function, runs: Floats, budget: Budget
+) -> Tube:
+    """Bound the outputs of `measure`, for as many steps as the `runs` (run, step, state) have."""
+    with np.errstate(all="ignore"):
+        usable = np.asarray(np.isfinite(values := measure(runs)).all(axis=2))
+        ranges = np.ptp(values[usable], axis=0) if usable.any() else np.ones(measure.n_outputs)
+    # Scaling by powers of two rounds nothing.
+    scales = np.tile(np.ldexp(1.0, np.frexp(np.clip(ranges, 1e-9, 1e100))[1] - 1), 2)
+    affine = measure.affine()
+    if affine is not None and not affine[1].any() and has_exact_sets(system):
+        directions = np.concatenate([-affine[0], affine[0]]) / scales[:, None]
+        known = [Supports(directions) for _ in range(runs.shape[1])]
+        for t, each in enumerate(known):
+            each.offer(runs[usable[:, t], t])
+        _by_sets(known, system, initial, budget)
+        bounds = np.array([[each.upper for each in known]])
+        narrowed = all(each.doubt is None for each in known)
+    else:
+        anything = polyhedron.box(np.zeros(system.dim), np.zeros(system.dim))
+        problem = Problem(system, runs.shape[1] - 1, initial=initial, unsafe=anything)
+        queries = NonlinearQuestion.of(Approximation(problem, Side.OUTER, budget)).queries
+        parts, narrowed = [np.empty((0, runs.shape[1], scales.size))], True
+        for k, query in enumerate(queries):
+            assert isinstance(query, NonlinearQuery)
+            splitting = _Splitting(query, Formulas.of(measure), scales)
+            narrowed &= splitting.run(budget.deadline.part(len(queries) - k))
+            parts.append(splitting.boxes.bounds)
+        bounds = np.concatenate(parts)
+    negated, upper = np.split(bounds * scales, 2, axis=2)
+    return Tube(-negated, upper, narrowed)
+
+
+def _by_sets(
+    known: list[Supports], system: ClosedLoop, initial: HybridZonotope, budget: Budget
+) -> None:
+    origin, deadline = boxes.Origin(unwrap(initial), Wiring.of(system).step), budget.deadline
+    assert origin.step is not None
+    boxes.enclose(known, origin.form, origin.step)
+    if origin.step.noise is not None:
+        with suppress(TimeLimitError):
+            _by_laws(known, origin.form, origin.step, deadline.part(2))
+    forms = []
+    with suppress(LimitError, UndecidedError):
+        for sets in forward_steps(system, initial, len(known) - 1, deadline=deadline.part(4)):
+            forms.append(unwrap(sets[-1]))
+    boxes.narrow(known, forms, origin, GAP, budget)
+
+
+def _by_laws(known: list[Supports], initial: Form, step: Step, deadline: Deadline) -> None:
+    """Under noise the search pays anew for each step, and this pays once for all of them."""
+    start = Enclosure.of_boxes(*programs.enclosure(initial).box(), laws.GENERATORS)
+    heights = Affine(known[0].directions, np.zeros(len(known[0].directions)))
+    for each, enclosure in zip(known[1:], laws.tube(start, step, deadline), strict=False):
+        each.limit(bounds := enclosure.copy().bound(heights)[1][0])
+        if (bounds - each.lower).max() > RUNAWAY:
+            return
+
+
+class _Splitting:
+    """Boxes of starts, whose `bounds` are (box, step, value): the negated outputs, then those."""
+
+    def __init__(self, query: NonlinearQuery, measure: Formulas, scales: Floats) -> None:
+        self._sweep, self._measure, self._scales = Sweep(query), measure, scales
+        source, zero = hull(query.source), np.zeros(1, np.intp)
+        unknown = np.full((1, len(query.steps), scales.size), np.inf)
+        self.boxes = Boxes(source.lower[None], source.upper[None], unknown, zero, zero)
+
+    @np.errstate(all="ignore")
+    def run(self, deadline: Deadline) -> bool:
+        """Split the boxes that reach furthest, and say whether that stopped paying in time."""
+        idle = 0
+        with suppress(TimeLimitError):
+            blame = self._follow(self.boxes, deadline)
+            while idle < 3 and self._sweep.axes.size:
+                before = (old := self.boxes).bounds.max(axis=0)
+                outermost = np.sum(old.bounds >= before - GAP / 2, axis=(1, 2))
+                # The largest come first, so that a few steps' loose bounds get their turn too.
+                order = np.lexsort((-outermost, old.depths, outermost == 0))
+                count = min(BATCH // 2, int(np.count_nonzero(outermost)))
+                chosen, kept = order[:count], order[count:]
+                parts = old[chosen].halved(blame[chosen], int(np.log2(BATCH / count)))
+                try:
+                    blame = np.concatenate([blame[kept], self._follow(parts, deadline)])
+                finally:
+                    self.boxes = Boxes.joined([old[kept], parts])
+                gain = before - self.boxes.bounds.max(axis=0)
+                idle = idle + 1 if (gain < GAP / 2).all() else 0
+            return True
+        return False
+
+    def _follow(self, starts: Boxes, deadline: Deadline) -> Floats:
+        """Lower the boxes' bounds in place, step by step. Return what is to blame for the rest."""
+        sweep, query, count = self._sweep, self._sweep.query, len(starts)
+        source, axes = hull(query.source), sweep.axes
+        states = Models.of_boxes(starts.lower, starts.upper, axes)
+        sets = sweep.sets(states)
+        if source.h.size:
+            sets = sets[~np.ravel((states.mapped(-source.H, source.h).greatest() < 0).any(axis=1))]
+        depth = float(np.median(starts.depths)) / max(axes.size, 1)
+        shares = (starts.upper - starts.lower) / (source.upper - source.lower + 1e-300)
+        pace, blame, lost = sweep.pace(depth), np.zeros(shares.shape), np.zeros(count, np.bool_)
+        signs = np.concatenate([-(unit := np.eye(self._scales.size // 2)), unit])
+        for t, step in enumerate(query.steps):
+            if t and len(sets):
+                deadline.check()
+                ends = np.empty((2, 0)) if step.noise is None else _corners(hull(step.noise))
+                lower, upper = ends[:, None].repeat(len(sets), axis=1)
+                sets = sweep.advanced(sets, Models.of_intervals(lower, upper), pace, deadline)[0]
+            bounds = np.full((count, self._scales.size), -np.inf)
+            if len(sets):
+                crowded = np.bincount(sets.owners)[sets.owners] > MAX_BRANCHES * (1 + depth)
+                lost[sets.owners[crowded | ~(sets.states.radius < 1e150).all(axis=1)]] = True
+                sets = sets[~lost[sets.owners]]
+            if len(sets):
+                most = self._measure(sets.states).mapped(signs).greatest() / self._scales
+                np.maximum.at(bounds, sets.owners, np.fmin(most, np.inf))
+                blame[sets.owners[:, None], axes] = sets.blame[:, : axes.size]
+            bounds[lost] = np.inf
+            starts.bounds[:, t] = np.minimum(starts.bounds[:, t], bounds)
+        # No coordinate is left whole for ever, whatever the errors say.
+        return np.asarray(shares * (0.1 + blame / (blame.max(axis=1, keepdims=True) + 1e-300)))
+
+
+def _corners(box: polyhedron.Polyhedron) -> Floats:
+    return np.array([box.lower, box.upper])

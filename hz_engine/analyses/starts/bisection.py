@@ -1,0 +1,199 @@
+"""The division for any loop: boxes of starts are halved until bounds put them on one side.
+
+A box is unsafe if one sequence of noise, found by gradient ascent from its centre, takes all of it
+into a target.
+"""
+
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from hz_engine.analyses.starts.division import Divider, Tally
+from hz_engine.analyses.starts.sources import Source
+from hz_engine.analyses.tiles import bisected, fused
+from hz_engine.deadline import Deadline
+from hz_engine.domains.zonotopes.enclosure import Enclosure
+from hz_engine.domains.zonotopes.separation import Obstacles
+from hz_engine.graphs.ops.affine import Affine
+from hz_engine.milp import BackendLike
+from hz_engine.numerics import polyhedron
+from hz_engine.numerics.arrays import Bools, Floats
+from hz_engine.numerics.tolerances import ROUNDING
+from hz_engine.programs.query import Query
+from hz_engine.programs.steps import hull
+from hz_engine.search import branch_and_bound
+from hz_engine.search.points.runs import Runs
+from hz_engine.search.points.trajectories import runs_of
+from hz_engine.sets.form import Form
+from hz_engine.sets.operations import identities
+
+#: A batch holds about this many values of one stage, and at most this many boxes.
+VALUES, MAX_BATCH = 20_000, 512
+#: Generators kept from one step to the next.
+GENERATORS = 32
+#: The steps of the ascent on the noise, as shares of its range.
+ASCENT = 1.0, 0.5, 0.2
+#: The search gets this long for one box, and this share of the time that the bounds have had.
+SEARCH_SECONDS, SEARCH_SHARE = 1.0, 0.5
+#: A side that seems not to matter is halved once the others are this share of its length.
+UNEVEN = 1e-3
+#: A box is given up when no side is longer than this share of the source's.
+SMALLEST = 1e-9
+
+
+class Boxes(NamedTuple):
+    """Each box comes with the worst noise known for it, of all steps side by side."""
+
+    lower: Floats
+    upper: Floats
+    noises: Floats
+
+    def where(self, chosen: Bools | slice) -> "Boxes":
+        return Boxes(*(each[chosen] for each in self))
+
+
+class Bisection(Divider):
+    """The oldest batch goes first, so the largest boxes do."""
+
+    exact = False
+
+    def __init__(self, query: Query, source: Source, backend: BackendLike) -> None:
+        super().__init__(query, source)
+        P = source.polyhedron
+        self._backend, self._credit, self._random = backend, 0.0, np.random.default_rng(0)
+        self._search_share = SEARCH_SHARE
+        self._scored = replace(query, source=polyhedron.box(P.lower, P.upper), gap=0.0)
+        self._size = int(np.clip(VALUES // query.width, 8, MAX_BATCH))
+
+    def begin(self) -> list[Boxes]:
+        P = self.source.polyhedron
+        noises = Runs(self._scored).from_starts(P.lower[None])[:, P.dim :]
+        return [Boxes(P.lower[None], P.upper[None], noises)]
+
+    def count(self, batch: Boxes) -> int:
+        return len(batch.lower)
+
+    def only(self, batch: Boxes, chosen: Bools) -> Boxes:
+        return batch.where(chosen)
+
+    def forms(self, pieces: Sequence[Floats]) -> list[Form]:
+        P, corners = self.source.polyhedron, np.array(pieces)
+        boxes = fused(corners[:, 0], corners[:, 1])
+        return [identities.cut(box, P) for box in boxes] if P.h.size else boxes
+
+    @np.errstate(all="ignore")
+    def round(self, tally: Tally, deadline: Deadline) -> None:
+        started, P, count = time.monotonic(), self.source.polyhedron, 1
+        while (
+            count < len(tally.open_) and sum(map(self.count, tally.open_[:count])) < self._size / 2
+        ):
+            count += 1
+        boxes = Boxes(*map(np.concatenate, zip(*tally.open_[:count], strict=True)))
+        boxes, scores, slopes = self._ascended(boxes, deadline)
+        safe, unsafe = scores < 0, scores > 0
+        if safe.any():
+            safe[safe] = self._proved_safe(boxes.where(safe), deadline)
+        if unsafe.any():
+            unsafe[unsafe] = self._proved_unsafe(boxes.where(unsafe), deadline)
+        self._credit += self._search_share * (time.monotonic() - started)
+        for k in scores.argsort():
+            if self._credit > 0 and scores[k] < 0 and not safe[k]:
+                safe[k] = self._searched(boxes.lower[k], boxes.upper[k], deadline)
+
+        del tally.open_[:count]
+        for part, chosen in ((tally.safe, safe), (tally.unsafe, unsafe)):
+            lower, upper, _ = boxes.where(chosen)
+            part.add(
+                list(np.stack([lower, upper], 1)),
+                self.source.share_of_boxes(lower, upper, deadline),
+            )
+        open_ = ~(safe | unsafe)
+        spans = np.where(self.source.free, P.upper - P.lower, np.inf)
+        small = open_ & ((boxes.upper - boxes.lower) / spans <= SMALLEST).all(axis=1)
+        if small.any():
+            tally.lose(self.source.share_of_boxes(*boxes.where(small)[:2], deadline))
+        boxes, sways = boxes.where(open_ & ~small), np.abs(slopes[open_ & ~small])
+        if not len(sways):
+            return
+        sways += self._corner_slopes(boxes)
+        sways /= (sways * (P.upper - P.lower)).max(axis=1, keepdims=True) + 1e-300
+        lower, upper = bisected(boxes.lower, boxes.upper, np.nan_to_num(sways) + UNEVEN / spans)
+        boxes = Boxes(lower, upper, np.tile(boxes.noises, (2, 1)))
+        lowest = lower @ np.maximum(P.H, 0).T + upper @ np.minimum(P.H, 0).T
+        room = ROUNDING * np.maximum(upper, -lower) @ np.abs(P.H.T)
+        boxes = boxes.where(np.asarray((lowest <= P.h + room).all(axis=1)))
+        for first in range(0, len(boxes.lower), self._size):
+            tally.open_.append(boxes.where(slice(first, first + self._size)))
+
+    def _ascended(self, boxes: Boxes, deadline: Deadline) -> tuple[Boxes, Floats, Floats]:
+        """Worsen the noise for each centre. Return also the scores, and their gradients."""
+        runs, n = runs_of(self._scored), boxes.lower.shape[1]
+        best = points = np.hstack([boxes.lower / 2 + boxes.upper / 2, boxes.noises])
+        scores, slopes = np.full(len(points), -np.inf), np.zeros(points.shape)
+        span = (runs.upper - runs.lower) * (np.arange(runs.lower.size) >= n)
+        for rate in (*ASCENT, 0.0) if span.any() else (0.0,):
+            trial = runs.simulate(points, 0.0, deadline, taped=True)
+            deadline.check()
+            better = (trial.scores > scores) & (trial.strays <= 0)
+            scores = np.where(better, trial.scores, scores)
+            best = np.where(better[:, None], points, best)
+            aims = trial.scores + 1e-3 * self.query.scale
+            slopes = np.where(better[:, None], runs.gradients(points, trial, aims)[0], slopes)
+            points = runs.inside(best + rate * span * np.sign(slopes))
+        return boxes._replace(noises=best[:, n:]), scores, slopes[:, :n]
+
+    def _corner_slopes(self, boxes: Boxes) -> Floats:
+        """Return the size of the score's gradient at a corner, which may lie past a kink."""
+        runs, high = runs_of(self._scored), self._random.random(boxes.lower.shape) < 0.5
+        points = np.hstack([np.where(high, boxes.upper, boxes.lower), boxes.noises])
+        trial = runs.simulate(points, taped=True)
+        slopes = runs.gradients(points, trial, trial.scores + 1e-3 * self.query.scale)[0]
+        return np.abs(slopes[:, : high.shape[1]])
+
+    def _proved_safe(self, boxes: Boxes, deadline: Deadline) -> Bools:
+        enclosure = Enclosure.of_boxes(boxes.lower, boxes.upper, GENERATORS)
+        live, obstacles = np.arange(len(boxes.lower)), Obstacles(self.query)
+        for step, targets in zip(self.query.steps, self.query.targets, strict=True):
+            deadline.check()
+            enclosure.follow(step)
+            if targets:
+                clear = np.asarray((obstacles.scores(targets, enclosure, 0.0) < 0).all(axis=0))
+                if not (live := live[clear]).size:
+                    break
+                enclosure.keep(clear)
+            enclosure.reduce()
+        return np.isin(np.arange(len(boxes.lower)), live)
+
+    def _proved_unsafe(self, boxes: Boxes, deadline: Deadline) -> Bools:
+        enclosure = Enclosure.of_boxes(boxes.lower, boxes.upper, GENERATORS)
+        inside, used = np.zeros(len(boxes.lower), np.bool_), 0
+        for step, targets in zip(self.query.steps, self.query.targets, strict=True):
+            deadline.check()
+            if step.noise is not None:
+                noises = boxes.noises[:, used : (used := used + hull(step.noise).dim)]
+                size = np.abs(noises).max(axis=0)
+                enclosure.append_box(size, size)
+                enclosure.terms[0, :, -size.size :] = noises
+            enclosure.follow(replace(step, noise=None))
+            if targets:
+                normals, offsets, starts, _ = targets.stacked
+                heights = enclosure.copy().bound(Affine(normals, -offsets))[1]
+                inside |= (np.maximum.reduceat(heights, starts, axis=1) < 0).any(axis=1)
+            if inside.all():
+                break
+            enclosure.reduce()
+        return inside
+
+    def _searched(self, lower: Floats, upper: Floats, deadline: Deadline) -> bool:
+        """The search proves far larger boxes than one pass of bounds, at a far higher price."""
+        started, P = time.monotonic(), self.source.polyhedron
+        query = replace(self.query, source=replace(P, lower=lower, upper=upper))
+        outcome = branch_and_bound.decide_all(
+            [query], len(query.steps), self._backend, deadline.within(SEARCH_SECONDS)
+        )
+        safe = outcome.witness is None and outcome.doubt is None
+        self._credit -= (time.monotonic() - started) * (0.25 if safe else 1.0)
+        return safe

@@ -1,0 +1,335 @@
+"""From which starts a loop is safe: the public call and its result."""
+
+import logging
+import math
+import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any
+
+from hz_engine.analyses.nonlinear_question import NonlinearQuestion, question_of
+from hz_engine.analyses.question import check_complete, obstacle
+from hz_engine.analyses.starts import backward
+from hz_engine.analyses.starts.bisection import Bisection
+from hz_engine.analyses.starts.division import Divider, Part, Tally, share_work, work
+from hz_engine.analyses.starts.sources import Source, sources_of
+from hz_engine.analyses.starts.sweeping import Sweeping
+from hz_engine.analyses.starts.walking import Walking
+from hz_engine.deadline import Deadline
+from hz_engine.display import Displayed
+from hz_engine.errors import (
+    OUT_OF_MEMORY,
+    BackendError,
+    InputError,
+    LimitError,
+    TimeLimitError,
+    UndecidedError,
+)
+from hz_engine.milp import BackendLike, find_backend
+from hz_engine.model.approximation.inside import Side
+from hz_engine.model.approximation.sets import Approximation
+from hz_engine.model.problem import PROPERTIES, Problem
+from hz_engine.model.variants import check_finite, narrowed, varied
+from hz_engine.numerics import arrays
+from hz_engine.programs.query import Query
+from hz_engine.reach.nonlinear import NonlinearQuery
+from hz_engine.search import branch_and_bound
+from hz_engine.search.progress import Listener, Progress
+from hz_engine.search.strategies.walk import walkable
+from hz_engine.search.workers.pool import Workers
+from hz_engine.sets import arguments
+from hz_engine.sets.form import Form
+from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap, wrap
+from hz_engine.sets.operations import unions
+from hz_engine.sets.pieces.leaves import DEFAULT_MAX_DIMENSION, Budget
+
+logger = logging.getLogger(__name__)
+
+#: Where the division is not exact, it stops by default with this share undecided.
+GAP = 1e-3
+#: An exact division may lose this share to rounding, and counts as having none undecided.
+NEGLIGIBLE = 1e-8
+#: It stops with this many pieces and open cells of one source.
+MAX_PIECES = 500_000
+#: The sources take turns of this many seconds. Workers join after the second number.
+TURN, ALONE = 0.25, 1.0
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Starts(Displayed):
+    """The starts from which every trajectory has the property, and those from which one has not.
+
+    The shares are of the volume of `divided`, and sum to 1. The safe one is 1 only if every start
+    is proved safe. The sets are built on first use.
+    """
+
+    #: The initial set, or the domain of a problem that has none.
+    divided: HybridZonotope
+    safe_share: float
+    unsafe_share: float
+    undecided_share: float
+    seconds: float
+    #: Why more is undecided than was asked.
+    reason: str | None
+    _safe: Sequence[Callable[[], list[Form]]]
+    _unsafe: Sequence[Callable[[], list[Form]]]
+
+    @cached_property
+    def safe(self) -> HybridZonotope:
+        return self._united(self._safe)
+
+    @cached_property
+    def unsafe(self) -> HybridZonotope:
+        return self._united(self._unsafe)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return what `hz starts --json` prints."""
+        names = "safe_share", "unsafe_share", "undecided_share", "seconds", "reason"
+        return {name: getattr(self, name) for name in names}
+
+    def __repr__(self) -> str:
+        return (
+            f"Starts(safe={self.safe_share:.6g}, unsafe={self.unsafe_share:.6g},"
+            f" undecided={self.undecided_share:.6g})"
+        )
+
+    def _united(self, makers: Sequence[Callable[[], list[Form]]]) -> HybridZonotope:
+        forms = [form for make in makers for form in make()]
+        return wrap(unions.union(forms)) if forms else HybridZonotope.empty(self.divided.dim)
+
+
+def classify_starts(
+    problem: Problem,
+    gap: float = GAP,
+    *,
+    backend: BackendLike = None,
+    time_limit: float | None = None,
+    workers: int = 1,
+    executor: Executor | None = None,
+    progress: Listener | None = None,
+) -> Starts:
+    """Divide the initial set, or else the domain, into safe and unsafe starts.
+
+    A start is unsafe if some noise makes it so, wherever its trajectory goes on the way. For a
+    piecewise-linear loop in few dimensions the division is exact. Elsewhere both parts are proved,
+    and grow until the undecided share is `gap`. If it stops before, `reason` says why. Workers and
+    `progress` are as in `verify`.
+
+    Raises `InputError` if a set is missing or empty, or the horizon is not finite.
+    """
+    arrays.check_type(problem, Problem, "problem")
+    name = "domain" if problem.initial is None else "initial"
+    if getattr(problem, name) is None:
+        raise InputError("dividing the starts needs the set `initial`, or else `domain`")
+    divided = check_complete(problem := varied(problem, initial=getattr(problem, name)))
+    check_finite(problem, "dividing the starts")
+    gap = arguments.tolerance(gap, "gap")
+    budget = replace(Budget.checked(None, time_limit), backend=backend and find_backend(backend))
+    started, sets = time.perf_counter(), Approximation(problem, Side.OUTER, budget)
+    outer = inner = _Division(name, gap, progress)
+    lost = 0.0
+    with Workers(workers, executor) as pool:
+        with outer.attempt():
+            outer.begin(sets)
+            if not outer.members:
+                raise InputError(f"`{name}` is empty, so it has no starts to divide")
+            # Where the sets are not known closely, outer ones show only what is safe.
+            if not sets.is_tight:
+                inner, lost = _Division(name, gap, progress), 1.0
+                with inner.attempt():
+                    inner.begin(replace(sets, side=Side.INNER))
+                    lost = 1 - inner.share_of(outer)
+            outer.finish(problem, _shared(budget, 1 if inner is outer else 2), pool)
+        if apart := inner is not outer and not outer.is_safe:
+            with inner.attempt():
+                inner.finish(problem, budget, pool)
+    safe, unsafe, undecided, reason = outer.share(0), inner.share(1), outer.undecided, outer.reason
+    if apart:
+        safe, unsafe = max(0.0, safe - lost), unsafe * (1 - lost)
+        undecided, reason = max(0.0, 1 - safe - unsafe), outer.reason or inner.reason
+        if reason is None and undecided > max(gap, NEGLIGIBLE):
+            with suppress(UndecidedError):
+                reason = sets.doubt()
+    if not outer.is_safe:
+        safe = min(safe, math.nextafter(1.0, 0.0))
+    safe_sets = [each.maker(each.tally.safe) for each in outer.members]
+    unsafe_sets = [each.maker(each.tally.unsafe) for each in inner.members]
+    seconds = time.perf_counter() - started
+    return Starts(divided, safe, unsafe, undecided, seconds, reason, safe_sets, unsafe_sets)
+
+
+@dataclass
+class _Division:
+    """The division with all sets erring to one side."""
+
+    name: str
+    gap: float
+    listener: Listener | None
+    members: list["_Member"] = field(default_factory=list)
+    reason: str | None = None
+
+    @contextmanager
+    def attempt(self) -> Iterator[None]:
+        try:
+            yield
+        except (UndecidedError, BackendError) as error:
+            self.reason = str(error)
+        except MemoryError:
+            self.reason = OUT_OF_MEMORY
+
+    def begin(self, sets: Approximation) -> None:
+        sources = sources_of(sets.polyhedra(check_complete(sets.problem), self.name), sets.budget)
+        self.members = [_Member(_divider(sets, source), weight) for source, weight in sources]
+
+    def finish(self, problem: Problem, budget: Budget, workers: Workers) -> None:
+        for k, member in enumerate(self.members):
+            member.shortcut(problem, _shared(budget, len(self.members) - k), workers, self.listener)
+        self.reason = _divide(self.members, self.gap, budget.deadline, workers, self.listener)
+
+    def share(self, side: int) -> float:
+        return float(sum(each.weight * each.shares[side] for each in self.members))
+
+    @property
+    def undecided(self) -> float:
+        return float(sum(it.weight * it.undecided for it in self.members)) if self.members else 1.0
+
+    @property
+    def is_safe(self) -> bool:
+        return bool(self.members) and all(each.is_all(each.tally.safe) for each in self.members)
+
+    def share_of(self, other: "_Division") -> float:
+        """Return the share of the other's starts that these are."""
+        if not self.members:
+            return 0.0
+        largest = (max(each.members, key=lambda it: it.weight) for each in (self, other))
+        (rank, mine), (theirs_rank, theirs) = (
+            (size[0], size[1] - math.log(each.weight))
+            for each in largest
+            for size in [each.divider.source.size]
+        )
+        return math.exp(min(0.0, mine - theirs)) if rank == theirs_rank else 0.0
+
+
+@dataclass
+class _Member:
+    """One source, with its share of the whole."""
+
+    divider: Divider
+    weight: float
+    tally: Tally = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.tally = Tally(self.divider.begin())
+
+    @property
+    def undecided(self) -> float:
+        rest = max(0.0, 1 - self.tally.safe.share - self.tally.unsafe.share)
+        return rest if self.tally.open_ or rest > NEGLIGIBLE else 0.0
+
+    @property
+    def shares(self) -> tuple[float, float]:
+        """The safe and the unsafe share, without the rounding errors of the many volumes."""
+        safe, unsafe = self.tally.safe.share, self.tally.unsafe.share
+        total = (safe + unsafe) or 1.0
+        return safe / total * (1 - self.undecided), unsafe / total * (1 - self.undecided)
+
+    def shortcut(
+        self, problem: Problem, budget: Budget, workers: Workers, listener: Listener | None
+    ) -> None:
+        """Try what divides the source in one go: a verdict, and in the plane backward sets."""
+        query, source = self.divider.query, self.divider.source
+        planar = query.noisy and problem.system.dim <= backward.MAX_DIMENSION
+        planar = planar and obstacle(problem) is None and walkable(_without_noise(query))
+        deadline = _shared(budget, 8 if planar else 2).deadline
+        outcome = branch_and_bound.decide_all(
+            [query], len(query.steps), budget.backend, deadline, workers, listener
+        )
+        if outcome.witness is None and outcome.doubt is None:
+            self.tally = Tally([], Part([], 1.0))
+        elif planar:
+            try:
+                self.tally = backward.divide(problem.system, query, source, _shared(budget, 1.5))
+                self.divider = Walking(query, source)
+            except (LimitError, UndecidedError) as error:
+                logger.info("backward sets did not divide the starts: %s", error)
+
+    def is_all(self, part: Part) -> bool:
+        """Say whether every start is in this part, also those that have no volume."""
+        tally = self.tally
+        other = tally.unsafe if part is tally.safe else tally.safe
+        rest = (
+            self.undecided or tally.open_ or tally.late or tally.lost or other.pieces or other.share
+        )
+        return bool(part.share and not rest)
+
+    def maker(self, part: Part) -> Callable[[], list[Form]]:
+        if self.is_all(part):
+            return partial(_whole, self.divider.source)
+        return partial(self.divider.forms, part.pieces) if part.pieces else list
+
+
+def _whole(source: Source) -> list[Form]:
+    return [unwrap(HybridZonotope.from_polyhedron(source.polyhedron))]
+
+
+def _without_noise(query: Query) -> Query:
+    steps = {step: replace(step, noise=None) for step in query.distinct_steps}
+    return replace(query, steps=tuple(steps[step] for step in query.steps))
+
+
+def _shared(budget: Budget, parts: float) -> Budget:
+    """Return the budget with one of so many parts of the time that is left."""
+    return replace(budget, deadline=budget.deadline.part(parts))
+
+
+def _divider(sets: Approximation, source: Source) -> Divider:
+    backend, problem = sets.budget.backend, narrowed(sets.problem, source.polyhedron)
+    (query,) = question_of(replace(sets, problem=problem)).queries
+    if not isinstance(query, NonlinearQuery):
+        few = walkable(query) and source.free.sum() <= DEFAULT_MAX_DIMENSION
+        return Walking(query, source) if few else Bisection(query, source, backend)
+    avoiding = None
+    if reach := problem._members("reach"):
+        only = dict.fromkeys(PROPERTIES) | {"unsafe": reach, "steps": (0, problem.horizon)}
+        outer = Approximation(varied(problem, **only), Side.OUTER, sets.budget)
+        (dual,) = NonlinearQuestion.of(outer).queries
+        assert isinstance(dual, NonlinearQuery)
+        avoiding = dual
+    return Sweeping(query, source, backend, avoiding)
+
+
+def _divide(
+    members: Sequence[_Member],
+    gap: float,
+    deadline: Deadline,
+    workers: Workers,
+    listener: Listener | None,
+) -> str | None:
+    """Give the open sources turns. Return why too much is left undecided, if it is."""
+    alone = Deadline.after(ALONE)
+    while open_ := [
+        each
+        for each in members
+        if each.tally.open_ and (each.divider.exact or each.undecided - each.tally.lost > gap)
+    ]:
+        for member in open_:
+            deadline.check()
+            divider, tally = member.divider, member.tally
+            pieces = len(tally.safe.pieces) + len(tally.unsafe.pieces)
+            if pieces + sum(map(divider.count, tally.open_)) > MAX_PIECES:
+                return f"the division has more than {MAX_PIECES:,} pieces"
+            if workers.size and alone.passed:
+                share_work(divider, tally, 2 * TURN, deadline, workers)
+            else:
+                # An inexact division looks at its gap after every round.
+                work(divider, tally, TURN * divider.exact, deadline.remaining)
+            if listener is not None:
+                listener(Progress(0, 0, pieces))
+            if tally.late:
+                raise TimeLimitError
+    if sum(each.weight * each.undecided for each in members) > max(gap, NEGLIGIBLE):
+        return "the other starts come within rounding error of an edge, or their states overflow"
+    return None

@@ -1,0 +1,172 @@
+"""Safety verdicts."""
+
+import math
+import time
+from concurrent.futures import Executor
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+
+from hz_engine.analyses.nonlinear_question import question_of
+from hz_engine.analyses.proposition import proposition_1
+from hz_engine.analyses.question import Question, check_complete, check_exact, covers
+from hz_engine.analyses.results import Confirmation, Counterexample, Method, Verdict, Verification
+from hz_engine.deadline import Deadline
+from hz_engine.errors import OUT_OF_MEMORY, BackendError, InputError, TimeLimitError, UndecidedError
+from hz_engine.milp import BackendLike, find_backend
+from hz_engine.model.approximation.inside import Side
+from hz_engine.model.approximation.sets import Approximation
+from hz_engine.model.problem import Problem
+from hz_engine.numerics import arrays
+from hz_engine.programs.query import Outcome
+from hz_engine.search import branch_and_bound
+from hz_engine.search.backend_alone import solve
+from hz_engine.search.progress import Listener
+from hz_engine.search.workers.pool import Workers
+from hz_engine.sets.pieces.leaves import Budget
+
+
+def verify(
+    problem: Problem,
+    *,
+    method: str = "auto",
+    backend: BackendLike = None,
+    time_limit: float | None = None,
+    confirm: BackendLike = None,
+    workers: int = 1,
+    executor: Executor | None = None,
+    progress: Listener | None = None,
+) -> Verification:
+    """Decide whether every trajectory from the initial set has the problem's property.
+
+    A time-out, numerical trouble or a solver's size limit gives `unknown` with its reason. With
+    `confirm`, a `safe` is decided again by that solver, and stands only if it agrees.
+    `time_limit` covers both. A long search is shared between `workers` processes, or sent to an
+    `executor` that runs that many tasks at once. `progress` is called now and then.
+
+    Raises `InputError` if a set is missing, and `BackendError` if a named solver is.
+    """
+    arrays.check_type(problem, Problem, "problem")
+    check_complete(problem)
+    chosen = arrays.choice(Method, method, "method")
+    if chosen is not Method.AUTO or confirm is not None:
+        check_exact(
+            problem, "a second opinion" if chosen is Method.AUTO else f"the method `{chosen}`"
+        )
+    second = None if confirm is None else find_backend(confirm)
+    if backend is not None or chosen is not Method.AUTO:
+        backend = find_backend(backend)
+    started, deadline = time.perf_counter(), Deadline.after(time_limit)
+    with Workers(workers, executor) as pool:
+        if problem.horizon == math.inf:
+            from hz_engine.analyses.invariants.verdict import for_all_time
+
+            return for_all_time(problem, chosen, second, backend, deadline, pool, progress)
+        result = _verdict(problem, chosen, backend, deadline, pool, progress)
+        if second is not None and result.verdict is Verdict.SAFE:
+            # The search seldom uses a solver, so its second opinion is the MILP.
+            again = Method.MILP if chosen is Method.AUTO else chosen
+            result = _weighed(result, _verdict(problem, again, second, deadline, pool, progress))
+    return replace(result, seconds=time.perf_counter() - started)
+
+
+def _verdict(
+    problem: Problem,
+    method: Method,
+    backend: BackendLike,
+    deadline: Deadline,
+    workers: Workers,
+    listener: Listener | None,
+) -> Verification:
+    """Decide on outer sets. Where that leaves doubt, closer or inner ones may settle it."""
+    attempt = partial(_attempt, method=method, workers=workers, listener=listener)
+    sets = Approximation(problem, Side.OUTER, Budget(backend, deadline), listed=())
+    outcome, counterexample, polyhedral = attempt(sets)
+    with suppress(UndecidedError, BackendError):
+        if _is_open(outcome) and not polyhedral and method in (Method.AUTO, Method.MILP):
+            # A solver's tolerance is far coarser than the faces are, if they can be found.
+            with suppress(InputError):
+                sets = Approximation(problem, Side.OUTER, sets.budget)
+                outcome, counterexample, _ = attempt(sets)
+        if _is_open(outcome) and not sets.is_exact:
+            with suppress(InputError):
+                _, counterexample, _ = attempt(Approximation(problem, Side.INNER, sets.budget))
+        if counterexample is None and _is_open(outcome) and (doubt := sets.doubt()):
+            outcome = replace(outcome, doubt=f"{outcome.doubt}; {doubt}")
+    verdict = Verdict.SAFE if outcome.doubt is None else Verdict.UNKNOWN
+    return Verification(
+        verdict if counterexample is None else Verdict.UNSAFE,
+        method,
+        None if backend is None else find_backend(backend).name,
+        0.0,
+        covers(problem),
+        outcome.doubt if counterexample is None else None,
+        counterexample,
+        min(outcome.proved - 1, problem.horizon) if outcome.proved else None,
+        outcome.share if counterexample is None else None,
+    )._cross_checked()
+
+
+def _is_open(outcome: Outcome) -> bool:
+    return outcome.doubt is not None and not outcome.timed_out
+
+
+def _attempt(
+    sets: Approximation, method: Method, workers: Workers, listener: Listener | None
+) -> tuple[Outcome, Counterexample | None, bool]:
+    """Return what the method finds, its witness if that replays, and whether all sets had faces."""
+    polyhedral = True
+    try:
+        question = question_of(sets)
+        polyhedral = all(query.polyhedral for query in question.queries)
+        budget = sets.budget
+        outcome = _outcome(question, method, budget.backend, budget.deadline, workers, listener)
+        if outcome.witness is None:
+            return outcome, None, polyhedral
+        if (counterexample := question.replay(outcome.witness)) is not None:
+            return replace(outcome, doubt=None), counterexample, polyhedral
+        outcome = Outcome(outcome.proved, doubt="a trajectory was found, but does not replay")
+    except (UndecidedError, BackendError) as error:
+        outcome = Outcome(0, doubt=str(error), timed_out=isinstance(error, TimeLimitError))
+    except MemoryError:
+        outcome = Outcome(0, doubt=OUT_OF_MEMORY)
+    return outcome, None, polyhedral
+
+
+def _outcome(
+    question: Question,
+    method: Method,
+    backend: BackendLike,
+    deadline: Deadline,
+    workers: Workers,
+    listener: Listener | None,
+) -> Outcome:
+    steps = question.problem.horizon + 1
+    if method is Method.AUTO:
+        return branch_and_bound.decide_all(
+            question.queries, steps, backend, deadline, workers, listener
+        )
+    if method is Method.MILP:
+        each = (solve(query, backend, deadline, 0, listener) for query in question.queries)
+        return Outcome.combined(each, len(question.queries), steps)
+    return proposition_1(question, backend, deadline, listener, relaxed=method is Method.RELAXED)
+
+
+def _weighed(first: Verification, second: Verification) -> Verification:
+    """Keep a `safe` only if the second opinion is `safe` too."""
+    assert second.backend is not None
+    agrees = {Verdict.SAFE: True, Verdict.UNSAFE: False}.get(second.verdict)
+    confirmation = Confirmation(second.backend, second.method, agrees, second.reason)
+    if agrees:
+        return replace(first, confirmation=confirmation)
+    objection = f"could not confirm it: {second.reason}"
+    if second.counterexample is not None:
+        objection = f"disagrees, with a trajectory that fails at step {second.counterexample.step}"
+    return replace(
+        first,
+        verdict=Verdict.UNKNOWN,
+        reason=f"method {first.method} says safe, but {second.backend} {objection}",
+        counterexample=second.counterexample,
+        safe_through=second.safe_through,
+        confirmation=confirmation,
+    )

@@ -1,0 +1,1 @@
+"""Linear relaxations of the layers, and bounds from going back through them."""

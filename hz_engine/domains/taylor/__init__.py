@@ -1,0 +1,1 @@
+"""Taylor models through formulas and circuits, a batch at a time."""

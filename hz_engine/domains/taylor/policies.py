@@ -1,0 +1,97 @@
+"""A circuit applied to Taylor models, with what each parameter is to blame for its errors."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hz_engine.domains.taylor import parabolas
+from hz_engine.domains.taylor.models import Models
+from hz_engine.graphs.circuit import Circuit, Stage
+from hz_engine.graphs.ops.affine import rounding
+from hz_engine.graphs.ops.clip import Clip
+from hz_engine.numerics.arrays import Floats
+from hz_engine.numerics.tolerances import ROUNDING
+
+#: So many of a stage's open kinks get a generator, which keeps the next stages' bounds tight.
+MAX_KINKS = 24
+
+
+class Passage(NamedTuple):
+    """How a stage treated its values: the errors that stayed intervals, and all that it made."""
+
+    stage: Stage
+    rounding: Floats
+    slope: Floats | None = None
+    left: Floats | None = None
+    gap: Floats | None = None
+    #: The share of each parameter in each value's radius is `linear` / `radius`.
+    linear: Floats | None = None
+    radius: Floats | None = None
+
+
+def enclosed(circuit: Circuit, inputs: Models) -> tuple[Models, Floats]:
+    """Return the outputs, and each parameter's share in their errors as (set, parameter).
+
+    Errors that are carried forward as intervals cannot cancel, so those of the outputs are found
+    again by going back through the slopes. The outputs may have further generators.
+    """
+    values, size, passages = inputs, inputs.size, list[Passage]()
+    for stage in circuit.folded:
+        (count, sets, width), parameters = values.terms.shape, values.parameters
+        terms = stage.linear(values.terms.reshape(-1, width)).reshape(count, sets, -1)
+        terms[0] += stage.b
+        noise = stage.spread(rounding(width) * size) + ROUNDING * stage.magnitudes[1]
+        values = Models(terms, stage.spread(values.fuzz) + noise, parameters)
+        if not stage.bends:
+            size = values.size
+            passages.append(Passage(stage, noise))
+            continue
+        before, parabola = values, parabolas.of_activation(stage.activation, values)
+        values, gap = before.through(parabola)
+        size = np.abs(values.centre) + np.abs(parabola.slope) * before.radius + gap
+        if parabola.curve is not None:
+            size += np.abs(parabola.curve) * before.radius**2
+        left = gap
+        if isinstance(stage.activation, Clip):
+            values, left = _with_kinks(values, gap, before)
+        passages.append(
+            Passage(stage, noise, parabola.slope, left, gap, before.linear, before.radius)
+        )
+    fuzz, blame = _back(passages, inputs, values.fuzz.shape[1])
+    fuzz = np.minimum(fuzz + len(passages) * rounding(circuit.size[0]) * values.fuzz, values.fuzz)
+    return Models(values.terms, fuzz, values.parameters), blame
+
+
+def _with_kinks(values: Models, gap: Floats, before: Models) -> tuple[Models, Floats]:
+    """Move the largest gaps from the intervals into generators. Return what is left of them too."""
+    large = gap > 1e-9 * before.size
+    if not (count := min(int(large.sum(axis=1).max()), MAX_KINKS)):
+        return values, gap
+    sets, known = np.arange(len(gap)), len(values.terms)
+    neurons = (-gap).argpartition(count - 1, axis=1)[:, :count].T
+    terms = np.concatenate([values.terms, np.zeros((count, *gap.shape))])
+    # A little stays behind, so that the subtraction cannot take too much.
+    terms[known + np.arange(count)[:, None], sets, neurons] = gap[sets, neurons]
+    moved = np.zeros(gap.shape)
+    moved[sets, neurons] = (1 - ROUNDING) * gap[sets, neurons]
+    return Models(terms, values.fuzz - moved, values.parameters), gap - moved
+
+
+def _back(passages: list[Passage], inputs: Models, outputs: int) -> tuple[Floats, Floats]:
+    sets = len(inputs.fuzz)
+    pull = np.broadcast_to(np.eye(outputs), (sets, outputs, outputs))
+    fuzz, blame = np.zeros((sets, outputs, 1)), np.zeros((sets, outputs, inputs.parameters))
+    total = np.full((sets, outputs, 1), 1e-300)
+    for stage, noise, slope, left, gap, linear, radius in reversed(passages):
+        sizes = np.abs(pull)
+        if slope is not None:
+            assert (
+                left is not None and gap is not None and linear is not None and radius is not None
+            )
+            total += sizes @ gap[..., None]
+            blame += sizes @ (np.abs(linear) * (gap / (radius + 1e-300))).transpose(1, 2, 0)
+            noise, pull = left + np.abs(slope) * noise, pull * slope[:, None]
+        fuzz += sizes @ noise[..., None]
+        pull = stage.pulled_back(pull.reshape(sets * outputs, -1)).reshape(sets, outputs, -1)
+    fuzz += np.abs(pull) @ inputs.fuzz[..., None]
+    return fuzz[..., 0], (blame / total).mean(axis=1)

@@ -1,0 +1,1 @@
+"""Zonotopes through circuits, a batch at a time."""

@@ -1,0 +1,1 @@
+"""Polytopes by their vertices, hulls and grids."""

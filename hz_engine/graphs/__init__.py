@@ -1,0 +1,1 @@
+"""Functions: formulas that are parsed or traced, and the circuits that they are lowered to."""

@@ -1,0 +1,246 @@
+"""Expressions and inequalities as text. They are parsed here, and never executed."""
+
+import re
+import unicodedata
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from difflib import get_close_matches
+from typing import Final, NoReturn
+
+from hz_engine import limits
+from hz_engine.errors import InputError
+from hz_engine.graphs.expressions import UFUNCS, Builder, Operation
+from hz_engine.spelling import canonical, marks
+
+FUNCTIONS: Final = {
+    name: Operation(name)
+    for name in ("sin", "cos", "tan", "tanh", "exp", "log", "sqrt", "abs", "min", "max", "atan2")
+}
+# `\w` lacks the combining marks. They are too many to list, so those of each text are filled in.
+_NAME: Final = r"[^\W\d][\w%s]*"
+_TOKEN: Final = (
+    r"(?P<number>(?:[0-9](?:_?[0-9])*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
+    rf"|(?P<name>{_NAME})|(?P<sign>\*\*|[<>=!]=|\S)|(?P<end>\Z)"
+)
+# What a copy from a paper brings along.
+_PASTED: Final = str.maketrans(
+    dict.fromkeys("\u2212\u2013", "-")
+    | dict.fromkeys("·×⋅∗", "*")
+    | dict.fromkeys("\u200b\ufeff", " ")
+)
+_SIGNS: Final = {
+    "+": Operation.ADD,
+    "-": Operation.SUBTRACT,
+    "*": Operation.MULTIPLY,
+    "/": Operation.DIVIDE,
+}
+_AT_MOST, _AT_LEAST = ("<=", "≤"), (">=", "≥")
+_HINTS: Final = {
+    "^": "a power is written **",
+    **dict.fromkeys("<>", "sets are closed, so write <= or >="),
+    **dict.fromkeys(("=", "==", "!="), "the only comparisons are <= and >=, in `where`"),
+    **dict.fromkeys(("[", "{"), "use round brackets, and call each state by its name"),
+    **dict.fromkeys(("and", "&"), "give each inequality as an entry of the list"),
+    "or": "give a union as a list of sets",
+    "if": "there are no branches, but there are min, max and abs",
+    "|": "write abs(...)",
+    ".": "write a function without its module, as in sin(x), and * / ** without a dot",
+}
+_SYNONYMS: Final = {
+    "ln": "log",
+    "arctan2": "atan2",
+    "minimum": "min",
+    "maximum": "max",
+    "fabs": "abs",
+    "absolute": "abs",
+}
+_SPELLED_OUT: Final = {
+    **dict.fromkeys(("atan", "arctan"), "atan2(x, 1)"),
+    **dict.fromkeys(("clip", "sat", "clamp"), "min(max(x, lower), upper)"),
+    **dict.fromkeys(("pow", "power"), "x ** y"),
+    "relu": "max(x, 0)",
+    "sigmoid": "1 / (1 + exp(-x))",
+    "sinh": "(exp(x) - exp(-x)) / 2",
+    "cosh": "(exp(x) + exp(-x)) / 2",
+    "log10": "log(x) / log(10)",
+    "log2": "log(x) / log(2)",
+    "log1p": "log(1 + x)",
+    "expm1": "exp(x) - 1",
+    "hypot": "sqrt(x**2 + y**2)",
+}
+
+
+def is_name(text: str) -> bool:
+    return bool(re.fullmatch(_NAME % marks(text), text))
+
+
+def suggestion(typed: str, known: Iterable[str]) -> str:
+    """Offer the nearest of the known names, or else list them."""
+    names = list(known)
+    lowered = {_folded(name): name for name in reversed(names)}
+    wanted = _folded("pi" if typed == "π" else typed)
+    if wanted != "pi":
+        lowered.pop("pi", None)  # A missing phi or psi is not the constant.
+    if nearest := get_close_matches(wanted, lowered, 1, 0.5):
+        return f"did you mean `{lowered[nearest[0]][:60]}`?"
+    listed = ", ".join(name[:60] for name in names[:20])
+    return f"expected one of {listed}{', ...' * (len(names) > 20)}"
+
+
+def _instead_of(function: str) -> str:
+    """Offer only the same function. One that is spelled alike, as sin is to asin, is another."""
+    name = _folded(function)
+    if name in _SPELLED_OUT:
+        return f"write {_SPELLED_OUT[name]}"
+    if (same := _SYNONYMS.get(name, name)) in FUNCTIONS:
+        return f"did you mean `{same}`?" + " It is to the base e." * (same == "log")
+    return f"the functions are {', '.join(FUNCTIONS)}"
+
+
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFKC", name[:60]).lower()
+
+
+class Parser:
+    """Adds one text to a builder. `barred` says of other names why they cannot be used here.
+
+    The keys of both are spelled as by `canonical`.
+    """
+
+    def __init__(
+        self, text: str, builder: Builder, names: Mapping[str, int], barred: Mapping[str, str]
+    ) -> None:
+        limits.check_limit(len(text), limits.EXPRESSION, "characters in an expression")
+        self._text, self._builder, self._names, self._barred = text, builder, names, barred
+        self._tokens = re.finditer(_TOKEN % marks(text), text.translate(_PASTED))
+        self._next, self._depth = next(self._tokens), 0
+
+    def expression(self) -> int:
+        value = self._sum()
+        self._expect("", "an operator or the end")
+        return value
+
+    def inequalities(self) -> list[int]:
+        """Return the lesser side minus the greater, for each comparison of a chain."""
+        left, excesses = self._sum(), []
+        while self._next[0] in _AT_MOST + _AT_LEAST:
+            sign, right = self._take(), self._sum()
+            sides = (left, right) if sign[0] in _AT_MOST else (right, left)
+            with self._at(sign):
+                excesses.append(self._builder.apply(Operation.SUBTRACT, *sides))
+            left = right
+        if not excesses:
+            self._unexpected("<= or >=")
+        self._expect("", "an operator or the end")
+        return excesses
+
+    def _sum(self) -> int:
+        return self._chain(("+", "-"), lambda: self._chain(("*", "/"), self._factor))
+
+    def _chain(self, signs: tuple[str, str], operand: Callable[[], int]) -> int:
+        value = operand()
+        while self._next[0] in signs:
+            sign, right = self._take(), operand()
+            with self._at(sign):
+                value = self._builder.apply(_SIGNS[sign[0]], value, right)
+        return value
+
+    def _factor(self) -> int:
+        """Every kind of nesting passes through here."""
+        with self._at(self._next):
+            limits.check_limit(self._depth, limits.NESTING, "levels of nesting")
+        self._depth += 1
+        if self._next[0] in ("+", "-"):
+            sign, value = self._take(), self._factor()
+            if sign[0] == "-":
+                value = self._builder.apply(Operation.NEGATE, value)
+        else:
+            value = self._atom()
+            if self._next[0] == "**":
+                sign, exponent = self._take(), self._factor()
+                with self._at(sign):
+                    value = self._builder.power(value, exponent)
+        self._depth -= 1
+        return value
+
+    def _atom(self) -> int:
+        if self._next.lastgroup not in ("number", "name"):
+            self._expect("(", "a number, a name or (")
+            value = self._sum()
+            self._expect(")", "an operator or )")
+            return value
+        token = self._take()
+        if token.lastgroup == "name":
+            return self._call(token) if self._next[0] == "(" else self._name(token)
+        with self._at(token):
+            return self._builder.constant(float(token[0]))
+
+    def _name(self, token: re.Match[str]) -> int:
+        name = canonical(token[0])
+        if name not in self._names:
+            self._unknown(token)
+        return self._names[name]
+
+    def _unknown(self, token: re.Match[str]) -> NoReturn:
+        name = canonical(token[0])
+        if name in self._barred:
+            self._fail(token, f"`{name[:60]}` {self._barred[name]}")
+        if name in FUNCTIONS:
+            self._fail(token, f"`{name}` is a function; write {name}(...)")
+        advice = suggestion(name, self._names)
+        if self._next[0] == ".":
+            advice = _HINTS["."]
+        elif name[-1] in "²³⁴":
+            advice = _HINTS["^"]
+        elif name in ("t", "time"):
+            advice = f"for the time, add a state that counts it; else {advice}"
+        self._fail(token, f"unknown name `{name[:60]}`; {advice}")
+
+    def _call(self, token: re.Match[str]) -> int:
+        name = canonical(token[0])
+        if name not in FUNCTIONS:
+            advice = "a product needs its *" if name in self._names else _instead_of(name)
+            self._fail(token, f"unknown function `{name[:60]}`; {advice}")
+        arguments: list[int] = []
+        while not arguments or self._next[0] == ",":
+            self._take()
+            arguments.append(self._sum())
+        self._expect(")", "an operator, a comma or )")
+        if len(arguments) != (count := UFUNCS[FUNCTIONS[name]].nin):
+            wanted = "one argument" if count == 1 else "two arguments"
+            self._fail(token, f"`{name}` takes {wanted}, and has {len(arguments)}")
+        with self._at(token):
+            return self._builder.apply(FUNCTIONS[name], *arguments)
+
+    def _take(self) -> re.Match[str]:
+        token, self._next = self._next, next(self._tokens, self._next)
+        return token
+
+    def _expect(self, sign: str, wanted: str) -> None:
+        if self._next[0] != sign:
+            self._unexpected(wanted)
+        self._take()
+
+    def _unexpected(self, wanted: str) -> NoReturn:
+        word = self._next[0]
+        hint = _HINTS.get(word)
+        if hint is None and (word == "(" or self._next.lastgroup in ("number", "name")):
+            hint = "a product needs its *"
+        found = f"`{word[:60]}`" if word else "the end"
+        self._fail(self._next, f"found {found}; expected {wanted}{f' ({hint})' if hint else ''}")
+
+    @contextmanager
+    def _at(self, token: re.Match[str]) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            self._fail(token, str(error), type(error))
+
+    def _fail(
+        self, token: re.Match[str], cause: str, kind: type[InputError] = InputError
+    ) -> NoReturn:
+        at, text = token.start(), self._text
+        first, last = max(0, at - 40), at + 40
+        shown = f"{'...' * (first > 0)}{text[first:last]}{'...' * (last < len(text))}"
+        message = f'at character {at + 1} of "{" ".join(shown.split())}": {cause}'
+        raise kind("".join(c if c.isprintable() else ascii(c)[1:-1] for c in message)) from None

@@ -1,0 +1,1 @@
+"""What rewrites a function: differentiation, lowering to a circuit, and polylines."""

@@ -1,0 +1,154 @@
+"""The names that formulas may use, and formulas as functions of them."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from numbers import Real
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from hz_engine.errors import InputError, located
+from hz_engine.graphs.expressions import Builder, Function
+from hz_engine.graphs.parsing import Parser, is_name
+from hz_engine.graphs.tracing import trace
+from hz_engine.spelling import canonical
+
+Expression: TypeAlias = str | float
+#: Expressions, or a function of vectors that is written with numpy's operators.
+Formulas: TypeAlias = Expression | Sequence[Expression] | Callable[..., Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Scope:
+    """The variables are vectors of the lengths `sizes`, the state first."""
+
+    sizes: tuple[int, ...]
+    #: The value of each of `names`, as a function of all variables.
+    values: Function
+    #: Spelled as by `canonical`.
+    names: tuple[str, ...]
+    #: Why some other names cannot be used.
+    barred: Mapping[str, str] = field(default_factory=dict)
+    #: False if the states have no names, so that an unknown name is likely meant for one.
+    named: bool = True
+
+    @classmethod
+    def of(
+        cls, vectors: Sequence[Sequence[str] | int], let: Mapping[str, Expression] | None
+    ) -> "Scope":
+        """Each vector is given by its names, or by its length if it has none."""
+        sizes = tuple(each if isinstance(each, int) else len(each) for each in vectors)
+        builder = Builder(sum(sizes))
+        names: dict[str, int] = {}
+        for k, vector in enumerate(vectors):
+            if not isinstance(vector, int):
+                names |= {canonical(name): sum(sizes[:k]) + j for j, name in enumerate(vector)}
+        if not isinstance(let := {} if let is None else let, Mapping):
+            raise InputError(f"let is a {type(let).__name__}; expected a table of names and values")
+        names.setdefault("pi", builder.constant(math.pi))
+        for name in let:
+            check_name(name, "let")
+        entries = [(canonical(name), source) for name, source in let.items()]
+        reason = "is not defined yet; an entry of `let` may use earlier ones"
+        later = {name: reason for name, _ in entries}
+        for name, source in entries:
+            if name in names:
+                raise InputError(f"let defines `{name[:60]}`, which is a variable's name already")
+            with located(f"let.{name[:60]}"):
+                names[name] = _expression(source, builder, names, later)
+        values = builder.function(list(names.values()))
+        return cls(sizes, values, tuple(names), named=not isinstance(vectors[0], int))
+
+    def of_states(self) -> "Scope":
+        """Return the scope of sets and controllers, which see only the state."""
+        n = self.sizes[0]
+        varies: list[bool] = []
+        for k, each in enumerate(self.values.instructions):
+            varies.append(n <= k < self.values.n_inputs or any(varies[j] for j in each.operands))
+        kept = [row for row, k in enumerate(self.values.outputs) if not varies[k]]
+        names, builder = tuple(self.names[row] for row in kept), Builder(n, limit=None)
+        unused = [0] * (self.values.n_inputs - n)
+        values = builder.function(builder.call(self.values.take(kept), [*range(n), *unused]))
+        reason = "depends on an input or a disturbance, and only the state is known here"
+        barred = dict.fromkeys(set(self.names) - set(names), reason)
+        return Scope((n,), values, names, barred, self.named)
+
+    def function(self, formulas: Formulas | Mapping[str, Expression], key: str) -> Function:
+        """Return the formulas as outputs, in their order. `key` names them in errors."""
+        builder, names = self._start()
+        if isinstance(formulas, Function) and formulas.n_inputs == self.values.n_inputs:
+            return formulas
+        if callable(formulas):
+            with located(key):
+                return builder.function(trace(formulas, builder, self.sizes))
+        outputs = []
+        for place, source in _entries(formulas, key):
+            with located(place):
+                outputs.append(_expression(source, builder, names, self.barred))
+        return builder.function(outputs)
+
+    def excesses(self, inequalities: Formulas, key: str) -> Function:
+        """Return g such that the inequalities say g ≤ 0. A Python function is g itself."""
+        if callable(inequalities):
+            return self.function(inequalities, key)
+        (builder, names), outputs = self._start(), []
+        if isinstance(inequalities, Mapping):
+            raise InputError(f"{key} is a table; expected a list of inequalities")
+        for place, text in _entries(inequalities, key):
+            if not isinstance(text, str):
+                raise InputError(f'{place} is not text; expected an inequality such as "x <= 1"')
+            if not self.named:
+                raise InputError(f"{place} needs the states' names; give them as `states`")
+            with located(place):
+                outputs += Parser(text, builder, names, self.barred).inequalities()
+        return builder.function(outputs)
+
+    def constants(self, expressions: Formulas, key: str) -> list[float]:
+        """Return the values of expressions that need no variable."""
+        function = self.function(expressions, key)
+        if function.used_inputs:
+            raise InputError(
+                f"{key} depends on the state; expected numbers or constant expressions"
+            )
+        return [function.instructions[k].constant for k in function.outputs]
+
+    def _start(self) -> tuple[Builder, dict[str, int]]:
+        builder = Builder(self.values.n_inputs)
+        positions = builder.call(self.values, builder.inputs)
+        return builder, dict(zip(self.names, positions, strict=True))
+
+
+def check_name(name: object, key: str) -> None:
+    """Refuse a name that an expression could not use."""
+    if not isinstance(name, str) or not is_name(name):
+        raise InputError(
+            f"{key} has the name {repr(name)[:60]}; expected letters, digits and _, with no digit"
+            " first"
+        )
+    if name == "pi":
+        raise InputError(f"{key} has the name `pi`, which is the constant; choose another")
+
+
+def _entries(formulas: object, key: str) -> list[tuple[str, object]]:
+    if isinstance(formulas, Mapping):
+        return [(f"{key}.{name[:60]}", source) for name, source in formulas.items()]
+    if not isinstance(formulas, list | tuple | np.ndarray):
+        return [(key, formulas)]
+    if not len(formulas):
+        raise InputError(f"{key} is an empty list; expected at least one entry")
+    return [(f"{key}[{k}]", source) for k, source in enumerate(formulas)]
+
+
+def _expression(
+    source: object, builder: Builder, names: Mapping[str, int], barred: Mapping[str, str]
+) -> int:
+    if isinstance(source, str):
+        return Parser(source, builder, names, barred).expression()
+    if isinstance(source, bool) or not isinstance(source, Real):
+        found = "table" if isinstance(source, dict) else type(source).__name__
+        raise InputError(f"found a {found}; expected a number, or an expression in quotes")
+    try:
+        return builder.constant(float(source))
+    except OverflowError:
+        raise InputError("the number overflows float64") from None

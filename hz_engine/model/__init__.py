@@ -1,0 +1,1 @@
+"""What a loop is: networks, plants, controllers, and problems with their sets."""

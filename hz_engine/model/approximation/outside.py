@@ -1,0 +1,183 @@
+"""The outside of a set, as polyhedra whose faces need not be part of it."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from hz_engine.deadline import Deadline
+from hz_engine.geometry.exact import complement
+from hz_engine.geometry.exact.complement import Choice, Part
+from hz_engine.geometry.exact.cones import TooLargeError, Vector, Work
+from hz_engine.geometry.exact.convex import Convex
+from hz_engine.model.approximation import flipping, pieces
+from hz_engine.model.approximation.inside import Side, bounds
+from hz_engine.model.regions import SetLike
+from hz_engine.numerics import polyhedron
+from hz_engine.numerics.arrays import Bools, Floats
+from hz_engine.numerics.polyhedron import Polyhedron
+from hz_engine.numerics.tolerances import CANCELLATION, COUPLING, SEAM
+from hz_engine.sets.hybrid_zonotope import HybridZonotope
+from hz_engine.sets.pieces.leaves import Budget
+
+#: Parts may overlap while they are so few. Slacks allow more, as those of disjoint ones are lower.
+FEW_PARTS, FEW_FOR_SLACKS = 100, 1000
+#: The work allowed for each such part, and for each piece that disjoint parts go around.
+WORK_PER_PART, WORK_PER_PIECE = 3e3, 2e5
+
+
+class Outside(NamedTuple):
+    parts: list[Polyhedron]
+    #: Whether some points outside the set may be in no part's interior.
+    seams: bool = False
+    #: Whether it may have walls between members that are only their errors.
+    gaps: bool = False
+
+    @property
+    def has_slivers(self) -> bool:
+        """Whether some part is no wider than the rounding of its faces."""
+        for normals, offsets in map(polyhedron.faces, self.parts):
+            lengths = np.linalg.norm(normals, axis=1) + 1e-300
+            normals, offsets = normals / lengths[:, None], offsets / lengths
+            opposed = np.abs(normals[:, None] + normals).max(axis=2) <= CANCELLATION
+            sizes = np.maximum(np.abs(offsets), 1.0)
+            if (opposed & (offsets[:, None] + offsets <= 100 * CANCELLATION * sizes)).any():
+                return True
+        return False
+
+
+@dataclass(frozen=True, eq=False)
+class _Starts:
+    """What the rounding of an outside needs to know of the initial set."""
+
+    initial: HybridZonotope
+    budget: Budget
+
+    @cached_property
+    def extent(self) -> Floats:
+        box = bounds(self.initial, self.budget)
+        return np.asarray(np.maximum(box.upper, -box.lower))
+
+    @cached_property
+    def faces(self) -> dict[Vector, tuple[Floats, float]]:
+        """Each of its exact faces, with the face of its outer polyhedra that stands for that."""
+        found: dict[Vector, tuple[Floats, float]] = {}
+        for each in pieces.split(self.initial):
+            if isinstance(each, Polyhedron):
+                known: Sequence[Convex] = [Convex.of(each)] if each.h.size else []
+            else:
+                known = pieces.at_hand(each, self.budget) or []
+            for piece in known:
+                offsets = piece.offsets(piece.extent, outer=True).tolist()
+                for face, normal, offset in zip(piece.faces, piece.rounded.H, offsets, strict=True):
+                    if len(face.normal) > 1 and not face.outward:
+                        found[face.row(piece.dim)] = normal, offset
+        return found
+
+
+def outside(
+    value: SetLike,
+    side: Side,
+    name: str,
+    initial: HybridZonotope,
+    budget: Budget,
+    *,
+    slacks: bool = False,
+) -> Outside:
+    """Return polyhedra that hold all points outside the set, or only such in their interiors.
+
+    An edge between two members is no part of it, and the user's own numbers decide that exactly.
+    Faces err to the side within the bounds of `initial`. Further out they are off by the rounding
+    of the state, which the search pads for. With `slacks` the parts are fit to measure depths in.
+    """
+    dim, starts, deadline = initial.dim, _Starts(initial, budget), budget.deadline
+    found = pieces.members(value, name, budget, certain=side is Side.OUTER)
+    given = [each for each in found if isinstance(each, Polyhedron)]
+    if len(given) == len(found) and not any(P.h.size for P in given):
+        return Outside(flipping.outside(dim, given, deadline))
+    convex = list(map(_convex, deadline.watched(found)))
+    faces = [_rounded(each, side, starts, shared=not slacks) for each in deadline.watched(convex)]
+    if len(convex) > 1:
+        closes = [_closes(each, starts) for each in convex]
+        rows = [_rows(it, side, k) for it, k in deadline.watched(zip(convex, closes, strict=True))]
+        with suppress(TooLargeError):
+            parts, seams = _parts(rows, dim, slacks, deadline)
+            choices = _with_implied(parts, convex) if slacks else [each.choices for each in parts]
+            gaps = any(it.rounded.inward[~k].any() for it, k in zip(convex, closes, strict=True))
+            return Outside([_chosen(each, faces, dim) for each in choices], seams, gaps)
+    gaps = len(convex) > 1 and any(each.rounded.seam.any() for each in convex)
+    inner = [polyhedron.halfspaces(*each) for each in faces]
+    return Outside(flipping.outside(dim, inner, deadline), gaps=gaps)
+
+
+def _convex(member: pieces.Member) -> Convex:
+    return Convex.of(member) if isinstance(member, Polyhedron) else member
+
+
+def _rounded(piece: Convex, side: Side, starts: _Starts, *, shared: bool) -> tuple[Floats, Floats]:
+    """Return a piece's faces, which err the other way than its outside."""
+    H, h = piece.rounded.H.copy(), piece.offsets(starts.extent, outer=side is Side.INNER)
+    # The initial set may share a face with it, and the search sees that only in equal numbers.
+    for k, face in enumerate(piece.faces if shared and side is Side.OUTER else ()):
+        if len(face.normal) > 1 and not face.inward:
+            H[k], h[k] = starts.faces.get(face.row(piece.dim), (H[k], h[k]))
+    return H, h
+
+
+def _closes(piece: Convex, starts: _Starts) -> Bools:
+    """Say across which faces a gap of the piece's own error is too narrow to be meant as a wall."""
+    faces, sizes = piece.rounded, np.maximum(starts.extent, COUPLING * starts.extent.max())
+    return np.asarray(faces.seam <= SEAM * (np.abs(faces.H) @ sizes + np.abs(faces.high)))
+
+
+def _rows(piece: Convex, side: Side, closes: Bools) -> list[Vector]:
+    """Return the faces that decide which parts there are.
+
+    Computed pieces miss their neighbours by their errors, so they are grown to close such gaps.
+    """
+    rows = []
+    for face, closing in zip(piece.faces, closes, strict=True):
+        shift = face.seam if closing else -face.inward
+        rows.append(face.row(piece.dim, shift if side is Side.OUTER else max(shift, face.outward)))
+    return rows
+
+
+def _parts(
+    rows: Sequence[Sequence[Vector]], dim: int, slacks: bool, deadline: Deadline
+) -> tuple[list[Part], bool]:
+    """Return the parts, and whether they have seams."""
+    overlapping = partial(complement.overlapping, rows, dim)
+    few = FEW_FOR_SLACKS if slacks else FEW_PARTS
+    with suppress(TooLargeError):
+        return overlapping(few, Work(WORK_PER_PART * few, deadline)), False
+    with suppress(TooLargeError):
+        return complement.disjoint(rows, dim, Work(WORK_PER_PIECE * len(rows), deadline)), True
+    # In many dimensions a piece has too many vertices for that.
+    return overlapping(flipping.MAX_PARTS, Work(WORK_PER_PART * FEW_FOR_SLACKS, deadline)), False
+
+
+def _with_implied(parts: Sequence[Part], convex: Sequence[Convex]) -> list[Sequence[Choice]]:
+    """Add the faces that a part is beyond anyway. Near a sharp tip, its own understate distance."""
+    if len(parts) * sum(len(each.faces) for each in convex) > WORK_PER_PIECE:
+        return [part.choices for part in parts]
+    rows = {
+        Choice(i, k, True): face.row(piece.dim)
+        for i, piece in enumerate(convex)
+        for k, face in enumerate(piece.faces)
+    }
+    return [
+        list(dict.fromkeys([*part.choices, *(it for it in rows if part.is_beyond(rows[it]))]))
+        for part in parts
+    ]
+
+
+def _chosen(
+    choices: Sequence[Choice], faces: Sequence[tuple[Floats, Floats]], dim: int
+) -> Polyhedron:
+    signs = np.array([-1.0 if each.beyond else 1.0 for each in choices])
+    H = np.reshape([faces[i][0][k] for i, k, _ in choices], (-1, dim))
+    h = np.array([faces[i][1][k] for i, k, _ in choices])
+    return polyhedron.halfspaces(signs[:, None] * H + 0.0, signs * h + 0.0)

@@ -1,0 +1,168 @@
+"""All the sets of one problem, as the search takes them."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hz_engine.errors import InputError, UndecidedError
+from hz_engine.model.approximation import inside, pieces, points
+from hz_engine.model.approximation.inside import Side
+from hz_engine.model.approximation.outside import Outside, outside
+from hz_engine.model.problem import PROPERTIES, Problem
+from hz_engine.model.regions import Part, SetLike
+from hz_engine.model.sublevel_set import SublevelSet
+from hz_engine.numerics import polyhedron
+from hz_engine.numerics.arrays import Floats
+from hz_engine.numerics.polyhedron import Polyhedron
+from hz_engine.numerics.tolerances import ALIKE, COUPLING, REPLAY
+from hz_engine.programs.query import Witness
+from hz_engine.programs.steps import Region
+from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap
+from hz_engine.sets.pieces.leaves import Budget
+from hz_engine.sets.queries import problems
+
+
+@dataclass(frozen=True, eq=False)
+class Approximation:
+    """The starts, the noise and the states that break the property, all erring to one `side`."""
+
+    problem: Problem
+    side: Side
+    budget: Budget
+    #: The sets whose faces are found. Others may be left to the solver, if they are outer ones.
+    listed: tuple[str, ...] = ("initial", "noise", "unsafe")
+    #: Whether faces are to measure depths, in the units of the user's inequalities.
+    slacks: bool = False
+
+    def plain(self, name: str) -> tuple[Part, ...]:
+        """Return the members of a property's set that are not given by nonlinear inequalities."""
+        return tuple(it for it in self.problem._members(name) if not isinstance(it, SublevelSet))
+
+    def polyhedra(self, value: SetLike, name: str) -> list[Polyhedron]:
+        found = inside.polyhedra(value, self.side, name, self.budget)
+        return found if name in PROPERTIES else [inside.tightened(P, self.budget) for P in found]
+
+    def regions(self, value: SetLike, name: str) -> list[Region]:
+        if name in self.listed or self.side is Side.INNER:
+            return list(self.polyhedra(value, name))
+        found: list[Region] = []
+        for each in pieces.split(value):
+            if isinstance(each, Polyhedron) or inside.has_faces(each):
+                found += self.polyhedra(each, name)
+            else:
+                found.append(problems.lifted(unwrap(each).assembled(self.budget.deadline)))
+        return found
+
+    def outside(self, name: str) -> list[Polyhedron]:
+        """Return the outside of the `plain` members of a set."""
+        if (key := self._key(name)) not in (kept := self.problem._outsides):
+            kept[key] = outside(key[0], self.side, name, key[1], self.budget, slacks=self.slacks)
+        return list(kept[key].parts)
+
+    @property
+    def _outsides(self) -> dict[str, Outside]:
+        """Those that have been found, by name."""
+        kept = self.problem._outsides
+        return {name: kept[key] for name in PROPERTIES[1:] if (key := self._key(name)) in kept}
+
+    def _key(self, name: str) -> tuple[tuple[Part, ...], HybridZonotope, Side, bool]:
+        return self.plain(name), self.problem._starts, self.side, self.slacks
+
+    @property
+    def seamless(self) -> bool:
+        """Whether no point outside a set is only on the edges of the parts of its outside."""
+        return not any(each.seams for each in self._outsides.values())
+
+    def noise(self) -> Polyhedron | None:
+        """Return the process noise and the sensor noise side by side."""
+        found = []
+        for Z in self._noises:
+            each = self.polyhedra(Z, "noise")
+            if not each and self.side is Side.INNER:
+                if (point := points.moved_into(Z, Z.c, self.budget)) is None:
+                    raise UndecidedError("no point was found that is surely in the noise set")
+                each = [polyhedron.box(point, point)]
+            if len(each) != 1:
+                raise InputError(
+                    "the noise is a union, and here each noise must be one convex set; give a box"
+                    " or a polytope"
+                )
+            found += each
+        return polyhedron.times(*found) if found else None
+
+    def admitted(self, witness: Witness) -> Witness | None:
+        """Move a run's start and noise into the user's own sets, which it may miss slightly."""
+        if (start := points.moved_into(self.problem._starts, witness.start, self.budget)) is None:
+            return None
+        moved: dict[bytes, Floats] = {}
+        for noise in witness.noises:
+            if noise is not None and (key := noise.tobytes()) not in moved:
+                halves = zip(self._noises, np.split(noise, [self._noises[0].dim]), strict=False)
+                each = [points.moved_into(Z, half, self.budget) for Z, half in halves]
+                if any(half is None for half in each):
+                    return None
+                moved[key] = np.concatenate([half for half in each if half is not None])
+        noises = tuple(it if it is None else moved[it.tobytes()] for it in witness.noises)
+        return replace(witness, start=start, noises=noises)
+
+    def breaks(self, name: str, states: Floats, *, nearly: bool) -> bool:
+        """Say whether a run ends in the `plain` unsafe set, or else surely outside another set.
+
+        With `nearly` it may miss the unsafe set by `REPLAY`, or by less where the states are small.
+        """
+        if name != "unsafe":
+            return points.is_outside(self.plain(name), states[-1], name, self.budget)
+        sizes = np.abs(states).max(axis=0)
+        sizes = np.maximum(sizes, COUPLING * (sizes.max() or 1.0)).clip(max=1.0)
+        return points.is_within(self.plain(name), states[-1], nearly * REPLAY * sizes, self.budget)
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the two sides are the same, as far as their faces have been found."""
+        return not any(self._errors().values()) and not self._hangs()
+
+    @property
+    def is_tight(self) -> bool:
+        """Whether they differ too little to be worth telling apart."""
+        if self._hangs() or any(each.gaps for each in self._outsides.values()):
+            return False
+        return not (error := max(self._errors().values())) or error <= ALIKE * self._size()
+
+    def doubt(self) -> str | None:
+        """Say what about the sets may be in the way of an answer."""
+        if self._hangs():
+            return (
+                "a piece of a set that states must be in is there only if parts meet that touch to"
+                " within rounding; give the set by its faces or vertices"
+            )
+        if not self.is_tight:
+            name, error = max(self._errors().items(), key=lambda each: each[1])
+            return (
+                f"the faces of `{name}` are known only to within {error:.2g}; give the set by its"
+                " faces or vertices, and no larger than it need be"
+            )
+        for name, found in self._outsides.items():
+            if found.has_slivers:
+                return (
+                    f"members of `{name}` miss each other by a rounding error, which leaves a wall"
+                    " between them; let them overlap, or share their vertices"
+                )
+        return None
+
+    @property
+    def _noises(self) -> list[HybridZonotope]:
+        system = self.problem.system
+        return [Z for Z in (system.process_noise, system.sensor_noise) if Z is not None]
+
+    def _hangs(self) -> bool:
+        return any(pieces.hangs_on_rounding(self.plain(name)) for name in PROPERTIES[1:])
+
+    def _errors(self) -> dict[str, float]:
+        sets: dict[str, SetLike] = {name: self.plain(name) for name in PROPERTIES}
+        sets |= {"initial": self.problem._starts, "noise": self._noises}
+        return {name: inside.error(value, self.budget) for name, value in sets.items()}
+
+    def _size(self) -> float:
+        """Return the greatest width of the initial set, or for a point its largest coordinate."""
+        box = inside.bounds(self.problem._starts, self.budget)
+        return float((box.upper - box.lower).max() or np.abs(box.upper).max())

@@ -1,0 +1,87 @@
+"""What a controller's network sees of the state."""
+
+import copy
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hz_engine.errors import InputError
+from hz_engine.graphs.expressions import Function
+from hz_engine.graphs.scope import Formulas, Scope
+from hz_engine.numerics import arrays
+from hz_engine.numerics.arrays import Floats
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Sensor:
+    """y = C x + d + v, or y = observation(x) + v.
+
+    A loop reads an observation's formulas, since it knows the names. Its own copy of the
+    controller has an affine observation as C and d, and any other as `_observation`.
+    """
+
+    C: Floats
+    d: Floats
+    #: No C was given, so this is state feedback, whatever outputs the plant has.
+    _sees_state: bool
+    #: The formulas, until a loop has read them.
+    _unread: Formulas | None
+    #: With this, C is the identity and d is zero.
+    _observation: Function | None
+
+    def _sense(
+        self, p: int, C: ArrayLike | None, d: ArrayLike, observation: Formulas | None
+    ) -> None:
+        matrix = np.eye(p) if C is None else arrays.numbers(C, "C")
+        vars(self).update(
+            C=arrays.matrix(np.atleast_2d(matrix), "C", p),
+            d=entries(d, "d", p),
+            _sees_state=C is None,
+            _unread=observation,
+            _observation=None,
+        )
+        if observation is not None and (C is not None or self.d.any()):
+            raise InputError("`observation` takes the place of `C` and `d`; give one or the other")
+        if isinstance(observation, Mapping):
+            raise InputError("observation is a table; expected a list, in the network's order")
+
+    @property
+    def _n_states(self) -> int:
+        return int(self.C.shape[1]) if self._observation is None else self._observation.n_inputs
+
+    def _within(self, scope: Scope) -> Self:
+        """Return the controller with its formulas read."""
+        if self._unread is None:
+            return self
+        if not scope.named and not callable(self._unread):
+            raise InputError("observation needs the states' names; give them as `states`")
+        function, bound = scope.function(self._unread, "observation"), copy.copy(self)
+        if function.n_outputs != self.d.size:
+            raise InputError(
+                f"observation has {function.n_outputs} entries; the network has {self.d.size}"
+                " inputs"
+            )
+        if (affine := function.affine()) is None:
+            vars(bound).update(_observation=function, _unread=None)
+        else:
+            C, d = (arrays.numbers(each, "observation") for each in affine)
+            vars(bound).update(C=C, d=d, _unread=None)
+        return bound
+
+    def _seen(self, x: ArrayLike, noise: ArrayLike) -> Floats:
+        if self._unread is not None:
+            raise InputError("an observation needs the plant's names; call the loop's `controller`")
+        state, v = np.asarray(x, np.float64), np.asarray(noise, np.float64)
+        return (
+            state @ self.C.T + self.d if self._observation is None else self._observation(state)
+        ) + v
+
+
+def entries(value: ArrayLike, name: str, size: int, *, infinite: bool = False) -> Floats:
+    """Return a checked vector, in which a scalar stands for every entry."""
+    array = arrays.numbers(value, name, infinite=infinite)
+    filled = np.full(size, array) if array.ndim == 0 else array
+    return arrays.vector(filled, name, size, infinite=infinite)

@@ -1,0 +1,47 @@
+"""A problem with some of its parts exchanged, for questions that are answered through others."""
+
+import copy
+import math
+from typing import Any
+
+import numpy as np
+
+from hz_engine.errors import InputError
+from hz_engine.model.problem import PROPERTIES, Problem
+from hz_engine.model.regions import bounded, parts
+from hz_engine.numerics import polyhedron
+from hz_engine.numerics.polyhedron import Polyhedron
+from hz_engine.sets.hybrid_zonotope import HybridZonotope
+
+
+def varied(problem: Problem, **changes: Any) -> Problem:
+    """Return a copy with these attributes, which are neither checked nor converted."""
+    result = copy.copy(problem)
+    given = {name: changes[name] for name in PROPERTIES if name in changes}
+    members = {name: None if each is None else parts(each) for name, each in given.items()}
+    vars(result).update(changes, _given=vars(problem)["_given"] | members)
+    return result
+
+
+def narrowed(problem: Problem, part: Polyhedron | HybridZonotope) -> Problem:
+    """Return the problem for a part of the initial set. That may stick out of it by its error."""
+    initial = bounded(part, "initial", part.dim)
+    return varied(problem, initial=initial, _whole=problem._starts)
+
+
+def until(problem: Problem, horizon: int) -> Problem:
+    """Return the problem with another horizon. Sets that held to the old one hold to the new."""
+    first, last = problem.steps
+    assert first <= horizon
+    last = horizon if last == problem.horizon else min(last, horizon)
+    return varied(problem, horizon=horizon, steps=(first, last))
+
+
+def check_finite(problem: Problem, question: str) -> None:
+    if problem.horizon == math.inf:
+        raise InputError(f"the horizon is inf; {question} needs a number of steps")
+
+
+def nothing(dim: int) -> Polyhedron:
+    """Return the empty set, since a problem's union has at least one member."""
+    return polyhedron.box(np.ones(dim), np.zeros(dim))

@@ -1,0 +1,150 @@
+"""A loop as one step of a program."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from hz_engine.domains.taylor.argmax import Argmax, Rule
+from hz_engine.errors import InputError
+from hz_engine.graphs.circuit import Circuit, Stage
+from hz_engine.graphs.expressions import Builder, Function
+from hz_engine.graphs.ops.affine import Affine
+from hz_engine.graphs.ops.clip import Clip
+from hz_engine.graphs.passes.piecewise import piecewise_circuit
+from hz_engine.model.approximation.inside import outer_region
+from hz_engine.model.argmax_controller import ArgmaxController
+from hz_engine.model.controller import Controller
+from hz_engine.model.loop import ClosedLoop
+from hz_engine.model.network_circuit import circuit_of
+from hz_engine.model.nonlinear_plant import NonlinearPlant
+from hz_engine.model.plant import LinearPlant
+from hz_engine.numerics.arrays import Floats
+from hz_engine.programs.steps import Step
+from hz_engine.reach.dynamics import Dynamics
+from hz_engine.sets.hybrid_zonotope import HybridZonotope
+
+
+@dataclass(frozen=True, eq=False)
+class Wiring:
+    """A loop as x⁺ = D (z, policy(z)) + c, where z is the state followed by the noises."""
+
+    policy: Circuit
+    D: Floats
+    c: Floats
+    noise: HybridZonotope | None
+
+    @classmethod
+    def of(cls, loop: ClosedLoop) -> "Wiring":
+        if (found := nonlinearity(loop)) is not None:
+            raise InputError(f"a loop with {found} has no exact form as linear pieces")
+        plant, controller, noise = loop.plant, loop.controller, noise_of(loop)
+        (policy,), width = _policies(loop), loop.dim + sum(_noise_sizes(loop))
+        if controller is not None and controller._observation is not None:
+            builder = Builder(width, limit=None)
+            seen = builder.call(controller._observation, builder.inputs[: loop.dim])
+            sensor = piecewise_circuit(builder.function([*seen, *builder.inputs[loop.dim :]]))
+            policy = Circuit.chain([*sensor.stages, *policy.stages])
+        if not isinstance(plant, NonlinearPlant):
+            return cls(policy, *_linear_plant(loop), noise)
+        function = _reordered(plant._function, loop)
+        if (affine := function.affine()) is not None:
+            return cls(policy, *affine, noise)
+        whole = Circuit.chain([*policy.beside_input().stages, *piecewise_circuit(function).stages])
+        return cls(whole, np.eye(loop.dim, width + loop.dim, width), np.zeros(loop.dim), noise)
+
+    @cached_property
+    def step(self) -> Step:
+        """One step of the loop, as the search takes it."""
+        return Step(self._circuit(), None if self.noise is None else outer_region(self.noise))
+
+    def _circuit(self) -> Circuit:
+        """Return z ↦ x⁺."""
+        inputs = self.policy.stages[0].W.shape[1]
+        if not self.D[:, :inputs].any():
+            return Circuit.chain([*self.policy.stages, Stage.affine(self.D[:, inputs:], self.c)])
+        return Circuit.chain([*self.policy.beside_input().stages, Stage.affine(self.D, self.c)])
+
+
+def nonlinearity(loop: ClosedLoop) -> str | None:
+    """Name a part of the loop that cannot be written as stages, if it has one."""
+    plant, controller = loop.plant, loop.controller
+    if isinstance(plant, NonlinearPlant):
+        if plant.dt is not None:
+            return "a plant given by its derivative"
+        if not all(plant._function.is_piecewise_linear):
+            return "a nonlinear plant"
+    if isinstance(controller, ArgmaxController):
+        return "an argmax controller"
+    seen = None if controller is None else controller._observation
+    return None if seen is None or all(seen.is_piecewise_linear) else "a nonlinear observation"
+
+
+def noise_of(loop: ClosedLoop) -> HybridZonotope | None:
+    """Return the process noise and the sensor noise side by side."""
+    w, v = loop.process_noise, loop.sensor_noise
+    return v if w is None else w if v is None else w.cartesian_product(v)
+
+
+def dynamics_of(loop: ClosedLoop, *, between_samples: bool = False) -> Dynamics:
+    """Return a period of any loop. A linear plant flows only if asked to."""
+    plant, controller = loop.plant, loop.controller
+    seen = None if controller is None else controller._observation
+    law: Function | Affine
+    dt, jumps = None, False
+    if isinstance(plant, NonlinearPlant):
+        law, dt = _reordered(plant._function, loop), plant.dt
+    elif between_samples:
+        if (rates := loop._derivative) is None:
+            raise InputError("between_samples needs the plant's matrices in continuous time")
+        law, dt = _reordered(rates, loop), loop.dt
+        jumps = loop._jumps
+    else:
+        law = Affine(*_linear_plant(loop))
+    if not isinstance(controller, ArgmaxController):
+        return Dynamics(_policies(loop), law, dt, seen, jumps=jumps)
+    rules = tuple(
+        Rule(rule.previous, rule.action, g if g.n_outputs else None, np.asarray(rule.input))
+        for rule, g in zip(controller.overrides, controller._conditions, strict=True)
+    )
+    argmax = Argmax(controller.actions, rules)
+    return Dynamics(_policies(loop), law, dt, seen, argmax, controller.previous, jumps)
+
+
+def _noise_sizes(loop: ClosedLoop) -> tuple[int, int]:
+    w, v = (0 if each is None else each.dim for each in (loop.process_noise, loop.sensor_noise))
+    return w, v
+
+
+def _policies(loop: ClosedLoop) -> tuple[Circuit, ...]:
+    """Return each network as a function of the state, or its observation, and the noises."""
+    n, controller, (n_w, n_v) = loop.dim, loop.controller, _noise_sizes(loop)
+    after = []
+    if controller is None:
+        sensor = Stage.affine(np.eye(n, n + n_w), np.zeros(n))
+    else:
+        p = controller.d.size
+        sensor = Stage.affine(
+            np.hstack([controller.C, np.zeros((p, n_w)), np.eye(p, n_v)]), controller.d
+        )
+    if isinstance(controller, Controller):
+        after = [Stage(np.diag(controller.scale), controller.shift, Clip(*controller.saturation))]
+    return tuple(
+        Circuit.chain([sensor, *circuit_of(each).stages, *after]) for each in loop._networks
+    )
+
+
+def _linear_plant(loop: ClosedLoop) -> tuple[Floats, Floats]:
+    """Return D and c. Learned dynamics are a policy whose output is the next state."""
+    n, plant, (n_w, n_v) = loop.dim, loop.plant, _noise_sizes(loop)
+    if isinstance(plant, LinearPlant):
+        return np.hstack([plant.A, plant.E[:, :n_w], np.zeros((n, n_v)), plant.B]), plant.c
+    return np.hstack([np.zeros((n, n)), np.eye(n, n_w), np.eye(n)]), np.zeros(n)
+
+
+def _reordered(function: Function, loop: ClosedLoop) -> Function:
+    """Turn a function of (x, u, w) into one of (x, w, v, u)."""
+    n, m = loop.dim, loop.n_inputs
+    builder = Builder(n + sum(_noise_sizes(loop)) + m, limit=None)
+    z = list(builder.inputs)
+    return builder.function(builder.call(function, z[:n] + z[-m:] + z[n : function.n_inputs - m]))

@@ -1,0 +1,1 @@
+"""Arrays, lazy sparse matrices, polyhedra, directed rounding and the tolerances."""

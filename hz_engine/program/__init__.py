@@ -1,1 +1,0 @@
-"""Sets and loops as straight-line programs over bounded factors."""

@@ -1,0 +1,234 @@
+"""The question that the search answers: how deep in a target can a run of these steps get?
+
+A run's *score* is the slack of the target's tightest face, so it is negative outside.
+"""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from hz_engine.graphs.circuit import Circuit
+from hz_engine.numerics.arrays import Bools, Floats, Ints
+from hz_engine.numerics.polyhedron import box, faces
+from hz_engine.numerics.tolerances import KINK, SEPARATION
+from hz_engine.programs.steps import Lifted, Region, Step, hull
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """A set to look for. A run that only touches a `strict` one has not met it."""
+
+    region: Region
+    strict: bool = False
+
+    @classmethod
+    def anywhere(cls, dim: int) -> "Target":
+        return cls(box(np.full(dim, -np.inf), np.full(dim, np.inf)))
+
+    @cached_property
+    def faces(self) -> tuple[Floats, Floats]:
+        """Normals and offsets. A target with none gets one that every run has a slack of 1 in."""
+        normals, offsets = faces(hull(self.region))
+        return (normals, offsets) if offsets.size else (np.zeros((1, normals.shape[1])), np.ones(1))
+
+
+class Stacked(NamedTuple):
+    """The faces of several targets, with each target's first face and each face's target."""
+
+    normals: Floats
+    offsets: Floats
+    starts: Ints
+    owners: Ints
+
+
+class Targets(tuple[Target, ...]):
+    """The targets of one step. Steps and queries that share the object share its arrays."""
+
+    @cached_property
+    def stacked(self) -> Stacked:
+        normals, offsets = zip(*(target.faces for target in self), strict=True)
+        counts = np.array([each.size for each in offsets])
+        starts, owners = counts.cumsum() - counts, np.arange(counts.size).repeat(counts)
+        return Stacked(np.concatenate(normals), np.concatenate(offsets), starts, owners)
+
+    @cached_property
+    def strict(self) -> Bools:
+        return np.array([target.strict for target in self])
+
+    @cached_property
+    def polyhedral(self) -> bool:
+        return not any(isinstance(target.region, Lifted) for target in self)
+
+
+NO_TARGETS = Targets()
+
+
+@dataclass(frozen=True, eq=False)
+class Query:
+    """Runs start in `source`, which is bounded. `targets[t]` is tested after `steps[t]`.
+
+    With no `gap`, the question is whether any run has a score of 0 or more. With one, it is the
+    greatest score, to within that gap.
+    """
+
+    source: Region
+    steps: tuple[Step, ...]
+    targets: tuple[Targets, ...]
+    #: How far a witness may miss its sets, once they could not be ruled out.
+    tolerance: float
+    gap: float | None = None
+    #: For a set: a step, and the map from the state after it to the set's point.
+    emit: tuple[int, Circuit] | None = None
+
+    @cached_property
+    def scale(self) -> float:
+        """The size to which margins are relative: the source's, or more if large terms cancel."""
+        source = hull(self.source)
+        size = float(np.maximum(source.upper, -source.lower).max(initial=0.0)) or 1.0
+        terms = max((step.circuit.term_size(size) for step in self.distinct_steps), default=0.0)
+        return min(max(size, terms * KINK / SEPARATION), 1e300)
+
+    @property
+    def slack(self) -> float:
+        """By what share of their size the targets are widened: for a verdict, but not for a set."""
+        return SEPARATION if self.gap is None and self.emit is None else 0.0
+
+    def until(self, step: int, *targets: Target) -> "Query":
+        """Return the same question of these targets alone, after this step."""
+        only = (NO_TARGETS,) * step + (Targets(targets),)
+        return replace(self, steps=self.steps[: step + 1], targets=only)
+
+    def before(self, step: int) -> "Query":
+        return replace(self, steps=self.steps[:step], targets=self.targets[:step])
+
+    def of_hulls(self) -> "Query":
+        """Return the same question of the boxes around the sets that have no known faces."""
+        steps = {s: replace(s, noise=s.noise and hull(s.noise)) for s in self.distinct_steps}
+        targets = {
+            id(each): Targets(replace(one, region=hull(one.region)) for one in each)
+            for each in self.distinct_targets
+        }
+        return replace(
+            self,
+            source=hull(self.source),
+            steps=tuple(steps[step] for step in self.steps),
+            targets=tuple(targets[id(each)] for each in self.targets),
+        )
+
+    @cached_property
+    def distinct_steps(self) -> set[Step]:
+        return set(self.steps)
+
+    @cached_property
+    def distinct_targets(self) -> list[Targets]:
+        return list(dict(zip(map(id, self.targets), self.targets, strict=True)).values())
+
+    @cached_property
+    def last(self) -> int:
+        """The last step that has a target, or −1."""
+        return next((t for t in reversed(range(len(self.targets))) if self.targets[t]), -1)
+
+    def next_target(self, first: int) -> int:
+        """Return the first step from this one on that has a target, or the number of steps."""
+        return next((t for t in range(first, self.last + 1) if self.targets[t]), len(self.steps))
+
+    @cached_property
+    def single(self) -> bool:
+        """Whether there is one target in all."""
+        return self.next_target(0) == self.last and len(self.targets[self.last]) == 1
+
+    @cached_property
+    def width(self) -> int:
+        """The most values that any stage has."""
+        stages = (stage for step in self.distinct_steps for stage in step.circuit.folded)
+        return max((stage.b.size for stage in stages), default=1)
+
+    @cached_property
+    def noisy(self) -> bool:
+        return any(step.noise is not None for step in self.distinct_steps)
+
+    @cached_property
+    def polyhedral(self) -> bool:
+        """Whether the hulls of all its sets are the sets themselves."""
+        regions = [self.source, *(step.noise for step in self.distinct_steps)]
+        if any(isinstance(region, Lifted) for region in regions):
+            return False
+        return all(each.polyhedral for each in self.distinct_targets)
+
+
+def widened(normals: Floats, offsets: Floats, slack: float, scale: float) -> Floats:
+    """Return the offsets of faces moved out by a share of their own size and of `scale`."""
+    # No state that the search keeps is this large, and sums of such numbers cannot overflow.
+    offsets = offsets.clip(-1e200, 1e200)
+    moved: Floats = offsets + slack * (np.abs(offsets) + scale * np.abs(normals).sum(axis=1))
+    return moved
+
+
+@dataclass(frozen=True, eq=False)
+class Witness:
+    """A run that has this score after `steps[step]`. `noises` has an entry for each step to it."""
+
+    start: Floats
+    noises: tuple[Floats | None, ...]
+    step: int
+    score: float
+    #: The set's point, where it is known better than by simulating the start.
+    emitted: Floats | None = None
+
+    def states(self, query: Query) -> list[Floats]:
+        """Return the state after each step."""
+        state, states = self.start, []
+        for step, noise in zip(query.steps, self.noises, strict=False):
+            state = step.circuit(state if noise is None else np.concatenate([state, noise]))
+            states.append(state)
+        return states
+
+    def point(self, query: Query) -> Floats:
+        """Return the run's point of the set that the query is about."""
+        assert query.emit is not None
+        step, output = query.emit
+        return output(self.states(query)[step]) if self.emitted is None else self.emitted
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """What a search found. With no witness and no doubt, no run meets a target."""
+
+    #: How many of the first steps are proved to meet no target.
+    proved: int
+    #: A run that meets a target, or the best run.
+    witness: Witness | None = None
+    #: Why the question is still open.
+    doubt: str | None = None
+    timed_out: bool = False
+    #: The share of the source from which no run meets a target, where a search stopped early.
+    share: float | None = None
+    #: No run has a greater score. It is known only for a query with a gap.
+    bound: float = math.inf
+
+    @classmethod
+    def combined(cls, outcomes: Iterable["Outcome"], count: int, steps: int) -> "Outcome":
+        """Merge the outcomes for `count` sources, stopping at the first witness or time-out."""
+        result = cls(steps)
+        for k, outcome in enumerate(outcomes, 1):
+            if count == 1:
+                return outcome
+            proved = min(result.proved, outcome.proved)
+            if outcome.witness is not None or outcome.timed_out:
+                return replace(outcome, proved=proved if k == count else 0, share=None)
+            result = cls(proved, doubt=result.doubt or outcome.doubt)
+        return result
+
+
+def unconfirmed(step: int, target: Target) -> str:
+    """Say why a target could be neither ruled out nor shown to be met."""
+    if target.strict:
+        return (
+            f"at step {step} a trajectory may touch the edge of the set that it must be in;"
+            " none was found that leaves it, but that is within rounding error"
+        )
+    return f"step {step} could not be ruled out, but no trajectory replays in float64"

@@ -1,0 +1,80 @@
+"""One period of a loop that has formulas, smooth nodes, an argmax or continuous time in it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from hz_engine.domains.taylor.argmax import Argmax
+from hz_engine.domains.taylor.formulas import Formulas
+from hz_engine.graphs.circuit import Circuit
+from hz_engine.graphs.expressions import Function
+from hz_engine.graphs.ops.affine import Affine, dense
+from hz_engine.numerics.arrays import Floats, Ints
+from hz_engine.reach.flow import Flow
+from hz_engine.reach.resolution import Resolution
+
+
+@dataclass(frozen=True, eq=False)
+class Dynamics:
+    """The input u is a policy of (observation of x, noise), and `plant` takes (x, noise, u).
+
+    The plant gives the next state, or with `dt` the derivative while noise and u are held. With
+    `argmax` the policy gives its scores, and of several policies the last action picks one.
+    """
+
+    policies: tuple[Circuit, ...]
+    plant: Function | Affine
+    dt: float | None = None
+    observation: Function | None = None
+    argmax: Argmax | None = None
+    first_action: int = 0
+    #: Whether the first entries of the noise are added to the state at the end of each period.
+    jumps: bool = False
+
+    def policy(self, previous: int) -> Circuit:
+        return self.policies[previous if len(self.policies) > 1 else 0]
+
+    def held(self, states: Floats, noise: Floats, previous: Ints) -> tuple[Floats, Ints]:
+        """Return the noise and the input of each run, side by side, and its action."""
+        seen = states if self.observation is None else self.observation(states)
+        seen = np.concatenate([seen, noise], axis=1)
+        if self.argmax is None:
+            return np.concatenate([noise, self.policies[0](seen)], axis=1), previous
+        scores = np.empty((len(states), len(self.argmax.inputs)))
+        for action in np.flatnonzero(np.bincount(previous)).tolist():
+            scores[previous == action] = self.policy(action)(seen[previous == action])
+        inputs, actions = self.argmax(scores, states, previous)
+        return np.concatenate([noise, inputs], axis=1), actions
+
+    def plant_at(self, states: Floats, held: Floats) -> Floats:
+        if isinstance(self.plant, Affine):
+            return self.plant.before(np.concatenate([states, held], axis=1))
+        return self.plant.of_columns([*states.T, *held.T], states.shape[:1]).T
+
+    @property
+    def operations(self) -> int:
+        """About how many calls of numpy `plant_at` makes."""
+        return 3 if isinstance(self.plant, Affine) else len(self.plant.instructions)
+
+    @cached_property
+    def _function(self) -> Function:
+        plant = self.plant
+        return Function.from_affine(dense(plant.W), plant.b) if isinstance(plant, Affine) else plant
+
+    @cached_property
+    def flow(self) -> Flow:
+        assert self.dt is not None
+        return Flow(self._function, self.dt)
+
+    @cached_property
+    def resolution(self) -> Resolution:
+        return Resolution(self._function)
+
+    @cached_property
+    def plant_formulas(self) -> Formulas:
+        return Formulas.of(self._function)
+
+    @cached_property
+    def observation_formulas(self) -> Formulas | None:
+        return None if self.observation is None else Formulas.of(self.observation)

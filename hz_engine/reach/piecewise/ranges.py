@@ -1,0 +1,89 @@
+"""Bounds on a circuit's values over a box, from zonotopes and intervals on a grid of cells."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from hz_engine.domains.zonotopes.enclosure import Enclosure
+from hz_engine.errors import InputError, LimitError
+from hz_engine.graphs.circuit import Circuit, Stage
+from hz_engine.graphs.ops.affine import rounding, times
+from hz_engine.graphs.ops.mixed import Mixed
+from hz_engine.numerics import polyhedron
+from hz_engine.numerics.arrays import Floats
+from hz_engine.numerics.polyhedron import Polyhedron
+
+#: The most cells, and the generators that each keeps.
+CELLS, GENERATORS = 256, 24
+
+
+def whole(box: Polyhedron) -> Enclosure:
+    return Enclosure.of_boxes(box.lower[None], box.upper[None], GENERATORS)
+
+
+@np.errstate(all="ignore")
+def box_of(enclosure: Enclosure) -> Polyhedron:
+    """Return a box around all the enclosed sets."""
+    lower, upper = enclosure.box()
+    return polyhedron.box(np.fmax(lower.min(axis=0), -np.inf), np.fmin(upper.max(axis=0), np.inf))
+
+
+def around(boxes: Sequence[Polyhedron]) -> Polyhedron:
+    lower, upper = zip(*((each.lower, each.upper) for each in boxes), strict=True)
+    return polyhedron.box(np.min(lower, axis=0), np.max(upper, axis=0))
+
+
+@np.errstate(all="ignore")
+def cells(box: Polyhedron) -> Enclosure:
+    """Enclose the cells of a grid over the box."""
+    lower, upper = box.lower[None], box.upper[None]
+    axes = np.flatnonzero(box.lower < box.upper)
+    for axis in np.resize(axes, CELLS.bit_length() - 1 if axes.size else 0):
+        count, middles = len(lower), lower[:, axis] / 2 + upper[:, axis] / 2
+        lower, upper = np.tile(lower, (2, 1)), np.tile(upper, (2, 1))
+        upper[:count, axis] = lower[count:, axis] = middles
+    return Enclosure.of_boxes(lower, upper, GENERATORS)
+
+
+@np.errstate(all="ignore")
+def followed(circuit: Circuit, enclosure: Enclosure) -> list[Floats]:
+    """Take the enclosure through the circuit. Return each stage's least and greatest arguments."""
+    found = []
+    for stage in circuit.stages:
+        least, most = _by_intervals(stage, *enclosure.box())
+        lower, upper = enclosure.bound(stage)
+        lower, upper = np.fmax(lower, least), np.fmin(upper, most)
+        enclosure.activate(stage.activation, lower, upper)
+        found.append(np.array([lower.min(axis=0), upper.max(axis=0)]))
+    return found
+
+
+def checked(circuit: Circuit, enclosure: Enclosure) -> list[Floats]:
+    """Return `followed`, or raise if a bound is not finite or a curve may be undefined."""
+    found = followed(circuit, enclosure)
+    for stage, bounds in zip(circuit.stages, found, strict=True):
+        if not np.isfinite(bounds).all():
+            raise LimitError("the bounds over the set grow past what float64 can hold")
+        if isinstance(node := stage.activation, Mixed):
+            for curve, gap, least, most in zip(
+                node.curves, node.band(*bounds).gap, *bounds, strict=True
+            ):
+                if curve is not None and not gap < np.inf:
+                    raise InputError(
+                        f"{curve.name} is undefined or overflows for some argument from {least:.6g}"
+                        f" to {most:.6g}, which are its bounds over the set; use a smaller set or"
+                        " fewer steps"
+                    )
+    return found
+
+
+def _by_intervals(stage: Stage, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
+    """Unlike a zonotope, this knows that a sum of squares is not negative."""
+    rising, falling = (abs(stage.W) + stage.W).T / 2, (abs(stage.W) - stage.W).T / 2
+    share = rounding(stage.inputs)
+    lower, upper = lower - share * np.abs(lower), upper + share * np.abs(upper)
+    error = share * np.abs(stage.b)
+    return (
+        times(lower, rising) - times(upper, falling) + (stage.b - error),
+        times(upper, rising) - times(lower, falling) + (stage.b + error),
+    )

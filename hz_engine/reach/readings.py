@@ -1,0 +1,152 @@
+"""Bounds on the scores of Taylor models, at an instant and along an arc."""
+
+import numpy as np
+
+from hz_engine.domains.taylor.models import Models
+from hz_engine.numerics.arrays import Bools, Floats, Ints
+from hz_engine.programs.query import Targets
+from hz_engine.reach.flow import Arc
+from hz_engine.reach.nonlinear import NonlinearQuery
+
+#: A stretch of time that is not ruled out is cut into so many, at least so many times.
+CUTS, REFINEMENTS = 4, 3
+#: No more stretches than this are bounded at once.
+MAX_STRETCHES = 4096
+#: The instants of a period, at least, at which sets are tried against a set that they must reach.
+INSTANTS = 4
+
+
+class Readings:
+    """A bound that is not known is infinite."""
+
+    def __init__(self, query: NonlinearQuery) -> None:
+        self._query = query
+        #: Calls of numpy so far.
+        self.calls = 0
+
+    def bounds(self, targets: Targets, states: Models, misses: Floats | None = None) -> Floats:
+        slacks = self.slacks(targets, states).greatest()
+        if misses is not None:
+            slacks[:, targets.stacked.normals[:, -1] != 0] = misses[:, None]
+        return _scores(targets, slacks)
+
+    def shares(self, t: int, states: Models) -> Floats:
+        """Return each parameter's share in the slacks of the target that each set is nearest to."""
+        query, shares = self._query, np.zeros((len(states.fuzz), states.parameters))
+        for targets in filter(None, (query.targets[t], query.unreached)):
+            normals, _, starts, owners = targets.stacked
+            slacks = self.slacks(targets, states)
+            most = np.where(normals[:, -1] != 0, -np.inf, slacks.greatest())
+            nearest = np.minimum.reduceat(most, starts, axis=1).argmax(axis=1)
+            weights = (owners == nearest[:, None]) / (slacks.radius + 1e-300)
+            sizes = np.abs(slacks.linear) + (slacks.bending() if slacks.curved else 0.0)
+            shares += np.nan_to_num(sizes * weights).sum(axis=2).T
+        if query.measure is not None:
+            # A band that is flat hides what a formula depends on.
+            used = states[:, sorted(query.measure.used_inputs)]
+            shares += 0.1 * (np.abs(used.linear) / (used.radius + 1e-300)).sum(axis=2).T
+        return shares
+
+    def slacks(self, targets: Targets, states: Models) -> Models:
+        normals, offsets, _, _ = targets.stacked
+        self.calls += 35
+        weights = normals[:, : states.fuzz.shape[1]]
+        if (used := self._query.measured(targets)) is not None:
+            states = states.beside(used.formulas(states))
+            weights = np.hstack([weights, normals[:, used.columns]])
+            self.calls += used.formulas.calls
+        return states.mapped(-weights, offsets)
+
+    def along(
+        self,
+        targets: Targets,
+        arc: Arc,
+        known: Floats,
+        level: float,
+        depth: float,
+        flush: Bools | None = None,
+    ) -> Floats:
+        """Raise the `known` bounds to hold all along an arc.
+
+        Time is divided only where that may bring a bound below the level, or below the known one.
+        The arc may start on the `flush` faces, which are not met where it has moved away from them.
+        """
+
+        def around(sets: Ints, middles: Floats, half: float) -> Floats:
+            slacks = self.slacks(targets, arc.around(sets, middles, half)).greatest()
+            if flush is not None:
+                moves = arc.secants().around(sets, middles, half)
+                toward = moves.mapped(-targets.stacked.normals[:, : moves.fuzz.shape[1]]).greatest()
+                slacks = np.where(flush & (toward < 0), np.minimum(slacks, -1e-300), slacks)
+            return _scores(targets, slacks)
+
+        bounds = self.bounds(targets, Models.of_intervals(arc.lower, arc.upper))
+        result, enough = known.copy(), np.maximum(known, level)
+        if self._query.gap is None:
+            enough[known >= level] = np.inf
+        sets, middles, half = np.arange(known.size), np.full(known.size, 0.5), 0.5
+        for round_ in range(REFINEMENTS + 1 + int(depth / 2)):
+            open_ = bounds >= enough[sets]
+            if round_ > 1 and open_.any():
+                instants = around(sets[open_], middles[open_], 0.0)
+                if self._query.gap is None:
+                    enough[sets[open_][instants >= level]] = np.inf
+                else:
+                    np.maximum.at(enough, sets[open_], instants + 0.25 * self._query.gap)
+                open_ = bounds >= enough[sets]
+            open_ &= enough[sets] < np.inf
+            if not 0 < CUTS * open_.sum() <= MAX_STRETCHES:
+                break
+            np.maximum.at(result, sets[~open_], bounds[~open_])
+            cuts = CUTS if round_ else 1
+            half /= cuts
+            sets = sets[open_].repeat(cuts)
+            middles = (middles[open_, None] + half * np.arange(1 - cuts, cuts, 2)).ravel()
+            bounds = around(sets, middles, half)
+        np.maximum.at(result, sets, bounds)
+        return result
+
+    def misses(
+        self, states: Models, arcs: list[Arc], known: Floats, level: float, depth: float
+    ) -> Floats:
+        """Lower the bounds on the misses, by the states after a step and by instants before it."""
+        outside = self._query.unreached
+        misses = np.minimum(known, self.bounds(outside, states))
+        for arc in arcs:
+            # The centres choose the one instant at which each whole set is tried.
+            count = max(int(INSTANTS * 2 ** min(1 + depth, 8)) // len(arcs), 2)
+            shares, sets = np.arange(1, count + 1) / count, np.flatnonzero(misses >= level)
+            if not sets.size:
+                break
+            wanted = np.full(sets.size, level) if self._query.gap is None else misses[sets]
+            best, scores = self._nearest(arc.coefficients.centre[sets], shares, wanted, int(depth))
+            if (near := scores < wanted).any():
+                sets, instants = sets[near], arc.around(sets[near], best[near], 0.0)
+                misses[sets] = np.minimum(misses[sets], self.bounds(outside, instants))
+        return misses
+
+    def _nearest(
+        self, centres: Floats, shares: Floats, wanted: Floats, zooms: int
+    ) -> tuple[Floats, Floats]:
+        """Return the share at which each polynomial misses the set to reach least, and by how much.
+
+        It looks more closely around that share while a thin part of the set may lie in between.
+        """
+        rows, step = np.arange(len(centres)), shares[0]
+        shares = np.tile(shares, (rows.size, 1))
+        for _ in range(1 + zooms // 2):
+            points = (shares[..., None] ** np.arange(centres.shape[1])) @ centres
+            scores = self._query.scores(self._query.unreached, points.reshape(shares.size, -1))
+            scores = scores.max(axis=0).reshape(shares.shape)
+            best, least = shares[rows, scores.argmin(axis=1)], scores.min(axis=1)
+            if not (least - np.abs(np.diff(scores)).max(axis=1) < wanted).any():
+                break
+            shares, step = (best[:, None] + step * np.linspace(-1, 1, 17)).clip(0, 1), step / 8
+        return best, least
+
+
+def _scores(targets: Targets, slacks: Floats) -> Floats:
+    """Turn bounds on the slacks, as (set, face), into one on each set's score."""
+    slacks[np.isnan(slacks)] = np.inf
+    bounds: Floats = np.minimum.reduceat(slacks, targets.stacked.starts, axis=1).max(axis=1)
+    return bounds

@@ -1,0 +1,190 @@
+"""A validated enclosure of one run in continuous time, and bounds on its greatest score."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from hz_engine.deadline import Deadline
+from hz_engine.domains.taylor import policies
+from hz_engine.domains.taylor.models import Models
+from hz_engine.numerics.arrays import Floats, Ints
+from hz_engine.numerics.tolerances import TIED
+from hz_engine.programs import effort
+from hz_engine.reach.dynamics import Dynamics
+from hz_engine.reach.flow import Arc, Pace
+
+#: What is tried in turn: a substep's relative remainder, and the substeps that it is worth.
+ACCURACIES = ((1e-7, 4), (1e-10, 64), (1e-13, 512))
+#: A stretch of time that may hold a greater score is cut into so many, at most so many times.
+CUTS, REFINEMENTS = 16, 12
+#: Of those stretches, so many with the greatest bounds are cut.
+MAX_STRETCHES = 128
+
+#: Bounds from below and from above on the score of each set. What is not known is infinite.
+Scores = Callable[[Models], tuple[Floats, Floats]]
+
+
+def of_union(slacks: Models, starts: Ints) -> tuple[Floats, Floats]:
+    """Bound the score in a union, from the slacks of its faces and each member's first face."""
+    lower, upper = slacks.box()
+    lower, upper = (
+        np.minimum.reduceat(each, starts, axis=1).max(axis=1)
+        for each in (np.fmax(lower, -np.inf), np.fmin(upper, np.inf))
+    )
+    return lower, upper
+
+
+def greatest_of(each: list[Scores]) -> Scores:
+    def scores(states: Models) -> tuple[Floats, Floats]:
+        nothing = np.full((2, len(states.fuzz)), -np.inf)
+        lower, upper = np.max([nothing, *(np.array(one(states)) for one in each)], axis=0)
+        return lower, upper
+
+    return scores
+
+
+def negated(scores: Scores) -> Scores:
+    def opposite(states: Models) -> tuple[Floats, Floats]:
+        lower, upper = scores(states)
+        return -upper, -lower
+
+    return opposite
+
+
+class Peak(NamedTuple):
+    """A run's score is `lower` or more at this share of a period, and never above `upper`."""
+
+    lower: float
+    upper: float
+    share: float = 1.0
+    #: What holds the state at that instant.
+    state: Models | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Period:
+    """The state after a step, or None if the run was lost, and the arcs since the step before."""
+
+    state: Models | None
+    arcs: Sequence[Arc] = ()
+    dt: float = math.nan
+
+    @np.errstate(all="ignore")
+    def peak(self, scores: Scores, *, between: bool, floor: float, precision: float) -> Peak:
+        """Bound the score at the step, or its greatest since the step before.
+
+        Time is divided where the score may be `floor` or more, until the bounds are `precision`
+        further apart than at an instant. So no visit to a set is too brief to count.
+        """
+        best = Peak(-math.inf, math.inf)
+        if self.state is not None:
+            lows, highs = scores(self.state)
+            best = Peak(float(lows[0]), float(highs[0]), 1.0, self.state)
+        if not between or not self.arcs:
+            return best
+        (lower, upper, share, state), arcs = best, self._side_by_side
+        lengths = np.array([arc.length for arc in self.arcs]) / self.dt
+        sets, middles, half = np.arange(lengths.size), np.full(lengths.size, 0.5), 0.5
+        tops, met = scores(Models.of_intervals(arcs.lower, arcs.upper))[1], upper
+        futile = np.zeros(tops.size, np.bool_)
+        for _ in range(REFINEMENTS):
+            enough = met + precision if met < math.inf else lower + precision
+            open_ = np.flatnonzero((tops >= floor) & (tops > enough) & ~futile)
+            open_ = open_[np.argsort(-tops[open_], kind="stable")[:MAX_STRETCHES]]
+            if not open_.size:
+                break
+            upper, half = max(upper, np.delete(tops, open_).max(initial=-np.inf)), half / CUTS
+            sets = sets[open_].repeat(CUTS)
+            middles = (middles[open_, None] + half * np.arange(1 - CUTS, CUTS, 2)).ravel()
+            lows, highs = scores(instants := arcs.around(sets, middles, 0.0))
+            if lows[k := int(lows.argmax())] > lower:
+                share = lengths[: sets[k]].sum() + middles[k] * lengths[sets[k]]
+                lower, met, state = lows[k], highs[k], instants[k : k + 1]
+                share = min(share, 1 - 2.0**-53)
+            tops = scores(arcs.around(sets, middles, half))[1]
+            # Cuts do not help where the enclosure itself is wide, or a formula is undefined.
+            sway = tops - highs
+            futile = (lows + sway < lower) & (sway < 0.1 * (highs - lows))
+            futile |= (highs == np.inf) & (half < 1 / CUTS**2)
+        return Peak(float(lower), float(max(upper, tops.max())), float(share), state)
+
+    @cached_property
+    def _side_by_side(self) -> Arc:
+        """The arcs as the sets of one, with intervals for coefficients."""
+        each = [(a.coefficients.centre, a.coefficients.radius) for a in self.arcs]
+        centres, radii = map(np.concatenate, zip(*each, strict=True))
+        lower, upper = np.concatenate([[a.lower, a.upper] for a in self.arcs], axis=1)
+        return Arc(Models(centres[None], radii), lower, upper, math.nan)
+
+
+class SingleRun:
+    """The enclosure goes through the controller too, so feedback shrinks its errors again."""
+
+    def __init__(self, dynamics: Dynamics, accuracy: tuple[float, int], deadline: Deadline) -> None:
+        self._dynamics, self._deadline = dynamics, deadline
+        self._pace = Pace(0.0, *accuracy, rung=0)
+
+    @property
+    def effort(self) -> float:
+        return effort.of_arrays(2 * self._pace.calls, self._pace.elements)
+
+    def periods(
+        self, start: Floats, noises: Floats, simulated: Sequence[Floats] = ()
+    ) -> Iterator[Period]:
+        """Yield step 0, and a step for each row of noise, or fewer if the run is lost.
+
+        A tie goes as it does for the step's state in `simulated`, which may grow meanwhile, or
+        else for the enclosure's centre.
+        """
+        dynamics, n = self._dynamics, start.size
+        assert dynamics.dt is not None
+        state: Models | None = point(start)
+        yield Period(state)
+        action, size = dynamics.first_action, 1e-70
+        for t, noise in enumerate(noises):
+            if state is None:
+                return
+            size = max(size, state.size.max())
+            typical = simulated[t][None] if simulated else state.centre
+            with np.errstate(all="ignore"):
+                known = state.firmed().reduced(4 * n + 8).beside(point(noise))
+                inputs, action = self._inputs(known, action, typical, size)
+                state, arcs = None, list[Arc]()
+                if inputs is not None and np.isfinite(inputs.radius).all():
+                    held = known.beside(inputs).firmed()
+                    budget = 3 * held.fuzz.shape[1] + 8
+                    state, arcs = dynamics.flow.run(held, self._pace, self._deadline, budget)
+                if state is not None and dynamics.jumps:
+                    state = state.mapped(np.eye(n), noise[:n])
+            yield Period(state, arcs, dynamics.dt)
+
+    def _inputs(
+        self, known: Models, previous: int, typical: Floats, size: float
+    ) -> tuple[Models | None, int]:
+        """Return the input and the action. There is none if it is not known which is chosen."""
+        dynamics, seen, n = self._dynamics, known, typical.size
+        if dynamics.observation_formulas is not None:
+            seen = dynamics.observation_formulas(known[:, :n]).beside(known[:, n:])
+        circuit = dynamics.policy(previous)
+        self._pace.calls += 200 + 50 * len(circuit.folded)
+        outputs, states = policies.enclosed(circuit, seen)[0], known[:, :n]
+        if dynamics.argmax is None:
+            return outputs, previous
+        _, actions, inputs, _ = dynamics.argmax.choices(outputs, states, previous)
+        if len(actions) > 1:
+            # No enclosure parts a tie. One that is as narrow as rounding leaves it to float64.
+            flat = outputs.radius.max() <= TIED * max(outputs.size.max(), 1e-70)
+            narrow = states.radius.max() <= TIED * size or (flat and not dynamics.argmax.rules)
+            if np.isnan(inputs).any() or not narrow:
+                return None, previous
+            held, actions = dynamics.held(typical, known.centre[:, n:], np.array([previous]))
+            inputs = held[:, -inputs.shape[1] :]
+        return point(inputs[0]), int(actions[0])
+
+
+def point(values: Floats) -> Models:
+    return Models(values[None, None], np.zeros((1, values.size)))

@@ -1,1 +1,0 @@
-"""Rules that bound what the runs of a node can reach."""

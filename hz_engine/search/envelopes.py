@@ -1,0 +1,62 @@
+"""Enclosures of all the states of each step, on which sets are built."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from hz_engine.deadline import Deadline
+from hz_engine.domains.zonotopes.enclosure import Enclosure
+from hz_engine.numerics.arrays import Floats
+from hz_engine.numerics.tolerances import SEPARATION
+from hz_engine.programs.query import Query, Target, Targets
+from hz_engine.programs.steps import hull
+from hz_engine.search.strategies.walk import Walk, crowded, walkable
+
+#: The walk goes on for as long as a step has no more vertices than this.
+VERTICES = 2000
+#: Generators that an envelope keeps from step to step.
+GENERATORS = 64
+
+
+def envelopes(query: Query, deadline: Deadline) -> Iterator[Enclosure]:
+    """Yield an enclosure of the states after each step. The steps must keep the dimension.
+
+    Bounds alone can grow without end, so they start afresh from the exact box while that is cheap.
+    """
+    source = hull(query.source)
+    enclosure = Enclosure.of_boxes(source.lower[None], source.upper[None], GENERATORS)
+    exact = _boxes(query, deadline) if walkable(query) and not crowded(query) else iter(())
+    for step in query.steps:
+        deadline.check()
+        with np.errstate(all="ignore"):
+            enclosure.follow(step)
+            enclosure.reduce()
+            lower, upper = enclosure.box()
+            box = next(exact, None)
+            if box is not None and not (upper - lower <= 1.5 * (box[1] - box[0])).all():
+                enclosure = Enclosure.of_boxes(box[0][None], box[1][None], GENERATORS)
+        yield enclosure.copy()
+
+
+def _boxes(query: Query, deadline: Deadline) -> Iterator[tuple[Floats, Floats]]:
+    everywhere = Targets([Target.anywhere(hull(query.source).dim)])
+    walk = Walk(replace(query, targets=(everywhere,) * len(query.steps)), outward=True)
+    walk.begin(deadline)
+    states: list[Floats] = []
+    step = rounds = 0
+    while walk.busy:
+        deadline.check()
+        for hit in walk.round(deadline):
+            own, errors = hit.cells.data[:, hit.states], walk.drift(hit.cells)[hit.cells.owners]
+            states += [own - errors, own + errors]
+        rounds += 1
+        # Many rounds for one step mean that it has many cells too.
+        many = sum(map(len, states)) > 2 * VERTICES or rounds > 4 * (step + 2)
+        if many or walk.overflow is not None:
+            return
+        if walk.earliest > step and states:
+            points = np.concatenate(states)
+            margin = SEPARATION * (np.abs(points).max(axis=0) + query.scale)
+            yield points.min(axis=0) - margin, points.max(axis=0) + margin
+            states, step = [], step + 1

@@ -1,0 +1,213 @@
+"""The work that is done on many nodes of a range tree at once."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from hz_engine.deadline import Deadline
+from hz_engine.domains.backsubstitution.duality import RATE, Dual
+from hz_engine.domains.backsubstitution.layers import Layer
+from hz_engine.domains.backsubstitution.objectives import LeastValue
+from hz_engine.domains.backsubstitution.relaxation import Relaxation
+from hz_engine.domains.native.ladder import Ladder
+from hz_engine.domains.native.loading import LOADER
+from hz_engine.domains.tightening import Pass, Ranges, narrow
+from hz_engine.domains.zonotopes.enclosure import HalfSpaces
+from hz_engine.graphs.ops.affine import Affine
+from hz_engine.numerics.arrays import Floats, Ints
+from hz_engine.numerics.tolerances import ROUNDING
+from hz_engine.programs import effort
+from hz_engine.programs.query import Query, widened
+from hz_engine.programs.steps import hull
+from hz_engine.search.strategies.range_node import Node
+
+#: Gradient steps for a node's bound: from nothing, and from its parent's slopes.
+COLD_ROUNDS, WARM_ROUNDS = (4, 26), 20
+#: What bisecting a coordinate is expected to save of the looseness that is due to it.
+BISECTION = 0.5
+#: What a split saves falls by this factor with each relaxed layer that follows in its network.
+EARLIER = 0.6
+#: Children are narrowed once that costs no more than this share of bounding all their generation.
+PATIENCE = 0.1
+
+
+class Batch:
+    """Nodes with one target, bounded together. Methods take a node's number among them."""
+
+    def __init__(
+        self,
+        query: Query,
+        layers: Sequence[Layer],
+        nodes: Sequence[Node],
+        level: float,
+        deadline: Deadline,
+    ) -> None:
+        self._query, self._layers, self._nodes, self._deadline = query, layers, nodes, deadline
+        self.target = query.targets[nodes[0].step][nodes[0].target]
+        self._offsets = widened(*self.target.faces, query.slack, query.scale)
+        self._dim = hull(query.source).dim
+        self._ranges = ranges = _stacked(nodes)
+        relaxation = Relaxation(ranges.lower[:, : self._dim], ranges.upper[:, : self._dim])
+        self._starts = [self._dim]
+        for layer in layers:
+            span = slice(relaxation.size, relaxation.size + layer.width)
+            bounds = (
+                ranges.lower[:, span],
+                ranges.upper[:, span],
+                np.logical_or.reduce(ranges.tied[:, span]),
+            )
+            relaxation.append(layer, relaxation.map(layer.stage, layer), *bounds)
+            self._starts.append(relaxation.size)
+        objective = self._objective(relaxation)
+        self._dual = dual = Dual(relaxation, objective, np.arange(len(nodes)))
+        self._places = places = dual.places
+        if warm := [k for k, node in enumerate(nodes) if node.duals is not None]:
+            duals = np.array([nodes[k].duals for k in warm]).reshape(len(warm), 2, -1)
+            slopes, multipliers = duals[:, :, places].transpose(1, 2, 0)
+            dual.slopes[:, warm] = np.where(slopes >= 0, slopes, dual.slopes[:, warm])
+            dual.multipliers[:, warm] = multipliers[dual.tied]
+            objective.weights[:, warm] = np.array([nodes[k].weights for k in warm]).T
+        ladder, rate = Ladder(relaxation), RATE / (2 if warm else 1)
+        # Many roots fall below the level in their first few steps.
+        for rounds in (WARM_ROUNDS,) if warm else COLD_ROUNDS:
+            if ladder.ready():
+                ladder.improve(dual, objective, rounds, deadline, rate)
+            else:
+                dual.improve(rounds, deadline, rate)
+            self._certificate = dual.certify(explained=True)
+            if (self._certificate.bounds < level).all():
+                break
+        self._weights = objective.weights
+        #: No run of a node has a greater score.
+        self.bounds: Floats = np.fmin(self._certificate.bounds, [node.bound for node in nodes])
+        #: For each node, the start and the noise that its bound suggests.
+        self.candidates = dual.factors().T
+        self._looseness = np.nan_to_num(dual.looseness().T)
+        self.effort = effort.of_arrays(70 * len(layers), 20 * ranges.lower.size)
+        self.effort += dual.effort + ladder.effort
+        LOADER.spend(dual.effort)
+        self._effort_of_one = self.effort / len(nodes)
+        #: How many neurons of each node are open, and whether a MILP can only relax one of them.
+        self.open_neurons: list[int] = dual.open_.sum(axis=0).tolist()
+        self.curved: list[bool] = (dual.open_ & dual.curved).any(axis=0).tolist()
+        #: By about how much each bound could fall if no neuron were relaxed.
+        self.looseness: list[float] = self._looseness.sum(axis=1).tolist()
+        #: The greatest magnitude in each node's ranges.
+        self.sizes: list[float] = np.maximum(ranges.upper, -ranges.lower).max(axis=1).tolist()
+
+    def node(self, k: int) -> Node:
+        """Return the node with its new bound."""
+        duals, weights, sound, bounds, paddings = self._found
+        own = (duals[k].copy(), weights[k].copy()) if sound[k] else (None, None)
+        node = self._nodes[k]
+        return node._replace(bound=bounds[k], padding=paddings[k], duals=own[0], weights=own[1])
+
+    @cached_property
+    def _found(self) -> tuple[Any, ...]:
+        """What `node` takes from the dual, with a row for each node."""
+        dual, (count, size), weights = self._dual, self._ranges.lower.shape, self._weights.T
+        duals = np.zeros((count, 2 * size), np.float32)
+        duals[:, :size] = -1.0
+        duals[:, self._places] = dual.slopes.T
+        duals[:, size + self._places[dual.tied]] = dual.multipliers.T.clip(-1e30, 1e30)
+        sound = np.isfinite(duals).all(axis=1) & np.isfinite(weights).all(axis=1)
+        paddings = np.fmin(self._certificate.padding, np.inf)
+        return duals, weights, sound.tolist(), self.bounds.tolist(), paddings.tolist()
+
+    @cached_property
+    def _loosest(self) -> list[tuple[int, float, float]]:
+        """For each node: the place of the neuron to split, where, and what that is to save."""
+        gains, later = np.ones(len(self._layers)), 0
+        for k in reversed(range(gains.size)):
+            gains[k], later = EARLIER**later, (later + 1) * self._layers[k].stage.bends
+        layers = np.searchsorted(self._starts, self._places, "right") - 1
+        scores = np.where(self._dual.open_.T, self._looseness * gains[layers], -1.0)
+        chosen, cuts = scores.argmax(axis=1), np.empty(len(scores))
+        places, layers = self._places[chosen], layers[chosen]
+        for layer in set(layers.tolist()):
+            (rows,) = (layers == layer).nonzero()
+            ends = self._ranges.lower[rows, places[rows]], self._ranges.upper[rows, places[rows]]
+            neurons = places[rows] - self._starts[layer]
+            cuts[rows] = self._layers[layer].stage.activation.splits(neurons, *ends)
+        return list(zip(places.tolist(), cuts.tolist(), scores.max(axis=1).tolist(), strict=True))
+
+    def widening(self, k: int) -> float:
+        """Return how much of the node's bound comes from the widening of the target."""
+        return float((self._offsets - self.target.faces[1]) @ self._weights[:, k])
+
+    def children(self, k: int, node: Node) -> tuple[list[Node], bool]:
+        """Split the loosest neuron, or bisect the source. Say whether they need narrowing."""
+        (place, cut, saving), tied, bisects = self._loosest[k], node.tied, False
+        if node.sway is not None:
+            axis = int(node.sway.argmax())
+            if bisects := bool(BISECTION * node.sway[axis] * self.looseness[k] > saving):
+                place, cut = axis, node.lower[axis] / 2 + node.upper[axis] / 2
+        if not bisects:
+            tied = tied.copy()
+            tied[place] = True
+        lower, upper = node.lower.copy(), node.upper.copy()
+        lower[place] = upper[place] = cut
+        node = node._replace(tied=tied, depth=node.depth + 1, splits=node.splits + 1)
+        due = bisects or PATIENCE * 2**node.splits * self._effort_of_one >= node.cost
+        return [node._replace(lower=lower), node._replace(upper=upper)], due
+
+    def narrowed(self, nodes: Sequence[Node], parents: Ints, level: float) -> list[Node]:
+        """Narrow nodes by the cuts of these nodes of the batch, and leave out the empty ones."""
+        ranges, certificate, n = _stacked(nodes), self._certificate, self._dim
+        cuts, empty = None, np.zeros(len(nodes), np.bool_)
+        if level > -np.inf:
+            cuts = []
+            rungs = zip(certificate.normals[::-1], certificate.offsets[::-1], strict=True)
+            for k, (own, offsets) in enumerate(rungs):
+                normals = np.zeros((len(nodes), self._layers[k].width))
+                normals[:, self._dual.rungs[k].places - self._starts[k]] = own.T[parents]
+                cuts.append(HalfSpaces(normals, level - offsets[parents]))
+            box = ranges.lower[:, :n].copy(), ranges.upper[:, :n].copy()
+            normals, offsets = (each.T[parents] for each in certificate.source)
+            offsets = level - offsets - (normals * (box[0] / 2 + box[1] / 2)).sum(axis=1)
+            offsets -= ROUNDING * abs(level)
+            normals = (normals * (box[1] / 2 - box[0] / 2)).T
+            empty = narrow(ranges, box, np.arange(n), normals[..., None], offsets[:, None])
+        each = Pass(ranges, n, self._query.width, self._deadline)
+        thorough = any(node.thorough for node in nodes)
+        each.run(self._layers, cuts, 0 if thorough else len(self._layers))
+        self.effort += each.effort
+        looseness, sways = np.zeros(ranges.lower.shape), np.zeros((len(nodes), n))
+        looseness[:, self._places] = self._looseness[parents]
+        looseness /= looseness.sum(axis=1, keepdims=True)
+        for places, axes, shares in each.shares:
+            sways[:, axes] += np.einsum("ank,nk->na", np.nan_to_num(shares), looseness[:, places])
+        return [
+            nodes[k]._replace(
+                lower=ranges.lower[k].copy(),
+                upper=ranges.upper[k].copy(),
+                cost=each.effort / len(nodes),
+                gap=nodes[k].bound - level,
+                splits=0,
+                sway=sways[k].copy() if each.shares else None,
+            )
+            for k in np.flatnonzero(~(empty | each.empty)).tolist()
+        ]
+
+    def _objective(self, relaxation: Relaxation) -> LeastValue:
+        """Return the slacks of the target's faces, with all weight on the one that is least."""
+        normals, offsets = self.target.faces[0], self._offsets
+        last = slice(self._starts[-2], None) if self._layers else slice(None)
+        lower, upper = self._ranges.lower[:, last], self._ranges.upper[:, last]
+        if self._layers:
+            lower, upper = self._layers[-1].stage.activation.range(lower, upper)
+        ranges = np.abs(normals) @ (upper - lower).T
+        most = (offsets[:, None] - normals @ (lower / 2 + upper / 2).T) / (ranges + 1e-150)
+        weights = (most == most.min(axis=0)) + 1e-300
+        weights /= weights.sum(axis=0)
+        return LeastValue(relaxation.map(Affine(-normals, offsets)), weights, ranges)
+
+
+def _stacked(nodes: Sequence[Node]) -> Ranges:
+    lower, upper = (
+        np.array([node.lower for node in nodes]),
+        np.array([node.upper for node in nodes]),
+    )
+    return Ranges(lower, upper, np.array([node.tied for node in nodes]))

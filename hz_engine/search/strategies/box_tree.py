@@ -1,0 +1,221 @@
+"""The tree whose nodes are boxes of starts and noise: for loops that are not piecewise linear.
+
+A batch of boxes is swept through all steps. One that may reach the level is split along the
+factors that are most to blame for its looseness, and its parts start again from step 0.
+"""
+
+import math
+from copy import deepcopy
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+
+from hz_engine.deadline import Deadline
+from hz_engine.numerics.arrays import Floats, Ints
+from hz_engine.programs.query import Witness
+from hz_engine.programs.steps import hull
+from hz_engine.reach.nonlinear import NonlinearQuery
+from hz_engine.reach.sweep import Sweep, Swept
+from hz_engine.search import proved_fraction
+from hz_engine.search.incumbent import Incumbent
+from hz_engine.search.points.trajectories import Trajectories
+from hz_engine.search.strategies.tree import Divisible, Parcel
+
+#: While there are fewer open boxes than this, a round costs about the same for more of them.
+CROWD = 24
+#: A box is halved at most so many times in one round.
+MAX_HALVINGS = 4
+#: A box is given up after this many halvings for each factor that has been split.
+MAX_DEPTH = 30
+#: Once no proof is possible, the search for a witness goes on for as long again, and this effort.
+LAST_EFFORT = 0.1
+#: The centres of this many boxes are simulated at a time.
+PROBES = 16
+#: After so many halvings for each factor, centres are also enclosed, with this share of the effort.
+DEEP, CONFIRMING = 3, 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class Boxes:
+    """Rows of runs as `Runs` has them. None beats `bounds`, or the level before `steps`."""
+
+    lower: Floats
+    upper: Floats
+    bounds: Floats
+    steps: Ints
+    depths: Ints
+
+    def __len__(self) -> int:
+        return len(self.bounds)
+
+    def __getitem__(self, chosen: Any) -> "Boxes":
+        return Boxes(*(getattr(self, each.name)[chosen] for each in fields(self)))
+
+    @classmethod
+    def joined(cls, parts: list["Boxes"]) -> "Boxes":
+        names = (each.name for each in fields(cls))
+        return cls(*(np.concatenate([getattr(part, name) for part in parts]) for name in names))
+
+    @property
+    def centres(self) -> Floats:
+        return self.lower / 2 + self.upper / 2
+
+    def halved(self, blame: Floats, times: int) -> "Boxes":
+        """Halve each box so many times, each time along the factor with the most blame left."""
+        boxes = self
+        for _ in range(times):
+            middles = boxes.centres
+            divisible = (boxes.lower < middles) & (middles < boxes.upper)
+            axes, rows = np.where(divisible, blame, -1.0).argmax(axis=1), np.arange(len(boxes))
+            # A point has no halves, but a greater depth makes its flow more exact.
+            split = divisible.any(axis=1)
+            lower, upper, blame = boxes.lower.copy(), boxes.upper.copy(), blame.copy()
+            lower[rows, axes] = upper[rows, axes] = middles[rows, axes]
+            upper[~split] = boxes.upper[~split]
+            blame[rows, axes] /= 2
+            deeper = replace(boxes, depths=boxes.depths + 1)
+            boxes = Boxes.joined(
+                [replace(deeper, upper=upper), replace(deeper, lower=lower)[split]]
+            )
+            blame = np.concatenate([blame, blame[split]])
+        return boxes
+
+
+class BoxTree(Divisible):
+    """For a verdict it goes deep first, which ends at a witness or at a box that is too small."""
+
+    query: NonlinearQuery
+
+    def __init__(self, query: NonlinearQuery, best: Incumbent, *, whole: bool = True) -> None:
+        super().__init__(query, best)
+        self._sweep, runs = Sweep(query), Trajectories(query)
+        zero = np.zeros(1, np.intp)
+        root = Boxes(runs.lower[None], runs.upper[None], np.full(1, np.inf), zero, zero)
+        self._open = root if whole else root[:0]
+        self._probed, self._patience, self._widths = 0, math.inf, runs.upper - runs.lower
+        self._confirm_from = 0.0
+
+    @property
+    def busy(self) -> bool:
+        return len(self._open) > 0
+
+    @property
+    def proved(self) -> int:
+        return int(self._open.steps.min(initial=len(self.query.steps)))
+
+    @property
+    def bound(self) -> float:
+        return float(self._open.bounds.max(initial=-math.inf))
+
+    def starts(self, count: int) -> Floats:
+        return self._open[self._order()[: min(count, PROBES)]].centres
+
+    def proved_share(self) -> float | None:
+        source, boxes = hull(self.query.source), self._open
+        starts = slice(source.dim)
+        return proved_fraction.outside_boxes(source, boxes.lower[:, starts], boxes.upper[:, starts])
+
+    def give(self, parts: int, batches: int) -> Parcel:
+        # A small batch is mostly overhead, so it is better to send none.
+        count = min(max(len(self._open) // parts, CROWD // 2), batches * self._sweep.batch)
+        return [self._taken(self._order()[1::2][:count])] if len(self._open) >= CROWD else []
+
+    def accept(self, parcel: Parcel) -> None:
+        self._open = Boxes.joined([self._open, *parcel])
+
+    def leftovers(self) -> Parcel:
+        return [self._open] if self.busy else []
+
+    def twin(self) -> "BoxTree":
+        twin = BoxTree(self.query, replace(self.best), whole=False)
+        twin.first, twin._probed = self.first, self._probed
+        twin._sweep.havens = deepcopy(self._sweep.havens)
+        return twin
+
+    def round(self, deadline: Deadline) -> None:
+        best, sweep = self.best, self._sweep
+        if best.doubt is not None and (best.gap is None or best.closed == math.inf):
+            self._patience = min(self._patience, 2 * self.effort + LAST_EFFORT)
+            if self.effort > self._patience:
+                best.give_up(self.proved, best.doubt[1])
+                self._open = self._open[:0]
+        self._open = self._open[self._open.bounds >= best.level]
+        if not self.busy:
+            return
+        chosen = self._order()[: sweep.batch]
+        boxes, before = self._open[chosen], sweep.effort
+        depth = float(np.median(boxes.depths)) / max(sweep.axes.size, 1)
+        swept = sweep(boxes.lower, boxes.upper, best.level, deadline, depth, self.first)
+        self._taken(chosen)
+        self.nodes, self.effort = self.nodes + len(boxes), self.effort + sweep.effort - before
+        bounds, steps = np.minimum(boxes.bounds, swept.bounds), np.maximum(boxes.steps, swept.steps)
+        self._branch(replace(boxes, bounds=bounds, steps=steps), swept, deadline)
+
+    def _order(self) -> Ints:
+        boxes = self._open
+        if self.query.gap is None:
+            return np.argsort(-boxes.depths, kind="stable")
+        return np.lexsort((-boxes.depths, -boxes.bounds))
+
+    def _taken(self, chosen: Ints) -> Boxes:
+        kept = np.ones(len(self._open), np.bool_)
+        kept[chosen] = False
+        taken, self._open = self._open[chosen], self._open[kept]
+        return taken
+
+    def _branch(self, boxes: Boxes, swept: Swept, deadline: Deadline) -> None:
+        best = self.best
+        if not (failed := boxes.bounds >= best.level).any():
+            return
+        n = hull(self.query.source).dim
+        noises = ((boxes.upper - boxes.lower)[:, n:] < self._widths[n:]).sum(axis=1)
+        small = failed & (boxes.depths >= MAX_DEPTH * np.maximum(self._sweep.axes.size + noises, 1))
+        if (split := failed & ~small).any():
+            room = (CROWD - len(self._open)) / split.sum()
+            times = int(np.clip(math.log2(max(room, 1)), 1, MAX_HALVINGS))
+            self.accept([boxes[split].halved(swept.blame[split], times)])
+        for k in np.flatnonzero(small):
+            step = int(boxes.steps[k])
+            best.give_up(step, _doubt(step, lost=bool(swept.lost[k])), float(boxes.bounds[k]))
+        depth = int(boxes.depths[failed].max())
+        due = depth > self._probed + MAX_HALVINGS or (not depth and swept.lost.any())
+        if due or small.any() or best.gap is not None:
+            self._probed = max(self._probed, depth)
+            runs, left = Trajectories(self.query), boxes[failed]
+            centres = runs.inside(left.centres[np.lexsort((-left.bounds, -left.depths))[:PROBES]])
+            tolerance, runs.record = self.query.tolerance if small.any() else 0.0, best.score
+            best.offer(runs.best(centres, tolerance, deadline))
+            if not best.settled:
+                best.offer(self._confirmed(runs, centres[0], left, tolerance))
+            if best.doubt is None and not best.settled:
+                witness, lost = runs.retried(centres, deadline)
+                best.offer(witness)
+                if lost is not None:
+                    best.give_up(min(lost, int(left.steps.min())), _doubt(lost, lost=True))
+            self.effort += runs.effort
+
+    def _confirmed(
+        self, runs: Trajectories, centre: Floats, left: Boxes, tolerance: float
+    ) -> Witness | None:
+        """Now and then follow a small box's centre by enclosures, which miss no thin target."""
+        query, halvings = self.query, left.depths.max() / max(self._sweep.axes.size, 1)
+        if query.dynamics.dt is None or halvings < DEEP or self.effort < self._confirm_from:
+            return None
+        before, runs.record = runs.effort, self.best.score
+        last = query.last if query.gap is not None else min(int(left.steps.max()), query.last)
+        found = runs.confirmed(centre, last, tolerance)
+        self._confirm_from = self.effort + (runs.effort - before) / CONFIRMING
+        return found
+
+
+def _doubt(step: int, *, lost: bool) -> str:
+    if lost:
+        return (
+            f"by step {step} a trajectory may leave the domain of a function, grow without bound,"
+            " or change too fast for the period; it could not be followed further"
+        )
+    return (
+        f"step {step} could not be ruled out, even for a very small part of the initial set:"
+        " a trajectory may touch the edge of a set or a tie, but none was found that crosses it"
+    )

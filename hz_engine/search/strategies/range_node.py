@@ -1,0 +1,53 @@
+"""A node of a range tree. Its arrays are never changed, so nodes may share them."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hz_engine.numerics.arrays import Bools, Floats
+
+
+class Node(NamedTuple):
+    """The runs to one target of a step whose values are within these bounds; see `Ranges`."""
+
+    step: int
+    target: int
+    lower: Floats
+    upper: Floats
+    tied: Bools
+    bound: float
+    depth: int = 0
+    #: How much of the latest bound is there for rounding.
+    padding: float = 0.0
+    #: The best slope of each value so far, then its multiplier; and the weights of the faces.
+    duals: NDArray[np.float32] | None = None
+    weights: Floats | None = None
+    #: Of the last narrowing: whether it used duality, its effort, the gap to the level before it,
+    #: and the splits since.
+    thorough: bool = False
+    cost: float = 0.0
+    gap: float = math.inf
+    splits: int = 0
+    #: The share of the relaxation's looseness that is due to each coordinate of the source.
+    sway: Floats | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Thousands travel between workers, and bytes pickle many times faster than arrays."""
+        values = list(self)
+        for k, _ in _ARRAYS:
+            array: Any = values[k]
+            values[k] = None if array is None else array.tobytes()
+        return _unpickled, (values,)
+
+
+_KINDS = {"lower": "f8", "upper": "f8", "tied": "?", "duals": "f4", "weights": "f8", "sway": "f8"}
+_ARRAYS = [(Node._fields.index(name), np.dtype(kind)) for name, kind in _KINDS.items()]
+
+
+def _unpickled(values: list[Any]) -> Node:
+    for k, kind in _ARRAYS:
+        if values[k] is not None:
+            values[k] = np.frombuffer(values[k], kind)
+    return Node._make(values)

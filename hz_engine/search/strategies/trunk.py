@@ -1,0 +1,112 @@
+"""Bounds on all runs, a step at a time. Each target that they do not rule out gets a subtree."""
+
+import numpy as np
+
+from hz_engine.deadline import Deadline
+from hz_engine.domains.backsubstitution.layers import Layer, layers_of, within
+from hz_engine.domains.tightening import Pass, Ranges
+from hz_engine.domains.zonotopes.enclosure import Enclosure
+from hz_engine.domains.zonotopes.separation import Obstacles
+from hz_engine.graphs.ops import affine
+from hz_engine.numerics import polyhedron
+from hz_engine.numerics.arrays import Floats
+from hz_engine.programs import effort
+from hz_engine.programs.query import Query, Targets
+from hz_engine.programs.steps import Step, hull
+
+#: Generators that the trunk's zonotope keeps.
+GENERATORS = 256
+
+
+class Layers:
+    """The layers of a query's steps, as far as they have been asked for."""
+
+    def __init__(self, query: Query) -> None:
+        self._query, source = query, hull(query.source)
+        self._all = within(source) if source.h.size else []
+        self._ends: list[int] = []
+        self._dim = source.dim
+        self._known: dict[Step, list[Layer]] = {}
+
+    def count(self, step: int) -> int:
+        """Return how many layers there are up to the end of this step."""
+        while len(self._ends) <= step:
+            each = self._query.steps[len(self._ends)]
+            if each not in self._known or not each.circuit.stages:
+                self._known[each] = layers_of(each, self._dim)
+            self._all += self._known[each]
+            self._dim = self._all[-1].width if self._all else self._dim
+            self._ends.append(len(self._all))
+        return self._ends[step] if step >= 0 else 0
+
+    def __call__(self, step: int, first: int = 0) -> list[Layer]:
+        """Return the layers from the start of the step `first` to the end of this one."""
+        start, stop = self.count(first - 1), self.count(step)
+        return self._all[start:stop]
+
+
+class Trunk:
+    def __init__(self, query: Query, layers: Layers) -> None:
+        self._query, self._layers, self._obstacles = query, layers, Obstacles(query)
+        source = hull(query.source)
+        self._enclosure = Enclosure.of_boxes(source.lower[None], source.upper[None], GENERATORS)
+        #: The lower bounds, the upper bounds and the ties of the source and then of each layer.
+        self._ranges = [(source.lower[None], source.upper[None], np.zeros((1, source.dim), bool))]
+        #: How many steps it has taken, and how many layers duality has narrowed.
+        self.steps, self._taken, self._firm = 0, 0, 0
+        self.effort = 0.0
+
+    @property
+    def ended(self) -> bool:
+        return self.steps > self._query.last
+
+    def ranges(self) -> Ranges:
+        return Ranges(*(np.concatenate(each, axis=1) for each in zip(*self._ranges, strict=True)))
+
+    def advance(self, level: float, deadline: Deadline) -> Floats:
+        """Take a step, and return a bound on the score in each of its targets."""
+        enclosure, t = self._enclosure, self.steps
+        for layer in self._layers(t, t):
+            if layer.noise is not None:
+                enclosure.append_box(layer.noise.lower, layer.noise.upper)
+            lower, upper = enclosure.bound(layer.stage)
+            rows, weights = len(enclosure.terms), affine.entries(layer.stage.W)
+            self.effort += effort.of_arrays(45, 4 * rows * layer.width, rows * weights)
+            limits = layer.limits or polyhedron.box(np.array(-np.inf), np.array(np.inf))
+            tied = ~((limits.lower <= lower) & (upper <= limits.upper)) & (layer.limits is not None)
+            lower, upper = np.fmax(lower, limits.lower), np.fmin(upper, limits.upper)
+            if (lower > upper).any():
+                self.steps = len(self._query.steps)
+                return np.empty(0)
+            enclosure.activate(layer.stage.activation, lower, upper)
+            self._ranges.append((lower, upper, tied))
+        self._taken = t + 1
+        # The step counts only once its targets are bounded, which the time limit may cut short.
+        scores = self._scores(self._query.targets[t], level, deadline)
+        self.steps = t + 1
+        return scores
+
+    def _scores(self, targets: Targets, level: float, deadline: Deadline) -> Floats:
+        if not targets:
+            return np.empty(0)
+        scores = self._obstacles.scores(targets, self._enclosure, level)[:, 0]
+        # Where duality was needed once, it is tried before any subtree.
+        if self._firm and (scores >= level).any():
+            self.firm_up(deadline)
+            scores = np.fmin(scores, self._obstacles.scores(targets, self._enclosure, level)[:, 0])
+        return scores
+
+    def firm_up(self, deadline: Deadline) -> None:
+        """Narrow the ranges so far by duality, for the good of every later target."""
+        if self._firm == len(layers := self._layers(self._taken - 1)):
+            return
+        ranges = self.ranges()
+        each = Pass(ranges, hull(self._query.source).dim, self._query.width, deadline)
+        each.run(layers, None, self._firm)
+        self.effort, self._firm = self.effort + each.effort, len(layers)
+        if not each.empty[0]:
+            self._ranges, self._enclosure = (
+                [(ranges.lower, ranges.upper, ranges.tied)],
+                each.enclosure,
+            )
+            self._enclosure.budget = GENERATORS

@@ -1,1 +1,0 @@
-"""The convex pieces of a set, and their vertices and faces."""

@@ -1,1 +1,0 @@
-"""Closed loops, their backward and forward sets, and their verification."""

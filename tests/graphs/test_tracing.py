@@ -1,0 +1,71 @@
+import math
+
+import numpy as np
+import pytest
+
+from hz_engine import InputError
+from hz_engine.graphs.scope import Scope
+
+SCOPE = Scope.of([2, 1], None)
+A = np.array([[1.0, 0.5], [0.0, -2.0]])
+
+
+def in_place(x, u):
+    total = kept = x[0]
+    total += u[0]
+    result = np.zeros_like(x)
+    result[0], result[1] = total, kept
+    result *= 2
+    return result
+
+
+def filling(x, u):
+    result = np.zeros(2)
+    result[0] = x[1]
+    return result
+
+
+@pytest.mark.parametrize(
+    "f",
+    [
+        lambda x, u: [x[1], 2 * np.sin(x[0]) - u[0] / 3 + np.float64(2) * x[1] ** 2, 1],
+        lambda x, u: A @ x + np.array([0, 1]) * u + np.dot(x, A) + x.dot(x),
+        lambda x, u: [x[0] + u, -x[1]],
+        lambda x, u: np.tanh(x) * np.exp(-abs(x)) / np.sqrt(1 + np.square(x)),
+        lambda x, u: np.clip(x, -0.2, [0.3, np.inf]) + np.maximum(u, 0) + np.clip(u[0], None, 0.1),
+        lambda x, u: [np.sum(x), np.prod(x), x.max(), np.min(x), np.linalg.norm(x), np.mean(x)],
+        lambda x, u: np.minimum(np.concatenate([x, u]), 0.1),
+        lambda x, u: np.cos(np.array([x[0], u[0]])) + 2**x,
+        lambda x, u: np.array([[np.cos(u[0]), 1], [0, x[0]]]) @ x,
+        lambda x, u: [np.arctan2(*x), np.arctan(u[0]), np.hypot(*x), np.sinh(x[0]), np.cosh(x[1])],
+        lambda x, u: np.log10(x**2) + np.log2(x**2) + np.deg2rad(x) + np.rad2deg(u),
+        in_place,
+    ],
+)
+def test_a_traced_function_agrees_with_its_original(f):
+    traced = SCOPE.function(f, "next")
+    for z in np.random.default_rng(0).normal(size=(8, 3)):
+        assert traced(z) == pytest.approx(np.hstack(f(z[:2], z[2:])))
+
+
+@pytest.mark.parametrize(
+    ("f", "advice"),
+    [
+        (lambda x, u: x if x[0] > 0 else -x, "branches"),
+        (lambda x, u: x if u[0] else -x, "branches"),
+        (lambda x, u: x if u[0] == 0 else -x, "branches"),
+        (lambda x, u: x if x.any() else -x, "cannot be traced"),
+        (lambda x, u: np.where(x > 0, x, 0), "branches"),
+        (lambda x, u: max(x[0], 0), "np.maximum"),
+        (lambda x, u: math.sin(x[0]), "np.sin in place of math.sin"),
+        (filling, "return a list"),
+        (lambda x, u: np.sign(x), "uses sign"),
+        (lambda x, u: x[0] % 2, "uses remainder"),
+        (lambda x, u: x[2], "IndexError"),
+        (lambda x: x, r"f\(x, u\)"),
+        (lambda x, u: None, "NoneType"),
+    ],
+)
+def test_what_cannot_be_traced_is_explained(f, advice):
+    with pytest.raises(InputError, match=f"next: .*{advice}"):
+        SCOPE.function(f, "next")
