@@ -10,10 +10,23 @@ import hz_engine
 
 ROOT = Path(hz_engine.__file__).parent
 #: From the bottom up. The modules beside these packages come first.
-LAYERS = (
-    "numerics milp graphs programs geometry domains reach search sets model analyses formats"
-    " plotting testing cli"
-).split()
+LAYERS = [
+    "numerics",
+    "milp",
+    "graphs",
+    "programs",
+    "geometry",
+    "domains",
+    "reach",
+    "search",
+    "sets",
+    "model",
+    "analyses",
+    "formats",
+    "plotting",
+    "testing",
+    "cli",
+]
 #: A set has methods that save, load and pickle it. They import the formats when they are called.
 UPWARD = {("sets.hybrid_zonotope", "formats.sets.storage")}
 MODULES = {

@@ -31,7 +31,7 @@ from hz_engine.reach.readings import Readings
 from hz_engine.reach.single_run import Scores
 from hz_engine.search import branch_and_bound
 from hz_engine.search.points.confirmation import scores_in
-from hz_engine.search.points.falsification import glance
+from hz_engine.search.points.falsification import random_simulation
 from hz_engine.search.progress import Listener
 from hz_engine.search.workers.pool import Workers
 from hz_engine.sets import arguments
@@ -130,7 +130,7 @@ class _Bounds:
         least = LEAST_GAP * min([1.0, *(query.scale for query in queries)])
         self._precision = least if gap is None else min(least, gap / 10)
         for query in deadline.watched(queries):
-            self._offer(question, glance(query, deadline), deadline)
+            self._offer(question, random_simulation(query, deadline), deadline)
         lowers = np.full(len(queries), -math.inf)
 
         def wanted() -> float:

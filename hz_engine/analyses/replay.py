@@ -18,7 +18,7 @@ from hz_engine.analyses.labels import Labels
 from hz_engine.analyses.results import Counterexample
 from hz_engine.deadline import Deadline
 from hz_engine.domains.taylor.formulas import Formulas
-from hz_engine.domains.taylor.models import Models
+from hz_engine.domains.taylor.models import TaylorModels
 from hz_engine.errors import TimeLimitError, UndecidedError, contradiction
 from hz_engine.milp import BackendLike
 from hz_engine.model import wiring
@@ -40,7 +40,7 @@ _PRECISION: Final = 1e-13
 #: A simulated state may be off its enclosure by so many of its radii, and this share of its size.
 _RADII, _AGREEMENT = 100, 1e-6
 #: A run of so few substeps is enclosed again if that tells its deepest instant better.
-_FEW_ARCS: Final = 100
+_FEW_SEGMENTS: Final = 100
 
 
 def replay(
@@ -91,9 +91,9 @@ def _violation(
     tolerance: float,
 ) -> tuple[Counterexample | None, bool]:
     """Return the first violation that is confirmed, and whether the enclosure was close enough."""
-    open_, arcs, pending = False, 0, "reach" in depths and end == problem.horizon
+    open_, segments, pending = False, 0, "reach" in depths and end == problem.horizon
     for t, run in enumerate(runs):
-        arcs += len(run.period.arcs)
+        segments += len(run.period.segments)
         for name in ("unsafe", "safe", "goal"):
             since, until = (problem.horizon,) * 2 if name == "goal" else problem.steps
             if name in depths and since <= t <= until:
@@ -102,7 +102,7 @@ def _violation(
                 if peak.lower >= floor if name == "unsafe" else peak.lower > 0:
                     assert peak.state is not None
                     blurred = peak.share < 1 and peak.state.radius.max() > REPLAY
-                    return run.counterexample(name, peak), not blurred or arcs > _FEW_ARCS
+                    return run.counterexample(name, peak), not blurred or segments > _FEW_SEGMENTS
                 open_ |= peak.upper > floor
         if pending:
             peak = run.peak(depths["reach"], 0.0, between=True)
@@ -192,7 +192,7 @@ def counterexample(
 def at_points(score: Callable[[Floats], Floats]) -> Scores:
     """Take a score in float64 for its own bounds, which it is in discrete time."""
 
-    def scores(states: Models) -> tuple[Floats, Floats]:
+    def scores(states: TaylorModels) -> tuple[Floats, Floats]:
         values = score(states.centre)
         return np.fmax(values, -np.inf), np.fmin(values, np.inf)
 
@@ -206,8 +206,10 @@ def _slacks(problem: Problem, name: str, budget: Budget) -> Scores:
     plain = [each for each in members if not isinstance(each, SublevelSet)]
     faces = list(map(_faces, polyhedra(plain, side, name, budget)))
     if problem.between_samples:
-        excesses: list[Callable[[Models], Models]] = [Formulas.of(it._function) for it in curved]
-        excesses += [partial(Models.mapped, W=H, b=-h) for H, h in faces]
+        excesses: list[Callable[[TaylorModels], TaylorModels]] = [
+            Formulas.of(it._function) for it in curved
+        ]
+        excesses += [partial(TaylorModels.mapped, W=H, b=-h) for H, h in faces]
         return single_run.greatest_of([partial(_within, each) for each in excesses])
 
     def slack(points: Floats) -> Floats:
@@ -226,9 +228,11 @@ def _faces(P: Polyhedron) -> tuple[Floats, Floats]:
     return (H[kept], h[kept]) if (kept := h < np.inf).any() else (np.zeros((1, P.dim)), np.ones(1))
 
 
-def _within(excesses: Callable[[Models], Models], states: Models) -> tuple[Floats, Floats]:
+def _within(
+    excesses: Callable[[TaylorModels], TaylorModels], states: TaylorModels
+) -> tuple[Floats, Floats]:
     values = excesses(states)
-    return single_run.of_union(Models(-values.terms, values.fuzz), np.zeros(1, np.intp))
+    return single_run.of_union(TaylorModels(-values.terms, values.remainder), np.zeros(1, np.intp))
 
 
 @dataclass(frozen=True, eq=False)
@@ -310,7 +314,7 @@ def _follow(
             return
 
 
-def _agreed(simulated: Floats, enclosure: Models, step: int) -> Floats:
+def _agreed(simulated: Floats, enclosure: TaylorModels, step: int) -> Floats:
     """Return a simulated state, moved into its enclosure if its own error has taken it out."""
     centre, radius = enclosure.centre[0], enclosure.radius[0]
     if not np.isfinite(simulated).all():

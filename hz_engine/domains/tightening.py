@@ -15,8 +15,8 @@ from hz_engine.domains.backsubstitution.duality import Dual
 from hz_engine.domains.backsubstitution.layers import Layer
 from hz_engine.domains.backsubstitution.objectives import Objective, Values
 from hz_engine.domains.backsubstitution.relaxation import Map, Relaxation
-from hz_engine.domains.native.ladder import Ladder
 from hz_engine.domains.native.loading import LOADER
+from hz_engine.domains.native.packed import PackedRelaxation
 from hz_engine.domains.zonotopes.enclosure import Enclosure, HalfSpaces
 from hz_engine.graphs.ops import affine
 from hz_engine.numerics.arrays import Bools, Floats, Ints
@@ -64,7 +64,7 @@ class Pass:
         self._source = lower.copy(), upper.copy()
         self.enclosure = Enclosure.of_boxes(*self._source, int(budget))
         self.relaxation = Relaxation(*self._source)
-        self._ladder = Ladder(self.relaxation)
+        self._packed = PackedRelaxation(self.relaxation)
         #: The nodes that hold no run.
         self.empty: Bools = np.zeros(len(lower), np.bool_)
 
@@ -80,9 +80,9 @@ class Pass:
 
     def bounds(self, objective: Objective, owners: Ints, rounds: int) -> Floats:
         """Bound objectives, each in its own node, over the layers so far."""
-        if self._ladder.ready():
-            bounds = self._ladder.bounds(objective, owners, rounds, self.deadline)
-            self.effort, self._ladder.effort = self.effort + self._ladder.effort, 0.0
+        if self._packed.ready():
+            bounds = self._packed.bounds(objective, owners, rounds, self.deadline)
+            self.effort, self._packed.effort = self.effort + self._packed.effort, 0.0
             self.deadline.check()
             return bounds
         dual = Dual(self.relaxation, objective, owners, forgetful=True)
@@ -140,10 +140,12 @@ class Pass:
         multipliers: Floats,
     ) -> None:
         owners, neurons = (each.repeat(2) for each in open_.nonzero())
-        sides, rungs = np.arange(owners.size) % 2, self.relaxation.rungs
+        sides, relaxed_layers = np.arange(owners.size) % 2, self.relaxation.relaxed_layers
         widest = map_.W.shape[1]
-        if not self._ladder.ready():
-            widest = max(self.relaxation.open_ // 4, self.dim, *(it.places.size for it in rungs))
+        if not self._packed.ready():
+            widest = max(
+                self.relaxation.open_ // 4, self.dim, *(it.places.size for it in relaxed_layers)
+            )
         size = max(FEWEST_OBJECTIVES, DUAL_NUMBERS // max(widest, 1))
         for part in np.array_split(np.arange(owners.size), -(-owners.size // size)):
             self.deadline.check()

@@ -13,7 +13,7 @@ import numpy as np
 
 from hz_engine.deadline import Deadline
 from hz_engine.domains.taylor.formulas import Formulas, Series
-from hz_engine.domains.taylor.models import Models
+from hz_engine.domains.taylor.models import TaylorModels
 from hz_engine.graphs.expressions import Function
 from hz_engine.numerics.arrays import Bools, Floats, Ints
 from hz_engine.numerics.tolerances import COUPLING, ROUNDING
@@ -40,44 +40,44 @@ LOOSEST = 1e-2
 
 
 @dataclass(frozen=True, eq=False)
-class Arc:
+class Segment:
     """Every solution over one substep, for each set. A set that could not be followed has NaNs.
 
     At the share s of the substep, the state is in Σ `coefficients`[k] sᵏ, whose axes are
     (set, k, value). It is always within `lower` and `upper`.
     """
 
-    coefficients: Models
+    coefficients: TaylorModels
     lower: Floats
     upper: Floats
     #: How long the substep is.
     length: float
 
-    def end(self) -> Models:
-        terms, fuzz = self.coefficients.terms, self.coefficients.fuzz
-        ones = np.ones(fuzz.shape[1])
-        return Models(ones @ terms, ones @ fuzz, self.coefficients.parameters)
+    def end(self) -> TaylorModels:
+        terms, remainder = self.coefficients.terms, self.coefficients.remainder
+        ones = np.ones(remainder.shape[1])
+        return TaylorModels(ones @ terms, ones @ remainder, self.coefficients.parameters)
 
-    def secants(self) -> "Arc":
-        """Return the arc of (x(s) − x(0)) / s, which has no box."""
+    def secants(self) -> "Segment":
+        """Return the segment of (x(s) − x(0)) / s, which has no box."""
         unknown = np.full(self.lower.shape, np.nan)
-        return Arc(self.coefficients[:, 1:], unknown, unknown, self.length)
+        return Segment(self.coefficients[:, 1:], unknown, unknown, self.length)
 
-    def around(self, sets: Ints, middles: Floats, half: float) -> Models:
+    def around(self, sets: Ints, middles: Floats, half: float) -> TaylorModels:
         """Enclose the states of these sets within `half` of a share of the substep each."""
         whole = self.coefficients[sets]
-        powers = np.arange(whole.fuzz.shape[1])
+        powers = np.arange(whole.remainder.shape[1])
         shifts = _binomials(powers.size) * half ** powers[:, None]
         shifts = shifts * middles[:, None, None] ** np.maximum(powers - powers[:, None], 0)
         if not half:
             shifts = shifts[:, :1]
-        shifted = Models(shifts @ whole.terms, shifts @ whole.fuzz, whole.parameters)
+        shifted = TaylorModels(shifts @ whole.terms, shifts @ whole.remainder, whole.parameters)
         if not half:
             return shifted[:, 0]
         # Time is one more generator.
         terms = np.concatenate([shifted.terms[:, :, 0], shifted.terms[:1, :, 1]])
-        fuzz = shifted.fuzz[:, 0] + shifted.radius[:, 1] + shifted.size[:, 2:].sum(axis=1)
-        return Models(terms, fuzz, whole.parameters)
+        remainder = shifted.remainder[:, 0] + shifted.radius[:, 1] + shifted.size[:, 2:].sum(axis=1)
+        return TaylorModels(terms, remainder, whole.parameters)
 
 
 @dataclass
@@ -88,7 +88,7 @@ class Pace:
     relative: float = 1e-3
     absolute: float = 1e-7
     most_substeps: int = 64
-    rung: int = 1
+    grade: int = 1
     #: Calls of numpy and passes over numbers so far.
     calls: float = 0.0
     elements: float = 0.0
@@ -107,72 +107,72 @@ class Flow:
 
     @np.errstate(all="ignore")
     def period(
-        self, start: Models, pace: Pace, deadline: Deadline, budget: int | None = None
-    ) -> tuple[Models, list[Arc], Floats]:
-        """Return the states after a period, the arcs on the way, and the errors that were added.
+        self, start: TaylorModels, pace: Pace, deadline: Deadline, budget: int | None = None
+    ) -> tuple[TaylorModels, list[Segment], Floats]:
+        """Return the states after a period, the segments on the way, and the errors added.
 
         `start` holds the states and then the held values. The result's first terms mean what
         those of `start` do, unless there came to be more than `budget` generators.
         """
-        n, done, arcs = self.states, 0.0, list[Arc]()
-        held, errors = start[:, n:], np.zeros(start.fuzz[:, :n].shape)
+        n, done, segments = self.states, 0.0, list[Segment]()
+        held, errors = start[:, n:], np.zeros(start.remainder[:, :n].shape)
         state = first = start[:, :n]
-        while pace.rung and self._scheme(pace.rung)[1] > pace.most_substeps:
-            pace.rung -= 1
+        while pace.grade and self._scheme(pace.grade)[1] > pace.most_substeps:
+            pace.grade -= 1
         while done < 1:
             deadline.check()
-            order, substeps = self._scheme(pace.rung)
-            arc, remainder = self._arc(start, order, self.dt / substeps, pace, deadline)
-            end = arc.end()
+            order, substeps = self._scheme(pace.grade)
+            segment, remainder = self._segment(start, order, self.dt / substeps, pace, deadline)
+            end = segment.end()
             coarseness = _coarseness(start, end, remainder, substeps, pace)
             # A short force needs far more substeps than the pace has, but only for a moment.
             brief = coarseness * pace.most_substeps / substeps / BRIEF
-            finer = self._scheme(pace.rung + 1)[1]
-            spare = finer > pace.most_substeps and len(arcs) < pace.most_substeps + SPARE
+            finer = self._scheme(pace.grade + 1)[1]
+            spare = finer > pace.most_substeps and len(segments) < pace.most_substeps + SPARE
             spare = spare and not _swollen(first, state)
             spare = spare and (brief < math.inf or self._defined(start, pace, deadline))
             if substeps > pace.most_substeps:
                 coarseness = brief if spare else 0.0
             if finer <= pace.most_substeps or (brief > 1 and spare and finer <= FINEST):
-                pace.rung += coarseness > 1
+                pace.grade += coarseness > 1
                 if coarseness > TOO_COARSE:
                     continue
-            arcs.append(arc)
-            state, done, errors = end, done + 1 / substeps, errors + end.fuzz
+            segments.append(segment)
+            state, done, errors = end, done + 1 / substeps, errors + end.remainder
             if (
-                pace.rung
+                pace.grade
                 and coarseness < TOO_FINE
-                and not done * self._scheme(pace.rung - 1)[1] % 1
+                and not done * self._scheme(pace.grade - 1)[1] % 1
             ):
-                pace.rung -= 1
-            if np.isnan(end.fuzz).any(axis=1).all():
+                pace.grade -= 1
+            if np.isnan(end.remainder).any(axis=1).all():
                 break
             if done < 1:
-                start = end.firmed().beside(held)
+                start = end.absorbed().beside(held)
                 if budget is not None and len(start.terms) > start.named + 2 * budget:
-                    start = start.reduced(max(budget, 2 * start.fuzz.shape[1]))
+                    start = start.reduced(max(budget, 2 * start.remainder.shape[1]))
                     held = start[:, n:]
-        return state, arcs, errors
+        return state, segments, errors
 
     @np.errstate(all="ignore")
     def run(
-        self, start: Models, pace: Pace, deadline: Deadline, budget: int
-    ) -> tuple[Models | None, list[Arc]]:
-        """Return the state of one narrow set after a period, and the arcs on the way.
+        self, start: TaylorModels, pace: Pace, deadline: Deadline, budget: int
+    ) -> tuple[TaylorModels | None, list[Segment]]:
+        """Return the state of one narrow set after a period, and the segments on the way.
 
         Each substep is as long as leaves a remainder of `pace.absolute`, so a kink or a short force
         takes few. Past `pace.most_substeps` of them, that is relaxed. If the set cannot be followed
         to the end, the state is None.
         """
-        n, order, left, arcs = self.states, self._run_order, 1.0, list[Arc]()
-        share = 2.0**-pace.rung
+        n, order, left, segments = self.states, self._run_order, 1.0, list[Segment]()
+        share = 2.0**-pace.grade
         for _ in range(MAX_TRIES):
             deadline.check()
             # Shares are multiples of a power of 2, so that they add up to 1 exactly.
             if (share := min(share, left) // LEAST_SHARE * LEAST_SHARE) <= 0:
                 break
-            arc, remainder = self._arc(start, order, share * self.dt, pace, deadline)
-            end, crowding = arc.end(), max(len(arcs) / pace.most_substeps, 1.0)
+            segment, remainder = self._segment(start, order, share * self.dt, pace, deadline)
+            end, crowding = segment.end(), max(len(segments) / pace.most_substeps, 1.0)
             size = np.abs(end.centre) + np.abs(start.centre[:, :n])
             size += min(COUPLING * crowding**2, 1.0) * size.max() + 1e-90
             allowed = min(pace.absolute * crowding**4, LOOSEST) * size + 0.01 * start.radius[:, :n]
@@ -181,58 +181,60 @@ class Flow:
             if not ratio <= 1:
                 share *= min(max(growth, 0.25), 0.5)
                 continue
-            if not arcs:
-                pace.rung = max(math.ceil(-math.log2(share * min(max(growth, 1.0), 4.0))), 0)
-            arcs.append(arc)
+            if not segments:
+                pace.grade = max(math.ceil(-math.log2(share * min(max(growth, 1.0), 4.0))), 0)
+            segments.append(segment)
             if not (left := left - share):
-                return end, arcs
-            if end.radius.max() > max(arcs[0].upper.max(), -arcs[0].lower.min(), size.max()):
+                return end, segments
+            if end.radius.max() > max(
+                segments[0].upper.max(), -segments[0].lower.min(), size.max()
+            ):
                 break
-            start, share = end.beside(start[:, n:]).firmed(), share * min(max(growth, 0.8), 4.0)
+            start, share = end.beside(start[:, n:]).absorbed(), share * min(max(growth, 0.8), 4.0)
             if len(start.terms) > 2 * budget:
                 start = start.reduced(budget)
-        return None, arcs
+        return None, segments
 
-    def _defined(self, start: Models, pace: Pace, deadline: Deadline) -> bool:
+    def _defined(self, start: TaylorModels, pace: Pace, deadline: Deadline) -> bool:
         """Say whether the field has a value on most sets. If not, no substep is short enough."""
-        boxes = Models.of_intervals(*start.box())
+        boxes = TaylorModels.of_intervals(*start.box())
         rates = _evaluated(self._series.only(1, deadline), boxes, pace)
-        return bool(np.isfinite(rates.fuzz).all(axis=1).mean() > 2 / 3)
+        return bool(np.isfinite(rates.remainder).all(axis=1).mean() > 2 / 3)
 
-    def _scheme(self, rung: int) -> tuple[int, int]:
+    def _scheme(self, grade: int) -> tuple[int, int]:
         last = len(self._schemes) - 1
-        order, substeps = self._schemes[min(rung, last)]
-        return order, substeps << max(rung - last, 0)
+        order, substeps = self._schemes[min(grade, last)]
+        return order, substeps << max(grade - last, 0)
 
-    def _arc(
-        self, start: Models, order: int, length: float, pace: Pace, deadline: Deadline
-    ) -> tuple[Arc, Floats]:
-        """Return an arc and the width of its remainder. At a kink, only low orders have one."""
-        arc, remainder = self._attempt(start, order, length, pace, deadline)
+    def _segment(
+        self, start: TaylorModels, order: int, length: float, pace: Pace, deadline: Deadline
+    ) -> tuple[Segment, Floats]:
+        """Return a segment and the width of its remainder. At a kink, only low orders have one."""
+        segment, widths = self._attempt(start, order, length, pace, deadline)
         for lower in (1, 0) if self._series.rough else ():
-            if not (lost := np.isnan(remainder).any(axis=1)).any():
+            if not (lost := np.isnan(widths).any(axis=1)).any():
                 break
-            again, remainder[lost] = self._attempt(start[lost], lower, length, pace, deadline)
-            terms, fuzz = arc.coefficients.terms, arc.coefficients.fuzz
-            terms[:, lost], fuzz[lost] = 0.0, 0.0
+            again, widths[lost] = self._attempt(start[lost], lower, length, pace, deadline)
+            terms, remainder = segment.coefficients.terms, segment.coefficients.remainder
+            terms[:, lost], remainder[lost] = 0.0, 0.0
             terms[:, lost, : lower + 2] = again.coefficients.terms
-            fuzz[lost, : lower + 2] = again.coefficients.fuzz
-            arc.lower[lost], arc.upper[lost] = again.lower, again.upper
-        return arc, remainder
+            remainder[lost, : lower + 2] = again.coefficients.remainder
+            segment.lower[lost], segment.upper[lost] = again.lower, again.upper
+        return segment, widths
 
     def _attempt(
-        self, start: Models, order: int, length: float, pace: Pace, deadline: Deadline
-    ) -> tuple[Arc, Floats]:
-        n, sets = self.states, len(start.fuzz)
+        self, start: TaylorModels, order: int, length: float, pace: Pace, deadline: Deadline
+    ) -> tuple[Segment, Floats]:
+        n, sets = self.states, len(start.remainder)
         scales = np.array([length**k / math.factorial(k) for k in range(order + 2)])
         derivatives = _evaluated(self._series.up_to(order, deadline), start, pace)
-        terms, fuzz = (
+        terms, remainder = (
             np.zeros((len(start.terms), sets, order + 2, n)),
             np.empty((sets, order + 2, n)),
         )
         shape = sets, order + 1, n
         np.multiply(derivatives.terms.reshape(-1, *shape), scales[:-1, None], terms[:, :, :-1])
-        fuzz[:, :-1] = derivatives.fuzz.reshape(shape) * scales[:-1, None]
+        remainder[:, :-1] = derivatives.remainder.reshape(shape) * scales[:-1, None]
         radius = scales[:-1] @ derivatives.radius.reshape(shape)
         # A polynomial lies between its Bernstein coefficients.
         hull = _bernstein(order + 1) @ terms[0, :, :-1]
@@ -245,38 +247,45 @@ class Flow:
         for attempt in range(ATTEMPTS):
             room = (0.02, 0.2, 0.5)[attempt] * (upper - lower) + 1e-100
             box_lower[:, :n], box_upper[:, :n] = lower - room, upper + room
-            box = Models.of_intervals(box_lower[todo], box_upper[todo])
+            box = TaylorModels.of_intervals(box_lower[todo], box_upper[todo])
             last = _evaluated(self._series.only(order + 1, deadline), box, pace)
-            terms[0, todo, -1], fuzz[todo, -1] = last.centre * scales[-1], last.radius * scales[-1]
-            lower = least + np.minimum(terms[0, :, -1] - fuzz[:, -1], 0.0)
-            upper = most + np.maximum(terms[0, :, -1] + fuzz[:, -1], 0.0)
+            terms[0, todo, -1], remainder[todo, -1] = (
+                last.centre * scales[-1],
+                last.radius * scales[-1],
+            )
+            lower = least + np.minimum(terms[0, :, -1] - remainder[:, -1], 0.0)
+            upper = most + np.maximum(terms[0, :, -1] + remainder[:, -1], 0.0)
             open_ &= ~((box_lower[:, :n] < lower) & (upper < box_upper[:, :n])).all(axis=1)
             if not (todo := open_ & np.isfinite(upper - lower).all(axis=1)).any():
                 break
-        fuzz[open_] = lower[open_] = upper[open_] = np.nan
-        return Arc(Models(terms, fuzz, start.parameters), lower, upper, length), fuzz[:, -1].copy()
+        remainder[open_] = lower[open_] = upper[open_] = np.nan
+        return Segment(
+            TaylorModels(terms, remainder, start.parameters), lower, upper, length
+        ), remainder[:, -1].copy()
 
 
-def _evaluated(formulas: Formulas, values: Models, pace: Pace) -> Models:
+def _evaluated(formulas: Formulas, values: TaylorModels, pace: Pace) -> TaylorModels:
     pace.calls += formulas.calls
     pace.elements += formulas.passes * values.terms[..., 0].size
     return formulas(values)
 
 
-def _coarseness(start: Models, end: Models, remainder: Floats, substeps: int, pace: Pace) -> float:
+def _coarseness(
+    start: TaylorModels, end: TaylorModels, remainder: Floats, substeps: int, pace: Pace
+) -> float:
     """Say how many times larger the remainder of most sets is than is worth having."""
     linear, rest = end.extents
     radius, size = linear + rest, np.abs(end.centre)
     radius += 0.01 * radius.max(axis=1, keepdims=True)
     size += 0.01 * size.max(axis=1, keepdims=True)
     allowed = (pace.relative * radius + pace.absolute * size + 1e-90) / substeps
-    ratios = (remainder / (allowed + 0.5 * np.maximum(end.fuzz - remainder, 0.0))).max(axis=1)
-    ratios = np.sort(ratios[np.isfinite(start.fuzz).all(axis=1)])
+    ratios = (remainder / (allowed + 0.5 * np.maximum(end.remainder - remainder, 0.0))).max(axis=1)
+    ratios = np.sort(ratios[np.isfinite(start.remainder).all(axis=1)])
     typical = float(ratios[2 * (ratios.size - 1) // 3]) if ratios.size else 1.0
     return math.inf if math.isnan(typical) else typical
 
 
-def _swollen(first: Models, now: Models) -> bool:
+def _swollen(first: TaylorModels, now: TaylorModels) -> bool:
     limits = SWELLING * first.radius.max(axis=1) + SWOLLEN * np.abs(now.centre).max(axis=1)
     return bool((now.radius.max(axis=1) <= limits).mean() < 0.5)
 

@@ -1,11 +1,11 @@
-"""Bounds on the scores of Taylor models, at an instant and along an arc."""
+"""Bounds on the scores of Taylor models, at an instant and along a segment."""
 
 import numpy as np
 
-from hz_engine.domains.taylor.models import Models
+from hz_engine.domains.taylor.models import TaylorModels
 from hz_engine.numerics.arrays import Bools, Floats, Ints
 from hz_engine.programs.query import Targets
-from hz_engine.reach.flow import Arc
+from hz_engine.reach.flow import Segment
 from hz_engine.reach.nonlinear import NonlinearQuery
 
 #: A stretch of time that is not ruled out is cut into so many, at least so many times.
@@ -24,15 +24,17 @@ class Readings:
         #: Calls of numpy so far.
         self.calls = 0
 
-    def bounds(self, targets: Targets, states: Models, misses: Floats | None = None) -> Floats:
+    def bounds(
+        self, targets: Targets, states: TaylorModels, misses: Floats | None = None
+    ) -> Floats:
         slacks = self.slacks(targets, states).greatest()
         if misses is not None:
             slacks[:, targets.stacked.normals[:, -1] != 0] = misses[:, None]
         return _scores(targets, slacks)
 
-    def shares(self, t: int, states: Models) -> Floats:
+    def shares(self, t: int, states: TaylorModels) -> Floats:
         """Return each parameter's share in the slacks of the target that each set is nearest to."""
-        query, shares = self._query, np.zeros((len(states.fuzz), states.parameters))
+        query, shares = self._query, np.zeros((len(states.remainder), states.parameters))
         for targets in filter(None, (query.targets[t], query.unreached)):
             normals, _, starts, owners = targets.stacked
             slacks = self.slacks(targets, states)
@@ -47,10 +49,10 @@ class Readings:
             shares += 0.1 * (np.abs(used.linear) / (used.radius + 1e-300)).sum(axis=2).T
         return shares
 
-    def slacks(self, targets: Targets, states: Models) -> Models:
+    def slacks(self, targets: Targets, states: TaylorModels) -> TaylorModels:
         normals, offsets, _, _ = targets.stacked
         self.calls += 35
-        weights = normals[:, : states.fuzz.shape[1]]
+        weights = normals[:, : states.remainder.shape[1]]
         if (used := self._query.measured(targets)) is not None:
             states = states.beside(used.formulas(states))
             weights = np.hstack([weights, normals[:, used.columns]])
@@ -60,27 +62,29 @@ class Readings:
     def along(
         self,
         targets: Targets,
-        arc: Arc,
+        segment: Segment,
         known: Floats,
         level: float,
         depth: float,
         flush: Bools | None = None,
     ) -> Floats:
-        """Raise the `known` bounds to hold all along an arc.
+        """Raise the `known` bounds to hold all along a segment.
 
         Time is divided only where that may bring a bound below the level, or below the known one.
-        The arc may start on the `flush` faces, which are not met where it has moved away from them.
+        It may start on the `flush` faces, which are not met where it has moved away from them.
         """
 
         def around(sets: Ints, middles: Floats, half: float) -> Floats:
-            slacks = self.slacks(targets, arc.around(sets, middles, half)).greatest()
+            slacks = self.slacks(targets, segment.around(sets, middles, half)).greatest()
             if flush is not None:
-                moves = arc.secants().around(sets, middles, half)
-                toward = moves.mapped(-targets.stacked.normals[:, : moves.fuzz.shape[1]]).greatest()
+                moves = segment.secants().around(sets, middles, half)
+                toward = moves.mapped(
+                    -targets.stacked.normals[:, : moves.remainder.shape[1]]
+                ).greatest()
                 slacks = np.where(flush & (toward < 0), np.minimum(slacks, -1e-300), slacks)
             return _scores(targets, slacks)
 
-        bounds = self.bounds(targets, Models.of_intervals(arc.lower, arc.upper))
+        bounds = self.bounds(targets, TaylorModels.of_intervals(segment.lower, segment.upper))
         result, enough = known.copy(), np.maximum(known, level)
         if self._query.gap is None:
             enough[known >= level] = np.inf
@@ -107,21 +111,28 @@ class Readings:
         return result
 
     def misses(
-        self, states: Models, arcs: list[Arc], known: Floats, level: float, depth: float
+        self,
+        states: TaylorModels,
+        segments: list[Segment],
+        known: Floats,
+        level: float,
+        depth: float,
     ) -> Floats:
         """Lower the bounds on the misses, by the states after a step and by instants before it."""
         outside = self._query.unreached
         misses = np.minimum(known, self.bounds(outside, states))
-        for arc in arcs:
+        for segment in segments:
             # The centres choose the one instant at which each whole set is tried.
-            count = max(int(INSTANTS * 2 ** min(1 + depth, 8)) // len(arcs), 2)
+            count = max(int(INSTANTS * 2 ** min(1 + depth, 8)) // len(segments), 2)
             shares, sets = np.arange(1, count + 1) / count, np.flatnonzero(misses >= level)
             if not sets.size:
                 break
             wanted = np.full(sets.size, level) if self._query.gap is None else misses[sets]
-            best, scores = self._nearest(arc.coefficients.centre[sets], shares, wanted, int(depth))
+            best, scores = self._nearest(
+                segment.coefficients.centre[sets], shares, wanted, int(depth)
+            )
             if (near := scores < wanted).any():
-                sets, instants = sets[near], arc.around(sets[near], best[near], 0.0)
+                sets, instants = sets[near], segment.around(sets[near], best[near], 0.0)
                 misses[sets] = np.minimum(misses[sets], self.bounds(outside, instants))
         return misses
 

@@ -10,12 +10,12 @@ import numpy as np
 
 from hz_engine.deadline import Deadline
 from hz_engine.domains.taylor import policies
-from hz_engine.domains.taylor.models import Models
+from hz_engine.domains.taylor.models import TaylorModels
 from hz_engine.numerics.arrays import Floats, Ints
 from hz_engine.numerics.tolerances import TIED
 from hz_engine.programs import effort
 from hz_engine.reach.dynamics import Dynamics
-from hz_engine.reach.flow import Arc, Pace
+from hz_engine.reach.flow import Pace, Segment
 
 #: What is tried in turn: a substep's relative remainder, and the substeps that it is worth.
 ACCURACIES = ((1e-7, 4), (1e-10, 64), (1e-13, 512))
@@ -25,10 +25,10 @@ CUTS, REFINEMENTS = 16, 12
 MAX_STRETCHES = 128
 
 #: Bounds from below and from above on the score of each set. What is not known is infinite.
-Scores = Callable[[Models], tuple[Floats, Floats]]
+Scores = Callable[[TaylorModels], tuple[Floats, Floats]]
 
 
-def of_union(slacks: Models, starts: Ints) -> tuple[Floats, Floats]:
+def of_union(slacks: TaylorModels, starts: Ints) -> tuple[Floats, Floats]:
     """Bound the score in a union, from the slacks of its faces and each member's first face."""
     lower, upper = slacks.box()
     lower, upper = (
@@ -39,8 +39,8 @@ def of_union(slacks: Models, starts: Ints) -> tuple[Floats, Floats]:
 
 
 def greatest_of(each: list[Scores]) -> Scores:
-    def scores(states: Models) -> tuple[Floats, Floats]:
-        nothing = np.full((2, len(states.fuzz)), -np.inf)
+    def scores(states: TaylorModels) -> tuple[Floats, Floats]:
+        nothing = np.full((2, len(states.remainder)), -np.inf)
         lower, upper = np.max([nothing, *(np.array(one(states)) for one in each)], axis=0)
         return lower, upper
 
@@ -48,7 +48,7 @@ def greatest_of(each: list[Scores]) -> Scores:
 
 
 def negated(scores: Scores) -> Scores:
-    def opposite(states: Models) -> tuple[Floats, Floats]:
+    def opposite(states: TaylorModels) -> tuple[Floats, Floats]:
         lower, upper = scores(states)
         return -upper, -lower
 
@@ -62,15 +62,15 @@ class Peak(NamedTuple):
     upper: float
     share: float = 1.0
     #: What holds the state at that instant.
-    state: Models | None = None
+    state: TaylorModels | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Period:
-    """The state after a step, or None if the run was lost, and the arcs since the step before."""
+    """The state after a step, or None if the run was lost, and the segments of that step."""
 
-    state: Models | None
-    arcs: Sequence[Arc] = ()
+    state: TaylorModels | None
+    segments: Sequence[Segment] = ()
     dt: float = math.nan
 
     @np.errstate(all="ignore")
@@ -84,12 +84,12 @@ class Period:
         if self.state is not None:
             lows, highs = scores(self.state)
             best = Peak(float(lows[0]), float(highs[0]), 1.0, self.state)
-        if not between or not self.arcs:
+        if not between or not self.segments:
             return best
-        (lower, upper, share, state), arcs = best, self._side_by_side
-        lengths = np.array([arc.length for arc in self.arcs]) / self.dt
+        (lower, upper, share, state), segments = best, self._side_by_side
+        lengths = np.array([segment.length for segment in self.segments]) / self.dt
         sets, middles, half = np.arange(lengths.size), np.full(lengths.size, 0.5), 0.5
-        tops, met = scores(Models.of_intervals(arcs.lower, arcs.upper))[1], upper
+        tops, met = scores(TaylorModels.of_intervals(segments.lower, segments.upper))[1], upper
         futile = np.zeros(tops.size, np.bool_)
         for _ in range(REFINEMENTS):
             enough = met + precision if met < math.inf else lower + precision
@@ -100,25 +100,25 @@ class Period:
             upper, half = max(upper, np.delete(tops, open_).max(initial=-np.inf)), half / CUTS
             sets = sets[open_].repeat(CUTS)
             middles = (middles[open_, None] + half * np.arange(1 - CUTS, CUTS, 2)).ravel()
-            lows, highs = scores(instants := arcs.around(sets, middles, 0.0))
+            lows, highs = scores(instants := segments.around(sets, middles, 0.0))
             if lows[k := int(lows.argmax())] > lower:
                 share = lengths[: sets[k]].sum() + middles[k] * lengths[sets[k]]
                 lower, met, state = lows[k], highs[k], instants[k : k + 1]
                 share = min(share, 1 - 2.0**-53)
-            tops = scores(arcs.around(sets, middles, half))[1]
+            tops = scores(segments.around(sets, middles, half))[1]
             # Cuts do not help where the enclosure itself is wide, or a formula is undefined.
-            sway = tops - highs
-            futile = (lows + sway < lower) & (sway < 0.1 * (highs - lows))
+            spread = tops - highs
+            futile = (lows + spread < lower) & (spread < 0.1 * (highs - lows))
             futile |= (highs == np.inf) & (half < 1 / CUTS**2)
         return Peak(float(lower), float(max(upper, tops.max())), float(share), state)
 
     @cached_property
-    def _side_by_side(self) -> Arc:
-        """The arcs as the sets of one, with intervals for coefficients."""
-        each = [(a.coefficients.centre, a.coefficients.radius) for a in self.arcs]
+    def _side_by_side(self) -> Segment:
+        """The segments as the sets of one, with intervals for coefficients."""
+        each = [(a.coefficients.centre, a.coefficients.radius) for a in self.segments]
         centres, radii = map(np.concatenate, zip(*each, strict=True))
-        lower, upper = np.concatenate([[a.lower, a.upper] for a in self.arcs], axis=1)
-        return Arc(Models(centres[None], radii), lower, upper, math.nan)
+        lower, upper = np.concatenate([[a.lower, a.upper] for a in self.segments], axis=1)
+        return Segment(TaylorModels(centres[None], radii), lower, upper, math.nan)
 
 
 class SingleRun:
@@ -126,7 +126,7 @@ class SingleRun:
 
     def __init__(self, dynamics: Dynamics, accuracy: tuple[float, int], deadline: Deadline) -> None:
         self._dynamics, self._deadline = dynamics, deadline
-        self._pace = Pace(0.0, *accuracy, rung=0)
+        self._pace = Pace(0.0, *accuracy, grade=0)
 
     @property
     def effort(self) -> float:
@@ -142,7 +142,7 @@ class SingleRun:
         """
         dynamics, n = self._dynamics, start.size
         assert dynamics.dt is not None
-        state: Models | None = point(start)
+        state: TaylorModels | None = point(start)
         yield Period(state)
         action, size = dynamics.first_action, 1e-70
         for t, noise in enumerate(noises):
@@ -151,20 +151,20 @@ class SingleRun:
             size = max(size, state.size.max())
             typical = simulated[t][None] if simulated else state.centre
             with np.errstate(all="ignore"):
-                known = state.firmed().reduced(4 * n + 8).beside(point(noise))
+                known = state.absorbed().reduced(4 * n + 8).beside(point(noise))
                 inputs, action = self._inputs(known, action, typical, size)
-                state, arcs = None, list[Arc]()
+                state, segments = None, list[Segment]()
                 if inputs is not None and np.isfinite(inputs.radius).all():
-                    held = known.beside(inputs).firmed()
-                    budget = 3 * held.fuzz.shape[1] + 8
-                    state, arcs = dynamics.flow.run(held, self._pace, self._deadline, budget)
+                    held = known.beside(inputs).absorbed()
+                    budget = 3 * held.remainder.shape[1] + 8
+                    state, segments = dynamics.flow.run(held, self._pace, self._deadline, budget)
                 if state is not None and dynamics.jumps:
                     state = state.mapped(np.eye(n), noise[:n])
-            yield Period(state, arcs, dynamics.dt)
+            yield Period(state, segments, dynamics.dt)
 
     def _inputs(
-        self, known: Models, previous: int, typical: Floats, size: float
-    ) -> tuple[Models | None, int]:
+        self, known: TaylorModels, previous: int, typical: Floats, size: float
+    ) -> tuple[TaylorModels | None, int]:
         """Return the input and the action. There is none if it is not known which is chosen."""
         dynamics, seen, n = self._dynamics, known, typical.size
         if dynamics.observation_formulas is not None:
@@ -186,5 +186,5 @@ class SingleRun:
         return point(inputs[0]), int(actions[0])
 
 
-def point(values: Floats) -> Models:
-    return Models(values[None, None], np.zeros((1, values.size)))
+def point(values: Floats) -> TaylorModels:
+    return TaylorModels(values[None, None], np.zeros((1, values.size)))

@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hz_engine.deadline import Deadline
-from hz_engine.domains.native import crew
+from hz_engine.domains.native import thread_pool
 from hz_engine.errors import TimeLimitError
 from hz_engine.heap import Room
 from hz_engine.milp import BackendLike
@@ -23,7 +23,7 @@ from hz_engine.programs.query import Outcome, Query
 from hz_engine.reach.nonlinear import NonlinearQuery
 from hz_engine.search import backend_alone
 from hz_engine.search.incumbent import Incumbent
-from hz_engine.search.points.falsification import Falsifier, glance
+from hz_engine.search.points.falsification import Falsifier, random_simulation
 from hz_engine.search.progress import Listener, Progress
 from hz_engine.search.strategies.box_tree import BoxTree
 from hz_engine.search.strategies.cell_tree import CellTree
@@ -82,7 +82,7 @@ def decide_all(
 ) -> Outcome:
     """Decide whether any of several queries, each of so many steps, has a witness."""
     for query in queries:
-        if not deadline.passed and (witness := glance(query, deadline)) is not None:
+        if not deadline.passed and (witness := random_simulation(query, deadline)) is not None:
             return Outcome(0, witness)
     each = (_decide(query, backend, deadline, workers, listener) for query in queries)
     return Outcome.combined(each, len(queries), steps)
@@ -121,14 +121,18 @@ def search(
         return Outcome(len(query.steps), bound=score)
     best = Incumbent.of(query, score)
     if query.gap is not None and not deadline.passed:
-        best.offer(glance(query, deadline))
+        best.offer(random_simulation(query, deadline))
     try:
         tree, others, for_points = _parts(query, best, backend, deadline)
     except TimeLimitError as error:
         return Outcome(0, best.witness, str(error), timed_out=True)
     falsifier, workers = Falsifier(query, best), workers or Workers()
     sharing, room = Sharing(tree, falsifier, workers, alone=not others), Room()
-    with crew.hired(workers.size * workers.local, sharing.idle), suppress(TimeLimitError), sharing:
+    with (
+        thread_pool.hired(workers.size * workers.local, sharing.idle),
+        suppress(TimeLimitError),
+        sharing,
+    ):
         while (tree.busy or sharing.waiting) and not best.settled:
             deadline.check()
             room.keep(tree.effort)

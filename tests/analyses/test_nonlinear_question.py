@@ -9,7 +9,7 @@ import pytest
 import hz_engine as hz
 from hz_engine.deadline import Deadline
 from hz_engine.domains.taylor.formulas import Formulas
-from hz_engine.domains.taylor.models import Models
+from hz_engine.domains.taylor.models import TaylorModels
 from hz_engine.reach.nonlinear import NonlinearQuery
 from hz_engine.reach.sweep import Sweep
 from hz_engine.search import branch_and_bound
@@ -169,7 +169,7 @@ def test_a_large_plant_is_enclosed():
     start = np.linspace(0, 1, 800)
     end = np.roll(start, 1) * np.sin(np.roll(start, 2))
     field = Formulas.of(loop_of(states, next=law).plant._function)
-    lower, upper = field(Models.of_intervals(*[np.append(start, 0)[None]] * 2)).box()
+    lower, upper = field(TaylorModels.of_intervals(*[np.append(start, 0)[None]] * 2)).box()
     assert ((lower <= end) & (end <= upper) & (upper - lower < 1e-9)).all()
 
 

@@ -85,13 +85,13 @@ def test_vnnlib_times_out(hz_process, twins):
         (["hard.toml", "--method=milp", "--backend=cbc"], "cbc_worker", signal.SIGINT),
         (["hard.toml", "--workers=2"], "workers.worker", signal.SIGTERM),
         (["hard.toml", "hard.toml", "--workers=2"], "workers.worker", KILL),
-        (["hard.toml"], "search.compiled", signal.SIGINT),
-        (["hard.toml"], "search.compiled", KILL),
+        (["hard.toml"], "domains.native", signal.SIGINT),
+        (["hard.toml"], "domains.native", KILL),
     ],
 )
 def test_a_signal_ends_every_process(twins, arguments, child, number, monkeypatch):
     twins("hard", 5, 40)
-    if builds := child == "search.compiled":
+    if builds := child == "domains.native":
         monkeypatch.setenv("HZ_COMPILED", "auto")
         monkeypatch.setenv("HZ_CACHE", "cache")
     command = [sys.executable, "-m", "hz_engine", "verify", *arguments]

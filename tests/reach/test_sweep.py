@@ -10,7 +10,7 @@ from scipy.integrate import solve_ivp
 
 import hz_engine as hz
 from hz_engine.deadline import Deadline
-from hz_engine.domains.taylor.models import Models
+from hz_engine.domains.taylor.models import TaylorModels
 from hz_engine.reach.flow import Flow, Pace
 from hz_engine.reach.sweep import Sweep
 from hz_engine.search.points.trajectories import Trajectories
@@ -81,7 +81,7 @@ def assert_holds(models, parameters, points, rng):
     generators, n = models.terms[models.named :, 0], points.shape[1]
     thin = np.linalg.eigh(generators.T @ generators)[1]
     sides = np.hstack([np.eye(n), thin, rng.normal(size=(n, 20))])
-    reach = np.abs(generators @ sides).sum(axis=0) + models.fuzz[0] @ np.abs(sides)
+    reach = np.abs(generators @ sides).sum(axis=0) + models.remainder[0] @ np.abs(sides)
     assert (np.abs(rest @ sides) <= reach + 2e-9).all()
 
 
@@ -92,23 +92,26 @@ def test_trajectories_lie_in_every_enclosure(seed):
     loop, source, sweep = problem.system, query.source, Sweep(query)
     parameters = rng.uniform(-1.4, 1.4, (40, source.dim)).clip(-1, 1)
     x = source.lower + (parameters + 1) / 2 * (source.upper - source.lower)
-    start = Models.of_boxes(source.lower[None], source.upper[None], sweep.axes)
+    start = TaylorModels.of_boxes(source.lower[None], source.upper[None], sweep.axes)
     sets, pace = sweep.sets(start), sweep.pace(0)
     box = np.array([[[-0.02]], [[0.03]]])[..., : loop.plant.n_disturbances]
     for t in range(problem.horizon):
         with np.errstate(all="ignore"):
-            sets, arcs = sweep.advanced(sets, Models.of_intervals(*box), pace, Deadline())
+            sets, segments = sweep.advanced(sets, TaylorModels.of_intervals(*box), pace, Deadline())
         if not np.isfinite(sets.states.radius).all():
             assert t > 1
             break
         w = rng.choice([-0.02, 0.03], (len(x), box.shape[2]))
-        lengths, only = np.array([arc.length / loop.dt for arc in arcs])[:, None], np.zeros(1, int)
+        lengths, only = (
+            np.array([segment.length / loop.dt for segment in segments])[:, None],
+            np.zeros(1, int),
+        )
         shares = lengths.cumsum(axis=0) - lengths * [0.7, 0.4]
         path = period(loop, x, w, np.append(shares, 1.0))
-        for arc, early, late in zip(arcs, path[:-1:2], path[1::2], strict=True):
-            assert ((arc.lower <= [early, late]) & ([early, late] <= arc.upper)).all()
-            assert_holds(arc.around(only, np.array([0.3]), 0.0), parameters, early, rng)
-            assert_holds(arc.around(only, np.array([0.5]), 0.2), parameters, late, rng)
+        for segment, early, late in zip(segments, path[:-1:2], path[1::2], strict=True):
+            assert ((segment.lower <= [early, late]) & ([early, late] <= segment.upper)).all()
+            assert_holds(segment.around(only, np.array([0.3]), 0.0), parameters, early, rng)
+            assert_holds(segment.around(only, np.array([0.5]), 0.2), parameters, late, rng)
         assert_holds(sets.states, parameters, x := path[-1], rng)
     assert (sets.states.radius < 3 * np.ptp(x, axis=0) + 0.05).all() or np.ptp(x) > 0.2
 
@@ -176,7 +179,7 @@ def test_a_query_that_is_sent_to_a_worker_gives_the_same_bounds(seed):
 @pytest.mark.parametrize(("dt", "followed"), [(0.1, True), (1.05, False)])
 def test_a_series_is_not_trusted_past_the_time_at_which_the_solution_escapes(dt, followed):
     field = hz.NonlinearPlant(["x"], ["u"], next=["x**2"])._function
-    start = Models.of_intervals(*[np.array([[1.0, 0.0]])] * 2)
+    start = TaylorModels.of_intervals(*[np.array([[1.0, 0.0]])] * 2)
     end = Flow(field, dt).period(start, Pace(most_substeps=1), Deadline())[0]
     assert (np.abs(end.centre - 1 / (1 - dt)) <= end.radius) == followed
     assert np.isnan(end.radius) != followed
@@ -194,9 +197,12 @@ def test_an_action_that_only_a_sliver_of_a_box_takes_is_followed():
 def test_reducing_generators_keeps_the_set():
     rng = np.random.default_rng(0)
     terms = rng.normal(size=(41, 6, 3)) * [1, 1e-3, 50] + rng.normal(size=(41, 6, 1)) * [3, 0, 90]
-    models, sides = Models(terms, np.zeros((6, 3))), rng.normal(size=(3, 200)) / [[1], [1e-3], [50]]
+    models, sides = (
+        TaylorModels(terms, np.zeros((6, 3))),
+        rng.normal(size=(3, 200)) / [[1], [1e-3], [50]],
+    )
     fewer = models.reduced(7)
     before, after = (np.abs(each.terms[1:] @ sides).sum(axis=0) for each in (models, fewer))
     assert len(fewer.terms) == 8
-    assert (before <= after + fewer.fuzz @ np.abs(sides)).all()
+    assert (before <= after + fewer.remainder @ np.abs(sides)).all()
     assert (after < 2.5 * before).all()

@@ -6,9 +6,9 @@ from itertools import islice
 import numpy as np
 
 from hz_engine.analyses.invariants import tubes
+from hz_engine.analyses.invariants.candidates import INSIDE, PROVED, THINNEST, Candidate
 from hz_engine.analyses.invariants.invariant import Chain, Forward, Listed
 from hz_engine.analyses.invariants.stepping import Stepping
-from hz_engine.analyses.invariants.traps import INSIDE, PROVED, THINNEST, Trap
 from hz_engine.analyses.invariants.tubes import Zonotope
 from hz_engine.deadline import Deadline
 from hz_engine.model.loop import ClosedLoop
@@ -25,18 +25,20 @@ ROOM, LAPS = 2.0, 30
 
 @np.errstate(all="ignore")
 def closed_tube(
-    stepping: Stepping, source: Trap | None, first: int, centre: Floats, deadline: Deadline
+    stepping: Stepping, source: Candidate | None, first: int, centre: Floats, deadline: Deadline
 ) -> Chain | None:
-    """Prove that the states from a trap, or else the query's source, are safe from `first` on.
+    """Prove that the states from a candidate, or else the query's source, are safe from `first` on.
 
     `centre` is where the states seem to settle.
     """
     sets: list[Zonotope] = []
     for t, Z in enumerate(_safe_sets(stepping, source, first, centre, deadline)):
-        if (trap := _due(t - first, Z, centre, 1.0)) is not None:
+        if (candidate := _due(t - first, Z, centre, 1.0)) is not None:
             lap: list[Zonotope] = []
-            for later in islice(_safe_sets(stepping, trap, 0, centre, deadline), _wait(t - first)):
-                if lap and _gauge(trap, later) <= PROVED:
+            for later in islice(
+                _safe_sets(stepping, candidate, 0, centre, deadline), _wait(t - first)
+            ):
+                if lap and _gauge(candidate, later) <= PROVED:
                     return Listed(tuple(sets)), Listed(tuple(lap))
                 lap.append(later)
         sets.append(Z)
@@ -55,16 +57,16 @@ def shrunk_tube(
     sets: list[Zonotope] = []
     way_in = _safe_sets(stepping, None, first, centre, deadline)
     for t, Z in enumerate(way_in):
-        if (trap := _due(t - first, Z, centre, ROOM)) is not None:
+        if (candidate := _due(t - first, Z, centre, ROOM)) is not None:
             period, unsafe = 0, -1
-            for i, (later, clear) in enumerate(_sets(stepping, trap, centre, deadline)):
+            for i, (later, clear) in enumerate(_sets(stepping, candidate, centre, deadline)):
                 unsafe = unsafe if clear else i
-                period = period or i * (_gauge(trap, later) <= PROVED)
+                period = period or i * (_gauge(candidate, later) <= PROVED)
                 # The set after the last answers for the time between those two.
                 if period and i > unsafe + period:
                     if len(list(islice(way_in, j := unsafe + 1))) < j:
                         return None
-                    lap = Forward(system, trap.as_set(), period, skipped=j)
+                    lap = Forward(system, candidate.as_set(), period, skipped=j)
                     return Listed(tuple(sets)), Forward(system, Z.as_set(), j), lap
                 if period and i > LAPS * period + PATIENCE:
                     return None
@@ -75,7 +77,7 @@ def shrunk_tube(
 
 
 def _sets(
-    stepping: Stepping, source: Trap | None, centre: Floats, deadline: Deadline
+    stepping: Stepping, source: Candidate | None, centre: Floats, deadline: Deadline
 ) -> Iterator[tuple[Zonotope, bool]]:
     """Yield the sets of a tube and whether each is safe, until it has grown too much."""
     query, limit = stepping.query, None
@@ -93,7 +95,7 @@ def _sets(
 
 
 def _safe_sets(
-    stepping: Stepping, source: Trap | None, first: int, centre: Floats, deadline: Deadline
+    stepping: Stepping, source: Candidate | None, first: int, centre: Floats, deadline: Deadline
 ) -> Iterator[Zonotope]:
     """Yield the sets of a tube for as long as those from `first` on are safe."""
     for t, (Z, clear) in enumerate(_sets(stepping, source, centre, deadline)):
@@ -102,30 +104,30 @@ def _safe_sets(
         yield Z
 
 
-def _due(step: int, Z: Zonotope, centre: Floats, room: float) -> Trap | None:
+def _due(step: int, Z: Zonotope, centre: Floats, room: float) -> Candidate | None:
     """Return a parallelotope that holds the set, at steps that are ever further apart."""
     attempt = 0
     while attempt < step:
         attempt += 2 + attempt // 2
     if attempt != step:
         return None
-    trap = _around(Z, centre, room)
-    return trap if trap.distinct and _gauge(trap, Z) <= PROVED else None
+    candidate = _around(Z, centre, room)
+    return candidate if candidate.distinct and _gauge(candidate, Z) <= PROVED else None
 
 
 def _wait(step: int) -> int:
     return 2 * step + PATIENCE
 
 
-def _around(Z: Zonotope, centre: Floats, room: float) -> Trap:
+def _around(Z: Zonotope, centre: Floats, room: float) -> Candidate:
     rows = np.vstack([Z.centre - centre, Z.generators])
     axes, inverse = tubes.principal(rows, centre.size)
     radii = room * np.abs(rows @ inverse.T).sum(axis=0) / INSIDE
     # The axes are scaled to the set's own extent, which may be lost in rounding.
     least = 1e-6 * np.abs(inverse) @ np.abs(centre) + 1e-100
-    return Trap(centre, axes, np.maximum(np.maximum(radii, THINNEST * radii.max()), least))
+    return Candidate(centre, axes, np.maximum(np.maximum(radii, THINNEST * radii.max()), least))
 
 
-def _gauge(trap: Trap, Z: Zonotope) -> float:
-    rows = np.vstack([Z.centre - trap.centre, Z.generators])
-    return float((np.abs(rows @ trap.inverse.T).sum(axis=0) / trap.radii).max())
+def _gauge(candidate: Candidate, Z: Zonotope) -> float:
+    rows = np.vstack([Z.centre - candidate.centre, Z.generators])
+    return float((np.abs(rows @ candidate.inverse.T).sum(axis=0) / candidate.radii).max())

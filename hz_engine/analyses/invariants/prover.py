@@ -9,11 +9,11 @@ from itertools import chain, islice
 import numpy as np
 
 from hz_engine.analyses.invariants import lattice
+from hz_engine.analyses.invariants.candidates import Candidate, candidates, middle
 from hz_engine.analyses.invariants.closing import closed_tube, shrunk_tube
 from hz_engine.analyses.invariants.invariant import Chain, Forward
 from hz_engine.analyses.invariants.samples import RUNS, Sampler, points_of
 from hz_engine.analyses.invariants.stepping import ByModels, Stepping
-from hz_engine.analyses.invariants.traps import Trap, middle, traps
 from hz_engine.analyses.nonlinear_question import question_of
 from hz_engine.analyses.question import Question, check_complete
 from hz_engine.analyses.results import Counterexample
@@ -28,7 +28,7 @@ from hz_engine.numerics.polyhedron import Polyhedron
 from hz_engine.programs.query import Outcome, Query, Witness
 from hz_engine.reach.nonlinear import NonlinearQuery
 from hz_engine.search import branch_and_bound
-from hz_engine.search.points.falsification import glance
+from hz_engine.search.points.falsification import random_simulation
 from hz_engine.search.progress import Listener
 from hz_engine.search.workers.pool import Workers
 from hz_engine.sets.hybrid_zonotope import HybridZonotope
@@ -47,8 +47,8 @@ FIRST_STEPS, AT_REST = 32, 1e-10
 MAX_REPLAYS = 8
 #: A centre has moved if it is off by this share of the range of the late states.
 MOVED = 0.05
-#: So many of the traps that one simulation suggests are tried.
-MAX_TRAPS = 12
+#: So many of the candidates that one simulation suggests are tried.
+MAX_CANDIDATES = 12
 
 Proof = Callable[[Deadline], Chain | None]
 #: What names an attempt, and the attempt.
@@ -91,7 +91,7 @@ class Prover:
         self._spent: set[object] = set()
         #: The attempts that ran out of time, or have not had a turn.
         self.waiting: dict[object, Proof] = {}
-        self._traps: list[Trap] = []
+        self._candidates: list[Candidate] = []
         self.chain: Chain | None = None
         self.proved, self.unbounded = 0, False
 
@@ -100,7 +100,7 @@ class Prover:
         if not self._simulated:
             # This sees the time between the samples too.
             question = self._question(self._problem, min(self._first + FIRST_STEPS, HORIZON))
-            if (witness := glance(question.queries[0], self._deadline)) is not None:
+            if (witness := random_simulation(question.queries[0], self._deadline)) is not None:
                 self._replay(question, witness)
         steps, spent = min(steps + 2 * self._first, HORIZON), self._sampler.allowance(effort)
         while steps > self._simulated and not spent():
@@ -183,16 +183,20 @@ class Prover:
         return self._centre
 
     def _searches(self, number: int, effort: float) -> Iterator[Attempt]:
-        if (key := ("traps", len(self._history))) not in self._spent:
+        if (key := ("candidates", len(self._history))) not in self._spent:
             spent = self._sampler.allowance(effort)
-            self._traps = traps(self._sampler, self._history, self._first, spent)[:MAX_TRAPS]
-            self.waiting |= {trap: partial(self._by_search, trap) for trap in self._traps}
+            self._candidates = candidates(self._sampler, self._history, self._first, spent)[
+                :MAX_CANDIDATES
+            ]
+            self.waiting |= {
+                candidate: partial(self._by_search, candidate) for candidate in self._candidates
+            }
             if not spent():
                 self._spent.add(key)
-        untried = [trap for trap in self._traps if trap not in self._spent]
+        untried = [candidate for candidate in self._candidates if candidate not in self._spent]
         # Neighbours in the list are alike, and are apt to fail alike.
-        for trap in untried[:1] + untried[1 + number % 2 :: 2][: 1 + number]:
-            yield trap, self.waiting[trap]
+        for candidate in untried[:1] + untried[1 + number % 2 :: 2][: 1 + number]:
+            yield candidate, self.waiting[candidate]
 
     def _grids(self, number: int) -> Iterator[Attempt]:
         if self._history.shape[2] <= lattice.MAX_DIMENSION:
@@ -202,7 +206,9 @@ class Prover:
             for boxes in (32 << 2 * number + k for k in range(3 if extent.size > 1 else 8)):
                 yield ("a grid", boxes), partial(self._by_lattice, extent / boxes)
 
-    def _by_tube(self, source: Trap | None, centre: Floats, deadline: Deadline) -> Chain | None:
+    def _by_tube(
+        self, source: Candidate | None, centre: Floats, deadline: Deadline
+    ) -> Chain | None:
         first = self._first if source is None else 0
         return closed_tube(self._stepping, source, first, centre, deadline)
 
@@ -212,12 +218,12 @@ class Prover:
     def _by_lattice(self, sides: Floats, deadline: Deadline) -> Chain | None:
         return lattice.reached(self._stepping, sides, self._first, deadline)
 
-    def _by_search(self, trap: Trap, deadline: Deadline) -> Chain | None:
-        """Prove that the initial set enters the trap, and that the trap comes back to itself."""
+    def _by_search(self, candidate: Candidate, deadline: Deadline) -> Chain | None:
+        """Prove that the initial set enters the candidate, which then comes back to itself."""
         system = self._problem.system
         # Sampled runs miss the extremes, so each leg may take somewhat longer than they did.
-        for entry in _longer(trap.entry):
-            outcome = self._from_initial(entry, trap.core, deadline)
+        for entry in _longer(candidate.entry):
+            outcome = self._from_initial(entry, candidate.core, deadline)
             if outcome.witness is None:
                 break
         if outcome.witness is not None or outcome.doubt is not None:
@@ -226,12 +232,12 @@ class Prover:
         # A tube's sets are simpler than forward sets, and it fails soon if it does.
         cut = False
         try:
-            if (rest := self._by_tube(trap, trap.centre, deadline.part(4))) is not None:
+            if (rest := self._by_tube(candidate, candidate.centre, deadline.part(4))) is not None:
                 return way_in, *rest
         except TimeLimitError:
             cut = True
-        for period in _longer(trap.period):
-            start, query = self._from_trap(trap, period)
+        for period in _longer(candidate.period):
+            start, query = self._from_candidate(candidate, period)
             outcome = self._searched([query], deadline)
             if outcome.timed_out:
                 raise TimeLimitError
@@ -241,16 +247,18 @@ class Prover:
             raise TimeLimitError
         return None
 
-    def _from_trap(self, trap: Trap, period: int) -> tuple[HybridZonotope, Query]:
-        """Return a set that holds the trap's core, and the query whether it comes back there."""
-        (query,) = self._question(self._always, period, trap.core).queries
+    def _from_candidate(self, candidate: Candidate, period: int) -> tuple[HybridZonotope, Query]:
+        """Return a set that holds the candidate's core, and the query whether it returns."""
+        (query,) = self._question(self._always, period, candidate.core).queries
         targets = (self._stepping.hazards, *query.targets[1:])
         if isinstance(query, NonlinearQuery):
-            start = HybridZonotope.from_polyhedron(trap.bounded_core)
-            return start, replace(query, source=trap.bounded_core, targets=targets)
+            start = HybridZonotope.from_polyhedron(candidate.bounded_core)
+            return start, replace(query, source=candidate.bounded_core, targets=targets)
         # The search is at its best from a box.
-        steps = (trap.placing, *query.steps[1:])
-        return trap.as_set(), replace(query, source=trap.factors, steps=steps, targets=targets)
+        steps = (candidate.placing, *query.steps[1:])
+        return candidate.as_set(), replace(
+            query, source=candidate.factors, steps=steps, targets=targets
+        )
 
     def _first_steps(self, horizon: int, deadline: Deadline) -> None:
         """Look for what simulation misses, and prove what can be proved meanwhile."""

@@ -8,7 +8,7 @@ import numpy as np
 from hz_engine.analyses.invariants import tubes
 from hz_engine.analyses.invariants.tubes import Zonotope
 from hz_engine.deadline import Deadline
-from hz_engine.domains.taylor.models import Models
+from hz_engine.domains.taylor.models import TaylorModels
 from hz_engine.domains.zonotopes.enclosure import Enclosure
 from hz_engine.domains.zonotopes.separation import Obstacles
 from hz_engine.numerics.arrays import Floats
@@ -135,20 +135,20 @@ class ByModels(Stepping):
     def tube(
         self, box: Polyhedron, placing: Step, targets: Targets, deadline: Deadline
     ) -> Iterator[tuple[Zonotope, bool]]:
-        states = Models.of_intervals(box.lower[None], box.upper[None]).firmed()
+        states = TaylorModels.of_intervals(box.lower[None], box.upper[None]).absorbed()
         for stage in placing.circuit.stages:
             states = states.mapped(np.asarray(stage.W), stage.b)
         sets, clear = self._sweep.sets(states), self._clear(targets, states)
         # A set on which an argmax may go two ways has no one successor.
         while len(sets) == 1 and (sets.states.size < 1e100).all():
-            terms = sets.states.firmed().terms[:, 0]
+            terms = sets.states.absorbed().terms[:, 0]
             yield Zonotope(terms[0], terms[1:][terms[1:].any(axis=1)]), clear
             sets, clear = self._stepped(self._sweep.sets(sets.states), deadline)
 
     def images(
         self, lower: Floats, upper: Floats, deadline: Deadline, *, watched: bool
     ) -> Floats | None:
-        states = Models.of_intervals(lower, upper)
+        states = TaylorModels.of_intervals(lower, upper)
         if watched and not self._clear(self.hazards, states):
             return None
         sets, clear = self._stepped(self._sweep.sets(states), deadline)
@@ -160,13 +160,13 @@ class ByModels(Stepping):
         if self.step.noise is not None:
             box = hull(self.step.noise)
             lower, upper = (np.tile(each, (len(sets), 1)) for each in (box.lower, box.upper))
-        noise, bounds = Models.of_intervals(lower, upper), np.full(1, -np.inf)
-        sets, arcs = self._sweep.advanced(sets, noise, self._pace, deadline)
+        noise, bounds = TaylorModels.of_intervals(lower, upper), np.full(1, -np.inf)
+        sets, segments = self._sweep.advanced(sets, noise, self._pace, deadline)
         if self.hazards:
             bounds = self._readings.bounds(self.hazards, sets.states)
-            for arc in arcs if self.query.between[1] else ():
-                bounds = self._readings.along(self.query.between[1], arc, bounds, 0.0, DEPTH)
+            for segment in segments if self.query.between[1] else ():
+                bounds = self._readings.along(self.query.between[1], segment, bounds, 0.0, DEPTH)
         return sets, bool((bounds < 0).all())
 
-    def _clear(self, targets: Targets, states: Models) -> bool:
+    def _clear(self, targets: Targets, states: TaylorModels) -> bool:
         return not targets or bool((self._readings.bounds(targets, states) < 0).all())

@@ -38,7 +38,7 @@ class Zonotope(NamedTuple):
         """Return the one set of an enclosure. With any more, its image would leave the next."""
         enclosure = enclosure.copy()
         enclosure.flush()
-        errors = np.diag(enclosure.fuzz[0] + ROUNDING * enclosure.size[0])
+        errors = np.diag(enclosure.remainder[0] + ROUNDING * enclosure.size[0])
         terms = np.vstack([enclosure.terms[:, 0], errors])
         return cls(terms[0], terms[1:][terms[1:].any(axis=1)])
 
@@ -119,7 +119,7 @@ def _range(
     """Bound a circuit's values over a zonotope around 0, which is within the radii."""
     lower, upper, (least, most) = -radii[None], radii[None], wanted
     bounds, spent = np.array([[np.inf], [-np.inf]]) + np.zeros(least.size), 0
-    sway = _sway(circuit)
+    branching_score = _branching_score(circuit)
     while len(lower):
         enclosure = Enclosure.of_boxes(lower, upper, GENERATORS)
         enclosure.follow(Step(circuit))
@@ -131,13 +131,13 @@ def _range(
         bounds[1] = np.maximum(bounds[1], high[~loose].max(axis=0, initial=-np.inf))
         lower, upper = lower[loose], upper[loose]
         for _ in range(2):
-            lower, upper = bisected(lower, upper, sway)
+            lower, upper = bisected(lower, upper, branching_score)
         near = _may_meet(lower, upper, generators, radii)
         lower, upper = lower[near], upper[near]
     return bounds[0], bounds[1]
 
 
-def _sway(circuit: Circuit) -> Floats:
+def _branching_score(circuit: Circuit) -> Floats:
     """Guess how much each input moves the first values that bend."""
     W = np.eye(circuit.stages[0].inputs)
     for stage in circuit.folded:

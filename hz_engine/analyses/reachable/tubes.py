@@ -11,7 +11,7 @@ from hz_engine.analyses.reachable import boxes
 from hz_engine.analyses.reachable.recursion import forward_steps
 from hz_engine.deadline import Deadline
 from hz_engine.domains.taylor.formulas import Formulas
-from hz_engine.domains.taylor.models import Models
+from hz_engine.domains.taylor.models import TaylorModels
 from hz_engine.domains.zonotopes.enclosure import Enclosure
 from hz_engine.errors import LimitError, TimeLimitError, UndecidedError
 from hz_engine.graphs.expressions import Function
@@ -133,7 +133,7 @@ class _Splitting:
         """Split the boxes that reach furthest, and say whether that stopped paying in time."""
         idle = 0
         with suppress(TimeLimitError):
-            blame = self._follow(self.boxes, deadline)
+            branching_scores = self._follow(self.boxes, deadline)
             while idle < 3 and self._sweep.axes.size:
                 before = (old := self.boxes).bounds.max(axis=0)
                 outermost = np.sum(old.bounds >= before - GAP / 2, axis=(1, 2))
@@ -141,9 +141,11 @@ class _Splitting:
                 order = np.lexsort((-outermost, old.depths, outermost == 0))
                 count = min(BATCH // 2, int(np.count_nonzero(outermost)))
                 chosen, kept = order[:count], order[count:]
-                parts = old[chosen].halved(blame[chosen], int(np.log2(BATCH / count)))
+                parts = old[chosen].halved(branching_scores[chosen], int(np.log2(BATCH / count)))
                 try:
-                    blame = np.concatenate([blame[kept], self._follow(parts, deadline)])
+                    branching_scores = np.concatenate(
+                        [branching_scores[kept], self._follow(parts, deadline)]
+                    )
                 finally:
                     self.boxes = Boxes.joined([old[kept], parts])
                 gain = before - self.boxes.bounds.max(axis=0)
@@ -152,23 +154,29 @@ class _Splitting:
         return False
 
     def _follow(self, starts: Boxes, deadline: Deadline) -> Floats:
-        """Lower the boxes' bounds in place, step by step. Return what is to blame for the rest."""
+        """Lower the boxes' bounds in place, step by step. Return branching scores for the rest."""
         sweep, query, count = self._sweep, self._sweep.query, len(starts)
         source, axes = hull(query.source), sweep.axes
-        states = Models.of_boxes(starts.lower, starts.upper, axes)
+        states = TaylorModels.of_boxes(starts.lower, starts.upper, axes)
         sets = sweep.sets(states)
         if source.h.size:
             sets = sets[~np.ravel((states.mapped(-source.H, source.h).greatest() < 0).any(axis=1))]
         depth = float(np.median(starts.depths)) / max(axes.size, 1)
         shares = (starts.upper - starts.lower) / (source.upper - source.lower + 1e-300)
-        pace, blame, lost = sweep.pace(depth), np.zeros(shares.shape), np.zeros(count, np.bool_)
+        pace, branching_scores, lost = (
+            sweep.pace(depth),
+            np.zeros(shares.shape),
+            np.zeros(count, np.bool_),
+        )
         signs = np.concatenate([-(unit := np.eye(self._scales.size // 2)), unit])
         for t, step in enumerate(query.steps):
             if t and len(sets):
                 deadline.check()
                 ends = np.empty((2, 0)) if step.noise is None else _corners(hull(step.noise))
                 lower, upper = ends[:, None].repeat(len(sets), axis=1)
-                sets = sweep.advanced(sets, Models.of_intervals(lower, upper), pace, deadline)[0]
+                sets = sweep.advanced(
+                    sets, TaylorModels.of_intervals(lower, upper), pace, deadline
+                )[0]
             bounds = np.full((count, self._scales.size), -np.inf)
             if len(sets):
                 crowded = np.bincount(sets.owners)[sets.owners] > MAX_BRANCHES * (1 + depth)
@@ -177,11 +185,14 @@ class _Splitting:
             if len(sets):
                 most = self._measure(sets.states).mapped(signs).greatest() / self._scales
                 np.maximum.at(bounds, sets.owners, np.fmin(most, np.inf))
-                blame[sets.owners[:, None], axes] = sets.blame[:, : axes.size]
+                branching_scores[sets.owners[:, None], axes] = sets.branching_scores[:, : axes.size]
             bounds[lost] = np.inf
             starts.bounds[:, t] = np.minimum(starts.bounds[:, t], bounds)
         # No coordinate is left whole for ever, whatever the errors say.
-        return np.asarray(shares * (0.1 + blame / (blame.max(axis=1, keepdims=True) + 1e-300)))
+        return np.asarray(
+            shares
+            * (0.1 + branching_scores / (branching_scores.max(axis=1, keepdims=True) + 1e-300))
+        )
 
 
 def _corners(box: polyhedron.Polyhedron) -> Floats:

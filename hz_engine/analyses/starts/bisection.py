@@ -115,12 +115,16 @@ class Bisection(Divider):
         small = open_ & ((boxes.upper - boxes.lower) / spans <= SMALLEST).all(axis=1)
         if small.any():
             tally.lose(self.source.share_of_boxes(*boxes.where(small)[:2], deadline))
-        boxes, sways = boxes.where(open_ & ~small), np.abs(slopes[open_ & ~small])
-        if not len(sways):
+        boxes, branching_scores = boxes.where(open_ & ~small), np.abs(slopes[open_ & ~small])
+        if not len(branching_scores):
             return
-        sways += self._corner_slopes(boxes)
-        sways /= (sways * (P.upper - P.lower)).max(axis=1, keepdims=True) + 1e-300
-        lower, upper = bisected(boxes.lower, boxes.upper, np.nan_to_num(sways) + UNEVEN / spans)
+        branching_scores += self._corner_slopes(boxes)
+        branching_scores /= (branching_scores * (P.upper - P.lower)).max(
+            axis=1, keepdims=True
+        ) + 1e-300
+        lower, upper = bisected(
+            boxes.lower, boxes.upper, np.nan_to_num(branching_scores) + UNEVEN / spans
+        )
         boxes = Boxes(lower, upper, np.tile(boxes.noises, (2, 1)))
         lowest = lower @ np.maximum(P.H, 0).T + upper @ np.minimum(P.H, 0).T
         room = ROUNDING * np.maximum(upper, -lower) @ np.abs(P.H.T)

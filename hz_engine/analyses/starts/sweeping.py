@@ -5,19 +5,19 @@ import numpy as np
 from hz_engine.analyses.starts.bisection import Bisection, Boxes
 from hz_engine.analyses.starts.sources import Source
 from hz_engine.deadline import Deadline
-from hz_engine.domains.taylor.models import Models
+from hz_engine.domains.taylor.models import TaylorModels
 from hz_engine.milp import BackendLike
 from hz_engine.numerics import polyhedron
 from hz_engine.numerics.arrays import Bools, Floats
 from hz_engine.programs.query import Target, Targets
 from hz_engine.programs.steps import hull
-from hz_engine.reach.flow import Arc
+from hz_engine.reach.flow import Segment
 from hz_engine.reach.nonlinear import NonlinearQuery
 from hz_engine.reach.readings import Readings
 from hz_engine.reach.sweep import MAX_BRANCHES, Sweep
 from hz_engine.search.points.runs import Runs
 
-#: A set is tried at so many instants of each arc.
+#: A set is tried at so many instants of each segment.
 INSTANTS = 33
 
 
@@ -56,18 +56,23 @@ class Sweeping(Bisection):
         """Say which boxes are wholly in a target at some instant, along all their actions."""
         query, count, depth = self.query, len(boxes.lower), self._depth(boxes)
         sweep, failed = Sweep(query), np.zeros(count, np.bool_)
-        states, pace = Models.of_boxes(boxes.lower, boxes.upper, sweep.axes), sweep.pace(depth)
+        states, pace = (
+            TaylorModels.of_boxes(boxes.lower, boxes.upper, sweep.axes),
+            sweep.pace(depth),
+        )
         sets = sweep.sets(states)
         for t in range(query.last_watched + 1):
             deadline.check()
-            arcs: list[Arc] = []
+            segments: list[Segment] = []
             if t:
                 width = 0 if (box := query.steps[t].noise) is None else hull(box).dim
                 noise = boxes.noises[sets.owners, (t - 1) * width : t * width]
-                sets, arcs = sweep.advanced(sets, Models.of_intervals(noise, noise), pace, deadline)
+                sets, segments = sweep.advanced(
+                    sets, TaylorModels.of_intervals(noise, noise), pace, deadline
+                )
             inside = self._inside(query.targets[t], sets.states)
-            for arc in arcs if query.between[t] else ():
-                inside |= self._passing(query.between[t], arc)
+            for segment in segments if query.between[t] else ():
+                inside |= self._passing(query.between[t], segment)
             lost = ~(sets.states.radius < 1e150).all(axis=1)
             lost |= np.bincount(sets.owners)[sets.owners] > MAX_BRANCHES * (1 + depth)
             failed[sets.owners[lost & ~inside]] = True
@@ -76,20 +81,20 @@ class Sweeping(Bisection):
         failed[sets.owners] = True
         return ~failed
 
-    def _passing(self, targets: Targets, arc: Arc) -> Bools:
+    def _passing(self, targets: Targets, segment: Segment) -> Bools:
         """Try each set at the instant at which its centre is deepest in a target."""
-        centres, shares = arc.coefficients.centre, np.linspace(0, 1, INSTANTS)
+        centres, shares = segment.coefficients.centre, np.linspace(0, 1, INSTANTS)
         points = np.vander(shares, centres.shape[1], increasing=True) @ centres
         scores = self.query.scores(targets, points.reshape(len(centres) * INSTANTS, -1))
         scores = scores.max(axis=0).reshape(-1, INSTANTS)
         inside = np.asarray(scores.max(axis=1) > 0)
         if (sets := np.flatnonzero(inside)).size:
-            instants = arc.around(sets, shares[scores[sets].argmax(axis=1)], 0.0)
+            instants = segment.around(sets, shares[scores[sets].argmax(axis=1)], 0.0)
             inside[sets] = self._inside(targets, instants)
         return inside
 
-    def _inside(self, targets: Targets, states: Models) -> Bools:
-        inside, readings = np.zeros(len(states.fuzz), np.bool_), Readings(self.query)
+    def _inside(self, targets: Targets, states: TaylorModels) -> Bools:
+        inside, readings = np.zeros(len(states.remainder), np.bool_), Readings(self.query)
         for normals, offsets in (target.faces for target in targets):
             if not normals[:, -1].any():
                 sides = zip(-normals[:, None], -offsets[:, None], strict=True)

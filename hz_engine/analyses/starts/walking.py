@@ -91,7 +91,7 @@ class Walking(Divider):
         order, tags, n = cells.counts.argsort(), cells.tags.copy(), self.source.polyhedron.dim
         vertices = cells.data[:, n:].take(cells.rows(order), 0)
         enclosure = Enclosure.of_hulls(vertices, cells.counts[order], GENERATORS)
-        enclosure.fuzz = drift.size(tags[order, PROBES])
+        enclosure.remainder = drift.size(tags[order, PROBES])
         known, steps = np.maximum(tags[order, PROVED], t), range(t, self.query.last + 1)
         outlook = Lookahead(self.query)(enclosure, steps, known.astype(np.intp), 0.0, deadline)
         tags[order, PROVED] = outlook.proved

@@ -15,7 +15,7 @@ import numpy as np
 
 from hz_engine.deadline import Deadline
 from hz_engine.domains.backsubstitution.objectives import Adam, Objective
-from hz_engine.domains.backsubstitution.relaxation import Map, Relaxation, Rung
+from hz_engine.domains.backsubstitution.relaxation import Map, Relaxation, RelaxedLayer
 from hz_engine.graphs.ops import affine
 from hz_engine.numerics.arrays import Floats, Ints
 from hz_engine.programs import effort
@@ -24,13 +24,13 @@ from hz_engine.programs import effort
 RATE, DECAY = 0.25, 0.1
 #: Back-substitution stops where all that came before can move an objective by less than this share.
 FORGOTTEN = 5e-3
-#: It looks for such a place once in so many rungs.
+#: It looks for such a place once in so many layers.
 STRIDE = 24
 
 
 @dataclass(frozen=True, eq=False)
 class Certificate:
-    """The bounds, and for each rung, last first, the objective as `normals` · z + `offsets`."""
+    """The bounds, and for each layer, last first, the objective as `normals` · z + `offsets`."""
 
     bounds: Floats
     normals: list[Floats]
@@ -49,27 +49,27 @@ class Dual:
     ) -> None:
         self._objective, self._count = objective, owners.size
         self._owners = owners if relaxation.source[0].shape[1] > 1 else owners[:1]
-        self._use(relaxation.rungs, relaxation.source)
-        if forgetful and len(self.rungs) > 2 * STRIDE:
+        self._use(relaxation.relaxed_layers, relaxation.source)
+        if forgetful and len(self.relaxed_layers) > 2 * STRIDE:
             self._forget()
         self.effort = 0.0
 
-    def _use(self, rungs: Sequence[Rung], source: tuple[Floats, Floats]) -> None:
-        self.rungs = rungs
+    def _use(self, relaxed_layers: Sequence[RelaxedLayer], source: tuple[Floats, Floats]) -> None:
+        self.relaxed_layers = relaxed_layers
         lower, upper = (each[:, self._owners] for each in source)
         self._centre, self._radius = lower / 2 + upper / 2, upper / 2 - lower / 2
         self._sizes = np.maximum(upper, -lower)
-        parts = [np.empty((11, 0, source[0].shape[1])), *(rung.lines for rung in rungs)]
+        parts = [np.empty((11, 0, source[0].shape[1])), *(layer.lines for layer in relaxed_layers)]
         lines = np.concatenate(parts, axis=1).take(self._owners, axis=2)
         self._above, self._below = lines[:4], lines[4:8]
         self._spans: list[tuple[slice, slice]] = []
         open_ = tied = 0
-        for rung in rungs:
-            self._spans.append((slice(open_, open_ + rung.open_), slice(tied, tied + rung.tied)))
-            open_, tied = open_ + rung.open_, tied + rung.tied
+        for layer in relaxed_layers:
+            self._spans.append((slice(open_, open_ + layer.open_), slice(tied, tied + layer.tied)))
+            open_, tied = open_ + layer.open_, tied + layer.tied
         starts = [
             each.start + np.arange(r.tied)
-            for r, (each, _) in zip(rungs, self._spans, strict=True)
+            for r, (each, _) in zip(relaxed_layers, self._spans, strict=True)
             if r.tied
         ]
         #: Which of the open neurons are tied.
@@ -97,7 +97,7 @@ class Dual:
     @property
     def places(self) -> Ints:
         """Where the open neurons are among all the values of a node."""
-        each = (rung.places[: rung.open_] for rung in self.rungs if rung.open_)
+        each = (layer.places[: layer.open_] for layer in self.relaxed_layers if layer.open_)
         return np.concatenate([np.empty(0, np.intp), *each])
 
     def improve(self, rounds: int, deadline: Deadline, rate: float = RATE) -> None:
@@ -122,30 +122,30 @@ class Dual:
                 sizes = units + np.abs(self.weights[self.tied]) + np.abs(old)
                 new = old - sizes * multipliers.step(z - np.where(old < 0, self._most, limit), step)
                 self.multipliers = np.where(new * old >= 0, new, 0.0)
-        values = sum(rung.places.size for rung in self.rungs) + 3 * len(self._centre)
-        weights = sum(affine.entries(rung.map.W) for rung in self.rungs)
+        values = sum(layer.places.size for layer in self.relaxed_layers) + 3 * len(self._centre)
+        weights = sum(affine.entries(layer.map.W) for layer in self.relaxed_layers)
         passes = 3 * values + 30 * len(self.slopes) + 25 * self.tied.size
-        each = 12 * len(self.rungs) + 50, passes * self._count, 2 * weights * self._count
+        each = 12 * len(self.relaxed_layers) + 50, passes * self._count, 2 * weights * self._count
         self.effort += (rounds + 1) * effort.of_arrays(*each)
 
     def certify(self, *, explained: bool = False) -> Certificate:
         """Return bounds that hold in exact arithmetic."""
         total, terms = self._objective.constants()
         normals, offsets = [], []
-        share = affine.rounding(len(self.rungs) + self._widest())
+        share = affine.rounding(len(self.relaxed_layers) + self._widest())
         for k, map_, pull in self._back():
             if k >= 0:
-                rung, (span, tied) = self.rungs[k], self._spans[k]
-                if rung.open_:
+                layer, (span, tied) = self.relaxed_layers[k], self._spans[k]
+                if layer.open_:
                     weights, used = self.weights[span], self._used[span]
                     z, y = np.where(weights > 0, self._above[:2, span], self._below[:2, span])
                     total = total + (weights * (y - used * z)).sum(axis=0)
-                    terms = terms + map_.terms[: rung.open_] @ np.abs(weights)
-                if rung.tied:
+                    terms = terms + map_.terms[: layer.open_] @ np.abs(weights)
+                if layer.tied:
                     forces = self.multipliers[tied]
                     limits = np.where(forces > 0, self._least[tied], self._most[tied])
                     total = total - (forces * limits).sum(axis=0)
-                    terms = terms + map_.terms[: rung.tied] @ np.abs(forces)
+                    terms = terms + map_.terms[: layer.tied] @ np.abs(forces)
                 terms = terms + map_.terms @ np.abs(pull)
                 if explained:
                     normals.append(pull)
@@ -177,14 +177,14 @@ class Dual:
         return np.concatenate([start, *self._signs[::-1]])
 
     def _back(self) -> Iterator[tuple[int, Map, Floats]]:
-        """Yield each rung's number with the weights on its pre-activations, last first.
+        """Yield each layer's number with the weights on its pre-activations, last first.
 
         The weights on a noise come with the number −1. Those on the source are left in `pull`.
         """
         above = np.minimum(np.maximum(self.slopes, self._above[2]), self._above[3])
         below = np.minimum(np.maximum(self.slopes, self._below[2]), self._below[3])
         pull, map_, self._signs = self._objective.normals(), self._objective.map, []
-        for k in range(len(self.rungs) - 1, -2, -1):
+        for k in range(len(self.relaxed_layers) - 1, -2, -1):
             if map_.noise is not None:
                 centre, radius = map_.noise
                 pull, own = pull[: -len(centre)], pull[-len(centre) :]
@@ -192,14 +192,14 @@ class Dual:
                 yield -1, map_, own
             if k < 0:
                 break
-            rung, (span, tied) = self.rungs[k], self._spans[k]
-            map_ = rung.map
-            if rung.open_:
-                self.weights[span] = weights = pull[: rung.open_]
+            layer, (span, tied) = self.relaxed_layers[k], self._spans[k]
+            map_ = layer.map
+            if layer.open_:
+                self.weights[span] = weights = pull[: layer.open_]
                 self._used[span] = used = np.where(weights > 0, above[span], below[span])
                 weights *= used
-                if rung.tied:
-                    pull[: rung.tied] += self.multipliers[tied]
+                if layer.tied:
+                    pull[: layer.tied] += self.multipliers[tied]
             yield k, map_, pull
             pull = map_.W.T @ pull
         self.pull: Floats = pull
@@ -211,30 +211,30 @@ class Dual:
         pivots, heights = np.where(self.weights > 0, self._above[:2], self._below[:2])
         heights -= self._used * pivots
         values, noises = self._centre + self._radius * np.sign(self.pull), list(self._signs)
-        for rung, (span, _) in zip(self.rungs, self._spans, strict=True):
-            if rung.map.noise is not None:
+        for layer, (span, _) in zip(self.relaxed_layers, self._spans, strict=True):
+            if layer.map.noise is not None:
                 values = np.concatenate([values, noises.pop()])
-            values = rung.map.W @ values
-            values += rung.map.b[:, None]
-            if rung.open_:
-                self._values[span] = open_ = values[: rung.open_]
+            values = layer.map.W @ values
+            values += layer.map.b[:, None]
+            if layer.open_:
+                self._values[span] = open_ = values[: layer.open_]
                 open_ *= self._used[span]
                 open_ += heights[span]
         self._outputs = np.concatenate([values, *noises]) if noises else values
         return np.asarray(pivots)
 
     def _forget(self) -> None:
-        """Start from the box of a rung's outputs, if the loop has forgotten what came before."""
+        """Start from the box of a layer's outputs, if the loop has forgotten what came before."""
         width = np.zeros(self._count)
         for k, _, pull in self._back():
-            if k > 0 and (k % STRIDE == 0 or k == len(self.rungs) - 1):
-                rung, before = self.rungs[k], self.rungs[k - 1]
+            if k > 0 and (k % STRIDE == 0 or k == len(self.relaxed_layers) - 1):
+                layer, before = self.relaxed_layers[k], self.relaxed_layers[k - 1]
                 ranges = (before.upper - before.lower)[:, self._owners]
-                reach = (np.abs(rung.map.W.T @ pull)[: len(ranges)] * ranges).sum(axis=0)
+                reach = (np.abs(layer.map.W.T @ pull)[: len(ranges)] * ranges).sum(axis=0)
                 width = np.maximum(width, reach)
                 if (reach <= FORGOTTEN * width).all():
-                    self._use(self.rungs[k:], (before.lower, before.upper))
+                    self._use(self.relaxed_layers[k:], (before.lower, before.upper))
                     return
 
     def _widest(self) -> int:
-        return max([len(self._centre), *(rung.places.size for rung in self.rungs)])
+        return max([len(self._centre), *(layer.places.size for layer in self.relaxed_layers)])

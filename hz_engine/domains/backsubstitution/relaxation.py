@@ -17,7 +17,7 @@ from hz_engine.numerics.blocks import Matrix
 
 @dataclass(frozen=True, eq=False)
 class Map:
-    """Values as a function of the last rung's values, followed by the noise."""
+    """Values as a function of the last layer's values, followed by the noise."""
 
     W: Matrix
     b: Floats
@@ -28,7 +28,7 @@ class Map:
 
 
 @dataclass(frozen=True, eq=False)
-class Rung:
+class RelaxedLayer:
     """One layer. Its first `open_` neurons are relaxed, and the first `tied` kept in bounds."""
 
     map: Map
@@ -45,12 +45,12 @@ class Rung:
 
 
 class Relaxation:
-    """The source's boxes, and the rungs so far."""
+    """The source's boxes, and the layers so far."""
 
     def __init__(self, lower: Floats, upper: Floats) -> None:
         """The arguments of its methods have a row for each node."""
         self.source = lower.T, upper.T
-        self.rungs: list[Rung] = []
+        self.relaxed_layers: list[RelaxedLayer] = []
         self.open_ = 0
         #: How many values a node has up to here.
         self.size = lower.shape[1]
@@ -100,5 +100,7 @@ class Relaxation:
         self._constants[live] = 0.0
         part = Map(W, map_.b[live], terms[live], map_.noise)
         bounds = low.T[live], high.T[live]
-        self.rungs.append(Rung(part, self.size + live, open_, int(tied.sum()), lines, *bounds))
+        self.relaxed_layers.append(
+            RelaxedLayer(part, self.size + live, open_, int(tied.sum()), lines, *bounds)
+        )
         self.size, self.open_ = self.size + width, self.open_ + open_

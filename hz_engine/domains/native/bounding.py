@@ -105,15 +105,15 @@ def _through(
             forward.rest(Z, new, j, clip, own)
             continue
         n += 1
-        row, centre, fuzz = Z.terms[new, j], Z.centres[new, j], Z.fuzz[new, j]
-        Z.values[new, j].size = size = forward.length(row, count) + abs(centre) + fuzz
+        row, centre, remainder = Z.terms[new, j], Z.centres[new, j], Z.remainder[new, j]
+        Z.values[new, j].size = size = forward.length(row, count) + abs(centre) + remainder
         if not size < 1e150 or state.entries >= ENTRIES:
             return False
         if own.lower < clip.floor or own.upper > clip.cap:
             least, most, spread = _narrow(own, row, centre, size, node, corners)
             state.work += 50 + node.vertices
             if own.lower < clip.floor < own.upper or own.lower < clip.cap < own.upper:
-                entry = forward.entered(ledger, NEURON, row, count, centre, fuzz)
+                entry = forward.entered(ledger, NEURON, row, count, centre, remainder)
                 entry.layer, entry.place, entry.spread = index, layer.first + j, spread
                 loose, whole = loose + 2 * spread, whole + most - least + 2 * spread
         if forward.activate(Z, new, j, count, clip, own, ledger):
@@ -143,14 +143,14 @@ def _slack(
     state, slack = ledger.states[0], np.inf
     for j in range(layer.width):
         own = known[layer.first + j]
-        row, centre, fuzz = Z.terms[new, j], Z.centres[new, j], Z.fuzz[new, j]
-        size = forward.length(row, count) + abs(centre) + fuzz
+        row, centre, remainder = Z.terms[new, j], Z.centres[new, j], Z.remainder[new, j]
+        size = forward.length(row, count) + abs(centre) + remainder
         if own.lower < shift and size < 1e150:
             least, most, spread = _narrow(own, row, centre, size, node, corners)
             state.work += 50 + node.vertices
             if own.lower < shift <= own.upper and state.entries < ENTRIES:
                 error = SHARE * (size + abs(shift))
-                entry = forward.entered(ledger, FACE, row, count, centre - shift, fuzz + error)
+                entry = forward.entered(ledger, FACE, row, count, centre - shift, remainder + error)
                 entry.layer, entry.place = index, layer.first + j
                 entry.inverse = 1 / (own.upper - own.lower)
                 own.dual = own.dual if own.dual >= 0 else FIRST_WEIGHT

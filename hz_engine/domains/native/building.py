@@ -10,7 +10,7 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from hz_engine.domains.native import descent, ladder, lanes, substitution
+from hz_engine.domains.native import descent, lanes, packed, substitution
 from hz_engine.domains.native.machine_code import ENTRY_POINTS, target_machine
 from hz_engine.domains.native.memory import TASK, Batch, Ledger, Pool, Stack, Zonotopes
 from hz_engine.domains.native.tables import CLIP, LAYER, Tables
@@ -33,11 +33,11 @@ def _descent() -> Callable[[Any], None]:
 
 
 def _substitution() -> Callable[[Any], None]:
-    unpacked, substitute = _unpacking(ladder.example()), _inlined(substitution.substitute)
+    unpacked, substitute = _unpacking(packed.example()), _inlined(substitution.substitute)
 
     def entry(words: Any) -> None:
-        jobs, rungs, numbers, owners, blend, duals, bench = unpacked(words)
-        substitute(jobs[0], rungs, numbers, owners, blend, duals, bench)
+        jobs, relaxed_layers, numbers, owners, blend, duals, bench = unpacked(words)
+        substitute(jobs[0], relaxed_layers, numbers, owners, blend, duals, bench)
 
     return entry
 

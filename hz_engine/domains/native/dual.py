@@ -41,7 +41,7 @@ def substitute(ledger: Ledger, clips: Records, known: Records) -> float:
                 lift = min(low - slope * low, high - slope * most)
             rise, lift = slope - entry.slope, lift - entry.middle
         entry.pull, entry.rise, entry.lift = pull, rise, lift
-        constant += pull * (rise * entry.centre + lift) + abs(pull) * entry.fuzz
+        constant += pull * (rise * entry.centre + lift) + abs(pull) * entry.remainder
         factor, row = splat(pull * rise), g * ledger.rows.shape[1]
         for k in range(0, g, LANES):
             store(pulls, k, muladd(factor, load(ledger.rows, row + k), load(pulls, k)))

@@ -18,9 +18,9 @@ from hz_engine.domains.native.tables import LANES, SHARE, Records, Tables
 from hz_engine.graphs.ops.clip import FLAT, FLAT_SATURATION
 from hz_engine.numerics.arrays import Floats, Ints
 
-#: A value's fuzz is worth a generator once it is this share of the value's size.
+#: A value's remainder is worth a generator once it is this share of the value's size.
 NOTICEABLE = 1e-8
-#: A value that is past a kink by no more than this many times its fuzz is not open.
+#: A value that is past a kink by no more than this many times its remainder is not open.
 NEAR = 8
 #: Generators that a reduction keeps, beside one for each value.
 GENERATORS = 16
@@ -28,26 +28,26 @@ GENERATORS = 16
 
 @kernel
 def mapped(tables: Tables, layer: Any, Z: Zonotopes, state: Any, new: int, known: Records) -> int:
-    """Write the image of the zonotope's centres and fuzz, and list the values that may move."""
+    """Write the image of the zonotope's centres and remainder, and list what may move."""
     old, first, used = state.turn, layer.first, 0
     for i in range(layer.inputs):
-        Z.spare[i], Z.places[used] = Z.fuzz[old, i] + SHARE * Z.values[old, i].size, i
+        Z.spare[i], Z.places[used] = Z.remainder[old, i] + SHARE * Z.values[old, i].size, i
         used += Z.spare[i] != 0
     stride = padded(layer.width)
     for k in range(0, stride, LANES):
         centres = load(tables.biases[0], first + k)
-        fuzz = splat(SHARE) * load(tables.biases[1], first + k)
+        remainder = splat(SHARE) * load(tables.biases[1], first + k)
         for n in range(used):
             i = Z.places[n] & 0xFFFF
             weights = load(tables.weights, layer.columns + i * stride + k)
             magnitudes = load(tables.weights, layer.magnitudes + i * stride + k)
             centres = muladd(splat(Z.centres[old, i]), weights, centres)
-            fuzz = muladd(splat(Z.spare[i]), magnitudes, fuzz)
+            remainder = muladd(splat(Z.spare[i]), magnitudes, remainder)
         store(Z.centres[new], k, centres)
-        store(Z.fuzz[new], k, fuzz)
+        store(Z.remainder[new], k, remainder)
     wanted = 0
     for j in range(layer.width):
-        own, clip, near = known[first + j], tables.clips[first + j], NEAR * Z.fuzz[new, j]
+        own, clip, near = known[first + j], tables.clips[first + j], NEAR * Z.remainder[new, j]
         Z.moving[new, wanted] = j
         wanted += 1 - ((own.upper <= clip.floor + near) | (own.lower >= clip.cap - near))
     state.work += used * stride // LANES + 10 * stride
@@ -104,7 +104,7 @@ def length(row: Floats, count: int) -> float:
 
 @kernel
 def entered(
-    ledger: Ledger, kind: int, terms: Floats, count: int, centre: float, fuzz: float
+    ledger: Ledger, kind: int, terms: Floats, count: int, centre: float, remainder: float
 ) -> Any:
     """Write the ledger's next entry, whose input has these terms. It does not count it yet."""
     n = ledger.states[0].entries
@@ -112,7 +112,7 @@ def entered(
     clear(row, 0, n)
     for k in range(count):
         row[ledger.columns[k] & 0xFFFF] = terms[k]
-    entry.kind, entry.centre, entry.fuzz = kind, centre, fuzz
+    entry.kind, entry.centre, entry.remainder = kind, centre, remainder
     return entry
 
 
@@ -164,19 +164,25 @@ def activate(
     If it is open, the ledger's next entry must be its input.
     """
     state, out = ledger.states[0], Z.values[new, j]
-    floor, cap, least, most, fuzz = clip.floor, clip.cap, own.lower, own.upper, Z.fuzz[new, j]
+    floor, cap, least, most, remainder = (
+        clip.floor,
+        clip.cap,
+        own.lower,
+        own.upper,
+        Z.remainder[new, j],
+    )
     low, high = min(max(least, floor), cap), min(max(most, floor), cap)
-    if high - low <= NEAR * fuzz and (least < floor or most > cap):
+    if high - low <= NEAR * remainder and (least < floor or most > cap):
         rest(Z, new, j, clip, own)
         return False
     past = (floor - least if least < floor else 0.0) + (most - cap if most > cap else 0.0)
     out.gap, out.entry = 0.0, state.entries
-    if past <= NEAR * fuzz:
-        Z.fuzz[new, j] = fuzz = fuzz + past
+    if past <= NEAR * remainder:
+        Z.remainder[new, j] = remainder = remainder + past
         out.size += past
-        if fuzz > NOTICEABLE * out.size:
-            entered(ledger, SUM, Z.spare, 0, 0.0, fuzz).inverse = 1 / fuzz
-            out.gap, Z.fuzz[new, j] = fuzz, 0.0
+        if remainder > NOTICEABLE * out.size:
+            entered(ledger, SUM, Z.spare, 0, 0.0, remainder).inverse = 1 / remainder
+            out.gap, Z.remainder[new, j] = remainder, 0.0
             state.entries += 1
         return True
     entry, row, rise = ledger.entries[state.entries], Z.terms[new, j], high - low
@@ -185,11 +191,15 @@ def activate(
     for k in range(0, count, LANES):
         store(row, k, splat(slope) * load(row, k))
     half, size = 0.5 - 0.5 * slope, out.size + abs(low) + abs(high)
-    entry.slope, entry.middle, entry.fuzz = slope, half * (low + high), fuzz + SHARE * size
+    entry.slope, entry.middle, entry.remainder = (
+        slope,
+        half * (low + high),
+        remainder + SHARE * size,
+    )
     entry.above = min(rise / (min(most, cap) - least), 1.0)
     entry.below = min(rise / (most - max(least, floor)), 1.0)
     entry.pull, out.size = 1.0, size
-    out.gap, Z.fuzz[new, j] = half * rise + entry.fuzz, 0.0
+    out.gap, Z.remainder[new, j] = half * rise + entry.remainder, 0.0
     Z.centres[new, j], entry.inverse = slope * entry.centre + entry.middle, 1 / out.gap
     if own.dual < 0:
         own.dual = rise / (most - least)
@@ -202,5 +212,5 @@ def rest(Z: Zonotopes, new: int, j: int, clip: Any, own: Any) -> None:
     """Make a value the constant that its clip keeps it near."""
     low = min(max(own.lower, clip.floor), clip.cap)
     high = min(max(own.upper, clip.floor), clip.cap)
-    Z.centres[new, j], Z.fuzz[new, j] = low, abs(high - low)
+    Z.centres[new, j], Z.remainder[new, j] = low, abs(high - low)
     Z.values[new, j].size = abs(low) + abs(high)

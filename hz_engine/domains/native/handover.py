@@ -41,7 +41,7 @@ def _frame(rows: Floats, count: int, d: int, errors: Floats, Z: Zonotopes) -> No
     """Give each vertex its ξ in [−1, 1], and make the first zonotope the state as a map of ξ.
 
     The states follow ξ in the rows, and are used up. Each axis points at the vertex that is
-    furthest from the axes so far. Whatever is left of a state goes into the fuzz.
+    furthest from the axes so far. Whatever is left of a state goes into the remainder.
     """
     axes, n = Z.terms[0], errors.size
     for i in range(n):
@@ -74,7 +74,7 @@ def _frame(rows: Floats, count: int, d: int, errors: Floats, Z: Zonotopes) -> No
             size += abs(axes[i, k])
         value, Z.moving[0, i] = Z.values[0, i], i
         value.size, value.gap = size + rest + errors[i], 0.0
-        Z.fuzz[0, i] = rest + errors[i] + SHARE * value.size
+        Z.remainder[0, i] = rest + errors[i] + SHARE * value.size
 
 
 @kernel

@@ -36,7 +36,7 @@ EDGE = np.dtype([("one", np.uint16), ("other", np.uint16), ("side", np.uint32)],
 PART = record("origin vertices aim through", "bound")
 #: See `Ledger`. `place` is the value that an entry is about, in the layer `layer`.
 ENTRY = record(
-    "kind layer place", "centre fuzz spread slope middle inverse above below pull rise lift"
+    "kind layer place", "centre remainder spread slope middle inverse above below pull rise lift"
 )
 NEURON, SUM, FACE = range(3)
 #: Which of the zonotopes is the present one, how many of its values move, and how many terms
@@ -78,14 +78,14 @@ class Pool(NamedTuple):
 class Zonotopes(NamedTuple):
     """Three enclosures of a layer's values: the cell's own state, and two that take turns.
 
-    A value is its centre plus its terms times the factors, to within its fuzz. The factors are ξ
+    A value is its centre plus its terms times the factors, up to its remainder. The factors are ξ
     and then those of the generators. A value with a gap has one more generator, of its own, which
     the next map adds to the terms. Only the values in `moving` have terms or gaps.
     """
 
     terms: Floats
     centres: Floats
-    fuzz: Floats
+    remainder: Floats
     #: For each value: a bound on the magnitudes in it, its gap, and that one's entry in the ledger.
     values: Records
     moving: Ints
@@ -112,7 +112,7 @@ class Ledger(NamedTuple):
     """Where each generator of a node came from, and its open faces. The first `LANES` are ξ.
 
     An entry has an input z, which is its centre plus its row times the factors of earlier entries,
-    to within its fuzz. A `FACE` has the slack z. A generator, which is its factor over `inverse`,
+    up to its remainder. A `FACE` has the slack z. A generator, which is its factor over `inverse`,
     is z for a `SUM`, and clip(z) − `slope` z − `middle` for a `NEURON`.
     """
 

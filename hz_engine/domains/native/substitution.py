@@ -7,7 +7,20 @@ weights, and any choice gives a bound.
 from typing import Any
 
 from hz_engine.domains.backsubstitution.objectives import Blend
-from hz_engine.domains.native.ladder import (
+from hz_engine.domains.native.lanes import (
+    absolute,
+    get,
+    greatest,
+    kernel,
+    larger,
+    muladd,
+    put,
+    smaller,
+    splat,
+    spread,
+    where_above,
+)
+from hz_engine.domains.native.packed import (
     ABOVE,
     BELOW,
     GAP,
@@ -25,19 +38,6 @@ from hz_engine.domains.native.ladder import (
     Duals,
     tiled,
 )
-from hz_engine.domains.native.lanes import (
-    absolute,
-    get,
-    greatest,
-    kernel,
-    larger,
-    muladd,
-    put,
-    smaller,
-    splat,
-    spread,
-    where_above,
-)
 from hz_engine.domains.native.tables import LANES, Records
 from hz_engine.numerics.arrays import Floats, Ints
 
@@ -49,47 +49,51 @@ _tiled = kernel(tiled)
 
 def substitute(
     job: Any,
-    rungs: Records,
+    relaxed_layers: Records,
     numbers: Floats,
     owners: Ints,
     blend: Blend,
     duals: Duals,
     bench: Bench,
 ) -> None:
-    top, lanes, mean = len(rungs) - 1, bench.lanes, blend.own.shape[1] == 0
+    top, lanes, mean = len(relaxed_layers) - 1, bench.lanes, blend.own.shape[1] == 0
     functions = blend.weights.shape[0]
     for block in range(job.first, job.end, LANES):
         for lane in range(LANES):
             k = min(block + lane, job.end - 1)
             lanes[OBJECTIVE, lane], lanes[NODE, lane] = k, owners[k]
             lanes[COLUMN, lane] = blend.columns[k]
-        _take_objectives(rungs[top].inputs, blend, bench)
-        bottom = _gathered(job, rungs, numbers, functions, bench)
+        _take_objectives(relaxed_layers[top].inputs, blend, bench)
+        bottom = _gathered(job, relaxed_layers, numbers, functions, bench)
         if duals.bounds.size == 0:
             _exchange(duals.slopes, bench.neurons, SLOPE, PER_NEURON, lanes, False)
             _exchange(duals.multipliers, bench.ties, 0, PER_WEIGHT, lanes, False)
         rate, means, sizes = job.rate, 1.0, 1.0
         for turn in range(job.rounds + (duals.bounds.size > 0)):
-            at, final = _normals(rungs[top].inputs, functions, bench), turn == job.rounds
+            at, final = _normals(relaxed_layers[top].inputs, functions, bench), turn == job.rounds
             total = terms = splat(0.0)
             for k in range(top, bottom, -1):
-                at, part, size = _back(rungs[k], numbers, bench, at, final)
+                at, part, size = _back(relaxed_layers[k], numbers, bench, at, final)
                 total, terms = total + part, terms + size
             if final:
-                put(bench.box, 0, _at_box(rungs[bottom].width, bench, at, total, terms, job.share))
+                put(
+                    bench.box,
+                    0,
+                    _at_box(relaxed_layers[bottom].width, bench, at, total, terms, job.share),
+                )
                 for lane in range(LANES):
                     duals.bounds[lanes[OBJECTIVE, lane]] = bench.box[lane]
                 break
             if turn == 0 and bench.ties.size:
-                _choose_units(rungs, bottom, bench, at)
+                _choose_units(relaxed_layers, bottom, bench, at)
             # The two sums of a step hold different numbers of gradients, as in `Adam`.
             means, sizes = 0.7 * means, 0.9 * sizes
             step, rate = rate * 3 * (1 - sizes) / (1 - means), rate * job.fading
-            _worst_corner(rungs[bottom].width, bench, at)
+            _worst_corner(relaxed_layers[bottom].width, bench, at)
             for k in range(bottom + 1, top + 1):
-                at = _forward(rungs[k], numbers, bench, at, step)
+                at = _forward(relaxed_layers[k], numbers, bench, at, step)
             if functions > mean:
-                _reweigh(rungs[top].inputs, functions, mean, bench, at, step)
+                _reweigh(relaxed_layers[top].inputs, functions, mean, bench, at, step)
         _exchange(blend.weights, bench.weights, 0, PER_WEIGHT, lanes, True)
         if duals.bounds.size == 0:
             _exchange(duals.slopes, bench.neurons, SLOPE, PER_NEURON, lanes, True)
@@ -127,60 +131,62 @@ def _take_objectives(inputs: int, blend: Blend, bench: Bench) -> None:
 
 
 @kernel
-def _gathered(job: Any, rungs: Records, numbers: Floats, functions: int, bench: Bench) -> int:
-    """Fetch the rungs that the objectives have not forgotten. Return the one before those."""
-    top, width = len(rungs) - 1, splat(0.0)
-    at, forgets = _normals(rungs[top].inputs, functions, bench), 0 < 6 * job.stride < top
+def _gathered(
+    job: Any, relaxed_layers: Records, numbers: Floats, functions: int, bench: Bench
+) -> int:
+    """Fetch the layers that the objectives have not forgotten. Return the one before those."""
+    top, width = len(relaxed_layers) - 1, splat(0.0)
+    at, forgets = _normals(relaxed_layers[top].inputs, functions, bench), 0 < 6 * job.stride < top
     for k in range(top, 1, -1):
-        _gather(rungs[k], job.nodes, numbers, bench)
+        _gather(relaxed_layers[k], job.nodes, numbers, bench)
         if forgets:
-            at = _back(rungs[k], numbers, bench, at, False)[0]
+            at = _back(relaxed_layers[k], numbers, bench, at, False)[0]
         if forgets and k < top and (top - 1 - k) % job.stride == 0:
-            _gather_box(rungs[k - 1], job.nodes, numbers, bench)
+            _gather_box(relaxed_layers[k - 1], job.nodes, numbers, bench)
             reach = splat(0.0)
-            for j in range(rungs[k - 1].width):
+            for j in range(relaxed_layers[k - 1].width):
                 extent = get(bench.box, 2 * j + 1) - get(bench.box, 2 * j)
                 reach = muladd(absolute(get(bench.values, at + j)), extent, reach)
             width = larger(reach, width)
             if greatest(reach - splat(job.forgotten) * width) <= 0:
                 return k - 1
-    _gather(rungs[1], job.nodes, numbers, bench)
-    _gather_box(rungs[0], job.nodes, numbers, bench)
+    _gather(relaxed_layers[1], job.nodes, numbers, bench)
+    _gather_box(relaxed_layers[0], job.nodes, numbers, bench)
     return 0
 
 
 @kernel
-def _gather(rung: Any, nodes: int, numbers: Floats, bench: Bench) -> None:
-    """Fetch the lines of a rung's open neurons, and start at their chords."""
+def _gather(layer: Any, nodes: int, numbers: Floats, bench: Bench) -> None:
+    """Fetch the lines of a layer's open neurons, and start at their chords."""
     own, lanes, zero, alike = bench.neurons, bench.lanes, splat(0.0), True
     for lane in range(LANES):
         alike &= lanes[NODE, lane] == lanes[NODE, 0]
     for row in range(GAP + 1):
-        first = rung.first_open * PER_NEURON + row
+        first = layer.first_open * PER_NEURON + row
         for lane in range(1 if alike else LANES):
-            lines = rung.lines + (row * nodes + lanes[NODE, lane]) * rung.open
-            for i in range(rung.open):
+            lines = layer.lines + (row * nodes + lanes[NODE, lane]) * layer.open
+            for i in range(layer.open):
                 if alike:
                     put(own, first + i * PER_NEURON, splat(numbers[lines + i]))
                 else:
                     own[(first + i * PER_NEURON) * LANES + lane] = numbers[lines + i]
-    for i in range(rung.open):
-        n = (rung.first_open + i) * PER_NEURON
+    for i in range(layer.open):
+        n = (layer.first_open + i) * PER_NEURON
         rise, band = get(own, n + ABOVE + 1) - get(own, n + BELOW + 1), get(own, n + GAP)
         chord = rise / larger(get(own, n + MOST) - get(own, n + LEAST), splat(1e-300))
         put(own, n + GAP, where_above(zero, band, rise - chord * rise, band))
         put(own, n + SLOPE, where_above(zero, band, chord, get(own, n + ABOVE + 3)))
         _restart(own, n + SLOPE)
-    for i in range(rung.first_tied, rung.first_tied + rung.tied):
+    for i in range(layer.first_tied, layer.first_tied + layer.tied):
         put(bench.ties, i * PER_WEIGHT, zero)
         _restart(bench.ties, i * PER_WEIGHT)
 
 
 @kernel
-def _gather_box(rung: Any, nodes: int, numbers: Floats, bench: Bench) -> None:
+def _gather_box(layer: Any, nodes: int, numbers: Floats, bench: Bench) -> None:
     for side in range(2):
-        for j in range(rung.width):
-            first = rung.limits + (side * rung.width + j) * nodes
+        for j in range(layer.width):
+            first = layer.limits + (side * layer.width + j) * nodes
             for lane in range(LANES):
                 bench.box[(2 * j + side) * LANES + lane] = numbers[first + bench.lanes[NODE, lane]]
 
@@ -198,42 +204,42 @@ def _normals(inputs: int, functions: int, bench: Bench) -> int:
 
 
 @kernel
-def _back(rung: Any, numbers: Floats, bench: Bench, at: int, final: bool) -> tuple[int, Any, Any]:
-    """Turn the weights on a rung's outputs into those on its inputs, and return their place.
+def _back(layer: Any, numbers: Floats, bench: Bench, at: int, final: bool) -> tuple[int, Any, Any]:
+    """Turn the weights on a layer's outputs into those on its inputs, and return their place.
 
     If `final`, also return the constant that this adds, and the magnitudes that were summed.
     """
     own, values, zero = bench.neurons, bench.values, splat(0.0)
-    total, terms, sizes = zero, zero, rung.biases + rung.width
-    for i in range(rung.open):
-        n, weight = (rung.first_open + i) * PER_NEURON, get(values, at + i)
+    total, terms, sizes = zero, zero, layer.biases + layer.width
+    for i in range(layer.open):
+        n, weight = (layer.first_open + i) * PER_NEURON, get(values, at + i)
         used = larger(get(own, n + SLOPE), _line(own, n + 2, weight))
         used = smaller(used, _line(own, n + 3, weight))
         put(own, n + PULL, weight)
         put(own, n + USED, used)
-        force = get(bench.ties, (rung.first_tied + i) * PER_WEIGHT) if i < rung.tied else zero
+        force = get(bench.ties, (layer.first_tied + i) * PER_WEIGHT) if i < layer.tied else zero
         put(values, at + i, muladd(weight, used, force))
         if final:
             part = weight * (_line(own, n + 1, weight) - used * _line(own, n, weight))
-            if i < rung.tied:
+            if i < layer.tied:
                 part -= force * where_above(force, zero, get(own, n + LEAST), get(own, n + MOST))
             total += part
             terms = muladd(splat(numbers[sizes + i]), absolute(weight) + absolute(force), terms)
     if final:
         constant = zero
-        for i in range(rung.width):
-            constant = muladd(splat(numbers[rung.biases + i]), get(values, at + i), constant)
+        for i in range(layer.width):
+            constant = muladd(splat(numbers[layer.biases + i]), get(values, at + i), constant)
             terms = muladd(splat(numbers[sizes + i]), absolute(get(values, at + i)), terms)
         total += constant
-    if rung.weights >= 0:
+    if layer.weights >= 0:
         at = _product(
-            numbers, rung.weights, 1, _tiled(rung.inputs), rung.inputs, rung.width, values, at
+            numbers, layer.weights, 1, _tiled(layer.inputs), layer.inputs, layer.width, values, at
         )
-    constant, noise = zero, sizes + rung.width
-    for j in range(rung.noise):
-        weight = get(values, at + rung.inputs - rung.noise + j)
-        centre, radius = splat(numbers[noise + j]), splat(numbers[noise + rung.noise + j])
-        put(bench.noises, rung.first_noise + j, centre + _signed(radius, weight))
+    constant, noise = zero, sizes + layer.width
+    for j in range(layer.noise):
+        weight = get(values, at + layer.inputs - layer.noise + j)
+        centre, radius = splat(numbers[noise + j]), splat(numbers[noise + layer.noise + j])
+        put(bench.noises, layer.first_noise + j, centre + _signed(radius, weight))
         constant += weight * centre + absolute(weight) * radius
     return at, total + constant, terms
 
@@ -258,48 +264,50 @@ def _worst_corner(width: int, bench: Bench, at: int) -> None:
 
 
 @kernel
-def _choose_units(rungs: Records, bottom: int, bench: Bench, at: int) -> None:
+def _choose_units(relaxed_layers: Records, bottom: int, bench: Bench, at: int) -> None:
     """Size each multiplier's steps by the objective's range and by its own neuron's."""
     own, width, ranges, count = bench.neurons, splat(0.0), splat(0.0), 0
-    for j in range(rungs[bottom].width):
+    for j in range(relaxed_layers[bottom].width):
         extent = get(bench.box, 2 * j + 1) - get(bench.box, 2 * j)
         width += splat(0.5) * extent * absolute(get(bench.values, at + j))
-    for k in range(bottom + 1, len(rungs)):
-        for i in range(rungs[k].open):
-            n = (rungs[k].first_open + i) * PER_NEURON
+    for k in range(bottom + 1, len(relaxed_layers)):
+        for i in range(relaxed_layers[k].open):
+            n = (relaxed_layers[k].first_open + i) * PER_NEURON
             width += absolute(get(own, n + PULL)) * get(own, n + GAP)
-            if i < rungs[k].tied:
+            if i < relaxed_layers[k].tied:
                 extent = get(own, n + MOST) - get(own, n + LEAST)
-                put(bench.ties, (rungs[k].first_tied + i) * PER_WEIGHT + UNIT, extent)
+                put(bench.ties, (relaxed_layers[k].first_tied + i) * PER_WEIGHT + UNIT, extent)
                 ranges, count = ranges + extent, count + 1
     floor = ranges * splat(0.1 / max(count, 1)) + splat(1e-300)
-    for i in range(rungs[bottom + 1].first_tied, rungs[len(rungs) - 1].first_tied):
+    for i in range(
+        relaxed_layers[bottom + 1].first_tied, relaxed_layers[len(relaxed_layers) - 1].first_tied
+    ):
         place = i * PER_WEIGHT + UNIT
         put(bench.ties, place, splat(0.03) * width / (get(bench.ties, place) + floor))
 
 
 @kernel
-def _forward(rung: Any, numbers: Floats, bench: Bench, at: int, step: float) -> int:
-    """Run a relaxed rung on the worst factors, and step against what that shows."""
+def _forward(layer: Any, numbers: Floats, bench: Bench, at: int, step: float) -> int:
+    """Run a relaxed layer on the worst factors, and step against what that shows."""
     own, ties, values, zero = bench.neurons, bench.ties, bench.values, splat(0.0)
-    for j in range(rung.noise):
-        put(values, at + rung.inputs - rung.noise + j, get(bench.noises, rung.first_noise + j))
-    if rung.weights >= 0:
+    for j in range(layer.noise):
+        put(values, at + layer.inputs - layer.noise + j, get(bench.noises, layer.first_noise + j))
+    if layer.weights >= 0:
         at = _product(
-            numbers, rung.weights, _tiled(rung.inputs), 1, rung.width, rung.inputs, values, at
+            numbers, layer.weights, _tiled(layer.inputs), 1, layer.width, layer.inputs, values, at
         )
-    for i in range(rung.width):
-        put(values, at + i, get(values, at + i) + splat(numbers[rung.biases + i]))
-    for i in range(rung.open):
-        n, z = (rung.first_open + i) * PER_NEURON, get(values, at + i)
+    for i in range(layer.width):
+        put(values, at + i, get(values, at + i) + splat(numbers[layer.biases + i]))
+    for i in range(layer.open):
+        n, z = (layer.first_open + i) * PER_NEURON, get(values, at + i)
         weight = get(own, n + PULL)
         beyond = z - _line(own, n, weight)
         put(values, at + i, muladd(get(own, n + USED), beyond, _line(own, n + 1, weight)))
         slope = get(own, n + SLOPE) - _stepped(own, n + SLOPE, weight * beyond, step)
         put(own, n + SLOPE, smaller(larger(slope, zero), splat(1.0)))
-        if i < rung.tied:
+        if i < layer.tied:
             t, least, most = (
-                (rung.first_tied + i) * PER_WEIGHT,
+                (layer.first_tied + i) * PER_WEIGHT,
                 get(own, n + LEAST),
                 get(own, n + MOST),
             )

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from hz_engine.domains.taylor.models import Models
+from hz_engine.domains.taylor.models import TaylorModels
 from hz_engine.domains.taylor.parabolas import of_curve
 from hz_engine.graphs.ops.curves.elementary import Atan, Reciprocal
 from hz_engine.numerics.arrays import Bools, Floats
 
 
-def angle(y: Models, x: Models, share: float) -> Models:
+def angle(y: TaylorModels, x: TaylorModels, share: float) -> TaylorModels:
     """Measure from the centre's direction. A set too wide for that gets the range of its box."""
     turn = np.arctan2(y.centre, x.centre)
     cos, sin = np.cos(turn), np.sin(turn)
@@ -25,21 +25,25 @@ def angle(y: Models, x: Models, share: float) -> Models:
     least = np.where(jumps, -np.pi, corners.min(axis=0))
     most = np.where(jumps, np.pi, corners.max(axis=0))
     radius = (most - least) / 2 + 2 * share * np.maximum(most, -least)
-    wide = jumps | ~((run.centre > run.radius) & (made.fuzz < radius))
+    wide = jumps | ~((run.centre > run.radius) & (made.remainder < radius))
     terms = np.where(wide, 0.0, made.terms)
     terms[0, wide] = (least / 2 + most / 2)[wide]
-    return Models(terms, np.where(wide, radius, made.fuzz), y.parameters)
+    return TaylorModels(terms, np.where(wide, radius, made.remainder), y.parameters)
 
 
-def jump(y: Models, x: Models) -> Models:
+def jump(y: TaylorModels, x: TaylorModels) -> TaylorModels:
     """Return what the cut adds to the angle's derivatives: nothing, or else NaN."""
-    return Models(np.zeros(y.terms.shape), np.where(_meets_cut(y, x), np.nan, 0.0), y.parameters)
+    return TaylorModels(
+        np.zeros(y.terms.shape), np.where(_meets_cut(y, x), np.nan, 0.0), y.parameters
+    )
 
 
-def _meets_cut(y: Models, x: Models) -> Bools:
+def _meets_cut(y: TaylorModels, x: TaylorModels) -> Bools:
     return ~((np.abs(y.centre) > y.radius) | (x.centre > x.radius))
 
 
-def _mixed(a: Models, p: Floats, b: Models, q: Floats, share: float) -> Models:
-    fuzz = np.abs(p) * (a.fuzz + share * a.size) + np.abs(q) * (b.fuzz + share * b.size)
-    return Models(a.terms * p + b.terms * q, fuzz, a.parameters)
+def _mixed(a: TaylorModels, p: Floats, b: TaylorModels, q: Floats, share: float) -> TaylorModels:
+    remainder = np.abs(p) * (a.remainder + share * a.size) + np.abs(q) * (
+        b.remainder + share * b.size
+    )
+    return TaylorModels(a.terms * p + b.terms * q, remainder, a.parameters)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hz_engine.domains.taylor.formulas import Formulas
-from hz_engine.domains.taylor.models import Models
+from hz_engine.domains.taylor.models import TaylorModels
 from hz_engine.graphs.expressions import Function
 from hz_engine.graphs.ops.affine import rounding
 from hz_engine.numerics.arrays import Bools, Floats, Ints
@@ -34,7 +34,7 @@ class Choices(NamedTuple):
     actions: Ints
     inputs: Floats
     #: For each set and parameter, its share in the comparisons that could go either way.
-    blame: Floats
+    branching_scores: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,15 +62,15 @@ class Argmax:
         inputs[np.isnan(scores).any(axis=1)] = np.nan
         return inputs, actions
 
-    def choices(self, scores: Models, states: Models, previous: int) -> Choices:
+    def choices(self, scores: TaylorModels, states: TaylorModels, previous: int) -> Choices:
         """Return all that these sets may do. A tie counts both ways, and so does a rule's edge."""
-        every, leader = np.arange(len(scores.fuzz)), scores.centre.argmax(axis=1)
-        fuzz = scores.fuzz + rounding(len(scores.terms)) * scores.size
+        every, leader = np.arange(len(scores.remainder)), scores.centre.argmax(axis=1)
+        remainder = scores.remainder + rounding(len(scores.terms)) * scores.size
         terms = scores.terms - scores.terms[:, every, leader, None]
-        leads = Models(terms, fuzz + fuzz[every, leader, None], scores.parameters)
+        leads = TaylorModels(terms, remainder + remainder[every, leader, None], scores.parameters)
         possible = ~(leads.greatest() < 0)
         possible[every, leader] = True
-        blame, parts = _blame(leads, possible), []
+        branching_scores, parts = _branching_scores(leads, possible), []
         lost = np.asarray(~np.isfinite(scores.radius).all(axis=1))
         for rule in self.rules:
             asked = possible & (rule.previous in (None, previous))
@@ -85,7 +85,9 @@ class Argmax:
                 lost |= asked.any(axis=1) & ~np.isfinite(upper).all(axis=1)
                 may = asked & ~(lower > 0).any(axis=1, keepdims=True)
                 must = asked & (upper < 0).all(axis=1, keepdims=True)
-                blame += _blame(excesses, (may & ~must).any(axis=1, keepdims=True) & ~(upper < 0))
+                branching_scores += _branching_scores(
+                    excesses, (may & ~must).any(axis=1, keepdims=True) & ~(upper < 0)
+                )
             sets, actions = may.nonzero()
             parts.append((sets, actions, np.tile(rule.input, (sets.size, 1))))
             possible &= ~must
@@ -93,10 +95,10 @@ class Argmax:
         parts.append((sets, actions, self.inputs[actions]))
         sets, actions, inputs = map(np.concatenate, zip(*parts, strict=True))
         inputs[lost[sets]] = np.nan
-        return Choices(sets, actions, inputs, blame)
+        return Choices(sets, actions, inputs, branching_scores)
 
 
-def _blame(values: Models, open_: Bools) -> Floats:
+def _branching_scores(values: TaylorModels, open_: Bools) -> Floats:
     shares = np.abs(values.linear) / (values.radius + 1e-300)
-    blame: Floats = np.nan_to_num((shares * open_).sum(axis=2).T)
-    return blame
+    branching_scores: Floats = np.nan_to_num((shares * open_).sum(axis=2).T)
+    return branching_scores

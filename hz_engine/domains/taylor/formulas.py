@@ -9,7 +9,7 @@ import scipy
 
 from hz_engine.deadline import Deadline
 from hz_engine.domains.taylor import angles, parabolas
-from hz_engine.domains.taylor.models import Models
+from hz_engine.domains.taylor.models import TaylorModels
 from hz_engine.graphs.expressions import Function
 from hz_engine.graphs.ops.affine import rounding
 from hz_engine.graphs.passes.algebra import ANGLE, JUMP, PRODUCT, Algebra, Kind, Sum, as_sine
@@ -18,8 +18,8 @@ from hz_engine.numerics.blocks import Matrix
 
 #: Larger matrices are sparse. For smaller ones, that would not repay the time to import it.
 MAX_DENSE = 1 << 19
-_BINARY: dict[Kind, Callable[[Models, Models, float], Models]] = {
-    PRODUCT: Models.times,
+_BINARY: dict[Kind, Callable[[TaylorModels, TaylorModels, float], TaylorModels]] = {
+    PRODUCT: TaylorModels.times,
     ANGLE: angles.angle,
     JUMP: lambda y, x, _: angles.jump(y, x),
 }
@@ -45,13 +45,15 @@ class Sums(NamedTuple):
         W[at], magnitudes[at] = values, sizes
         return cls(columns, W, magnitudes)
 
-    def __call__(self, terms: Floats, fuzz: Floats, parameters: int) -> Models:
+    def __call__(self, terms: Floats, remainder: Floats, parameters: int) -> TaylorModels:
         """Take atoms as (atom, term × set), and return models whose axes are (value, set)."""
-        sets = fuzz.shape[1]
+        sets = remainder.shape[1]
         values = self.W.dot(terms[self.columns]).reshape(
             self.W.shape[0], terms.shape[1] // sets, sets
         )
-        return Models(values.swapaxes(0, 1), self.magnitudes.dot(fuzz[self.columns]), parameters)
+        return TaylorModels(
+            values.swapaxes(0, 1), self.magnitudes.dot(remainder[self.columns]), parameters
+        )
 
 
 class Level(NamedTuple):
@@ -100,15 +102,15 @@ class Formulas:
         algebra = Algebra(function.n_inputs)
         return cls(algebra, algebra.outputs(function))
 
-    def __call__(self, inputs: Models) -> Models:
+    def __call__(self, inputs: TaylorModels) -> TaylorModels:
         (count, sets, width), parameters = inputs.terms.shape, inputs.parameters
-        terms, fuzz = np.empty((self._atoms, count, sets)), np.empty((self._atoms, sets))
+        terms, remainder = np.empty((self._atoms, count, sets)), np.empty((self._atoms, sets))
         flat, done, share = terms.reshape(self._atoms, -1), width + 1, rounding(self._atoms)
-        terms[0], terms[0, 0], fuzz[0] = 0.0, 1.0, share
+        terms[0], terms[0, 0], remainder[0] = 0.0, 1.0, share
         terms[1:done] = inputs.terms.transpose(2, 0, 1)
-        fuzz[1:done] = (inputs.fuzz + share * inputs.size).T
+        remainder[1:done] = (inputs.remainder + share * inputs.size).T
         for level in self._levels:
-            operands, used = level.operands(flat, fuzz, parameters), 0
+            operands, used = level.operands(flat, remainder, parameters), 0
             _ = operands.extents
             for kind, size in level.groups:
                 first, used = operands[used : used + size], used + size
@@ -117,12 +119,14 @@ class Formulas:
                 else:
                     made = first.through(parabolas.of_kind(kind, first), share)[0]
                 terms[done : done + size] = made.terms.swapaxes(0, 1)
-                fuzz[done : done + size] = made.fuzz
+                remainder[done : done + size] = made.remainder
                 done += size
-        result = self._outputs(flat, fuzz, parameters)
+        result = self._outputs(flat, remainder, parameters)
         # Zero times a finite number is zero, and times anything else NaN.
-        result.fuzz += 0.0 * np.add.reduce(fuzz)
-        return Models(np.ascontiguousarray(result.terms.swapaxes(1, 2)), result.fuzz.T, parameters)
+        result.remainder += 0.0 * np.add.reduce(remainder)
+        return TaylorModels(
+            np.ascontiguousarray(result.terms.swapaxes(1, 2)), result.remainder.T, parameters
+        )
 
 
 class Series:

@@ -30,8 +30,8 @@ class Parabola(NamedTuple):
 
 
 @dataclass(eq=False)
-class Models:
-    """Each value is within `fuzz` of `terms`[0] + Σ `terms`[k] ξₖ, with every ξₖ in [−1, 1].
+class TaylorModels:
+    """Each value is within `remainder` of `terms`[0] + Σ `terms`[k] ξₖ, with every ξₖ in [−1, 1].
 
     The first ξ are the `parameters`. Then come 2 ξᵢ² − 1 for each of those, ξᵢ ξⱼ for each pair,
     and the generators. The other axes are (set, value), unless a method says that any will do.
@@ -39,21 +39,21 @@ class Models:
     """
 
     terms: Floats
-    fuzz: Floats
+    remainder: Floats
     parameters: int = 0
 
     @classmethod
-    def of_boxes(cls, lower: Floats, upper: Floats, axes: Ints) -> "Models":
+    def of_boxes(cls, lower: Floats, upper: Floats, axes: Ints) -> "TaylorModels":
         """Enclose boxes given as rows, with a parameter for each of these coordinates."""
         whole, count = cls.of_intervals(lower, upper), len(axes)
         terms = np.zeros((_named(count), *lower.shape))
         terms[0] = whole.centre
-        terms[1 + np.arange(count), :, axes] = whole.fuzz[:, axes].T
-        whole.fuzz[:, axes] = 0.0
-        return cls(terms, whole.fuzz, count)
+        terms[1 + np.arange(count), :, axes] = whole.remainder[:, axes].T
+        whole.remainder[:, axes] = 0.0
+        return cls(terms, whole.remainder, count)
 
     @classmethod
-    def of_intervals(cls, lower: Floats, upper: Floats) -> "Models":
+    def of_intervals(cls, lower: Floats, upper: Floats) -> "TaylorModels":
         radii = (upper - lower) / 2 + ROUNDING * np.maximum(upper, -lower)
         return cls((lower / 2 + upper / 2)[None], radii)
 
@@ -75,9 +75,9 @@ class Models:
     def extents(self) -> tuple[Floats, Floats]:
         """Bounds on the part that is linear in the parameters, and on the rest but the centre."""
         if len(self.terms) == 1:
-            return np.zeros(self.fuzz.shape), self.fuzz
+            return np.zeros(self.remainder.shape), self.remainder
         sizes, count = np.abs(self.terms[1:]), self.parameters
-        return np.add.reduce(sizes[:count]), np.add.reduce(sizes[count:]) + self.fuzz
+        return np.add.reduce(sizes[:count]), np.add.reduce(sizes[count:]) + self.remainder
 
     @cached_property
     def radius(self) -> Floats:
@@ -107,42 +107,44 @@ class Models:
         count, (i, j) = self.parameters, _pairs(self.parameters)
         sizes, unit = np.abs(self.terms[1 + count : self.named]), np.eye(count)
         shares = np.hstack([2 * unit, (unit[:, i] + unit[:, j]) / 2])
-        return np.asarray(shares @ sizes.reshape(len(sizes), -1)).reshape(count, *self.fuzz.shape)
+        return np.asarray(shares @ sizes.reshape(len(sizes), -1)).reshape(
+            count, *self.remainder.shape
+        )
 
-    def __getitem__(self, chosen: Any) -> "Models":
+    def __getitem__(self, chosen: Any) -> "TaylorModels":
         """Index the axes after the first, whichever they are."""
         index = chosen if isinstance(chosen, tuple) else (chosen,)
-        part = Models(self.terms[:, *index], self.fuzz[index], self.parameters)
+        part = TaylorModels(self.terms[:, *index], self.remainder[index], self.parameters)
         if "extents" in self.__dict__:
             part.extents = self.extents[0][index], self.extents[1][index]
         return part
 
-    def mapped(self, W: Floats, b: Floats | float = 0.0) -> "Models":
+    def mapped(self, W: Floats, b: Floats | float = 0.0) -> "TaylorModels":
         """Return x ↦ W x + b."""
         terms = self.terms.reshape(-1, W.shape[1]).dot(W.T).reshape(*self.terms.shape[:2], len(W))
         terms[0] += b
-        fuzz = (self.fuzz + rounding(W.shape[1]) * self.size).dot(np.abs(W.T))
-        return Models(terms, fuzz + ROUNDING * np.abs(b), self.parameters)
+        remainder = (self.remainder + rounding(W.shape[1]) * self.size).dot(np.abs(W.T))
+        return TaylorModels(terms, remainder + ROUNDING * np.abs(b), self.parameters)
 
-    def beside(self, other: "Models") -> "Models":
+    def beside(self, other: "TaylorModels") -> "TaylorModels":
         """Append the values of models that share the first generators, and may have more."""
-        width, count = self.fuzz.shape[1], max(len(self.terms), len(other.terms))
-        fuzz = np.concatenate([self.fuzz, other.fuzz], axis=1)
-        terms = np.zeros((count, *fuzz.shape))
+        width, count = self.remainder.shape[1], max(len(self.terms), len(other.terms))
+        remainder = np.concatenate([self.remainder, other.remainder], axis=1)
+        terms = np.zeros((count, *remainder.shape))
         terms[: len(self.terms), :, :width] = self.terms
         terms[: len(other.terms), :, width:] = other.terms
-        return Models(terms, fuzz, self.parameters)
+        return TaylorModels(terms, remainder, self.parameters)
 
-    def firmed(self, first: int = 0) -> "Models":
+    def absorbed(self, first: int = 0) -> "TaylorModels":
         """Give the intervals of the values from `first` on a generator each, so they can cancel."""
-        axes, count = np.arange(first, self.fuzz.shape[1]), len(self.terms)
-        terms = np.concatenate([self.terms, np.zeros((axes.size, *self.fuzz.shape))])
-        terms[count - first + axes, :, axes] = self.fuzz[:, first:].T
-        fuzz = self.fuzz.copy()
-        fuzz[:, first:] = 0.0
-        return Models(terms, fuzz, self.parameters)
+        axes, count = np.arange(first, self.remainder.shape[1]), len(self.terms)
+        terms = np.concatenate([self.terms, np.zeros((axes.size, *self.remainder.shape))])
+        terms[count - first + axes, :, axes] = self.remainder[:, first:].T
+        remainder = self.remainder.copy()
+        remainder[:, first:] = 0.0
+        return TaylorModels(terms, remainder, self.parameters)
 
-    def times(self, other: "Models", share: float = ROUNDING) -> "Models":
+    def times(self, other: "TaylorModels", share: float = ROUNDING) -> "TaylorModels":
         """Multiply value by value, along any axes, and pad by this share of the size."""
         (a, a_rest), (b, b_rest) = self.extents, other.extents
         a_whole, b_whole = a + a_rest, b + b_rest
@@ -152,20 +154,20 @@ class Models:
         if self.curved:
             ours, theirs, (i, j) = self.linear, other.linear, _pairs(count)
             _add_products(terms, ours * theirs, ours[i] * theirs[j] + ours[j] * theirs[i])
-            fuzz = a * b_rest + a_rest * b_whole
+            remainder = a * b_rest + a_rest * b_whole
         else:
-            fuzz = a_whole * b_whole
+            remainder = a_whole * b_whole
         a_size, b_size = np.abs(self.centre), np.abs(other.centre)
-        fuzz += a_size * other.fuzz + b_size * self.fuzz
-        fuzz += max(share, rounding(len(terms))) * (a_size + a_whole) * (b_size + b_whole)
-        return Models(terms, fuzz, count)
+        remainder += a_size * other.remainder + b_size * self.remainder
+        remainder += max(share, rounding(len(terms))) * (a_size + a_whole) * (b_size + b_whole)
+        return TaylorModels(terms, remainder, count)
 
     @property
     def curved(self) -> bool:
         """Whether products of parameters are kept."""
         return 0 < self.parameters <= MAX_CURVED
 
-    def through(self, parabola: Parabola, share: float = ROUNDING) -> tuple["Models", Floats]:
+    def through(self, parabola: Parabola, share: float = ROUNDING) -> tuple["TaylorModels", Floats]:
         """Apply a function value by value, along any axes. Also return the error that this adds."""
         value, slope, curve, gap = parabola
         terms, steepness = self.terms * slope, np.abs(slope)
@@ -179,15 +181,15 @@ class Models:
             gap = gap + bend * (2 * linear * rest + half)
             size += bend * self.radius**2
         gap = gap + max(share, rounding(len(terms))) * size
-        return Models(terms, steepness * self.fuzz + gap, self.parameters), gap
+        return TaylorModels(terms, steepness * self.remainder + gap, self.parameters), gap
 
-    def reduced(self, budget: int) -> "Models":
+    def reduced(self, budget: int) -> "TaylorModels":
         """Keep at most `budget` generators, which must be more than there are values."""
         if len(self.terms) - self.named <= budget:
             return self
-        generators, fuzz = fewer(self.terms[self.named :], budget)
+        generators, remainder = fewer(self.terms[self.named :], budget)
         terms = np.concatenate([self.terms[: self.named], generators])
-        return Models(terms, self.fuzz + fuzz, self.parameters)
+        return TaylorModels(terms, self.remainder + remainder, self.parameters)
 
 
 def _named(parameters: int) -> int:

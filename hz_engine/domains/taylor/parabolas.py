@@ -10,7 +10,7 @@ from typing import Final
 
 import numpy as np
 
-from hz_engine.domains.taylor.models import Models, Parabola
+from hz_engine.domains.taylor.models import Parabola, TaylorModels
 from hz_engine.graphs.ops.clip import Clip
 from hz_engine.graphs.ops.curves import elementary
 from hz_engine.graphs.ops.curves.activations import Sigmoid, Tanh
@@ -26,21 +26,21 @@ _POINTS: Final = np.array([-1, -_NODE, 0, _NODE, 1])[:, None, None]
 _RELU: Final = Clip(np.zeros(1), np.full(1, np.inf))
 
 
-def of_activation(node: Elementwise, values: Models) -> Parabola:
+def of_activation(node: Elementwise, values: TaylorModels) -> Parabola:
     """Enclose a stage's node, whose values lie along the last axis."""
     if isinstance(node, Mixed) and len(node.groups) == 1 and node.curved.all():
         return of_curve(node.groups[0][0], values)
     whole = _line(node.band(*values.box()), values.centre)
     if not isinstance(node, Mixed) or not values.curved:
         return whole
-    parts = [np.zeros(values.fuzz.shape) if each is None else each for each in whole]
+    parts = [np.zeros(values.remainder.shape) if each is None else each for each in whole]
     for curve, at in node.groups:
         for part, own in zip(parts, of_curve(curve, values[:, at]), strict=True):
             part[:, at] = 0.0 if own is None else own
     return Parabola(*parts)
 
 
-def of_kind(kind: Kind, values: Models) -> Parabola:
+def of_kind(kind: Kind, values: TaylorModels) -> Parabola:
     if kind.name not in ("relu", "step", "spike"):
         return of_curve(_curve(kind), values, floored=kind.floored)
     least, most = values.box()
@@ -52,7 +52,7 @@ def of_kind(kind: Kind, values: Models) -> Parabola:
     return Parabola(flat, flat, None, np.where(open_, np.nan, 0.0))
 
 
-def of_curve(curve: Curve, values: Models, *, floored: bool = False) -> Parabola:
+def of_curve(curve: Curve, values: TaylorModels, *, floored: bool = False) -> Parabola:
     """With `floored`, the values are known not to be negative."""
     centre, radius = values.centre, values.radius + 1e-100
     least, most = centre - radius, centre + radius

@@ -1,11 +1,11 @@
-"""A circuit applied to Taylor models, with what each parameter is to blame for its errors."""
+"""A circuit applied to Taylor models, with a branching score for each parameter."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from hz_engine.domains.taylor import parabolas
-from hz_engine.domains.taylor.models import Models
+from hz_engine.domains.taylor.models import TaylorModels
 from hz_engine.graphs.circuit import Circuit, Stage
 from hz_engine.graphs.ops.affine import rounding
 from hz_engine.graphs.ops.clip import Clip
@@ -29,7 +29,7 @@ class Passage(NamedTuple):
     radius: Floats | None = None
 
 
-def enclosed(circuit: Circuit, inputs: Models) -> tuple[Models, Floats]:
+def enclosed(circuit: Circuit, inputs: TaylorModels) -> tuple[TaylorModels, Floats]:
     """Return the outputs, and each parameter's share in their errors as (set, parameter).
 
     Errors that are carried forward as intervals cannot cancel, so those of the outputs are found
@@ -41,7 +41,7 @@ def enclosed(circuit: Circuit, inputs: Models) -> tuple[Models, Floats]:
         terms = stage.linear(values.terms.reshape(-1, width)).reshape(count, sets, -1)
         terms[0] += stage.b
         noise = stage.spread(rounding(width) * size) + ROUNDING * stage.magnitudes[1]
-        values = Models(terms, stage.spread(values.fuzz) + noise, parameters)
+        values = TaylorModels(terms, stage.spread(values.remainder) + noise, parameters)
         if not stage.bends:
             size = values.size
             passages.append(Passage(stage, noise))
@@ -57,12 +57,16 @@ def enclosed(circuit: Circuit, inputs: Models) -> tuple[Models, Floats]:
         passages.append(
             Passage(stage, noise, parabola.slope, left, gap, before.linear, before.radius)
         )
-    fuzz, blame = _back(passages, inputs, values.fuzz.shape[1])
-    fuzz = np.minimum(fuzz + len(passages) * rounding(circuit.size[0]) * values.fuzz, values.fuzz)
-    return Models(values.terms, fuzz, values.parameters), blame
+    remainder, branching_scores = _back(passages, inputs, values.remainder.shape[1])
+    remainder = np.minimum(
+        remainder + len(passages) * rounding(circuit.size[0]) * values.remainder, values.remainder
+    )
+    return TaylorModels(values.terms, remainder, values.parameters), branching_scores
 
 
-def _with_kinks(values: Models, gap: Floats, before: Models) -> tuple[Models, Floats]:
+def _with_kinks(
+    values: TaylorModels, gap: Floats, before: TaylorModels
+) -> tuple[TaylorModels, Floats]:
     """Move the largest gaps from the intervals into generators. Return what is left of them too."""
     large = gap > 1e-9 * before.size
     if not (count := min(int(large.sum(axis=1).max()), MAX_KINKS)):
@@ -74,13 +78,16 @@ def _with_kinks(values: Models, gap: Floats, before: Models) -> tuple[Models, Fl
     terms[known + np.arange(count)[:, None], sets, neurons] = gap[sets, neurons]
     moved = np.zeros(gap.shape)
     moved[sets, neurons] = (1 - ROUNDING) * gap[sets, neurons]
-    return Models(terms, values.fuzz - moved, values.parameters), gap - moved
+    return TaylorModels(terms, values.remainder - moved, values.parameters), gap - moved
 
 
-def _back(passages: list[Passage], inputs: Models, outputs: int) -> tuple[Floats, Floats]:
-    sets = len(inputs.fuzz)
+def _back(passages: list[Passage], inputs: TaylorModels, outputs: int) -> tuple[Floats, Floats]:
+    sets = len(inputs.remainder)
     pull = np.broadcast_to(np.eye(outputs), (sets, outputs, outputs))
-    fuzz, blame = np.zeros((sets, outputs, 1)), np.zeros((sets, outputs, inputs.parameters))
+    remainder, branching_scores = (
+        np.zeros((sets, outputs, 1)),
+        np.zeros((sets, outputs, inputs.parameters)),
+    )
     total = np.full((sets, outputs, 1), 1e-300)
     for stage, noise, slope, left, gap, linear, radius in reversed(passages):
         sizes = np.abs(pull)
@@ -89,9 +96,11 @@ def _back(passages: list[Passage], inputs: Models, outputs: int) -> tuple[Floats
                 left is not None and gap is not None and linear is not None and radius is not None
             )
             total += sizes @ gap[..., None]
-            blame += sizes @ (np.abs(linear) * (gap / (radius + 1e-300))).transpose(1, 2, 0)
+            branching_scores += sizes @ (np.abs(linear) * (gap / (radius + 1e-300))).transpose(
+                1, 2, 0
+            )
             noise, pull = left + np.abs(slope) * noise, pull * slope[:, None]
-        fuzz += sizes @ noise[..., None]
+        remainder += sizes @ noise[..., None]
         pull = stage.pulled_back(pull.reshape(sets * outputs, -1)).reshape(sets, outputs, -1)
-    fuzz += np.abs(pull) @ inputs.fuzz[..., None]
-    return fuzz[..., 0], (blame / total).mean(axis=1)
+    remainder += np.abs(pull) @ inputs.remainder[..., None]
+    return remainder[..., 0], (branching_scores / total).mean(axis=1)

@@ -54,7 +54,7 @@ class Enclosure:
         self.budget = budget
         #: A bound on the magnitudes in each value, and so on the next rounding error.
         self.size = size
-        self.fuzz: Floats = np.zeros(size.shape)
+        self.remainder: Floats = np.zeros(size.shape)
         #: How far each value may be from its affine function of the inputs, right after `bound`.
         self.slack: Floats | None = None
         self.bounds: tuple[Floats, Floats] | None = None
@@ -109,7 +109,7 @@ class Enclosure:
     def keep(self, chosen: Bools) -> None:
         self.flush()
         self.terms = self.terms.compress(chosen, 1)
-        self.size, self.fuzz, self.slack = self.size[chosen], self.fuzz[chosen], None
+        self.size, self.remainder, self.slack = self.size[chosen], self.remainder[chosen], None
         if self.corners is not None:
             self._counts = self._counts[chosen]
             self.corners = self.corners[chosen, : self._counts[-1]]
@@ -126,7 +126,7 @@ class Enclosure:
         axes, size = np.flatnonzero(lower < upper), np.tile(np.maximum(upper, -lower), (sets, 1))
         self._fresh = width + axes[:, None], (upper / 2 - lower / 2)[axes, None].repeat(sets, 1)
         self.terms, self.size, self.bounds = terms, np.hstack([self.size, size]), None
-        self.fuzz, self.slack = np.hstack([self.fuzz, np.zeros(size.shape)]), None
+        self.remainder, self.slack = np.hstack([self.remainder, np.zeros(size.shape)]), None
 
     def follow(self, step: Step) -> None:
         """Take a step, whatever it requires."""
@@ -151,7 +151,7 @@ class Enclosure:
         if self.corners is not None and self.terms.size < FEW_NUMBERS:
             box = None
         self._map(stage)
-        lower, upper = self._range(self.fuzz)
+        lower, upper = self._range(self.remainder)
         self.size = np.maximum(upper, -lower)
         if box is not None:
             centres = stage.before(box[0] / 2 + box[1] / 2)
@@ -175,10 +175,10 @@ class Enclosure:
         if self._sparse is not None:
             self._sparse = self._sparse.scaled(slope[0])
         # A neuron whose sign is open only by rounding is not worth a generator.
-        bent = gap > 8 * self.fuzz
+        bent = gap > 8 * self.remainder
         large = gap * bent
         slope = np.abs(slope)
-        self.fuzz = self.fuzz * slope + (gap - large)
+        self.remainder = self.remainder * slope + (gap - large)
         self.size = self.size * slope + np.maximum(most, -least)
         if len(bent) == 1:
             neurons = bent[0].nonzero()[0][:, None]
@@ -191,7 +191,7 @@ class Enclosure:
         """Return bounds on the values."""
         if self.bounds is None:
             self.flush()
-            self.bounds = self._range(self.fuzz + ROUNDING * self.size)
+            self.bounds = self._range(self.remainder + ROUNDING * self.size)
         return self.bounds
 
     def within(self, cuts: HalfSpaces, chosen: Ints) -> tuple[Floats, Floats]:
@@ -201,11 +201,11 @@ class Enclosure:
         cuts' multipliers. Any multiplier gives a bound, and the best is a weighted quantile.
         """
         normals, centres, G = cuts.normals, self.terms[0], self.terms[1:, :, chosen]
-        fuzz = self.fuzz + rounding(len(G) + normals.shape[1]) * self.size
+        remainder = self.remainder + rounding(len(G) + normals.shape[1]) * self.size
         if self._sparse is not None:
-            fuzz += self._sparse.radii()
+            remainder += self._sparse.radii()
         along = np.einsum("gsv,sv->gs", self.terms[1:], normals)[..., None]
-        room = (centres * normals + fuzz * np.abs(normals)).sum(axis=1) - cuts.offsets
+        room = (centres * normals + remainder * np.abs(normals)).sum(axis=1) - cuts.offsets
         room = room[:, None] + ROUNDING * np.abs(cuts.offsets[:, None])
         multipliers = np.zeros((2, *G.shape[1:]))
         if len(G):
@@ -217,15 +217,15 @@ class Enclosure:
                 place = (weights[..., :-1] < quantile[..., None]).sum(axis=2, keepdims=True)
                 best = np.take_along_axis(corners, np.take_along_axis(order, place, 2), 2)
                 multipliers[side] = np.fmax(sign * best[..., 0], 0.0)
-        bounds = multipliers * room + fuzz[:, chosen]
+        bounds = multipliers * room + remainder[:, chosen]
         bounds[0] += centres[:, chosen] + np.abs(multipliers[0] * along + G).sum(axis=0)
         bounds[1] += np.abs(multipliers[1] * along - G).sum(axis=0) - centres[:, chosen]
         return bounds, multipliers
 
     def flush(self) -> None:
-        """Write all generators into `terms`, or where there is no room, their box into `fuzz`."""
+        """Write all generators into `terms`, or with no room, their box into `remainder`."""
         if self._sparse is not None:
-            self.fuzz, self._sparse = self.fuzz + self._sparse.radii(), None
+            self.remainder, self._sparse = self.remainder + self._sparse.radii(), None
         if self._fresh is not None:
             self._afford(self.terms.shape[2])
         if self._fresh is not None:
@@ -238,7 +238,7 @@ class Enclosure:
         self.flush()
         self._stages = 0
         fixed = 1 + self.inputs
-        kept, box = self.terms[fixed:], self.fuzz
+        kept, box = self.terms[fixed:], self.remainder
         if (surplus := len(kept) - self.budget) > 0 or len(kept) > 32:
             lengths = np.abs(kept)
             totals = lengths.dot(np.ones(kept.shape[2]))
@@ -249,7 +249,7 @@ class Enclosure:
                 order, sets = totals.argpartition(surplus - 1, axis=0), np.arange(kept.shape[1])
                 box = box + np.add.reduce(lengths[order[:surplus], sets])
                 self.terms = np.concatenate([self.terms[:fixed], kept[order[surplus:], sets]])
-        self._fresh, self.fuzz = (np.arange(box.shape[1])[:, None], box.T), np.zeros(box.shape)
+        self._fresh, self.remainder = (np.arange(box.shape[1])[:, None], box.T), np.zeros(box.shape)
 
     def _afford(self, width: int) -> None:
         """Keep the terms of values of this width within `MAX_NUMBERS`."""
@@ -259,10 +259,10 @@ class Enclosure:
             return
         if self._fresh is not None and count + len(self._fresh[1]) > room:
             (places, sizes), self._fresh = self._fresh, None
-            self.fuzz = self.fuzz.copy()
-            self.fuzz[np.arange(sets), places] += sizes
+            self.remainder = self.remainder.copy()
+            self.remainder[np.arange(sets), places] += sizes
         if count > max(room, 1):
-            self.fuzz = self.fuzz + np.abs(self.terms[1:]).sum(axis=0)
+            self.remainder = self.remainder + np.abs(self.terms[1:]).sum(axis=0)
             self.terms = self.terms[:1]
         if self._fresh is None and len(self.terms) <= self.inputs:
             self.axes = self.axes[:0]
@@ -287,7 +287,7 @@ class Enclosure:
         if not isinstance(stage.W, np.ndarray) and sparse.fits(stage.W):
             self._sparse = sparse.mapped(stage.W)
         else:
-            self.fuzz = self.fuzz + sparse.radii()
+            self.remainder = self.remainder + sparse.radii()
         return None
 
     def _map(self, stage: Affine) -> None:
@@ -311,13 +311,13 @@ class Enclosure:
         if more is not None:
             self.terms = np.concatenate([self.terms, more])
         self.terms[0] += stage.b
-        self.fuzz = stage.spread(self.fuzz + rounding(width + count) * self.size)
+        self.remainder = stage.spread(self.remainder + rounding(width + count) * self.size)
         if stage.terms is not None:
-            self.fuzz += ROUNDING * stage.terms[1]
+            self.remainder += ROUNDING * stage.terms[1]
 
-    def _range(self, fuzz: Floats) -> tuple[Floats, Floats]:
+    def _range(self, remainder: Floats) -> tuple[Floats, Floats]:
         terms, centres = self.terms, self.terms[0]
-        spread, fixed = fuzz + ROUNDING * np.abs(centres), 1 + self.inputs
+        spread, fixed = remainder + ROUNDING * np.abs(centres), 1 + self.inputs
         if len(terms) > fixed:
             spread += np.add.reduce(np.abs(terms[fixed:]))
         if self._sparse is not None:

@@ -42,6 +42,6 @@ def fewer(generators: Floats, budget: int) -> tuple[Floats, Floats]:
     result = np.concatenate([kept * growth, (axes * turned[:, None]).swapaxes(1, 2)], axis=1)
     # The axes are orthogonal only to rounding, and so the errors of one value reach all.
     size = 1 + np.abs(result).sum(axis=(1, 2))[:, None]
-    fuzz = rounding(count + width * width) * size * scale
-    fuzz[lost] = np.nan
-    return result.swapaxes(0, 1) * scale, fuzz
+    remainder = rounding(count + width * width) * size * scale
+    remainder[lost] = np.nan
+    return result.swapaxes(0, 1) * scale, remainder

@@ -143,7 +143,9 @@ def _planes(enclosure: Enclosure, chosen: Bools, lower: Floats, upper: Floats, r
     terms = enclosure.terms.compress(chosen, 1).swapaxes(0, 1)
     identity = np.eye(lower.shape[1])
     origin = (terms[:, 0] - (lower / 2 + upper / 2))[:, :, None]
-    radius = upper / 2 - lower / 2 + enclosure.fuzz[chosen] + 8 * ROUNDING * enclosure.size[chosen]
+    radius = (
+        upper / 2 - lower / 2 + enclosure.remainder[chosen] + 8 * ROUNDING * enclosure.size[chosen]
+    )
     linear = terms[:, 1 : 1 + enclosure.inputs]
     fixed, middle = 1, np.zeros(origin.shape)
     spread, corners = np.zeros((len(terms), *identity.shape)), []

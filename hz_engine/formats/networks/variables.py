@@ -2,7 +2,7 @@
 
 from hz_engine.errors import InputError, located
 from hz_engine.formats.matrices.workspace import Array, Cells, Struct, Unread, Value, array_of
-from hz_engine.formats.networks import bystanders, candidates
+from hz_engine.formats.networks import candidates, unused_variables
 from hz_engine.formats.networks.chain import Chain
 from hz_engine.model.activations import Activation
 from hz_engine.model.network import Network
@@ -34,7 +34,7 @@ def network_of(variables: Struct, variable: str | None = None) -> Network:
             raise InputError(f"only one of {mean} and {deviation} is there; expected both")
     widths = [matrices[0].shape[1], *(b.size for b in offsets)]
     taken = {prefix + key for key in used}
-    notes += bystanders.left_out(variables, chosen, found, taken, widths, names)
+    notes += unused_variables.left_out(variables, chosen, found, taken, widths, names)
 
     chain = Chain(widths[0])
     chain.notes += notes

@@ -13,7 +13,7 @@ from hz_engine.numerics.polyhedron import Polyhedron
 from hz_engine.programs import compiling
 from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap
 from hz_engine.sets.operations import differences
-from hz_engine.sets.operations.firmness import firm_part
+from hz_engine.sets.operations.nonemptiness import robust_part
 from hz_engine.sets.pieces.enumeration import all_pieces
 from hz_engine.sets.pieces.exact import exact_pieces
 from hz_engine.sets.pieces.leaves import Budget
@@ -73,11 +73,11 @@ def _computed(Z: HybridZonotope, name: str, budget: Budget, certain: bool) -> Se
                 kept["drift"] = walking.drift(form, budget.deadline)
                 kept["computed"] = [_convex(each, kept["drift"]) for each in pieces]
             if certain:
-                firm = firm_part(form, pieces, budget)
+                robust = robust_part(form, pieces, budget)
                 kept[key] = (
                     kept["computed"]
-                    if firm is None
-                    else [_convex(each, kept["drift"]) for each in firm]
+                    if robust is None
+                    else [_convex(each, kept["drift"]) for each in robust]
                 )
         except LimitError as error:
             raise LimitError(

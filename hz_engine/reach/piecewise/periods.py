@@ -10,7 +10,7 @@ import numpy as np
 
 from hz_engine.deadline import Deadline
 from hz_engine.domains.taylor.formulas import Formulas
-from hz_engine.domains.taylor.models import Models
+from hz_engine.domains.taylor.models import TaylorModels
 from hz_engine.errors import LimitError
 from hz_engine.graphs.expressions import Builder, Function, Operation
 from hz_engine.numerics.arrays import Floats
@@ -82,7 +82,7 @@ def _errors(
     formulas = Formulas.of(scheme)
 
     def bounds(cells: Floats) -> Floats:
-        start = Models.of_boxes(cells[:, 0], cells[:, 1], axes)
+        start = TaylorModels.of_boxes(cells[:, 0], cells[:, 1], axes)
         pace = Pace(relative=0.0, absolute=min(1e-7, 1e-2 * allowed.min() / (start.size.max() + 1)))
         return _distance(flow.period(start, pace, deadline)[0], formulas(start))
 
@@ -114,10 +114,10 @@ def _halves(cells: Floats, axis: int) -> Iterator[Floats]:
         yield half
 
 
-def _distance(first: Models, second: Models) -> Floats:
+def _distance(first: TaylorModels, second: TaylorModels) -> Floats:
     """Bound |first − second| for models that share their parameters, but no generators."""
     named = first.named
     distance = np.abs(first.terms[:named] - second.terms[:named]).sum(axis=0)
     for each in (first, second):
-        distance += np.abs(each.terms[named:]).sum(axis=0) + each.fuzz + ROUNDING * each.size
+        distance += np.abs(each.terms[named:]).sum(axis=0) + each.remainder + ROUNDING * each.size
     return np.asarray(np.fmin(distance, np.inf))

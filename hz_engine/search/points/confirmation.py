@@ -6,7 +6,7 @@ from contextlib import suppress
 from functools import partial
 
 from hz_engine.deadline import Deadline
-from hz_engine.domains.taylor.models import Models
+from hz_engine.domains.taylor.models import TaylorModels
 from hz_engine.errors import TimeLimitError
 from hz_engine.numerics.arrays import Floats
 from hz_engine.programs.query import Target, Targets, Witness
@@ -126,7 +126,7 @@ class Confirmation:
 def scores_in(targets: Sequence[Target], query: NonlinearQuery, readings: Readings) -> Scores:
     """Bound the score in some targets. Those with formulas, which may be undefined, go singly."""
 
-    def of_union(some: Targets, states: Models) -> tuple[Floats, Floats]:
+    def of_union(some: Targets, states: TaylorModels) -> tuple[Floats, Floats]:
         return single_run.of_union(readings.slacks(some, states), some.stacked.starts)
 
     apart = [each for each in targets if query.measured(Targets([each])) is not None]

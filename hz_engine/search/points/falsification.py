@@ -19,13 +19,13 @@ FIRST_RUNS = 256
 FIRST_WINDOW = 128
 #: The first ascent's runs and rounds, and the most that later ones grow to.
 FIRST_ASCENT, LARGEST_ASCENT = (16, 12), (256, 120)
-#: Where most scores are alike, no gradient helps, and it draws this many runs for each climber.
+#: Where most scores are alike, no gradient helps, and it draws this many runs for each ascent.
 FLAT_POOL = 64
 #: A batch of runs holds at most about this many numbers, however long the horizon.
 MAX_NUMBERS = 20_000_000
 
 
-def glance(query: Query, deadline: Deadline) -> Witness | None:
+def random_simulation(query: Query, deadline: Deadline) -> Witness | None:
     """Return the best of a handful of simulated runs, if it is an answer."""
     if not query.polyhedral or query.last < 0:
         return None
@@ -85,24 +85,24 @@ class Falsifier:
         # Half are the best of the pool, and half are any, which keeps several hills in play.
         order = _ranked(trial, self.best.level)
         others = random.permutation(order[count // 2 :])[: count - count // 2]
-        climbers = _Climbers(runs, pool[np.concatenate([order[: count // 2], others])], random)
+        attack = _GradientAttack(runs, pool[np.concatenate([order[: count // 2], others])], random)
         if query.gap is not None:
             # Each aims past the level, by a share of how far the open nodes or other runs are.
             away = np.abs(trial.scores - max(self.best.level, trial.scores.min()))
             away = away[len(past.elite) :][: len(starts) if len(starts) > 8 else None]
-            climbers.ambitions = np.median(away) * 10 ** random.uniform(-2, 0, count)
+            attack.ambitions = np.median(away) * 10 ** random.uniform(-2, 0, count)
         for k in range(rounds):
             if self.best.settled or deadline.passed:
                 break
-            self.best.offer(climbers.step(k / rounds, self.best.level, deadline))
+            self.best.offer(attack.step(k / rounds, self.best.level, deadline))
             if k in (rounds // 3, 2 * rounds // 3):
-                climbers.keep_better_half()
-        past.elite = climbers.points[:2]
+                attack.keep_better_half()
+        past.elite = attack.points[:2]
         past.fruitless = 0 if self.best.score > score + 1e-4 * abs(score) else past.fruitless + 1
         past.effort += runs.effort * max(1.0, 1.4 ** (past.fruitless - 3))
 
 
-class _Climbers:
+class _GradientAttack:
     """Runs that follow their gradients, in units of each factor's range.
 
     Most take steps of one size in every factor, as Adam does, since the best run is usually in a

@@ -11,8 +11,8 @@ from hz_engine.domains.backsubstitution.duality import RATE, Dual
 from hz_engine.domains.backsubstitution.layers import Layer
 from hz_engine.domains.backsubstitution.objectives import LeastValue
 from hz_engine.domains.backsubstitution.relaxation import Relaxation
-from hz_engine.domains.native.ladder import Ladder
 from hz_engine.domains.native.loading import LOADER
+from hz_engine.domains.native.packed import PackedRelaxation
 from hz_engine.domains.tightening import Pass, Ranges, narrow
 from hz_engine.domains.zonotopes.enclosure import HalfSpaces
 from hz_engine.graphs.ops.affine import Affine
@@ -69,11 +69,11 @@ class Batch:
             dual.slopes[:, warm] = np.where(slopes >= 0, slopes, dual.slopes[:, warm])
             dual.multipliers[:, warm] = multipliers[dual.tied]
             objective.weights[:, warm] = np.array([nodes[k].weights for k in warm]).T
-        ladder, rate = Ladder(relaxation), RATE / (2 if warm else 1)
+        packed, rate = PackedRelaxation(relaxation), RATE / (2 if warm else 1)
         # Many roots fall below the level in their first few steps.
         for rounds in (WARM_ROUNDS,) if warm else COLD_ROUNDS:
-            if ladder.ready():
-                ladder.improve(dual, objective, rounds, deadline, rate)
+            if packed.ready():
+                packed.improve(dual, objective, rounds, deadline, rate)
             else:
                 dual.improve(rounds, deadline, rate)
             self._certificate = dual.certify(explained=True)
@@ -86,7 +86,7 @@ class Batch:
         self.candidates = dual.factors().T
         self._looseness = np.nan_to_num(dual.looseness().T)
         self.effort = effort.of_arrays(70 * len(layers), 20 * ranges.lower.size)
-        self.effort += dual.effort + ladder.effort
+        self.effort += dual.effort + packed.effort
         LOADER.spend(dual.effort)
         self._effort_of_one = self.effort / len(nodes)
         #: How many neurons of each node are open, and whether a MILP can only relax one of them.
@@ -140,9 +140,9 @@ class Batch:
     def children(self, k: int, node: Node) -> tuple[list[Node], bool]:
         """Split the loosest neuron, or bisect the source. Say whether they need narrowing."""
         (place, cut, saving), tied, bisects = self._loosest[k], node.tied, False
-        if node.sway is not None:
-            axis = int(node.sway.argmax())
-            if bisects := bool(BISECTION * node.sway[axis] * self.looseness[k] > saving):
+        if node.branching_score is not None:
+            axis = int(node.branching_score.argmax())
+            if bisects := bool(BISECTION * node.branching_score[axis] * self.looseness[k] > saving):
                 place, cut = axis, node.lower[axis] / 2 + node.upper[axis] / 2
         if not bisects:
             tied = tied.copy()
@@ -159,10 +159,10 @@ class Batch:
         cuts, empty = None, np.zeros(len(nodes), np.bool_)
         if level > -np.inf:
             cuts = []
-            rungs = zip(certificate.normals[::-1], certificate.offsets[::-1], strict=True)
-            for k, (own, offsets) in enumerate(rungs):
+            relaxed_layers = zip(certificate.normals[::-1], certificate.offsets[::-1], strict=True)
+            for k, (own, offsets) in enumerate(relaxed_layers):
                 normals = np.zeros((len(nodes), self._layers[k].width))
-                normals[:, self._dual.rungs[k].places - self._starts[k]] = own.T[parents]
+                normals[:, self._dual.relaxed_layers[k].places - self._starts[k]] = own.T[parents]
                 cuts.append(HalfSpaces(normals, level - offsets[parents]))
             box = ranges.lower[:, :n].copy(), ranges.upper[:, :n].copy()
             normals, offsets = (each.T[parents] for each in certificate.source)
@@ -174,11 +174,13 @@ class Batch:
         thorough = any(node.thorough for node in nodes)
         each.run(self._layers, cuts, 0 if thorough else len(self._layers))
         self.effort += each.effort
-        looseness, sways = np.zeros(ranges.lower.shape), np.zeros((len(nodes), n))
+        looseness, branching_scores = np.zeros(ranges.lower.shape), np.zeros((len(nodes), n))
         looseness[:, self._places] = self._looseness[parents]
         looseness /= looseness.sum(axis=1, keepdims=True)
         for places, axes, shares in each.shares:
-            sways[:, axes] += np.einsum("ank,nk->na", np.nan_to_num(shares), looseness[:, places])
+            branching_scores[:, axes] += np.einsum(
+                "ank,nk->na", np.nan_to_num(shares), looseness[:, places]
+            )
         return [
             nodes[k]._replace(
                 lower=ranges.lower[k].copy(),
@@ -186,7 +188,7 @@ class Batch:
                 cost=each.effort / len(nodes),
                 gap=nodes[k].bound - level,
                 splits=0,
-                sway=sways[k].copy() if each.shares else None,
+                branching_score=branching_scores[k].copy() if each.shares else None,
             )
             for k in np.flatnonzero(~(empty | each.empty)).tolist()
         ]

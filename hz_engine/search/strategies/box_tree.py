@@ -1,7 +1,7 @@
 """The tree whose nodes are boxes of starts and noise: for loops that are not piecewise linear.
 
 A batch of boxes is swept through all steps. One that may reach the level is split along the
-factors that are most to blame for its looseness, and its parts start again from step 0.
+factors that add most to its looseness, and its parts start again from step 0.
 """
 
 import math
@@ -20,7 +20,7 @@ from hz_engine.reach.sweep import Sweep, Swept
 from hz_engine.search import proved_fraction
 from hz_engine.search.incumbent import Incumbent
 from hz_engine.search.points.trajectories import Trajectories
-from hz_engine.search.strategies.tree import Divisible, Parcel
+from hz_engine.search.strategies.tree import Divisible, NodeBatch
 
 #: While there are fewer open boxes than this, a round costs about the same for more of them.
 CROWD = 24
@@ -61,24 +61,31 @@ class Boxes:
     def centres(self) -> Floats:
         return self.lower / 2 + self.upper / 2
 
-    def halved(self, blame: Floats, times: int) -> "Boxes":
-        """Halve each box so many times, each time along the factor with the most blame left."""
+    def halved(self, branching_scores: Floats, times: int) -> "Boxes":
+        """Halve each box so many times, each time where the branching score is highest."""
         boxes = self
         for _ in range(times):
             middles = boxes.centres
             divisible = (boxes.lower < middles) & (middles < boxes.upper)
-            axes, rows = np.where(divisible, blame, -1.0).argmax(axis=1), np.arange(len(boxes))
+            axes, rows = (
+                np.where(divisible, branching_scores, -1.0).argmax(axis=1),
+                np.arange(len(boxes)),
+            )
             # A point has no halves, but a greater depth makes its flow more exact.
             split = divisible.any(axis=1)
-            lower, upper, blame = boxes.lower.copy(), boxes.upper.copy(), blame.copy()
+            lower, upper, branching_scores = (
+                boxes.lower.copy(),
+                boxes.upper.copy(),
+                branching_scores.copy(),
+            )
             lower[rows, axes] = upper[rows, axes] = middles[rows, axes]
             upper[~split] = boxes.upper[~split]
-            blame[rows, axes] /= 2
+            branching_scores[rows, axes] /= 2
             deeper = replace(boxes, depths=boxes.depths + 1)
             boxes = Boxes.joined(
                 [replace(deeper, upper=upper), replace(deeper, lower=lower)[split]]
             )
-            blame = np.concatenate([blame, blame[split]])
+            branching_scores = np.concatenate([branching_scores, branching_scores[split]])
         return boxes
 
 
@@ -116,21 +123,21 @@ class BoxTree(Divisible):
         starts = slice(source.dim)
         return proved_fraction.outside_boxes(source, boxes.lower[:, starts], boxes.upper[:, starts])
 
-    def give(self, parts: int, batches: int) -> Parcel:
+    def give(self, parts: int, batches: int) -> NodeBatch:
         # A small batch is mostly overhead, so it is better to send none.
         count = min(max(len(self._open) // parts, CROWD // 2), batches * self._sweep.batch)
         return [self._taken(self._order()[1::2][:count])] if len(self._open) >= CROWD else []
 
-    def accept(self, parcel: Parcel) -> None:
-        self._open = Boxes.joined([self._open, *parcel])
+    def accept(self, batch: NodeBatch) -> None:
+        self._open = Boxes.joined([self._open, *batch])
 
-    def leftovers(self) -> Parcel:
+    def leftovers(self) -> NodeBatch:
         return [self._open] if self.busy else []
 
     def twin(self) -> "BoxTree":
         twin = BoxTree(self.query, replace(self.best), whole=False)
         twin.first, twin._probed = self.first, self._probed
-        twin._sweep.havens = deepcopy(self._sweep.havens)
+        twin._sweep.subsumption = deepcopy(self._sweep.subsumption)
         return twin
 
     def round(self, deadline: Deadline) -> None:
@@ -174,7 +181,7 @@ class BoxTree(Divisible):
         if (split := failed & ~small).any():
             room = (CROWD - len(self._open)) / split.sum()
             times = int(np.clip(math.log2(max(room, 1)), 1, MAX_HALVINGS))
-            self.accept([boxes[split].halved(swept.blame[split], times)])
+            self.accept([boxes[split].halved(swept.branching_scores[split], times)])
         for k in np.flatnonzero(small):
             step = int(boxes.steps[k])
             best.give_up(step, _doubt(step, lost=bool(swept.lost[k])), float(boxes.bounds[k]))

@@ -15,7 +15,7 @@ from hz_engine.programs.steps import hull
 from hz_engine.search import proved_fraction
 from hz_engine.search.incumbent import Incumbent
 from hz_engine.search.points.runs import Runs
-from hz_engine.search.strategies.tree import Divisible, Parcel
+from hz_engine.search.strategies.tree import Divisible, NodeBatch
 from hz_engine.search.strategies.walk import BATCH, BOUND, BROAD, PROVED, Hit, Walk
 
 #: Starts of one hit that are simulated, at most.
@@ -23,7 +23,7 @@ CANDIDATES = 2048
 #: A cell in a target is cut at the rising level at most this many times.
 MAX_CUTS = 200
 #: Fewer vertices than this are not worth sending.
-SMALLEST_PARCEL = 400
+SMALLEST_BATCH = 400
 
 
 class CellTree(Divisible):
@@ -85,18 +85,18 @@ class CellTree(Divisible):
         cells = [cells for _, cells in self._walk.open_cells()]
         return proved_fraction.outside_cells(hull(self.query.source), cells) if cells else None
 
-    def give(self, parts: int, batches: int) -> Parcel:
+    def give(self, parts: int, batches: int) -> NodeBatch:
         walk = self._walk
-        if (vertices := min(batches * BATCH, walk.vertices // parts)) < SMALLEST_PARCEL:
+        if (vertices := min(batches * BATCH, walk.vertices // parts)) < SMALLEST_BATCH:
             return []
         step = min(walk.frontier)
         return [(step, walk.take(step, vertices))]
 
-    def accept(self, parcel: Parcel) -> None:
-        for step, cells in parcel:
+    def accept(self, batch: NodeBatch) -> None:
+        for step, cells in batch:
             self._walk.add(step, cells)
 
-    def leftovers(self) -> Parcel:
+    def leftovers(self) -> NodeBatch:
         return list(self._walk.open_cells())
 
     def twin(self) -> "CellTree":

@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from hz_engine.deadline import Deadline
-from hz_engine.domains.taylor.models import Models
+from hz_engine.domains.taylor.models import TaylorModels
 from hz_engine.graphs.ops.affine import rounding
 from hz_engine.numerics.arrays import Floats, Ints
 from hz_engine.numerics.tolerances import ROUNDING
@@ -62,7 +62,7 @@ class PavingTree(Sweeping):
         """Sweep until a target may be met. Say whether a finer lattice would fit."""
         query, sweep, source = self.query, self._sweep, hull(self.query.source)
         depth, greatest = math.log2(resolution), -math.inf
-        whole = Models.of_boxes(source.lower[None], source.upper[None], np.arange(source.dim))
+        whole = TaylorModels.of_boxes(source.lower[None], source.upper[None], np.arange(source.dim))
         batches, pace, most = [sweep.sets(whole)], sweep.pace(depth), 1
         for t in range(query.last + 1):
             count = sum(map(len, batches))
@@ -114,7 +114,7 @@ class PavingTree(Sweeping):
         lower = np.maximum(lower[owners], edges[places, every])
         upper = np.minimum(upper[owners], edges[places + 1, every])
         # A set that lies aslant, as noise makes it, misses most cells of its box.
-        parts, normals = Models.of_intervals(lower, upper), normals[owners]
+        parts, normals = TaylorModels.of_intervals(lower, upper), normals[owners]
         away = np.abs(np.einsum("pv,pvk->pk", parts.centre - centres, normals))
         spans = np.einsum("pv,pvk->pk", parts.radius, np.abs(normals))
         met = np.flatnonzero((away <= (1 + ROUNDING) * (reach[owners] + spans)).all(axis=1))
@@ -127,21 +127,21 @@ class PavingTree(Sweeping):
         starts = np.flatnonzero(np.append(True, (keys[1:] != keys[:-1]).any(axis=1)))
         lower = np.minimum.reduceat(lower[order], starts)
         upper = np.maximum.reduceat(upper[order], starts)
-        local = Models.of_boxes(lower, upper, every)
+        local = TaylorModels.of_boxes(lower, upper, every)
         states = local.mapped(scale[:, None] * axes, origin)
         # The axes are orthogonal only to rounding.
-        states.fuzz += rounding(scale.size**2) * local.size.sum(axis=1, keepdims=True) * scale
+        states.remainder += rounding(scale.size**2) * local.size.sum(axis=1, keepdims=True) * scale
         self.effort += effort.of_arrays(100 + 40 * len(batches), 150 * places.size)
         misses = np.maximum.reduceat(misses[order], starts)
         return replace(self._sweep.sets(states), previous=keys[starts, -1], misses=misses)
 
 
-def _outline(sets: Models) -> tuple[Floats, Floats, Floats, Floats]:
+def _outline(sets: TaylorModels) -> tuple[Floats, Floats, Floats, Floats]:
     """Return each set's box, its own principal axes as columns, and its radius along those."""
     spans = sets.terms[1:].swapaxes(0, 1)
     normals = np.linalg.eigh(spans.swapaxes(1, 2) @ spans)[1]
-    fuzz = sets.fuzz + rounding(len(sets.terms)) * sets.size
-    reach = np.abs(spans @ normals).sum(axis=1) + (fuzz[:, None] @ np.abs(normals))[:, 0]
+    remainder = sets.remainder + rounding(len(sets.terms)) * sets.size
+    reach = np.abs(spans @ normals).sum(axis=1) + (remainder[:, None] @ np.abs(normals))[:, 0]
     return *sets.box(), normals, reach
 
 
@@ -152,7 +152,10 @@ def _hull(batches: list[Sets]) -> tuple[Floats, Floats]:
 
 def _overgrown(batches: list[Sets], resolution: int) -> bool:
     # Covering wraps the sets too, so it waits until they have bent.
-    if np.concatenate([each.blame.sum(axis=1) for each in batches]).mean() * resolution < BENT:
+    if (
+        np.concatenate([each.branching_scores.sum(axis=1) for each in batches]).mean() * resolution
+        < BENT
+    ):
         return False
     lower, upper = _hull(batches)
     radii = np.concatenate([each.states.radius for each in batches])

@@ -31,7 +31,7 @@ class Node(NamedTuple):
     gap: float = math.inf
     splits: int = 0
     #: The share of the relaxation's looseness that is due to each coordinate of the source.
-    sway: Floats | None = None
+    branching_score: Floats | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Thousands travel between workers, and bytes pickle many times faster than arrays."""
@@ -42,7 +42,14 @@ class Node(NamedTuple):
         return _unpickled, (values,)
 
 
-_KINDS = {"lower": "f8", "upper": "f8", "tied": "?", "duals": "f4", "weights": "f8", "sway": "f8"}
+_KINDS = {
+    "lower": "f8",
+    "upper": "f8",
+    "tied": "?",
+    "duals": "f4",
+    "weights": "f8",
+    "branching_score": "f8",
+}
 _ARRAYS = [(Node._fields.index(name), np.dtype(kind)) for name, kind in _KINDS.items()]
 
 

@@ -26,8 +26,8 @@ from hz_engine.search.points import solver
 from hz_engine.search.points.runs import Runs
 from hz_engine.search.strategies.batch import Batch
 from hz_engine.search.strategies.range_node import Node
-from hz_engine.search.strategies.tree import Divisible, Parcel
-from hz_engine.search.strategies.trunk import Layers, Trunk
+from hz_engine.search.strategies.root_bounds import Layers, RootBounds
+from hz_engine.search.strategies.tree import Divisible, NodeBatch
 
 #: A round is about this much effort, and has at most so many nodes.
 ROUND, MAX_BATCH = 0.05, 256
@@ -65,7 +65,7 @@ class RangeTree(Divisible):
         #: The level and the first open step at which it could do no more without branching.
         self._stuck: tuple[float, int] | None = None
         self._layers = Layers(query)
-        self._trunk = Trunk(query, self._layers) if whole else None
+        self._root_bounds = RootBounds(query, self._layers) if whole else None
         self._heap: list[tuple[int, int, float, int, Node]] = []
         self._count, self._deep, self._size = 0, False, 1
         self._starts = np.empty((0, 0))
@@ -76,13 +76,17 @@ class RangeTree(Divisible):
 
     @property
     def _growing(self) -> bool:
-        return self._trunk is not None and not self._trunk.ended
+        return self._root_bounds is not None and not self._root_bounds.ended
 
     @property
     def proved(self) -> int:
         if self._heap:
             return self._heap[0][0]
-        return self._trunk.steps if self._trunk and self._growing else len(self.query.steps)
+        return (
+            self._root_bounds.steps
+            if self._root_bounds and self._growing
+            else len(self.query.steps)
+        )
 
     @property
     def bound(self) -> float:
@@ -101,7 +105,7 @@ class RangeTree(Divisible):
         upper = np.array([node.upper[: source.dim] for node in nodes])
         return proved_fraction.outside_boxes(source, lower, upper)
 
-    def give(self, parts: int, batches: int) -> Parcel:
+    def give(self, parts: int, batches: int) -> NodeBatch:
         if len(self._heap) < 2:
             return []
         count = min(max(len(self._heap) // parts, 1), batches * MAX_BATCH)
@@ -110,8 +114,8 @@ class RangeTree(Divisible):
             heapq.heappush(self._heap, entry)
         return [entry[-1] for entry in first[1::2]]
 
-    def accept(self, parcel: Parcel) -> None:
-        for node in parcel:
+    def accept(self, batch: NodeBatch) -> None:
+        for node in batch:
             self._count += 1
             rank = -node.depth if self._deep else -node.bound
             heapq.heappush(self._heap, (node.step, node.target, rank, -self._count, node))
@@ -137,19 +141,21 @@ class RangeTree(Divisible):
             self._size = int(np.clip(count * ROUND / (self.effort - before), 2, MAX_BATCH))
 
     def _grow(self, deadline: Deadline) -> None:
-        """Take the trunk on to the next step with a target that it cannot rule out."""
-        trunk, level = self._trunk, self.best.level
-        assert trunk is not None
-        before = trunk.effort
+        """Take the root bounds on to the next step with a target that it cannot rule out."""
+        root_bounds, level = self._root_bounds, self.best.level
+        assert root_bounds is not None
+        before = root_bounds.effort
         roots: list[Node] = []
-        while not (roots or trunk.ended or deadline.passed or trunk.effort > before + ROUND / 5):
-            t, bounds = trunk.steps, trunk.advance(level, deadline)
+        while not (
+            roots or root_bounds.ended or deadline.passed or root_bounds.effort > before + ROUND / 5
+        ):
+            t, bounds = root_bounds.steps, root_bounds.advance(level, deadline)
             if t >= self.first and (open_ := np.flatnonzero(bounds >= level)).size:
-                ranges = trunk.ranges()
+                ranges = root_bounds.ranges()
                 rows = ranges.lower[0], ranges.upper[0], ranges.tied[0]
                 roots = [Node(t, int(k), *rows, float(bounds[k])) for k in open_]
         self.accept(roots)
-        self.nodes, self.effort = self.nodes + 1, self.effort + trunk.effort - before
+        self.nodes, self.effort = self.nodes + 1, self.effort + root_bounds.effort - before
 
     def _popped(self) -> list[Node]:
         """Remove the next nodes that aim at one target."""
@@ -192,19 +198,19 @@ class RangeTree(Divisible):
 
     def _next(self, batch: Batch, k: int, deadline: Deadline) -> tuple[list[Node], bool]:
         """Return what takes the place of a node that is still open, and whether to narrow that."""
-        node, trunk = batch.node(k), self._trunk
+        node, root_bounds = batch.node(k), self._root_bounds
         gap, open_ = node.bound - self.best.level, batch.open_neurons[k]
         if open_ and not node.depth:
             if gap < PROGRESS * node.gap:
                 return [node], True
             if not node.thorough:
                 node = node._replace(thorough=True, gap=math.inf)
-                if trunk is None or self.query.single:
+                if root_bounds is None or self.query.single:
                     return [node], True
-                before = trunk.effort
-                trunk.firm_up(deadline)
-                self.effort += trunk.effort - before
-                return self._within_trunk(node), False
+                before = root_bounds.effort
+                root_bounds.tighten(deadline)
+                self.effort += root_bounds.effort - before
+                return self._within_root_bounds(node), False
         if not node.depth and self._ties(node, deadline):
             return [], False
         if not self._branching:
@@ -247,9 +253,9 @@ class RangeTree(Divisible):
         """Take the solver's bound. It knows nothing of the rounding in its rows' making."""
         self.best.close(min(node.bound, max(bound, self.best.level) + node.padding))
 
-    def _within_trunk(self, node: Node) -> list[Node]:
-        assert self._trunk is not None
-        ranges, size = self._trunk.ranges(), node.lower.size
+    def _within_root_bounds(self, node: Node) -> list[Node]:
+        assert self._root_bounds is not None
+        ranges, size = self._root_bounds.ranges(), node.lower.size
         lower = np.fmax(node.lower, ranges.lower[0, :size])
         upper = np.fmin(node.upper, ranges.upper[0, :size])
         return [] if (lower > upper).any() else [node._replace(lower=lower, upper=upper)]

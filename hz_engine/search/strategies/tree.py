@@ -14,7 +14,7 @@ from hz_engine.programs.steps import hull
 from hz_engine.search.incumbent import Incumbent
 
 #: Open nodes, in a form that only their kind of tree reads. An empty list holds none.
-Parcel: TypeAlias = list[Any]
+NodeBatch: TypeAlias = list[Any]
 
 
 class Tree(ABC):
@@ -96,18 +96,18 @@ class Divisible(Tree):
     bulky = False
 
     @abstractmethod
-    def give(self, parts: int, batches: int) -> Parcel:
+    def give(self, parts: int, batches: int) -> NodeBatch:
         """Remove about one of so many parts of the open nodes, up to so many rounds' worth.
 
         It is empty if that is not worth sending.
         """
 
     @abstractmethod
-    def accept(self, parcel: Parcel) -> None:
+    def accept(self, batch: NodeBatch) -> None:
         """Add open nodes."""
 
     @abstractmethod
-    def leftovers(self) -> Parcel:
+    def leftovers(self) -> NodeBatch:
         """Return all open nodes."""
 
     @abstractmethod

@@ -360,7 +360,7 @@ class Walk:
         budget = max(budget, GENERATORS, 3 * (cells.data.shape[1] - kept) // 2)
         vertices = cells.data[:, kept:].take(cells.rows(order), 0)
         enclosure = Enclosure.of_hulls(vertices, cells.counts[order], budget)
-        enclosure.fuzz = self.drift(cells)[order]
+        enclosure.remainder = self.drift(cells)[order]
         steps, known = range(t, min(max(self._window, t), query.last) + 1), tags[order, PROVED]
         outlook = self._lookahead(enclosure, steps, known.astype(np.intp), level, deadline)
         self.effort += outlook.effort

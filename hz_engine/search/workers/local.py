@@ -28,14 +28,14 @@ class LocalExecutor(Executor):
     """Each process has a thread here, which starts it, and starts another if it dies."""
 
     def __init__(self, size: int) -> None:
-        #: How often the bell has been rung.
+        #: How often the cancel flag has been raised.
         self.rings = 0
         self._size, self._closed = size, False
         self._tasks: queue.SimpleQueue[tuple[Future[Any], object] | None] = queue.SimpleQueue()
         self._threads: list[threading.Thread] = []
         #: Each process, with a lock on its input. `_guard` is held to add to them or end them.
         self._processes: dict[Process, threading.Lock] = {}
-        self._guard, self._bell = threading.Lock(), threading.Event()
+        self._guard, self._cancels = threading.Lock(), threading.Event()
         self._ringer = _thread(self._pass_on_rings)
 
     def submit(
@@ -51,7 +51,7 @@ class LocalExecutor(Executor):
 
     def ring(self) -> None:
         self.rings += 1
-        self._bell.set()
+        self._cancels.set()
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = True) -> None:
         """Kill the processes. Whatever the arguments, tasks that are not done fail."""
@@ -59,7 +59,7 @@ class LocalExecutor(Executor):
             self._closed = True
             for process in list(self._processes):
                 process.kill()
-        self._bell.set()
+        self._cancels.set()
         for _ in range(self._size):
             self._tasks.put(None)
         for thread in (*self._threads, self._ringer) if wait else ():
@@ -112,8 +112,8 @@ class LocalExecutor(Executor):
 
     def _pass_on_rings(self) -> None:
         while not self._closed:
-            self._bell.wait()
-            self._bell.clear()
+            self._cancels.wait()
+            self._cancels.clear()
             for process in list(self._processes):
                 with suppress(OSError, ValueError, KeyError):  # It has ended.
                     self._send(process, b"")

@@ -16,7 +16,7 @@ logger = logging.getLogger(__name__)
 class Workers:
     """The caller's executor, or a pool of `count − 1` processes beside the calling one.
 
-    A pool of our own has a bell, which tells its tasks to hand back what they have. Its processes
+    A pool of our own has a cancel flag, at which its tasks hand back what they have. Its processes
     end with the `with` block.
     """
 
@@ -51,7 +51,7 @@ class Workers:
 
     @property
     def rings(self) -> int | None:
-        """What a task is to give to `rung`."""
+        """What a task is to give to `cancelled`."""
         return None if self._own is None else self._own.rings
 
     def ring(self) -> None:

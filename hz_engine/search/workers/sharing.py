@@ -7,7 +7,7 @@ from concurrent.futures import FIRST_COMPLETED, Future, wait
 from hz_engine.deadline import Deadline
 from hz_engine.numerics.arrays import Floats
 from hz_engine.search.points.falsification import Falsifier
-from hz_engine.search.strategies.tree import Divisible, Parcel
+from hz_engine.search.strategies.tree import Divisible, NodeBatch
 from hz_engine.search.workers.pool import Workers
 from hz_engine.search.workers.tasks import Ascent, Exploration, Report, Task, perform
 
@@ -19,9 +19,9 @@ SHARED_EFFORT = 0.05
 TASK_SECONDS = 0.25
 #: In a long search it takes this share of the time so far, up to the second number of seconds.
 TASK_SHARE, LONGEST_TASK = 0.1, 1.0
-#: Sending nodes back is costly, so it takes this long where nothing but the bell waits for it.
+#: Sending nodes back is costly, so it takes this long unless the cancel flag is raised.
 UNHURRIED_TASK = 5.0
-#: A parcel has at most this many rounds' worth of nodes.
+#: A batch has at most this many rounds' worth of nodes.
 MAX_BATCHES = 16
 #: After this many failed tasks the search goes on alone.
 MAX_FAILURES = 8
@@ -41,7 +41,7 @@ class Sharing:
         self._unhurried = alone and tree.bulky and tree.query.gap is None and workers.local
         self._tasks: dict[Future[Report], Task] = {}
         self._ready = False
-        #: The size of a parcel, which follows what a worker gets through in a turn.
+        #: The size of a batch, which follows what a worker gets through in a turn.
         self._batches = 1
         self._failures, self._begun = 0, time.monotonic()
 
@@ -54,7 +54,7 @@ class Sharing:
     @property
     def waiting(self) -> bool:
         """Whether any nodes are out."""
-        return any(task.parcel for task in self._tasks.values())
+        return any(task.batch for task in self._tasks.values())
 
     @property
     def ascending(self) -> bool:
@@ -97,28 +97,28 @@ class Sharing:
         while (
             len(self._tasks) < 2 * workers.size - self.ascending and self._failures < MAX_FAILURES
         ):
-            if not (parcel := tree.give(workers.size + 2, self._batches)):
+            if not (batch := tree.give(workers.size + 2, self._batches)):
                 break
             if not tree.busy:
-                tree.accept(parcel)  # Waiting for the last node would only call it back.
+                tree.accept(batch)  # Waiting for the last node would only call it back.
                 break
-            self._explore(parcel, deadline)
+            self._explore(batch, deadline)
 
     def _recall(self) -> None:
         """Take back all nodes that are out."""
         self._workers.ring()
         for future, task in self._tasks.items():
             future.cancel()
-            self._tree.accept(task.parcel)
+            self._tree.accept(task.batch)
         self._tasks.clear()
 
     @property
     def _turn(self) -> float:
         return min(max(TASK_SHARE * (time.monotonic() - self._begun), TASK_SECONDS), LONGEST_TASK)
 
-    def _explore(self, parcel: Parcel, deadline: Deadline) -> None:
+    def _explore(self, batch: NodeBatch, deadline: Deadline) -> None:
         turn = UNHURRIED_TASK if self._unhurried else self._turn
-        self._send(Exploration(self._tree, parcel, turn, deadline.remaining, self._workers.rings))
+        self._send(Exploration(self._tree, batch, turn, deadline.remaining, self._workers.rings))
 
     def _send(self, task: Task) -> None:
         try:
@@ -135,7 +135,7 @@ class Sharing:
             self._fail(task, error)
         else:
             self._ready = True
-            if task.parcel:
+            if task.batch:
                 wanted = self._batches // 2 if report.leftovers else self._batches + 1
                 self._batches = min(max(wanted, 1), MAX_BATCHES)
             tree.accept(report.leftovers)
@@ -146,4 +146,4 @@ class Sharing:
     def _fail(self, task: Task, error: Exception) -> None:
         logger.warning("a worker failed, and its part is being done again: %r", error)
         self._failures += 1
-        self._tree.accept(task.parcel)
+        self._tree.accept(task.batch)

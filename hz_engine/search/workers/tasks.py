@@ -8,15 +8,15 @@ from hz_engine.errors import TimeLimitError
 from hz_engine.numerics.arrays import Floats
 from hz_engine.search.incumbent import Incumbent
 from hz_engine.search.points.falsification import Experience, Falsifier
-from hz_engine.search.strategies.tree import Divisible, Parcel
-from hz_engine.search.workers.worker import rung
+from hz_engine.search.strategies.tree import Divisible, NodeBatch
+from hz_engine.search.workers.worker import cancelled
 
 
 class Report(NamedTuple):
     """All that a worker knows."""
 
     best: Incumbent
-    leftovers: Parcel
+    leftovers: NodeBatch
     nodes: int = 0
     effort: float = 0.0
     experience: Experience | None = None
@@ -24,21 +24,26 @@ class Report(NamedTuple):
 
 # These are plain classes, since Dask would look through every node of a list or a dataclass.
 class Exploration:
-    """Work on some nodes for a turn or until the bell, and never for more than `seconds`."""
+    """Work on some nodes for a turn or until the cancel flag, and never for more than `seconds`."""
 
     def __init__(
-        self, tree: Divisible, parcel: Parcel, turn: float, seconds: float | None, rings: int | None
+        self,
+        tree: Divisible,
+        batch: NodeBatch,
+        turn: float,
+        seconds: float | None,
+        rings: int | None,
     ) -> None:
-        self.parcel, self._tree, self._limits = parcel, tree.twin(), (turn, seconds, rings)
+        self.batch, self._tree, self._limits = batch, tree.twin(), (turn, seconds, rings)
 
     def __call__(self) -> Report:
         tree, (turn, seconds, rings) = self._tree, self._limits
         pause, deadline = Deadline.after(turn), Deadline.after(seconds)
-        tree.accept(self.parcel)
+        tree.accept(self.batch)
         with suppress(TimeLimitError):
             while tree.busy and not tree.best.settled:
                 tree.round(deadline)
-                if pause.passed or rung(rings):
+                if pause.passed or cancelled(rings):
                     break
         return Report(tree.best, tree.leftovers(), tree.nodes, tree.effort)
 
@@ -49,7 +54,7 @@ class Ascent:
     def __init__(
         self, falsifier: Falsifier, starts: Floats, first: int, seconds: float | None
     ) -> None:
-        self.parcel: Parcel = []
+        self.batch: NodeBatch = []
         self._falsifier, self._arguments = falsifier.twin(), (starts, first, seconds)
 
     def __call__(self) -> Report:

@@ -18,15 +18,15 @@ PROGRAM: Final = f"from {__name__} import main; main()"
 GREETING: Final = b"hz-engine worker\n"
 #: The name of the caller's main module here, as under `multiprocessing`.
 MAIN: Final = "__mp_main__"
-#: Before each message: how often the bell has been rung, and the message's length.
+#: Before each message: how often the cancel flag has been raised, and the message's length.
 _HEADER: Final = struct.Struct("<QQ")
 _PR_SET_PDEATHSIG: Final = 1
 
 _rings = 0
 
 
-def rung(rings: int | None) -> bool:
-    """In a task, say whether the bell has been rung since it was sent."""
+def cancelled(rings: int | None) -> bool:
+    """In a task, say whether the cancel flag has been raised since it was sent."""
     return rings is not None and _rings > rings
 
 

@@ -3,7 +3,6 @@ from random import Random
 import numpy as np
 import pytest
 
-from hz_engine.analyses.replay import slack
 from hz_engine.graphs.passes.sublevel import sublevel_polyhedra
 from hz_engine.graphs.scope import Scope
 
@@ -16,6 +15,11 @@ def formula(random, depth):
     if not depth:
         return random.choice(["x", "y", "(x + 1)", "(y - 2 * x)"])
     return random.choice(FORMS).format(formula(random, depth - 1), formula(random, depth - 1))
+
+
+def slack(members, points):
+    gaps = (np.hstack([points - P.lower, P.upper - points, P.h - points @ P.H.T]) for P in members)
+    return np.max([each.min(axis=1) for each in gaps], axis=0)
 
 
 def test_the_polyhedra_have_the_slack_of_the_inequalities():

@@ -5,7 +5,7 @@ from hypothesis import given
 from hz_engine import ClosedLoop, LinearPlant, Network, Polyhedron, Problem, verify
 from hz_engine.deadline import Deadline
 from hz_engine.search.incumbent import Incumbent
-from hz_engine.search.points.falsification import Falsifier, glance
+from hz_engine.search.points.falsification import Falsifier, random_simulation
 from hz_engine.search.points.runs import Runs
 from tests.loops import box, queries_of, random_loop, randoms
 
@@ -37,7 +37,7 @@ def test_ascent_finds_the_one_corner_of_the_noise_that_sampling_cannot():
     unsafe = Polyhedron.from_halfspaces([-1, 0], -0.999 * reach)
     problem = Problem(system, steps, initial=box([0, 0], [0, 0]), unsafe=unsafe)
     query = query_of(problem)
-    assert glance(query, Deadline()) is None
+    assert random_simulation(query, Deadline()) is None
     Falsifier(query, best := Incumbent.of(query)).ascend(np.empty((0, 2)), 0, Deadline())
     assert best.witness.step == steps
     assert verify(problem).counterexample.step == steps

@@ -74,7 +74,7 @@ def test_every_step_of_a_long_noisy_horizon_is_proved():
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_support_value_is_the_backends(seed, monkeypatch):
-    monkeypatch.setattr(branch_and_bound, "glance", lambda *_: None)
+    monkeypatch.setattr(branch_and_bound, "random_simulation", lambda *_: None)
     random = np.random.default_rng(seed)
     system = ClosedLoop(random_network(random, 9, 9, [8]))
     R, direction = forward_sets(system, box([-1] * 9, [1] * 9), 2)[2], random.normal(size=9)

@@ -48,7 +48,7 @@ def eager(monkeypatch):
     monkeypatch.setattr(sharing, "SHARED_EFFORT", 0)
     monkeypatch.setattr(branch_and_bound, "BESIDE_CELLS", never)
     monkeypatch.setattr(branch_and_bound, "BESIDE_RANGES", never)
-    monkeypatch.setattr(branch_and_bound, "glance", lambda *_: None)
+    monkeypatch.setattr(branch_and_bound, "random_simulation", lambda *_: None)
     monkeypatch.setattr(cell_tree, "SMALLEST_PARCEL", 1)
     monkeypatch.setattr(batch, "FIRST_TRY_SECONDS", 0)
 
@@ -61,7 +61,7 @@ class Counting(ThreadPoolExecutor):
         self.loaded, self.fate = 0, fate
 
     def submit(self, function, task):
-        if function is not tasks.perform or task.parcel:
+        if function is not tasks.perform or task.batch:
             self.loaded += 1
             return super().submit(self.fate or function, task)
         future = super().submit(function, task)
@@ -122,13 +122,13 @@ def test_the_bell_ends_a_turn_after_one_round(problems):
     tree = tree_of(problems["safe"])
     while len(tree.leftovers()) < 20:
         tree.round(Deadline())
-    parcel = tree.give(2, 1)
+    batch = tree.give(2, 1)
     with Workers(2) as workers:
         executor = workers.executor
-        task = tasks.Exploration(tree, parcel, 60.0, None, workers.rings)
+        task = tasks.Exploration(tree, batch, 60.0, None, workers.rings)
         workers.ring()
         report = executor.submit(tasks.perform, task).result()
-    assert 0 < report.nodes <= len(parcel) and report.leftovers
+    assert 0 < report.nodes <= len(batch) and report.leftovers
 
 
 def test_the_last_cell_is_never_sent_away(eager, problems):
@@ -156,8 +156,8 @@ def test_a_pool_of_its_own_loses_no_node(eager, problems, monkeypatch):
 
     def patient(self, task):
         send(self, task)
-        carried.append(len(task.parcel))
-        if not task.parcel:
+        carried.append(len(task.batch))
+        if not task.batch:
             wait(self._tasks)
 
     monkeypatch.setattr(sharing.Sharing, "_send", patient)
@@ -172,7 +172,7 @@ def test_a_killed_process_loses_nothing(eager, problems, caplog):
 
         class Killing(Counting):
             def submit(self, function, task):
-                if not task.parcel:
+                if not task.batch:
                     return super().submit(function, task)
                 future = pool.submit(function, task)
                 if not self.loaded:

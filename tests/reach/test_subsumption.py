@@ -21,6 +21,6 @@ def test_a_tail_is_followed_once_only_if_it_is_safe(limit, safe):
     x = edges[1:]
     for _ in range(40):
         x = 0.7 * np.sin(x)
-    assert bool(sweep.havens.known) == safe
+    assert bool(sweep.subsumption.known) == safe
     assert (np.minimum(bounds, alone) >= x[:, 0] - limit).all()
     assert (bounds < 0).all() == safe

@@ -12,8 +12,8 @@ from typing import TypeVar
 _Piece = TypeVar("_Piece")
 _Result = TypeVar("_Result")
 
-_CREW: ContextVar[tuple[ThreadPoolExecutor, Callable[[], int]] | None] = ContextVar(
-    "crew", default=None
+_POOL: ContextVar[tuple[ThreadPoolExecutor, Callable[[], int]] | None] = ContextVar(
+    "thread_pool", default=None
 )
 
 
@@ -23,22 +23,22 @@ def hired(most: int, spare: Callable[[], int]) -> Iterator[None]:
     if not most:
         yield
         return
-    with ThreadPoolExecutor(most, "hz-crew") as threads:
-        token = _CREW.set((threads, spare))
+    with ThreadPoolExecutor(most, "hz-threads") as threads:
+        token = _POOL.set((threads, spare))
         try:
             yield
         finally:
-            _CREW.reset(token)
+            _POOL.reset(token)
 
 
 def size() -> int:
     """Return how many threads `each` would use now, with the calling one."""
-    return 1 if (crew := _CREW.get()) is None else 1 + crew[1]()
+    return 1 if (thread_pool := _POOL.get()) is None else 1 + thread_pool[1]()
 
 
 def each(work: Callable[[_Piece], _Result], pieces: Sequence[_Piece]) -> list[_Result]:
     """Return the work's results in order. Nothing is still running afterwards."""
-    if (crew := _CREW.get()) is None or (helpers := min(size(), len(pieces)) - 1) < 1:
+    if (thread_pool := _POOL.get()) is None or (helpers := min(size(), len(pieces)) - 1) < 1:
         return [work(piece) for piece in pieces]
     results: dict[int, _Result] = {}
     waiting = list(enumerate(pieces))
@@ -51,7 +51,7 @@ def each(work: Callable[[_Piece], _Result], pieces: Sequence[_Piece]) -> list[_R
                 return
             results[k] = work(piece)
 
-    futures = [crew[0].submit(go) for _ in range(helpers)]
+    futures = [thread_pool[0].submit(go) for _ in range(helpers)]
     try:
         go()
     finally:

@@ -14,7 +14,7 @@ from hz_engine.programs import effort
 from hz_engine.programs.query import Query, Targets
 from hz_engine.programs.steps import Step, hull
 
-#: Generators that the trunk's zonotope keeps.
+#: Generators that the root zonotope keeps.
 GENERATORS = 256
 
 
@@ -45,7 +45,7 @@ class Layers:
         return self._all[start:stop]
 
 
-class Trunk:
+class RootBounds:
     def __init__(self, query: Query, layers: Layers) -> None:
         self._query, self._layers, self._obstacles = query, layers, Obstacles(query)
         source = hull(query.source)
@@ -53,7 +53,7 @@ class Trunk:
         #: The lower bounds, the upper bounds and the ties of the source and then of each layer.
         self._ranges = [(source.lower[None], source.upper[None], np.zeros((1, source.dim), bool))]
         #: How many steps it has taken, and how many layers duality has narrowed.
-        self.steps, self._taken, self._firm = 0, 0, 0
+        self.steps, self._taken, self._tightened = 0, 0, 0
         self.effort = 0.0
 
     @property
@@ -91,19 +91,19 @@ class Trunk:
             return np.empty(0)
         scores = self._obstacles.scores(targets, self._enclosure, level)[:, 0]
         # Where duality was needed once, it is tried before any subtree.
-        if self._firm and (scores >= level).any():
-            self.firm_up(deadline)
+        if self._tightened and (scores >= level).any():
+            self.tighten(deadline)
             scores = np.fmin(scores, self._obstacles.scores(targets, self._enclosure, level)[:, 0])
         return scores
 
-    def firm_up(self, deadline: Deadline) -> None:
+    def tighten(self, deadline: Deadline) -> None:
         """Narrow the ranges so far by duality, for the good of every later target."""
-        if self._firm == len(layers := self._layers(self._taken - 1)):
+        if self._tightened == len(layers := self._layers(self._taken - 1)):
             return
         ranges = self.ranges()
         each = Pass(ranges, hull(self._query.source).dim, self._query.width, deadline)
-        each.run(layers, None, self._firm)
-        self.effort, self._firm = self.effort + each.effort, len(layers)
+        each.run(layers, None, self._tightened)
+        self.effort, self._tightened = self.effort + each.effort, len(layers)
         if not each.empty[0]:
             self._ranges, self._enclosure = (
                 [(ranges.lower, ranges.upper, ranges.tied)],

@@ -10,35 +10,35 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from hz_engine.domains.taylor.models import Models
+from hz_engine.domains.taylor.models import TaylorModels
 from hz_engine.numerics.arrays import Floats
 
-#: Havens are at every so many steps, and only for so many sets with twice as many steps to go.
+#: Boxes are cached every so many steps, and only for so many sets with twice as many steps to go.
 SPACING = 8
-#: A haven is at least this many times as wide as the sets that it is made for.
+#: A cached box is at least this many times as wide as the sets that it is made for.
 ROOM = 1.5
 
 
 @dataclass
-class Havens:
+class SubsumptionCache:
     #: For a step, boxes and a bound on the later scores from each.
     known: dict[int, list[tuple[Floats, Floats, float]]] = field(default_factory=dict)
-    #: A haven is tried at this share of the largest size that its sets have had.
+    #: A cached box is tried at this share of the largest size that its sets have had.
     daring: float = 1.0
 
     def bounds(
         self,
         t: int,
-        states: Models,
+        states: TaylorModels,
         peak: Floats,
         level: float,
         follow: Callable[[Floats, Floats], float],
     ) -> Floats:
-        """Bound the scores after step t of the sets that are in a haven; infinite for the others.
+        """Bound the scores after step t of the sets in a cached box; infinite for the others.
 
         `peak` is the largest radius that the sets have had, and `follow` bounds a new box.
         """
-        (lower, upper), bounds = states.box(), np.full(len(states.fuzz), math.inf)
+        (lower, upper), bounds = states.box(), np.full(len(states.remainder), math.inf)
         for least, most, bound in self.known.get(t, ()):
             inside = ((least <= lower) & (upper <= most)).all(axis=1)
             bounds[inside] = np.minimum(bounds[inside], bound)

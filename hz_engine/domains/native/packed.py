@@ -1,4 +1,4 @@
-"""A relaxation's rungs as flat arrays, and back-substitution through them in machine code."""
+"""A relaxation's layers as flat arrays, and back-substitution through them in machine code."""
 
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -8,8 +8,8 @@ import numpy as np
 from hz_engine.deadline import Deadline
 from hz_engine.domains.backsubstitution.duality import DECAY, FORGOTTEN, RATE, STRIDE, Dual
 from hz_engine.domains.backsubstitution.objectives import Blend, Objective
-from hz_engine.domains.backsubstitution.relaxation import Map, Relaxation, Rung
-from hz_engine.domains.native import crew
+from hz_engine.domains.backsubstitution.relaxation import Map, Relaxation, RelaxedLayer
+from hz_engine.domains.native import thread_pool
 from hz_engine.domains.native.loading import LOADER
 from hz_engine.domains.native.tables import LANES, aligned, record
 from hz_engine.graphs.ops import affine
@@ -18,23 +18,23 @@ from hz_engine.programs import effort
 
 #: A sparse matrix with more entries than this, zeros included, is left to numpy.
 MAX_SPARSE = 1 << 17
-#: So is a ladder of more numbers than this.
+#: So is a relaxation of more numbers than this.
 MAX_NUMBERS = 1 << 23
 #: Matrices are padded with zeros to a multiple of this many rows and columns.
 TILE = 4
 #: The effort of one call, after which the time limit is looked at, and the least that is shared.
 CALL_EFFORT, SHARED_EFFORT = 0.02, 5e-4
-#: The effort, for a set of lanes in one round, of a weight, of an open neuron, and of a rung.
+#: The effort, for a set of lanes in one round, of a weight, of an open neuron, and of a layer.
 WEIGHT, NEURON, PASSAGE = 4.5e-10, 1e-8, 6e-8
 
-#: The last `noise` of a rung's `inputs` are noise. The `first_…` count those of the rungs before.
+#: The last `noise` of a layer's `inputs` are noise. The `first_…` count those of the layers before.
 #: The rest are places among the numbers: of W; of b, the terms, and the noise's centre and radius;
 #: of the lines, as (11, node, neuron); and of the outputs' bounds, as (2, value, node).
 #: After the last comes one with no W, for the inputs of the objectives.
-RUNG = record(
+RELAXED_LAYER = record(
     "width inputs noise open tied first_open first_tied first_noise weights biases lines limits"
 )
-#: The objectives from `first` to `end`. Every `stride` rungs, if that is not 0, they may forget.
+#: The objectives from `first` to `end`. Every `stride` layers, if that is not 0, they may forget.
 JOB = record("first end nodes rounds stride", "rate fading forgotten share")
 
 # On a bench, each parameter is followed by two sums of its gradients. These are the places of what
@@ -70,7 +70,7 @@ class Bench(NamedTuple):
 
     @classmethod
     def new(cls, top: Any, width: int, functions: int) -> "Bench":
-        """`top` is the record that comes after all rungs."""
+        """`top` is the record that comes after all layers."""
         return cls(
             aligned(LANES * PER_NEURON * top["first_open"]),
             aligned(LANES * PER_WEIGHT * top["first_tied"]),
@@ -83,14 +83,14 @@ class Bench(NamedTuple):
         )
 
 
-class Ladder:
-    """It follows a relaxation as that grows. Its first rung stands for the source."""
+class PackedRelaxation:
+    """It follows a relaxation as that grows. Its first layer stands for the source."""
 
     def __init__(self, relaxation: Relaxation) -> None:
         self._relaxation, self._nodes = relaxation, relaxation.source[0].shape[1]
-        self._rungs, self._count = np.zeros(8, RUNG), 0
+        self._relaxed_layers, self._count = np.zeros(8, RELAXED_LAYER), 0
         self._numbers, self._size = np.empty(0), 0
-        #: The widest rung, the effort of a round, and whether it is still small enough.
+        #: The widest layer, the effort of a round, and whether it is still small enough.
         self._width, self._round, self._fits = 0, 0.0, True
         self.effort = 0.0
 
@@ -102,13 +102,13 @@ class Ladder:
         if not self._count:
             self._write(len(source[0]), 0, 0, 0, 0, [0, 0, 0, self._store(*source)])
             self._count = 1
-        for rung in self._relaxation.rungs[self._count - 1 :]:
-            size = rung.map.W.shape[0] * rung.map.W.shape[1]
-            most = MAX_NUMBERS - self._size if isinstance(rung.map.W, np.ndarray) else MAX_SPARSE
+        for layer in self._relaxation.relaxed_layers[self._count - 1 :]:
+            size = layer.map.W.shape[0] * layer.map.W.shape[1]
+            most = MAX_NUMBERS - self._size if isinstance(layer.map.W, np.ndarray) else MAX_SPARSE
             if size > most or self._size > MAX_NUMBERS:
                 self._fits = False
                 break
-            self._append(rung)
+            self._append(layer)
         return self._fits
 
     def bounds(self, objective: Objective, owners: Ints, rounds: int, deadline: Deadline) -> Floats:
@@ -137,7 +137,7 @@ class Ladder:
         (rounds, stride, rate, share), size, blend = settings, self._size, objective.blend()
         inputs, noise = objective.map.W.shape[1], _noise(objective.map)
         self._write(0, inputs, noise[0].size, 0, 0, [-1, self._store(*noise), 0, 0])
-        rungs, self._size = self._rungs[: self._count + 1], size
+        relaxed_layers, self._size = self._relaxed_layers[: self._count + 1], size
         each = (rounds + 1) * (self._round + 2 * WEIGHT * len(blend.weights) * inputs + PASSAGE)
         blocks, owners = -(-owners.size // LANES), np.ascontiguousarray(owners)
         steps = rounds, stride, rate, DECAY ** (1 / max(rounds, 1)), FORGOTTEN, share
@@ -145,42 +145,42 @@ class Ladder:
         def work(span: tuple[int, int]) -> None:
             if not deadline.passed:
                 jobs = np.array([(*span, self._nodes, *steps)], JOB)
-                bench = Bench.new(rungs[-1], max(self._width, inputs), len(blend.weights))
-                self._substitute(jobs, rungs, self._numbers, owners, blend, duals, bench)
+                bench = Bench.new(relaxed_layers[-1], max(self._width, inputs), len(blend.weights))
+                self._substitute(jobs, relaxed_layers, self._numbers, owners, blend, duals, bench)
 
-        hands = crew.size() if each * blocks > SHARED_EFFORT else 1
+        hands = thread_pool.size() if each * blocks > SHARED_EFFORT else 1
         calls = min(hands * (1 + int(each * blocks / (hands * CALL_EFFORT))), blocks)
         ends = [min(LANES * (k * blocks // calls), owners.size) for k in range(1, calls + 1)]
-        crew.each(work, list(pairwise([0, *ends])))
+        thread_pool.each(work, list(pairwise([0, *ends])))
         self.effort += effort.of_arrays(60, 0) + each * blocks
 
-    def _append(self, rung: Rung) -> None:
-        map_, noise = rung.map, _noise(rung.map)
+    def _append(self, layer: RelaxedLayer) -> None:
+        map_, noise = layer.map, _noise(layer.map)
         width, inputs = map_.W.shape
         W = np.zeros((tiled(width), tiled(inputs)))
         W[:width, :inputs] = affine.dense(map_.W)
         places = [
             self._store(W),
             self._store(map_.b, map_.terms, *noise),
-            self._store(rung.lines.swapaxes(1, 2)),
-            self._store(rung.lower, rung.upper),
+            self._store(layer.lines.swapaxes(1, 2)),
+            self._store(layer.lower, layer.upper),
         ]
-        self._write(width, inputs, noise[0].size, rung.open_, rung.tied, places)
+        self._write(width, inputs, noise[0].size, layer.open_, layer.tied, places)
         self._count += 1
-        self._round += WEIGHT * W.size + NEURON * rung.open_ + PASSAGE
+        self._round += WEIGHT * W.size + NEURON * layer.open_ + PASSAGE
         self.effort += effort.of_arrays(15, 2 * (self._size - places[0]))
 
     def _write(
         self, width: int, inputs: int, noise: int, open_: int, tied: int, places: list[int]
     ) -> None:
         """Write the record after those that count."""
-        if self._count == len(self._rungs):
-            self._rungs = np.concatenate([self._rungs, self._rungs])
+        if self._count == len(self._relaxed_layers):
+            self._relaxed_layers = np.concatenate([self._relaxed_layers, self._relaxed_layers])
         firsts = 0, 0, 0
         if self._count:
-            _, _, noises, opens, ties, *before = self._rungs[self._count - 1].tolist()
+            _, _, noises, opens, ties, *before = self._relaxed_layers[self._count - 1].tolist()
             firsts = before[0] + opens, before[1] + ties, before[2] + noises
-        self._rungs[self._count] = width, inputs, noise, open_, tied, *firsts, *places
+        self._relaxed_layers[self._count] = width, inputs, noise, open_, tied, *firsts, *places
         self._width = max(self._width, width, inputs)
 
     def _store(self, *arrays: Floats) -> int:
@@ -204,7 +204,12 @@ def _noise(map_: Map) -> tuple[Floats, Floats]:
 
 def example() -> tuple[Any, ...]:
     """Return arguments of the types that `substitute` takes."""
-    rungs, row, table, indices = np.zeros(1, RUNG), np.zeros(1), np.zeros((2, 2)), np.arange(2)
+    relaxed_layers, row, table, indices = (
+        np.zeros(1, RELAXED_LAYER),
+        np.zeros(1),
+        np.zeros((2, 2)),
+        np.arange(2),
+    )
     blend = Blend(table, np.zeros((2, 2, 2)), table, indices, table, table)
-    duals, bench = Duals(table, table, row), Bench.new(rungs[0], 1, 1)
-    return np.zeros(1, JOB), rungs, row, indices, blend, duals, bench
+    duals, bench = Duals(table, table, row), Bench.new(relaxed_layers[0], 1, 1)
+    return np.zeros(1, JOB), relaxed_layers, row, indices, blend, duals, bench

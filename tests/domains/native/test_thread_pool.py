@@ -7,7 +7,7 @@ import pytest
 
 from hz_engine.deadline import Deadline
 from hz_engine.domains.backsubstitution.layers import Layer
-from hz_engine.domains.native import crew
+from hz_engine.domains.native import thread_pool
 from hz_engine.domains.tightening import Pass, Ranges
 from hz_engine.model.network_circuit import circuit_of
 from tests.loops import random_network
@@ -20,15 +20,15 @@ def test_pieces_are_worked_on_at_once_and_come_back_in_order():
         meeting.wait()
         return 2 * piece
 
-    with crew.hired(3, lambda: 1):
-        assert crew.size() == 2
-        assert crew.each(work, range(6)) == [0, 2, 4, 6, 8, 10]
-    assert crew.size() == 1
+    with thread_pool.hired(3, lambda: 1):
+        assert thread_pool.size() == 2
+        assert thread_pool.each(work, range(6)) == [0, 2, 4, 6, 8, 10]
+    assert thread_pool.size() == 1
 
 
 def test_no_thread_works_while_the_workers_do():
-    with crew.hired(3, lambda: 0):
-        assert set(crew.each(lambda _: threading.current_thread(), range(9))) == {
+    with thread_pool.hired(3, lambda: 0):
+        assert set(thread_pool.each(lambda _: threading.current_thread(), range(9))) == {
             threading.current_thread()
         }
 
@@ -41,8 +41,8 @@ def test_an_error_on_another_thread_is_raised():
         if threading.current_thread() is not caller:
             raise MemoryError
 
-    with crew.hired(1, lambda: 1), pytest.raises(MemoryError):
-        crew.each(work, range(2))
+    with thread_pool.hired(1, lambda: 1), pytest.raises(MemoryError):
+        thread_pool.each(work, range(2))
 
 
 def test_ranges_do_not_depend_on_the_number_of_threads(compiled):
@@ -51,8 +51,8 @@ def test_ranges_do_not_depend_on_the_number_of_threads(compiled):
     for threads in (0, 2):
         upper = np.where(np.arange(272) < 30, 1.0, np.inf)[None]
         each = Pass(Ranges(-upper, upper, np.zeros(upper.shape, bool)), 30, 60, Deadline())
-        with crew.hired(threads, lambda spare=threads: spare), np.errstate(all="ignore"):
+        with thread_pool.hired(threads, lambda spare=threads: spare), np.errstate(all="ignore"):
             each.run([Layer(stage) for stage in stages], None, 0)
-            assert any("hz-crew" in it.name for it in threading.enumerate()) == bool(threads)
+            assert any("hz-threads" in it.name for it in threading.enumerate()) == bool(threads)
         found.append([each.ranges.lower, each.ranges.upper])
     np.testing.assert_array_equal(*found)

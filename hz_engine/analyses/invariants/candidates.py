@@ -27,7 +27,7 @@ THINNEST, MAX_CONDITION = 0.05, 1e3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Trap:
+class Candidate:
     """The set {centre + axes ξ : |ξ| ≤ radii}.
 
     Runs from the initial set seem to be in it at step `entry`, and its own again after `period`.
@@ -40,7 +40,7 @@ class Trap:
     period: int = 0
 
     def __repr__(self) -> str:
-        return f"Trap(entry={self.entry}, period={self.period})"
+        return f"Candidate(entry={self.entry}, period={self.period})"
 
     @cached_property
     def inverse(self) -> Floats:
@@ -99,15 +99,17 @@ def middle(history: Floats) -> Floats:
     return np.asarray(late.min(axis=(0, 1)) / 2 + late.max(axis=(0, 1)) / 2)
 
 
-def traps(sampler: Sampler, history: Floats, first: int, spent: Callable[[], bool]) -> list[Trap]:
+def candidates(
+    sampler: Sampler, history: Floats, first: int, spent: Callable[[], bool]
+) -> list[Candidate]:
     """Return parallelotopes that sampling cannot refute, those of the shortest proofs first.
 
-    `history` has runs from the initial set. No trap is entered before the step `first`.
+    `history` has runs from the initial set. No candidate is entered before the step `first`.
     """
     centre = middle(history)
     # Runs that have all but met would give a set that is lost in rounding.
     least = 1e-4 * (float(np.abs(history[0] - centre).max()) or 1.0) + 1e-6 * np.abs(centre).max()
-    found: list[Trap] = []
+    found: list[Candidate] = []
     start, size = first, np.inf
     while start < len(history) // 2 and size > least and not spent():
         if found and start > 2 * min(each.entry + each.period for each in found):
@@ -118,10 +120,10 @@ def traps(sampler: Sampler, history: Floats, first: int, spent: Callable[[], boo
         if width < 0.7 * size or width == least:
             size = width
             for axes, groups in _frames(sampler, centre, cloud, least):
-                trap = Trap(centre, axes, np.ones(centre.size))
-                radii = np.array([trap.local(cloud)[group].max() for group in groups]) / INSIDE
+                candidate = Candidate(centre, axes, np.ones(centre.size))
+                radii = np.array([candidate.local(cloud)[group].max() for group in groups]) / INSIDE
                 radii = np.maximum(1.01 * radii, max(THINNEST * radii.max(), least))
-                each = (replace(trap, radii=room * radii) for room in ROOMS)
+                each = (replace(candidate, radii=room * radii) for room in ROOMS)
                 tried = (_tried(sampler, one, history, first) for one in each)
                 found += next(filter(None, tried), [])
         start += 1 + (start - first) // 4
@@ -166,15 +168,17 @@ def _normalised(axes: Floats) -> Floats:
     return np.asarray(axes / np.linalg.norm(axes, axis=0).max())
 
 
-def _tried(sampler: Sampler, trap: Trap, history: Floats, first: int) -> list[Trap]:
-    """Return the trap with its entry and its period, if sampled runs come back to it safely."""
-    if not trap.distinct or sampler.failing(states := trap.sampled()) is not None:
+def _tried(sampler: Sampler, candidate: Candidate, history: Floats, first: int) -> list[Candidate]:
+    """Return the candidate with its entry and period, if sampled runs come back to it safely."""
+    if not candidate.distinct or sampler.failing(states := candidate.sampled()) is not None:
         return []
     for period, later in enumerate(islice(sampler.onward(states), len(history) // 2), 1):
         if sampler.failing(later) is not None:
             break
-        if trap.gauge(later) <= INSIDE:
-            inside = (t for t in range(first, len(history)) if trap.gauge(history[t]) <= INSIDE)
+        if candidate.gauge(later) <= INSIDE:
+            inside = (
+                t for t in range(first, len(history)) if candidate.gauge(history[t]) <= INSIDE
+            )
             entry = next(inside, None)
-            return [] if entry is None else [replace(trap, entry=entry, period=period)]
+            return [] if entry is None else [replace(candidate, entry=entry, period=period)]
     return []

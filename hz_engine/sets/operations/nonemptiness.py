@@ -24,7 +24,7 @@ from hz_engine.sets.pieces.leaves import Budget
 from hz_engine.sets.pieces.piece import LeafPiece, Piece
 
 
-def firm_part(form: Form, pieces: Sequence[Piece], budget: Budget) -> list[Piece] | None:
+def robust_part(form: Form, pieces: Sequence[Piece], budget: Budget) -> list[Piece] | None:
     """Return pieces that surely lie in a form, or None if its own pieces can be relied on."""
     if not (solid := _solid(pieces)):
         return None

@@ -10,8 +10,8 @@ from hz_engine.deadline import Deadline
 from hz_engine.domains.backsubstitution.duality import RATE, Dual
 from hz_engine.domains.backsubstitution.layers import Layer
 from hz_engine.domains.backsubstitution.objectives import LeastValue, Values
-from hz_engine.domains.native import ladder
-from hz_engine.domains.native.ladder import Ladder
+from hz_engine.domains.native import packed
+from hz_engine.domains.native.packed import PackedRelaxation
 from hz_engine.domains.tightening import Pass, Ranges
 from hz_engine.domains.zonotopes.enclosure import HalfSpaces
 from hz_engine.graphs.circuit import Stage
@@ -65,8 +65,8 @@ class Case:
         self.last = Affine(random.normal(size=(3, dim)), random.normal(size=3))
         self.owners, self.chosen = random.integers(0, nodes, 19), random.integers(0, 3, 19)
         self.signs, self.normals = random.choice([-1.0, 1.0], 19), random.normal(size=(nodes, 3))
-        self.ladder = Ladder(self.relaxation)
-        assert self.ladder.ready()
+        self.packed = PackedRelaxation(self.relaxation)
+        assert self.packed.ready()
 
     def values(self, *, cut):
         """Return the objectives, and the greatest of each on the runs."""
@@ -90,7 +90,7 @@ class Case:
 def test_the_bounds_hold_every_run_and_are_those_of_numpy(random, kind, cut):
     case = Case(random, kind)
     objective, greatest = case.values(cut=cut)
-    bounds = case.ladder.bounds(objective, case.owners, 6, Deadline())
+    bounds = case.packed.bounds(objective, case.owners, 6, Deadline())
     assert (greatest <= bounds).all()
     # A gradient that is 0 but for rounding may send the two different ways.
     assert np.median(np.abs(bounds - case.in_numpy(6, cut=cut).bounds)) < 1e-6
@@ -99,7 +99,7 @@ def test_the_bounds_hold_every_run_and_are_those_of_numpy(random, kind, cut):
 @given(randoms, KINDS, st.booleans())
 def test_the_same_slopes_give_the_same_allowance_for_rounding(random, kind, cut):
     case = Case(random, kind, centre=1e6)
-    bounds = case.ladder.bounds(case.values(cut=cut)[0], case.owners, 0, Deadline())
+    bounds = case.packed.bounds(case.values(cut=cut)[0], case.owners, 0, Deadline())
     known = case.in_numpy(0, cut=cut)
     assert (np.abs(bounds - known.bounds) <= 0.02 * known.padding).all()
 
@@ -108,7 +108,7 @@ def test_the_same_slopes_give_the_same_allowance_for_rounding(random, kind, cut)
 def test_forgetting_the_first_steps_of_a_stable_loop_costs_little(random, kind):
     case = Case(random, kind, steps=25, gain=0.3)
     objective, greatest = case.values(cut=False)
-    bounds = case.ladder.bounds(objective, case.owners, 0, Deadline())
+    bounds = case.packed.bounds(objective, case.owners, 0, Deadline())
     whole = case.in_numpy(0, cut=False).bounds
     assert (greatest <= bounds).all()
     assert bounds == pytest.approx(whole, abs=0.01)
@@ -123,7 +123,7 @@ def test_the_slopes_for_a_mean_of_faces_are_those_of_numpy(random, kind):
         dual = Dual(case.relaxation, objective, np.arange(case.nodes))
         dual.multipliers += 0.1
         if compiled:
-            case.ladder.improve(dual, objective, 2, Deadline(), RATE)
+            case.packed.improve(dual, objective, 2, Deadline(), RATE)
         else:
             dual.improve(2, Deadline())
         found.append(np.vstack([dual.certify().bounds, objective.weights, dual.multipliers]))
@@ -135,9 +135,9 @@ def test_the_slopes_for_a_mean_of_faces_are_those_of_numpy(random, kind):
 def test_overflow_and_a_passed_time_limit_prove_nothing(spoilt):
     case = Case(np.random.default_rng(0), "relu")
     objective, _ = case.values(cut=True)
-    assert (case.ladder.bounds(objective, case.owners, 3, Deadline.after(0)) == np.inf).all()
-    case.relaxation.rungs[1].map.terms[:] = spoilt
-    again = Ladder(case.relaxation)
+    assert (case.packed.bounds(objective, case.owners, 3, Deadline.after(0)) == np.inf).all()
+    case.relaxation.relaxed_layers[1].map.terms[:] = spoilt
+    again = PackedRelaxation(case.relaxation)
     assert again.ready()
     assert (again.bounds(objective, case.owners, 3, Deadline()) == np.inf).all()
 
@@ -147,10 +147,10 @@ def test_a_large_sparse_layer_is_left_to_numpy(monkeypatch):
     relu = circuit_of(random_network(np.random.default_rng(0), 6, 6, [6])).folded[0].activation
     found = []
     for most in (36, 35):
-        monkeypatch.setattr(ladder, "MAX_SPARSE", most)
+        monkeypatch.setattr(packed, "MAX_SPARSE", most)
         upper = np.where(np.arange(size) < 6, 1.0, np.inf)[None]
         each = Pass(Ranges(-upper, upper, np.zeros((1, size), bool)), 6, 6, Deadline())
         each.run([Layer(Stage(sign * W, np.full(6, 0.1), relu)) for sign in (1, -1, 1)], None, 0)
-        assert Ladder(each.relaxation).ready() == (most == 36)
+        assert PackedRelaxation(each.relaxation).ready() == (most == 36)
         found.append(upper)
     assert found[0] == pytest.approx(found[1])
