@@ -112,7 +112,8 @@ class Approximation:
         """
         if name != "unsafe":
             return points.is_outside(self.plain(name), states[-1], name, self.budget)
-        sizes = np.abs(states).max(axis=0)
+        starts = inside.bounds(self.problem._starts, self.budget)
+        sizes = np.abs([*states, starts.lower, starts.upper]).max(axis=0)
         sizes = np.maximum(sizes, COUPLING * (sizes.max() or 1.0)).clip(max=1.0)
         return points.is_within(self.plain(name), states[-1], nearly * REPLAY * sizes, self.budget)
 

@@ -49,7 +49,7 @@ def eager(monkeypatch):
     monkeypatch.setattr(branch_and_bound, "BESIDE_CELLS", never)
     monkeypatch.setattr(branch_and_bound, "BESIDE_RANGES", never)
     monkeypatch.setattr(branch_and_bound, "random_simulation", lambda *_: None)
-    monkeypatch.setattr(cell_tree, "SMALLEST_PARCEL", 1)
+    monkeypatch.setattr(cell_tree, "SMALLEST_BATCH", 1)
     monkeypatch.setattr(batch, "FIRST_TRY_SECONDS", 0)
 
 
