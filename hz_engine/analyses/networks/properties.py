@@ -6,13 +6,16 @@ from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from enum import StrEnum
 from fractions import Fraction
+from functools import cache
 
 import numpy as np
 
+from hz_engine.analyses.networks.screening import still_open
 from hz_engine.deadline import Deadline
 from hz_engine.display import Displayed
 from hz_engine.errors import OUT_OF_MEMORY, BackendError, InputError, TimeLimitError
 from hz_engine.graphs.ops.affine import rounding
+from hz_engine.graphs.passes.merging import merged
 from hz_engine.milp import BackendLike, find_backend
 from hz_engine.model.network import Network
 from hz_engine.model.network_circuit import circuit_of
@@ -77,7 +80,7 @@ def verify_network(
     backend = None if backend is None else find_backend(backend)
     started, deadline = time.perf_counter(), Deadline.after(time_limit)
     try:
-        queries = _queries(network, property, deadline)
+        queries = still_open(_queries(network, property, deadline), deadline)
         with Workers(workers, executor) as pool:
             # Rounding may put a point of the edge outside, so the second try looks only inside.
             for attempt in (queries, map(_strict, queries)):
@@ -101,29 +104,31 @@ def verify_network(
 
 
 def _queries(network: Network, property: NetworkProperty, deadline: Deadline) -> list[Query]:
-    """Cases that have the same outputs share their step and their targets."""
-    alone, n, queries = Step(circuit_of(network)), network.n_inputs, []
-    aims: dict[int, tuple[Step, Targets]] = {}
-    for case in property.cases:
+    """All cases share their steps, and those that have the same outputs their targets."""
+    alone, n, queries = Step(merged(circuit_of(network))), network.n_inputs, []
+    beside = cache(lambda: Step(alone.circuit.beside_input()))
+    aims: dict[int, tuple[bool, Targets]] = {}
+    for case in deadline.watched(property.cases):
         if case.inputs.dim != n:
             raise InputError(f"the property has {case.inputs.dim} inputs; the network has {n}")
         if id(case.outputs) not in aims:
-            aims[id(case.outputs)] = _aim(network, alone, case.outputs)
-        step, targets = aims[id(case.outputs)]
-        sources = _sources(case.inputs, deadline)
+            aims[id(case.outputs)] = _aim(network, case.outputs)
+        with_inputs, targets = aims[id(case.outputs)]
+        step, sources = beside() if with_inputs else alone, _sources(case.inputs, deadline)
         queries += [Query(source, (step,), (targets,), 0.0) for source in sources]
     return queries
 
 
-def _aim(network: Network, alone: Step, outputs: Sequence[Polyhedron]) -> tuple[Step, Targets]:
+def _aim(network: Network, outputs: Sequence[Polyhedron]) -> tuple[bool, Targets]:
+    """Return whether the targets are about the inputs too, and the targets."""
     n, m = network.n_inputs, network.n_outputs
     for each in outputs:
         if each.dim != n + m:
             raise InputError(f"the property has {each.dim - n} outputs; the network has {m}")
     if any(polyhedron.faces(each)[0][:, :n].any() for each in outputs):
-        return Step(alone.circuit.beside_input()), Targets(map(Target, outputs))
+        return True, Targets(map(Target, outputs))
     own = (Polyhedron(P.lower[n:], P.upper[n:], P.H[:, n:], P.h) for P in outputs)
-    return alone, Targets(map(Target, own))
+    return False, Targets(map(Target, own))
 
 
 def _sources(inputs: Polyhedron, deadline: Deadline) -> tuple[Polyhedron, ...]:
