@@ -1,20 +1,10 @@
-"""Many boxes at once, as rows of their lower and of their upper corners."""
+"""Sets from many boxes, which are given as rows of their lower and of their upper corners."""
 
 import numpy as np
 
 from hz_engine.numerics.arrays import Floats
 from hz_engine.sets.form import Form
 from hz_engine.sets.operations import identities
-
-
-def bisected(lower: Floats, upper: Floats, weights: Floats) -> tuple[Floats, Floats]:
-    """Halve each box where its width times the weight is greatest: all lower halves, then upper."""
-    across = ((upper - lower) * weights).argmax(axis=1)[:, None] == np.arange(lower.shape[1])
-    middle = lower / 2 + upper / 2
-    return (
-        np.concatenate([lower, np.where(across, middle, lower)]),
-        np.concatenate([np.where(across, middle, upper), upper]),
-    )
 
 
 def fused(lower: Floats, upper: Floats) -> list[Form]:

@@ -7,6 +7,7 @@ import numpy as np
 from hz_engine.deadline import Deadline
 from hz_engine.geometry.cells import Cells
 from hz_engine.numerics.arrays import Bools, Floats
+from hz_engine.numerics.boxes import sampled
 from hz_engine.numerics.polyhedron import Polyhedron, excess
 
 #: Points are tested a group at a time, until there are this many or the time is up.
@@ -32,7 +33,7 @@ def outside_cells(source: Polyhedron, batches: Iterable[Cells]) -> float | None:
 def _estimate(
     source: Polyhedron, lower: Floats, upper: Floats, cells: Cells | None
 ) -> float | None:
-    points = np.random.default_rng(0).uniform(source.lower, source.upper, (SAMPLES, source.dim))
+    points = sampled(source.lower, source.upper, SAMPLES, np.random.default_rng(0))
     points = points[excess(source, points) <= 0]
     deadline, free = Deadline.after(SECONDS), []
     free_axes = np.flatnonzero(source.lower < source.upper)

@@ -9,6 +9,7 @@ from hz_engine.analyses.invariants.stepping import Stepping
 from hz_engine.deadline import Deadline
 from hz_engine.model.approximation.inside import outer_region
 from hz_engine.numerics.arrays import Floats
+from hz_engine.numerics.boxes import sampled
 from hz_engine.numerics.polyhedron import Polyhedron
 from hz_engine.programs.query import Witness
 from hz_engine.sets.hybrid_zonotope import HybridZonotope
@@ -19,10 +20,7 @@ RUNS = 192
 
 def spread(box: Polyhedron) -> Floats:
     """Return points of a box: its centre, then corners, and a quarter of them from inside."""
-    shares = np.random.default_rng(0).random((RUNS, box.dim))
-    shares[: 3 * RUNS // 4] = shares[: 3 * RUNS // 4].round()
-    shares[0] = 0.5
-    return (box.lower + shares * (box.upper - box.lower)).clip(box.lower, box.upper)
+    return sampled(box.lower, box.upper, RUNS, np.random.default_rng(0), corners=0.75, centre=True)
 
 
 def points_of(Z: HybridZonotope, deadline: Deadline) -> Floats:

@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hz_engine.analyses.tiles import bisected
 from hz_engine.deadline import Deadline
 from hz_engine.domains.zonotopes.enclosure import Enclosure
 from hz_engine.graphs.circuit import Circuit, Stage
 from hz_engine.numerics.arrays import Bools, Floats
+from hz_engine.numerics.boxes import bisected
 from hz_engine.numerics.tolerances import ROUNDING
 from hz_engine.programs.steps import Step, hull
 from hz_engine.sets.hybrid_zonotope import HybridZonotope
@@ -130,8 +130,7 @@ def _range(
         bounds[0] = np.minimum(bounds[0], low[~loose].min(axis=0, initial=np.inf))
         bounds[1] = np.maximum(bounds[1], high[~loose].max(axis=0, initial=-np.inf))
         lower, upper = lower[loose], upper[loose]
-        for _ in range(2):
-            lower, upper = bisected(lower, upper, branching_score)
+        lower, upper, _ = bisected(lower, upper, (upper - lower) * branching_score, 2)
         near = _may_meet(lower, upper, generators, radii)
         lower, upper = lower[near], upper[near]
     return bounds[0], bounds[1]

@@ -15,6 +15,7 @@ from hz_engine.deadline import Deadline
 from hz_engine.display import Displayed
 from hz_engine.errors import TimeLimitError
 from hz_engine.numerics.arrays import Floats
+from hz_engine.numerics.boxes import sampled
 from hz_engine.numerics.polyhedron import Polyhedron
 from hz_engine.programs import compiling
 from hz_engine.programs.steps import Lifted, Region, Step
@@ -173,7 +174,7 @@ def _runs(initial: Form, step: Step) -> Iterator[Floats]:
         return not isinstance(P, Lifted) and not P.h.size and bool((P.lower <= P.upper).all())
 
     def corners(P: Any) -> Floats:
-        return np.asarray(np.where(random.random((RUNS, P.dim)) < 0.5, P.lower, P.upper))
+        return sampled(P.lower, P.upper, RUNS, random, corners=1.0)
 
     if not parts or not all(is_box(P) for P in (parts[0], step.noise) if P is not None):
         return

@@ -17,6 +17,7 @@ from hz_engine.model.loop import ClosedLoop
 from hz_engine.model.wiring import Wiring, dynamics_of, noise_of
 from hz_engine.numerics import outward, polyhedron
 from hz_engine.numerics.arrays import Floats
+from hz_engine.numerics.boxes import sampled
 from hz_engine.numerics.polyhedron import Polyhedron
 from hz_engine.programs import compiling
 from hz_engine.reach.piecewise import ranges
@@ -194,5 +195,4 @@ def _given(function: Function, values: Floats) -> Function:
 
 def _samples(box: Polyhedron) -> Floats:
     """Return points of the box, of which many are on its faces."""
-    shares = np.random.default_rng(0).uniform(-0.3, 1.3, (SAMPLES, box.dim)).clip(0, 1)
-    return np.asarray(box.lower * (1 - shares) + box.upper * shares).clip(box.lower, box.upper)
+    return sampled(box.lower, box.upper, SAMPLES, np.random.default_rng(0), faces=0.5)

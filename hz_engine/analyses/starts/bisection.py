@@ -13,7 +13,7 @@ import numpy as np
 
 from hz_engine.analyses.starts.division import Divider, Tally
 from hz_engine.analyses.starts.sources import Source
-from hz_engine.analyses.tiles import bisected, fused
+from hz_engine.analyses.tiles import fused
 from hz_engine.deadline import Deadline
 from hz_engine.domains.zonotopes.enclosure import Enclosure
 from hz_engine.domains.zonotopes.separation import Obstacles
@@ -21,6 +21,7 @@ from hz_engine.graphs.ops.affine import Affine
 from hz_engine.milp import BackendLike
 from hz_engine.numerics import polyhedron
 from hz_engine.numerics.arrays import Bools, Floats
+from hz_engine.numerics.boxes import bisected, sampled
 from hz_engine.numerics.tolerances import ROUNDING
 from hz_engine.programs.query import Query
 from hz_engine.programs.steps import hull
@@ -122,10 +123,9 @@ class Bisection(Divider):
         branching_scores /= (branching_scores * (P.upper - P.lower)).max(
             axis=1, keepdims=True
         ) + 1e-300
-        lower, upper = bisected(
-            boxes.lower, boxes.upper, np.nan_to_num(branching_scores) + UNEVEN / spans
-        )
-        boxes = Boxes(lower, upper, np.tile(boxes.noises, (2, 1)))
+        weights = np.nan_to_num(branching_scores) + UNEVEN / spans
+        lower, upper, parents = bisected(*boxes[:2], (boxes.upper - boxes.lower) * weights)
+        boxes = Boxes(lower, upper, boxes.noises[parents])
         lowest = lower @ np.maximum(P.H, 0).T + upper @ np.minimum(P.H, 0).T
         room = ROUNDING * np.maximum(upper, -lower) @ np.abs(P.H.T)
         boxes = boxes.where(np.asarray((lowest <= P.h + room).all(axis=1)))
@@ -151,11 +151,11 @@ class Bisection(Divider):
 
     def _corner_slopes(self, boxes: Boxes) -> Floats:
         """Return the size of the score's gradient at a corner, which may lie past a kink."""
-        runs, high = runs_of(self._scored), self._random.random(boxes.lower.shape) < 0.5
-        points = np.hstack([np.where(high, boxes.upper, boxes.lower), boxes.noises])
+        corners = sampled(*boxes[:2], len(boxes.lower), self._random, corners=1.0)
+        runs, points = runs_of(self._scored), np.hstack([corners, boxes.noises])
         trial = runs.simulate(points, taped=True)
         slopes = runs.gradients(points, trial, trial.scores + 1e-3 * self.query.scale)[0]
-        return np.abs(slopes[:, : high.shape[1]])
+        return np.abs(slopes[:, : corners.shape[1]])
 
     def _proved_safe(self, boxes: Boxes, deadline: Deadline) -> Bools:
         enclosure = Enclosure.of_boxes(boxes.lower, boxes.upper, GENERATORS)

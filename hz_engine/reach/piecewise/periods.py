@@ -4,7 +4,7 @@ The formula is the cheapest Runge–Kutta scheme that will do. On each cell of t
 of the scheme and of the validated flow share their parameters, so their difference is small.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from hz_engine.domains.taylor.models import TaylorModels
 from hz_engine.errors import LimitError
 from hz_engine.graphs.expressions import Builder, Function, Operation
 from hz_engine.numerics.arrays import Floats
+from hz_engine.numerics.boxes import bisected
 from hz_engine.numerics.polyhedron import Polyhedron
 from hz_engine.numerics.tolerances import ROUNDING
 from hz_engine.reach.flow import Flow, Pace
@@ -100,18 +101,16 @@ def _errors(
         if count > MAX_CELLS or not axes.size or shares.max() < 1e-4:
             raise _too_hard()
         # The axis that helps the worst cell most is taken for all; where none helps, the longest.
-        trials = bounds(np.concatenate([half for k in axes for half in _halves(worst, k)]))
+        trials = bounds(np.concatenate([_halves(worst, k) for k in axes]))
         left = (trials / allowed).reshape(axes.size, -1).max(axis=1)
         axis = axes[left.argmin() if left.min() < 0.9 * excess.max() else shares.argmax()]
-        waiting = np.concatenate([waiting, *_halves(cells[excess > 1], axis)])
+        waiting = np.concatenate([waiting, _halves(cells[excess > 1], axis)])
     return errors
 
 
-def _halves(cells: Floats, axis: int) -> Iterator[Floats]:
-    for side in (0, 1):
-        half = cells.copy()
-        half[:, side, axis] = cells[:, 0, axis] / 2 + cells[:, 1, axis] / 2
-        yield half
+def _halves(cells: Floats, axis: int) -> Floats:
+    across = np.eye(cells.shape[2])[axis]
+    return np.stack(bisected(cells[:, 0], cells[:, 1], across)[:2], axis=1)
 
 
 def _distance(first: TaylorModels, second: TaylorModels) -> Floats:

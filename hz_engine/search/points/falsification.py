@@ -7,6 +7,7 @@ import numpy as np
 
 from hz_engine.deadline import Deadline
 from hz_engine.numerics.arrays import Floats, Ints
+from hz_engine.numerics.boxes import sampled
 from hz_engine.programs import effort
 from hz_engine.programs.query import Query, Witness
 from hz_engine.search.incumbent import Incumbent
@@ -186,10 +187,6 @@ def _most_runs(runs: Runs) -> int:
 def _spread(runs: Runs, count: int, random: np.random.Generator) -> Floats:
     """Return runs from the centre, from corners, from edges and faces, and from inside."""
     count = max(4, min(count, MAX_NUMBERS // (8 * max(runs.lower.size, runs.query.width))))
-    shares = random.random((count, runs.lower.size))
-    shares[: count // 4] = shares[: count // 4].round()
     # Where the scores are flat, no gradient leads to an answer that lies on an edge.
-    outer = slice(count // 4, count * 5 // 8)
-    shares[outer] = (3 * shares[outer] - 1).clip(0, 1)
-    shares[0] = 0.5
-    return runs.inside(runs.lower + shares * (runs.upper - runs.lower))
+    points = sampled(runs.lower, runs.upper, count, random, corners=1 / 4, faces=3 / 8, centre=True)
+    return runs.inside(points)

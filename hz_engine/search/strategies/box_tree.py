@@ -13,6 +13,7 @@ import numpy as np
 
 from hz_engine.deadline import Deadline
 from hz_engine.numerics.arrays import Floats, Ints
+from hz_engine.numerics.boxes import bisected
 from hz_engine.programs.query import Witness
 from hz_engine.programs.steps import hull
 from hz_engine.reach.nonlinear import NonlinearQuery
@@ -63,30 +64,10 @@ class Boxes:
 
     def halved(self, branching_scores: Floats, times: int) -> "Boxes":
         """Halve each box so many times, each time where the branching score is highest."""
-        boxes = self
-        for _ in range(times):
-            middles = boxes.centres
-            divisible = (boxes.lower < middles) & (middles < boxes.upper)
-            axes, rows = (
-                np.where(divisible, branching_scores, -1.0).argmax(axis=1),
-                np.arange(len(boxes)),
-            )
-            # A point has no halves, but a greater depth makes its flow more exact.
-            split = divisible.any(axis=1)
-            lower, upper, branching_scores = (
-                boxes.lower.copy(),
-                boxes.upper.copy(),
-                branching_scores.copy(),
-            )
-            lower[rows, axes] = upper[rows, axes] = middles[rows, axes]
-            upper[~split] = boxes.upper[~split]
-            branching_scores[rows, axes] /= 2
-            deeper = replace(boxes, depths=boxes.depths + 1)
-            boxes = Boxes.joined(
-                [replace(deeper, upper=upper), replace(deeper, lower=lower)[split]]
-            )
-            branching_scores = np.concatenate([branching_scores, branching_scores[split]])
-        return boxes
+        lower, upper, parents = bisected(self.lower, self.upper, branching_scores, times)
+        # A point has no halves, but a greater depth makes its flow more exact.
+        depths = self.depths[parents] + times
+        return Boxes(lower, upper, self.bounds[parents], self.steps[parents], depths)
 
 
 class BoxTree(Divisible):

@@ -17,7 +17,7 @@ from hz_engine.domains.zonotopes.enclosure import Enclosure
 from hz_engine.domains.zonotopes.separation import Obstacles
 from hz_engine.geometry.grids import Grid
 from hz_engine.numerics.arrays import Bools, Floats
-from hz_engine.numerics.polyhedron import Polyhedron
+from hz_engine.numerics.boxes import sampled
 from hz_engine.programs import effort
 from hz_engine.programs.query import Query
 from hz_engine.programs.steps import hull
@@ -62,14 +62,15 @@ class GridTree(Sweeping):
     def _runs(self) -> Floats:
         """Return runs whose noise is chosen, a step at a time, to keep them in the open boxes."""
         random, source = np.random.default_rng(self.nodes), hull(self.query.source)
-        runs = states = _drawn(source, RUNS, random)
+        runs = states = sampled(source.lower, source.upper, RUNS, random, faces=1.0)
         for step, grid in zip(self.query.steps, self._alive or (), strict=False):
             if not (inside := np.flatnonzero(grid.meets(states, states))).size:
                 break
             chosen = random.choice(inside, len(runs))
             runs, states = runs[chosen], states[chosen]
             if step.noise is not None:
-                noise = _drawn(hull(step.noise), len(runs), random)
+                box = hull(step.noise)
+                noise = sampled(box.lower, box.upper, len(runs), random, faces=1.0)
                 runs, states = np.hstack([runs, noise]), np.hstack([states, noise])
             states = step.circuit(states)
         return runs
@@ -163,12 +164,6 @@ def _backward(swept: list[_Swept]) -> list[Grid]:
         onward = bool(alive) and alive[-1].meets(step.images[0], step.images[1])
         alive.append(step.grid.only(step.hits | onward))
     return alive[::-1]
-
-
-def _drawn(box: Polyhedron, count: int, random: np.random.Generator) -> Floats:
-    """Return points of a box, most of whose coordinates are at an end."""
-    shares = random.uniform(-1, 2, (count, box.dim)).clip(0, 1)
-    return np.asarray(box.lower + shares * (box.upper - box.lower))
 
 
 def _cropped(lower: Floats, upper: Floats, alive: Grid | None) -> tuple[Floats, Floats]:

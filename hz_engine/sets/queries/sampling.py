@@ -8,6 +8,7 @@ import numpy as np
 from hz_engine.errors import InputError, LimitError
 from hz_engine.numerics import blocks
 from hz_engine.numerics.arrays import Floats
+from hz_engine.numerics.boxes import sampled
 from hz_engine.programs import compiling
 from hz_engine.sets.form import Form
 from hz_engine.sets.pieces.enumeration import all_pieces
@@ -29,7 +30,7 @@ def sample(Z: Form, count: int, random: np.random.Generator, budget: Budget) -> 
         and not parts[0].h.size
         and (parts[0].lower <= parts[0].upper).all()
     ):
-        return random.uniform(parts[0].lower, parts[0].upper, (count, Z.dim))
+        return sampled(parts[0].lower, parts[0].upper, count, random)
     try:
         small = replace(budget, limit=MAX_UNIFORM_PIECES, max_dimension=SMALL_RANK)
         pieces = [Piece(each.vertices, each.grain, small) for each in all_pieces(Z, small)]

@@ -13,6 +13,7 @@ from hz_engine.geometry.batches import covering
 from hz_engine.geometry.batches.polytopes import Polytopes
 from hz_engine.numerics import blocks, polyhedron
 from hz_engine.numerics.arrays import Bools, Floats
+from hz_engine.numerics.boxes import sampled
 from hz_engine.programs import compiling
 from hz_engine.sets.form import Form
 from hz_engine.sets.pieces.enumeration import Enumeration, as_batch
@@ -70,7 +71,7 @@ def estimate_volume(
     lower, upper = supports.bounding_box(Z, budget)
     if (lower >= upper).any():
         return VolumeEstimate(0.0, 0.0, samples)
-    hits = int(_members(Z, random.uniform(lower, upper, (samples, Z.dim)), budget).sum())
+    hits = int(_members(Z, sampled(lower, upper, samples, random), budget).sum())
     # Agresti and Coull's error, which is not zero when every sample hits or none does.
     share, box = (hits + 2) / (samples + 4), float((upper - lower).prod())
     error = math.sqrt(share * (1 - share) / (samples + 4))
