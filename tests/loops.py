@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import strategies as st
 
 from hz_engine import ClosedLoop, Controller, HybridZonotope, LinearPlant, Network
-from hz_engine.analyses.nonlinear_question import question_of
+from hz_engine.analyses.question import Question
 from hz_engine.deadline import Deadline
 from hz_engine.model.approximation.inside import Side
 from hz_engine.model.approximation.sets import Approximation
@@ -65,4 +65,4 @@ def sizes(Z):
 def queries_of(problem):
     """Return what the search is asked for a verdict."""
     sets = Approximation(problem, Side.OUTER, Budget(None, Deadline()), listed=())
-    return question_of(sets).queries
+    return Question.of(sets).queries

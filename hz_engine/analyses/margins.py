@@ -4,12 +4,11 @@ import math
 import time
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import cache
 from typing import Any
 
 import numpy as np
 
-from hz_engine.analyses.nonlinear_question import question_of
 from hz_engine.analyses.question import Hazard, Question, check_complete
 from hz_engine.analyses.replay import at_points, closest
 from hz_engine.analyses.results import Counterexample
@@ -22,11 +21,9 @@ from hz_engine.model.approximation.sets import Approximation
 from hz_engine.model.problem import Problem
 from hz_engine.model.variants import check_finite
 from hz_engine.numerics import arrays, polyhedron
-from hz_engine.numerics.arrays import Floats
 from hz_engine.numerics.tolerances import SEPARATION
 from hz_engine.programs.query import Query, Target, Targets, Witness
 from hz_engine.programs.steps import hull
-from hz_engine.reach.nonlinear import NonlinearQuery
 from hz_engine.reach.readings import Readings
 from hz_engine.reach.single_run import Scores
 from hz_engine.search import branch_and_bound
@@ -191,35 +188,29 @@ class _Bounds:
             self.upper, self.worst = slack, run
 
     def _depths(self, query: Query, targets: Targets) -> Scores:
-        if isinstance(query, NonlinearQuery) and self._problem.between_samples:
+        if self._problem.between_samples:
             return scores_in(targets, query, Readings(query))
-        return at_points(partial(_depths, query, targets))
-
-
-def _depths(query: Query, targets: Targets, states: Floats) -> Floats:
-    if isinstance(query, NonlinearQuery):
-        return np.asarray(query.scores(targets, states).max(axis=0))
-    normals, offsets, starts, _ = targets.stacked
-    return np.asarray(
-        np.minimum.reduceat(offsets[:, None] - normals @ states.T, starts).max(axis=0)
-    )
+        return at_points(lambda states: query.scores(targets, states).max(axis=0))
 
 
 def _question(sets: Approximation) -> Question:
     """Return the question whose scores are in the units of the user's inequalities."""
-    question = question_of(sets)
+    question = Question.of(sets)
 
     @cache
     def unscaled(targets: Targets) -> Targets:
         return Targets(Target(polyhedron.verbatim(hull(each.region))) for each in targets)
 
-    queries = []
-    for query in question.queries:
-        query = replace(query, targets=tuple(map(unscaled, query.targets)), gap=0.0)
-        if isinstance(query, NonlinearQuery):
-            between = tuple(map(unscaled, query.between))
-            query = replace(query, between=between, unreached=unscaled(query.unreached))
-        queries.append(query)
+    queries = (
+        replace(
+            query,
+            targets=tuple(map(unscaled, query.targets)),
+            between=tuple(map(unscaled, query.between)),
+            unreached=unscaled(query.unreached),
+            gap=0.0,
+        )
+        for query in question.queries
+    )
     hazards = (
         replace(each, targets=unscaled(Targets(each.targets)), unreached=unscaled(each.unreached))
         for each in question.hazards

@@ -4,21 +4,24 @@ import logging
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
 
-from hz_engine.analyses.replay import counterexample
+from hz_engine.analyses.replay import at_points, replay
 from hz_engine.analyses.results import Counterexample
 from hz_engine.errors import InputError
-from hz_engine.model.approximation.flipping import touches_at_most
+from hz_engine.graphs.expressions import Builder
+from hz_engine.model.approximation import flipping
 from hz_engine.model.approximation.inside import Side
 from hz_engine.model.approximation.sets import Approximation
 from hz_engine.model.argmax_controller import ArgmaxController
 from hz_engine.model.problem import PROPERTIES, Problem, step_count
 from hz_engine.model.regions import checked
 from hz_engine.model.sublevel_set import SublevelSet
-from hz_engine.model.wiring import Wiring, nonlinearity
+from hz_engine.model.wiring import Wiring, dynamics_of, nonlinearity
+from hz_engine.numerics import polyhedron
 from hz_engine.numerics.arrays import Floats
 from hz_engine.numerics.polyhedron import Polyhedron, excess
 from hz_engine.numerics.tolerances import REPLAY
@@ -53,83 +56,137 @@ class Question:
         return self.sets.problem
 
     @classmethod
-    def of(cls, sets: Approximation) -> "Question":
-        problem = sets.problem
-        initial = check_complete(problem)
-        step_count(problem.horizon, "horizon")
-        if (found := obstacle(problem)) is not None:
-            raise InputError(
-                f"this needs the exact form of the problem as linear pieces, and one with {found}"
-                " has none"
-            )
-        first, last = problem.steps
-        during, end = range(first, last + 1), range(problem.horizon, problem.horizon + 1)
-        hazards = []
-        if problem.unsafe is not None:
-            # As one bounded set it has bounds besides its faces, which help a verdict.
-            unsafe = checked(problem.unsafe, "unsafe", initial.dim)
-            regions = sets.regions(sets.plain("unsafe") if sets.slacks else unsafe, "unsafe")
-            hazards.append(Hazard("unsafe", during, tuple(map(Target, regions))))
-        for name, when in (("safe", during), ("goal", end)):
-            if problem._members(name):
-                hazards.append(
-                    Hazard(name, when, tuple(Target(P, True) for P in sets.outside(name)))
-                )
+    def of(cls, sets: Approximation, *, staged: bool = True) -> "Question":
+        """Ask a problem with a last step. Its queries are `staged` if they may be and can be."""
+        initial = check_complete(problem := sets.problem)
+        horizon, (first, last) = step_count(problem.horizon, "horizon"), problem.steps
+        staged = staged and obstacle(problem) is None
+        # Only stages can be given to the solver, which needs no faces.
+        faced = sets if staged else replace(sets, listed=("initial", "noise", "unsafe"))
+        outputs = _Outputs(faced, staged=staged)
+        during, end = range(first, last + 1), range(horizon, horizon + 1)
+        hazards, unreached = [], NO_TARGETS
+        for name, when in zip(PROPERTIES, (during, during, end, end), strict=True):
+            if getattr(problem, name) is None:
+                continue
+            found = outputs.inside(name) if name == "unsafe" else outputs.outside(name)
+            targets = tuple(Target(each, name != "unsafe") for each in found)
+            if name == "reach":
+                unreached = Targets(targets)
+                targets = (Target(outputs.missed, True),) if targets else ()
+            hazards.append(Hazard(name, when, targets, unreached))
 
-        step = Wiring.of(problem.system).step
-        if step.noise is not None and ("noise" in sets.listed or sets.side is Side.INNER):
+        step = Wiring.of(problem.system).step if staged else Step()
+        if "noise" in faced.listed or sets.side is Side.INNER:
             step = replace(step, noise=sets.noise())
-        later = each_step(hazards, problem.horizon)
-        chain = (Step(),) + (step,) * problem.horizon
+        chain, later = (Step(),) + (step,) * horizon, each_step(hazards, horizon)
+        lasting = [replace(each, steps=each.steps[1:]) for each in hazards]
+        between = tuple(each_step(lasting if problem.between_samples else [], horizon))
+        flows = problem.between_samples
+        loop = None if staged else dynamics_of(problem.system, between_samples=flows)
         queries = tuple(
-            Query(source, chain, (at_start(source, later[0], sets), *later[1:]), REPLAY)
-            for source in sets.regions(initial, "initial")
+            Query(
+                source,
+                chain,
+                (at_start(outputs.lifted(source), later[0], sets), *later[1:]),
+                REPLAY,
+                loop=loop,
+                measure=outputs.measure,
+                between=between,
+                unreached=unreached,
+            )
+            for source in faced.regions(initial, "initial")
         )
         if sets.side is Side.OUTER and not (queries and any(each.targets for each in hazards)):
             logger.warning("the initial set is empty, or no state is unsafe: nothing can go wrong")
         return cls(sets, tuple(hazards), queries)
 
     def replay(self, found: Witness) -> Counterexample | None:
-        """Simulate a witness on the problem as the user gave it, up to its first violation."""
+        """Follow a witness on the problem as the user gave it, up to its first violation."""
         if (witness := self.sets.admitted(found)) is None:
             return None
-        system = self.problem.system
-        split = 0 if system.process_noise is None else system.process_noise.dim
-        noises = [noise for noise in witness.noises if noise is not None]
-        states = [witness.start]
-        for t in range(witness.step + 1):
-            if t:
-                w = None if system.process_noise is None else noises[t - 1][:split]
-                v = None if system.sensor_noise is None else noises[t - 1][split:]
-                with np.errstate(all="ignore"):
-                    states.append(system.step(states[-1], w, v))
-            if name := self._violated(states, t == witness.step):
-                width = split + (0 if system.sensor_noise is None else system.sensor_noise.dim)
-                used = np.reshape(noises[:t], (t, width))
-                return counterexample(
-                    system,
-                    name,
-                    np.array(states),
-                    None if system.process_noise is None else used[:, :split],
-                    None if system.sensor_noise is None else used[:, split:],
-                )
-        return None
+        system, w, v = self.problem.system, None, None
+        if noises := [noise for noise in witness.noises if noise is not None]:
+            split = 0 if system.process_noise is None else system.process_noise.dim
+            w, v = np.hsplit(np.array(noises), [split])
+        # The user's polyhedra may have no known faces, so the targets say when to ask them.
+        near = {each.name: at_points(partial(_nearness, each)) for each in self.hazards}
+        return replay(
+            self.problem,
+            witness.start,
+            w,
+            v,
+            steps=witness.step,
+            tolerance=REPLAY if witness.score < REPLAY else 0.0,
+            backend=self.sets.budget.backend,
+            deadline=self.sets.budget.deadline,
+            depths=near if self.queries[0].staged else None,
+            confirms=partial(self._breaks, witness.step),
+        )
 
-    def _violated(self, states: Sequence[Floats], final: bool) -> str | None:
-        t, state = len(states) - 1, states[-1]
-        if not np.isfinite(state).all():
-            return None
-        for hazard in self.hazards:
-            # The targets are quick to test, and the user's own set has the last word.
-            near = (
-                excess(each.region, state) <= REPLAY * final
-                if isinstance(each.region, Polyhedron)
-                else final
-                for each in (hazard.targets if t in hazard.steps else ())
-            )
-            if any(near) and self.sets.breaks(hazard.name, np.array(states), nearly=final):
-                return hazard.name
-        return None
+    def _breaks(self, last: int, name: str, states: Floats) -> bool:
+        """The user's polyhedra have the last word: rounding may put a state between two of them."""
+        final, members = len(states) > last, self.problem._members(name)
+        if name == "unsafe" and any(isinstance(each, SublevelSet) for each in members):
+            return True
+        # A solver takes too long to be asked at every step.
+        faced = (Targets(each.targets).polyhedral for each in self.hazards if each.name == name)
+        nearly = final or self.problem.between_samples
+        return (final or all(faced)) and self.sets.breaks(name, states, nearly=nearly)
+
+
+def _nearness(hazard: Hazard, states: Floats) -> Floats:
+    """Return how deep states are in the hulls of the targets, the strict ones made larger."""
+    each = (REPLAY * it.strict - excess(hull(it.region), states) for it in hazard.targets)
+    return np.asarray(np.max([np.full(len(states), -np.inf), *each], axis=0))
+
+
+class _Outputs:
+    """The state, and unless `staged` the excess of each nonlinear inequality and the miss."""
+
+    def __init__(self, sets: Approximation, *, staged: bool) -> None:
+        problem, self._sets, self._staged = sets.problem, sets, staged
+        self._states = problem.system.dim
+        builder, outputs = Builder(self._states, limit=None), list[int]()
+        self._places: dict[SublevelSet, range] = {}
+        for member in (each for name in PROPERTIES for each in problem._members(name)):
+            if isinstance(member, SublevelSet):
+                before = self._states + len(outputs)
+                outputs += builder.call(member._function, builder.inputs)
+                self._places[member] = range(before, self._states + len(outputs))
+        self.measure = builder.function(outputs) if outputs else None
+        self._dim = self._states + len(outputs) + 1
+        self.missed = self._signed([self._dim - 1], 1)
+
+    def lifted(self, part: Region) -> Region:
+        if self._staged:
+            return part
+        free = np.full(self._dim - self._states, np.inf)
+        return polyhedron.times(hull(part), polyhedron.box(-free, free))
+
+    def inside(self, name: str) -> list[Region]:
+        sets, given = self._sets, self._sets.problem.unsafe
+        if self._staged and not sets.slacks and given is not None:
+            # As one bounded set it has bounds besides its faces, which help a verdict.
+            return sets.regions(checked(given, name, self._states), name)
+        plain = sets.regions(sets.plain(name), name)
+        return [*map(self.lifted, plain), *self._curved(name)]
+
+    def outside(self, name: str) -> list[Region]:
+        beyond = list(map(self.lifted, self._sets.outside(name)))
+        if not (curved := self._curved(name)):
+            return beyond
+        broken = flipping.outside(self._dim, curved, self._sets.budget.deadline)
+        return [polyhedron.meet(hull(one), other) for one in beyond for other in broken]
+
+    def _curved(self, name: str) -> list[Polyhedron]:
+        members = self._sets.problem._members(name)
+        return [self._signed(self._places[it], -1) for it in members if isinstance(it, SublevelSet)]
+
+    def _signed(self, axes: Sequence[int], sign: int) -> Polyhedron:
+        lower, upper = np.full(self._dim, -np.inf), np.full(self._dim, np.inf)
+        (lower if sign > 0 else upper)[list(axes)] = 0.0
+        return polyhedron.box(lower, upper)
 
 
 def each_step(hazards: Sequence[Hazard], horizon: int) -> list[Targets]:
@@ -219,4 +276,6 @@ def at_start(source: Region, targets: Targets, sets: Approximation) -> Targets:
     # A flat set could lie along a seam, outside the safe set and yet in no target's interior.
     if not sets.seamless and (source.h.size or (source.lower == source.upper).any()):
         return targets
-    return Targets(t for t in targets if not (t.strict and touches_at_most(source, hull(t.region))))
+    return Targets(
+        t for t in targets if not (t.strict and flipping.touches_at_most(source, hull(t.region)))
+    )

@@ -42,6 +42,9 @@ _RADII, _AGREEMENT = 100, 1e-6
 #: A run of so few substeps is enclosed again if that tells its deepest instant better.
 _FEW_SEGMENTS: Final = 100
 
+#: Says whether the last of these states breaks the set with this name.
+Confirms = Callable[[str, Floats], bool]
+
 
 def replay(
     problem: Problem,
@@ -53,6 +56,8 @@ def replay(
     tolerance: float = 0.0,
     backend: BackendLike = None,
     deadline: Deadline = _NEVER,
+    depths: Mapping[str, Scores] | None = None,
+    confirms: Confirms = lambda name, states: True,
 ) -> Counterexample | None:
     """Return the trajectory up to its first violation, or None if none is confirmed.
 
@@ -62,6 +67,9 @@ def replay(
     trajectory that becomes undefined shows nothing from then on. Whether the start and the noise
     are in their sets is not checked.
 
+    `depths` say how deep a state is in what each set forbids, by default from the set's faces. A
+    violation that they show counts if `confirms` agrees.
+
     Raises `UndecidedError` if the simulation contradicts the enclosure.
     """
     system = problem.system
@@ -69,14 +77,14 @@ def replay(
     assert math.isfinite(end)
     w = _rows(process_noise, system.process_noise, end)
     v = _rows(sensor_noise, system.sensor_noise, end)
-    depths, budget = dict[str, Scores](), Budget(backend, deadline)
-    for name in PROPERTIES:
-        if problem._members(name):
-            slacks = _slacks(problem, name, budget)
+    if depths is None:
+        depths = {}
+        for name in filter(problem._members, PROPERTIES):
+            slacks = _slacks(problem, name, Budget(backend, deadline))
             depths[name] = single_run.negated(slacks) if name in ("safe", "goal") else slacks
     found = None
     for runs in _attempts(problem, np.asarray(start, np.float64), end, w, v, deadline, deadline):
-        run, settled = _violation(problem, runs, depths, end, tolerance)
+        run, settled = _violation(problem, runs, depths, confirms, end, tolerance)
         found = run or found
         if settled:
             break
@@ -87,6 +95,7 @@ def _violation(
     problem: Problem,
     runs: Iterator["_Run"],
     depths: Mapping[str, Scores],
+    confirms: Confirms,
     end: int,
     tolerance: float,
 ) -> tuple[Counterexample | None, bool]:
@@ -99,7 +108,8 @@ def _violation(
             if name in depths and since <= t <= until:
                 floor = -tolerance if name == "unsafe" and t == end else 0.0
                 peak = run.peak(depths[name], floor, between=since < t)
-                if peak.lower >= floor if name == "unsafe" else peak.lower > 0:
+                met = peak.lower >= floor if name == "unsafe" else peak.lower > 0
+                if met and confirms(name, run.until(peak)):
                     assert peak.state is not None
                     blurred = peak.share < 1 and peak.state.radius.max() > REPLAY
                     return run.counterexample(name, peak), not blurred or segments > _FEW_SEGMENTS
@@ -155,38 +165,6 @@ def closest(
             if all(peak.upper + slack <= precision for peak in peaks.values()):
                 break
     return slack, found
-
-
-def counterexample(
-    system: ClosedLoop,
-    violates: str,
-    states: Floats,
-    w: Floats | None,
-    v: Floats | None,
-    actions: Sequence[Ints | None] = (),
-    share: float = 1.0,
-) -> Counterexample:
-    """Add the inputs and times to a trajectory whose last state is at this share of its period."""
-    step = len(states) - 1
-    w, v = (None if each is None else each[:step] for each in (w, v))
-    before = [None, *actions] if actions else [None] * step
-    with np.errstate(all="ignore"):
-        inputs = [
-            system._control(states[t], None if v is None else v[t], before[t])[0]
-            for t in range(step)
-        ]
-    instants = np.array([*range(step), step - 1 + share], np.float64)
-    return Counterexample(
-        step,
-        violates,
-        states,
-        w,
-        v,
-        np.reshape(inputs, (step, system.n_inputs)) if system.n_inputs else None,
-        None if system.dt is None else system.dt * instants,
-        np.array(actions, np.intp) if actions and actions[0] is not None else None,
-        Labels.of(system),
-    )
 
 
 def at_points(score: Callable[[Floats], Floats]) -> Scores:
@@ -250,14 +228,38 @@ class _Run:
     def peak(self, scores: Scores, floor: float, *, between: bool) -> Peak:
         return self.period.peak(scores, between=between, floor=floor, precision=_PRECISION)
 
-    def counterexample(self, violates: str, peak: Peak) -> Counterexample:
+    def until(self, peak: Peak) -> Floats:
+        """Return the states, of which the last is that at the peak."""
         system, states = self.system, np.array(self.states)
         if peak.share < 1:
             assert system.dt is not None and self.held is not None and peak.state is not None
             start, held = states[-2, None], self.held[None]
             (last,) = solutions.flow(system._resolution, start, held, peak.share * system.dt)
             states[-1] = _agreed(last, peak.state, len(states) - 1)
-        return counterexample(system, violates, states, self.w, self.v, self.actions, peak.share)
+        return states
+
+    def counterexample(self, violates: str, peak: Peak) -> Counterexample:
+        """Add the inputs and times to the trajectory up to the peak."""
+        system, states, actions = self.system, self.until(peak), self.actions
+        step = len(states) - 1
+        w, v = (None if each is None else each[:step] for each in (self.w, self.v))
+        with np.errstate(all="ignore"):
+            inputs = [
+                system._control(states[t], None if v is None else v[t], before)[0]
+                for t, before in enumerate([None, *actions][:step])
+            ]
+        instants = np.array([*range(step), step - 1 + peak.share], np.float64)
+        return Counterexample(
+            step,
+            violates,
+            states,
+            w,
+            v,
+            np.reshape(inputs, (step, system.n_inputs)) if system.n_inputs else None,
+            None if system.dt is None else system.dt * instants,
+            np.array(actions, np.intp) if actions and actions[0] is not None else None,
+            Labels.of(system),
+        )
 
 
 def _attempts(
@@ -330,5 +332,5 @@ def _rows(given: ArrayLike | None, allowed: HybridZonotope | None, steps: int) -
     if allowed is None:
         return None
     rows = np.asarray(() if given is None else given, np.float64).reshape(-1, allowed.dim)
-    rows = rows if len(rows) else allowed.sample(1, seed=0)
+    rows = rows if len(rows) or not steps else allowed.sample(1, seed=0)
     return rows[np.minimum(np.arange(steps), len(rows) - 1)]

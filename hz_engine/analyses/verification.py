@@ -7,7 +7,6 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
-from hz_engine.analyses.nonlinear_question import question_of
 from hz_engine.analyses.proposition import proposition_1
 from hz_engine.analyses.question import Question, check_complete, check_exact, covers
 from hz_engine.analyses.results import Confirmation, Counterexample, Method, Verdict, Verification
@@ -117,7 +116,7 @@ def _attempt(
     """Return what the method finds, its witness if that replays, and whether all sets had faces."""
     polyhedral = True
     try:
-        question = question_of(sets)
+        question = Question.of(sets)
         polyhedral = all(query.polyhedral for query in question.queries)
         budget = sets.budget
         outcome = _outcome(question, method, budget.backend, budget.deadline, workers, listener)

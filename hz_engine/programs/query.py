@@ -5,17 +5,21 @@ A run's *score* is the slack of the target's tightest face, so it is negative ou
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from hz_engine.graphs.circuit import Circuit
+from hz_engine.graphs.expressions import Function
 from hz_engine.numerics.arrays import Bools, Floats, Ints
 from hz_engine.numerics.polyhedron import box, faces
 from hz_engine.numerics.tolerances import KINK, SEPARATION
 from hz_engine.programs.steps import Lifted, Region, Step, hull
+
+if TYPE_CHECKING:
+    from hz_engine.reach.dynamics import Dynamics
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,12 +71,23 @@ class Targets(tuple[Target, ...]):
 NO_TARGETS = Targets()
 
 
+class Measured(NamedTuple):
+    """Some of a run's outputs, as formulas of its state."""
+
+    columns: Ints
+    function: Function
+
+
 @dataclass(frozen=True, eq=False)
 class Query:
     """Runs start in `source`, which is bounded. `targets[t]` is tested after `steps[t]`.
 
     With no `gap`, the question is whether any run has a score of 0 or more. With one, it is the
     greatest score, to within that gap.
+
+    Targets are polyhedra over a run's *outputs*. In a `staged` query those are its state. With a
+    `loop` they are its state, then the values of `measure`, and last its *miss*: the least score in
+    `unreached` that it has had so far. Only the last target of the last step may be about the miss.
     """
 
     source: Region
@@ -83,6 +98,25 @@ class Query:
     gap: float | None = None
     #: For a set: a step, and the map from the state after it to the set's point.
     emit: tuple[int, Circuit] | None = None
+    #: If there is one, each step but the first is a period of it, and only gives its noise.
+    loop: "Dynamics | None" = None
+    measure: Function | None = None
+    #: `between[t]` is the first few of `targets[t]`, which also count since step t − 1.
+    between: tuple[Targets, ...] = ()
+    #: The outside of a set that each run must be in at some time.
+    unreached: Targets = NO_TARGETS
+    _measured: dict[bytes, Measured] = field(default_factory=dict, init=False)
+
+    @property
+    def staged(self) -> bool:
+        """Whether the steps' circuits are the whole system, and the outputs are its state."""
+        return self.loop is None
+
+    @property
+    def dynamics(self) -> "Dynamics":
+        """The loop, for the strategies that accept only a query with one."""
+        assert self.loop is not None
+        return self.loop
 
     @cached_property
     def scale(self) -> float:
@@ -158,6 +192,63 @@ class Query:
         if any(isinstance(region, Lifted) for region in regions):
             return False
         return all(each.polyhedral for each in self.distinct_targets)
+
+    @cached_property
+    def flush(self) -> Bools | None:
+        """Which faces of `between[1]` the source may touch, but is exactly known not to cross."""
+        if self.gap is not None or not (targets := self.between[1]):
+            return None
+        (ours, limits), (normals, offsets, _, owners) = faces(hull(self.source)), targets.stacked
+        ours = np.pad(ours, ((0, 0), (0, normals.shape[1] - ours.shape[1])))
+        shared = (normals[:, None] == -ours).all(axis=2) & (offsets[:, None] == -limits)
+        found: Bools = shared.any(axis=1) & targets.strict[owners]
+        return found if found.any() else None
+
+    @cached_property
+    def last_watched(self) -> int:
+        """The last step with a target other than that of a miss, or −1."""
+        if not self.unreached or len(self.targets[self.last]) > 1:
+            return self.last
+        return next((t for t in reversed(range(self.last)) if self.targets[t]), -1)
+
+    @cached_property
+    def substeps(self) -> int:
+        """How many substeps the source's centre needs in the first period: a sign of stiffness."""
+        source, noise = hull(self.source), self.steps[-1].noise
+        held = np.empty(0) if noise is None else hull(noise).lower
+        return self.dynamics.substeps(source.lower / 2 + source.upper / 2, held)
+
+    def measured(self, targets: Targets) -> Measured | None:
+        """Return the part of `measure` that these targets use. The rest may be undefined."""
+        if self.measure is None or not targets:
+            return None
+        first = hull(self.source).dim
+        if not (used := targets.stacked.normals[:, first:-1].any(axis=0)).any():
+            return None
+        if (key := used.tobytes()) not in self._measured:
+            function = self.measure.take(rows := np.flatnonzero(used))
+            self._measured[key] = Measured(first + rows, function)
+        return self._measured[key]
+
+    def scores(self, targets: Targets, states: Floats, miss: Floats | None = None) -> Floats:
+        """Return the scores as (target, run): NaN where a target's formulas are undefined."""
+        normals, offsets, starts, _ = targets.stacked
+        slacks: Floats = offsets[:, None] - normals[:, : states.shape[1]].dot(states.T)
+        if (used := self.measured(targets)) is not None:
+            weights, values = normals[:, used.columns], used.function(states).T
+            undefined = ~np.isfinite(values)
+            slacks -= weights.dot(np.where(undefined, 0.0, values))
+            if undefined.any():
+                slacks[(weights != 0).dot(undefined)] = np.nan
+        if miss is not None and (faced := normals[:, -1] != 0).any():
+            slacks[faced] -= normals[faced, -1:] * miss
+        if len(starts) == len(slacks):
+            return slacks
+        # Faces come first, since numpy reduces fastest over the outer axis.
+        least: Floats = (
+            np.minimum.reduceat(slacks, starts) if len(starts) > 1 else slacks.min(0, keepdims=True)
+        )
+        return least
 
 
 def widened(normals: Floats, offsets: Floats, slack: float, scale: float) -> Floats:

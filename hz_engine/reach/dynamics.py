@@ -12,7 +12,11 @@ from hz_engine.graphs.expressions import Function
 from hz_engine.graphs.ops.affine import Affine, dense
 from hz_engine.numerics.arrays import Floats, Ints
 from hz_engine.reach.flow import Flow
+from hz_engine.reach.integration import Integrator
 from hz_engine.reach.resolution import Resolution
+
+#: The most time constants in one period for which substeps are provided.
+MAX_STIFFNESS = 1024
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +55,22 @@ class Dynamics:
         if isinstance(self.plant, Affine):
             return self.plant.before(np.concatenate([states, held], axis=1))
         return self.plant.of_columns([*states.T, *held.T], states.shape[:1]).T
+
+    @np.errstate(all="ignore")
+    def substeps(self, state: Floats, noise: Floats) -> int:
+        """Return how many substeps one run needs for its first period."""
+        if self.dt is None:
+            return 1
+        start = state[None]
+        held = self.held(start, noise[None], np.array([self.first_action]))[0]
+        path = Integrator(self, 1e-6)(start, held)
+        if np.isfinite(path.states).all():
+            return max(len(path.bulges), 2)
+        # The run escapes, or it is too fast for the integrator. The field's slopes tell which.
+        n, nudge = state.size, 1e-6 * (np.abs(start).max() + 1e-6)
+        rates = self.plant_at(start + nudge * np.eye(n + 1, n), held.repeat(n + 1, axis=0))
+        slopes = np.nan_to_num((rates[:-1] - rates[-1]) / nudge, posinf=0.0, neginf=0.0)
+        return int(np.clip(self.dt * np.abs(np.linalg.eigvals(slopes)).max(), 2, MAX_STIFFNESS))
 
     @property
     def operations(self) -> int:

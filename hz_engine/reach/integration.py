@@ -4,12 +4,14 @@ It is rough and cheap, for the search. Importing SciPy's takes longer than most 
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from hz_engine.numerics.arrays import Bools, Floats, Ints
-from hz_engine.reach.dynamics import Dynamics
+
+if TYPE_CHECKING:
+    from hz_engine.reach.dynamics import Dynamics
 
 #: Each stage's weights for the slopes before it. The last stage is the next state.
 STAGES = tuple(
@@ -91,7 +93,7 @@ class Integrator:
     that substep on. What it did before still counts.
     """
 
-    def __init__(self, dynamics: Dynamics, tolerance: float) -> None:
+    def __init__(self, dynamics: "Dynamics", tolerance: float) -> None:
         self._dynamics, self._tolerance, self._together = dynamics, tolerance, True
         self.substeps, self._most = 1, int(MAX_SUBSTEPS * (1e-6 / tolerance) ** 0.2)
 

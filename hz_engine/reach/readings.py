@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from hz_engine.domains.taylor.formulas import Formulas
 from hz_engine.domains.taylor.models import TaylorModels
 from hz_engine.numerics.arrays import Bools, Floats, Ints
-from hz_engine.programs.query import Targets
+from hz_engine.programs.query import Query, Targets
 from hz_engine.reach.flow import Segment
-from hz_engine.reach.nonlinear import NonlinearQuery
 
 #: A stretch of time that is not ruled out is cut into so many, at least so many times.
 CUTS, REFINEMENTS = 4, 3
@@ -19,8 +19,9 @@ INSTANTS = 4
 class Readings:
     """A bound that is not known is infinite."""
 
-    def __init__(self, query: NonlinearQuery) -> None:
+    def __init__(self, query: Query) -> None:
         self._query = query
+        self._formulas: dict[bytes, Formulas] = {}
         #: Calls of numpy so far.
         self.calls = 0
 
@@ -54,9 +55,11 @@ class Readings:
         self.calls += 35
         weights = normals[:, : states.remainder.shape[1]]
         if (used := self._query.measured(targets)) is not None:
-            states = states.beside(used.formulas(states))
+            if (key := used.columns.tobytes()) not in self._formulas:
+                self._formulas[key] = Formulas.of(used.function)
+            states = states.beside(self._formulas[key](states))
             weights = np.hstack([weights, normals[:, used.columns]])
-            self.calls += used.formulas.calls
+            self.calls += self._formulas[key].calls
         return states.mapped(-weights, offsets)
 
     def along(

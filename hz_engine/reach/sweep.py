@@ -12,9 +12,9 @@ from hz_engine.domains.taylor.models import TaylorModels
 from hz_engine.numerics.arrays import Bools, Floats, Ints
 from hz_engine.numerics.polyhedron import Polyhedron, faces
 from hz_engine.programs import effort
+from hz_engine.programs.query import Query
 from hz_engine.programs.steps import hull
 from hz_engine.reach.flow import Pace, Segment
-from hz_engine.reach.nonlinear import NonlinearQuery
 from hz_engine.reach.readings import Readings
 from hz_engine.reach.subsumption import SPACING, SubsumptionCache
 
@@ -86,7 +86,7 @@ class Sets:
 class Sweep:
     """Boxes are rows of a start and then each step's noise, as `Runs` has them."""
 
-    def __init__(self, query: NonlinearQuery) -> None:
+    def __init__(self, query: Query) -> None:
         self.query, self._dynamics, self._source = query, query.dynamics, hull(query.source)
         self._readings, self.effort = Readings(query), 0.0
         #: The coordinates of the start that vary.

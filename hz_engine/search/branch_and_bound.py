@@ -20,7 +20,6 @@ from hz_engine.heap import Room
 from hz_engine.milp import BackendLike
 from hz_engine.numerics.arrays import Floats
 from hz_engine.programs.query import Outcome, Query
-from hz_engine.reach.nonlinear import NonlinearQuery
 from hz_engine.search import backend_alone
 from hz_engine.search.incumbent import Incumbent
 from hz_engine.search.points.falsification import Falsifier, random_simulation
@@ -163,7 +162,7 @@ def _parts(
     query: Query, best: Incumbent, backend: BackendLike, deadline: Deadline
 ) -> tuple[Divisible, list[tuple[Tree, Allowance]], Allowance]:
     """Return the tree, the others with their allowances, and that of the search for points."""
-    if isinstance(query, NonlinearQuery):
+    if not query.staged:
         # A box's own probe has the centre of the noise, which is seldom the worst.
         points = BESIDE_NOISY_BOXES if query.noisy else BESIDE_BOXES
         points, paving = (replace(it, delay=it.delay * (query.last + 5)) for it in (points, PAVING))

@@ -10,7 +10,6 @@ import hz_engine as hz
 from hz_engine.deadline import Deadline
 from hz_engine.domains.taylor.formulas import Formulas
 from hz_engine.domains.taylor.models import TaylorModels
-from hz_engine.reach.nonlinear import NonlinearQuery
 from hz_engine.reach.sweep import Sweep
 from hz_engine.search import branch_and_bound
 from tests.loops import queries_of
@@ -269,7 +268,7 @@ def test_what_is_piecewise_linear_stays_exact():
     loop = hz.ClosedLoop(plant, hz.Controller(linear([0.25]), observation=["min(x, 0)"]))
     for limit, expected in ((-1.1249, "unsafe"), (-1.2501, "safe")):
         problem = hz.Problem(loop, 3, initial=box([-0.1], [0.2]), unsafe=box([-inf], [limit]))
-        assert not isinstance(queries_of(problem)[0], NonlinearQuery)
+        assert queries_of(problem)[0].staged
         for method in ("auto", "milp"):
             assert hz.verify(problem, method=method).verdict == expected
 

@@ -14,7 +14,6 @@ from hz_engine.analyses.invariants.closing import closed_tube, shrunk_tube
 from hz_engine.analyses.invariants.invariant import Chain, Forward
 from hz_engine.analyses.invariants.samples import RUNS, Sampler, points_of
 from hz_engine.analyses.invariants.stepping import ByModels, Stepping
-from hz_engine.analyses.nonlinear_question import question_of
 from hz_engine.analyses.question import Question, check_complete
 from hz_engine.analyses.results import Counterexample
 from hz_engine.deadline import Deadline
@@ -26,7 +25,6 @@ from hz_engine.model.variants import until, varied
 from hz_engine.numerics.arrays import Floats
 from hz_engine.numerics.polyhedron import Polyhedron
 from hz_engine.programs.query import Outcome, Query, Witness
-from hz_engine.reach.nonlinear import NonlinearQuery
 from hz_engine.search import branch_and_bound
 from hz_engine.search.points.falsification import random_simulation
 from hz_engine.search.progress import Listener
@@ -251,7 +249,7 @@ class Prover:
         """Return a set that holds the candidate's core, and the query whether it returns."""
         (query,) = self._question(self._always, period, candidate.core).queries
         targets = (self._stepping.hazards, *query.targets[1:])
-        if isinstance(query, NonlinearQuery):
+        if not query.staged:
             start = HybridZonotope.from_polyhedron(candidate.bounded_core)
             return start, replace(query, source=candidate.bounded_core, targets=targets)
         # The search is at its best from a box.
@@ -286,7 +284,7 @@ class Prover:
 
     def _question(self, problem: Problem, horizon: int, goal: Polyhedron | None = None) -> Question:
         finite = varied(until(problem, horizon), goal=goal)
-        return question_of(replace(self._sets, problem=finite))
+        return Question.of(replace(self._sets, problem=finite))
 
 
 def _longer(steps: int) -> list[int]:

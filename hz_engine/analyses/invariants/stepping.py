@@ -17,7 +17,6 @@ from hz_engine.programs import effort
 from hz_engine.programs.query import Query, Targets
 from hz_engine.programs.steps import Step, hull
 from hz_engine.reach.integration import Integrator
-from hz_engine.reach.nonlinear import NonlinearQuery
 from hz_engine.reach.readings import Readings
 from hz_engine.reach.sweep import Sets, Sweep
 from hz_engine.search.points.trajectories import ROUGH
@@ -41,7 +40,7 @@ class Stepping(ABC):
 
     @staticmethod
     def of(query: Query) -> "Stepping":
-        return ByModels(query) if isinstance(query, NonlinearQuery) else ByStages(query)
+        return ByStages(query) if query.staged else ByModels(query)
 
     @abstractmethod
     def following(self, states: Floats, noises: Floats) -> Floats:
@@ -108,9 +107,7 @@ class ByStages(Stepping):
 class ByModels(Stepping):
     """Its models have no parameters, so each is a zonotope, all of which the next one follows."""
 
-    query: NonlinearQuery
-
-    def __init__(self, query: NonlinearQuery) -> None:
+    def __init__(self, query: Query) -> None:
         super().__init__(query)
         self._sweep, self._readings = Sweep(query), Readings(query)
         self._integrator, self.batch = Integrator(query.dynamics, ROUGH), self._sweep.batch

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hz_engine.analyses.invariants import tubes as laws
-from hz_engine.analyses.nonlinear_question import NonlinearQuestion
+from hz_engine.analyses.question import Question
 from hz_engine.analyses.reachable import boxes
 from hz_engine.analyses.reachable.recursion import forward_steps
 from hz_engine.deadline import Deadline
@@ -23,8 +23,8 @@ from hz_engine.model.problem import Problem
 from hz_engine.model.wiring import Wiring, nonlinearity
 from hz_engine.numerics import polyhedron
 from hz_engine.numerics.arrays import Floats
+from hz_engine.programs.query import Query
 from hz_engine.programs.steps import Step, hull
-from hz_engine.reach.nonlinear import NonlinearQuery
 from hz_engine.reach.sweep import MAX_BRANCHES, Sweep
 from hz_engine.search.strategies.box_tree import Boxes
 from hz_engine.sets.form import Form
@@ -81,10 +81,9 @@ def tube(
     else:
         anything = polyhedron.box(np.zeros(system.dim), np.zeros(system.dim))
         problem = Problem(system, runs.shape[1] - 1, initial=initial, unsafe=anything)
-        queries = NonlinearQuestion.of(Approximation(problem, Side.OUTER, budget)).queries
+        queries = Question.of(Approximation(problem, Side.OUTER, budget), staged=False).queries
         parts, narrowed = [np.empty((0, runs.shape[1], scales.size))], True
         for k, query in enumerate(queries):
-            assert isinstance(query, NonlinearQuery)
             splitting = _Splitting(query, Formulas.of(measure), scales)
             narrowed &= splitting.run(budget.deadline.part(len(queries) - k))
             parts.append(splitting.boxes.bounds)
@@ -122,7 +121,7 @@ def _by_laws(known: list[Supports], initial: Form, step: Step, deadline: Deadlin
 class _Splitting:
     """Boxes of starts, whose `bounds` are (box, step, value): the negated outputs, then those."""
 
-    def __init__(self, query: NonlinearQuery, measure: Formulas, scales: Floats) -> None:
+    def __init__(self, query: Query, measure: Formulas, scales: Floats) -> None:
         self._sweep, self._measure, self._scales = Sweep(query), measure, scales
         source, zero = hull(query.source), np.zeros(1, np.intp)
         unknown = np.full((1, len(query.steps), scales.size), np.inf)

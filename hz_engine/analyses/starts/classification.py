@@ -10,8 +10,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
-from hz_engine.analyses.nonlinear_question import NonlinearQuestion, question_of
-from hz_engine.analyses.question import check_complete, obstacle
+from hz_engine.analyses.question import Question, check_complete, obstacle
 from hz_engine.analyses.starts import backward
 from hz_engine.analyses.starts.bisection import Bisection
 from hz_engine.analyses.starts.division import Divider, Part, Tally, share_work, work
@@ -35,7 +34,6 @@ from hz_engine.model.problem import PROPERTIES, Problem
 from hz_engine.model.variants import check_finite, narrowed, varied
 from hz_engine.numerics import arrays
 from hz_engine.programs.query import Query
-from hz_engine.reach.nonlinear import NonlinearQuery
 from hz_engine.search import branch_and_bound
 from hz_engine.search.progress import Listener, Progress
 from hz_engine.search.strategies.walk import walkable
@@ -287,17 +285,15 @@ def _shared(budget: Budget, parts: float) -> Budget:
 
 def _divider(sets: Approximation, source: Source) -> Divider:
     backend, problem = sets.budget.backend, narrowed(sets.problem, source.polyhedron)
-    (query,) = question_of(replace(sets, problem=problem)).queries
-    if not isinstance(query, NonlinearQuery):
+    (query,) = Question.of(replace(sets, problem=problem)).queries
+    if query.staged:
         few = walkable(query) and source.free.sum() <= DEFAULT_MAX_DIMENSION
         return Walking(query, source) if few else Bisection(query, source, backend)
     avoiding = None
     if reach := problem._members("reach"):
         only = dict.fromkeys(PROPERTIES) | {"unsafe": reach, "steps": (0, problem.horizon)}
         outer = Approximation(varied(problem, **only), Side.OUTER, sets.budget)
-        (dual,) = NonlinearQuestion.of(outer).queries
-        assert isinstance(dual, NonlinearQuery)
-        avoiding = dual
+        (avoiding,) = Question.of(outer, staged=False).queries
     return Sweeping(query, source, backend, avoiding)
 
 

@@ -9,10 +9,9 @@ from hz_engine.domains.taylor.models import TaylorModels
 from hz_engine.milp import BackendLike
 from hz_engine.numerics import polyhedron
 from hz_engine.numerics.arrays import Bools, Floats
-from hz_engine.programs.query import Target, Targets
+from hz_engine.programs.query import Query, Target, Targets
 from hz_engine.programs.steps import hull
 from hz_engine.reach.flow import Segment
-from hz_engine.reach.nonlinear import NonlinearQuery
 from hz_engine.reach.readings import Readings
 from hz_engine.reach.sweep import MAX_BRANCHES, Sweep
 from hz_engine.search.points.runs import Runs
@@ -24,14 +23,12 @@ INSTANTS = 33
 class Sweeping(Bisection):
     """`avoiding` has the `reach` set as its unsafe one, to prove that starts never get there."""
 
-    query: NonlinearQuery
-
     def __init__(
         self,
-        query: NonlinearQuery,
+        query: Query,
         source: Source,
         backend: BackendLike,
-        avoiding: NonlinearQuery | None,
+        avoiding: Query | None,
     ) -> None:
         super().__init__(query, source, backend)
         self._avoiding, self._size = avoiding, Sweep(query).batch

@@ -9,10 +9,9 @@ from hz_engine.deadline import Deadline
 from hz_engine.domains.taylor.models import TaylorModels
 from hz_engine.errors import TimeLimitError
 from hz_engine.numerics.arrays import Floats
-from hz_engine.programs.query import Target, Targets, Witness
+from hz_engine.programs.query import Query, Target, Targets, Witness
 from hz_engine.programs.steps import hull
 from hz_engine.reach import single_run
-from hz_engine.reach.nonlinear import NonlinearQuery
 from hz_engine.reach.readings import Readings
 from hz_engine.reach.single_run import ACCURACIES, Period, Scores, SingleRun
 
@@ -23,7 +22,7 @@ OF_GAP, OF_SCORE = 0.1, 1e-4
 class Confirmation:
     """Runs are rows of numbers, as `Runs` has them."""
 
-    def __init__(self, query: NonlinearQuery) -> None:
+    def __init__(self, query: Query) -> None:
         self._query, self._readings, self._spent = query, Readings(query), 0.0
         self._groups: dict[tuple[int, int], list[tuple[Scores, bool, bool]]] = {}
 
@@ -123,7 +122,7 @@ class Confirmation:
         return self._groups[key]
 
 
-def scores_in(targets: Sequence[Target], query: NonlinearQuery, readings: Readings) -> Scores:
+def scores_in(targets: Sequence[Target], query: Query, readings: Readings) -> Scores:
     """Bound the score in some targets. Those with formulas, which may be undefined, go singly."""
 
     def of_union(some: Targets, states: TaylorModels) -> tuple[Floats, Floats]:

@@ -164,16 +164,13 @@ class Runs:
     def _scores(self, t: int, state: Floats, tolerance: float) -> tuple[Floats, Ints | None]:
         """Return each state's best score, and in which target if there are several."""
         targets = self.query.targets[t]
-        normals, offsets, starts, _ = targets.stacked
-        # Faces first, since numpy reduces fastest over the outer axis.
-        slacks = offsets[:, None] - normals.dot(state.T)
-        if len(targets) == 1:
-            scores = np.minimum.reduce(slacks, keepdims=True)
-        else:
-            scores = slacks if len(targets) == len(slacks) else np.minimum.reduceat(slacks, starts)
+        scores, slacks = (
+            self.query.scores(targets, state),
+            targets.stacked.offsets.size * len(state),
+        )
         if self.query.gap is None and targets.strict.any():
             depth = ROUNDING * np.abs(state).max(axis=1)
             shallow = targets.strict[:, None] & (scores <= depth)
             scores = scores - shallow * (depth + 2 * tolerance + 1e-300)
-        self.effort += effort.of_arrays(14, 3 * slacks.size, slacks.size * state.shape[1])
+        self.effort += effort.of_arrays(14, 3 * slacks, slacks * state.shape[1])
         return (scores[0], None) if len(targets) == 1 else (scores.max(0), scores.argmax(0))

@@ -15,7 +15,6 @@ from hz_engine.programs import effort
 from hz_engine.programs.query import Query, Targets, Witness
 from hz_engine.programs.steps import hull
 from hz_engine.reach.integration import Integrator, Path
-from hz_engine.reach.nonlinear import NonlinearQuery
 from hz_engine.search.points.confirmation import OF_GAP, Confirmation
 from hz_engine.search.points.runs import Runs, Trial
 
@@ -46,13 +45,11 @@ class Course(Trial):
 
 
 def runs_of(query: Query, steps: range | None = None) -> Runs:
-    return (Trajectories if isinstance(query, NonlinearQuery) else Runs)(query, steps)
+    return (Runs if query.staged else Trajectories)(query, steps)
 
 
 class Trajectories(Runs):
     """Its numbers only guide the search: in continuous time, enclosures confirm a witness."""
-
-    query: NonlinearQuery
 
     def __init__(self, query: Query, steps: range | None = None, accuracy: float = ROUGH) -> None:
         super().__init__(query, steps)

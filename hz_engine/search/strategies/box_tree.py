@@ -14,9 +14,8 @@ import numpy as np
 from hz_engine.deadline import Deadline
 from hz_engine.numerics.arrays import Floats, Ints
 from hz_engine.numerics.boxes import bisected
-from hz_engine.programs.query import Witness
+from hz_engine.programs.query import Query, Witness
 from hz_engine.programs.steps import hull
-from hz_engine.reach.nonlinear import NonlinearQuery
 from hz_engine.reach.sweep import Sweep, Swept
 from hz_engine.search import proved_fraction
 from hz_engine.search.incumbent import Incumbent
@@ -73,9 +72,7 @@ class Boxes:
 class BoxTree(Divisible):
     """For a verdict it goes deep first, which ends at a witness or at a box that is too small."""
 
-    query: NonlinearQuery
-
-    def __init__(self, query: NonlinearQuery, best: Incumbent, *, whole: bool = True) -> None:
+    def __init__(self, query: Query, best: Incumbent, *, whole: bool = True) -> None:
         super().__init__(query, best)
         self._sweep, runs = Sweep(query), Trajectories(query)
         zero = np.zeros(1, np.intp)

@@ -17,8 +17,8 @@ from hz_engine.graphs.ops.affine import rounding
 from hz_engine.numerics.arrays import Floats, Ints
 from hz_engine.numerics.tolerances import ROUNDING
 from hz_engine.programs import effort
+from hz_engine.programs.query import Query
 from hz_engine.programs.steps import hull
-from hz_engine.reach.nonlinear import NonlinearQuery
 from hz_engine.reach.sweep import Aim, Sets, Sweep
 from hz_engine.search.incumbent import Incumbent
 from hz_engine.search.strategies.tree import Sweeping
@@ -34,15 +34,13 @@ GROWTH, BENT = 2.5, 2.0
 BRANCHED = 2
 
 
-def pavable(query: NonlinearQuery) -> bool:
+def pavable(query: Query) -> bool:
     branching = query.noisy or query.dynamics.argmax is not None
     return branching and hull(query.source).dim <= MAX_DIMENSION
 
 
 class PavingTree(Sweeping):
-    query: NonlinearQuery
-
-    def __init__(self, query: NonlinearQuery, best: Incumbent) -> None:
+    def __init__(self, query: Query, best: Incumbent) -> None:
         super().__init__(query, best)
         self._sweep, self._deadline = Sweep(query), Deadline()
 
