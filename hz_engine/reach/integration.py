@@ -38,6 +38,8 @@ BULGE = np.array(
         69997945 / 29380423,
     ]
 )
+#: The tolerance for runs that only guide a search.
+ROUGH = 1e-6
 #: The most substeps for a tolerance of 1e-6. A finer one has more.
 MAX_SUBSTEPS = 96
 #: With the most substeps, a run whose error is still this share of its size is lost.

@@ -1,5 +1,6 @@
 """Bounds over many steps at once: how far is each set proved to stay below the level?"""
 
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -8,11 +9,17 @@ from hz_engine.deadline import Deadline
 from hz_engine.domains.zonotopes.enclosure import Enclosure
 from hz_engine.domains.zonotopes.kinks import Kinks
 from hz_engine.domains.zonotopes.separation import CUTTING_ROUNDS, ROUNDS, Cuts, Obstacles
+from hz_engine.errors import TimeLimitError
 from hz_engine.numerics.arrays import Floats, Ints
 from hz_engine.numerics.polyhedron import Polyhedron
 from hz_engine.programs import effort
 from hz_engine.programs.query import Query
 from hz_engine.programs.steps import hull
+from hz_engine.reach.horizon import (
+    Corners,
+    Flowpipe,
+)
+from hz_engine.reach.zonotopes import ZonotopeDomain, Zonotopes
 
 #: Generators kept from one step to the next.
 GENERATORS = 16
@@ -39,6 +46,31 @@ class Outlook:
     effort: float = 0.0
 
 
+class _KinkDomain(ZonotopeDomain):
+    """It notes in `kinks` where the sets bend in their first step. It changes sets in place."""
+
+    def __init__(self, query: Query, kinks: Kinks) -> None:
+        super().__init__(query, GENERATORS)
+        self._kinks: Kinks | None = kinks
+
+    def step(self, sets: Zonotopes, t: int, noise: Corners, deadline: Deadline) -> Zonotopes:
+        enclosure, circuit = sets.enclosure, self.query.steps[t].circuit
+        for stage, influences in zip(circuit.folded, circuit.influences, strict=True):
+            deadline.check()
+            bounds = enclosure.bound(stage)
+            if self._kinks is not None and stage.bends:
+                self._kinks.note(stage, influences, enclosure)
+            enclosure.activate(stage.activation, *bounds)
+        self._kinks = None
+        return sets
+
+    def reduce(self, sets: Zonotopes) -> Zonotopes:
+        enclosure = sets.enclosure
+        if len(enclosure.terms) > enclosure.budget and not enclosure.is_reduced:
+            enclosure.reduce()
+        return sets
+
+
 class Lookahead:
     """With `cutting`, it also finds the parts of sets that lead to no target."""
 
@@ -49,27 +81,31 @@ class Lookahead:
         self, enclosure: Enclosure, steps: range, known: Ints, level: float, deadline: Deadline
     ) -> Outlook:
         """The enclosure holds the states before these steps. `known` is what was proved already."""
-        query, live = self._query, np.arange(known.size)
         result = Outlook(
             known.copy(),
             np.full(known.size, np.inf),
             Kinks(known.size, enclosure.inputs),
             DEEP_CUT if known.size > 1 else FIRST_CUT,
         )
-        proved, so_far = result.proved, np.full(known.size, -np.inf)
+        domain = _KinkDomain(self._query, result.kinks)
+        with suppress(TimeLimitError):
+            self._follow(
+                Flowpipe(domain, Zonotopes.of(enclosure), steps, deadline), steps, level, result
+            )
+        return result
+
+    def _follow(
+        self, pipe: Flowpipe[Zonotopes], steps: range, level: float, result: Outlook
+    ) -> None:
+        query, proved, so_far = self._query, result.proved, np.full(result.proved.size, -np.inf)
         # The centres are needed only at steps with no target.
-        centres, followed = enclosure.terms[0], not all(query.targets[steps.start : steps.stop])
-        for t in steps:
-            if deadline.passed:
-                break
+        centres, followed = (
+            pipe.sets.enclosure.terms[0],
+            not all(query.targets[steps.start : steps.stop]),
+        )
+        for t in pipe:
             step, targets = query.steps[t], query.targets[t]
-            for stage, influences in zip(step.circuit.folded, step.circuit.influences, strict=True):
-                if deadline.passed:
-                    return result
-                bounds = enclosure.bound(stage)
-                if t == steps.start and stage.bends:
-                    result.kinks.note(stage, influences, enclosure)
-                enclosure.activate(stage.activation, *bounds)
+            enclosure, live = pipe.sets.enclosure, pipe.sets.owners
             rows = live.size * (len(enclosure.terms) + enclosure.vertices / 3)
             result.effort += effort.of_circuit(step.circuit, rows, 50, 3)
             due, onward = proved[live] == t, np.ones(live.size, np.bool_)
@@ -99,12 +135,8 @@ class Lookahead:
                 onward &= enclosure.size.max(axis=1) < HOPELESS_GROWTH * reach
             if not onward.any():
                 break
-            if not onward.all():
-                live, centres = live[onward], centres[onward]
-                enclosure.keep(onward)
-            if len(enclosure.terms) > enclosure.budget and step.circuit.stages:
-                enclosure.reduce()
-        return result
+            centres = centres[onward]
+            pipe.keep(onward)
 
     def _scores(
         self, P: Polyhedron, enclosure: Enclosure, level: float, t: int, live: Ints, out: Outlook

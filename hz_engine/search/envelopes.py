@@ -11,6 +11,10 @@ from hz_engine.numerics.arrays import Floats
 from hz_engine.numerics.tolerances import SEPARATION
 from hz_engine.programs.query import Query, Target, Targets
 from hz_engine.programs.steps import hull
+from hz_engine.reach.horizon import (
+    Flowpipe,
+)
+from hz_engine.reach.zonotopes import ZonotopeDomain
 from hz_engine.search.strategies.walk import Walk, crowded, walkable
 
 #: The walk goes on for as long as a step has no more vertices than this.
@@ -24,19 +28,16 @@ def envelopes(query: Query, deadline: Deadline) -> Iterator[Enclosure]:
 
     Bounds alone can grow without end, so they start afresh from the exact box while that is cheap.
     """
-    source = hull(query.source)
-    enclosure = Enclosure.of_boxes(source.lower[None], source.upper[None], GENERATORS)
+    source, domain = hull(query.source), ZonotopeDomain(query, GENERATORS)
+    start = domain.enclose(source.lower[None], source.upper[None])
     exact = _boxes(query, deadline) if walkable(query) and not crowded(query) else iter(())
-    for step in query.steps:
-        deadline.check()
+    for _ in (pipe := Flowpipe(domain, start, range(len(query.steps)), deadline)):
         with np.errstate(all="ignore"):
-            enclosure.follow(step)
-            enclosure.reduce()
-            lower, upper = enclosure.box()
-            box = next(exact, None)
+            pipe.sets = domain.reduce(pipe.sets)
+            (lower, upper), box = domain.box(pipe.sets), next(exact, None)
             if box is not None and not (upper - lower <= 1.5 * (box[1] - box[0])).all():
-                enclosure = Enclosure.of_boxes(box[0][None], box[1][None], GENERATORS)
-        yield enclosure.copy()
+                pipe.sets = domain.enclose(box[0][None], box[1][None])
+        yield pipe.sets.enclosure.copy()
 
 
 def _boxes(query: Query, deadline: Deadline) -> Iterator[tuple[Floats, Floats]]:

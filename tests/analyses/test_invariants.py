@@ -1,6 +1,6 @@
 import math
 import pickle
-from itertools import islice, pairwise
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -20,8 +20,11 @@ from hz_engine import (
 )
 from hz_engine.analyses.invariants import prover, tubes, verdict
 from hz_engine.deadline import Deadline
-from hz_engine.domains.zonotopes.enclosure import Enclosure
 from hz_engine.model.wiring import Wiring
+from hz_engine.reach.horizon import (
+    Flowpipe,
+    one_step,
+)
 from tests.loops import box, double_integrator, random_loop
 
 START = box([-1, 0], [1, 1])
@@ -175,12 +178,17 @@ def test_an_unsafe_set_with_no_known_faces_whose_box_holds_the_equilibrium():
     checked(Problem(spiral(0.8), math.inf, initial=box([-0.5, -0.5], [0.5, 0.5]), unsafe=wall))
 
 
-def test_each_set_of_a_tube_holds_the_image_of_the_last_once_generators_are_merged(monkeypatch):
-    monkeypatch.setattr(tubes, "GENERATORS", 6)
-    step = Wiring.of(spiral(0.99, process_noise=box([-0.1, -0.1], [0.1, 0.1]))).step
-    start = Enclosure.of_boxes(-np.ones((1, 2)), np.ones((1, 2)), tubes.GENERATORS)
+def tube_from_the_unit_box(loop, generators, steps):
+    ones = np.ones((1, loop.dim))
+    query = one_step(Polyhedron.from_box(-ones[0], ones[0]), Wiring.of(loop).step)
+    domain = tubes.LinearizingDomain(query, generators)
+    pipe = Flowpipe(domain, domain.enclose(-ones, ones), [1] * steps, Deadline())
+    return [tubes.Zonotope.of(domain.zonotope(pipe.sets)) for _ in pipe]
+
+
+def test_each_set_of_a_tube_holds_the_image_of_the_last_once_generators_are_merged():
+    sets = tube_from_the_unit_box(spiral(0.99, process_noise=box([-0.1, -0.1], [0.1, 0.1])), 6, 30)
     directions = np.random.default_rng(0).normal(size=(2, 200))
-    sets = map(tubes.Zonotope.of, islice(tubes.tube(start, step, Deadline()), 30))
     for Z, following in pairwise(sets):
         image = np.vstack([Z.generators @ turn(0.99).T, 0.1 * np.eye(2)])
         widths = [np.abs(each @ directions).sum(axis=0) for each in (image, following.generators)]
@@ -193,13 +201,9 @@ def test_a_tube_holds_every_run(seed):
     noise = box(np.full(dim, -0.05), np.full(dim, 0.02))
     loop = random_loop(random, dim, process_noise=noise)
     states = random.choice([-1, -0.3, 0.6, 1], (500, dim))
-    start = Enclosure.of_boxes(-np.ones((1, dim)), np.ones((1, dim)), tubes.GENERATORS)
     directions = random.normal(size=(dim, 200))
-    for enclosure in islice(tubes.tube(start, Wiring.of(loop).step, Deadline()), 6):
-        states, Z = (
-            loop.step(states, random.choice([-0.05, 0.02], states.shape)),
-            tubes.Zonotope.of(enclosure),
-        )
+    for Z in tube_from_the_unit_box(loop, tubes.GENERATORS, 6):
+        states = loop.step(states, random.choice([-0.05, 0.02], states.shape))
         assert ((states - Z.centre) @ directions <= np.abs(Z.generators @ directions).sum(0)).all()
 
 

@@ -12,7 +12,11 @@ import hz_engine as hz
 from hz_engine.deadline import Deadline
 from hz_engine.domains.taylor.models import TaylorModels
 from hz_engine.reach.flow import Flow, Pace
+from hz_engine.reach.horizon import (
+    Flowpipe,
+)
 from hz_engine.reach.sweep import Sweep
+from hz_engine.reach.taylor import TaylorDomain
 from hz_engine.search.points.trajectories import Trajectories
 from tests.loops import queries_of
 
@@ -89,19 +93,16 @@ def assert_holds(models, parameters, points, rng):
 def test_trajectories_lie_in_every_enclosure(seed):
     problem, rng = random_problem(seed), np.random.default_rng(seed)
     (query,) = queries_of(problem)
-    loop, source, sweep = problem.system, query.source, Sweep(query)
+    loop, source, domain = problem.system, query.source, TaylorDomain(query)
     parameters = rng.uniform(-1.4, 1.4, (40, source.dim)).clip(-1, 1)
     x = source.lower + (parameters + 1) / 2 * (source.upper - source.lower)
-    start = TaylorModels.of_boxes(source.lower[None], source.upper[None], sweep.axes)
-    sets, pace = sweep.sets(start), sweep.pace(0)
-    box = np.array([[[-0.02]], [[0.03]]])[..., : loop.plant.n_disturbances]
-    for t in range(problem.horizon):
-        with np.errstate(all="ignore"):
-            sets, segments = sweep.advanced(sets, TaylorModels.of_intervals(*box), pace, Deadline())
+    start = domain.enclose(source.lower[None], source.upper[None])
+    for t in (pipe := Flowpipe(domain, start, range(1, problem.horizon + 1), Deadline())):
+        sets, segments = pipe.sets, pipe.sets.segments
         if not np.isfinite(sets.states.radius).all():
-            assert t > 1
+            assert t > 2
             break
-        w = rng.choice([-0.02, 0.03], (len(x), box.shape[2]))
+        w = rng.choice([-0.02, 0.03], (len(x), loop.plant.n_disturbances))
         lengths, only = (
             np.array([segment.length / loop.dt for segment in segments])[:, None],
             np.zeros(1, int),

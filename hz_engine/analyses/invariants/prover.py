@@ -13,7 +13,7 @@ from hz_engine.analyses.invariants.candidates import Candidate, candidates, midd
 from hz_engine.analyses.invariants.closing import closed_tube, shrunk_tube
 from hz_engine.analyses.invariants.invariant import Chain, Forward
 from hz_engine.analyses.invariants.samples import RUNS, Sampler, points_of
-from hz_engine.analyses.invariants.stepping import ByModels, Stepping
+from hz_engine.analyses.invariants.stepping import Stepping
 from hz_engine.analyses.question import Question, check_complete
 from hz_engine.analyses.results import Counterexample
 from hz_engine.deadline import Deadline
@@ -73,7 +73,7 @@ class Prover:
         #: The same loop and hazards, which count at every step.
         self._always = varied(problem, steps=(0, problem.horizon))
         (query,) = self._question(self._always, 1).queries
-        self._stepping = Stepping.of(query)
+        self._stepping = Stepping(query)
         noises = problem.system.process_noise, problem.system.sensor_noise
         each = [
             np.roll(points_of(Z, deadline), k, axis=0)
@@ -163,7 +163,7 @@ class Prover:
             yield ("a tube", *centre.tolist()), partial(self._by_tube, None, centre)
             each = self._searches(number, effort), self._grids(number)
             # A grid's sets are exact for every loop, and forward sets are only outer ones for some.
-            yield from chain(*each[:: -1 if isinstance(self._stepping, ByModels) else 1])
+            yield from chain(*each[:: 1 if self._stepping.query.staged else -1])
             yield ("a shrunk tube", *centre.tolist()), partial(self._by_shrinking, centre)
         horizons = (min(self._first + count, HORIZON) for count in PROVED_STEPS)
         firsts = [(("the first steps", h), partial(self._first_steps, h)) for h in horizons]

@@ -1,17 +1,21 @@
 """Long simulations, which find late violations and suggest where the states settle."""
 
 from collections.abc import Callable, Iterator
-from itertools import islice
+from itertools import islice, repeat
 
 import numpy as np
 
 from hz_engine.analyses.invariants.stepping import Stepping
 from hz_engine.deadline import Deadline
 from hz_engine.model.approximation.inside import outer_region
-from hz_engine.numerics.arrays import Floats
+from hz_engine.numerics.arrays import Floats, Ints
 from hz_engine.numerics.boxes import sampled
 from hz_engine.numerics.polyhedron import Polyhedron
 from hz_engine.programs.query import Witness
+from hz_engine.reach.horizon import (
+    Corners,
+    Flowpipe,
+)
 from hz_engine.sets.hybrid_zonotope import HybridZonotope
 
 #: How many runs are simulated at once.
@@ -34,18 +38,25 @@ class Sampler:
     """Runs of one step, repeated, with rows of `noises` as its noise. It proves nothing."""
 
     def __init__(self, stepping: Stepping, noises: Floats, deadline: Deadline) -> None:
-        self._stepping, self._noises, self._deadline = stepping, noises, deadline
+        self._domain, self._hazards = stepping.points, stepping.hazards
+        self._noises, self._deadline = noises, deadline
 
     def allowance(self, effort: float) -> Callable[[], bool]:
         """Return a test of whether simulation has taken this much more counted work."""
-        end = self._stepping.effort + effort
-        return lambda: self._stepping.effort >= end
+        end = self._domain.effort + effort
+        return lambda: self._domain.effort >= end
 
     def onward(self, states: Floats) -> Iterator[Floats]:
         """Yield the states of each later step. Runs that overflow are NaN, until all are."""
-        for noises in self._held(len(states)):
-            self._deadline.check()
-            states = self.following(states, noises)
+        domain, held = self._domain, self._held(len(states))
+
+        def noise(t: int, owners: Ints) -> Corners:
+            return (rows := next(held)), rows
+
+        for _ in (
+            pipe := Flowpipe(domain, domain.points(states), repeat(1), self._deadline, noise)
+        ):
+            states = pipe.sets.states
             if not np.abs(states).max() < 1e100:
                 states[~(np.abs(states).max(axis=1) < 1e100)] = np.nan
                 if np.isnan(states).all():
@@ -53,17 +64,17 @@ class Sampler:
             yield states
 
     @np.errstate(all="ignore")
-    def following(self, states: Floats, noises: Floats | None = None) -> Floats:
-        """Take one step; by default with the same noise for all."""
-        noises = np.tile(self._noises[0], (len(states), 1)) if noises is None else noises
-        return self._stepping.following(states, noises)
+    def following(self, states: Floats) -> Floats:
+        """Take one step, with the same noise for all."""
+        domain, rows = self._domain, np.tile(self._noises[0], (len(states), 1))
+        return domain.step(domain.points(states), 1, (rows, rows), self._deadline).states
 
     @np.errstate(all="ignore")
     def failing(self, states: Floats) -> int | None:
         """Return which state is deepest in a hazard, if any is in one."""
-        if not self._stepping.hazards:
+        if not self._hazards:
             return None
-        scores = self._stepping.scores(states).max(axis=0)
+        scores = self._domain.query.scores(self._hazards, states).max(axis=0)
         return int(np.nanargmax(scores)) if (scores > 0).any() else None
 
     def witness(self, starts: Floats, run: int, step: int) -> Witness:

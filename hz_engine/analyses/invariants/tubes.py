@@ -5,7 +5,7 @@ dimensions of the state. Errors then pass through the stable law, and do not com
 with a generator for each neuron.
 """
 
-from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +16,9 @@ from hz_engine.graphs.circuit import Circuit, Stage
 from hz_engine.numerics.arrays import Bools, Floats
 from hz_engine.numerics.boxes import bisected
 from hz_engine.numerics.tolerances import ROUNDING
-from hz_engine.programs.steps import Step, hull
+from hz_engine.programs.steps import Step
+from hz_engine.reach.horizon import Corners
+from hz_engine.reach.zonotopes import ZonotopeDomain, Zonotopes
 from hz_engine.sets.hybrid_zonotope import HybridZonotope
 
 #: Generators that a zonotope keeps, and points to which a law is fitted.
@@ -34,35 +36,39 @@ class Zonotope(NamedTuple):
     generators: Floats
 
     @classmethod
-    def of(cls, enclosure: Enclosure) -> "Zonotope":
-        """Return the one set of an enclosure. With any more, its image would leave the next."""
-        enclosure = enclosure.copy()
-        enclosure.flush()
-        errors = np.diag(enclosure.remainder[0] + ROUNDING * enclosure.size[0])
-        terms = np.vstack([enclosure.terms[:, 0], errors])
+    def of(cls, terms: Floats) -> "Zonotope":
+        """Take the centre and the generators as rows."""
         return cls(terms[0], terms[1:][terms[1:].any(axis=1)])
 
     def as_set(self) -> HybridZonotope:
         return HybridZonotope(self.generators.T, None, self.centre)
 
 
-def tube(enclosure: Enclosure, step: Step, deadline: Deadline) -> Iterator[Enclosure]:
-    """Yield enclosures of the states after 1, 2, … steps from this one, until they overflow."""
-    both = step.circuit.beside_input()
-    while True:
-        deadline.check()
-        with np.errstate(all="ignore"):
-            enclosure = enclosure.copy()
-            if step.noise is not None:
-                enclosure.append_box(hull(step.noise).lower, hull(step.noise).upper)
-            if (following := _followed(enclosure, step, both)) is None:
-                return
-        yield (enclosure := following)
+class LinearizingDomain(ZonotopeDomain):
+    """It takes a lone set through a query of one step. Once that overflows, it is all NaN."""
+
+    def step(self, sets: Zonotopes, t: int, noise: Corners, deadline: Deadline) -> Zonotopes:
+        if not t:
+            return sets
+        enclosure = sets.enclosure.copy()
+        if noise[0].shape[1]:
+            enclosure.append_box(*noise)
+        if (following := _followed(enclosure, self.query.steps[t], self._both)) is None:
+            return self.enclose(*np.full((2, *sets.enclosure.size.shape), np.nan))
+        return Zonotopes.of(following)
+
+    def reduce(self, sets: Zonotopes) -> Zonotopes:
+        """Each step ends with a reduction, so that the next holds the image of its result."""
+        return sets
+
+    @cached_property
+    def _both(self) -> Circuit:
+        return self.query.steps[1].circuit.beside_input()
 
 
 def _followed(enclosure: Enclosure, step: Step, both: Circuit) -> Enclosure | None:
     """Take a step from an enclosure of states and noise. `both` keeps those beside the result."""
-    Z = Zonotope.of(enclosure)
+    Z = Zonotope.of(enclosure.zonotope())
     if not np.abs(np.vstack(Z)).max() < 1e100:
         return None
     random, n = np.random.default_rng(0), step.circuit.stages[-1].b.size

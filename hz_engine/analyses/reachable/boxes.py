@@ -11,14 +11,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hz_engine.analyses.reachable import passes
-from hz_engine.deadline import Deadline
+from hz_engine.deadline import NEVER, Deadline
 from hz_engine.display import Displayed
 from hz_engine.errors import TimeLimitError
-from hz_engine.numerics.arrays import Floats
+from hz_engine.numerics.arrays import Floats, Ints
 from hz_engine.numerics.boxes import sampled
 from hz_engine.numerics.polyhedron import Polyhedron
 from hz_engine.programs import compiling
 from hz_engine.programs.steps import Lifted, Region, Step
+from hz_engine.reach.horizon import (
+    Corners,
+    Flowpipe,
+    endless,
+    one_step,
+)
+from hz_engine.reach.points import PointDomain
 from hz_engine.search.workers.pool import Workers
 from hz_engine.sets.form import Form
 from hz_engine.sets.pieces.leaves import Budget
@@ -178,10 +185,13 @@ def _runs(initial: Form, step: Step) -> Iterator[Floats]:
 
     if not parts or not all(is_box(P) for P in (parts[0], step.noise) if P is not None):
         return
-    states = corners(parts[0])
-    while np.isfinite(states).all():
-        yield states
-        with np.errstate(all="ignore"):
-            states = step.circuit(
-                states if step.noise is None else np.hstack([states, corners(step.noise)])
-            )
+
+    def noise(t: int, owners: Ints) -> Corners:
+        rows = corners(step.noise) if t and step.noise is not None else np.empty((RUNS, 0))
+        return rows, rows
+
+    domain = PointDomain(one_step(parts[0], step))
+    for _ in (pipe := Flowpipe(domain, domain.points(corners(parts[0])), endless(), NEVER, noise)):
+        if not np.isfinite(pipe.sets.states).all():
+            return
+        yield pipe.sets.states

@@ -4,14 +4,21 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hz_engine.deadline import Deadline
+from hz_engine.deadline import NEVER, Deadline
 from hz_engine.domains.backsubstitution.layers import layers_of
 from hz_engine.domains.backsubstitution.objectives import Values
 from hz_engine.domains.tightening import ROUNDS, Pass, Ranges
 from hz_engine.domains.zonotopes.enclosure import Enclosure
 from hz_engine.graphs.ops.affine import Affine
+from hz_engine.numerics import polyhedron
 from hz_engine.numerics.arrays import Floats
 from hz_engine.programs.steps import Step
+from hz_engine.reach.horizon import (
+    Flowpipe,
+    endless,
+    one_step,
+)
+from hz_engine.reach.zonotopes import ZonotopeDomain, Zonotopes
 
 #: A pass keeps every layer's bounds, so it starts afresh from a box after so many steps.
 WINDOW = 200
@@ -19,12 +26,19 @@ WINDOW = 200
 
 def by_zonotopes(start: Enclosure, step: Step, directions: Floats) -> Iterator[Floats]:
     """Yield upper bounds on `directions` · x at steps 0, 1, …, each for the same small cost."""
-    enclosure, heights = start.copy(), Affine(directions, np.zeros(len(directions)))
-    while True:
+    (lower,), (upper,) = start.copy().box()
+    domain = ZonotopeDomain(one_step(polyhedron.box(lower, upper), step), start.budget)
+    return heights(domain, Zonotopes.of(start), directions, NEVER)
+
+
+def heights(
+    domain: ZonotopeDomain, start: Zonotopes, directions: Floats, deadline: Deadline
+) -> Iterator[Floats]:
+    """Yield such bounds in any domain of zonotopes, whose query is of one step."""
+    along = Affine(directions, np.zeros(len(directions)))
+    for _ in (pipe := Flowpipe(domain, start, endless(), deadline)):
         with np.errstate(all="ignore"):
-            bounds = np.fmin(np.inf, enclosure.copy().bound(heights)[1][0])
-            enclosure.follow(step)
-            enclosure.reduce()
+            bounds = np.fmin(np.inf, domain.box(domain.mapped(pipe.sets, along))[1][0])
         yield bounds
 
 
@@ -33,7 +47,7 @@ def by_duality(
 ) -> Iterator[Floats]:
     """Yield such bounds for steps 1, 2, … from a box, by back-substitution. It raises for time."""
     layers, count = layers_of(step, lower.size), len(directions)
-    heights, width = Affine(directions, np.zeros(count)), sum(each.width for each in layers)
+    along, width = Affine(directions, np.zeros(count)), sum(each.width for each in layers)
     while True:
         free = np.full(WINDOW * width, np.inf)
         least, most = np.append(lower, -free)[None], np.append(upper, free)[None]
@@ -44,7 +58,7 @@ def by_duality(
                 each.run(layers, None, 0)
                 if each.empty[0]:
                     return
-                objective = Values(each.relaxation.map(heights), np.arange(count), np.ones(count))
+                objective = Values(each.relaxation.map(along), np.arange(count), np.ones(count))
                 bounds = each.bounds(objective, np.zeros(count, np.intp), ROUNDS)
             if not np.isfinite(bounds).all():
                 return

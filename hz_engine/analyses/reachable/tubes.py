@@ -2,20 +2,18 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 
 from hz_engine.analyses.invariants import tubes as laws
 from hz_engine.analyses.question import Question
-from hz_engine.analyses.reachable import boxes
+from hz_engine.analyses.reachable import boxes, passes
 from hz_engine.analyses.reachable.recursion import forward_steps
 from hz_engine.deadline import Deadline
 from hz_engine.domains.taylor.formulas import Formulas
-from hz_engine.domains.taylor.models import TaylorModels
-from hz_engine.domains.zonotopes.enclosure import Enclosure
 from hz_engine.errors import LimitError, TimeLimitError, UndecidedError
 from hz_engine.graphs.expressions import Function
-from hz_engine.graphs.ops.affine import Affine
 from hz_engine.model.approximation.inside import Side
 from hz_engine.model.approximation.sets import Approximation
 from hz_engine.model.loop import ClosedLoop
@@ -25,7 +23,11 @@ from hz_engine.numerics import polyhedron
 from hz_engine.numerics.arrays import Floats
 from hz_engine.programs.query import Query
 from hz_engine.programs.steps import Step, hull
-from hz_engine.reach.sweep import MAX_BRANCHES, Sweep
+from hz_engine.reach.horizon import (
+    Flowpipe,
+    one_step,
+)
+from hz_engine.reach.taylor import TaylorDomain, beyond
 from hz_engine.search.strategies.box_tree import Boxes
 from hz_engine.sets.form import Form
 from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap
@@ -110,10 +112,12 @@ def _by_sets(
 
 def _by_laws(known: list[Supports], initial: Form, step: Step, deadline: Deadline) -> None:
     """Under noise the search pays anew for each step, and this pays once for all of them."""
-    start = Enclosure.of_boxes(*programs.enclosure(initial).box(), laws.GENERATORS)
-    heights = Affine(known[0].directions, np.zeros(len(known[0].directions)))
-    for each, enclosure in zip(known[1:], laws.tube(start, step, deadline), strict=False):
-        each.limit(bounds := enclosure.copy().bound(heights)[1][0])
+    lower, upper = programs.enclosure(initial).box()
+    query = one_step(polyhedron.box(lower[0], upper[0]), step)
+    domain = laws.LinearizingDomain(query, laws.GENERATORS)
+    heights = passes.heights(domain, domain.enclose(lower, upper), known[0].directions, deadline)
+    for each, bounds in islice(zip(known, heights, strict=False), 1, None):
+        each.limit(bounds)
         if (bounds - each.lower).max() > RUNAWAY:
             return
 
@@ -122,7 +126,8 @@ class _Splitting:
     """Boxes of starts, whose `bounds` are (box, step, value): the negated outputs, then those."""
 
     def __init__(self, query: Query, measure: Formulas, scales: Floats) -> None:
-        self._sweep, self._measure, self._scales = Sweep(query), measure, scales
+        self._query, self._measure, self._scales = query, measure, scales
+        self._axes = TaylorDomain(query).axes
         source, zero = hull(query.source), np.zeros(1, np.intp)
         unknown = np.full((1, len(query.steps), scales.size), np.inf)
         self.boxes = Boxes(source.lower[None], source.upper[None], unknown, zero, zero)
@@ -133,7 +138,7 @@ class _Splitting:
         idle = 0
         with suppress(TimeLimitError):
             branching_scores = self._follow(self.boxes, deadline)
-            while idle < 3 and self._sweep.axes.size:
+            while idle < 3 and self._axes.size:
                 before = (old := self.boxes).bounds.max(axis=0)
                 outermost = np.sum(old.bounds >= before - GAP / 2, axis=(1, 2))
                 # The largest come first, so that a few steps' loose bounds get their turn too.
@@ -154,37 +159,22 @@ class _Splitting:
 
     def _follow(self, starts: Boxes, deadline: Deadline) -> Floats:
         """Lower the boxes' bounds in place, step by step. Return branching scores for the rest."""
-        sweep, query, count = self._sweep, self._sweep.query, len(starts)
-        source, axes = hull(query.source), sweep.axes
-        states = TaylorModels.of_boxes(starts.lower, starts.upper, axes)
-        sets = sweep.sets(states)
-        if source.h.size:
-            sets = sets[~np.ravel((states.mapped(-source.H, source.h).greatest() < 0).any(axis=1))]
-        depth = float(np.median(starts.depths)) / max(axes.size, 1)
+        query, axes, count = self._query, self._axes, len(starts)
+        domain = TaylorDomain(query, float(np.median(starts.depths)) / max(axes.size, 1))
+        source, sets = hull(query.source), domain.enclose(starts.lower, starts.upper)
         shares = (starts.upper - starts.lower) / (source.upper - source.lower + 1e-300)
-        pace, branching_scores, lost = (
-            sweep.pace(depth),
-            np.zeros(shares.shape),
-            np.zeros(count, np.bool_),
-        )
+        branching_scores, lost = np.zeros(shares.shape), np.zeros(count, np.bool_)
         signs = np.concatenate([-(unit := np.eye(self._scales.size // 2)), unit])
-        for t, step in enumerate(query.steps):
-            if t and len(sets):
-                deadline.check()
-                ends = np.empty((2, 0)) if step.noise is None else _corners(hull(step.noise))
-                lower, upper = ends[:, None].repeat(len(sets), axis=1)
-                sets = sweep.advanced(
-                    sets, TaylorModels.of_intervals(lower, upper), pace, deadline
-                )[0]
+        starts.bounds[empty := beyond(source, sets.states)] = -np.inf
+        for t in (pipe := Flowpipe(domain, sets[~empty], range(len(query.steps)), deadline)):
+            lost[pipe.sets.owners[domain.lost(pipe.sets)]] = True
+            pipe.keep(~lost[pipe.sets.owners])
+            if not len(sets := pipe.sets):
+                break
             bounds = np.full((count, self._scales.size), -np.inf)
-            if len(sets):
-                crowded = np.bincount(sets.owners)[sets.owners] > MAX_BRANCHES * (1 + depth)
-                lost[sets.owners[crowded | ~(sets.states.radius < 1e150).all(axis=1)]] = True
-                sets = sets[~lost[sets.owners]]
-            if len(sets):
-                most = self._measure(sets.states).mapped(signs).greatest() / self._scales
-                np.maximum.at(bounds, sets.owners, np.fmin(most, np.inf))
-                branching_scores[sets.owners[:, None], axes] = sets.branching_scores[:, : axes.size]
+            most = self._measure(sets.states).mapped(signs).greatest() / self._scales
+            np.maximum.at(bounds, sets.owners, np.fmin(most, np.inf))
+            branching_scores[sets.owners[:, None], axes] = sets.branching_scores[:, : axes.size]
             bounds[lost] = np.inf
             starts.bounds[:, t] = np.minimum(starts.bounds[:, t], bounds)
         # No coordinate is left whole for ever, whatever the errors say.
@@ -192,7 +182,3 @@ class _Splitting:
             shares
             * (0.1 + branching_scores / (branching_scores.max(axis=1, keepdims=True) + 1e-300))
         )
-
-
-def _corners(box: polyhedron.Polyhedron) -> Floats:
-    return np.array([box.lower, box.upper])

@@ -7,7 +7,7 @@ into a target.
 import time
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,16 +15,21 @@ from hz_engine.analyses.starts.division import Divider, Tally
 from hz_engine.analyses.starts.sources import Source
 from hz_engine.analyses.tiles import fused
 from hz_engine.deadline import Deadline
-from hz_engine.domains.zonotopes.enclosure import Enclosure
-from hz_engine.domains.zonotopes.separation import Obstacles
-from hz_engine.graphs.ops.affine import Affine
 from hz_engine.milp import BackendLike
 from hz_engine.numerics import polyhedron
 from hz_engine.numerics.arrays import Bools, Floats
 from hz_engine.numerics.boxes import bisected, sampled
 from hz_engine.numerics.tolerances import ROUNDING
 from hz_engine.programs.query import Query
-from hz_engine.programs.steps import hull
+from hz_engine.reach.horizon import (
+    Corners,
+    Flowpipe,
+    SetDomain,
+    given_noise,
+)
+from hz_engine.reach.sweep import Sweep
+from hz_engine.reach.taylor import TaylorDomain
+from hz_engine.reach.zonotopes import ZonotopeDomain
 from hz_engine.search import branch_and_bound
 from hz_engine.search.points.runs import Runs
 from hz_engine.search.points.trajectories import runs_of
@@ -57,17 +62,30 @@ class Boxes(NamedTuple):
 
 
 class Bisection(Divider):
-    """The oldest batch goes first, so the largest boxes do."""
+    """The oldest batch goes first, so the largest boxes do.
+
+    `avoiding` has the `reach` set as its unsafe one, to prove that starts never get there.
+    """
 
     exact = False
 
-    def __init__(self, query: Query, source: Source, backend: BackendLike) -> None:
+    def __init__(
+        self,
+        query: Query,
+        source: Source,
+        backend: BackendLike,
+        avoiding: Query | None = None,
+    ) -> None:
         super().__init__(query, source)
         P = source.polyhedron
         self._backend, self._credit, self._random = backend, 0.0, np.random.default_rng(0)
-        self._search_share = SEARCH_SHARE
+        self._search_share, self._avoiding = SEARCH_SHARE, avoiding
         self._scored = replace(query, source=polyhedron.box(P.lower, P.upper), gap=0.0)
         self._size = int(np.clip(VALUES // query.width, 8, MAX_BATCH))
+        if not query.staged:
+            self._size = TaylorDomain(query).batch
+            # One sweep is all that the search would do for a box, unless it has noise to split.
+            self._search_share *= query.noisy
 
     def begin(self) -> list[Boxes]:
         P = self.source.polyhedron
@@ -158,38 +176,57 @@ class Bisection(Divider):
         return np.abs(slopes[:, : corners.shape[1]])
 
     def _proved_safe(self, boxes: Boxes, deadline: Deadline) -> Bools:
-        enclosure = Enclosure.of_boxes(boxes.lower, boxes.upper, GENERATORS)
-        live, obstacles = np.arange(len(boxes.lower)), Obstacles(self.query)
-        for step, targets in zip(self.query.steps, self.query.targets, strict=True):
-            deadline.check()
-            enclosure.follow(step)
-            if targets:
-                clear = np.asarray((obstacles.scores(targets, enclosure, 0.0) < 0).all(axis=0))
-                if not (live := live[clear]).size:
-                    break
-                enclosure.keep(clear)
-            enclosure.reduce()
-        return np.isin(np.arange(len(boxes.lower)), live)
+        count, n = boxes.lower.shape
+        if not self.query.staged:
+            runs = Runs(self._scored)
+            noise = np.tile(runs.lower[n:], (count, 1)), np.tile(runs.upper[n:], (count, 1))
+            return self._swept(self.query, boxes, noise, deadline)
+        domain = self._domain(boxes)
+        pipe = Flowpipe(
+            domain, domain.enclose(*boxes[:2]), range(self.query.last_watched + 1), deadline
+        )
+        for t in pipe:
+            pipe.keep(domain.bound(pipe.sets, t, 0.0) < 0)
+        return np.isin(np.arange(count), pipe.sets.owners)
 
     def _proved_unsafe(self, boxes: Boxes, deadline: Deadline) -> Bools:
-        enclosure = Enclosure.of_boxes(boxes.lower, boxes.upper, GENERATORS)
-        inside, used = np.zeros(len(boxes.lower), np.bool_), 0
-        for step, targets in zip(self.query.steps, self.query.targets, strict=True):
-            deadline.check()
-            if step.noise is not None:
-                noises = boxes.noises[:, used : (used := used + hull(step.noise).dim)]
-                size = np.abs(noises).max(axis=0)
-                enclosure.append_box(size, size)
-                enclosure.terms[0, :, -size.size :] = noises
-            enclosure.follow(replace(step, noise=None))
-            if targets:
-                normals, offsets, starts, _ = targets.stacked
-                heights = enclosure.copy().bound(Affine(normals, -offsets))[1]
-                inside |= (np.maximum.reduceat(heights, starts, axis=1) < 0).any(axis=1)
-            if inside.all():
-                break
-            enclosure.reduce()
-        return inside
+        proved = self._entering(boxes, deadline)
+        if self._avoiding is not None and not proved.all():
+            rest = boxes.where(~proved)
+            proved[~proved] = self._swept(self._avoiding, rest, (rest.noises,) * 2, deadline)
+        return proved
+
+    def _entering(self, boxes: Boxes, deadline: Deadline) -> Bools:
+        """Say which boxes are wholly in a target at some instant, along all their actions."""
+        domain, failed = self._domain(boxes), np.zeros(len(boxes.lower), np.bool_)
+        start, noise = (
+            domain.enclose(*boxes[:2]),
+            given_noise(self.query, boxes.noises, boxes.noises),
+        )
+        for t in (
+            pipe := Flowpipe(domain, start, range(self.query.last_watched + 1), deadline, noise)
+        ):
+            outside, owners = ~domain.inside(pipe.sets, t), pipe.sets.owners
+            failed[owners[outside & domain.lost(pipe.sets)]] = True
+            pipe.keep(outside & ~failed[owners])
+        failed[pipe.sets.owners] = True
+        return ~failed
+
+    def _swept(self, query: Query, boxes: Boxes, noise: Corners, deadline: Deadline) -> Bools:
+        """Say which boxes meet no target under this noise."""
+        lower, upper = np.hstack([boxes.lower, noise[0]]), np.hstack([boxes.upper, noise[1]])
+        return Sweep(query)(lower, upper, 0.0, deadline, self._depth(boxes)).bounds < 0
+
+    def _domain(self, boxes: Boxes) -> SetDomain[Any]:
+        if not self.query.staged:
+            return TaylorDomain(self.query, self._depth(boxes))
+        return ZonotopeDomain(self.query, GENERATORS)
+
+    def _depth(self, boxes: Boxes) -> float:
+        """Return about how often each side was halved."""
+        P, free = self.source.polyhedron, self.source.free
+        shares: Floats = (boxes.upper - boxes.lower)[:, free] / (P.upper - P.lower)[free]
+        return float(-np.log2(shares).mean()) if shares.size else 8.0
 
     def _searched(self, lower: Floats, upper: Floats, deadline: Deadline) -> bool:
         """The search proves far larger boxes than one pass of bounds, at a far higher price."""

@@ -15,7 +15,6 @@ from hz_engine.analyses.starts import backward
 from hz_engine.analyses.starts.bisection import Bisection
 from hz_engine.analyses.starts.division import Divider, Part, Tally, share_work, work
 from hz_engine.analyses.starts.sources import Source, sources_of
-from hz_engine.analyses.starts.sweeping import Sweeping
 from hz_engine.analyses.starts.walking import Walking
 from hz_engine.deadline import Deadline
 from hz_engine.display import Displayed
@@ -294,7 +293,7 @@ def _divider(sets: Approximation, source: Source) -> Divider:
         only = dict.fromkeys(PROPERTIES) | {"unsafe": reach, "steps": (0, problem.horizon)}
         outer = Approximation(varied(problem, **only), Side.OUTER, sets.budget)
         (avoiding,) = Question.of(outer, staged=False).queries
-    return Sweeping(query, source, backend, avoiding)
+    return Bisection(query, source, backend, avoiding)
 
 
 def _divide(

@@ -91,6 +91,11 @@ class Enclosure:
     def vertices(self) -> int:
         return 0 if self.corners is None else self.corners.shape[1]
 
+    @property
+    def is_reduced(self) -> bool:
+        """Whether it has taken no stage since it was made or reduced."""
+        return not self._stages
+
     def grouped_corners(self, chosen: Bools) -> Iterator[tuple[slice, Floats]]:
         """Yield runs of the chosen sets with their corners, of which few are only padding."""
         assert self.corners is not None
@@ -117,14 +122,16 @@ class Enclosure:
             self.bounds = self.bounds[0][chosen], self.bounds[1][chosen]
 
     def append_box(self, lower: Floats, upper: Floats) -> None:
-        """Append values that range over a box, independently of the others."""
+        """Append values that range freely over a box, or over a row of boxes for each set."""
         self.flush()
         count, sets, width = self.terms.shape
-        terms = np.zeros((count, sets, width + lower.size))
+        if lower.ndim == 1:
+            lower, upper = lower[None].repeat(sets, 0), upper[None].repeat(sets, 0)
+        terms = np.zeros((count, sets, width + lower.shape[1]))
         terms[:, :, :width] = self.terms
         terms[0, :, width:] = lower / 2 + upper / 2
-        axes, size = np.flatnonzero(lower < upper), np.tile(np.maximum(upper, -lower), (sets, 1))
-        self._fresh = width + axes[:, None], (upper / 2 - lower / 2)[axes, None].repeat(sets, 1)
+        axes, size = np.flatnonzero((lower < upper).any(axis=0)), np.maximum(upper, -lower)
+        self._fresh = width + axes[:, None], (upper / 2 - lower / 2).T[axes]
         self.terms, self.size, self.bounds = terms, np.hstack([self.size, size]), None
         self.remainder, self.slack = np.hstack([self.remainder, np.zeros(size.shape)]), None
 
@@ -193,6 +200,13 @@ class Enclosure:
             self.flush()
             self.bounds = self._range(self.remainder + ROUNDING * self.size)
         return self.bounds
+
+    def zonotope(self) -> Floats:
+        """Return the centre and generators of a lone set, as rows, with its rounding errors."""
+        whole = self.copy()
+        whole.flush()
+        errors = np.diag(whole.remainder[0] + ROUNDING * whole.size[0])
+        return np.vstack([whole.terms[:, 0], errors])
 
     def within(self, cuts: HalfSpaces, chosen: Ints) -> tuple[Floats, Floats]:
         """Bound the chosen values of zonotopes that are cut by a half-space each, after `bound`.

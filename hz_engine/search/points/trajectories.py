@@ -14,12 +14,12 @@ from hz_engine.numerics.tolerances import COUPLING, KINK
 from hz_engine.programs import effort
 from hz_engine.programs.query import Query, Targets, Witness
 from hz_engine.programs.steps import hull
-from hz_engine.reach.integration import Integrator, Path
+from hz_engine.reach.integration import ROUGH, Integrator, Path
 from hz_engine.search.points.confirmation import OF_GAP, Confirmation
 from hz_engine.search.points.runs import Runs, Trial
 
-#: The integrator's tolerance while looking, and for a run that was lost.
-ROUGH, FINE = 1e-6, 1e-11
+#: The integrator's tolerance for a run that was lost.
+FINE = 1e-11
 #: A run has left a set only if it is out by this share of its states, which integrators agree on.
 CLEARLY = 1e-9
 #: A period is looked at in so many places, and then so many times more closely around the best.

@@ -12,16 +12,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hz_engine.deadline import Deadline
-from hz_engine.domains.zonotopes.enclosure import Enclosure
-from hz_engine.domains.zonotopes.separation import Obstacles
+from hz_engine.deadline import NEVER, Deadline
 from hz_engine.geometry.grids import Grid
 from hz_engine.numerics.arrays import Bools, Floats
 from hz_engine.numerics.boxes import sampled
 from hz_engine.programs import effort
 from hz_engine.programs.query import Query
 from hz_engine.programs.steps import hull
+from hz_engine.reach.horizon import (
+    Flowpipe,
+)
 from hz_engine.reach.lookahead import GENERATORS
+from hz_engine.reach.zonotopes import ZonotopeDomain
 from hz_engine.search.incumbent import Incumbent
 from hz_engine.search.points.falsification import Falsifier
 from hz_engine.search.strategies.tree import Sweeping
@@ -52,7 +54,7 @@ class _Swept:
 class GridTree(Sweeping):
     def __init__(self, query: Query, best: Incumbent) -> None:
         super().__init__(query, best)
-        self._obstacles = Obstacles(query)
+        self._domain = ZonotopeDomain(query, GENERATORS)
         #: For each step, the boxes from which a run may reach a target that is still open.
         self._alive: list[Grid] | None = None
         #: After each sweep, runs that are steered through those boxes start a short ascent.
@@ -138,22 +140,21 @@ class GridTree(Sweeping):
         self, t: int, lower: Floats, upper: Floats
     ) -> Generator[None, None, tuple[Floats, Floats]]:
         """Return the boxes' images and bounds on their scores, which are NaN for none."""
-        query, step, size = self.query, self.query.steps[t], 1 + BATCH // self.query.width
+        domain, step, size = self._domain, self.query.steps[t], 1 + BATCH // self.query.width
         images, scores = [], np.full(len(lower), -np.inf)
         for first in range(0, len(lower), size):
             yield
             batch = slice(first, first + size)
-            enclosure = Enclosure.of_boxes(lower[batch], upper[batch], GENERATORS)
-            enclosure.follow(step)
-            images.append(np.array(enclosure.box()))
-            if t >= self._proved and (targets := query.targets[t]):
-                scores[batch] = self._obstacles.scores(targets, enclosure, self.best.level).max(0)
+            sets = Flowpipe(domain, domain.enclose(lower[batch], upper[batch]), [t], NEVER).last()
+            images.append(np.array(domain.box(sets)))
+            if t >= self._proved:
+                scores[batch] = domain.bound(sets, t, self.best.level)
             if step.require is not None:
-                gone = self._obstacles[step.require].missed_by(enclosure, oblique=False)
+                gone = domain.obstacles[step.require].missed_by(sets.enclosure, oblique=False)
                 scores[batch][gone] = np.nan
-            count = len(images[-1][0])
+            count, terms = sets.owners.size, len(sets.enclosure.terms)
             self.nodes += count
-            self.effort += effort.of_circuit(step.circuit, count * len(enclosure.terms), 40, 10)
+            self.effort += effort.of_circuit(step.circuit, count * terms, 40, 10)
         return np.concatenate(images or [np.empty((2, 0, 1))], axis=1), scores
 
 

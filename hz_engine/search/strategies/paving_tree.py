@@ -19,7 +19,10 @@ from hz_engine.numerics.tolerances import ROUNDING
 from hz_engine.programs import effort
 from hz_engine.programs.query import Query
 from hz_engine.programs.steps import hull
-from hz_engine.reach.sweep import Aim, Sets, Sweep
+from hz_engine.reach.horizon import (
+    Flowpipe,
+)
+from hz_engine.reach.taylor import TaylorDomain, TaylorSets
 from hz_engine.search.incumbent import Incumbent
 from hz_engine.search.strategies.tree import Sweeping
 
@@ -42,13 +45,12 @@ def pavable(query: Query) -> bool:
 class PavingTree(Sweeping):
     def __init__(self, query: Query, best: Incumbent) -> None:
         super().__init__(query, best)
-        self._sweep, self._deadline = Sweep(query), Deadline()
+        self._deadline = Deadline()
 
     @np.errstate(all="ignore")
     def round(self, deadline: Deadline) -> None:
-        self._deadline, before = deadline, self._sweep.effort
+        self._deadline = deadline
         self._go_on()
-        self.effort += self._sweep.effort - before
 
     def _sweeps(self) -> Iterator[None]:
         resolution = FIRST_RESOLUTION
@@ -58,23 +60,23 @@ class PavingTree(Sweeping):
 
     def _forward(self, resolution: int) -> Generator[None, None, bool]:
         """Sweep until a target may be met. Say whether a finer lattice would fit."""
-        query, sweep, source = self.query, self._sweep, hull(self.query.source)
-        depth, greatest = math.log2(resolution), -math.inf
+        query, source, greatest = self.query, hull(self.query.source), -math.inf
+        domain = TaylorDomain(query, math.log2(resolution), flush=query.flush)
         whole = TaylorModels.of_boxes(source.lower[None], source.upper[None], np.arange(source.dim))
-        batches, pace, most = [sweep.sets(whole)], sweep.pace(depth), 1
+        batches, most = [domain.sets(whole)], 1
         for t in range(query.last + 1):
             count = sum(map(len, batches))
             if t and count and (t == 1 or count > most or _overgrown(batches, resolution)):
-                if (cells := self._covered(batches, resolution)) is None:
+                if (cells := self._covered(domain, batches, resolution)) is None:
                     return False
-                batches = [cells[k : k + sweep.batch] for k in range(0, len(cells), sweep.batch)]
+                batches = [cells[k : k + domain.batch] for k in range(0, len(cells), domain.batch)]
                 most = BRANCHED * len(cells)
-            box, after = query.steps[t].noise, []
-            ends = np.empty((2, 0)) if box is None else (hull(box).lower, hull(box).upper)
+            after = []
             for sets in batches:
-                level, noise = self.best.level, np.tile(np.array(ends)[:, None], (len(sets), 1))
-                aim = Aim(level, self._deadline, depth, max(self.first, self._proved))
-                sets, bounds = sweep.step(sets, t, (noise[0], noise[1]), pace, aim)
+                level, domain.first = self.best.level, max(self.first, self._proved)
+                sets = Flowpipe(domain, sets, [t], self._deadline).last()
+                bounds = domain.bound(sets, t, level)
+                self.effort, domain.effort, sets.segments = self.effort + domain.effort, 0.0, None
                 self.nodes, greatest = self.nodes + len(sets), max(greatest, float(bounds.max()))
                 yield
                 if not (sets.states.radius < 1e150).all() or (query.gap is None and greatest >= 0):
@@ -90,7 +92,9 @@ class PavingTree(Sweeping):
             self._proved = len(query.steps)
         return True
 
-    def _covered(self, batches: list[Sets], resolution: int) -> Sets | None:
+    def _covered(
+        self, domain: TaylorDomain, batches: list[TaylorSets], resolution: int
+    ) -> TaylorSets | None:
         """Return the cells that the sets meet, each shrunk to their parts in it."""
         origin, scale, axes = _frame(batches, deadline := self._deadline)
         turn, shift = axes.T / scale, -(origin / scale) @ axes
@@ -131,7 +135,7 @@ class PavingTree(Sweeping):
         states.remainder += rounding(scale.size**2) * local.size.sum(axis=1, keepdims=True) * scale
         self.effort += effort.of_arrays(100 + 40 * len(batches), 150 * places.size)
         misses = np.maximum.reduceat(misses[order], starts)
-        return replace(self._sweep.sets(states), previous=keys[starts, -1], misses=misses)
+        return replace(domain.sets(states), previous=keys[starts, -1], misses=misses)
 
 
 def _outline(sets: TaylorModels) -> tuple[Floats, Floats, Floats, Floats]:
@@ -143,12 +147,12 @@ def _outline(sets: TaylorModels) -> tuple[Floats, Floats, Floats, Floats]:
     return *sets.box(), normals, reach
 
 
-def _hull(batches: list[Sets]) -> tuple[Floats, Floats]:
+def _hull(batches: list[TaylorSets]) -> tuple[Floats, Floats]:
     lower, upper = map(np.concatenate, zip(*(each.states.box() for each in batches), strict=True))
     return lower.min(axis=0), upper.max(axis=0)
 
 
-def _overgrown(batches: list[Sets], resolution: int) -> bool:
+def _overgrown(batches: list[TaylorSets], resolution: int) -> bool:
     # Covering wraps the sets too, so it waits until they have bent.
     if (
         np.concatenate([each.branching_scores.sum(axis=1) for each in batches]).mean() * resolution
@@ -162,7 +166,7 @@ def _overgrown(batches: list[Sets], resolution: int) -> bool:
     return bool(share * resolution > GROWTH)
 
 
-def _frame(batches: list[Sets], deadline: Deadline) -> tuple[Floats, Floats, Floats]:
+def _frame(batches: list[TaylorSets], deadline: Deadline) -> tuple[Floats, Floats, Floats]:
     """Return the middle and the size of each coordinate, and the principal axes in those units."""
     lower, upper = _hull(batches)
     origin, scale = lower / 2 + upper / 2, upper - lower + 1e-6 * np.maximum(upper, -lower) + 1e-100

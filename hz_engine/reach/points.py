@@ -1,0 +1,54 @@
+"""Points as a domain: simulated runs, which prove nothing."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from hz_engine.deadline import Deadline
+from hz_engine.numerics.arrays import Bools, Floats, Ints
+from hz_engine.programs import effort
+from hz_engine.reach.horizon import Corners, Domain
+from hz_engine.reach.integration import ROUGH, Integrator
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    states: Floats
+    owners: Ints
+    #: The last action of an argmax.
+    previous: Ints
+
+    def __getitem__(self, chosen: Bools) -> "Points":
+        return Points(self.states[chosen], self.owners[chosen], self.previous[chosen])
+
+
+class PointDomain(Domain[Points]):
+    """Each run takes the lower corner of its noise."""
+
+    def points(self, states: Floats) -> Points:
+        query, count = self.query, len(states)
+        action = 0 if query.staged else query.dynamics.first_action
+        return Points(states, np.arange(count), np.full(count, action))
+
+    def step(self, sets: Points, t: int, noise: Corners, deadline: Deadline) -> Points:
+        query, states = self.query, sets.states
+        if not t or query.staged:
+            circuit = query.steps[t].circuit
+            self.effort += effort.of_circuit(circuit, len(states), 15, 6)
+            return Points(circuit(np.hstack([states, noise[0]])), sets.owners, sets.previous)
+        dynamics = query.dynamics
+        held, actions = dynamics.held(states, noise[0], sets.previous)
+        self.effort += effort.of_circuit(dynamics.policies[0], len(states), 15, 6)
+        if dynamics.dt is None:
+            self.effort += effort.of_arrays(dynamics.operations, 0)
+            return Points(dynamics.plant_at(states, held), sets.owners, actions)
+        path = self._integrator(states, held)
+        calls = 7 * len(path.bulges) * (dynamics.operations + 20)
+        self.effort += effort.of_arrays(calls, 2 * calls * len(states))
+        jump = noise[0][:, : states.shape[1]] if dynamics.jumps else 0.0
+        return Points(path.states[-1] + jump, sets.owners, actions)
+
+    @cached_property
+    def _integrator(self) -> Integrator:
+        return Integrator(self.query.dynamics, ROUGH)

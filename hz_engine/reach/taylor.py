@@ -1,0 +1,311 @@
+"""Taylor models as a domain, for loops with formulas, an argmax or continuous time."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from hz_engine.deadline import Deadline
+from hz_engine.domains.taylor import policies
+from hz_engine.domains.taylor.models import TaylorModels
+from hz_engine.graphs.ops.affine import Affine, dense
+from hz_engine.numerics import polyhedron
+from hz_engine.numerics.arrays import Bools, Floats, Ints
+from hz_engine.numerics.polyhedron import Polyhedron, faces
+from hz_engine.programs import effort
+from hz_engine.programs.query import Query, Target, Targets
+from hz_engine.programs.steps import hull
+from hz_engine.reach.flow import Pace, Segment
+from hz_engine.reach.horizon import (
+    Corners,
+    SetDomain,
+)
+from hz_engine.reach.readings import Readings
+
+#: The generators that a set keeps from step to step: so many for each state, and so many more.
+GENERATORS = 4, 8
+#: A batch is sized so that its widest array has about this many numbers, within these limits.
+NUMBERS, BATCH = 250_000, (16, 256)
+#: A box is split rather than followed along more sequences of actions than this.
+MAX_BRANCHES = 16
+#: The share of a set's radius that the remainders of all periods may add to the whole source.
+REMAINDERS = 0.02
+#: Branches multiply, so only this many are worked on between two looks at the clock.
+AT_ONCE = 1024
+#: A set is tried at so many instants of each segment for being inside a target.
+INSTANTS = 33
+
+
+@dataclass(eq=False)
+class TaylorSets:
+    """The states of the boxes that are still followed, with a row for each sequence of actions."""
+
+    states: TaylorModels
+    owners: Ints
+    previous: Ints
+    #: No run of the set has a greater miss.
+    misses: Floats
+    #: For each parameter and then each factor of noise so far, its share in the errors.
+    branching_scores: Floats
+    #: The share of each factor of noise in the set's size.
+    noise: Floats
+    #: In continuous time, the way through the last step. None for a selection from such sets.
+    segments: list[Segment] | None = None
+
+    def __len__(self) -> int:
+        return self.owners.size
+
+    def __getitem__(self, chosen: Ints | Bools | slice) -> "TaylorSets":
+        rows = (each for name, each in vars(self).items() if name != "segments")
+        return TaylorSets(*(each[chosen] for each in rows))
+
+
+class TaylorDomain(SetDomain[TaylorSets]):
+    """Its flows are as exact as suits boxes for which each side was halved about `depth` times.
+
+    `linear` models have no parameters and no branching scores, so each is a zonotope. Where all
+    runs start in the query's source, `flush` may be the query's. Steps before `first` are known
+    to meet no target.
+    """
+
+    def __init__(
+        self,
+        query: Query,
+        depth: float = 0.0,
+        *,
+        linear: bool = False,
+        flush: Bools | None = None,
+        first: int = 0,
+    ) -> None:
+        super().__init__(query)
+        self._dynamics, self._source = query.dynamics, hull(query.source)
+        self._depth, self._linear, self._flush, self.first = depth, linear, flush, first
+        self.readings = Readings(query)
+        #: The coordinates of the start that vary.
+        self.axes = np.flatnonzero(self._source.lower < self._source.upper)
+        self._budget = GENERATORS[0] * self._source.dim + GENERATORS[1]
+
+    @cached_property
+    def batch(self) -> int:
+        """How many sets are best followed at once."""
+        terms = self._budget + min(self.axes.size, 12) ** 2 // 2 + 2 * self.axes.size
+        width = max(stage.b.size for each in self._dynamics.policies for stage in each.folded)
+        return int(np.clip(NUMBERS // (terms * width), *BATCH))
+
+    @cached_property
+    def _pace(self) -> Pace:
+        finer = 0.5 ** min(self._depth, 20)
+        relative = REMAINDERS / max(self.query.last, 10) * max(finer, 0.01)
+        substeps = self.query.substeps * 2 ** min(2 + self._depth / 2, 7)
+        return Pace(relative, max(1e-7 * finer**2, 1e-13), int(substeps))
+
+    def enclose(self, lower: Floats, upper: Floats) -> TaylorSets:
+        if self._linear:
+            return self.sets(TaylorModels.of_intervals(lower, upper).absorbed())
+        return self.sets(TaylorModels.of_boxes(lower, upper, self.axes))
+
+    def sets(self, states: TaylorModels) -> TaylorSets:
+        """Begin to follow these sets."""
+        count = len(states.remainder)
+        previous, misses = np.full(count, self._dynamics.first_action), np.full(count, np.inf)
+        branching_scores = np.zeros((count, states.parameters))
+        return TaylorSets(
+            states, np.arange(count), previous, misses, branching_scores, np.zeros((count, 0))
+        )
+
+    def reduce(self, sets: TaylorSets) -> TaylorSets:
+        states = sets.states.absorbed() if sets.states.remainder.any() else sets.states
+        return replace(sets, states=states.reduced(self._budget), segments=None)
+
+    def mapped(self, sets: TaylorSets, affine: Affine) -> TaylorSets:
+        return replace(sets, states=sets.states.mapped(dense(affine.W), affine.b), segments=None)
+
+    def box(self, sets: TaylorSets) -> Corners:
+        return sets.states.box()
+
+    def zonotope(self, sets: TaylorSets) -> Floats:
+        assert not sets.states.parameters
+        return sets.states.absorbed().terms[:, 0]
+
+    def scores(self, sets: TaylorSets, targets: Targets, level: float) -> Floats:
+        if not targets:
+            return np.full(len(sets), -np.inf)
+        return self.readings.bounds(targets, sets.states, sets.misses)
+
+    def bound(self, sets: TaylorSets, t: int, level: float) -> Floats:
+        """It also lowers the sets' misses by what this step shows."""
+        query, readings, pace, segments = self.query, self.readings, self._pace, sets.segments
+        assert segments is not None
+        if query.unreached:
+            sets.misses = readings.misses(sets.states, segments, sets.misses, level, self._depth)
+        bounds = np.full(len(sets), -np.inf)
+        if t >= self.first:
+            bounds = self.scores(sets, query.targets[t], level)
+            for segment in segments if query.between[t] else ():
+                flush = self._flush if t == 1 and segment is segments[0] else None
+                bounds = readings.along(
+                    query.between[t], segment, bounds, level, self._depth, flush
+                )
+        calls = 150 + pace.calls + readings.calls
+        self.effort += effort.of_arrays(calls, pace.elements + 20 * sets.states.terms.size)
+        pace.calls = pace.elements = readings.calls = 0
+        return bounds
+
+    def inside(self, sets: TaylorSets, t: int) -> Bools:
+        inside, lasting = self._inside(self.query.targets[t], sets.states), self.query.between[t]
+        for segment in (sets.segments or ()) if lasting else ():
+            inside |= self._passing(lasting, segment)
+        return inside
+
+    def lost(self, sets: TaylorSets) -> Bools:
+        return np.asarray(self.crowded(sets) | ~(sets.states.radius < 1e150).all(axis=1))
+
+    def crowded(self, sets: TaylorSets) -> Bools:
+        """Say which sets have an owner with too many sequences of actions."""
+        return np.bincount(sets.owners)[sets.owners] > MAX_BRANCHES * (1 + self._depth)
+
+    def step(self, sets: TaylorSets, t: int, noise: Corners, deadline: Deadline) -> TaylorSets:
+        if not t:
+            return replace(sets, segments=[])
+        dynamics, pace, known = self._dynamics, self._pace, sets.states
+        n, noises = self._source.dim, noise[0].shape[1]
+        of_noise = slice(len(known.terms), len(known.terms) + noises)
+        if noises:
+            known = known.beside(TaylorModels.of_intervals(*noise)).absorbed(n)
+        of_policy = slice(len(known.terms), None)
+        if dynamics.argmax is None:
+            inputs, branching_scores = self._policy(known, 0)
+            known = known.beside(_compact(inputs, len(known.terms)))
+        else:
+            rows, actions, chosen, branching_scores = self._choices(known, sets.previous, deadline)
+            sets, branching_scores = replace(sets[rows], previous=actions), branching_scores[rows]
+            known = known[rows].beside(TaylorModels.of_intervals(chosen, chosen))
+        segments: list[Segment] = []
+        if dynamics.dt is None:
+            states = early = self._next(known, deadline)
+            errors = states.remainder
+            pace.calls += dynamics.plant_formulas.calls
+        else:
+            states, segments, errors = dynamics.flow.period(known, pace, deadline, self._budget)
+            early = segments[0].end() if len(segments) > 1 else states
+        if dynamics.jumps:
+            states = _jumped(states, known[:, n : 2 * n])
+        if self._linear:
+            return replace(sets, states=states, segments=segments)
+
+        # What came in with this step, as a share of the new set's radius.
+        scale = 1 / (states.radius + 1e-300)
+        felt = np.abs(early.terms[of_noise.start : len(known.terms)]) * (
+            scale * max(len(segments), 1)
+        )
+        by_policy = felt[of_policy.start - of_noise.start :].sum(axis=(0, 2))
+        if dynamics.argmax is not None:
+            by_policy = np.ones(len(sets))
+        fresh = np.minimum(felt[:noises].mean(axis=2).T, 1.0)
+        older = sets.noise * np.maximum(1 - fresh.sum(axis=1, keepdims=True), 0.0)
+        sets = replace(sets, states=states, noise=np.hstack([older, fresh]), segments=segments)
+        errors = errors * scale
+        added = _by_plant(states, errors) + branching_scores * by_policy[:, None]
+        added = np.hstack([added, sets.noise * (errors.sum(axis=1) + by_policy)[:, None]])
+        added = np.where(np.isfinite(added), added, 0.0)
+        added[:, : sets.branching_scores.shape[1]] += sets.branching_scores
+        sets.branching_scores = added
+        return sets
+
+    def _next(self, known: TaylorModels, deadline: Deadline) -> TaylorModels:
+        formulas, count = self._dynamics.plant_formulas, len(known.remainder)
+        if count <= AT_ONCE:
+            return formulas(known)
+        parts = [
+            formulas(known[k : k + AT_ONCE]) for k in deadline.watched(range(0, count, AT_ONCE))
+        ]
+        terms = np.concatenate([each.terms for each in parts], axis=1)
+        return TaylorModels(
+            terms, np.concatenate([each.remainder for each in parts]), known.parameters
+        )
+
+    def _policy(self, known: TaylorModels, previous: int) -> tuple[TaylorModels, Floats]:
+        dynamics, n = self._dynamics, self._source.dim
+        if dynamics.observation_formulas is not None:
+            seen = dynamics.observation_formulas(known[:, :n])
+            known = seen.beside(known[:, n:])
+        circuit = dynamics.policy(previous)
+        self.effort += effort.of_circuit(
+            circuit, known.terms[..., 0].size + 40 * len(known.remainder), 70, 5
+        )
+        return policies.enclosed(circuit, known)
+
+    def _choices(
+        self, known: TaylorModels, previous: Ints, deadline: Deadline
+    ) -> tuple[Ints, Ints, Floats, Floats]:
+        """Return the set, action and input of each possibility, and each set's branching scores."""
+        argmax, parts = self._dynamics.argmax, []
+        assert argmax is not None
+        branching_scores = np.zeros((previous.size, known.parameters))
+        for action in np.flatnonzero(np.bincount(previous)).tolist():
+            alike = np.flatnonzero(previous == action)
+            for rows in np.split(alike, range(AT_ONCE, alike.size, AT_ONCE)):
+                deadline.check()
+                own = known[rows]
+                scores = self._policy(own, action)[0]
+                found = argmax.choices(scores, own[:, : self._source.dim], action)
+                parts.append((rows[found.sets], found.actions, found.inputs))
+                branching_scores[rows] = found.branching_scores
+        rows, actions, inputs = map(np.concatenate, zip(*parts, strict=True))
+        return rows, actions, inputs, branching_scores
+
+    def _passing(self, targets: Targets, segment: Segment) -> Bools:
+        """Try each set at the instant at which its centre is deepest in a target."""
+        centres, shares = segment.coefficients.centre, np.linspace(0, 1, INSTANTS)
+        points = np.vander(shares, centres.shape[1], increasing=True) @ centres
+        scores = self.query.scores(targets, points.reshape(len(centres) * INSTANTS, -1))
+        scores = scores.max(axis=0).reshape(-1, INSTANTS)
+        inside = np.asarray(scores.max(axis=1) > 0)
+        if (sets := np.flatnonzero(inside)).size:
+            instants = segment.around(sets, shares[scores[sets].argmax(axis=1)], 0.0)
+            inside[sets] = self._inside(targets, instants)
+        return inside
+
+    def _inside(self, targets: Targets, states: TaylorModels) -> Bools:
+        inside = np.zeros(len(states.remainder), np.bool_)
+        for normals, offsets in (target.faces for target in targets):
+            if not normals[:, -1].any():
+                sides = zip(-normals[:, None], -offsets[:, None], strict=True)
+                outside = Targets(Target(polyhedron.halfspaces(*side)) for side in sides)
+                inside |= self.readings.bounds(outside, states) < 0
+        return inside
+
+
+def beyond(P: Polyhedron, states: TaylorModels) -> Bools:
+    """Say which sets are wholly beyond a face of a polyhedron."""
+    if not P.h.size:
+        return np.zeros(len(states.remainder), np.bool_)
+    normals, offsets = faces(P)
+    return np.asarray((states.mapped(-normals, offsets).greatest() < 0).any(axis=1))
+
+
+def _compact(inputs: TaylorModels, shared: int) -> TaylorModels:
+    """Put the errors that only the inputs have into a few generators."""
+    own = TaylorModels(np.concatenate([inputs.terms[:1], inputs.terms[shared:]]), inputs.remainder)
+    if (width := inputs.remainder.shape[1]) == 1:
+        return TaylorModels(inputs.terms[:shared], own.radius, inputs.parameters).absorbed()
+    own = own.absorbed().reduced(3 * width)
+    terms = np.concatenate([inputs.terms[:shared], own.terms[1:]])
+    return TaylorModels(terms, own.remainder, inputs.parameters)
+
+
+def _jumped(states: TaylorModels, noise: TaylorModels) -> TaylorModels:
+    """Add noise that comes at the end of a period, and so is independent of the flow."""
+    n = states.remainder.shape[1]
+    both = states.beside(TaylorModels.of_intervals(*noise.box()))
+    return both.mapped(np.hstack([np.eye(n), np.eye(n)]))
+
+
+def _by_plant(states: TaylorModels, errors: Floats) -> Floats:
+    """Divide each state's error among the parameters, by how much each one bends that state."""
+    shares = 1e-3 * np.abs(states.linear)
+    if states.curved:
+        shares = shares + states.bending()
+    weights = errors * states.extents[0] / (states.radius * shares.sum(axis=0) + 1e-300)
+    branching_scores: Floats = (shares * weights).sum(axis=2).T
+    return branching_scores
