@@ -47,11 +47,11 @@ if TYPE_CHECKING:
     from hz_engine.formats.sets.named import load_sets as load_sets
     from hz_engine.formats.sets.named import save_sets as save_sets
     from hz_engine.formats.vnnlib import load_vnnlib as load_vnnlib
+    from hz_engine.graphs.ops.activation import Activation as Activation
     from hz_engine.milp import MILPProblem as MILPProblem
     from hz_engine.milp import MILPResult as MILPResult
     from hz_engine.milp import Status as Status
     from hz_engine.milp import available_backends as available_backends
-    from hz_engine.model.activations import Activation as Activation
     from hz_engine.model.argmax_controller import ArgmaxController as ArgmaxController
     from hz_engine.model.argmax_controller import Override as Override
     from hz_engine.model.controller import Controller as Controller
@@ -77,7 +77,7 @@ _MODULES = {
     "formats.sets.named": "load_sets save_sets",
     "formats.vnnlib": "load_vnnlib",
     "milp": "MILPProblem MILPResult Status available_backends",
-    "model.activations": "Activation",
+    "graphs.ops.activation": "Activation",
     "analyses.networks.graph": "graph",
     "model.network": "Network",
     "analyses.networks.properties": (

@@ -1,9 +1,11 @@
-"""Functions given by formulas, as straight-line programs over scalars."""
+"""Formulas as they were written: straight-line programs over scalars.
+
+A run evaluates them in that order. `passes/algebra.py` gathers them into a `Graph`.
+"""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from enum import StrEnum
 from fractions import Fraction
 from functools import cached_property
 from typing import Any, Final, NamedTuple
@@ -13,71 +15,22 @@ from numpy.typing import ArrayLike
 
 from hz_engine import limits
 from hz_engine.errors import InputError
+from hz_engine.graphs.ops.arithmetic import ADD, DIVIDE, MULTIPLY, NEGATE, SUBTRACT, Multiply
+from hz_engine.graphs.ops.curves.powers import Square
+from hz_engine.graphs.ops.operator import Operator
 from hz_engine.numerics.arrays import Floats
 
-
-class Operation(StrEnum):
-    #: The input whose index is the instruction's constant.
-    INPUT = "input"
-    CONSTANT = "constant"
-    ADD = "add"
-    SUBTRACT = "subtract"
-    MULTIPLY = "multiply"
-    DIVIDE = "divide"
-    NEGATE = "negate"
-    #: The operand to the instruction's constant, a whole number that is 2 or more, or negative.
-    INTEGER_POWER = "integer_power"
-    #: The operand to the instruction's constant, which is not whole. Undefined below 0.
-    REAL_POWER = "real_power"
-    SIN = "sin"
-    COS = "cos"
-    TAN = "tan"
-    TANH = "tanh"
-    EXP = "exp"
-    LOG = "log"
-    SQRT = "sqrt"
-    ABS = "abs"
-    MIN = "min"
-    MAX = "max"
-    #: The operands are y, then x.
-    ATAN2 = "atan2"
-
-
-#: What each operation computes. A power's second argument is the instruction's constant.
-UFUNCS: Final[dict[Operation, np.ufunc]] = {
-    Operation.ADD: np.add,
-    Operation.SUBTRACT: np.subtract,
-    Operation.MULTIPLY: np.multiply,
-    Operation.DIVIDE: np.divide,
-    Operation.NEGATE: np.negative,
-    Operation.INTEGER_POWER: np.power,
-    Operation.REAL_POWER: np.power,
-    Operation.SIN: np.sin,
-    Operation.COS: np.cos,
-    Operation.TAN: np.tan,
-    Operation.TANH: np.tanh,
-    Operation.EXP: np.exp,
-    Operation.LOG: np.log,
-    Operation.SQRT: np.sqrt,
-    Operation.ABS: np.absolute,
-    Operation.MIN: np.minimum,
-    Operation.MAX: np.maximum,
-    Operation.ATAN2: np.arctan2,
-}
-POWERS: Final = frozenset({Operation.INTEGER_POWER, Operation.REAL_POWER})
-KINKS: Final = frozenset({Operation.ABS, Operation.MIN, Operation.MAX})
-#: These have no value at some arguments. Nor has a quotient or a negative power, at 0.
-_PARTIAL: Final = frozenset({Operation.LOG, Operation.SQRT, Operation.TAN, Operation.REAL_POWER})
-_COMMUTATIVE: Final = frozenset({Operation.ADD, Operation.MULTIPLY, Operation.MIN, Operation.MAX})
 #: An exact coefficient with a longer denominator than this is rounded, to bound the work.
 _MAX_BITS: Final = 4096
 
 
 class Instruction(NamedTuple):
-    operation: Operation
+    #: None for an input or a constant.
+    operator: Operator | None
     #: The positions of earlier instructions.
     operands: tuple[int, ...] = ()
-    constant: float = 0.0
+    #: None for all but a constant.
+    constant: float | None = None
 
 
 @dataclass(frozen=True, repr=False)
@@ -98,11 +51,8 @@ class Function:
         builder = Builder(W.shape[1], limit=None)
         outputs = []
         for row, offset in zip(W, b, strict=True):
-            total = builder.constant(offset)
-            for k in np.flatnonzero(row).tolist():
-                term = builder.apply(Operation.MULTIPLY, builder.constant(row[k]), k)
-                total = builder.apply(Operation.ADD, total, term)
-            outputs.append(total)
+            terms = ((row[k], k) for k in np.flatnonzero(row).tolist())
+            outputs.append(builder.sum((1.0, builder.constant(offset)), *terms))
         return builder.function(outputs)
 
     @property
@@ -122,13 +72,8 @@ class Function:
         """Evaluate on one array for each input. The result's shape is (n_outputs, *shape)."""
         values: list[Any] = list(inputs)
         with np.errstate(all="ignore"):
-            for operation, operands, constant in self.instructions[self.n_inputs :]:
-                if not operands:
-                    values.append(constant)
-                elif operation in POWERS:
-                    values.append(values[operands[0]] ** np.float64(constant))
-                else:
-                    values.append(UFUNCS[operation](*[values[k] for k in operands]))
+            for call, operands, constant in self._calls:
+                values.append(call(*[values[k] for k in operands]) if call else constant)
         result = np.empty((self.n_outputs, *shape))
         for row, k in enumerate(self.outputs):
             result[row] = values[k]
@@ -146,20 +91,12 @@ class Function:
     @cached_property
     def is_affine(self) -> tuple[bool, ...]:
         """For each output, whether it is made of sums and constant multiples alone."""
-        return self._made_of(frozenset())
+        return self._made_of(kinks=False)
 
     @cached_property
     def is_piecewise_linear(self) -> tuple[bool, ...]:
         """For each output, whether it is made of those and of `abs`, `min` and `max` alone."""
-        return self._made_of(KINKS)
-
-    def is_linear_step(self, instruction: Instruction) -> bool:
-        """Say whether an instruction is an affine function of its operands that vary."""
-        operation, operands, _ = instruction
-        fixed = [self.instructions[k].operation is Operation.CONSTANT for k in operands]
-        if operation in (Operation.MULTIPLY, Operation.DIVIDE):
-            return fixed[1] or (fixed[0] and operation is Operation.MULTIPLY)
-        return not operands or operation in (Operation.ADD, Operation.SUBTRACT, Operation.NEGATE)
+        return self._made_of(kinks=True)
 
     def affine(self) -> tuple[Floats, Floats] | None:
         """Return W and b if every output is affine. Each entry is the exact one, rounded."""
@@ -180,31 +117,30 @@ class Function:
     def __repr__(self) -> str:
         return f"Function(inputs={self.n_inputs}, outputs={self.n_outputs})"
 
-    def _made_of(self, others: frozenset[Operation]) -> tuple[bool, ...]:
+    @cached_property
+    def _calls(self) -> list[tuple[Callable[..., Any] | None, tuple[int, ...], float | None]]:
+        later = self.instructions[self.n_inputs :]
+        return [(f.function if f else None, operands, number) for f, operands, number in later]
+
+    def _weights(self, step: Instruction) -> Sequence[Fraction | int] | None:
+        known = [self.instructions[k].constant for k in step.operands]
+        return step.operator.weights(known) if step.operator else ()
+
+    def _made_of(self, *, kinks: bool) -> tuple[bool, ...]:
         plain: list[bool] = []
         for each in self.instructions:
-            own = each.operation in others or self.is_linear_step(each)
-            plain.append(own and all(plain[k] for k in each.operands))
+            kinked = kinks and each.operator is not None and each.operator.piecewise_linear
+            plain.append(
+                all(plain[k] for k in each.operands) and (kinked or self._weights(each) is not None)
+            )
         return tuple(plain[k] for k in self.outputs)
 
     def _form(self, step: Instruction, forms: list[dict[int, Fraction]]) -> dict[int, Fraction]:
         """Return an affine instruction's coefficients, with its offset after the inputs'."""
-        operation, operands, constant = step
-        if operation is Operation.CONSTANT:
-            return {self.n_inputs: Fraction(constant)}
-        first, last = operands[0], operands[-1]
-        if self.instructions[first].operation is Operation.CONSTANT and operation in _COMMUTATIVE:
-            first, last = last, first
-        number = Fraction(self.instructions[last].constant)
-        terms: list[tuple[int, Fraction | int]]
-        if operation in (Operation.MULTIPLY, Operation.DIVIDE):
-            terms = [(first, number if operation is Operation.MULTIPLY else 1 / number)]
-        elif operation is Operation.NEGATE:
-            terms = [(first, -1)]
-        else:
-            terms = [(first, 1), (last, 1 if operation is Operation.ADD else -1)]
+        if step.constant is not None:
+            return {self.n_inputs: Fraction(step.constant)}
         form: dict[int, Fraction] = {}
-        for k, weight in terms:
+        for k, weight in zip(step.operands, self._weights(step) or (), strict=True):
             for column, value in forms[k].items():
                 total = form.get(column, 0) + weight * value
                 long = max(total.numerator.bit_length(), total.denominator.bit_length()) > _MAX_BITS
@@ -213,14 +149,14 @@ class Function:
 
 
 class Builder:
-    """Collects instructions. A value is the position of its instruction, and input k is k.
+    """A `Calculus` of instructions. A value is the position of its instruction, and input k is k.
 
     What has only constant operands is computed at once, in float64, and must be finite.
     """
 
     def __init__(self, n_inputs: int, *, limit: int | None = limits.OPERATIONS) -> None:
         self.inputs = range(n_inputs)
-        self.instructions = [Instruction(Operation.INPUT, (), float(k)) for k in self.inputs]
+        self.instructions = [Instruction(None)] * n_inputs
         self._positions: dict[Instruction, int] = {}
         self._limit = limit
         #: The positions whose value may be undefined.
@@ -229,90 +165,71 @@ class Builder:
     def constant(self, value: float) -> int:
         if not math.isfinite(value):
             raise InputError(f"a constant comes out as {value}; expected a finite number")
-        return self._add(Instruction(Operation.CONSTANT, (), float(value) + 0.0))
+        return self._add(Instruction(None, (), float(value) + 0.0))
 
-    def value(self, position: int) -> float | None:
-        """Return the number at a position, or None if it varies."""
-        operation, _, constant = self.instructions[position]
-        return constant if operation is Operation.CONSTANT else None
+    def number(self, value: int) -> float | None:
+        return self.instructions[value].constant
 
-    def apply(self, operation: Operation, *operands: int) -> int:
-        """Add any operation but an input, a constant or a power."""
-        known = [self.value(k) for k in operands]
-        if operation is Operation.DIVIDE and known[1] == 0:
+    def sum(self, *parts: tuple[float, int]) -> int:
+        total = None
+        for weight, value in parts:
+            term = value if abs(weight) == 1 else self.product(self.constant(weight), value)
+            if total is None:
+                total = self.apply(NEGATE, term) if weight == -1 else term
+            else:
+                total = self.apply(SUBTRACT if weight == -1 else ADD, total, term)
+        return self.constant(0.0) if total is None else total
+
+    def product(self, first: int, second: int) -> int:
+        return self.apply(MULTIPLY, first, second)
+
+    def apply(self, operator: Operator, *operands: int) -> int:
+        known = [self.instructions[k].constant for k in operands]
+        if known[-1] == 0 and operator == DIVIDE:
             raise InputError("a division by zero")
         if None not in known:
             with np.errstate(all="ignore"):
-                return self.constant(UFUNCS[operation](*known))
-        neutral = 0 if operation in (Operation.ADD, Operation.SUBTRACT) else 1
-        if operation in (Operation.ADD, Operation.MULTIPLY) and known[0] == neutral:
-            return operands[1]
-        arithmetic = (Operation.ADD, Operation.SUBTRACT, Operation.MULTIPLY, Operation.DIVIDE)
-        if operation in arithmetic and known[1] == neutral:
-            return operands[0]
-        if operation is Operation.MULTIPLY:
+                return self.constant(float(operator(*map(np.float64, known))))
+        if operator.shorthand and (written := operator.expanded(self, operands)) is not None:
+            return written
+        if operator.neutral is not None:
+            if known[1] == operator.neutral:
+                return operands[0]
+            if known[0] == operator.neutral and operator.commutative:
+                return operands[1]
+        if isinstance(operator, Multiply):
             if operands[0] == operands[1]:
-                return self._add(Instruction(Operation.INTEGER_POWER, operands[:1], 2.0))
+                return self.apply(Square(), operands[0])
             # Where a factor is undefined, so is the product.
             if 0 in known and self._partial.isdisjoint(operands):
                 return self.constant(0.0)
-        ordered = tuple(sorted(operands)) if operation in _COMMUTATIVE else operands
-        return self._add(Instruction(operation, ordered))
-
-    def power(self, base: int, exponent: int) -> int:
-        """Add base ** exponent. With an exponent that varies, it is exp(exponent · log base)."""
-        number, fixed = self.value(exponent), self.value(base)
-        if number is None:
-            if fixed is not None and fixed <= 0:
-                raise InputError(f"the base of a varying exponent is {fixed:g}; expected above 0")
-            logarithm = self.apply(Operation.LOG, base)
-            return self.apply(Operation.EXP, self.apply(Operation.MULTIPLY, exponent, logarithm))
-        if fixed is not None:
-            with np.errstate(all="ignore"):
-                return self.constant(np.power(fixed, number))
-        if number in (0, 1):
-            return base if number else self.constant(1.0)
-        if abs(number) > limits.EXPONENT:
-            raise InputError(f"an exponent is {number:g}; the limit is ±{limits.EXPONENT:,}")
-        if number == 0.5:
-            return self.apply(Operation.SQRT, base)
-        kind = Operation.INTEGER_POWER if number.is_integer() else Operation.REAL_POWER
-        return self._add(Instruction(kind, (base,), number))
+        ordered = tuple(sorted(operands)) if operator.commutative else operands
+        position = self._add(Instruction(operator, ordered))
+        if operator.is_partial(known) or not self._partial.isdisjoint(operands):
+            self._partial.add(position)
+        return position
 
     def call(self, function: Function, arguments: Sequence[int]) -> list[int]:
         """Add a function's instructions on these arguments, and return its outputs."""
         assert len(arguments) == function.n_inputs
         moved = list(arguments)
-        for operation, operands, constant in function.instructions[function.n_inputs :]:
-            if operation is Operation.CONSTANT:
-                moved.append(self.constant(constant))
-            elif operation in POWERS:
-                moved.append(self.power(moved[operands[0]], self.constant(constant)))
+        for operator, operands, constant in function.instructions[function.n_inputs :]:
+            if operator is None:
+                moved.append(self.constant(constant or 0.0))
             else:
-                moved.append(self.apply(operation, *[moved[k] for k in operands]))
+                moved.append(self.apply(operator, *[moved[k] for k in operands]))
         return [moved[k] for k in function.outputs]
 
     def function(self, outputs: Sequence[int]) -> Function:
         return _pruned(len(self.inputs), self.instructions, outputs)
 
     def _add(self, instruction: Instruction) -> int:
-        if instruction not in self._positions:
+        if (position := self._positions.get(instruction)) is None:
             if self._limit is not None:
                 limits.check_limit(len(self._positions) + 1, self._limit, "operations")
-            self._positions[instruction] = len(self.instructions)
-            if self._may_be_undefined(instruction):
-                self._partial.add(len(self.instructions))
+            position = self._positions[instruction] = len(self.instructions)
             self.instructions.append(instruction)
-        return self._positions[instruction]
-
-    def _may_be_undefined(self, instruction: Instruction) -> bool:
-        operation, operands, constant = instruction
-        return (
-            operation in _PARTIAL
-            or (operation is Operation.DIVIDE and self.value(operands[1]) is None)
-            or (operation is Operation.INTEGER_POWER and constant < 0)
-            or not self._partial.isdisjoint(operands)
-        )
+        return position
 
 
 def _pruned(n_inputs: int, instructions: Sequence[Instruction], outputs: Sequence[int]) -> Function:

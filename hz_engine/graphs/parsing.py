@@ -9,13 +9,11 @@ from typing import Final, NoReturn
 
 from hz_engine import limits
 from hz_engine.errors import InputError
-from hz_engine.graphs.expressions import UFUNCS, Builder, Operation
+from hz_engine.graphs.expressions import Builder
+from hz_engine.graphs.ops.arithmetic import NEGATE, SUBTRACT
+from hz_engine.graphs.ops.table import FUNCTIONS, SIGNS, Interp, lookup
 from hz_engine.spelling import canonical, marks
 
-FUNCTIONS: Final = {
-    name: Operation(name)
-    for name in ("sin", "cos", "tan", "tanh", "exp", "log", "sqrt", "abs", "min", "max", "atan2")
-}
 # `\w` lacks the combining marks. They are too many to list, so those of each text are filled in.
 _NAME: Final = r"[^\W\d][\w%s]*"
 _TOKEN: Final = (
@@ -28,12 +26,6 @@ _PASTED: Final = str.maketrans(
     | dict.fromkeys("·×⋅∗", "*")
     | dict.fromkeys("\u200b\ufeff", " ")
 )
-_SIGNS: Final = {
-    "+": Operation.ADD,
-    "-": Operation.SUBTRACT,
-    "*": Operation.MULTIPLY,
-    "/": Operation.DIVIDE,
-}
 _AT_MOST, _AT_LEAST = ("<=", "≤"), (">=", "≥")
 _HINTS: Final = {
     "^": "a power is written **",
@@ -46,28 +38,8 @@ _HINTS: Final = {
     "|": "write abs(...)",
     ".": "write a function without its module, as in sin(x), and * / ** without a dot",
 }
-_SYNONYMS: Final = {
-    "ln": "log",
-    "arctan2": "atan2",
-    "minimum": "min",
-    "maximum": "max",
-    "fabs": "abs",
-    "absolute": "abs",
-}
-_SPELLED_OUT: Final = {
-    **dict.fromkeys(("atan", "arctan"), "atan2(x, 1)"),
-    **dict.fromkeys(("clip", "sat", "clamp"), "min(max(x, lower), upper)"),
-    **dict.fromkeys(("pow", "power"), "x ** y"),
-    "relu": "max(x, 0)",
-    "sigmoid": "1 / (1 + exp(-x))",
-    "sinh": "(exp(x) - exp(-x)) / 2",
-    "cosh": "(exp(x) + exp(-x)) / 2",
-    "log10": "log(x) / log(10)",
-    "log2": "log(x) / log(2)",
-    "log1p": "log(1 + x)",
-    "expm1": "exp(x) - 1",
-    "hypot": "sqrt(x**2 + y**2)",
-}
+_SPELLED_OUT: Final = {"log1p": "log(1 + x)", "expm1": "exp(x) - 1"}
+_COUNTS: Final = {1: "one argument", 2: "two arguments", 3: "three arguments"}
 
 
 def is_name(text: str) -> bool:
@@ -92,9 +64,10 @@ def _instead_of(function: str) -> str:
     name = _folded(function)
     if name in _SPELLED_OUT:
         return f"write {_SPELLED_OUT[name]}"
-    if (same := _SYNONYMS.get(name, name)) in FUNCTIONS:
-        return f"did you mean `{same}`?" + " It is to the base e." * (same == "log")
-    return f"the functions are {', '.join(FUNCTIONS)}"
+    if (same := lookup(name)) is not None and same.name in FUNCTIONS:
+        own = name if name in FUNCTIONS else same.name
+        return f"did you mean `{own}`?" + " It is to the base e." * (own == "log")
+    return f"the functions are {', '.join([*FUNCTIONS, Interp.name])}"
 
 
 def _folded(name: str) -> str:
@@ -127,7 +100,7 @@ class Parser:
             sign, right = self._take(), self._sum()
             sides = (left, right) if sign[0] in _AT_MOST else (right, left)
             with self._at(sign):
-                excesses.append(self._builder.apply(Operation.SUBTRACT, *sides))
+                excesses.append(self._builder.apply(SUBTRACT, *sides))
             left = right
         if not excesses:
             self._unexpected("<= or >=")
@@ -142,7 +115,7 @@ class Parser:
         while self._next[0] in signs:
             sign, right = self._take(), operand()
             with self._at(sign):
-                value = self._builder.apply(_SIGNS[sign[0]], value, right)
+                value = self._builder.apply(SIGNS[sign[0]], value, right)
         return value
 
     def _factor(self) -> int:
@@ -153,13 +126,13 @@ class Parser:
         if self._next[0] in ("+", "-"):
             sign, value = self._take(), self._factor()
             if sign[0] == "-":
-                value = self._builder.apply(Operation.NEGATE, value)
+                value = self._builder.apply(NEGATE, value)
         else:
             value = self._atom()
             if self._next[0] == "**":
                 sign, exponent = self._take(), self._factor()
                 with self._at(sign):
-                    value = self._builder.power(value, exponent)
+                    value = self._builder.apply(SIGNS[sign[0]], value, exponent)
         self._depth -= 1
         return value
 
@@ -198,6 +171,8 @@ class Parser:
 
     def _call(self, token: re.Match[str]) -> int:
         name = canonical(token[0])
+        if name == Interp.name:
+            return self._table(token)
         if name not in FUNCTIONS:
             advice = "a product needs its *" if name in self._names else _instead_of(name)
             self._fail(token, f"unknown function `{name[:60]}`; {advice}")
@@ -206,11 +181,33 @@ class Parser:
             self._take()
             arguments.append(self._sum())
         self._expect(")", "an operator, a comma or )")
-        if len(arguments) != (count := UFUNCS[FUNCTIONS[name]].nin):
-            wanted = "one argument" if count == 1 else "two arguments"
+        if len(arguments) != FUNCTIONS[name].arity:
+            wanted = _COUNTS[FUNCTIONS[name].arity]
             self._fail(token, f"`{name}` takes {wanted}, and has {len(arguments)}")
         with self._at(token):
             return self._builder.apply(FUNCTIONS[name], *arguments)
+
+    def _table(self, token: re.Match[str]) -> int:
+        self._take()
+        argument, points, values = self._sum(), self._constants(), self._constants()
+        self._expect(")", ")")
+        with self._at(token):
+            return self._builder.apply(Interp(points, values), argument)
+
+    def _constants(self) -> tuple[float, ...]:
+        """Read a comma, and then a list in square brackets."""
+        self._expect(",", "a comma, as in interp(x, [0, 1], [0, 5])")
+        self._expect("[", "a list, as in interp(x, [0, 1], [0, 5])")
+        numbers: list[float] = []
+        while self._next[0] != "]":
+            start = self._next
+            if (number := self._builder.number(self._sum())) is None:
+                self._fail(start, "an entry of the table varies; expected a constant")
+            numbers.append(number)
+            if self._next[0] != "]":
+                self._expect(",", "an operator, a comma or ]")
+        self._take()
+        return tuple(numbers)
 
     def _take(self) -> re.Match[str]:
         token, self._next = self._next, next(self._tokens, self._next)

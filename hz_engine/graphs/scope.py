@@ -111,7 +111,7 @@ class Scope:
             raise InputError(
                 f"{key} depends on the state; expected numbers or constant expressions"
             )
-        return [function.instructions[k].constant for k in function.outputs]
+        return [function.instructions[k].constant or 0.0 for k in function.outputs]
 
     def _start(self) -> tuple[Builder, dict[str, int]]:
         builder = Builder(self.values.n_inputs)

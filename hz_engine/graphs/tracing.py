@@ -1,7 +1,6 @@
 """Python functions written with numpy's operators, called once on symbols."""
 
 import inspect
-import math
 from collections.abc import Callable, Sequence
 from numbers import Real
 from typing import Any, NoReturn
@@ -9,29 +8,11 @@ from typing import Any, NoReturn
 import numpy as np
 
 from hz_engine.errors import InputError
-from hz_engine.graphs.expressions import POWERS, UFUNCS, Builder, Operation
+from hz_engine.graphs.expressions import Builder
+from hz_engine.graphs.ops.table import FUNCTIONS, lookup
 
-_OPERATIONS = {ufunc: each for each, ufunc in UFUNCS.items() if each not in POWERS}
-_OPERATIONS |= {np.fabs: Operation.ABS}
-#: Other functions of numpy, in terms of those.
-_DERIVED: dict[str, Callable[..., Any]] = {
-    "positive": lambda x: x,
-    "conjugate": lambda x: x,
-    "square": lambda x: x**2,
-    "reciprocal": lambda x: 1 / x,
-    "float_power": lambda x, y: x**y,
-    "hypot": lambda x, y: np.sqrt(x**2 + y**2),
-    "arctan": lambda x: np.arctan2(x, 1.0),
-    "sinh": lambda x: (np.exp(x) - np.exp(-x)) / 2,
-    "cosh": lambda x: (np.exp(x) + np.exp(-x)) / 2,
-    "log10": lambda x: np.log(x) / math.log(10),
-    "log2": lambda x: np.log(x) / math.log(2),
-    "deg2rad": lambda x: x * (math.pi / 180),
-    "radians": lambda x: x * (math.pi / 180),
-    "rad2deg": lambda x: x * (180 / math.pi),
-    "degrees": lambda x: x * (180 / math.pi),
-    "clip": lambda x, lower, upper: np.minimum(np.maximum(x, lower), upper),
-}
+#: On real numbers, these change nothing.
+_IDLE = ("positive", "conjugate")
 _COMPARISONS = ("less", "less_equal", "greater", "greater_equal", "equal", "not_equal")
 
 
@@ -85,22 +66,21 @@ def _scalar(ufunc: np.ufunc, *operands: Any) -> Any:
         return ufunc(*operands)
     if ufunc.__name__ in _COMPARISONS:
         _branch()
-    if ufunc.__name__ in _DERIVED:
-        return _DERIVED[ufunc.__name__](*operands)
-    if ufunc is not np.power and ufunc not in _OPERATIONS:
+    if ufunc.__name__ in _IDLE:
+        return operands[0]
+    if (operator := lookup(ufunc.__name__)) is None:
         raise InputError(
             f"the function uses {ufunc.__name__}, which cannot be traced; there are + - * / ** @"
-            " and numpy's sin, cos, tan, tanh, exp, log, sqrt, abs, minimum, maximum, clip, arctan2"
+            f" and numpy's {', '.join(name for name in FUNCTIONS if name in vars(np))}"
         )
-    # An open side of a clip.
-    if (neutral := {"minimum": np.inf, "maximum": -np.inf}.get(ufunc.__name__)) is not None:
+    # An open side of a clip is infinite, which no constant may be.
+    if operator.commutative:
         for one, other in (operands, operands[::-1]):
-            if not isinstance(one, Symbol) and one == neutral:
+            if not isinstance(one, Symbol) and one == operator.neutral:
                 return other
-    positions = [_position(builder, each) for each in operands]
-    if ufunc is np.power:
-        return Symbol(builder, builder.power(*positions))
-    return Symbol(builder, builder.apply(_OPERATIONS[ufunc], *positions))
+    if ufunc.__name__ == "clip":
+        return _scalar(np.minimum, _scalar(np.maximum, *operands[:2]), operands[2])
+    return Symbol(builder, builder.apply(operator, *(_position(builder, z) for z in operands)))
 
 
 def _elementwise(_: object, ufunc: np.ufunc, method: str, *operands: Any, **options: Any) -> Any:

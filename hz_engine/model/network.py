@@ -9,7 +9,11 @@ from numpy.typing import ArrayLike
 
 from hz_engine import limits
 from hz_engine.errors import InputError
-from hz_engine.model.activations import Activation, curves_of
+from hz_engine.graphs.graph import Graph
+from hz_engine.graphs.matrices import as_weights
+from hz_engine.graphs.ops.activation import Activation, curves_of
+from hz_engine.graphs.passes.encoding import encoded
+from hz_engine.graphs.passes.layering import layers_of
 from hz_engine.numerics.arrays import Floats, Sparse, check_shape, matrix, numbers, vector
 
 Entry = TypeVar("Entry")
@@ -31,6 +35,8 @@ class Network:
     biases: tuple[Floats, ...]
     activations: tuple[Activation, ...]
     notes: tuple[str, ...]
+    #: The graph that it was read as, if that has products. Its layers have each as two squares.
+    _products: Graph | None
 
     def __init__(
         self,
@@ -64,7 +70,12 @@ class Network:
                 for k, given in enumerate(_entries(activations, "activations", depth))
             ),
             notes=(notes,) if isinstance(notes, str) else tuple(notes),
+            _products=None,
         )
+
+    @property
+    def _graph(self) -> Graph:
+        return self._products or Graph.chain(self.weights, self.biases, self.activations)
 
     @property
     def n_inputs(self) -> int:
@@ -95,6 +106,8 @@ class Network:
         if values.shape[-1] != self.n_inputs:
             n = self.n_inputs
             raise InputError(f"x has shape {values.shape}; expected ({n},) or (points, {n})")
+        if self._products is not None:
+            return self._products(values)
         for W, b, activation in zip(self.weights, self.biases, self.activations, strict=True):
             values = activation(_product(values, W) + b)
         return values
@@ -122,7 +135,15 @@ class Network:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Through the constructor, since an array comes out of a pickle writeable.
-        return type(self), (self.weights, self.biases, self.activations), {"notes": self.notes}
+        state = {"notes": self.notes, "_products": self._products}
+        return type(self), (self.weights, self.biases, self.activations), state
+
+
+def network_of(graph: Graph) -> Network:
+    W, b, activations, _ = zip(*layers_of(encoded(graph, None)), strict=True)
+    network = Network(map(as_weights, W), b, activations)
+    vars(network).update(_products=None if graph.is_layered else graph)
+    return network
 
 
 def _weight(given: Any, name: str, columns: int | None) -> Floats | Sparse:

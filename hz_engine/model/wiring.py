@@ -9,14 +9,13 @@ from hz_engine.domains.taylor.argmax import Argmax, Rule
 from hz_engine.errors import InputError
 from hz_engine.graphs.circuit import Circuit, Stage
 from hz_engine.graphs.expressions import Builder, Function
+from hz_engine.graphs.lowering import circuit_of
 from hz_engine.graphs.ops.affine import Affine
 from hz_engine.graphs.ops.clip import Clip
-from hz_engine.graphs.passes.piecewise import piecewise_circuit
 from hz_engine.model.approximation.inside import outer_region
 from hz_engine.model.argmax_controller import ArgmaxController
 from hz_engine.model.controller import Controller
 from hz_engine.model.loop import ClosedLoop
-from hz_engine.model.network_circuit import circuit_of
 from hz_engine.model.nonlinear_plant import NonlinearPlant
 from hz_engine.model.plant import LinearPlant
 from hz_engine.numerics.arrays import Floats
@@ -43,14 +42,14 @@ class Wiring:
         if controller is not None and controller._observation is not None:
             builder = Builder(width, limit=None)
             seen = builder.call(controller._observation, builder.inputs[: loop.dim])
-            sensor = piecewise_circuit(builder.function([*seen, *builder.inputs[loop.dim :]]))
+            sensor = circuit_of(builder.function([*seen, *builder.inputs[loop.dim :]]))
             policy = Circuit.chain([*sensor.stages, *policy.stages])
         if not isinstance(plant, NonlinearPlant):
             return cls(policy, *_linear_plant(loop), noise)
         function = _reordered(plant._function, loop)
         if (affine := function.affine()) is not None:
             return cls(policy, *affine, noise)
-        whole = Circuit.chain([*policy.beside_input().stages, *piecewise_circuit(function).stages])
+        whole = Circuit.chain([*policy.beside_input().stages, *circuit_of(function).stages])
         return cls(whole, np.eye(loop.dim, width + loop.dim, width), np.zeros(loop.dim), noise)
 
     @cached_property
@@ -76,6 +75,9 @@ def nonlinearity(loop: ClosedLoop) -> str | None:
             return "a nonlinear plant"
     if isinstance(controller, ArgmaxController):
         return "an argmax controller"
+    if any(each._graph.is_partial for each in loop._networks):
+        # Only Taylor models keep track of where a function has no value.
+        return "a network that has no value at some inputs"
     seen = None if controller is None else controller._observation
     return None if seen is None or all(seen.is_piecewise_linear) else "a nonlinear observation"
 

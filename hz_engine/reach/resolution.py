@@ -6,11 +6,10 @@ function varies slowly, or else the same is true of a function within it. So the
 sampled at the stages too, and a step must be short enough to resolve each function on their range.
 """
 
-from typing import Final
-
 import numpy as np
 
-from hz_engine.graphs.expressions import POWERS, Builder, Function, Operation
+from hz_engine.graphs.expressions import Builder, Function
+from hz_engine.graphs.ops.operator import Feature
 from hz_engine.numerics.arrays import Bools, Floats
 from hz_engine.numerics.tolerances import ROUNDING
 
@@ -18,11 +17,8 @@ from hz_engine.numerics.tolerances import ROUNDING
 EXPONENT_CHANGE, FLAT = 8.0, 36.0
 #: The most that an angle may change in a step, and by what factor a divisor or a radicand may.
 ANGLE_CHANGE, FACTOR = 4.0, 16.0
-#: Whole powers up to this one are as smooth as the integrators' own polynomials.
-MAX_SMOOTH_POWER: Final = 4
 
-_KINK, _EXPONENT, _ANGLE, _POLE, _POWER = _KINDS = range(5)
-_POSITIVE: Final = POWERS | {Operation.ADD, Operation.MULTIPLY, Operation.DIVIDE}
+_KINK, _EXPONENT, _ANGLE, _POLE, _POWER = _KINDS = tuple(Feature)
 
 
 class Resolution:
@@ -31,7 +27,7 @@ class Resolution:
     def __init__(self, field: Function) -> None:
         builder, n = Builder(field.n_inputs, limit=None), field.n_outputs
         rates = builder.call(field, builder.inputs)
-        found = _all_bends(builder)
+        found = _features(builder)
         uses = np.eye(len(builder.instructions), n, dtype=np.bool_)
         for k, each in enumerate(builder.instructions):
             uses[k] |= uses[list(each.operands)].any(axis=0)
@@ -88,36 +84,13 @@ class Resolution:
         return coarse
 
 
-def _all_bends(builder: Builder) -> set[tuple[int, int, float]]:
-    found = {each for k in range(len(builder.instructions)) for each in _bends(builder, k)}
+def _features(builder: Builder) -> set[tuple[Feature, int, float]]:
+    found: set[tuple[Feature, int, float]] = set()
+    for operator, operands, _ in list(builder.instructions):
+        found.update(operator.features(builder, operands) if operator else ())
     # Positive sums of exponentials are resolved by their exponents, and may overflow harmlessly.
     exponential: list[bool] = []
-    for operation, operands, constant in builder.instructions:
-        built = operation in _POSITIVE and all(exponential[k] for k in operands)
-        fixed = operation is Operation.CONSTANT and constant > 0
-        exponential.append(built or fixed or operation is Operation.EXP)
+    for operator, operands, constant in builder.instructions:
+        given = [exponential[k] for k in operands]
+        exponential.append(operator.is_exponential(given) if operator else (constant or 0.0) > 0)
     return {it for it in found if it[0] not in (_POLE, _POWER) or not exponential[it[1]]}
-
-
-def _bends(builder: Builder, position: int) -> list[tuple[int, int, float]]:
-    """Return how an instruction bends: the kind, the value that decides where, and its gain."""
-    operation, operands, constant = builder.instructions[position]
-    match operation:
-        case Operation.ABS:
-            return [(_KINK, operands[0], 1.0)]
-        case Operation.MIN | Operation.MAX:
-            first, second = sorted(operands, key=lambda k: builder.value(k) is not None)
-            return [(_KINK, builder.apply(Operation.SUBTRACT, first, second), 1.0)]
-        case Operation.EXP | Operation.TANH:
-            return [(_EXPONENT, operands[0], 1.0 if operation is Operation.EXP else 2.0)]
-        case Operation.SIN | Operation.COS | Operation.TAN:
-            return [(_ANGLE, operands[0], 1.0)]
-        case Operation.DIVIDE | Operation.LOG | Operation.SQRT:
-            return [(_POLE, operands[-1], 1.0)]
-        case Operation.ATAN2:
-            squares = (builder.apply(Operation.MULTIPLY, k, k) for k in operands)
-            return [(_POLE, builder.apply(Operation.ADD, *squares), 1.0), (_KINK, operands[0], 1.0)]
-    if operation not in POWERS:
-        return []
-    pole = [(_POLE, operands[0], 1.0)] if constant < 0 or constant % 1 else []
-    return pole + [(_POWER, operands[0], constant)] * (abs(constant) > MAX_SMOOTH_POWER)

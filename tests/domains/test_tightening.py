@@ -14,8 +14,8 @@ from hz_engine.domains.tightening import Pass, Ranges
 from hz_engine.domains.zonotopes import enclosure
 from hz_engine.domains.zonotopes.enclosure import Enclosure, HalfSpaces
 from hz_engine.graphs.circuit import Stage
+from hz_engine.graphs.lowering import circuit_of
 from hz_engine.graphs.ops.clip import Clip
-from hz_engine.model.network_circuit import circuit_of
 from hz_engine.search.points.solver import Encoded
 from tests.loops import random_network, randoms
 

@@ -37,7 +37,7 @@ def test_an_expression_has_the_value_that_python_gives_it(text, value):
         ("2 * angel", 5, "did you mean `angle`?"),
         ("Sin(angle)", 1, "did you mean `sin`?"),
         ("ln(angle)", 1, "did you mean `log`?"),
-        ("relu(angle)", 1, "write max(x, 0)"),
+        ("arcsin(angle)", 1, "did you mean `asin`?"),
         ("np.sin(angle)", 1, "without its module"),
         ("angle^2", 6, "a power is written **"),
         ("angle²", 1, "a power is written **"),
@@ -74,21 +74,19 @@ def test_size_and_nesting_have_limits(text):
 
 
 @pytest.mark.parametrize(
-    "name", ["asin", "acos", "sign", "sinc", "atanh", "tanh2", "exp2", "sqr", "cbrt", "mod", "mean"]
+    "name", ["sign", "sinc", "atanh", "tanh2", "exp2", "sqr", "cbrt", "mod", "mean"]
 )
 def test_no_other_function_is_offered_for_one_that_is_lacking(name):
     with pytest.raises(InputError, match=f"`{name}`; the functions are sin, cos"):
         SCOPE.function(f"{name}(angle)", "f")
 
 
-@pytest.mark.parametrize(
-    "name", ["sinh", "log2", "log10", "log1p", "expm1", "atan", "hypot", "pow"]
-)
+@pytest.mark.parametrize("name", ["log1p", "expm1"])
 def test_a_function_that_is_spelled_out_is_the_same_one(name):
     with pytest.raises(InputError, match="; write ") as caught:
         SCOPE.function(f"{name.upper()}(angle)", "f")
     function = Scope.of([["x", "y"]], None).function(str(caught.value).split("; write ")[1], "f")
-    expected = getattr(math, name)(*([x, y] if name in ("hypot", "pow") else [x]))
+    expected = getattr(math, name)(x)
     assert function([x, y]) == pytest.approx([expected])
 
 

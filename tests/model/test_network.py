@@ -7,7 +7,7 @@ from scipy import sparse
 
 from hz_engine import limits
 from hz_engine.errors import InputError, LimitError
-from hz_engine.model.activations import Activation
+from hz_engine.graphs.ops.activation import Activation
 from hz_engine.model.network import Network
 
 WEIGHTS = [[[1, -1], [2, 0], [0, 1]], [[1, 1, -3]]]

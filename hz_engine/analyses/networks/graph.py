@@ -13,8 +13,8 @@ from hz_engine.deadline import Deadline
 from hz_engine.domains.zonotopes.enclosure import Enclosure
 from hz_engine.errors import InputError, LimitError, PrecisionWarning
 from hz_engine.graphs.circuit import Circuit
+from hz_engine.graphs.lowering import circuit_of
 from hz_engine.model.network import Network
-from hz_engine.model.network_circuit import circuit_of
 from hz_engine.numerics import arrays, blocks
 from hz_engine.numerics.arrays import Bools, Floats
 from hz_engine.programs.description import Graph

@@ -1,32 +1,39 @@
 """Properties of a network alone, decided by searching its graph set."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from enum import StrEnum
 from fractions import Fraction
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
+from hz_engine.analyses.networks import undefined
 from hz_engine.analyses.networks.screening import still_open
 from hz_engine.deadline import Deadline
 from hz_engine.display import Displayed
 from hz_engine.errors import OUT_OF_MEMORY, BackendError, InputError, TimeLimitError
+from hz_engine.graphs.circuit import Circuit
+from hz_engine.graphs.lowering import circuit_of
 from hz_engine.graphs.ops.affine import rounding
 from hz_engine.graphs.passes.merging import merged
 from hz_engine.milp import BackendLike, find_backend
 from hz_engine.model.network import Network
-from hz_engine.model.network_circuit import circuit_of
 from hz_engine.numerics import arrays, polyhedron
 from hz_engine.numerics.arrays import Floats
+from hz_engine.numerics.boxes import sampled
 from hz_engine.numerics.polyhedron import Polyhedron
 from hz_engine.programs.query import Outcome, Query, Target, Targets
 from hz_engine.programs.steps import Step
 from hz_engine.search import branch_and_bound
+from hz_engine.search.points.falsification import random_simulation
 from hz_engine.search.progress import Listener
 from hz_engine.search.workers.pool import Workers
+
+#: How many inputs choose the scales of products.
+SAMPLES = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,12 +87,22 @@ def verify_network(
     backend = None if backend is None else find_backend(backend)
     started, deadline = time.perf_counter(), Deadline.after(time_limit)
     try:
-        queries = still_open(_queries(network, property, deadline), deadline)
+        circuit, queries = _queries(network, property, deadline)
         with Workers(workers, executor) as pool:
+            decide = partial(
+                branch_and_bound.decide_all,
+                steps=1,
+                backend=backend,
+                deadline=deadline,
+                workers=pool,
+                listener=progress,
+            )
+            if (doubt := _undefined(circuit, queries, decide)) is None:
+                queries = still_open(queries, deadline)
             # Rounding may put a point of the edge outside, so the second try looks only inside.
             for attempt in (queries, map(_strict, queries)):
                 each = list(attempt)
-                outcome = branch_and_bound.decide_all(each, 1, backend, deadline, pool, progress)
+                outcome = decide(each) if doubt is None else _simulated(each, doubt, deadline)
                 if outcome.witness is None:
                     break
                 y = network(x := outcome.witness.start)
@@ -103,20 +120,52 @@ def verify_network(
     return NetworkVerification(answer, time.perf_counter() - started, reason=outcome.doubt)
 
 
-def _queries(network: Network, property: NetworkProperty, deadline: Deadline) -> list[Query]:
+def _queries(
+    network: Network, property: NetworkProperty, deadline: Deadline
+) -> tuple[Circuit, list[Query]]:
     """All cases share their steps, and those that have the same outputs their targets."""
-    alone, n, queries = Step(merged(circuit_of(network))), network.n_inputs, []
-    beside = cache(lambda: Step(alone.circuit.beside_input()))
-    aims: dict[int, tuple[bool, Targets]] = {}
+    n, queries, sources = network.n_inputs, [], []
     for case in deadline.watched(property.cases):
         if case.inputs.dim != n:
             raise InputError(f"the property has {case.inputs.dim} inputs; the network has {n}")
+        sources.append(_sources(case.inputs, deadline))
+    samples = None if network._products is None else _samples([P for s in sources for P in s])
+    alone = Step(merged(circuit_of(network, samples)))
+    beside = cache(lambda: Step(alone.circuit.beside_input()))
+    aims: dict[int, tuple[bool, Targets]] = {}
+    for case, own in deadline.watched(zip(property.cases, sources, strict=True)):
         if id(case.outputs) not in aims:
             aims[id(case.outputs)] = _aim(network, case.outputs)
         with_inputs, targets = aims[id(case.outputs)]
-        step, sources = beside() if with_inputs else alone, _sources(case.inputs, deadline)
-        queries += [Query(source, (step,), (targets,), 0.0) for source in sources]
-    return queries
+        step = beside() if with_inputs else alone
+        queries += [Query(source, (step,), (targets,), 0.0) for source in own]
+    return alone.circuit, queries
+
+
+def _samples(boxes: Sequence[Polyhedron]) -> Floats | None:
+    if not boxes:
+        return None
+    chosen = [boxes[k * len(boxes) // SAMPLES] for k in range(SAMPLES)]
+    lower, upper = np.array([P.lower for P in chosen]), np.array([P.upper for P in chosen])
+    return sampled(lower, upper, SAMPLES, np.random.default_rng(0), corners=0.5)
+
+
+def _undefined(
+    circuit: Circuit, queries: list[Query], decide: Callable[[list[Query]], Outcome]
+) -> Outcome | None:
+    """Return why no proof is possible, unless the network has a value at every input."""
+    for name, asked in undefined.queries(circuit, [each.source for each in queries]):
+        if (outcome := decide(asked)).timed_out:
+            return replace(outcome, witness=None)
+        if outcome.witness is not None or outcome.doubt is not None:
+            return Outcome(0, doubt=f"at some input, the network's {name} may have no value")
+    return None
+
+
+def _simulated(queries: list[Query], doubt: Outcome, deadline: Deadline) -> Outcome:
+    """Look for an assignment where nothing can be proved."""
+    found = (random_simulation(each, deadline) for each in queries if not deadline.passed)
+    return next((Outcome(0, each) for each in found if each is not None), doubt)
 
 
 def _aim(network: Network, outputs: Sequence[Polyhedron]) -> tuple[bool, Targets]:

@@ -9,9 +9,9 @@ from hz_engine.domains.zonotopes.enclosure import Enclosure
 from hz_engine.errors import InputError, LimitError
 from hz_engine.graphs.circuit import Circuit, Stage
 from hz_engine.graphs.expressions import Builder, Function
+from hz_engine.graphs.lowering import circuit_of
 from hz_engine.graphs.ops import affine
 from hz_engine.graphs.ops.affine import Affine
-from hz_engine.graphs.passes.curved import circuit_of
 from hz_engine.model.argmax_controller import ArgmaxController
 from hz_engine.model.loop import ClosedLoop
 from hz_engine.model.wiring import Wiring, dynamics_of, noise_of

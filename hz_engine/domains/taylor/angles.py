@@ -4,7 +4,8 @@ import numpy as np
 
 from hz_engine.domains.taylor.models import TaylorModels
 from hz_engine.domains.taylor.parabolas import of_curve
-from hz_engine.graphs.ops.curves.elementary import Atan, Reciprocal
+from hz_engine.graphs.ops.curves.elementary import Atan
+from hz_engine.graphs.ops.curves.powers import Reciprocal
 from hz_engine.numerics.arrays import Bools, Floats
 
 

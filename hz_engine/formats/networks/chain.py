@@ -7,7 +7,7 @@ from hz_engine.formats.networks.graph.affine import plus
 from hz_engine.formats.networks.graph.builder import Builder
 from hz_engine.formats.networks.graph.kinks import activated
 from hz_engine.formats.networks.graph.signals import Value, as_signal
-from hz_engine.model.activations import Activation
+from hz_engine.graphs.ops.activation import Activation
 from hz_engine.model.network import Network
 from hz_engine.numerics.arrays import Floats, matrix, numbers, vector
 

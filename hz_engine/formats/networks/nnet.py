@@ -9,7 +9,7 @@ from hz_engine import limits
 from hz_engine.errors import InputError, located
 from hz_engine.formats.networks.chain import Chain
 from hz_engine.formats.text import decode
-from hz_engine.model.activations import Activation, listed
+from hz_engine.graphs.ops.activation import Activation, listed
 from hz_engine.model.network import Network
 from hz_engine.numerics.arrays import Floats
 

@@ -4,7 +4,7 @@ from hz_engine.errors import InputError, located
 from hz_engine.formats.matrices.workspace import Array, Cells, Struct, Unread, Value, array_of
 from hz_engine.formats.networks import candidates, unused_variables
 from hz_engine.formats.networks.chain import Chain
-from hz_engine.model.activations import Activation
+from hz_engine.graphs.ops.activation import Activation
 from hz_engine.model.network import Network
 from hz_engine.numerics.arrays import Floats, matrix, vector
 

@@ -1,69 +1,100 @@
-"""Formulas as sums of *atoms*, with their derivatives along a vector field.
+"""Gathering a formula's scalars into a graph, and its derivatives along a vector field.
 
-An atom is the number 1, an input, the product or the angle of two sums, or a function of one sum.
-Equal atoms are made once, so repeated derivatives grow with the square of their order and no
-faster.
+Values are kept as sums of *atoms*. An atom is the number 1, an input, or an operator applied to
+sums. Equal atoms are made once, so repeated derivatives grow with the square of their order and no
+faster. The atoms of one depth become one node.
 """
 
-import math
+from collections.abc import Sequence
+from itertools import groupby
 from typing import NamedTuple, TypeAlias
 
-from hz_engine.graphs.expressions import Function, Operation
+import numpy as np
+import scipy
+
+from hz_engine.errors import InputError
+from hz_engine.graphs.expressions import Function
+from hz_engine.graphs.graph import Action, Graph, Node, Sums, Term
+from hz_engine.graphs.ops.activation import IDENTITY
+from hz_engine.graphs.ops.arithmetic import MULTIPLY, Multiply
+from hz_engine.graphs.ops.curves.activations import Sigmoid
+from hz_engine.graphs.ops.curves.elementary import Exp
+from hz_engine.graphs.ops.curves.powers import Reciprocal
+from hz_engine.graphs.ops.operator import Operator
 
 #: For each atom, its coefficient and the magnitudes that were summed to get that.
 Sum: TypeAlias = tuple[tuple[int, float, float], ...]
 
 ONE: Sum = ((0, 1.0, 1.0),)
 _NOUGHT: Sum = ((0, 0.0, 0.0),)
-
-
-class Kind(NamedTuple):
-    """A function of one value. `step` is the slope of `relu`, and `spike` that of `step`."""
-
-    name: str
-    exponent: float = 0.0
-    #: The argument is known never to be negative, whatever its bounds say.
-    floored: bool = False
-
-
-PRODUCT, LEAF = Kind("product"), Kind("leaf")
-#: atan2, and what its jump adds to its derivatives.
-ANGLE, JUMP = Kind("angle"), Kind("jump")
-_NAMED = (Operation.SIN, Operation.COS, Operation.TAN, Operation.TANH, Operation.EXP, Operation.LOG)
+#: Larger matrices are sparse. For smaller ones, that would not repay the time to import it.
+MAX_DENSE = 1 << 19
 
 
 class Atom(NamedTuple):
-    kind: Kind
+    operator: Operator
     operands: tuple[Sum, ...]
 
 
-def combined(*parts: tuple[float, Sum]) -> Sum:
-    """Return the sum of these multiples."""
-    total: dict[int, tuple[float, float]] = {}
-    for weight, part in parts:
-        for atom, value, size in part:
-            before, magnitude = total.get(atom, (0.0, 0.0))
-            total[atom] = before + weight * value, magnitude + abs(weight) * size
-    return tuple((atom, *total[atom]) for atom in sorted(total))
+def graph_of(function: Function) -> Graph:
+    algebra = Algebra(function.n_inputs, series=False)
+    graph = algebra.graph(algebra.outputs(function))
+    for _, (terms, b, _) in graph.nodes:
+        if not all(np.isfinite(each.sum()) for each in (b, *(term.W for term in terms))):
+            raise InputError("a coefficient overflows float64")
+    return graph
 
 
 class Algebra:
-    """Atom 0 is the number 1, and the inputs follow it."""
+    """A `Calculus` of sums. Atom 0 is the number 1, and the inputs follow it.
 
-    def __init__(self, inputs: int) -> None:
+    With `series`, operators are written as derivatives and Taylor models need them.
+    """
+
+    def __init__(self, inputs: int, *, series: bool) -> None:
         self.inputs: list[Sum] = [((k + 1, 1.0, 1.0),) for k in range(inputs)]
-        self.atoms = [Atom(LEAF, ())] * (inputs + 1)
+        self._series, self._leaves = series, inputs + 1
+        self._atoms: dict[int, Atom] = {}
         self._positions: dict[Atom, int] = {}
         self._rates: dict[int, Sum] = {}
 
     def outputs(self, function: Function) -> list[Sum]:
         """Return a function's outputs at the inputs."""
-        values, floored = list(self.inputs), [False] * len(self.inputs)
-        for operation, operands, constant in function.instructions[function.n_inputs :]:
-            signs = [floored[k] for k in operands]
-            values.append(self._value(operation, [values[k] for k in operands], constant, signs))
-            floored.append(_never_negative(operation, constant, signs))
+        values, signs = list(self.inputs), [False] * len(self.inputs)
+        for operator, operands, constant in function.instructions[function.n_inputs :]:
+            if operator is None:
+                values.append(self.constant(constant or 0.0))
+                signs.append((constant or 0.0) >= 0)
+                continue
+            known = [signs[k] for k in operands]
+            own = operator.floored() if known[0] else operator
+            values.append(self.apply(own, *[values[k] for k in operands]))
+            signs.append(operator.never_negative(known))
         return [values[k] for k in function.outputs]
+
+    def graph(self, outputs: Sequence[Sum]) -> Graph:
+        needed = {term[0] for each in outputs for term in each}
+        for k, atom in reversed(self._atoms.items()):
+            if k in needed:
+                needed.update(term[0] for each in atom.operands for term in each)
+        atoms = {k: self._shifted(self._atoms[k]) for k in sorted(needed) if k >= self._leaves}
+        depths = dict.fromkeys(range(self._leaves), 0)
+        for k, atom in atoms.items():
+            below = (depths[term[0]] for each in atom.operands for term in each)
+            depths[k] = 1 + max(below, default=0)
+        kinds = {each: repr(each) for each in {atom.operator for atom in atoms.values()}}
+        order = sorted(atoms, key=lambda k: (depths[k], kinds[atoms[k].operator]))
+        places = {k: place for place, k in enumerate([*range(self._leaves), *order], -1)}
+        nodes = []
+        for _, level in groupby(order, depths.__getitem__):
+            operands, parts = list[Sum](), list[tuple[Action, int]]()
+            for operator, group in groupby(map(atoms.__getitem__, level), lambda a: a.operator):
+                sides = list(zip(*(atom.operands for atom in group), strict=True))
+                operands += [each for side in sides for each in side]
+                parts.append((operator, len(sides[0])))
+            nodes.append(Node(tuple(parts), _gathered(operands, places)))
+        last = Node(((IDENTITY, len(outputs)),), _gathered(outputs, places))
+        return Graph(len(self.inputs), (*nodes, last))
 
     def move(self, rates: list[Sum]) -> None:
         """Give the first inputs these derivatives in time. The others are constant."""
@@ -71,7 +102,22 @@ class Algebra:
 
     def rate(self, value: Sum) -> Sum:
         """Return the derivative in time."""
-        return combined(*((1.0, _scaled(self._rate(atom), *factor)) for atom, *factor in value))
+        return self.sum(*((1.0, _scaled(self._rate(atom), *factor)) for atom, *factor in value))
+
+    def constant(self, value: float) -> Sum:
+        return ((0, value, abs(value)),) if value else ()
+
+    def number(self, value: Sum) -> float | None:
+        first = value[0][1] if value else 0.0
+        return first if value == self.constant(first) else None
+
+    def sum(self, *parts: tuple[float, Sum]) -> Sum:
+        total: dict[int, tuple[float, float]] = {}
+        for weight, part in parts:
+            for atom, value, size in part:
+                before, magnitude = total.get(atom, (0.0, 0.0))
+                total[atom] = before + weight * value, magnitude + abs(weight) * size
+        return tuple((atom, *total[atom]) for atom in sorted(total))
 
     def product(self, first: Sum, second: Sum) -> Sum:
         if not first or not second:
@@ -83,61 +129,36 @@ class Algebra:
                 return _scaled(
                     self.product(((atom, 1.0, 1.0),), other) if atom else other, value, size
                 )
-        return self._atom(PRODUCT, *sorted((first, second)))
+        return self._atom(MULTIPLY, *sorted((first, second)))
 
-    def _atom(self, kind: Kind, *operands: Sum) -> Sum:
-        atom = Atom(kind, operands)
-        if atom not in self._positions:
-            self._positions[atom] = len(self.atoms)
-            self.atoms.append(atom)
-        return ((self._positions[atom], 1.0, 1.0),)
+    def apply(self, operator: Operator, *operands: Sum) -> Sum:
+        if isinstance(operator, Multiply):
+            # Zero times an atom keeps the atom, since that may be undefined.
+            return self.product(*(each or _NOUGHT for each in operands))
+        if isinstance(operator, Reciprocal) and (exponent := self._logistic(*operands)):
+            return self._atom(Sigmoid(), self.sum((-1.0, exponent)))
+        written = (operator.for_series if self._series else operator.expanded)(self, operands)
+        return self._atom(operator, *operands) if written is None else written
 
-    def _power(self, base: Sum, exponent: float, floored: bool = False) -> Sum:
-        if exponent == -1 and len(base) == 2 and base[0] == ONE[0] and base[1][1:] == (1.0, 1.0):
-            # A steep logistic function is near 0 or 1 where its exponential overflows.
-            kind, operands = self.atoms[base[1][0]]
-            if kind.name == "exp":
-                return self._atom(Kind("sigmoid"), combined((-1.0, operands[0])))
-        if exponent not in (1, 2, 3, 4):
-            return self._atom(Kind("power", exponent, floored), base)
-        if exponent == 1:
-            return base
-        half = self._power(base, exponent // 2)
-        square = self.product(half, half)
-        return self.product(square, base) if exponent % 2 else square
+    def _logistic(self, divisor: Sum) -> Sum | None:
+        """Return z if this is 1 + exp(z). Its inverse is near 0 where the exponential overflows."""
+        if len(divisor) != 2 or divisor[0] != ONE[0] or divisor[1][1:] != (1.0, 1.0):
+            return None
+        atom = self._atoms.get(divisor[1][0])
+        return atom.operands[0] if atom and isinstance(atom.operator, Exp) else None
 
-    def _value(self, operation: Operation, of: list[Sum], number: float, signs: list[bool]) -> Sum:
-        if not of:
-            return combined((number, ONE)) if number else ()
-        first, last = of[0], of[-1]
-        if operation in _NAMED:
-            return self._atom(Kind(operation.value), first)
-        if operation in (Operation.MIN, Operation.MAX):
-            # The constant, if there is one, is what the other is measured from.
-            first, last = sorted(of, key=lambda each: any(term[0] for term in each))
-            sign = 1.0 if operation is Operation.MAX else -1.0
-            beyond = self._atom(Kind("relu"), combined((sign, last), (-sign, first)))
-            return combined((1.0, first), (sign, beyond))
-        match operation:
-            case Operation.ADD | Operation.SUBTRACT:
-                return combined((1.0, first), (1.0 if operation is Operation.ADD else -1.0, last))
-            case Operation.NEGATE:
-                return combined((-1.0, first))
-            case Operation.MULTIPLY:
-                # Zero times an atom keeps the atom, since that may be undefined.
-                return self.product(first or _NOUGHT, last or _NOUGHT)
-            case Operation.DIVIDE if len(last) == 1 and last[0] == (0, last[0][1], abs(last[0][1])):
-                return combined((1 / last[0][1], first))
-            case Operation.DIVIDE:
-                return self.product(first or _NOUGHT, self._power(last, -1.0))
-            case Operation.ABS:
-                return combined((2.0, self._atom(Kind("relu"), first)), (-1.0, first))
-            case Operation.ATAN2 if last == ONE:
-                return self._atom(Kind("atan"), first)
-            case Operation.ATAN2:
-                return self._atom(ANGLE, first, last)
-        exponent = 0.5 if operation is Operation.SQRT else number
-        return self._power(first, exponent, signs[0])
+    def _atom(self, operator: Operator, *operands: Sum) -> Sum:
+        atom, new = Atom(operator, operands), self._leaves + len(self._atoms)
+        if (position := self._positions.setdefault(atom, new)) == new:
+            self._atoms[new] = atom
+        return ((position, 1.0, 1.0),)
+
+    def _shifted(self, atom: Atom) -> Atom:
+        """Taylor models take the atoms of one operator in one call, so the fewer the better."""
+        operator, shift = atom.operator.shifted()
+        if not shift or not self._series:
+            return atom
+        return Atom(operator, (self.sum((1.0, atom.operands[0]), (shift, ONE)),))
 
     def _rate(self, position: int) -> Sum:
         if position not in self._rates:
@@ -147,79 +168,29 @@ class Algebra:
         return self._rates.get(position, ())
 
     def _rate_of(self, position: int) -> Sum:
-        (kind, operands), itself = self.atoms[position], ((position, 1.0, 1.0),)
-        if kind == LEAF:
+        if position < self._leaves:
             return ()
-        if kind == PRODUCT:
-            first, second = operands
-            parts = self.product(self.rate(first), second), self.product(first, self.rate(second))
-            return combined((1.0, parts[0]), (1.0, parts[1]))
-        if kind in (ANGLE, JUMP):
-            return self._rate_of_angle(kind, *operands)
-        (z,) = operands
-        if not (rate := self.rate(z)):
-            return ()
-        if kind.name in ("step", "spike"):
-            return self._atom(Kind("spike"), z)
-        return self.product(self._slope(kind, z, itself), rate)
-
-    def _rate_of_angle(self, kind: Kind, y: Sum, x: Sum) -> Sum:
-        if not self.rate(y) and not self.rate(x):
-            return ()
-        jump = self._atom(JUMP, y, x)
-        if kind == JUMP:
-            return jump
-        up, back = self.product(x, self.rate(y)), self.product(y, self.rate(x))
-        square = combined((1.0, self._power(y, 2)), (1.0, self._power(x, 2)))
-        smooth = self.product(combined((1.0, up), (-1.0, back)), self._power(square, -1.0))
-        return combined((1.0, smooth), (1.0, jump))
-
-    def _slope(self, kind: Kind, z: Sum, itself: Sum) -> Sum:
-        match kind.name:
-            case "sin":
-                return self._atom(Kind("cos"), z)
-            case "cos":
-                return combined((-1.0, self._atom(Kind("sin"), z)))
-            case "exp":
-                return itself
-            case "tan":
-                return combined((1.0, ONE), (1.0, self._power(itself, 2)))
-            case "tanh":
-                return self._atom(Kind("sech_squared"), z)
-            case "sigmoid":
-                return combined((0.25, self._atom(Kind("sech_squared"), combined((0.5, z)))))
-            case "sech_squared":
-                return combined((-2.0, self.product(itself, self._atom(Kind("tanh"), z))))
-            case "log":
-                return self._power(z, -1.0)
-            case "atan":
-                return self._power(combined((1.0, ONE), (1.0, self._power(z, 2))), -1.0)
-            case "relu":
-                return self._atom(Kind("step"), z)
-        if kind.exponent == -1:
-            return combined((-1.0, self._power(itself, 2)))
-        return combined((kind.exponent, self._power(z, kind.exponent - 1, kind.floored)))
+        operator, operands = self._atoms[position]
+        rates = [self.rate(each) for each in operands]
+        return operator.rate(self, operands, rates, ((position, 1.0, 1.0),)) if any(rates) else ()
 
 
-def as_sine(atom: Atom) -> Atom:
-    """Write a cosine as a sine, so that both are computed in one call."""
-    if atom.kind.name != "cos":
-        return atom
-    return Atom(Kind("sin"), (combined((1.0, atom.operands[0]), (math.pi / 2, ONE)),))
+def _gathered(sums: Sequence[Sum], places: dict[int, int]) -> Sums:
+    """Return the sums as matrices. The place of the number 1 is −1."""
+    entries = [(row, places[k], *rest) for row, each in enumerate(sums) for k, *rest in each]
+    table, offsets = np.array(entries).reshape(-1, 4), np.zeros((2, len(sums)))
+    fixed = table[table[:, 1] < 0]
+    offsets[:, fixed[:, 0].astype(np.intp)] = fixed[:, 2:].T
+    rows, atoms, values, sizes = table[table[:, 1] >= 0].T
+    columns, where = np.unique(atoms.astype(np.intp), return_inverse=True)
+    at, shape = (rows.astype(np.intp), where), (len(sums), columns.size)
+    if shape[0] * shape[1] > MAX_DENSE:
+        W, magnitudes = (scipy.sparse.csr_array((v, at), shape=shape) for v in (values, sizes))
+    else:
+        W, magnitudes = np.zeros((2, *shape))
+        W[at], magnitudes[at] = values, sizes
+    return Sums((Term(columns, W, magnitudes),) if columns.size else (), *offsets)
 
 
 def _scaled(value: Sum, factor: float, size: float) -> Sum:
     return tuple((atom, factor * each, size * magnitude) for atom, each, magnitude in value)
-
-
-def _never_negative(operation: Operation, constant: float, signs: list[bool]) -> bool:
-    match operation:
-        case Operation.CONSTANT:
-            return constant >= 0
-        case Operation.ABS | Operation.EXP | Operation.SQRT | Operation.REAL_POWER:
-            return True
-        case Operation.INTEGER_POWER:
-            return constant % 2 == 0 or signs[0]
-        case Operation.ADD | Operation.MULTIPLY | Operation.DIVIDE | Operation.MIN:
-            return all(signs)
-    return operation is Operation.MAX and any(signs)

@@ -6,7 +6,10 @@ from typing import Final, TypeAlias
 
 import numpy as np
 
-from hz_engine.graphs.expressions import KINKS, Builder, Function, Operation
+from hz_engine.graphs.expressions import Builder, Function
+from hz_engine.graphs.ops.arithmetic import ADD, MULTIPLY, NEGATE, SUBTRACT
+from hz_engine.graphs.ops.kinks import ABS, MIN
+from hz_engine.graphs.ops.operator import Operator
 from hz_engine.numerics import polyhedron
 from hz_engine.numerics.polyhedron import Polyhedron
 
@@ -27,11 +30,11 @@ def sublevel_polyhedra(g: Function) -> list[Polyhedron] | None:
     builder = Builder(g.n_inputs, limit=None)
     values = [_single(k) for k in builder.inputs]
     try:
-        for operation, operands, constant in g.instructions[g.n_inputs :]:
-            if operands:
-                values.append(_applied(builder, operation, *(values[k] for k in operands)))
+        for operator, operands, constant in g.instructions[g.n_inputs :]:
+            if operator:
+                values.append(_applied(builder, operator, *(values[k] for k in operands)))
             else:
-                values.append(_single(builder.constant(constant)))
+                values.append(_single(builder.constant(constant or 0.0)))
         members = _greatest([values[k] for k in g.outputs])
     except _TooLargeError:
         return None
@@ -71,29 +74,29 @@ def _mirrored(value: Lattice) -> Lattice:
     return _greatest([frozenset(frozenset([k]) for k in terms) for terms in value])
 
 
-def _applied(builder: Builder, operation: Operation, *operands: Lattice) -> Lattice:
+def _applied(builder: Builder, operator: Operator, *operands: Lattice) -> Lattice:
     a, b = operands[0], operands[-1]
-    if operation in KINKS:
-        if operation is Operation.ABS:
-            b = _applied(builder, Operation.NEGATE, a)
-        result = a | b if operation is Operation.MIN else _greatest([a, b])
+    if operator.piecewise_linear:
+        if operator == ABS:
+            b = _applied(builder, NEGATE, a)
+        result = a | b if operator == MIN else _greatest([a, b])
         _check(_terms(result))
         return result
-    if operation is Operation.NEGATE:
-        return _applied(builder, Operation.MULTIPLY, a, _single(builder.constant(-1.0)))
-    if operation is Operation.SUBTRACT:
+    if operator == NEGATE:
+        return _applied(builder, MULTIPLY, a, _single(builder.constant(-1.0)))
+    if operator == SUBTRACT:
         b = _mirrored(b)
-    elif operation is not Operation.ADD:
+    elif operator != ADD:
         a, b = (
             (_mirrored(a) if _negative(builder, b) else a),
             (_mirrored(b) if _negative(builder, a) else b),
         )
     _check(_terms(a) * _terms(b))
     return frozenset(
-        frozenset(builder.apply(operation, j, k) for j, k in product(left, right))
+        frozenset(builder.apply(operator, j, k) for j, k in product(left, right))
         for left, right in product(a, b)
     )
 
 
 def _negative(builder: Builder, value: Lattice) -> bool:
-    return _terms(value) == 1 and (builder.value(min(min(value))) or 0.0) < 0
+    return _terms(value) == 1 and (builder.number(min(min(value))) or 0.0) < 0

@@ -90,7 +90,7 @@ class _Layer:
         slope, _, gap = node.band(edges[:-1], edges[1:])
         known = [node.carried, np.ones(stage.b.size)]
         slopes = np.where(node.curved, [slope.min(axis=0), slope.max(axis=0)], known)
-        rounding = ROUNDING * (stage.spread(size) + np.abs(stage.b))
+        rounding = ROUNDING * (stage.spread(size) + stage.magnitudes[1])
         return cls(stage, bounds, slopes, rounding, np.sqrt(gap).sum(axis=0)[node.curved], [])
 
     def fit(self, allowed: Floats, deadline: Deadline) -> None:
@@ -121,7 +121,7 @@ class _Layer:
         sums = scipy.sparse.csr_array((weights, places), shape=shape).T
         node = Clip(np.r_[clip.lower, np.zeros(count)], np.r_[clip.upper, np.full(count, np.inf)])
         return [
-            Stage.affine(stage.W, stage.b),
+            Stage(stage.W, stage.b, Clip.identity(n), terms=stage.terms),
             Stage(affine.stored(copies), -np.concatenate([np.zeros(n), *kinks]), node),
             Stage.affine(affine.stored(sums), offsets),
         ]

@@ -12,7 +12,7 @@ from hz_engine.deadline import Deadline
 from hz_engine.domains.taylor.formulas import Formulas
 from hz_engine.domains.taylor.models import TaylorModels
 from hz_engine.errors import LimitError
-from hz_engine.graphs.expressions import Builder, Function, Operation
+from hz_engine.graphs.expressions import Builder, Function
 from hz_engine.numerics.arrays import Floats
 from hz_engine.numerics.boxes import bisected
 from hz_engine.numerics.polyhedron import Polyhedron
@@ -63,9 +63,8 @@ def _scheme(
     def moved(start: list[int], share: float, rates: list[int]) -> list[int]:
         if not share:
             return start
-        length = builder.constant(share * dt / substeps)
-        steps = (builder.apply(Operation.MULTIPLY, length, rate) for rate in rates)
-        return [builder.apply(Operation.ADD, *pair) for pair in zip(start, steps, strict=True)]
+        length = share * dt / substeps
+        return [builder.sum((1.0, z), (length, rate)) for z, rate in zip(start, rates, strict=True)]
 
     for _ in range(substeps):
         start, rates = x, x

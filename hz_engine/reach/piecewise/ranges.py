@@ -82,7 +82,10 @@ def _by_intervals(stage: Stage, lower: Floats, upper: Floats) -> tuple[Floats, F
     rising, falling = (abs(stage.W) + stage.W).T / 2, (abs(stage.W) - stage.W).T / 2
     share = rounding(stage.inputs)
     lower, upper = lower - share * np.abs(lower), upper + share * np.abs(upper)
-    error = share * np.abs(stage.b)
+    error = share * stage.magnitudes[1]
+    if stage.terms is not None:
+        cancelled = abs(stage.terms[0] - abs(stage.W)).T
+        error = error + share * times(np.maximum(upper, -lower), cancelled)
     return (
         times(lower, rising) - times(upper, falling) + (stage.b - error),
         times(upper, rising) - times(lower, falling) + (stage.b + error),

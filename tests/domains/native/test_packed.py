@@ -15,8 +15,8 @@ from hz_engine.domains.native.packed import PackedRelaxation
 from hz_engine.domains.tightening import Pass, Ranges
 from hz_engine.domains.zonotopes.enclosure import HalfSpaces
 from hz_engine.graphs.circuit import Stage
+from hz_engine.graphs.lowering import circuit_of
 from hz_engine.graphs.ops.affine import Affine
-from hz_engine.model.network_circuit import circuit_of
 from hz_engine.numerics import polyhedron
 from tests.loops import random_network, randoms
 

@@ -9,7 +9,7 @@ from hz_engine.deadline import Deadline
 from hz_engine.domains.backsubstitution.layers import Layer
 from hz_engine.domains.native import thread_pool
 from hz_engine.domains.tightening import Pass, Ranges
-from hz_engine.model.network_circuit import circuit_of
+from hz_engine.graphs.lowering import circuit_of
 from tests.loops import random_network
 
 

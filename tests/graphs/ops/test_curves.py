@@ -9,6 +9,7 @@ import pytest
 from hz_engine.graphs.ops.clip import Clip
 from hz_engine.graphs.ops.curves import activations as a
 from hz_engine.graphs.ops.curves import elementary as e
+from hz_engine.graphs.ops.curves import powers
 from hz_engine.graphs.ops.mixed import node_of
 
 PI = D("3.14159265358979323846264338327950288419716939937510582097494459230781640628620899")
@@ -68,12 +69,12 @@ EXACT = {
     e.Tan(): lambda z: sin(z) / sin(z + PI / 2),
     e.Atan(): atan,
     e.Exp(): D.exp,
-    e.SechSquared(): lambda z: 4 / (z.exp() + (-z).exp()) ** 2,
+    a.SechSquared(): lambda z: 4 / (z.exp() + (-z).exp()) ** 2,
     e.Log(): D.ln,
-    e.Sqrt(): D.sqrt,
-    e.Reciprocal(): lambda z: 1 / z,
-    e.Square(): lambda z: z * z,
-    **{e.Power(p): lambda z, p=p: z ** D(p) for p in (3, 4, -2, -3, 1.5, -0.5)},
+    powers.Sqrt(): D.sqrt,
+    powers.Reciprocal(): lambda z: 1 / z,
+    powers.Square(): lambda z: z * z,
+    **{powers.Power(p): lambda z, p=p: z ** D(p) for p in (3, 4, -2, -3, 1.5, -0.5)},
     a.Tanh(): tanh,
     a.Sigmoid(): lambda z: 1 / (1 + (-z).exp()),
     a.Softplus(): softplus,
@@ -144,13 +145,13 @@ def test_the_derivative_is_the_limit_of_differences(curve):
     ("curve", "least", "most"),
     [
         (e.Log(), 0, 1),
-        (e.Sqrt(), -1e-300, 1),
-        (e.Reciprocal(), -1, 1),
-        (e.Reciprocal(), 0, 1),
+        (powers.Sqrt(), -1e-300, 1),
+        (powers.Reciprocal(), -1, 1),
+        (powers.Reciprocal(), 0, 1),
         (e.Tan(), 1, 2),
         (e.Tan(), 0, np.pi),
-        (e.Power(-2), -1, 2),
-        (e.Power(0.5), -1, 2),
+        (powers.Power(-2), -1, 2),
+        (powers.Power(0.5), -1, 2),
         (e.Exp(), 0, 1000),
         (e.Sin(), np.nan, 1),
         (a.Tanh(), -np.inf, np.inf),

@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 from hz_engine import Case, Network, NetworkProperty, Polyhedron, verify_network
 from hz_engine.domains.zonotopes.enclosure import Enclosure
 from hz_engine.graphs.circuit import Circuit, Stage
+from hz_engine.graphs.lowering import circuit_of
 from hz_engine.graphs.ops.affine import dense
 from hz_engine.graphs.ops.clip import Clip
 from hz_engine.graphs.passes.merging import merged
-from hz_engine.model.network_circuit import circuit_of
 from hz_engine.programs.steps import Step
 from tests.loops import random_network, randoms
 

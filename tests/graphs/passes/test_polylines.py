@@ -4,6 +4,7 @@ import pytest
 from hz_engine.errors import LimitError
 from hz_engine.graphs.ops.curves import activations as a
 from hz_engine.graphs.ops.curves import elementary as e
+from hz_engine.graphs.ops.curves import powers
 from hz_engine.graphs.passes.polylines import fitted
 
 
@@ -12,9 +13,9 @@ from hz_engine.graphs.passes.polylines import fitted
     ("curve", "least", "most"),
     [
         (e.Sin(), -20, 9),
-        (e.Sqrt(), 0, 4),
+        (powers.Sqrt(), 0, 4),
         (e.Log(), 1e-3, 50),
-        (e.Power(3), -1, 2),
+        (powers.Power(3), -1, 2),
         (e.Exp(), 1, 1),
         (a.Tanh(), -1e4, 1e5),
         (a.SELU, -7, 3),
@@ -31,10 +32,10 @@ def test_a_polyline_is_as_close_as_it_says(curve, least, most, allowed):
 
 def test_a_square_takes_no_more_kinks_than_it_must():
     # The best line on a width h misses z² by h² / 8.
-    assert fitted(e.Square(), -1, 1, 1.01 * 0.1**2 / 8).kinks.size == 19
+    assert fitted(powers.Square(), -1, 1, 1.01 * 0.1**2 / 8).kinks.size == 19
 
 
 @pytest.mark.parametrize(("least", "most", "allowed"), [(0, 1e6, 1e-3), (1, 1 + 1e-15, 1e-30)])
 def test_too_many_kinks_are_refused(least, most, allowed):
     with pytest.raises(LimitError, match="larger tolerance"):
-        fitted(e.Square(), least, most, allowed)
+        fitted(powers.Square(), least, most, allowed)

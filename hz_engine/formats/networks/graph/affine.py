@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from hz_engine.errors import InputError
-from hz_engine.formats.networks.graph import matrices
 from hz_engine.formats.networks.graph.signals import (
     Constant,
     Signal,
@@ -21,6 +20,7 @@ from hz_engine.formats.networks.graph.signals import (
     moved,
     spread,
 )
+from hz_engine.graphs import matrices
 from hz_engine.numerics.arrays import Floats, Ints, numbers
 
 _NOT_LINEAR = "both operands depend on the input, and such a product is not read"

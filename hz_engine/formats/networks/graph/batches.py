@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from hz_engine.formats.networks.graph import matrices
-from hz_engine.model.activations import are_equal, of_neurons
+from hz_engine.graphs import matrices
+from hz_engine.graphs.ops.activation import are_equal, of_neurons
 from hz_engine.model.network import Network
 from hz_engine.numerics.arrays import Ints
 
@@ -42,7 +42,7 @@ def one_row(
             or not are_equal(of_neurons(f, order), of_neurons(f, repeated))
         ):
             return None
-        weights = matrices.assembled([(0, 0, block)], block.shape)
+        weights = matrices.as_weights(block)
         layers.append((weights, b[first], of_neurons(f, first)))
     return Network(*zip(*layers, strict=True), notes=network.notes)
 

@@ -12,11 +12,11 @@ from hz_engine.errors import InputError, LimitError, located
 from hz_engine.formats.archives import cause_of
 from hz_engine.formats.networks.graph import affine
 from hz_engine.formats.networks.graph.batches import one_row
-from hz_engine.formats.networks.graph.lowering import lowered
+from hz_engine.formats.networks.graph.gathering import graph_of
 from hz_engine.formats.networks.graph.signals import Shape, Signal, Source, Value, joined
 from hz_engine.formats.networks.outputs import check_left_out
-from hz_engine.model.activations import listed
-from hz_engine.model.network import Network
+from hz_engine.graphs.ops.activation import listed
+from hz_engine.model.network import Network, network_of
 from hz_engine.numerics.arrays import numbers
 
 Result = TypeVar("Result")
@@ -121,7 +121,9 @@ class Builder:
         if not varies or not sum(y.size for _, y in read):
             names = ", ".join(repr(name) for name, _ in outputs)
             raise InputError(f"the output {names or 'list'} does not depend on the input")
-        network = lowered([s for _, _, s in self._inputs], joined([y for _, y in read]))
+        network = network_of(
+            graph_of([s for _, _, s in self._inputs], joined([y for _, y in read]))
+        )
 
         sizes = [s.size for _, _, s in self._inputs], [y.size for _, y in read]
         shapes = self.shapes

@@ -8,7 +8,6 @@ import numpy as np
 from scipy import sparse
 
 from hz_engine.errors import InputError
-from hz_engine.formats.networks.graph import matrices
 from hz_engine.formats.networks.graph.affine import minus, negative, plus, scaled, times, weighted
 from hz_engine.formats.networks.graph.signals import (
     Constant,
@@ -24,7 +23,8 @@ from hz_engine.formats.networks.graph.signals import (
     rearranged,
     spread,
 )
-from hz_engine.model.activations import (
+from hz_engine.graphs import matrices
+from hz_engine.graphs.ops.activation import (
     Activation,
     is_identity,
     is_one_rising_function,
@@ -111,9 +111,11 @@ def largest(x: Signal, groups: Ints) -> Value:
     """Return the largest of the entries that the last axis of `groups` lists; -1 lists none."""
     if len(x.terms) == 1 and not x.offset.any():
         ((source, M),) = x.terms.items()
-        picked, f = matrices.picked(M), source.activation
-        if source.argument is not None and picked is not None and is_one_rising_function(f):
+        picked, f = matrices.picked(M), source.action
+        rises = isinstance(f, Activation) and is_one_rising_function(f)
+        if source.argument is not None and picked is not None and rises:
             # Such a function commutes with the maximum, and then takes one neuron a group.
+            assert isinstance(f, Activation)
             return activated(largest(source.argument.taken(picked), groups), f)
     shape, groups = groups.shape[:-1], groups.reshape(-1, groups.shape[-1])
     groups = np.take_along_axis(groups, np.argsort(groups < 0, axis=1, kind="stable"), axis=1)

@@ -12,10 +12,11 @@ from scipy import sparse
 
 from hz_engine import limits
 from hz_engine.errors import InputError
-from hz_engine.formats.networks.graph import matrices
-from hz_engine.formats.networks.graph.matrices import Matrix
-from hz_engine.model.activations import Activation
+from hz_engine.graphs import matrices
+from hz_engine.graphs.graph import Action
+from hz_engine.graphs.ops.activation import IDENTITY
 from hz_engine.numerics.arrays import Floats, Ints, numbers
+from hz_engine.numerics.blocks import Matrix
 
 Shape: TypeAlias = tuple[int, ...]
 Constant: TypeAlias = NDArray[Any]
@@ -23,11 +24,14 @@ Constant: TypeAlias = NDArray[Any]
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Source:
-    """Neurons: `activation(argument)`, or an input of the model if there is no argument."""
+    """Neurons: `action(argument)`, or an input of the model if there is no argument.
+
+    The argument has an action's first operands, and then its second.
+    """
 
     size: int
     argument: "Signal | None" = None
-    activation: Activation = field(default_factory=Activation.identity)
+    action: Action = IDENTITY
     #: A source is younger than all that it depends on.
     birth: int = field(default_factory=count().__next__)
 

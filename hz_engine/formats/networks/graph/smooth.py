@@ -5,12 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from hz_engine.errors import InputError
-from hz_engine.formats.networks.graph import affine, kinks, matrices
+from hz_engine.formats.networks.graph import affine, kinks
 from hz_engine.formats.networks.graph.affine import plus, scaled
 from hz_engine.formats.networks.graph.kinks import Comparison
 from hz_engine.formats.networks.graph.signals import Signal, Value, common_shape, spread
+from hz_engine.graphs import matrices
+from hz_engine.graphs.ops.activation import Activation, are_equal, of_neurons, of_operator
 from hz_engine.graphs.ops.curves.activations import Elu
-from hz_engine.model.activations import Activation, are_equal, of_curve, of_neurons
 from hz_engine.numerics.arrays import Floats
 
 #: torch's softplus gives its argument past a threshold. From this one on, the jump is below 3e-9,
@@ -25,7 +26,7 @@ def named(x: Value, name: str) -> Value:
 def elu(x: Value, alpha: float, scale: float = 1.0, width: float = 1.0) -> Value:
     if not (np.isfinite([alpha, scale, width]).all() and width):
         raise InputError(f"its parameters are {alpha:g}, {scale:g} and {width:g}; expected finite")
-    return kinks.activated(x, of_curve(Elu(float(alpha), float(scale), float(width))))
+    return kinks.activated(x, of_operator(Elu(float(alpha), float(scale), float(width))))
 
 
 def gelu(x: Value, approximate: str) -> Value:
@@ -120,6 +121,8 @@ def _parts(x: Signal) -> tuple[Floats, Activation, Signal, Floats] | None:
     rows, columns = M.nonzero()
     if source.argument is None or not np.array_equal(rows, np.arange(x.size)):
         return None
+    if not isinstance(source.action, Activation):
+        return None
     gain = np.reshape(matrices.as_sparse(M).sum(axis=1), x.shape)
     argument = source.argument.taken(columns.astype(np.intp).reshape(x.shape))
-    return gain, of_neurons(source.activation, columns), argument, x.offset.reshape(x.shape)
+    return gain, of_neurons(source.action, columns), argument, x.offset.reshape(x.shape)

@@ -11,7 +11,7 @@ from hz_engine.formats.networks.graph import affine, kinks, smooth
 from hz_engine.formats.networks.graph.builder import not_read
 from hz_engine.formats.networks.graph.signals import Value
 from hz_engine.formats.networks.keras.step import Step
-from hz_engine.model.activations import Activation
+from hz_engine.graphs.ops.activation import Activation
 
 #: Those that mean what they do to us.
 _PLAIN = (

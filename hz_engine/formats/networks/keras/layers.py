@@ -21,7 +21,7 @@ from hz_engine.formats.networks.graph.signals import (
 from hz_engine.formats.networks.keras import activations, windows
 from hz_engine.formats.networks.keras.config import Layer, layer_of
 from hz_engine.formats.networks.keras.step import Step
-from hz_engine.model.activations import Activation
+from hz_engine.graphs.ops.activation import Activation
 from hz_engine.numerics.arrays import Floats, Ints, numbers
 
 #: Options that do not bear on what a trained layer computes.

@@ -14,8 +14,8 @@ from hz_engine.formats.networks.graph.signals import Value, concatenated, moved
 from hz_engine.formats.networks.live import library
 from hz_engine.formats.networks.live.comparison import check_against
 from hz_engine.formats.networks.outputs import Outputs, positions
+from hz_engine.graphs.ops.activation import Activation
 from hz_engine.host import one_at_a_time
-from hz_engine.model.activations import Activation
 from hz_engine.model.network import Network
 from hz_engine.numerics.arrays import Floats, numbers
 

@@ -14,7 +14,7 @@ from hz_engine.formats.networks.graph.builder import ADVICE
 from hz_engine.formats.networks.graph.kinks import Comparison
 from hz_engine.formats.networks.graph.signals import Signal, Value, check_size, common_shape, moved
 from hz_engine.formats.networks.onnx.node import Node
-from hz_engine.model.activations import listed
+from hz_engine.graphs.ops.activation import listed
 from hz_engine.numerics.arrays import Ints
 
 

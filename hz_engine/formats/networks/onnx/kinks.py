@@ -7,8 +7,8 @@ from hz_engine.formats.networks.graph import affine, kinks, smooth
 from hz_engine.formats.networks.graph.builder import ADVICE
 from hz_engine.formats.networks.graph.signals import Signal, Value, as_signal
 from hz_engine.formats.networks.onnx.node import Node
+from hz_engine.graphs.ops.activation import Activation
 from hz_engine.graphs.ops.curves.activations import SELU
-from hz_engine.model.activations import Activation
 from hz_engine.numerics.arrays import Ints
 
 

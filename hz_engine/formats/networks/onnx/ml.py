@@ -8,7 +8,7 @@ from hz_engine.errors import InputError
 from hz_engine.formats.networks.graph.affine import minus, plus, product, times
 from hz_engine.formats.networks.graph.signals import Value, concatenated, moved
 from hz_engine.formats.networks.onnx.node import Node
-from hz_engine.model.activations import listed
+from hz_engine.graphs.ops.activation import listed
 from hz_engine.numerics.arrays import numbers
 
 

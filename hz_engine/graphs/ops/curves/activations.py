@@ -1,5 +1,6 @@
 """The smooth functions that follow a network's layers."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -7,12 +8,16 @@ import numpy as np
 import scipy
 
 from hz_engine.graphs.ops.curves.curve import Curve
+from hz_engine.graphs.ops.curves.elementary import Exp
+from hz_engine.graphs.ops.curves.powers import Power, Square
+from hz_engine.graphs.ops.kinks import ABS, MAX, MIN
+from hz_engine.graphs.ops.operator import Calculus, Feature, V
 from hz_engine.numerics.arrays import Floats
 from hz_engine.numerics.tolerances import ELEMENTARY
 
 
 class Tanh(Curve):
-    name, rising, has_knee = "tanh", True, True
+    name, aliases, ufunc, rising, has_knee = "tanh", ("tansig",), np.tanh, True, True
     limits = (-1.0, 1.0)
 
     def __call__(self, z: Floats) -> Floats:
@@ -25,9 +30,43 @@ class Tanh(Curve):
         z = np.arccosh(np.maximum(1 / np.sqrt(slope), 1.0))
         return [-z, z]
 
+    def third(self, ends: Floats, values: Floats) -> Floats:
+        return _third_of_tanh(values)
+
+    def gradient(self, c: Calculus[V], z: V, value: V) -> V:
+        return c.apply(SechSquared(), z)
+
+
+class SechSquared(Curve):
+    """The slope of tanh. As 1 − tanh², its tails would be all rounding error."""
+
+    name = "sech_squared"
+    limits = (0.0, 1.0)
+
+    @np.errstate(over="ignore")
+    def __call__(self, z: Floats) -> Floats:
+        return np.square(1 / np.cosh(z))
+
+    def derivative(self, z: Floats) -> Floats:
+        return np.asarray(-2 * np.tanh(z) * self(z))
+
+    def touches(self, slope: Floats, least: Floats, most: Floats) -> list[Floats]:
+        # t = tanh |z| is a root of t³ − t + |slope| / 2. The greater may be too near 1 to invert.
+        size = np.abs(slope)
+        angle = np.arccos(np.maximum(-(27**0.5) / 4 * size, -1.0)) / 3
+        lesser, greater = (2 / 3**0.5 * np.cos(each) for each in (angle - 2 * np.pi / 3, angle))
+        places = np.arctanh(lesser), np.arccosh(np.sqrt(2 * greater) / np.sqrt(size))
+        return [np.copysign(z, -slope) for z in places]
+
+    def third(self, ends: Floats, values: Floats) -> Floats:
+        return 8.001 * self(np.clip(0.0, ends[0], ends[1]))
+
+    def gradient(self, c: Calculus[V], z: V, value: V) -> V:
+        return c.sum((-2.0, c.product(value, c.apply(Tanh(), z))))
+
 
 class Sigmoid(Curve):
-    name, rising, has_knee = "sigmoid", True, True
+    name, aliases, rising, has_knee = "sigmoid", ("logsig", "logistic", "expit"), True, True
     limits = (0.0, 1.0)
 
     def __call__(self, z: Floats) -> Floats:
@@ -39,6 +78,12 @@ class Sigmoid(Curve):
     def touches(self, slope: Floats, least: Floats, most: Floats) -> list[Floats]:
         z = 2 * np.arccosh(np.maximum(0.5 / np.sqrt(slope), 1.0))
         return [-z, z]
+
+    def third(self, ends: Floats, values: Floats) -> Floats:
+        return _third_of_tanh(2 * values - 1) / 16
+
+    def gradient(self, c: Calculus[V], z: V, value: V) -> V:
+        return c.sum((0.25, c.apply(SechSquared(), c.sum((0.5, z)))))
 
 
 class Softplus(Curve):
@@ -54,9 +99,12 @@ class Softplus(Curve):
     def touches(self, slope: Floats, least: Floats, most: Floats) -> list[Floats]:
         return [np.log(slope / (1 - slope))]
 
+    def gradient(self, c: Calculus[V], z: V, value: V) -> V:
+        return c.apply(Sigmoid(), z)
+
 
 class Softsign(Curve):
-    name, rising, has_knee = "softsign", True, True
+    name, aliases, rising, has_knee = "softsign", ("elliotsig",), True, True
     limits = (-1.0, 1.0)
 
     def __call__(self, z: Floats) -> Floats:
@@ -69,10 +117,26 @@ class Softsign(Curve):
         z = 1 / np.sqrt(slope) - 1
         return [-z, z]
 
+    def gradient(self, c: Calculus[V], z: V, value: V) -> V:
+        return c.apply(Power(-2.0), self._divisor(c, z))
+
+    def features(self, c: Calculus[V], operands: Sequence[V]) -> list[tuple[Feature, V, float]]:
+        return [
+            (Feature.POLE, self._divisor(c, operands[0]), 1.0),
+            (Feature.KINK, operands[0], 1.0),
+        ]
+
+    def _divisor(self, c: Calculus[V], z: V) -> V:
+        return c.sum((1.0, c.constant(1.0)), (1.0, c.apply(ABS, z)))
+
+    @property
+    def rough(self) -> bool:
+        return True
+
 
 class Erf(Curve):
     name, rising, has_knee = "erf", True, True
-    limits = (-1.0, 1.0)
+    limits, feature = (-1.0, 1.0), (Feature.EXPONENT, 6.0)
 
     def __call__(self, z: Floats) -> Floats:
         return np.asarray(scipy.special.erf(z))
@@ -83,6 +147,12 @@ class Erf(Curve):
     def touches(self, slope: Floats, least: Floats, most: Floats) -> list[Floats]:
         z = np.sqrt(np.maximum(-np.log(slope * (np.pi**0.5 / 2)), 0.0))
         return [-z, z]
+
+    def third(self, ends: Floats, values: Floats) -> float:
+        return 2.26
+
+    def gradient(self, c: Calculus[V], z: V, value: V) -> V:
+        return c.sum((2 / np.pi**0.5, c.apply(Exp(), c.sum((-1.0, c.apply(Square(), z))))))
 
 
 @dataclass(frozen=True)
@@ -105,12 +175,20 @@ class Elu(Curve):
     def touches(self, slope: Floats, least: Floats, most: Floats) -> list[Floats | float]:
         return [0.0, self.width * np.log(slope * self.width / (self.scale * self.alpha))]
 
+    def for_series(self, c: Calculus[V], operands: Sequence[V]) -> V:
+        above, below = (c.apply(side, operands[0], c.constant(0.0)) for side in (MAX, MIN))
+        tail, gain = c.apply(Exp(), c.sum((1 / self.width, below))), self.scale * self.alpha
+        return c.sum((self.scale, above), (gain, tail), (-gain, c.constant(1.0)))
+
+    def features(self, c: Calculus[V], operands: Sequence[V]) -> list[tuple[Feature, V, float]]:
+        return [(Feature.EXPONENT, operands[0], 1 / self.width), (Feature.KINK, operands[0], 1.0)]
+
 
 SELU = Elu(1.6732632423543772, 1.0507009873554805)
 
 
 class HardSwish(Curve):
-    name, has_knee = "hard_swish", True
+    name, aliases, has_knee = "hard_swish", ("hard_silu",), True
     limits = (-0.375, np.inf)
 
     def __call__(self, z: Floats) -> Floats:
@@ -125,11 +203,19 @@ class HardSwish(Curve):
     def doubt(self, slope: Floats, least: Floats, most: Floats) -> float:
         return ELEMENTARY**2
 
+    def for_series(self, c: Calculus[V], operands: Sequence[V]) -> V:
+        gate = c.apply(MIN, c.apply(MAX, operands[0], c.constant(-3.0)), c.constant(3.0))
+        return c.product(operands[0], c.sum((1 / 6, gate), (0.5, c.constant(1.0))))
+
+    def features(self, c: Calculus[V], operands: Sequence[V]) -> list[tuple[Feature, V, float]]:
+        kinks = (c.sum((1.0, operands[0]), (1.0, c.constant(end))) for end in (-3.0, 3.0))
+        return [(Feature.KINK, each, 1.0) for each in kinks]
+
 
 class _Gated(Curve):
     """z times a gate that rises from 0 to 1. No formula says where a tangent touches it."""
 
-    has_knee = True
+    has_knee, feature = True, (Feature.EXPONENT, 4.0)
     #: Where f″ changes sign. Its size is below 1 everywhere.
     inflections: ClassVar[tuple[float, float]]
     #: Further from 0 than this, it is a ReLU to within 1e-19.
@@ -154,7 +240,7 @@ class _Gated(Curve):
 
 
 class Silu(_Gated):
-    name = "silu"
+    name, aliases = "silu", ("swish",)
     inflections = (-2.3993572805154675, 2.3993572805154675)
 
     def __call__(self, z: Floats) -> Floats:
@@ -163,6 +249,9 @@ class Silu(_Gated):
     def derivative(self, z: Floats) -> Floats:
         gate = _sigmoid(z)
         return gate * (1 + z * (1 - gate))
+
+    def for_series(self, c: Calculus[V], operands: Sequence[V]) -> V:
+        return c.product(operands[0], c.apply(Sigmoid(), *operands))
 
 
 class Gelu(_Gated):
@@ -175,6 +264,10 @@ class Gelu(_Gated):
     def derivative(self, z: Floats) -> Floats:
         z = np.clip(z, -self._FAR, self._FAR)
         return np.asarray(scipy.special.ndtr(z) + z * np.exp(-z * z / 2) / (2 * np.pi) ** 0.5)
+
+    def for_series(self, c: Calculus[V], operands: Sequence[V]) -> V:
+        gate = c.sum((0.5, c.constant(1.0)), (0.5, c.apply(Erf(), c.sum((0.5**0.5, operands[0])))))
+        return c.product(operands[0], gate)
 
 
 class GeluTanh(_Gated):
@@ -195,6 +288,11 @@ class GeluTanh(_Gated):
     def _gate(self, z: Floats) -> Floats:
         return _sigmoid(self._GAIN * z * (1 + self._CUBIC * z * z))
 
+    def for_series(self, c: Calculus[V], operands: Sequence[V]) -> V:
+        (z,) = operands
+        inner = c.sum((self._GAIN, z), (self._GAIN * self._CUBIC, c.apply(Power(3.0), z)))
+        return c.product(z, c.apply(Sigmoid(), inner))
+
 
 class Mish(_Gated):
     name = "mish"
@@ -206,6 +304,18 @@ class Mish(_Gated):
     def derivative(self, z: Floats) -> Floats:
         gate = np.tanh(_softplus(z))
         return np.asarray(gate + z * (1 - gate * gate) * _sigmoid(z))
+
+    def for_series(self, c: Calculus[V], operands: Sequence[V]) -> V:
+        return c.product(operands[0], c.apply(Tanh(), c.apply(Softplus(), *operands)))
+
+
+def _third_of_tanh(values: Floats) -> Floats:
+    """The third derivative is 2 (1 − t²) (3 t² − 1), where t is the value."""
+    nearest: Floats = np.maximum(np.maximum(values[0], -values[1]), 0.0) ** 2
+    furthest: Floats = np.maximum(-values[0], values[1]) ** 2
+    return np.minimum(
+        2 * (1 + 1e-14 - nearest) * np.maximum(1 - 3 * nearest, 3 * furthest - 1), 2.0
+    )
 
 
 @np.errstate(over="ignore")

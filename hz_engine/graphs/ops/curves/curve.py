@@ -8,14 +8,16 @@ Methods take arrays of any one shape. Where an interval is not finite, or not in
 bounds are infinite.
 """
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import ClassVar
 
 import numpy as np
 
 from hz_engine.graphs.ops.elementwise import Band, Pencil
+from hz_engine.graphs.ops.operator import Calculus, Feature, Known, Operator, V
 from hz_engine.numerics.arrays import Bools, Floats
 from hz_engine.numerics.tolerances import ELEMENTARY
 
@@ -26,14 +28,15 @@ _NARROW = 1e-8
 
 
 @dataclass(frozen=True)
-class Curve(ABC):
-    """Curves of one kind with the same parameters are equal."""
-
-    name: ClassVar[str]
+class Curve(Operator):
+    #: The least number above 0, at which a domain that is open there begins.
+    POSITIVE: ClassVar[float] = 5e-324
     #: Whether it never falls, between any two points of an interval in its domain.
     rising: ClassVar[bool] = False
     #: Whether it is nearly straight far from 0, so that an interval is best split there.
     has_knee: ClassVar[bool] = False
+    #: What an integrator must resolve in its argument, and the gain on that.
+    feature: ClassVar[tuple[Feature, float]] = (Feature.EXPONENT, 2.0)
 
     @abstractmethod
     def __call__(self, z: Floats) -> Floats: ...
@@ -53,9 +56,42 @@ class Curve(ABC):
         """Bounds on all its values."""
         return -np.inf, np.inf
 
+    @property
+    def domain(self) -> tuple[tuple[float, float], ...]:
+        """Closed intervals, in order, on which it has a value; none if it has one everywhere."""
+        return ()
+
     def defined(self, least: Floats, most: Floats) -> Bools | None:
         """Say which intervals are inside the domain; None if every number is."""
-        return None
+        inside = [(first <= least) & (most <= last) for first, last in self.domain]
+        return reduce(np.logical_or, inside) if inside else None
+
+    def is_partial(self, known: Known) -> bool:
+        return bool(self.domain)
+
+    def never_negative(self, operands: Sequence[bool]) -> bool:
+        return self.limits[0] >= 0
+
+    def unfloored(self) -> tuple["Curve", float]:
+        """Return the curve that it equals on its true arguments, and a lower bound on those."""
+        return self, -np.inf
+
+    def third(self, ends: Floats, values: Floats) -> Floats | float:
+        """Bound the third derivative's size, from an interval's two ends and the values there.
+
+        Of a curve that leaves this out, Taylor models take the band in place of a parabola.
+        """
+        return np.inf
+
+    def gradient(self, c: Calculus[V], z: V, value: V) -> V:
+        """Return `derivative` as a formula, unless `for_series` writes the curve out."""
+        raise NotImplementedError(self.name)
+
+    def rate(self, c: Calculus[V], operands: Sequence[V], rates: Sequence[V], value: V) -> V:
+        return c.product(self.gradient(c, operands[0], value), rates[0])
+
+    def features(self, c: Calculus[V], operands: Sequence[V]) -> list[tuple[Feature, V, float]]:
+        return [(self.feature[0], operands[0], self.feature[1])]
 
     def doubt(self, slope: Floats, least: Floats, most: Floats) -> Floats | float:
         """Bound the error of the values at `touches`, beyond a share of their own size."""

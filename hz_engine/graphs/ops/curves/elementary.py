@@ -1,11 +1,13 @@
 """The functions that plants are written with."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
 from typing import ClassVar
 
 import numpy as np
 
 from hz_engine.graphs.ops.curves.curve import Curve
+from hz_engine.graphs.ops.curves.powers import Power, Reciprocal, Square
+from hz_engine.graphs.ops.operator import Calculus, Feature, V
 from hz_engine.numerics.arrays import Bools, Floats
 from hz_engine.numerics.tolerances import ELEMENTARY
 
@@ -15,7 +17,7 @@ _TURN = 2 * np.pi
 class _Wave(Curve):
     #: Where it is greatest.
     crest: ClassVar[float]
-    limits = (-1.0, 1.0)
+    limits, feature = (-1.0, 1.0), (Feature.ANGLE, 1.0)
 
     def slope(self, least: Floats, most: Floats) -> Floats:
         # Only with no slope is one period like the next.
@@ -29,9 +31,12 @@ class _Wave(Curve):
         # Far from 0, a multiple of the period is off by a share of its size.
         return np.square(ELEMENTARY * (np.maximum(most, -least) + _TURN))
 
+    def third(self, ends: Floats, values: Floats) -> float:
+        return 1.0
+
 
 class Sin(_Wave):
-    name, crest = "sin", np.pi / 2
+    name, ufunc, crest = "sin", np.sin, np.pi / 2
 
     def __call__(self, z: Floats) -> Floats:
         return np.sin(z)
@@ -39,9 +44,12 @@ class Sin(_Wave):
     def derivative(self, z: Floats) -> Floats:
         return np.cos(z)
 
+    def gradient(self, c: Calculus[V], z: V, value: V) -> V:
+        return c.apply(Cos(), z)
+
 
 class Cos(_Wave):
-    name, crest = "cos", 0.0
+    name, ufunc, crest = "cos", np.cos, 0.0
 
     def __call__(self, z: Floats) -> Floats:
         return np.cos(z)
@@ -49,9 +57,17 @@ class Cos(_Wave):
     def derivative(self, z: Floats) -> Floats:
         return -np.sin(z)
 
+    def gradient(self, c: Calculus[V], z: V, value: V) -> V:
+        return c.sum((-1.0, c.apply(Sin(), z)))
+
+    def shifted(self) -> tuple[Curve, float]:
+        return Sin(), np.pi / 2
+
 
 class Tan(Curve):
-    name, rising = "tan", True
+    name, ufunc, rising, feature = "tan", np.tan, True, (Feature.ANGLE, 1.0)
+    #: The branch around 0. `defined` knows of the others.
+    domain = ((-1.570796, 1.570796),)
 
     def __call__(self, z: Floats) -> Floats:
         return np.tan(z)
@@ -69,9 +85,16 @@ class Tan(Curve):
         reach = np.pi / 2 - 1e-7 * (1 + np.abs(centre))
         return np.asarray((centre - reach < least) & (most < centre + reach))
 
+    def third(self, ends: Floats, values: Floats) -> Floats:
+        square = (values * values).max(axis=0)
+        return np.asarray(2 * (1 + square) * (1 + 3 * square))
+
+    def gradient(self, c: Calculus[V], z: V, value: V) -> V:
+        return _one_plus_square(c, 1.0, value)
+
 
 class Atan(Curve):
-    name, rising, has_knee = "atan", True, True
+    name, aliases, ufunc, rising, has_knee = "atan", ("arctan",), np.arctan, True, True
 
     def __call__(self, z: Floats) -> Floats:
         return np.arctan(z)
@@ -83,10 +106,21 @@ class Atan(Curve):
         z = np.sqrt(np.maximum(1 - slope, 0.0)) / np.sqrt(slope)
         return [-z, z]
 
+    def third(self, ends: Floats, values: Floats) -> float:
+        return 2.0
+
+    def gradient(self, c: Calculus[V], z: V, value: V) -> V:
+        return c.apply(Reciprocal(), _one_plus_square(c, 1.0, z))
+
+    def features(self, c: Calculus[V], operands: Sequence[V]) -> list[tuple[Feature, V, float]]:
+        # A step that passes from one flat end to the other is seen by its sign.
+        (z,) = operands
+        return [(Feature.POLE, _one_plus_square(c, 1.0, z), 1.0), (Feature.KINK, z, 1.0)]
+
 
 class Exp(Curve):
-    name, rising = "exp", True
-    limits = (0.0, np.inf)
+    name, aliases, ufunc, rising = "exp", ("exponential",), np.exp, True
+    limits, feature = (0.0, np.inf), (Feature.EXPONENT, 1.0)
 
     def __call__(self, z: Floats) -> Floats:
         return np.exp(z)
@@ -97,31 +131,19 @@ class Exp(Curve):
     def touches(self, slope: Floats, least: Floats, most: Floats) -> list[Floats]:
         return [np.log(slope)]
 
+    def third(self, ends: Floats, values: Floats) -> Floats:
+        return np.asarray(values[1])
 
-class SechSquared(Curve):
-    """The slope of tanh. As 1 − tanh², its tails would be all rounding error."""
+    def gradient(self, c: Calculus[V], z: V, value: V) -> V:
+        return value
 
-    name = "sech_squared"
-    limits = (0.0, 1.0)
-
-    @np.errstate(over="ignore")
-    def __call__(self, z: Floats) -> Floats:
-        return np.square(1 / np.cosh(z))
-
-    def derivative(self, z: Floats) -> Floats:
-        return np.asarray(-2 * np.tanh(z) * self(z))
-
-    def touches(self, slope: Floats, least: Floats, most: Floats) -> list[Floats]:
-        # t = tanh |z| is a root of t³ − t + |slope| / 2. The greater may be too near 1 to invert.
-        size = np.abs(slope)
-        angle = np.arccos(np.maximum(-(27**0.5) / 4 * size, -1.0)) / 3
-        lesser, greater = (2 / 3**0.5 * np.cos(each) for each in (angle - _TURN / 3, angle))
-        places = np.arctanh(lesser), np.arccosh(np.sqrt(2 * greater) / np.sqrt(size))
-        return [np.copysign(z, -slope) for z in places]
+    def is_exponential(self, operands: Sequence[bool]) -> bool:
+        return True
 
 
 class Log(Curve):
-    name, rising = "log", True
+    name, aliases, ufunc, rising = "log", ("ln",), np.log, True
+    domain, feature = ((Curve.POSITIVE, np.inf),), (Feature.POLE, 1.0)
 
     def __call__(self, z: Floats) -> Floats:
         return np.log(z)
@@ -132,90 +154,50 @@ class Log(Curve):
     def touches(self, slope: Floats, least: Floats, most: Floats) -> list[Floats]:
         return [1 / slope]
 
-    def defined(self, least: Floats, most: Floats) -> Bools:
-        return least > 0
+    def third(self, ends: Floats, values: Floats) -> Floats:
+        return np.asarray(2 / ends[0] ** 3)
+
+    def gradient(self, c: Calculus[V], z: V, value: V) -> V:
+        return c.apply(Reciprocal(), z)
 
 
-class Sqrt(Curve):
-    name, rising = "sqrt", True
-    limits = (0.0, np.inf)
-
-    def __call__(self, z: Floats) -> Floats:
-        return np.sqrt(z)
-
-    def derivative(self, z: Floats) -> Floats:
-        return 0.5 / np.sqrt(z)
-
-    def touches(self, slope: Floats, least: Floats, most: Floats) -> list[Floats]:
-        return [np.square(0.5 / slope)]
-
-    def defined(self, least: Floats, most: Floats) -> Bools:
-        return least >= 0
-
-
-class Reciprocal(Curve):
-    name = "reciprocal"
+class Asin(Curve):
+    name, aliases, rising, rough = "asin", ("arcsin",), True, True
+    ufunc: ClassVar[np.ufunc] = np.arcsin
+    domain = ((-1.0, 1.0),)
+    sign = 1.0
 
     def __call__(self, z: Floats) -> Floats:
-        return 1 / z
+        return np.asarray(self.ufunc(z))
 
     def derivative(self, z: Floats) -> Floats:
-        return -np.square(1 / z)
+        return self.sign / np.sqrt((1 - z) * (1 + z))
 
     def slope(self, least: Floats, most: Floats) -> Floats:
-        return -1 / least / most
+        return np.nan_to_num(super().slope(least, most), posinf=0.0, neginf=0.0).clip(-1e9, 1e9)
 
     def touches(self, slope: Floats, least: Floats, most: Floats) -> list[Floats]:
-        return [np.copysign(1 / np.sqrt(-slope), least)]
-
-    def defined(self, least: Floats, most: Floats) -> Bools:
-        return (least > 0) | (most < 0)
-
-
-class Square(Curve):
-    name = "square"
-    limits = (0.0, np.inf)
-
-    def __call__(self, z: Floats) -> Floats:
-        return z * z
-
-    def derivative(self, z: Floats) -> Floats:
-        return 2 * z
-
-    def slope(self, least: Floats, most: Floats) -> Floats:
-        return least + most
-
-    def touches(self, slope: Floats, least: Floats, most: Floats) -> list[Floats]:
-        return [0.5 * slope]
-
-
-@dataclass(frozen=True)
-class Power(Curve):
-    """z ↦ z ** exponent. Unless the exponent is whole, z must not be negative."""
-
-    name = "power"
-    exponent: float
-
-    @property
-    def limits(self) -> tuple[float, float]:
-        return -np.inf if self.exponent % 2 == 1 else 0.0, np.inf
-
-    def __call__(self, z: Floats) -> Floats:
-        return np.power(z, float(self.exponent))
-
-    def derivative(self, z: Floats) -> Floats:
-        return self.exponent * np.power(z, self.exponent - 1.0 if self.exponent else 0.0)
-
-    def touches(self, slope: Floats, least: Floats, most: Floats) -> list[Floats]:
-        if self.exponent in (0, 1):
-            return []
-        z = np.power(np.abs(slope / self.exponent), 1 / (self.exponent - 1))
+        z = np.sqrt(np.maximum(1 - np.square(1 / slope), 0.0))
         return [-z, z]
 
-    def defined(self, least: Floats, most: Floats) -> Bools | None:
-        if self.exponent % 1:
-            return least >= 0 if self.exponent > 0 else least > 0
-        return None if self.exponent >= 0 else (least > 0) | (most < 0)
+    def third(self, ends: Floats, values: Floats) -> Floats:
+        z = np.abs(ends).max(axis=0)
+        return np.asarray((1 + 2 * z * z) / ((1 - z) * (1 + z)) ** 2.5)
+
+    def gradient(self, c: Calculus[V], z: V, value: V) -> V:
+        return c.sum((self.sign, c.apply(Power(-0.5), _one_plus_square(c, -1.0, z))))
+
+    def features(self, c: Calculus[V], operands: Sequence[V]) -> list[tuple[Feature, V, float]]:
+        return [(Feature.POLE, _one_plus_square(c, -1.0, operands[0]), 1.0)]
+
+
+class Acos(Asin):
+    name, aliases, ufunc, rising, sign = "acos", ("arccos",), np.arccos, False, -1.0
+    limits = (0.0, np.inf)
+
+
+def _one_plus_square(c: Calculus[V], sign: float, z: V) -> V:
+    return c.sum((1.0, c.constant(1.0)), (sign, c.apply(Square(), z)))
 
 
 def _next(point: Floats, period: float, least: Floats) -> Floats:

@@ -16,7 +16,7 @@ from hz_engine.formats.networks.graph.builder import ADVICE
 from hz_engine.formats.networks.graph.kinks import Comparison
 from hz_engine.formats.networks.graph.signals import Signal, Value, joined, padded
 from hz_engine.formats.networks.graph.windows import Window
-from hz_engine.model.activations import Activation
+from hz_engine.graphs.ops.activation import Activation
 from hz_engine.numerics.arrays import Floats, Ints
 
 PRECISE = torch.float32, torch.float64

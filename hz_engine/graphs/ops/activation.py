@@ -3,7 +3,8 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from functools import lru_cache
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -11,8 +12,10 @@ from numpy.typing import ArrayLike, NDArray
 from hz_engine.errors import InputError
 from hz_engine.graphs.ops.curves import activations as smooth
 from hz_engine.graphs.ops.curves.curve import Curve
-from hz_engine.graphs.ops.curves.elementary import Exp
+from hz_engine.graphs.ops.kinks import RELU
 from hz_engine.graphs.ops.mixed import node_of
+from hz_engine.graphs.ops.operator import Operator
+from hz_engine.graphs.ops.table import FUNCTIONS, lookup
 from hz_engine.numerics.arrays import Floats, Ints, interval, numbers, vector
 
 #: What each tool calls the activations that take no parameter, as (name, lower, upper, slope).
@@ -28,23 +31,7 @@ _NAMED = {
     }.items()
     for alias in aliases
 }
-#: The same for the smooth ones. The first name is ours.
-_CURVES: dict[tuple[str, ...], Curve] = {
-    ("tanh", "tansig"): smooth.Tanh(),
-    ("sigmoid", "logsig", "logistic"): smooth.Sigmoid(),
-    ("softplus",): smooth.Softplus(),
-    ("softsign", "elliotsig"): smooth.Softsign(),
-    ("elu",): smooth.Elu(),
-    ("selu",): smooth.SELU,
-    ("gelu",): smooth.Gelu(),
-    ("gelu_tanh",): smooth.GeluTanh(),
-    ("silu", "swish"): smooth.Silu(),
-    ("hard_swish", "hard_silu"): smooth.HardSwish(),
-    ("mish",): smooth.Mish(),
-    ("erf",): smooth.Erf(),
-    ("exp", "exponential"): Exp(),
-}
-_SMOOTH = {alias.replace("_", ""): f for aliases, f in _CURVES.items() for alias in aliases}
+_CURVES = {name: f for name, f in FUNCTIONS.items() if isinstance(f, Curve)}
 _PARAMETERS = ("lower", "upper", "slope", "_curves")
 #: The name of an activation whose neurons are of several kinds.
 _MIXED = "mixed"
@@ -59,6 +46,8 @@ class Activation:
     neuron, such as tanh, has infinite limits, and its function is applied instead.
     """
 
+    #: As an operator has it.
+    arity: ClassVar[int] = 1
     name: str
     lower: Floats
     upper: Floats
@@ -136,8 +125,8 @@ class Activation:
         key = name.strip().lower().replace("_", "").replace(" ", "")
         if key in _NAMED:
             return cls(*_NAMED[key])
-        if key in _SMOOTH:
-            return cls._of_curve(_SMOOTH[key])
+        if isinstance(curve := lookup(name), Curve):
+            return cls._of_curve(curve)
         if key in ("leakyrelu", "prelu", "clip"):
             raise InputError(
                 f"the activation {name.strip()!r} is named without its parameters, and tools "
@@ -145,7 +134,7 @@ class Activation:
             )
         raise InputError(
             f"the activation {name.strip()!r} is not supported; expected identity, relu, relu6, "
-            f"hard_tanh, abs, {', '.join(names[0] for names in _CURVES)}, a leaky ReLU or a clip"
+            f"hard_tanh, abs, {', '.join(_CURVES)}, a leaky ReLU or a clip"
         )
 
     def __call__(self, z: ArrayLike) -> Floats:
@@ -193,8 +182,21 @@ class Activation:
         )
 
 
-def of_curve(curve: Curve) -> Activation:
-    return Activation._of_curve(curve)
+IDENTITY = Activation.identity()
+
+
+@lru_cache(maxsize=256)
+def of_operator(operator: Operator) -> Activation:
+    """Take a curve or ReLU."""
+    if isinstance(operator, Curve):
+        return Activation._of_curve(operator)
+    assert operator == RELU
+    return Activation.relu()
+
+
+def operators_of(f: Activation | Operator) -> set[Operator]:
+    """Return the curves of an activation, or the operator itself."""
+    return {f} if isinstance(f, Operator) else set(f._curves.flat) - {None}
 
 
 def curves_of(f: Activation, width: int) -> list[Curve | None]:

@@ -1,16 +1,14 @@
 """Matrices that are dense as a file stored them, or CSR. Each is sized before it is made."""
 
 from collections.abc import Sequence
-from typing import TypeAlias
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy import sparse
 
 from hz_engine import limits
 from hz_engine.numerics.arrays import Bools, Floats, Ints, Sparse
-
-Matrix: TypeAlias = Floats | Sparse
+from hz_engine.numerics.blocks import Matrix
 
 #: A layer with no more entries than this, zeros included, is dense whatever its pattern.
 _SMALL = 2**20
@@ -26,7 +24,7 @@ def from_rows(counts: Ints, columns: NDArray[np.integer], entries: Floats, width
     """Return the matrix whose row k has the next `counts[k]` of the entries."""
     starts = np.concatenate([[0], np.cumsum(counts)]).astype(np.int32)
     parts = entries, columns.astype(np.int32, copy=False), starts
-    return sparse.csr_array(parts, shape=(counts.size, width))
+    return scipy.sparse.csr_array(parts, shape=(counts.size, width))
 
 
 def selection(indices: Ints, width: int) -> Sparse:
@@ -112,24 +110,37 @@ def stacked(blocks: Sequence[Matrix]) -> Matrix:
     check_entries(sum(block.size for block in blocks))
     if all(isinstance(block, np.ndarray) for block in blocks):
         return np.vstack(blocks)
-    return sparse.vstack([as_sparse(block) for block in blocks], format="csr")
+    return scipy.sparse.vstack([as_sparse(block) for block in blocks], format="csr")
 
 
-def assembled(blocks: Sequence[tuple[int, int, Matrix]], shape: tuple[int, int]) -> Matrix:
-    """Return a layer's weights from blocks, each with its first row and its first column."""
-    stored, size = sum(M.size for _, _, M in blocks), shape[0] * shape[1]
-    check_entries(stored)
-    if size <= _SMALL or (stored >= _FULL * size and size <= limits.WEIGHTS):
-        if len(blocks) == 1 and isinstance(M := blocks[0][2], np.ndarray) and M.shape == shape:
-            return M
+def assembled(blocks: Sequence[tuple[int, Ints, Matrix]], shape: tuple[int, int]) -> Matrix:
+    """Return the sum of blocks, each with its first row and the places of its columns."""
+    check_entries(stored := sum(M.size for _, _, M in blocks))
+    if len(blocks) == 1 and blocks[0][2].shape == shape and _is_run(blocks[0][1]):
+        return blocks[0][2]
+    if _is_dense(stored, shape):
         W = np.zeros(shape)
-        for top, left, M in blocks:
-            part = W[top : top + M.shape[0], left : left + M.shape[1]]
-            part[:] = M if isinstance(M, np.ndarray) else M.toarray()
+        for top, places, M in blocks:
+            at = slice(places[0], places[-1] + 1) if _is_run(places) else places
+            W[top : top + M.shape[0], at] += M if isinstance(M, np.ndarray) else M.toarray()
         return W
-    total = sparse.csr_array(shape)
-    for top, left, M in blocks:
+    total = scipy.sparse.csr_array(shape)
+    for top, places, M in blocks:
         block, counts = as_sparse(M), np.zeros(shape[0], np.intp)
         counts[top : top + M.shape[0]] = np.diff(block.indptr)
-        total = total + from_rows(counts, block.indices + left, block.data, shape[1])
+        total = total + from_rows(counts, places[block.indices], block.data, shape[1])
     return total
+
+
+def as_weights(M: Matrix) -> Matrix:
+    """Return a layer's matrix in the form in which a network that was read has it."""
+    return M.toarray() if not isinstance(M, np.ndarray) and _is_dense(M.size, M.shape) else M
+
+
+def _is_dense(stored: int, shape: tuple[int, ...]) -> bool:
+    size = shape[0] * shape[1]
+    return size <= _SMALL or (stored >= _FULL * size and size <= limits.WEIGHTS)
+
+
+def _is_run(places: Ints) -> bool:
+    return bool(places.size and (places[1:] - places[:-1] == 1).all())
