@@ -29,7 +29,7 @@ from hz_engine.model.sublevel_set import SublevelSet
 from hz_engine.numerics.arrays import Floats, Ints
 from hz_engine.numerics.polyhedron import Polyhedron
 from hz_engine.numerics.tolerances import REPLAY
-from hz_engine.reach import single_run, solutions
+from hz_engine.reach import integration, single_run
 from hz_engine.reach.single_run import ACCURACIES, Peak, Period, Scores, SingleRun
 from hz_engine.sets.hybrid_zonotope import HybridZonotope
 from hz_engine.sets.pieces.leaves import Budget
@@ -234,7 +234,7 @@ class _Run:
         if peak.share < 1:
             assert system.dt is not None and self.held is not None and peak.state is not None
             start, held = states[-2, None], self.held[None]
-            (last,) = solutions.flow(system._resolution, start, held, peak.share * system.dt)
+            (last,) = integration.solved(system._resolution, start, held, peak.share * system.dt)
             states[-1] = _agreed(last, peak.state, len(states) - 1)
         return states
 

@@ -22,7 +22,7 @@ from hz_engine.model.regions import SetLike, bounded
 from hz_engine.model.sublevel_set import SublevelSet, sublevel_set
 from hz_engine.numerics.arrays import Floats, Ints
 from hz_engine.numerics.polyhedron import Polyhedron
-from hz_engine.reach import solutions
+from hz_engine.reach import integration
 from hz_engine.reach.resolution import Resolution
 from hz_engine.sets.hybrid_zonotope import HybridZonotope
 
@@ -194,7 +194,7 @@ class ClosedLoop:
         if plant.dt is None:
             return plant._function(z)
         start, held = np.hsplit(z.reshape(-1, z.shape[-1]), [self.dim])
-        return solutions.flow(self._resolution, start, held, plant.dt).reshape(*batch, self.dim)
+        return integration.solved(self._resolution, start, held, plant.dt).reshape(*batch, self.dim)
 
 
 def noise_size(plant: Plant) -> int:

@@ -1,53 +1,43 @@
-"""Dormand and Prince's method for many runs at once, with the states between its steps.
+"""Numerical solutions over one period, for many runs at once. They prove nothing.
 
-It is rough and cheap, for the search. Importing SciPy's takes longer than most verdicts do.
+SciPy's solvers would give the batch one step size and one error norm, so that a single run that
+escapes would stop them all. Here a run that cannot be followed is NaN, and the others go on.
 """
 
+import logging
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from hz_engine.numerics.arrays import Bools, Floats, Ints
+from hz_engine.reach.resolution import Resolution
+from hz_engine.reach.runge_kutta import (
+    BULGE,
+    ERROR,
+    FIFTH_ORDER,
+    Method,
+    Substep,
+    eighth_order,
+    evaluated,
+    relative,
+)
 
 if TYPE_CHECKING:
     from hz_engine.reach.dynamics import Dynamics
 
-#: Each stage's weights for the slopes before it. The last stage is the next state.
-STAGES = tuple(
-    np.array(row)
-    for row in (
-        [1 / 5],
-        [3 / 40, 9 / 40],
-        [44 / 45, -56 / 15, 32 / 9],
-        [19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729],
-        [9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656],
-        [35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84],
-    )
-)
-ERROR = np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40])
-#: The weights of the term that takes a cubic between two states to fourth order.
-BULGE = np.array(
-    [
-        -12715105075 / 11282082432,
-        0,
-        87487479700 / 32700410799,
-        -10690763975 / 1880347072,
-        701980252875 / 199316789632,
-        -1453857185 / 822651844,
-        69997945 / 29380423,
-    ]
-)
-#: The tolerance for runs that only guide a search.
-ROUGH = 1e-6
-#: The most substeps for a tolerance of 1e-6. A finer one has more.
+logger = logging.getLogger(__name__)
+
+#: The tolerance for runs that only guide a search, and for those that the user gets. A run
+#: with substeps of its own keeps each one's error to a tenth of it.
+ROUGH, ACCURATE = 1e-6, 1e-10
+#: The most substeps that runs take together at the rough tolerance. A finer one has more.
 MAX_SUBSTEPS = 96
 #: With the most substeps, a run whose error is still this share of its size is lost.
 HOPELESS = 1e-3
-#: The stages that count in the error estimate, and their shares of the substep.
-SAMPLED, SHARES = [0, 2, 3, 4, 6], np.array([0, 3 / 10, 4 / 5, 8 / 9, 1])
-#: With substeps of its own, a run may try this many times the most substeps.
-MAX_TRIES = 8
+#: With substeps of its own, a run may try this many times the most, and an accurate one so many.
+MAX_TRIES, ACCURATE_TRIES = 8, 5_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,16 +66,13 @@ class Path:
         return states
 
 
-class Substep(NamedTuple):
-    """For each run."""
-
-    end: Floats
-    #: The rates at the end, and after them the arguments that `Resolution` samples.
-    values: Floats
-    bulge: Floats
-    error: Floats
-    #: Those arguments, as (stage, argument, run).
-    samples: Floats
+@np.errstate(all="ignore")
+def solved(field: Resolution, states: Floats, held: Floats, dt: float) -> Floats:
+    """Follow ẋ = field(x, held) accurately for each row, and return the states after `dt`."""
+    ends, done = _adaptive(eighth_order(), field, states, held, dt, ACCURATE, ACCURATE_TRIES)
+    if not done:
+        logger.warning("the plant is too stiff to simulate in %d steps a period", ACCURATE_TRIES)
+    return ends
 
 
 class Integrator:
@@ -97,76 +84,69 @@ class Integrator:
 
     def __init__(self, dynamics: "Dynamics", tolerance: float) -> None:
         self._dynamics, self._tolerance, self._together = dynamics, tolerance, True
-        self.substeps, self._most = 1, int(MAX_SUBSTEPS * (1e-6 / tolerance) ** 0.2)
+        self.substeps, self._most = 1, int(MAX_SUBSTEPS * (ROUGH / tolerance) ** 0.2)
 
     @np.errstate(all="ignore")
     def __call__(self, states: Floats, held: Floats) -> Path:
-        alive = np.isfinite(states).all(axis=1) & np.isfinite(held).all(axis=1)
+        start, fixed = states.T.copy(), held.T.copy()
+        alive = np.isfinite(start).all(axis=0) & np.isfinite(fixed).all(axis=0)
         while self._together:
-            path, local, samples = self._uniform(states, held)
-            errors = _relative(local.sum(axis=0), states, path.states[-1])
+            path, local, samples = self._uniform(start, fixed)
+            columns = path.states.swapaxes(1, 2)
+            errors = relative(local.sum(axis=0), start, columns[-1])
             ranked = np.sort(errors[alive])
             ratio = ranked[(ranked.size - 1) * 4 // 5] / self._tolerance if ranked.size else 1.0
             if ratio <= 1 or self.substeps >= self._most:
-                starts = np.concatenate(path.states[: len(samples)])
-                coarse = self._unresolved(np.concatenate(samples, axis=2), starts)
+                starts = np.concatenate(columns[: len(samples)], axis=1)
+                coarse = self._dynamics.resolution.unresolved(
+                    np.concatenate(samples, axis=2), FIFTH_ORDER.shares, starts
+                )
                 self._together = not (coarse.reshape(-1, len(states)) & np.isfinite(errors)).any()
                 break
             growth = min(1.2 * ratio**0.2, 8.0) if np.isfinite(ratio) else 8.0
             self.substeps = min(int(np.ceil(self.substeps * growth)), self._most)
         if not self._together:
-            return self._adaptive(states, held, np.flatnonzero(alive))
+            return self._apart(states, held)
         if ratio < 0.02:
             self.substeps = (self.substeps + 1) // 2
         if (lost := ~(errors < HOPELESS)).any():
-            so_far = _relative(local[:, lost].cumsum(axis=0), states[lost], path.states[1:, lost])
+            so_far = relative(local[..., lost].cumsum(axis=0), start[:, lost], columns[1:, :, lost])
             gone = np.logical_or.accumulate(~(so_far < HOPELESS))[..., None]
             path.states[1:, lost] = np.where(gone, np.nan, path.states[1:, lost])
         return path
 
     def _uniform(self, state: Floats, held: Floats) -> tuple[Path, Floats, list[Floats]]:
-        """Return the path, the error of each substep in each state, and each one's samples."""
-        count, n = self.substeps, state.shape[1]
-        assert self._dynamics.dt is not None
+        """Take columns. Return the path, each substep's error in each state, and its samples."""
+        count, field, dt = self.substeps, self._dynamics.resolution, self._dynamics.dt
+        assert dt is not None
         states, slopes = np.empty((2, count + 1, *state.shape))
         bulges, errors = np.zeros((2, count, *state.shape))
-        length, values = self._dynamics.dt / count, self._values(state, held)
-        states[0], slopes[0], samples = state, length * values[:, :n], []
+        length, values = dt / count, evaluated(field, state, held)
+        states[0], slopes[0], samples = state, length * values[: len(state)], []
         for k in range(count):
-            state, values, bulges[k], errors[k], taken = self._substep(state, values, held, length)
-            states[k + 1], slopes[k + 1] = state, length * values[:, :n]
-            samples.append(taken)
-            if k % 8 == 7 and not np.isfinite(state).all(axis=1).any():
+            each = FIFTH_ORDER.substep(field, state, values, held, length)
+            state, values = each.end, each.values[-1]
+            states[k + 1], slopes[k + 1] = state, each.slopes[-1].reshape(state.shape)
+            bulges[k], errors[k] = each.weighted(BULGE), np.abs(each.weighted(ERROR))
+            samples.append(FIFTH_ORDER.samples(each))
+            if k % 8 == 7 and not np.isfinite(state).all(axis=0).any():
                 states[k + 1 :] = np.nan
                 break
+        states, slopes, bulges = (each.swapaxes(1, 2) for each in (states, slopes, bulges))
         return Path(states, slopes[:-1], slopes[1:], bulges, count), errors, samples
 
-    def _adaptive(self, starts: Floats, held: Floats, runs: Ints) -> Path:
-        """Follow these runs. Lengths are powers of 2, so that neighbours take the same substeps."""
-        dt, n, tolerance = self._dynamics.dt, starts.shape[1], self._tolerance
+    def _apart(self, starts: Floats, held: Floats) -> Path:
+        field, dt, tries = self._dynamics.resolution, self._dynamics.dt, MAX_TRIES * self._most
         assert dt is not None
-        ends, counts = np.full(starts.shape, np.nan), np.zeros(len(starts), np.intp)
-        state, held, taken = starts[runs], held[runs], []
-        values, (left, share) = self._values(state, held), np.ones((2, runs.size))
-        for _ in range(MAX_TRIES * self._most):
-            if not runs.size:
-                break
-            length = dt * share[:, None]
-            step = self._substep(state, values, held, length)
-            ratio = _relative(step.error, state, step.end) / (0.1 * tolerance)
-            coarse = self._unresolved(step.samples, state) & (share > tolerance)
-            good = (ratio <= 1) & ~coarse
-            parts = step.end, length * values[:, :n], length * step.values[:, :n], step.bulge
-            taken.append((counts[runs[good]], runs[good], np.array(parts)[:, good]))
+        counts, taken = np.zeros(len(starts), np.intp), []
+
+        def note(runs: Ints, substep: Substep, good: Bools) -> None:
+            first, last = substep.slopes[[0, -1]].reshape(2, *substep.end.shape)
+            parts = np.array([substep.end, first, last, substep.weighted(BULGE)])
+            taken.append((counts[runs[good]], runs[good], parts.swapaxes(1, 2)[:, good]))
             counts[runs[good]] += 1
-            state = np.where(good[:, None], step.end, state)
-            values, left = np.where(good[:, None], step.values, values), left - good * share
-            ends[runs[left <= 0]] = state[left <= 0]
-            powers = np.floor(np.log2(0.9 * np.fmin(ratio, 1e10) ** -0.2))
-            share = share * 2 ** powers.clip(-2, np.where(coarse, -2, 2))
-            on = (left > 0) & (share > 1e-4 * tolerance)
-            runs, state, values, held, left = runs[on], state[on], values[on], held[on], left[on]
-            share = np.minimum(share[on], left)
+
+        ends, _ = _adaptive(FIFTH_ORDER, field, starts, held, dt, self._tolerance, tries, note)
         counts += np.isnan(ends).any(axis=1)
         whole = np.zeros((4, counts.max(initial=1), *starts.shape))
         whole[0] = ends
@@ -174,29 +154,45 @@ class Integrator:
             whole[:, places, rows] = kept
         return Path(np.concatenate([starts[None], whole[0]]), whole[1], whole[2], whole[3], counts)
 
-    def _substep(
-        self, state: Floats, first: Floats, held: Floats, length: Floats | float
-    ) -> Substep:
-        n, end = state.shape[1], state
-        values, stages = np.empty((7, *first.shape)), np.empty((7, *state.shape))
-        values[0], stages[0], flat = first, length * first[:, :n], stages.reshape(7, -1)
-        for i, weights in enumerate(STAGES, 1):
-            end = state + weights.dot(flat[:i]).reshape(state.shape)
-            values[i] = self._values(end, held)
-            np.multiply(values[i, :, :n], length, stages[i])
-        bulge, error = (each.dot(flat).reshape(state.shape) for each in (BULGE, ERROR))
-        return Substep(end, values[6], bulge, np.abs(error), values.swapaxes(1, 2)[SAMPLED, n:])
 
-    def _unresolved(self, samples: Floats, starts: Floats) -> Bools:
-        return self._dynamics.resolution.unresolved(samples, SHARES, starts.T)
+def _adaptive(
+    method: Method,
+    field: Resolution,
+    starts: Floats,
+    held: Floats,
+    dt: float,
+    tolerance: float,
+    tries: int,
+    note: Callable[[Ints, Substep, Bools], None] | None = None,
+) -> tuple[Floats, bool]:
+    """Give each row its own substeps. Return the ends, and whether the tries were enough.
 
-    def _values(self, states: Floats, held: Floats) -> Floats:
-        function = self._dynamics.resolution.function
-        return function.of_columns([*states.T, *held.T], states.shape[:1]).T
-
-
-def _relative(errors: Floats, first: Floats, last: Floats) -> Floats:
-    """Return each run's greatest error, as a share of its size."""
-    sizes = np.abs(first) + np.abs(last)
-    sizes += 0.1 * sizes.max(axis=-1, keepdims=True) + 1e-300
-    return np.asarray((errors / sizes).max(axis=-1))
+    A force that lasts less than the `tolerance`, as a share of the period, may be passed over.
+    `note` is told of each try, and which runs took it. Lengths are then powers of 2, so that
+    neighbours take the same substeps and their paths can be differenced.
+    """
+    ends, runs = np.full(starts.shape, np.nan), np.flatnonzero(np.isfinite(starts).all(axis=1))
+    state, held = starts[runs].T.copy(), held[runs].T.copy()
+    values, (left, share) = evaluated(field, state, held), np.ones((2, runs.size))
+    for _ in range(tries):
+        if not runs.size:
+            break
+        each = method.substep(field, state, values, held, dt * share)
+        ratio = np.fmin(method.error(each) / (0.1 * tolerance), 1e10)
+        ratio[~np.isfinite(each.end).all(axis=0)] = 1e10
+        coarse = field.unresolved(method.samples(each), method.shares, state) & (share > tolerance)
+        good = (ratio <= 1) & ~coarse
+        state, values = np.where(good, each.end, state), np.where(good, each.values[-1], values)
+        left, most = left - good * share, np.where(coarse, 0.25, 4.0)
+        growth = np.minimum(np.maximum(0.9 * ratio ** (-1 / method.order), 0.25), most)
+        if note is not None:
+            note(runs, each, good)
+            growth = 2 ** np.floor(np.log2(growth))
+        share = share * growth
+        # A run that needs a far shorter substep has escaped, or left the domain of a function.
+        if not (on := (left > 0) & (share > 1e-4 * tolerance)).all():
+            ends[runs[left <= 0]] = state.T[left <= 0]
+            runs, left, share = runs[on], left[on], share[on]
+            state, values, held = state[:, on], values[:, on], held[:, on]
+        share = np.minimum(share, left)
+    return ends, not runs.size
