@@ -14,7 +14,7 @@ from hz_engine.geometry import hulls
 from hz_engine.milp.interruption import interruptibly
 from hz_engine.programs.query import Query, Target, Targets
 from hz_engine.programs.steps import Step
-from hz_engine.search.strategies.walk import Walk
+from hz_engine.search.strategies.linear_regions import RegionEnumeration
 
 RANDOM = np.random.default_rng(0)
 NETWORK = hz.Network(
@@ -160,11 +160,13 @@ def test_a_hull_that_was_timed_first_is_whole():
 def test_cells_stay_open_when_a_cut_runs_out_of_time():
     ball = Polyhedron.from_halfspaces(sphere(200, 6), np.ones(200))
     box = Polyhedron.from_box([-1] * 6, [1] * 6)
-    walk = Walk(Query(box, (Step(),), (Targets([Target(ball)]),), 0.0), outward=True)
-    walk.begin(NEVER)
+    regions = RegionEnumeration(
+        Query(box, (Step(),), (Targets([Target(ball)]),), 0.0), outward=True
+    )
+    regions.begin(NEVER)
     with pytest.raises(TimeLimitError):
-        walk.round(Deadline.after(0))
-    assert walk.busy
+        regions.round(Deadline.after(0))
+    assert regions.busy
 
 
 def test_work_that_ignores_its_limit_is_told_to_stop_and_left():

@@ -36,20 +36,20 @@ FEW_DIMENSIONS = 40
 
 
 @dataclass
-class Ranges:
+class Subdomains:
     """A row for each node, with the source's values and then each layer's pre-activations."""
 
     lower: Floats
     upper: Floats
     #: The values whose bounds a node imposes, so that they do not follow from the others.
-    tied: Bools
+    constrained: Bools
 
 
 @dataclass
 class Pass:
-    """Narrows `ranges` in place."""
+    """Narrows `subdomains` in place."""
 
-    ranges: Ranges
+    subdomains: Subdomains
     dim: int
     width: int
     deadline: Deadline
@@ -59,7 +59,7 @@ class Pass:
     shares: list[tuple[Ints, Ints, Floats]] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        lower, upper = self.ranges.lower[:, : self.dim], self.ranges.upper[:, : self.dim]
+        lower, upper = self.subdomains.lower[:, : self.dim], self.subdomains.upper[:, : self.dim]
         budget = np.clip(NUMBERS // (len(lower) * self.width), FEWEST_GENERATORS, MOST_GENERATORS)
         self._source = lower.copy(), upper.copy()
         self.enclosure = Enclosure.of_boxes(*self._source, int(budget))
@@ -94,15 +94,15 @@ class Pass:
     def _layer(self, layer: Layer, cut: HalfSpaces | None, thorough: bool) -> None:
         enclosure, relaxation, stage = self.enclosure, self.relaxation, layer.stage
         span = slice(relaxation.size, relaxation.size + layer.width)
-        lower, upper = self.ranges.lower[:, span], self.ranges.upper[:, span]
-        tied = np.logical_or.reduce(self.ranges.tied[:, span])
+        lower, upper = self.subdomains.lower[:, span], self.subdomains.upper[:, span]
+        constrained = np.logical_or.reduce(self.subdomains.constrained[:, span])
         if layer.noise is not None:
             enclosure.append_box(layer.noise.lower, layer.noise.upper)
         least, most = enclosure.bound(stage)
         rows = enclosure.terms.size // layer.width
         self.effort += effort.of_arrays(90, 4 * rows * layer.width, rows * affine.entries(stage.W))
-        if tied.any() and 0 < enclosure.inputs <= FEW_DIMENSIONS:
-            self._confine(lower[:, tied], upper[:, tied], tied)
+        if constrained.any() and 0 < enclosure.inputs <= FEW_DIMENSIONS:
+            self._confine(lower[:, constrained], upper[:, constrained], constrained)
         np.fmax(lower, least, out=lower)
         np.fmin(upper, most, out=upper)
         map_ = relaxation.map(stage, layer)
@@ -128,7 +128,7 @@ class Pass:
             self.empty |= crossed
             np.minimum(lower, upper, out=lower)
         enclosure.activate(stage.activation, lower, upper)
-        relaxation.append(layer, map_, lower, upper, tied)
+        relaxation.append(layer, map_, lower, upper, constrained)
 
     def _by_duality(
         self,
@@ -157,18 +157,21 @@ class Pass:
             np.fmin.at(upper, (at[0][top], at[1][top]), bounds[top])
             np.fmax.at(lower, (at[0][~top], at[1][~top]), -bounds[~top])
 
-    def _confine(self, lower: Floats, upper: Floats, tied: Bools) -> None:
-        """Narrow the source to where the linear bounds of the tied values can be within theirs."""
+    def _confine(self, lower: Floats, upper: Floats, constrained: Bools) -> None:
+        """Narrow the source to where these values' linear bounds allow their split constraints."""
         enclosure = self.enclosure
         assert enclosure.slack is not None
-        terms, slack = enclosure.terms[: 1 + enclosure.inputs, :, tied], enclosure.slack[:, tied]
+        terms, slack = (
+            enclosure.terms[: 1 + enclosure.inputs, :, constrained],
+            enclosure.slack[:, constrained],
+        )
         normals = np.concatenate([-terms[1:], terms[1:]], axis=2)
         offsets = np.hstack([terms[0] - upper - slack, lower - terms[0] - slack])
-        self.empty |= narrow(self.ranges, self._source, enclosure.axes, normals, offsets)
+        self.empty |= narrow(self.subdomains, self._source, enclosure.axes, normals, offsets)
 
 
 def narrow(
-    ranges: Ranges, box: tuple[Floats, Floats], axes: Ints, normals: Floats, offsets: Floats
+    subdomains: Subdomains, box: tuple[Floats, Floats], axes: Ints, normals: Floats, offsets: Floats
 ) -> Bools:
     """Shrink each node's source to the half-spaces normals · ξ ≥ offsets, and say which vanish.
 
@@ -184,7 +187,7 @@ def narrow(
     lower, upper = box[0][:, axes], box[1][:, axes]
     centre, radius = lower / 2 + upper / 2, upper / 2 - lower / 2
     error = ROUNDING * np.maximum(upper, -lower)
-    least = np.fmax(ranges.lower[:, axes], centre + first * radius - error)
-    most = np.fmin(ranges.upper[:, axes], centre + last * radius + error)
-    ranges.lower[:, axes], ranges.upper[:, axes] = np.minimum(least, most), most
+    least = np.fmax(subdomains.lower[:, axes], centre + first * radius - error)
+    most = np.fmin(subdomains.upper[:, axes], centre + last * radius + error)
+    subdomains.lower[:, axes], subdomains.upper[:, axes] = np.minimum(least, most), most
     return np.asarray((room < 0).any(axis=1) | (least > most).any(axis=1))

@@ -24,7 +24,7 @@ class SubsumptionCache:
     #: For a step, boxes and a bound on the later scores from each.
     known: dict[int, list[tuple[Floats, Floats, float]]] = field(default_factory=dict)
     #: A cached box is tried at this share of the largest size that its sets have had.
-    daring: float = 1.0
+    share: float = 1.0
 
     def bounds(
         self,
@@ -45,7 +45,7 @@ class SubsumptionCache:
         if (open_ := ~(bounds < level)).sum() < SPACING:
             return bounds
         least, most = lower[open_].min(axis=0), upper[open_].max(axis=0)
-        needed, radius = (most - least) / 2, self.daring * peak
+        needed, radius = (most - least) / 2, self.share * peak
         if (ROOM * needed <= radius).all():
             room = np.minimum(radius, 4 * needed) - needed
             least, most = least - room, most + room
@@ -53,5 +53,5 @@ class SubsumptionCache:
                 self.known.setdefault(t, []).append((least, most, bound))
                 bounds[open_] = bound
             else:
-                self.daring /= 2
+                self.share /= 2
         return bounds

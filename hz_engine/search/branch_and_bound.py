@@ -27,11 +27,11 @@ from hz_engine.search.progress import Listener, Progress
 from hz_engine.search.strategies.box_tree import BoxTree
 from hz_engine.search.strategies.cell_tree import CellTree
 from hz_engine.search.strategies.grid_tree import MAX_DIMENSION, GridTree, dimension
+from hz_engine.search.strategies.linear_regions import crowded, enumerable
 from hz_engine.search.strategies.paving_tree import PavingTree, pavable
 from hz_engine.search.strategies.probe_tree import ProbeTree
-from hz_engine.search.strategies.range_tree import RangeTree
+from hz_engine.search.strategies.subdomain_tree import SubdomainTree
 from hz_engine.search.strategies.tree import Divisible, Tree
-from hz_engine.search.strategies.walk import crowded, walkable
 from hz_engine.search.workers.pool import Workers
 from hz_engine.search.workers.sharing import Sharing
 
@@ -59,12 +59,12 @@ class Allowance:
         return self.share * (early + (effort - early) / 12)
 
 
-#: For the search for points and for each further tree, beside cells and beside ranges.
+#: For the search for points and for each further tree, beside cells and beside subdomains.
 BESIDE_CELLS = Allowance(0.03, 0.15, 0.7), Allowance(0.15, 0.5, 0.5)
-BESIDE_RANGES = Allowance(0.0, 1.0, 1.0), Allowance(0.02, 2.0, 3.0)
+BESIDE_SUBDOMAINS = Allowance(0.0, 1.0, 1.0), Allowance(0.02, 2.0, 3.0)
 #: For grids of one or two states, where they are most often what decides.
 IN_THE_PLANE = Allowance(0.02, 40.0, 0.1)
-#: For walks at higher levels.
+#: For enumerations at higher levels.
 PROBING = Allowance(0.5, 0.4, 10.0)
 #: For the search for points and for pavings, beside boxes. These delays are for each step.
 BESIDE_BOXES, BESIDE_NOISY_BOXES = Allowance(0.02, 0.1, 3.0), Allowance(0.003, 1.5, 2.0)
@@ -168,10 +168,10 @@ def _parts(
         points, paving = (replace(it, delay=it.delay * (query.last + 5)) for it in (points, PAVING))
         pavings = [PavingTree(query, best)] if pavable(query) else []
         return BoxTree(query, best), [(each, paving) for each in pavings], points
-    if walkable(query) and not crowded(query):
+    if enumerable(query) and not crowded(query):
         cells, roots = (
             CellTree(query, best, deadline),
-            RangeTree(query, best, backend, branching=False),
+            SubdomainTree(query, best, backend, branching=False),
         )
         for_points, for_roots = (each.over(query.last) for each in BESIDE_CELLS)
         others: list[tuple[Tree, Allowance]] = [(roots, for_roots)]
@@ -180,8 +180,8 @@ def _parts(
         return cells, [*others, (ProbeTree(query, best, [cells, roots]), PROBING)], for_roots
     others = []
     if query.noisy and (states := dimension(query)) <= MAX_DIMENSION:
-        others = [(GridTree(query, best), IN_THE_PLANE if states <= 2 else BESIDE_RANGES[1])]
-    return RangeTree(query, best, backend), others, BESIDE_RANGES[0]
+        others = [(GridTree(query, best), IN_THE_PLANE if states <= 2 else BESIDE_SUBDOMAINS[1])]
+    return SubdomainTree(query, best, backend), others, BESIDE_SUBDOMAINS[0]
 
 
 def _may_prove(tree: Tree) -> bool:

@@ -15,9 +15,9 @@ from hz_engine.reach.horizon import (
     Flowpipe,
 )
 from hz_engine.reach.zonotopes import ZonotopeDomain
-from hz_engine.search.strategies.walk import Walk, crowded, walkable
+from hz_engine.search.strategies.linear_regions import RegionEnumeration, crowded, enumerable
 
-#: The walk goes on for as long as a step has no more vertices than this.
+#: The enumeration goes on for as long as a step has no more vertices than this.
 VERTICES = 2000
 #: Generators that an envelope keeps from step to step.
 GENERATORS = 64
@@ -30,7 +30,7 @@ def envelopes(query: Query, deadline: Deadline) -> Iterator[Enclosure]:
     """
     source, domain = hull(query.source), ZonotopeDomain(query, GENERATORS)
     start = domain.enclose(source.lower[None], source.upper[None])
-    exact = _boxes(query, deadline) if walkable(query) and not crowded(query) else iter(())
+    exact = _boxes(query, deadline) if enumerable(query) and not crowded(query) else iter(())
     for _ in (pipe := Flowpipe(domain, start, range(len(query.steps)), deadline)):
         with np.errstate(all="ignore"):
             pipe.sets = domain.reduce(pipe.sets)
@@ -42,21 +42,23 @@ def envelopes(query: Query, deadline: Deadline) -> Iterator[Enclosure]:
 
 def _boxes(query: Query, deadline: Deadline) -> Iterator[tuple[Floats, Floats]]:
     everywhere = Targets([Target.anywhere(hull(query.source).dim)])
-    walk = Walk(replace(query, targets=(everywhere,) * len(query.steps)), outward=True)
-    walk.begin(deadline)
+    regions = RegionEnumeration(
+        replace(query, targets=(everywhere,) * len(query.steps)), outward=True
+    )
+    regions.begin(deadline)
     states: list[Floats] = []
     step = rounds = 0
-    while walk.busy:
+    while regions.busy:
         deadline.check()
-        for hit in walk.round(deadline):
-            own, errors = hit.cells.data[:, hit.states], walk.drift(hit.cells)[hit.cells.owners]
+        for hit in regions.round(deadline):
+            own, errors = hit.cells.data[:, hit.states], regions.drift(hit.cells)[hit.cells.owners]
             states += [own - errors, own + errors]
         rounds += 1
         # Many rounds for one step mean that it has many cells too.
         many = sum(map(len, states)) > 2 * VERTICES or rounds > 4 * (step + 2)
-        if many or walk.overflow is not None:
+        if many or regions.overflow is not None:
             return
-        if walk.earliest > step and states:
+        if regions.earliest > step and states:
             points = np.concatenate(states)
             margin = SEPARATION * (np.abs(points).max(axis=0) + query.scale)
             yield points.min(axis=0) - margin, points.max(axis=0) + margin

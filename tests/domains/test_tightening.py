@@ -1,4 +1,4 @@
-"""Ranges and dual bounds, against samples and against a linear program."""
+"""Subdomains and dual bounds, against samples and against a linear program."""
 
 import numpy as np
 import pytest
@@ -10,7 +10,7 @@ from hz_engine.deadline import Deadline
 from hz_engine.domains.backsubstitution.duality import Dual
 from hz_engine.domains.backsubstitution.layers import Layer
 from hz_engine.domains.backsubstitution.objectives import Values
-from hz_engine.domains.tightening import Pass, Ranges
+from hz_engine.domains.tightening import Pass, Subdomains
 from hz_engine.domains.zonotopes import enclosure
 from hz_engine.domains.zonotopes.enclosure import Enclosure, HalfSpaces
 from hz_engine.graphs.circuit import Stage
@@ -36,7 +36,7 @@ def layers_and_values(random, activations=None):
 def narrowed(layers, cuts=None):
     size = DIM + sum(layer.width for layer in layers)
     upper = np.where(np.arange(size) < DIM, 1.0, np.inf)[None]
-    each = Pass(Ranges(-upper, upper, np.zeros((1, size), bool)), DIM, 7, Deadline())
+    each = Pass(Subdomains(-upper, upper, np.zeros((1, size), bool)), DIM, 7, Deadline())
     with np.errstate(all="ignore"):
         each.run(layers, cuts, 0)
     return each
@@ -53,9 +53,9 @@ def test_ranges_hold_every_run_that_the_cuts_hold(random, activation):
         kept &= z @ normal >= offset
     each, runs = narrowed(layers, cuts), np.hstack(values)[kept]
     assert not each.empty[0]
-    assert (each.ranges.lower <= runs).all() and (runs <= each.ranges.upper).all()
-    assert np.ptp([each.ranges.lower, each.ranges.upper], axis=0).sum() < np.ptp(
-        [(plain := narrowed(layers).ranges).lower, plain.upper], axis=0
+    assert (each.subdomains.lower <= runs).all() and (runs <= each.subdomains.upper).all()
+    assert np.ptp([each.subdomains.lower, each.subdomains.upper], axis=0).sum() < np.ptp(
+        [(plain := narrowed(layers).subdomains).lower, plain.upper], axis=0
     ).sum() * (1 + 1e-2)
 
 
@@ -66,12 +66,12 @@ def test_the_dual_bound_comes_down_to_the_linear_program(random):
     objective = Values(each.relaxation.map(last.stage), np.array([0]), np.ones(1))
     dual = Dual(each.relaxation, objective, np.array([0]))
     dual.improve(150, Deadline())
-    encoded = Encoded.of(DIM, layers, each.ranges.lower[0], each.ranges.upper[0])
+    encoded = Encoded.of(DIM, layers, each.subdomains.lower[0], each.subdomains.upper[0])
     output = encoded.state.mapped(last.stage.W[:1], last.stage.b[:1])
     costs = np.bincount(output.columns, output.M[0], encoded.model.lower.size)
     relaxed = encoded.model.problem().relaxed()
     value = relaxed.solve_many([costs], maximize=True)[0].objective + output.v[0]
-    # The program also keeps each neuron in its range, which the dual does only for tied ones.
+    # The program also keeps each neuron in its range, and the dual only the constrained ones.
     assert value - 1e-7 <= dual.certify().bounds[0] <= value + 0.1
 
 

@@ -19,7 +19,7 @@ from hz_engine.programs.steps import Step, hull
 MAX_STEPS, MAX_GROWTH = 8192, 1e3
 #: A parallelotope around the set of step t has twice t steps to come back, and these.
 PATIENCE = 12
-#: A roomy parallelotope is this many times larger. Its tube has so many laps to become safe.
+#: An enlarged parallelotope is this many times larger. Its tube has so many laps to become safe.
 ROOM, LAPS = 2.0, 30
 
 
@@ -49,7 +49,7 @@ def closed_tube(
 def shrunk_tube(
     system: ClosedLoop, stepping: Stepping, first: int, centre: Floats, deadline: Deadline
 ) -> Chain | None:
-    """Do the same from the query's source with a roomy parallelotope P, which may be unsafe.
+    """Do the same from the query's source with an enlarged parallelotope P, which may be unsafe.
 
     If the states are in P at step t and again every k steps, then from step t + j on they are in
     the sets j to j + k − 1 of its tube. For a large j, those are little more than the states.

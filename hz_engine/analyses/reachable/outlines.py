@@ -13,7 +13,7 @@ from hz_engine.numerics.arrays import Floats
 from hz_engine.programs import compiling
 from hz_engine.programs.query import NO_TARGETS, Query, Target, Targets
 from hz_engine.programs.steps import Step, hull
-from hz_engine.search.strategies import enumeration, walk
+from hz_engine.search.strategies import enumeration, linear_regions
 from hz_engine.sets.form import Form
 from hz_engine.sets.pieces.batched import Batched
 from hz_engine.sets.pieces.enumeration import Enumeration
@@ -76,7 +76,7 @@ def backward(domain: Form, target: Form, step: Step, steps: int) -> Shortcut | N
     # The last state need not be in the domain, so the target is tested first.
     chain = (step, Step(require=sources[0])) * steps
     query = Query(sources[0], chain, (Targets([Target(targets[0])]), NO_TARGETS) * steps, 0.0)
-    return Shortcut(query, backward=True) if walk.walkable(query) else None
+    return Shortcut(query, backward=True) if linear_regions.enumerable(query) else None
 
 
 def forward(initial: Form, step: Step, steps: int) -> Shortcut | None:
@@ -86,13 +86,13 @@ def forward(initial: Form, step: Step, steps: int) -> Shortcut | None:
     query = Query(
         sources[0], (step,) * steps, (Targets([Target.anywhere(initial.dim)]),) * steps, 0.0
     )
-    return Shortcut(query, backward=False) if walk.walkable(query) else None
+    return Shortcut(query, backward=False) if linear_regions.enumerable(query) else None
 
 
 def outlines(forms: Iterable[Form], shortcut: Shortcut | None, budget: Budget) -> Iterator[Outline]:
     """Yield the outline of each of the forms, which are those of steps 1, 2, …."""
     if shortcut is not None:
-        for form, pieces in zip(forms, _walked(shortcut, budget), strict=False):
+        for form, pieces in zip(forms, _enumerated(shortcut, budget), strict=False):
             yield Outline(pieces, shortcut.backward, form, budget)
         return
     batched = Batched(budget)
@@ -106,7 +106,7 @@ def outlines(forms: Iterable[Form], shortcut: Shortcut | None, budget: Budget) -
             yield Outline(pieces, found.is_disjoint(), form, budget)
 
 
-def _walked(shortcut: Shortcut, budget: Budget) -> Iterator[list[Floats]]:
+def _enumerated(shortcut: Shortcut, budget: Budget) -> Iterator[list[Floats]]:
     query, dim = shortcut.query, hull(shortcut.query.source).dim
     columns = slice(dim) if shortcut.backward else slice(dim, None)
     due = [t for t in reversed(range(len(query.steps))) if query.targets[t]]

@@ -7,7 +7,7 @@ import numpy as np
 from hz_engine.deadline import NEVER, Deadline
 from hz_engine.domains.backsubstitution.layers import layers_of
 from hz_engine.domains.backsubstitution.objectives import Values
-from hz_engine.domains.tightening import ROUNDS, Pass, Ranges
+from hz_engine.domains.tightening import ROUNDS, Pass, Subdomains
 from hz_engine.domains.zonotopes.enclosure import Enclosure
 from hz_engine.graphs.ops.affine import Affine
 from hz_engine.numerics import polyhedron
@@ -51,8 +51,8 @@ def by_duality(
     while True:
         free = np.full(WINDOW * width, np.inf)
         least, most = np.append(lower, -free)[None], np.append(upper, free)[None]
-        ranges = Ranges(least, most, np.zeros(least.shape, np.bool_))
-        each = Pass(ranges, lower.size, max(layer.width for layer in layers), deadline)
+        subdomains = Subdomains(least, most, np.zeros(least.shape, np.bool_))
+        each = Pass(subdomains, lower.size, max(layer.width for layer in layers), deadline)
         for _ in range(WINDOW):
             with np.errstate(all="ignore"):
                 each.run(layers, None, 0)

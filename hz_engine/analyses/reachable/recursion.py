@@ -109,7 +109,7 @@ class ReachableSets(Displayed, Sequence[HybridZonotope]):
         time_limit: float | None = None,
         limit: int = MAX_PIECES,
     ) -> Iterator[Outline]:
-        """Yield the pieces of steps 1, 2, …, from one walk where that is possible.
+        """Yield the pieces of steps 1, 2, …, from one enumeration where that is possible.
 
         Raises `LimitError` at a step with more than `limit` pieces, and `TimeLimitError`.
         """

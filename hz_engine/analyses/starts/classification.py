@@ -14,8 +14,8 @@ from hz_engine.analyses.question import Question, check_complete, obstacle
 from hz_engine.analyses.starts import backward
 from hz_engine.analyses.starts.bisection import Bisection
 from hz_engine.analyses.starts.division import Divider, Part, Tally, share_work, work
+from hz_engine.analyses.starts.linear_regions import RegionDivider
 from hz_engine.analyses.starts.sources import Source, sources_of
-from hz_engine.analyses.starts.walking import Walking
 from hz_engine.deadline import Deadline
 from hz_engine.display import Displayed
 from hz_engine.errors import (
@@ -35,7 +35,7 @@ from hz_engine.numerics import arrays
 from hz_engine.programs.query import Query
 from hz_engine.search import branch_and_bound
 from hz_engine.search.progress import Listener, Progress
-from hz_engine.search.strategies.walk import walkable
+from hz_engine.search.strategies.linear_regions import enumerable
 from hz_engine.search.workers.pool import Workers
 from hz_engine.sets import arguments
 from hz_engine.sets.form import Form
@@ -239,7 +239,7 @@ class _Member:
         """Try what divides the source in one go: a verdict, and in the plane backward sets."""
         query, source = self.divider.query, self.divider.source
         planar = query.noisy and problem.system.dim <= backward.MAX_DIMENSION
-        planar = planar and obstacle(problem) is None and walkable(_without_noise(query))
+        planar = planar and obstacle(problem) is None and enumerable(_without_noise(query))
         deadline = _shared(budget, 8 if planar else 2).deadline
         outcome = branch_and_bound.decide_all(
             [query], len(query.steps), budget.backend, deadline, workers, listener
@@ -249,7 +249,7 @@ class _Member:
         elif planar:
             try:
                 self.tally = backward.divide(problem.system, query, source, _shared(budget, 1.5))
-                self.divider = Walking(query, source)
+                self.divider = RegionDivider(query, source)
             except (LimitError, UndecidedError) as error:
                 logger.info("backward sets did not divide the starts: %s", error)
 
@@ -286,8 +286,8 @@ def _divider(sets: Approximation, source: Source) -> Divider:
     backend, problem = sets.budget.backend, narrowed(sets.problem, source.polyhedron)
     (query,) = Question.of(replace(sets, problem=problem)).queries
     if query.staged:
-        few = walkable(query) and source.free.sum() <= DEFAULT_MAX_DIMENSION
-        return Walking(query, source) if few else Bisection(query, source, backend)
+        few = enumerable(query) and source.free.sum() <= DEFAULT_MAX_DIMENSION
+        return RegionDivider(query, source) if few else Bisection(query, source, backend)
     avoiding = None
     if reach := problem._members("reach"):
         only = dict.fromkeys(PROPERTIES) | {"unsafe": reach, "steps": (0, problem.horizon)}

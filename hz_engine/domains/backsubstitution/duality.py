@@ -63,18 +63,23 @@ class Dual:
         lines = np.concatenate(parts, axis=1).take(self._owners, axis=2)
         self._above, self._below = lines[:4], lines[4:8]
         self._spans: list[tuple[slice, slice]] = []
-        open_ = tied = 0
+        open_ = constrained = 0
         for layer in relaxed_layers:
-            self._spans.append((slice(open_, open_ + layer.open_), slice(tied, tied + layer.tied)))
-            open_, tied = open_ + layer.open_, tied + layer.tied
+            self._spans.append(
+                (
+                    slice(open_, open_ + layer.open_),
+                    slice(constrained, constrained + layer.constrained),
+                )
+            )
+            open_, constrained = open_ + layer.open_, constrained + layer.constrained
         starts = [
-            each.start + np.arange(r.tied)
+            each.start + np.arange(r.constrained)
             for r, (each, _) in zip(relaxed_layers, self._spans, strict=True)
-            if r.tied
+            if r.constrained
         ]
-        #: Which of the open neurons are tied.
-        self.tied: Ints = np.concatenate([np.empty(0, np.intp), *starts])
-        self._least, self._most = lines[8:10, self.tied]
+        #: Which of the open neurons are constrained.
+        self.constrained: Ints = np.concatenate([np.empty(0, np.intp), *starts])
+        self._least, self._most = lines[8:10, self.constrained]
         self._ranges = lines[9] - lines[8]
         rise = self._above[1] - self._below[1]
         chords = rise / np.maximum(self._ranges, 1e-300)
@@ -89,7 +94,7 @@ class Dual:
             self.gaps = np.where(self.curved, lines[10], self.gaps)
             self.open_ = np.where(self.curved, lines[10] > 0, self.open_)
         self.slopes: Floats = np.broadcast_to(chords, (open_, self._count)).copy()
-        self.multipliers = np.zeros((tied, self._count))
+        self.multipliers = np.zeros((constrained, self._count))
         #: The objective's weight on each open neuron's output, and the slope that is used for it.
         self.weights, self._used, self._values = np.empty((3, open_, self._count))
         self._signs: list[Floats] = []
@@ -107,24 +112,24 @@ class Dual:
             if deadline.passed:
                 break
             pivots = self._trace()
-            if not k and self.tied.size:
+            if not k and self.constrained.size:
                 width = (np.abs(self.pull) * self._radius).sum(0)
                 width += (np.abs(self.weights) * self.gaps).sum(0)
-                ranges = self._ranges[self.tied]
+                ranges = self._ranges[self.constrained]
                 units = 0.03 * width / (ranges + 0.1 * ranges.mean(axis=0) + 1e-300)
             step = rate * DECAY ** (k / rounds)
             self.slopes -= slopes.step(self.weights * (self._values - pivots), step)
             np.minimum(np.maximum(self.slopes, 0.0, out=self.slopes), 1.0, out=self.slopes)
             self._objective.improve(self._outputs, step)
-            if self.tied.size:
-                old, z = self.multipliers, self._values[self.tied]
+            if self.constrained.size:
+                old, z = self.multipliers, self._values[self.constrained]
                 limit = np.where(old > 0, self._least, z.clip(self._least, self._most))
-                sizes = units + np.abs(self.weights[self.tied]) + np.abs(old)
+                sizes = units + np.abs(self.weights[self.constrained]) + np.abs(old)
                 new = old - sizes * multipliers.step(z - np.where(old < 0, self._most, limit), step)
                 self.multipliers = np.where(new * old >= 0, new, 0.0)
         values = sum(layer.places.size for layer in self.relaxed_layers) + 3 * len(self._centre)
         weights = sum(affine.entries(layer.map.W) for layer in self.relaxed_layers)
-        passes = 3 * values + 30 * len(self.slopes) + 25 * self.tied.size
+        passes = 3 * values + 30 * len(self.slopes) + 25 * self.constrained.size
         each = 12 * len(self.relaxed_layers) + 50, passes * self._count, 2 * weights * self._count
         self.effort += (rounds + 1) * effort.of_arrays(*each)
 
@@ -135,17 +140,17 @@ class Dual:
         share = affine.rounding(len(self.relaxed_layers) + self._widest())
         for k, map_, pull in self._back():
             if k >= 0:
-                layer, (span, tied) = self.relaxed_layers[k], self._spans[k]
+                layer, (span, constrained) = self.relaxed_layers[k], self._spans[k]
                 if layer.open_:
                     weights, used = self.weights[span], self._used[span]
                     z, y = np.where(weights > 0, self._above[:2, span], self._below[:2, span])
                     total = total + (weights * (y - used * z)).sum(axis=0)
                     terms = terms + map_.terms[: layer.open_] @ np.abs(weights)
-                if layer.tied:
-                    forces = self.multipliers[tied]
-                    limits = np.where(forces > 0, self._least[tied], self._most[tied])
+                if layer.constrained:
+                    forces = self.multipliers[constrained]
+                    limits = np.where(forces > 0, self._least[constrained], self._most[constrained])
                     total = total - (forces * limits).sum(axis=0)
-                    terms = terms + map_.terms[: layer.tied] @ np.abs(forces)
+                    terms = terms + map_.terms[: layer.constrained] @ np.abs(forces)
                 terms = terms + map_.terms @ np.abs(pull)
                 if explained:
                     normals.append(pull)
@@ -192,14 +197,14 @@ class Dual:
                 yield -1, map_, own
             if k < 0:
                 break
-            layer, (span, tied) = self.relaxed_layers[k], self._spans[k]
+            layer, (span, constrained) = self.relaxed_layers[k], self._spans[k]
             map_ = layer.map
             if layer.open_:
                 self.weights[span] = weights = pull[: layer.open_]
                 self._used[span] = used = np.where(weights > 0, above[span], below[span])
                 weights *= used
-                if layer.tied:
-                    pull[: layer.tied] += self.multipliers[tied]
+                if layer.constrained:
+                    pull[: layer.constrained] += self.multipliers[constrained]
             yield k, map_, pull
             pull = map_.W.T @ pull
         self.pull: Floats = pull

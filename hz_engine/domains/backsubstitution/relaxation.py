@@ -29,13 +29,13 @@ class Map:
 
 @dataclass(frozen=True, eq=False)
 class RelaxedLayer:
-    """One layer. Its first `open_` neurons are relaxed, and the first `tied` kept in bounds."""
+    """The first `open_` neurons are relaxed, and the first `constrained` kept in bounds."""
 
     map: Map
     #: Where its neurons are among all the values of a node.
     places: Ints
     open_: int
-    tied: int
+    constrained: int
     #: The pencils above and below the open neurons, their bounds, and the width of the band
     #: around each curve, which is −1 for a kink: (11, neuron, node).
     lines: Floats
@@ -72,15 +72,17 @@ class Relaxation:
             return Map(stage.W, stage.b, terms, noise)
         return Map(stage.W[:, live], stage.before(constants), terms, noise)
 
-    def append(self, layer: Layer, map_: Map, lower: Floats, upper: Floats, tied: Bools) -> None:
-        """Add a layer whose pre-activations have these bounds. The tied ones do not follow."""
+    def append(
+        self, layer: Layer, map_: Map, lower: Floats, upper: Floats, constrained: Bools
+    ) -> None:
+        """Add a layer whose inputs have these bounds, which splits set where `constrained`."""
         activation, width = layer.stage.activation, layer.width
         low, high = activation.range(lower, upper)
         order, open_, kept = np.arange(width), 0, width
-        if layer.stage.bends or tied.any():
+        if layer.stage.bends or constrained.any():
             plain = activation.is_identity(lower, upper).all(axis=0)
             constant = low.min(axis=0) == high.max(axis=0)
-            kinds = np.where(tied, 0, np.where(plain, 2, np.where(constant, 3, 1)))
+            kinds = np.where(constrained, 0, np.where(plain, 2, np.where(constant, 3, 1)))
             order = kinds.argsort(kind="stable")
             open_, kept = int((kinds < 2).sum()), int((kinds < 3).sum())
         live, chosen, lines = order[:kept], order[:open_], np.empty((11, 0, len(lower)))
@@ -101,6 +103,6 @@ class Relaxation:
         part = Map(W, map_.b[live], terms[live], map_.noise)
         bounds = low.T[live], high.T[live]
         self.relaxed_layers.append(
-            RelaxedLayer(part, self.size + live, open_, int(tied.sum()), lines, *bounds)
+            RelaxedLayer(part, self.size + live, open_, int(constrained.sum()), lines, *bounds)
         )
         self.size, self.open_ = self.size + width, self.open_ + open_

@@ -165,7 +165,7 @@ class PackedRelaxation:
             self._store(layer.lines.swapaxes(1, 2)),
             self._store(layer.lower, layer.upper),
         ]
-        self._write(width, inputs, noise[0].size, layer.open_, layer.tied, places)
+        self._write(width, inputs, noise[0].size, layer.open_, layer.constrained, places)
         self._count += 1
         self._round += WEIGHT * W.size + NEURON * layer.open_ + PASSAGE
         self.effort += effort.of_arrays(15, 2 * (self._size - places[0]))

@@ -18,7 +18,7 @@ from hz_engine.sets.pieces.enumeration import all_pieces
 from hz_engine.sets.pieces.exact import exact_pieces
 from hz_engine.sets.pieces.leaves import Budget
 from hz_engine.sets.pieces.piece import SAME, Piece
-from hz_engine.sets.queries import walking
+from hz_engine.sets.queries import enumerating
 
 #: A polyhedron in the user's own numbers, or a piece that was derived from them.
 Member = Polyhedron | Convex
@@ -70,7 +70,7 @@ def _computed(Z: HybridZonotope, name: str, budget: Budget, certain: bool) -> Se
         try:
             pieces = all_pieces(form, budget)
             if "computed" not in kept:
-                kept["drift"] = walking.drift(form, budget.deadline)
+                kept["drift"] = enumerating.drift(form, budget.deadline)
                 kept["computed"] = [_convex(each, kept["drift"]) for each in pieces]
             if certain:
                 robust = robust_part(form, pieces, budget)

@@ -1,4 +1,4 @@
-"""The work that is done on many nodes of a range tree at once."""
+"""The work that is done on many nodes of a subdomain tree at once."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -13,7 +13,7 @@ from hz_engine.domains.backsubstitution.objectives import LeastValue
 from hz_engine.domains.backsubstitution.relaxation import Relaxation
 from hz_engine.domains.native.loading import LOADER
 from hz_engine.domains.native.packed import PackedRelaxation
-from hz_engine.domains.tightening import Pass, Ranges, narrow
+from hz_engine.domains.tightening import Pass, Subdomains, narrow
 from hz_engine.domains.zonotopes.enclosure import HalfSpaces
 from hz_engine.graphs.ops.affine import Affine
 from hz_engine.numerics.arrays import Floats, Ints
@@ -21,7 +21,7 @@ from hz_engine.numerics.tolerances import ROUNDING
 from hz_engine.programs import effort
 from hz_engine.programs.query import Query, widened
 from hz_engine.programs.steps import hull
-from hz_engine.search.strategies.range_node import Node
+from hz_engine.search.strategies.subdomain import Subdomain
 
 #: Gradient steps for a node's bound: from nothing, and from its parent's slopes.
 COLD_ROUNDS, WARM_ROUNDS = (4, 26), 20
@@ -33,14 +33,14 @@ EARLIER = 0.6
 PATIENCE = 0.1
 
 
-class Batch:
+class SubdomainBatch:
     """Nodes with one target, bounded together. Methods take a node's number among them."""
 
     def __init__(
         self,
         query: Query,
         layers: Sequence[Layer],
-        nodes: Sequence[Node],
+        nodes: Sequence[Subdomain],
         level: float,
         deadline: Deadline,
     ) -> None:
@@ -48,15 +48,15 @@ class Batch:
         self.target = query.targets[nodes[0].step][nodes[0].target]
         self._offsets = widened(*self.target.faces, query.slack, query.scale)
         self._dim = hull(query.source).dim
-        self._ranges = ranges = _stacked(nodes)
-        relaxation = Relaxation(ranges.lower[:, : self._dim], ranges.upper[:, : self._dim])
+        self._subdomains = subdomains = _stacked(nodes)
+        relaxation = Relaxation(subdomains.lower[:, : self._dim], subdomains.upper[:, : self._dim])
         self._starts = [self._dim]
         for layer in layers:
             span = slice(relaxation.size, relaxation.size + layer.width)
             bounds = (
-                ranges.lower[:, span],
-                ranges.upper[:, span],
-                np.logical_or.reduce(ranges.tied[:, span]),
+                subdomains.lower[:, span],
+                subdomains.upper[:, span],
+                np.logical_or.reduce(subdomains.constrained[:, span]),
             )
             relaxation.append(layer, relaxation.map(layer.stage, layer), *bounds)
             self._starts.append(relaxation.size)
@@ -67,7 +67,7 @@ class Batch:
             duals = np.array([nodes[k].duals for k in warm]).reshape(len(warm), 2, -1)
             slopes, multipliers = duals[:, :, places].transpose(1, 2, 0)
             dual.slopes[:, warm] = np.where(slopes >= 0, slopes, dual.slopes[:, warm])
-            dual.multipliers[:, warm] = multipliers[dual.tied]
+            dual.multipliers[:, warm] = multipliers[dual.constrained]
             objective.weights[:, warm] = np.array([nodes[k].weights for k in warm]).T
         packed, rate = PackedRelaxation(relaxation), RATE / (2 if warm else 1)
         # Many roots fall below the level in their first few steps.
@@ -85,7 +85,7 @@ class Batch:
         #: For each node, the start and the noise that its bound suggests.
         self.candidates = dual.factors().T
         self._looseness = np.nan_to_num(dual.looseness().T)
-        self.effort = effort.of_arrays(70 * len(layers), 20 * ranges.lower.size)
+        self.effort = effort.of_arrays(70 * len(layers), 20 * subdomains.lower.size)
         self.effort += dual.effort + packed.effort
         LOADER.spend(dual.effort)
         self._effort_of_one = self.effort / len(nodes)
@@ -94,10 +94,12 @@ class Batch:
         self.curved: list[bool] = (dual.open_ & dual.curved).any(axis=0).tolist()
         #: By about how much each bound could fall if no neuron were relaxed.
         self.looseness: list[float] = self._looseness.sum(axis=1).tolist()
-        #: The greatest magnitude in each node's ranges.
-        self.sizes: list[float] = np.maximum(ranges.upper, -ranges.lower).max(axis=1).tolist()
+        #: The greatest magnitude in each node's bounds.
+        self.sizes: list[float] = (
+            np.maximum(subdomains.upper, -subdomains.lower).max(axis=1).tolist()
+        )
 
-    def node(self, k: int) -> Node:
+    def node(self, k: int) -> Subdomain:
         """Return the node with its new bound."""
         duals, weights, sound, bounds, paddings = self._found
         own = (duals[k].copy(), weights[k].copy()) if sound[k] else (None, None)
@@ -107,11 +109,11 @@ class Batch:
     @cached_property
     def _found(self) -> tuple[Any, ...]:
         """What `node` takes from the dual, with a row for each node."""
-        dual, (count, size), weights = self._dual, self._ranges.lower.shape, self._weights.T
+        dual, (count, size), weights = self._dual, self._subdomains.lower.shape, self._weights.T
         duals = np.zeros((count, 2 * size), np.float32)
         duals[:, :size] = -1.0
         duals[:, self._places] = dual.slopes.T
-        duals[:, size + self._places[dual.tied]] = dual.multipliers.T.clip(-1e30, 1e30)
+        duals[:, size + self._places[dual.constrained]] = dual.multipliers.T.clip(-1e30, 1e30)
         sound = np.isfinite(duals).all(axis=1) & np.isfinite(weights).all(axis=1)
         paddings = np.fmin(self._certificate.padding, np.inf)
         return duals, weights, sound.tolist(), self.bounds.tolist(), paddings.tolist()
@@ -128,7 +130,10 @@ class Batch:
         places, layers = self._places[chosen], layers[chosen]
         for layer in set(layers.tolist()):
             (rows,) = (layers == layer).nonzero()
-            ends = self._ranges.lower[rows, places[rows]], self._ranges.upper[rows, places[rows]]
+            ends = (
+                self._subdomains.lower[rows, places[rows]],
+                self._subdomains.upper[rows, places[rows]],
+            )
             neurons = places[rows] - self._starts[layer]
             cuts[rows] = self._layers[layer].stage.activation.splits(neurons, *ends)
         return list(zip(places.tolist(), cuts.tolist(), scores.max(axis=1).tolist(), strict=True))
@@ -137,25 +142,25 @@ class Batch:
         """Return how much of the node's bound comes from the widening of the target."""
         return float((self._offsets - self.target.faces[1]) @ self._weights[:, k])
 
-    def children(self, k: int, node: Node) -> tuple[list[Node], bool]:
+    def children(self, k: int, node: Subdomain) -> tuple[list[Subdomain], bool]:
         """Split the loosest neuron, or bisect the source. Say whether they need narrowing."""
-        (place, cut, saving), tied, bisects = self._loosest[k], node.tied, False
+        (place, cut, saving), constrained, bisects = self._loosest[k], node.constrained, False
         if node.branching_score is not None:
             axis = int(node.branching_score.argmax())
             if bisects := bool(BISECTION * node.branching_score[axis] * self.looseness[k] > saving):
                 place, cut = axis, node.lower[axis] / 2 + node.upper[axis] / 2
         if not bisects:
-            tied = tied.copy()
-            tied[place] = True
+            constrained = constrained.copy()
+            constrained[place] = True
         lower, upper = node.lower.copy(), node.upper.copy()
         lower[place] = upper[place] = cut
-        node = node._replace(tied=tied, depth=node.depth + 1, splits=node.splits + 1)
+        node = node._replace(constrained=constrained, depth=node.depth + 1, splits=node.splits + 1)
         due = bisects or PATIENCE * 2**node.splits * self._effort_of_one >= node.cost
         return [node._replace(lower=lower), node._replace(upper=upper)], due
 
-    def narrowed(self, nodes: Sequence[Node], parents: Ints, level: float) -> list[Node]:
+    def narrowed(self, nodes: Sequence[Subdomain], parents: Ints, level: float) -> list[Subdomain]:
         """Narrow nodes by the cuts of these nodes of the batch, and leave out the empty ones."""
-        ranges, certificate, n = _stacked(nodes), self._certificate, self._dim
+        subdomains, certificate, n = _stacked(nodes), self._certificate, self._dim
         cuts, empty = None, np.zeros(len(nodes), np.bool_)
         if level > -np.inf:
             cuts = []
@@ -164,17 +169,17 @@ class Batch:
                 normals = np.zeros((len(nodes), self._layers[k].width))
                 normals[:, self._dual.relaxed_layers[k].places - self._starts[k]] = own.T[parents]
                 cuts.append(HalfSpaces(normals, level - offsets[parents]))
-            box = ranges.lower[:, :n].copy(), ranges.upper[:, :n].copy()
+            box = subdomains.lower[:, :n].copy(), subdomains.upper[:, :n].copy()
             normals, offsets = (each.T[parents] for each in certificate.source)
             offsets = level - offsets - (normals * (box[0] / 2 + box[1] / 2)).sum(axis=1)
             offsets -= ROUNDING * abs(level)
             normals = (normals * (box[1] / 2 - box[0] / 2)).T
-            empty = narrow(ranges, box, np.arange(n), normals[..., None], offsets[:, None])
-        each = Pass(ranges, n, self._query.width, self._deadline)
+            empty = narrow(subdomains, box, np.arange(n), normals[..., None], offsets[:, None])
+        each = Pass(subdomains, n, self._query.width, self._deadline)
         thorough = any(node.thorough for node in nodes)
         each.run(self._layers, cuts, 0 if thorough else len(self._layers))
         self.effort += each.effort
-        looseness, branching_scores = np.zeros(ranges.lower.shape), np.zeros((len(nodes), n))
+        looseness, branching_scores = np.zeros(subdomains.lower.shape), np.zeros((len(nodes), n))
         looseness[:, self._places] = self._looseness[parents]
         looseness /= looseness.sum(axis=1, keepdims=True)
         for places, axes, shares in each.shares:
@@ -183,8 +188,8 @@ class Batch:
             )
         return [
             nodes[k]._replace(
-                lower=ranges.lower[k].copy(),
-                upper=ranges.upper[k].copy(),
+                lower=subdomains.lower[k].copy(),
+                upper=subdomains.upper[k].copy(),
                 cost=each.effort / len(nodes),
                 gap=nodes[k].bound - level,
                 splits=0,
@@ -197,19 +202,19 @@ class Batch:
         """Return the slacks of the target's faces, with all weight on the one that is least."""
         normals, offsets = self.target.faces[0], self._offsets
         last = slice(self._starts[-2], None) if self._layers else slice(None)
-        lower, upper = self._ranges.lower[:, last], self._ranges.upper[:, last]
+        lower, upper = self._subdomains.lower[:, last], self._subdomains.upper[:, last]
         if self._layers:
             lower, upper = self._layers[-1].stage.activation.range(lower, upper)
-        ranges = np.abs(normals) @ (upper - lower).T
-        most = (offsets[:, None] - normals @ (lower / 2 + upper / 2).T) / (ranges + 1e-150)
+        widths = np.abs(normals) @ (upper - lower).T
+        most = (offsets[:, None] - normals @ (lower / 2 + upper / 2).T) / (widths + 1e-150)
         weights = (most == most.min(axis=0)) + 1e-300
         weights /= weights.sum(axis=0)
-        return LeastValue(relaxation.map(Affine(-normals, offsets)), weights, ranges)
+        return LeastValue(relaxation.map(Affine(-normals, offsets)), weights, widths)
 
 
-def _stacked(nodes: Sequence[Node]) -> Ranges:
+def _stacked(nodes: Sequence[Subdomain]) -> Subdomains:
     lower, upper = (
         np.array([node.lower for node in nodes]),
         np.array([node.upper for node in nodes]),
     )
-    return Ranges(lower, upper, np.array([node.tied for node in nodes]))
+    return Subdomains(lower, upper, np.array([node.constrained for node in nodes]))

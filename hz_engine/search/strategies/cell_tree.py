@@ -1,4 +1,4 @@
-"""The tree whose nodes are the cells of a walk: for few dimensions and no noise."""
+"""The tree whose nodes are linear regions: for few dimensions and no noise."""
 
 import math
 from dataclasses import replace
@@ -15,8 +15,15 @@ from hz_engine.programs.steps import hull
 from hz_engine.search import proved_fraction
 from hz_engine.search.incumbent import Incumbent
 from hz_engine.search.points.runs import Runs
+from hz_engine.search.strategies.linear_regions import (
+    BATCH,
+    BOUND,
+    BROAD,
+    PROVED,
+    Hit,
+    RegionEnumeration,
+)
 from hz_engine.search.strategies.tree import Divisible, NodeBatch
-from hz_engine.search.strategies.walk import BATCH, BOUND, BROAD, PROVED, Hit, Walk
 
 #: Starts of one hit that are simulated, at most.
 CANDIDATES = 2048
@@ -33,71 +40,71 @@ class CellTree(Divisible):
         super().__init__(query, best)
         # Going deep finds points early, and keeps small what a worker has to send back.
         broad = BATCH if query.emit is not None else BROAD if whole else BROAD // 16
-        self._walk = Walk(query, outward=True, broad=broad, compiled=True)
+        self._regions = RegionEnumeration(query, outward=True, broad=broad, compiled=True)
         #: Cells are also dropped below this, though no run is known to be as good.
         self.floor = -math.inf
         if whole:
-            self._walk.begin(deadline)
+            self._regions.begin(deadline)
 
     @property
     def busy(self) -> bool:
-        return self._walk.busy
+        return self._regions.busy
 
     @property
     def level(self) -> float:
         return max(self.floor, self.best.level)
 
     def round(self, deadline: Deadline) -> None:
-        walk = self._walk
-        for hit in walk.round(deadline, self.level, self.first):
+        regions = self._regions
+        for hit in regions.round(deadline, self.level, self.first):
             if self.query.gap is not None:
                 self._keep_best(hit, deadline)
             elif not self.best.settled:
                 self._examine(hit)
-        if walk.overflow is not None:
-            self.best.give_up(walk.overflow, "the states grow past what float64 holds")
-        self.nodes, self.effort = self.nodes + walk.nodes, self.effort + walk.effort
-        LOADER.spend(walk.effort)
-        walk.nodes, walk.effort = 0, 0.0
+        if regions.overflow is not None:
+            self.best.give_up(regions.overflow, "the states grow past what float64 holds")
+        self.nodes, self.effort = self.nodes + regions.nodes, self.effort + regions.effort
+        LOADER.spend(regions.effort)
+        regions.nodes, regions.effort = 0, 0.0
 
     @property
     def proved(self) -> int:
-        each = (int(cells.tags[:, PROVED].min()) for _, cells in self._walk.open_cells())
+        each = (int(cells.tags[:, PROVED].min()) for _, cells in self._regions.open_cells())
         first = min(each, default=len(self.query.steps))
         return max(first, min(self.query.next_target(first), self.query.last))
 
     @property
     def step(self) -> int:
-        return min(self._walk.frontier, default=self.query.last)
+        return min(self._regions.frontier, default=self.query.last)
 
     @property
     def bound(self) -> float:
-        each = (float(cells.tags[:, BOUND].max()) for _, cells in self._walk.open_cells())
+        each = (float(cells.tags[:, BOUND].max()) for _, cells in self._regions.open_cells())
         return max(each, default=-math.inf)
 
     def starts(self, count: int) -> Floats:
         n = hull(self.query.source).dim
-        each = [cells.means(cells.data[:, :n]) for _, cells in self._walk.open_cells()]
+        each = [cells.means(cells.data[:, :n]) for _, cells in self._regions.open_cells()]
         centres = np.concatenate([np.empty((0, n)), *each])
         return centres[:: 1 + len(centres) // count]
 
     def proved_share(self) -> float | None:
-        cells = [cells for _, cells in self._walk.open_cells()]
+        cells = [cells for _, cells in self._regions.open_cells()]
         return proved_fraction.outside_cells(hull(self.query.source), cells) if cells else None
 
     def give(self, parts: int, batches: int) -> NodeBatch:
-        walk = self._walk
-        if (vertices := min(batches * BATCH, walk.vertices // parts)) < SMALLEST_BATCH:
+        regions = self._regions
+        if (vertices := min(batches * BATCH, regions.vertices // parts)) < SMALLEST_BATCH:
             return []
-        step = min(walk.frontier)
-        return [(step, walk.take(step, vertices))]
+        step = min(regions.frontier)
+        return [(step, regions.take(step, vertices))]
 
     def accept(self, batch: NodeBatch) -> None:
         for step, cells in batch:
-            self._walk.add(step, cells)
+            self._regions.add(step, cells)
 
     def leftovers(self) -> NodeBatch:
-        return list(self._walk.open_cells())
+        return list(self._regions.open_cells())
 
     def twin(self) -> "CellTree":
         return CellTree(self.query, replace(self.best), whole=False)
@@ -128,7 +135,7 @@ class CellTree(Divisible):
                 break
             level = self.level
             try:
-                cells = self._walk.clipped(
+                cells = self._regions.clipped(
                     cells, hit.states.start, (normals, offsets), level, deadline
                 )
             except TimeLimitError as error:
@@ -138,7 +145,7 @@ class CellTree(Divisible):
                 break
         if len(cells):
             states = cells.data[:, hit.states]
-            errors = self._walk.drift(cells)[cells.owners] + ROUNDING * np.abs(states)
+            errors = self._regions.drift(cells)[cells.owners] + ROUNDING * np.abs(states)
             slacks = offsets - states @ normals.T + errors @ np.abs(normals.T)
             self.best.close(float(cells.ranges(slacks)[1].min(axis=1).max()))
 

@@ -9,21 +9,21 @@ from hz_engine.errors import UndecidedError
 from hz_engine.geometry.cells import Cells
 from hz_engine.numerics.arrays import Floats
 from hz_engine.programs.query import Query
-from hz_engine.search.strategies.walk import BROAD, Hit, Walk
+from hz_engine.search.strategies.linear_regions import BROAD, Hit, RegionEnumeration
 
 
 def hits(
     query: Query, deadline: Deadline, *, outward: bool = False, broad: int = BROAD
 ) -> Iterator[tuple[list[Hit], int]]:
     """Yield each round's hits, with the first step that can still have more."""
-    walk = Walk(query, outward=outward, broad=broad)
-    walk.begin(deadline)
-    while walk.busy:
+    regions = RegionEnumeration(query, outward=outward, broad=broad)
+    regions.begin(deadline)
+    while regions.busy:
         deadline.check()
-        found = walk.round(deadline)
-        if walk.overflow is not None:
+        found = regions.round(deadline)
+        if regions.overflow is not None:
             raise UndecidedError("the states grow past what float64 can hold")
-        yield found, walk.earliest
+        yield found, regions.earliest
 
 
 def point_arrays(cells: Cells, columns: slice) -> list[Floats]:

@@ -1,6 +1,6 @@
-"""Walks at a level halfway from the incumbent's to the bound, where few cells are left open.
+"""Enumerations at a level halfway from the incumbent's to the bound, where few cells are left open.
 
-Each ends with a tighter bound, which a walk that goes deep does not have until it is over, or with
+Each ends with a tighter bound, which one that goes deep does not have until it is over, or with
 a much better run. Meanwhile its open cells are where to look for points.
 """
 
@@ -19,7 +19,7 @@ class ProbeTree(Tree):
     def __init__(self, query: Query, best: Incumbent, others: Sequence[Tree]) -> None:
         super().__init__(query, best)
         self._others, self._bound = others, math.inf
-        self._walk: CellTree | None = None
+        self._probe: CellTree | None = None
 
     @property
     def busy(self) -> bool:
@@ -34,20 +34,20 @@ class ProbeTree(Tree):
         return self._bound
 
     def starts(self, count: int) -> Floats:
-        return super().starts(count) if self._walk is None else self._walk.starts(count)
+        return super().starts(count) if self._probe is None else self._probe.starts(count)
 
     def round(self, deadline: Deadline) -> None:
-        walk, level = self._walk, self.best.level
-        if walk is None or not walk.busy or walk.floor <= level:
+        probe, level = self._probe, self.best.level
+        if probe is None or not probe.busy or probe.floor <= level:
             room = min(self._bound, *(each.bound for each in self._others)) - level
             room = min(room, 4 * (abs(level) + self.best.unit))
-            self._walk = walk = CellTree(self.query, self.best, deadline)
-            walk.floor, walk.first = level + room / 2, self.first
-        nodes, effort = walk.nodes, walk.effort
-        walk.round(deadline)
+            self._probe = probe = CellTree(self.query, self.best, deadline)
+            probe.floor, probe.first = level + room / 2, self.first
+        nodes, effort = probe.nodes, probe.effort
+        probe.round(deadline)
         self.nodes, self.effort = (
-            self.nodes + walk.nodes - nodes,
-            self.effort + walk.effort - effort,
+            self.nodes + probe.nodes - nodes,
+            self.effort + probe.effort - effort,
         )
-        if not walk.busy:
-            self._bound = min(self._bound, walk.level)
+        if not probe.busy:
+            self._bound = min(self._bound, probe.level)

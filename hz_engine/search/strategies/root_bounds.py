@@ -4,7 +4,7 @@ import numpy as np
 
 from hz_engine.deadline import Deadline
 from hz_engine.domains.backsubstitution.layers import Layer, layers_of, within
-from hz_engine.domains.tightening import Pass, Ranges
+from hz_engine.domains.tightening import Pass, Subdomains
 from hz_engine.domains.zonotopes.enclosure import Enclosure
 from hz_engine.domains.zonotopes.separation import Obstacles
 from hz_engine.graphs.ops import affine
@@ -50,8 +50,10 @@ class RootBounds:
         self._query, self._layers, self._obstacles = query, layers, Obstacles(query)
         source = hull(query.source)
         self._enclosure = Enclosure.of_boxes(source.lower[None], source.upper[None], GENERATORS)
-        #: The lower bounds, the upper bounds and the ties of the source and then of each layer.
-        self._ranges = [(source.lower[None], source.upper[None], np.zeros((1, source.dim), bool))]
+        #: The lower and upper bounds and split constraints of the source, then of each layer.
+        self._subdomains = [
+            (source.lower[None], source.upper[None], np.zeros((1, source.dim), bool))
+        ]
         #: How many steps it has taken, and how many layers duality has narrowed.
         self.steps, self._taken, self._tightened = 0, 0, 0
         self.effort = 0.0
@@ -60,8 +62,10 @@ class RootBounds:
     def ended(self) -> bool:
         return self.steps > self._query.last
 
-    def ranges(self) -> Ranges:
-        return Ranges(*(np.concatenate(each, axis=1) for each in zip(*self._ranges, strict=True)))
+    def subdomains(self) -> Subdomains:
+        return Subdomains(
+            *(np.concatenate(each, axis=1) for each in zip(*self._subdomains, strict=True))
+        )
 
     def advance(self, level: float, deadline: Deadline) -> Floats:
         """Take a step, and return a bound on the score in each of its targets."""
@@ -73,13 +77,15 @@ class RootBounds:
             rows, weights = len(enclosure.terms), affine.entries(layer.stage.W)
             self.effort += effort.of_arrays(45, 4 * rows * layer.width, rows * weights)
             limits = layer.limits or polyhedron.box(np.array(-np.inf), np.array(np.inf))
-            tied = ~((limits.lower <= lower) & (upper <= limits.upper)) & (layer.limits is not None)
+            constrained = ~((limits.lower <= lower) & (upper <= limits.upper)) & (
+                layer.limits is not None
+            )
             lower, upper = np.fmax(lower, limits.lower), np.fmin(upper, limits.upper)
             if (lower > upper).any():
                 self.steps = len(self._query.steps)
                 return np.empty(0)
             enclosure.activate(layer.stage.activation, lower, upper)
-            self._ranges.append((lower, upper, tied))
+            self._subdomains.append((lower, upper, constrained))
         self._taken = t + 1
         # The step counts only once its targets are bounded, which the time limit may cut short.
         scores = self._scores(self._query.targets[t], level, deadline)
@@ -97,16 +103,16 @@ class RootBounds:
         return scores
 
     def tighten(self, deadline: Deadline) -> None:
-        """Narrow the ranges so far by duality, for the good of every later target."""
+        """Narrow the bounds so far by duality, for the good of every later target."""
         if self._tightened == len(layers := self._layers(self._taken - 1)):
             return
-        ranges = self.ranges()
-        each = Pass(ranges, hull(self._query.source).dim, self._query.width, deadline)
+        subdomains = self.subdomains()
+        each = Pass(subdomains, hull(self._query.source).dim, self._query.width, deadline)
         each.run(layers, None, self._tightened)
         self.effort, self._tightened = self.effort + each.effort, len(layers)
         if not each.empty[0]:
-            self._ranges, self._enclosure = (
-                [(ranges.lower, ranges.upper, ranges.tied)],
+            self._subdomains, self._enclosure = (
+                [(subdomains.lower, subdomains.upper, subdomains.constrained)],
                 each.enclosure,
             )
             self._enclosure.budget = GENERATORS

@@ -20,7 +20,7 @@ from hz_engine.sets.operations import identities, unions
 from hz_engine.sets.pieces.enumeration import Enumeration, all_pieces, as_batch
 from hz_engine.sets.pieces.leaves import Budget
 from hz_engine.sets.pieces.piece import SAME, Piece
-from hz_engine.sets.queries import answers, supports, walking
+from hz_engine.sets.queries import answers, enumerating, supports
 
 #: The solver's extreme points are checked against the pieces of a set that has no more than these.
 _FEW_PIECES = 64
@@ -92,7 +92,7 @@ def point_outside(Z: Form, W: Form, tolerance: float, budget: Budget) -> Floats 
 
 def sharpened(Z: Form, directions: Floats, points: Floats, budget: Budget) -> Floats:
     """Replace extreme points that a MILP found, which may be outside by the solver's tolerance."""
-    if not Z.n_constraints or walking.walkable(Z):
+    if not Z.n_constraints or enumerating.enumerable(Z):
         return points
     try:
         pieces = all_pieces(Z, replace(budget, limit=_FEW_PIECES))

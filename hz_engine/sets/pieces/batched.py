@@ -15,7 +15,7 @@ from hz_engine.sets.pieces.evaluation import Evaluation
 from hz_engine.sets.pieces.leaves import DEFAULT_LIMIT, Budget, Leaves
 from hz_engine.sets.pieces.piece import LeafPiece
 from hz_engine.sets.pieces.planning import MAX_DIMENSION, Has, Plan, contents
-from hz_engine.sets.queries import walking
+from hz_engine.sets.queries import enumerating
 
 
 class Batched:
@@ -28,9 +28,9 @@ class Batched:
     """
 
     def __init__(self, budget: Budget, *, outer: bool = False) -> None:
-        #: Whether the walk can take a node. Asking compiles it, so the answer is kept.
-        self.walkable = cache(_walkable)
-        self._budget, self._plan = budget, Plan(self.walkable)
+        #: Whether the enumeration can take a node. Asking compiles it, so the answer is kept.
+        self.enumerable = cache(_enumerable)
+        self._budget, self._plan = budget, Plan(self.enumerable)
         # The sets on the way may have more pieces than the last, which is what the caller limits.
         limit = 2 * max(budget.limit, DEFAULT_LIMIT)
         self._evaluation = Evaluation(self._plan, self._given, budget.deadline, limit, outer=outer)
@@ -50,7 +50,7 @@ class Batched:
         elif Has.MATRICES in has:
             wanted = bool(has & (Has.SUM | Has.CIRCUIT))
         else:
-            wanted = Has.SUM in has or not self.walkable(form.description)
+            wanted = Has.SUM in has or not self.enumerable(form.description)
         return wanted and self._plan.covers(form.description)
 
     def pieces(self, form: Form) -> Polytopes:
@@ -69,18 +69,18 @@ class Batched:
             clouds = [LeafPiece(form, leaves, each, budget).vertices for each in patterns]
             return Polytopes.of(clouds, node.dim, leaves.grain, budget.deadline)
         form = _described(node)
-        for points in walking.vertex_pieces(form, budget.deadline):
+        for points in enumerating.vertex_pieces(form, budget.deadline):
             ragged.admit(total := total + len(points))
             clouds.append(points)
-        terms = walking.terms(form)
+        terms = enumerating.terms(form)
         grain = hulls.rounding_grain(np.concatenate(clouds), terms=terms) if clouds else 0.0
         return Polytopes.of(clouds, node.dim, grain, budget.deadline)
 
 
-def _walkable(node: d.Description) -> bool:
-    return walking.walkable(_described(node))
+def _enumerable(node: d.Description) -> bool:
+    return enumerating.enumerable(_described(node))
 
 
 def _described(node: d.Description) -> Form:
-    """Return a form for the walk, which reads only its description and its dimension."""
+    """Return a form for the enumeration, which reads only its description and its dimension."""
     return replace(identities.empty(node.dim), description=node)

@@ -21,7 +21,7 @@ from hz_engine.sets.pieces.batched import Batched
 from hz_engine.sets.pieces.lazy_sequence import LazySequence
 from hz_engine.sets.pieces.leaves import DEFAULT_LIMIT, DEFAULT_MAX_DIMENSION, Budget, Leaves
 from hz_engine.sets.pieces.piece import SAME, SMALL_RANK, LeafPiece, Piece
-from hz_engine.sets.queries import programs, walking
+from hz_engine.sets.queries import enumerating, programs
 
 
 class Enumeration:
@@ -46,11 +46,11 @@ class Enumeration:
 
     def is_disjoint(self) -> bool:
         """Say whether the pieces are known to overlap only on their boundaries."""
-        return self.batch is None and self._walk and walking.disjoint(self._form)
+        return self.batch is None and self._enumerable and enumerating.disjoint(self._form)
 
     def count_first(self) -> "Enumeration":
         """Refuse too many leaves before any geometry is done, for a caller that needs them all."""
-        if self.batch is None and not self._walk:
+        if self.batch is None and not self._enumerable:
             if not self._form.n_constraints:
                 used = np.unique(blocks.assemble(self._form.image.Gb).indices).size
                 self._budget.count(2**used, "pieces (choices of the binaries)")
@@ -61,9 +61,9 @@ class Enumeration:
         yield from distinct(self._candidates(), self._highest_rank(), self._budget)
 
     @cached_property
-    def _walk(self) -> bool:
+    def _enumerable(self) -> bool:
         description = self._form.description
-        return isinstance(description, Hull) or self._batched.walkable(description)
+        return isinstance(description, Hull) or self._batched.enumerable(description)
 
     @cached_property
     def _programs(self) -> Sequence[Program]:
@@ -84,7 +84,7 @@ class Enumeration:
                 yield Piece(points, self.batch.grain, budget)
         elif isinstance(form.description, Hull):
             yield Piece(form.description.points, hulls.axis_grain(form.description.points), budget)
-        elif not self._walk:
+        elif not self._enumerable:
             for pattern in self._patterns:
                 yield LeafPiece(form, self._leaves, pattern, budget)
         elif self._programs:
@@ -93,15 +93,15 @@ class Enumeration:
             floor = min(1.0, max(_magnitude(each.lower, each.upper) for each in sources))
             if any(each.emit or each.output.stages for each in self._programs):
                 floor = min(floor, _magnitude(form.image.c, form.image.radius()))
-            terms = walking.terms(form)
-            for points in walking.vertex_pieces(form, budget.deadline):
+            terms = enumerating.terms(form)
+            for points in enumerating.vertex_pieces(form, budget.deadline):
                 yield Piece(points, hulls.rounding_grain(points, floor, terms), budget)
 
     def _highest_rank(self) -> int:
         form = self._form
         if self.batch is not None:
             return int(self.batch.ranks.max(initial=0))
-        if self._walk:
+        if self._enumerable:
             return min(form.dim, max((hull(each.source).dim for each in self._programs), default=0))
         Gc = blocks.assemble(form.image.Gc)
         return min(int(np.count_nonzero(np.diff(Gc.indptr))), np.unique(Gc.indices).size)

@@ -76,10 +76,10 @@ def generating_box(node: d.Mapped) -> Polyhedron | None:
 
 
 class Plan:
-    """What each node is made from. The pieces of some are given: by the walk, or by a solver."""
+    """What each node is made from. The pieces of some are given: by enumeration or a solver."""
 
-    def __init__(self, walkable: Callable[[d.Description], bool]) -> None:
-        self._walkable = walkable
+    def __init__(self, enumerable: Callable[[d.Description], bool]) -> None:
+        self._enumerable = enumerable
         self._given: dict[d.Description, bool] = {}
         self._covered: set[d.Description] = set()
         self._divided: dict[tuple[object, ...], Divided] = {}
@@ -100,13 +100,13 @@ class Plan:
         return True
 
     def is_given(self, node: d.Description) -> bool:
-        """The walk takes networks without noise: it prunes by bounds, and resolves slivers."""
+        """Enumeration takes networks without noise: it prunes by bounds, and resolves slivers."""
         if node not in self._given:
             has = contents(node)
             wide = any(each.dim > MAX_DIMENSION for each in self._parts(node))
             plain = not has & (Has.SUM | Has.MATRICES)
             self._given[node] = isinstance(node, d.Opaque) or (
-                plain and (wide or Has.CIRCUIT in has) and self._walkable(node)
+                plain and (wide or Has.CIRCUIT in has) and self._enumerable(node)
             )
         return self._given[node]
 

@@ -14,7 +14,7 @@ from hz_engine.programs import compiling
 from hz_engine.programs.steps import Program
 from hz_engine.sets.form import Form
 from hz_engine.sets.operations import identities
-from hz_engine.sets.queries import problems, programs, searching, walking
+from hz_engine.sets.queries import enumerating, problems, programs, searching
 
 
 def find_point(form: Form, backend: BackendLike, deadline: Deadline) -> Floats | None:
@@ -97,4 +97,4 @@ def minimum_norm(form: Form, backend: BackendLike, deadline: Deadline) -> float:
 def searchable(form: Form) -> tuple[Program, ...] | None:
     """Return the set's programs if they help. A convex set with many factors is one LP."""
     plain = programs.plain_programs(form)
-    return plain if plain is None or form.n_binary or walking.worth_walking(plain) else None
+    return plain if plain is None or form.n_binary or enumerating.worth_enumerating(plain) else None

@@ -20,7 +20,7 @@ from hz_engine.search.quadratic.disjunctive import Disjunctive
 from hz_engine.search.quadratic.least import Least
 from hz_engine.sets.form import Form
 from hz_engine.sets.pieces.leaves import Budget
-from hz_engine.sets.queries import corners, disjunctions, problems, programs, supports, walking
+from hz_engine.sets.queries import corners, disjunctions, enumerating, problems, programs, supports
 from hz_engine.sets.queries.answers import searchable
 from hz_engine.sets.queries.corners import Corners
 from hz_engine.sets.queries.supports import Interval
@@ -75,8 +75,8 @@ def _parts(form: Form, gap: float, budget: Budget) -> list[Part]:
         return [_pieces(listed, solvers)]
     problem = disjunctions.lowered(form.description)
     if problem is None and (plain := searchable(form)) is not None:
-        if walking.worth_walking(plain):
-            listed = supports.walked(form, plain, budget.deadline)
+        if enumerating.worth_enumerating(plain):
+            listed = supports.enumerated(form, plain, budget.deadline)
         elif not gap:
             listed = supports.polygons(form, budget)
         if listed is None and form.n_binary > FEW_BINARIES:

@@ -109,7 +109,7 @@ def _query(program: Program, steps: list[Step], target: Target, gap: float | Non
 
 
 def _shortened(step: Step) -> list[Step]:
-    """Divide a deep circuit, since the walk goes back to the start of a step to bound a cell."""
+    """Divide a deep circuit, since a cell is bounded from the start of its step."""
     if sum(stage.bends for stage in step.circuit.stages) <= LONGEST_STEP:
         return [step]
     stages = step.circuit.folded

@@ -27,7 +27,7 @@ from hz_engine.search.workers.pool import Workers
 from hz_engine.sets.form import Form
 from hz_engine.sets.pieces.batched import Batched
 from hz_engine.sets.pieces.leaves import Budget
-from hz_engine.sets.queries import corners, polygon, problems, programs, searching, walking
+from hz_engine.sets.queries import corners, enumerating, polygon, problems, programs, searching
 from hz_engine.sets.queries.answers import searchable
 from hz_engine.sets.queries.corners import Corners
 from hz_engine.sets.queries.tableau import Tableau
@@ -160,10 +160,14 @@ def narrow(
             known.limit(_offered(known, *listed[:2]))
             return known
         plain = searchable(form)
-        walkable = plain is not None and walking.worth_walking(plain)
-        if plain is not None and walkable and _by_walk(known, form, plain, budget.deadline):
+        enumerable = plain is not None and enumerating.worth_enumerating(plain)
+        if (
+            plain is not None
+            and enumerable
+            and _by_enumeration(known, form, plain, budget.deadline)
+        ):
             return known
-        noisy_exact = not walkable and (plain is None or not gap)
+        noisy_exact = not enumerable and (plain is None or not gap)
         if noisy_exact and form.n_binary and (listed := polygons(form, budget)) is not None:
             known.limit(_offered(known, *listed[:2]))
             return known
@@ -206,7 +210,9 @@ def _offered(known: Supports, points: Floats, errors: Floats) -> Floats:
     return np.concatenate([(points @ D + errors @ np.abs(D)).max(axis=0) for D in batches])
 
 
-def _by_walk(known: Supports, form: Form, plain: Sequence[Program], deadline: Deadline) -> bool:
+def _by_enumeration(
+    known: Supports, form: Form, plain: Sequence[Program], deadline: Deadline
+) -> bool:
     """Say whether all pieces could be listed, and there was one. Else the search knows best."""
     directions, bounds = known.directions, np.full(len(known.directions), -np.inf)
     listed = []
@@ -214,7 +220,7 @@ def _by_walk(known: Supports, form: Form, plain: Sequence[Program], deadline: De
         for program in plain:
             effort = LISTING + len(directions) * (LISTING_EACH + LISTING_STEP * len(program.steps))
             effort *= IN_THE_PLANE if hull(program.source).dim <= 2 else 1
-            for found in walking.vertices(program, effort, deadline):
+            for found in enumerating.vertices(program, effort, deadline):
                 if found is None:
                     return False
                 bounds = np.maximum(bounds, _offered(known, *found[:2]))
@@ -227,9 +233,9 @@ def _by_walk(known: Supports, form: Form, plain: Sequence[Program], deadline: De
     return False
 
 
-def walked(form: Form, plain: Sequence[Program], deadline: Deadline) -> Corners | None:
-    """Return the pieces of a walkable set, if they are few."""
-    _by_walk(Supports(axes(form.dim)), form, plain, deadline)
+def enumerated(form: Form, plain: Sequence[Program], deadline: Deadline) -> Corners | None:
+    """Return the pieces of a enumerable set, if they are few."""
+    _by_enumeration(Supports(axes(form.dim)), form, plain, deadline)
     return corners.of(form.description)
 
 

@@ -79,7 +79,7 @@ def test_areas_are_what_sampling_says(random):
 
 @settings(max_examples=8)
 @given(randoms, encodings)
-def test_the_matrices_have_the_area_that_the_walk_finds(random, encoding):
+def test_the_matrices_have_the_area_that_the_enumeration_finds(random, encoding):
     system = random_loop(random)
     P = backward_sets(system, box(*near_a_run(random, system, 2)), DOMAIN, 2, encoding)[2]
     assert bare(P).volume() == pytest.approx(P.volume(), abs=1e-6)

@@ -1,4 +1,4 @@
-"""Cells that are pruned in machine code, against simulation and against the walk in numpy."""
+"""Cells that are pruned in machine code, against simulation and the enumeration in numpy."""
 
 from dataclasses import replace
 
@@ -120,7 +120,7 @@ def test_the_parts_fill_the_cell_and_can_be_split_again():
 
 
 @pytest.mark.parametrize("d", range(1, 9))
-def test_an_optimum_is_that_of_the_walk_in_numpy(d, monkeypatch):
+def test_an_optimum_is_that_of_the_enumeration_in_numpy(d, monkeypatch):
     for seed in range(8 if d < 7 else 2):
         query, _, scores = random_query(np.random.default_rng([seed, d]), d, 9 if d < 4 else 5)
         found = finished(query, scores.max() - 0.05)

@@ -12,7 +12,7 @@ from hz_engine.domains.backsubstitution.layers import Layer
 from hz_engine.domains.backsubstitution.objectives import LeastValue, Values
 from hz_engine.domains.native import packed
 from hz_engine.domains.native.packed import PackedRelaxation
-from hz_engine.domains.tightening import Pass, Ranges
+from hz_engine.domains.tightening import Pass, Subdomains
 from hz_engine.domains.zonotopes.enclosure import HalfSpaces
 from hz_engine.graphs.circuit import Stage
 from hz_engine.graphs.lowering import circuit_of
@@ -31,7 +31,7 @@ def machine_code():
 
 
 class Case:
-    """Noisy steps from a few boxes. The first neuron of each layer is tied to the higher runs."""
+    """Noisy steps from a few boxes. Each layer's first neuron is kept to the higher runs."""
 
     def __init__(self, random, kind, steps=2, gain=1.0, centre=0.0):
         self.dim, self.nodes = dim, nodes = int(random.integers(1, 7)), int(random.integers(1, 12))
@@ -46,20 +46,24 @@ class Case:
         lower = random.uniform(-1, 0, (nodes, dim)) + centre * np.eye(dim)[0]
         upper = lower + random.uniform(0, 1, (nodes, dim))
         states = lower + (upper - lower) * random.uniform(-1, 2, (300, nodes, dim)).clip(0, 1)
-        self.kept, least, tied = np.ones((300, nodes), bool), [lower], [np.zeros(lower.shape, bool)]
+        self.kept, least, constrained = (
+            np.ones((300, nodes), bool),
+            [lower],
+            [np.zeros(lower.shape, bool)],
+        )
         for k, layer in enumerate(layers):
             if layer.noise is not None:
                 states = np.dstack([states, random.choice([-0.1, 0.2], (300, nodes))])
             z = layer.stage.before(states)
             least.append(np.full(z.shape[1:], -np.inf))
-            tied.append(np.zeros(z.shape[1:], bool))
+            constrained.append(np.zeros(z.shape[1:], bool))
             if k < 2:
-                least[-1][:, 0], tied[-1][:, 0] = np.quantile(z[..., 0], 0.3, axis=0), True
+                least[-1][:, 0], constrained[-1][:, 0] = np.quantile(z[..., 0], 0.3, axis=0), True
                 self.kept &= z[..., 0] >= least[-1][:, 0]
             states = layer.stage.activation(z)
         most = np.full(np.hstack(least).shape, np.inf)
         most[:, :dim] = upper
-        each = Pass(Ranges(np.hstack(least), most, np.hstack(tied)), dim, 40, Deadline())
+        each = Pass(Subdomains(np.hstack(least), most, np.hstack(constrained)), dim, 40, Deadline())
         each.run(layers, None, len(layers))
         self.relaxation, self.states = each.relaxation, states
         self.last = Affine(random.normal(size=(3, dim)), random.normal(size=3))
@@ -149,7 +153,7 @@ def test_a_large_sparse_layer_is_left_to_numpy(monkeypatch):
     for most in (36, 35):
         monkeypatch.setattr(packed, "MAX_SPARSE", most)
         upper = np.where(np.arange(size) < 6, 1.0, np.inf)[None]
-        each = Pass(Ranges(-upper, upper, np.zeros((1, size), bool)), 6, 6, Deadline())
+        each = Pass(Subdomains(-upper, upper, np.zeros((1, size), bool)), 6, 6, Deadline())
         each.run([Layer(Stage(sign * W, np.full(6, 0.1), relu)) for sign in (1, -1, 1)], None, 0)
         assert PackedRelaxation(each.relaxation).ready() == (most == 36)
         found.append(upper)

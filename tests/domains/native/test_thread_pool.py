@@ -8,7 +8,7 @@ import pytest
 from hz_engine.deadline import Deadline
 from hz_engine.domains.backsubstitution.layers import Layer
 from hz_engine.domains.native import thread_pool
-from hz_engine.domains.tightening import Pass, Ranges
+from hz_engine.domains.tightening import Pass, Subdomains
 from hz_engine.graphs.lowering import circuit_of
 from tests.loops import random_network
 
@@ -50,9 +50,9 @@ def test_ranges_do_not_depend_on_the_number_of_threads(compiled):
     found = []
     for threads in (0, 2):
         upper = np.where(np.arange(272) < 30, 1.0, np.inf)[None]
-        each = Pass(Ranges(-upper, upper, np.zeros(upper.shape, bool)), 30, 60, Deadline())
+        each = Pass(Subdomains(-upper, upper, np.zeros(upper.shape, bool)), 30, 60, Deadline())
         with thread_pool.hired(threads, lambda spare=threads: spare), np.errstate(all="ignore"):
             each.run([Layer(stage) for stage in stages], None, 0)
             assert any("hz-threads" in it.name for it in threading.enumerate()) == bool(threads)
-        found.append([each.ranges.lower, each.ranges.upper])
+        found.append([each.subdomains.lower, each.subdomains.upper])
     np.testing.assert_array_equal(*found)

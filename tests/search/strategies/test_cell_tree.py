@@ -10,17 +10,17 @@ from hz_engine.numerics.polyhedron import Polyhedron, box
 from hz_engine.programs.query import Query, Target, Targets
 from hz_engine.programs.steps import Step
 from hz_engine.search.incumbent import Incumbent
-from hz_engine.search.strategies import walk
+from hz_engine.search.strategies import linear_regions
 from hz_engine.search.strategies.cell_tree import CellTree
 
 
 @pytest.mark.parametrize("seed", range(4))
 def test_a_peak_far_from_the_origin_is_closed_with_few_vertices(seed, monkeypatch):
-    def clip(cells, *others, unwatched=walk.clip, **options):
+    def clip(cells, *others, unwatched=linear_regions.clip, **options):
         assert len(cells.data) < 1000
         return unwatched(cells, *others, **options)
 
-    monkeypatch.setattr(walk, "clip", clip)
+    monkeypatch.setattr(linear_regions, "clip", clip)
     H, centre = np.random.default_rng(seed).normal(size=(3, 5)), np.full(5, 1e6)
     target = Target(Polyhedron.from_halfspaces(H, H @ centre))
     query = Query(box(centre - 1, centre + 1), (Step(Circuit()),), (Targets([target]),), 1e-6, 0.0)

@@ -17,7 +17,7 @@ from hz_engine.search import branch_and_bound, proved_fraction
 from hz_engine.search.incumbent import Incumbent
 from hz_engine.search.points.falsification import Falsifier
 from hz_engine.search.strategies import cell_tree
-from hz_engine.search.strategies.range_tree import RangeTree
+from hz_engine.search.strategies.subdomain_tree import SubdomainTree
 from hz_engine.search.workers import sharing, tasks
 from hz_engine.search.workers.pool import Workers
 from tests.loops import box, queries_of, random_network
@@ -43,11 +43,11 @@ def problems():
 
 @pytest.fixture
 def eager(monkeypatch):
-    """Share even small searches, and leave finding a witness to the walk."""
+    """Share even small searches, and leave finding a witness to the enumeration."""
     never = (branch_and_bound.Allowance(0, 0, 0),) * 2
     monkeypatch.setattr(sharing, "SHARED_EFFORT", 0)
     monkeypatch.setattr(branch_and_bound, "BESIDE_CELLS", never)
-    monkeypatch.setattr(branch_and_bound, "BESIDE_RANGES", never)
+    monkeypatch.setattr(branch_and_bound, "BESIDE_SUBDOMAINS", never)
     monkeypatch.setattr(branch_and_bound, "random_simulation", lambda *_: None)
     monkeypatch.setattr(cell_tree, "SMALLEST_BATCH", 1)
     monkeypatch.setattr(batch, "FIRST_TRY_SECONDS", 0)
@@ -100,7 +100,7 @@ def test_a_noisy_search_in_many_states_is_shared(eager):
 
 def tree_of(problem):
     (query,) = queries_of(problem)
-    return RangeTree(query, Incumbent.of(query), None)
+    return SubdomainTree(query, Incumbent.of(query), None)
 
 
 def test_an_idle_worker_looks_for_points(eager, problems):

@@ -12,7 +12,7 @@ from tests.loops import bare, box, double_integrator, random_loop, random_networ
 @pytest.fixture
 def searching(monkeypatch):
     """Leave even small sets to the branch and bound."""
-    monkeypatch.setattr(supports, "_by_walk", lambda *_: False)
+    monkeypatch.setattr(supports, "_by_enumeration", lambda *_: False)
     monkeypatch.setattr(supports.corners, "of", lambda _: None)
     monkeypatch.setattr(supports, "polygons", lambda *_: None)
 

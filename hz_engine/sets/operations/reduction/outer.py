@@ -21,7 +21,7 @@ from hz_engine.sets.operations.reduction.clusters import Clusters
 from hz_engine.sets.operations.reduction.strips import Body
 from hz_engine.sets.pieces.enumeration import Enumeration, as_batch
 from hz_engine.sets.pieces.leaves import Budget, Leaves
-from hz_engine.sets.queries import programs, supports, walking
+from hz_engine.sets.queries import enumerating, programs, supports
 
 #: A piece is thin if covering its errors would stretch it by more than this share.
 _THIN = 1e-5
@@ -98,7 +98,11 @@ def _from_vertices(
 def _corners(part: Form, budget: Budget) -> list[Floats]:
     if isinstance(part.description, d.Hull):
         return [part.description.points]
-    return list(walking.vertex_pieces(part, budget.deadline)) if walking.walkable(part) else []
+    return (
+        list(enumerating.vertex_pieces(part, budget.deadline))
+        if enumerating.enumerable(part)
+        else []
+    )
 
 
 def _grown(points: Floats, grain: Floats, error: Floats, deadline: Deadline) -> Form | None:

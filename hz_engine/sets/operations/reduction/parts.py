@@ -21,7 +21,7 @@ from hz_engine.sets.form import Form
 from hz_engine.sets.operations import constructors
 from hz_engine.sets.pieces.leaves import Budget
 from hz_engine.sets.pieces.piece import SAME
-from hz_engine.sets.queries import answers, walking
+from hz_engine.sets.queries import answers, enumerating
 
 _Item = TypeVar("_Item")
 
@@ -78,7 +78,9 @@ def error(Z: Form, pieces: Polytopes, budget: Budget) -> Floats:
     frames = [each.frame for each in pieces.shapes if each.frame.rank > 1]
     shares = [1 / each.widths.min() if each.rank == 2 else 1.0 for each in frames]
     merged = min(max(shares, default=0.0), hulls.MOST_MERGED) * np.ptp(pieces.points, axis=0)
-    return np.asarray(SAME * np.maximum(pieces.grain, merged) + walking.drift(Z, budget.deadline))
+    return np.asarray(
+        SAME * np.maximum(pieces.grain, merged) + enumerating.drift(Z, budget.deadline)
+    )
 
 
 def stretch(points: Floats, grain: Floats, margin: Floats, deadline: Deadline) -> float:

@@ -1,4 +1,4 @@
-"""Branching on the ReLUs in causal order: an exact walk through a query's steps.
+"""Enumerating the linear regions of a query's steps, by branching on the ReLUs in causal order.
 
 With the signs so far fixed, a node is a polytope on which everything is affine. Its vertices
 carry the start that they came from and their present state, so a sliver of starts that has
@@ -28,7 +28,7 @@ from hz_engine.programs.query import Query, Target, widened
 from hz_engine.programs.steps import hull
 from hz_engine.reach.lookahead import GENERATORS, Lookahead
 
-#: A box has 2ᵈ vertices; past this d, ranges of values are the faster kind of node.
+#: A box has 2ᵈ vertices; past this d, subdomains are the faster kind of node.
 MAX_DIMENSION = 8
 #: So they are from this dimension on, if a source's faces times its vertices are so many.
 MIN_CROWDED_DIMENSION, CROWDED = 5, 3e6
@@ -36,7 +36,7 @@ MIN_CROWDED_DIMENSION, CROWDED = 5, 3e6
 MAX_THICKENED = 6
 #: Vertices worked on at once, and the most values that a stage may have on them.
 BATCH, VALUES = 16_000, 400_000
-#: With more open vertices than this, the walk goes deep, which bounds its memory.
+#: With more open vertices than this, the enumeration goes deep, which bounds its memory.
 BROAD = 600_000
 #: Bounds first look this many steps past the first target, and then ever further.
 FIRST_WINDOW = 128
@@ -65,7 +65,7 @@ class Hit:
     states: slice
 
 
-def walkable(query: Query) -> bool:
+def enumerable(query: Query) -> bool:
     box = hull(query.source)
     if any(step.circuit.smooth for step in query.distinct_steps):
         return False
@@ -99,10 +99,10 @@ class _Pause:
         self.vertices = vertices
 
 
-class Walk:
+class RegionEnumeration:
     """Open cells, by the step that they take next.
 
-    Their data is the start, then the emitted point once there is one, then the state. A walk for
+    Their data is the start, then the emitted point once there is one, then the state. One for
     a proof errs `outward` at every cut; one for the pieces of a set keeps to their true faces.
     """
 

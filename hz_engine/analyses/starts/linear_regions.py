@@ -1,6 +1,6 @@
 """The exact division, for few dimensions and no noise.
 
-Cells are split as in the search's walk. The part of one that is in a target leaves the walk, so
+Cells are split as in the search. The part of one that is in a target is taken out, so
 no start is counted twice.
 """
 
@@ -25,7 +25,7 @@ from hz_engine.sets.form import Form
 from hz_engine.sets.operations import constructors
 from hz_engine.sets.pieces.piece import SAME
 
-#: Vertices that are worked on at once. With more open than the second number, the walk goes deep.
+#: Vertices that are worked on at once. With more open than the second number, it goes deep.
 BATCH, BROAD = 4000, 12_000
 #: While bounds prove less than this share of the cells, they pause for up to so many rounds.
 USEFUL, PAUSE = 0.1, 7
@@ -36,7 +36,7 @@ MAX_MERGED = 200
 PROVED, PROBES = 0, slice(1, None)
 
 
-class Walking(Divider):
+class RegionDivider(Divider):
     """A batch is a step and the cells that take it next. Their data is the start and the state."""
 
     _pause = _patience = 0

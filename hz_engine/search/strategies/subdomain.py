@@ -1,4 +1,4 @@
-"""A node of a range tree. Its arrays are never changed, so nodes may share them."""
+"""A node of a subdomain tree. Its arrays are never changed, so nodes may share them."""
 
 import math
 from typing import Any, NamedTuple
@@ -9,14 +9,14 @@ from numpy.typing import NDArray
 from hz_engine.numerics.arrays import Bools, Floats
 
 
-class Node(NamedTuple):
-    """The runs to one target of a step whose values are within these bounds; see `Ranges`."""
+class Subdomain(NamedTuple):
+    """The runs to one target of a step whose values are within these bounds; see `Subdomains`."""
 
     step: int
     target: int
     lower: Floats
     upper: Floats
-    tied: Bools
+    constrained: Bools
     bound: float
     depth: int = 0
     #: How much of the latest bound is there for rounding.
@@ -45,16 +45,16 @@ class Node(NamedTuple):
 _KINDS = {
     "lower": "f8",
     "upper": "f8",
-    "tied": "?",
+    "constrained": "?",
     "duals": "f4",
     "weights": "f8",
     "branching_score": "f8",
 }
-_ARRAYS = [(Node._fields.index(name), np.dtype(kind)) for name, kind in _KINDS.items()]
+_ARRAYS = [(Subdomain._fields.index(name), np.dtype(kind)) for name, kind in _KINDS.items()]
 
 
-def _unpickled(values: list[Any]) -> Node:
+def _unpickled(values: list[Any]) -> Subdomain:
     for k, kind in _ARRAYS:
         if values[k] is not None:
             values[k] = np.frombuffer(values[k], kind)
-    return Node._make(values)
+    return Subdomain._make(values)

@@ -1,4 +1,4 @@
-"""The pieces of a set, by walking its programs."""
+"""The pieces of a set, by enumerating the linear regions of its programs."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -12,30 +12,31 @@ from hz_engine.graphs.circuit import Stage
 from hz_engine.numerics.arrays import Floats, Ints
 from hz_engine.numerics.tolerances import FORMED, ROUNDING
 from hz_engine.programs.steps import Program, Step, hull
-from hz_engine.search.strategies import enumeration, walk
+from hz_engine.search.strategies import enumeration, linear_regions
 from hz_engine.sets.form import Form
 from hz_engine.sets.queries.programs import plain_programs, survival
 from hz_engine.sets.rounding import INTERVAL_MAPS, Rounding
 
 
-def walkable(form: Form) -> bool:
-    """Say whether the pieces can be found by the walk: few input dimensions, and no noise."""
-    return (programs := plain_programs(form)) is not None and all_walkable(programs)
+def enumerable(form: Form) -> bool:
+    """Say whether the pieces can be enumerated: few input dimensions, and no noise."""
+    return (programs := plain_programs(form)) is not None and all_enumerable(programs)
 
 
-def all_walkable(programs: Sequence[Program]) -> bool:
-    return all(walk.walkable(survival(each)) for each in programs)
+def all_enumerable(programs: Sequence[Program]) -> bool:
+    return all(linear_regions.enumerable(survival(each)) for each in programs)
 
 
-def worth_walking(programs: Sequence[Program]) -> bool:
-    """Say whether the walk is a good route for a question that needs no vertices."""
+def worth_enumerating(programs: Sequence[Program]) -> bool:
+    """Say whether the enumeration is a good route for a question that needs no vertices."""
     return all(
-        walk.walkable(query) and not walk.crowded(query) for query in map(survival, programs)
+        linear_regions.enumerable(query) and not linear_regions.crowded(query)
+        for query in map(survival, programs)
     )
 
 
 def disjoint(form: Form) -> bool:
-    """Say whether the pieces of a walkable set are known to overlap only on their boundaries."""
+    """Say whether the pieces of a enumerable set are known to overlap only on their boundaries."""
     if (programs := plain_programs(form)) is None or len(programs) > 1:
         return False
     for each in programs:
@@ -48,7 +49,7 @@ def disjoint(form: Form) -> bool:
 
 @np.errstate(all="ignore")
 def terms(form: Form) -> Floats:
-    """Bound the terms that the walk sums to get each coordinate of a vertex."""
+    """Bound the terms that the enumeration sums to get each coordinate of a vertex."""
     most = np.zeros(form.dim)
     for program in plain_programs(form) or ():
         source = hull(program.source)
@@ -65,10 +66,10 @@ def terms(form: Form) -> Floats:
 
 
 def vertex_pieces(form: Form, deadline: Deadline) -> Iterator[Floats]:
-    """Yield the vertices of each piece of a walkable set, degenerate ones included."""
+    """Yield the vertices of each piece of a enumerable set, degenerate ones included."""
     for program in plain_programs(form) or ():
-        # Deep at once, so that the first pieces come before the whole tree has been walked.
-        for found, _ in enumeration.hits(survival(program), deadline, broad=walk.BATCH):
+        # Deep at once, so that the first pieces come before the whole tree has been enumerated.
+        for found, _ in enumeration.hits(survival(program), deadline, broad=linear_regions.BATCH):
             for hit in found:
                 yield from enumeration.point_arrays(hit.cells, hit.points)
 
@@ -78,7 +79,7 @@ def vertices(
 ) -> Iterator[tuple[Floats, Floats, Ints] | None]:
     """Yield the vertices of all pieces, with errors and counts. None says the effort is spent."""
     query = replace(survival(program), gap=0.0)
-    each = walk.Walk(query, outward=True, broad=walk.BATCH)
+    each = linear_regions.RegionEnumeration(query, outward=True, broad=linear_regions.BATCH)
     assert query.emit is not None
     each.begin(deadline)
     while each.busy and each.effort <= effort and each.overflow is None:
@@ -114,7 +115,7 @@ def _mapped(errors: Floats, stages: Sequence[Stage]) -> Floats:
 
 def drift(form: Form, deadline: Deadline) -> Floats:
     """Return how far maps and steps may have magnified the rounding of the pieces' vertices."""
-    if (plain := plain_programs(form)) is None or not all_walkable(plain):
+    if (plain := plain_programs(form)) is None or not all_enumerable(plain):
         return FORMED * form.image.finite_terms()
     most = np.zeros(form.dim)
     for program in plain:

@@ -9,7 +9,7 @@ from hz_engine import ClosedLoop, Polyhedron, Problem, forward_sets, verify
 from hz_engine.deadline import Deadline
 from hz_engine.search import branch_and_bound
 from hz_engine.search.incumbent import Incumbent
-from hz_engine.search.strategies.range_tree import RangeTree
+from hz_engine.search.strategies.subdomain_tree import SubdomainTree
 from tests.loops import (
     bare,
     box,
@@ -23,7 +23,7 @@ from tests.loops import (
 
 def searched(problem, rounds=400):
     (query,) = queries_of(problem)
-    tree = RangeTree(query, Incumbent.of(query), None)
+    tree = SubdomainTree(query, Incumbent.of(query), None)
     for _ in range(rounds):
         if tree.busy and not tree.best.settled:
             tree.round(Deadline())

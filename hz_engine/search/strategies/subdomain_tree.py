@@ -1,4 +1,4 @@
-"""The tree whose nodes are ranges of values: for any dimension, and with noise.
+"""The tree of subdomains, which bound every value: for any dimension, and with noise.
 
 A node aims at one target. It is bounded by duality, and then either narrowed by the cut that this
 gives, or split in two, or, when splitting can do no more, finished by the solver.
@@ -24,9 +24,9 @@ from hz_engine.search import proved_fraction
 from hz_engine.search.incumbent import Incumbent
 from hz_engine.search.points import solver
 from hz_engine.search.points.runs import Runs
-from hz_engine.search.strategies.batch import Batch
-from hz_engine.search.strategies.range_node import Node
+from hz_engine.search.strategies.batch import SubdomainBatch
 from hz_engine.search.strategies.root_bounds import Layers, RootBounds
+from hz_engine.search.strategies.subdomain import Subdomain
 from hz_engine.search.strategies.tree import Divisible, NodeBatch
 
 #: A round is about this much effort, and has at most so many nodes.
@@ -46,7 +46,7 @@ NEARLY_STRAIGHT = 0.02
 NEAR_TIE = 0.05
 
 
-class RangeTree(Divisible):
+class SubdomainTree(Divisible):
     """Without `branching`, it stops at the first node that would have to be split."""
 
     bulky = True
@@ -66,7 +66,7 @@ class RangeTree(Divisible):
         self._stuck: tuple[float, int] | None = None
         self._layers = Layers(query)
         self._root_bounds = RootBounds(query, self._layers) if whole else None
-        self._heap: list[tuple[int, int, float, int, Node]] = []
+        self._heap: list[tuple[int, int, float, int, Subdomain]] = []
         self._count, self._deep, self._size = 0, False, 1
         self._starts = np.empty((0, 0))
 
@@ -120,11 +120,11 @@ class RangeTree(Divisible):
             rank = -node.depth if self._deep else -node.bound
             heapq.heappush(self._heap, (node.step, node.target, rank, -self._count, node))
 
-    def leftovers(self) -> list[Node]:
+    def leftovers(self) -> list[Subdomain]:
         return [entry[-1] for entry in self._heap]
 
-    def twin(self) -> "RangeTree":
-        twin = RangeTree(self.query, replace(self.best), self._backend, whole=False)
+    def twin(self) -> "SubdomainTree":
+        twin = SubdomainTree(self.query, replace(self.best), self._backend, whole=False)
         twin._size, twin.first = self._size, self.first
         return twin
 
@@ -145,22 +145,22 @@ class RangeTree(Divisible):
         root_bounds, level = self._root_bounds, self.best.level
         assert root_bounds is not None
         before = root_bounds.effort
-        roots: list[Node] = []
+        roots: list[Subdomain] = []
         while not (
             roots or root_bounds.ended or deadline.passed or root_bounds.effort > before + ROUND / 5
         ):
             t, bounds = root_bounds.steps, root_bounds.advance(level, deadline)
             if t >= self.first and (open_ := np.flatnonzero(bounds >= level)).size:
-                ranges = root_bounds.ranges()
-                rows = ranges.lower[0], ranges.upper[0], ranges.tied[0]
-                roots = [Node(t, int(k), *rows, float(bounds[k])) for k in open_]
+                subdomains = root_bounds.subdomains()
+                rows = subdomains.lower[0], subdomains.upper[0], subdomains.constrained[0]
+                roots = [Subdomain(t, int(k), *rows, float(bounds[k])) for k in open_]
         self.accept(roots)
         self.nodes, self.effort = self.nodes + 1, self.effort + root_bounds.effort - before
 
-    def _popped(self) -> list[Node]:
+    def _popped(self) -> list[Subdomain]:
         """Remove the next nodes that aim at one target."""
         aim, level = self._heap[0][:2], self.best.level
-        nodes: list[Node] = []
+        nodes: list[Subdomain] = []
         numbers = len(self._heap) * self._heap[0][-1].lower.size
         if self._deep != (deep := numbers > BROAD / (1 + self._deep) or level == -math.inf):
             self._deep, waiting, self._heap = deep, self.leftovers(), []
@@ -171,15 +171,15 @@ class RangeTree(Divisible):
                 nodes.append(node)
         return nodes
 
-    def _worked(self, nodes: list[Node], deadline: Deadline) -> list[Node]:
+    def _worked(self, nodes: list[Subdomain], deadline: Deadline) -> list[Subdomain]:
         """Return what is left of the nodes after one round."""
         query, best, t = self.query, self.best, nodes[0].step
-        batch = Batch(query, self._layers(t), nodes, best.level, deadline)
+        batch = SubdomainBatch(query, self._layers(t), nodes, best.level, deadline)
         runs = Runs(query.until(t, batch.target))
         self._starts = runs.inside(np.nan_to_num(batch.candidates))
         best.offer(runs.best(self._starts))
-        left: list[Node] = []
-        narrowing: list[tuple[Node, int]] = []
+        left: list[Subdomain] = []
+        narrowing: list[tuple[Subdomain, int]] = []
         planned = 0.0
         for k in np.flatnonzero(batch.bounds >= best.level).tolist():
             after, due = ([nodes[k]], False) if best.settled else self._next(batch, k, deadline)
@@ -196,7 +196,9 @@ class RangeTree(Divisible):
         self.nodes, self.effort = self.nodes + len(nodes), self.effort + batch.effort + runs.effort
         return left
 
-    def _next(self, batch: Batch, k: int, deadline: Deadline) -> tuple[list[Node], bool]:
+    def _next(
+        self, batch: SubdomainBatch, k: int, deadline: Deadline
+    ) -> tuple[list[Subdomain], bool]:
         """Return what takes the place of a node that is still open, and whether to narrow that."""
         node, root_bounds = batch.node(k), self._root_bounds
         gap, open_ = node.bound - self.best.level, batch.open_neurons[k]
@@ -228,7 +230,7 @@ class RangeTree(Divisible):
             return [], False
         return batch.children(k, node)
 
-    def _ties(self, node: Node, deadline: Deadline) -> bool:
+    def _ties(self, node: Subdomain, deadline: Deadline) -> bool:
         """Close a root whose linear program has the best score as its value.
 
         Saturations make that common, and gradient steps only ever come near it.
@@ -249,18 +251,18 @@ class RangeTree(Divisible):
                 return True
         return False
 
-    def _close(self, node: Node, bound: float) -> None:
+    def _close(self, node: Subdomain, bound: float) -> None:
         """Take the solver's bound. It knows nothing of the rounding in its rows' making."""
         self.best.close(min(node.bound, max(bound, self.best.level) + node.padding))
 
-    def _within_root_bounds(self, node: Node) -> list[Node]:
+    def _within_root_bounds(self, node: Subdomain) -> list[Subdomain]:
         assert self._root_bounds is not None
-        ranges, size = self._root_bounds.ranges(), node.lower.size
-        lower = np.fmax(node.lower, ranges.lower[0, :size])
-        upper = np.fmin(node.upper, ranges.upper[0, :size])
+        subdomains, size = self._root_bounds.subdomains(), node.lower.size
+        lower = np.fmax(node.lower, subdomains.lower[0, :size])
+        upper = np.fmin(node.upper, subdomains.upper[0, :size])
         return [] if (lower > upper).any() else [node._replace(lower=lower, upper=upper)]
 
-    def _solve(self, node: Node, deadline: Deadline, *, final: bool = True) -> bool:
+    def _solve(self, node: Subdomain, deadline: Deadline, *, final: bool = True) -> bool:
         """Say whether the node is done with. Unless `final`, a relaxation may leave it open."""
         query, best, t, backend = self.query, self.best, node.step, self._backend
         target, dim = query.targets[t][node.target], hull(query.source).dim
