@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hz_engine.analyses.networks.encodings import Encoding
-from hz_engine.analyses.networks.graph import PRECISE_BOUND, Options
+from hz_engine.analyses.networks.graph import PRECISE_BOUND, EncodingOptions
 from hz_engine.analyses.question import Hazard, Question, check_complete
 from hz_engine.analyses.reachable.transitions import Transition
 from hz_engine.deadline import Deadline
@@ -56,7 +56,7 @@ class Condition:
 
 def conditions(question: Question, deadline: Deadline) -> Iterator[Condition]:
     problem, initial = question.problem, unwrap(check_complete(question.problem))
-    wiring, options = Wiring.of(problem.system), Options(Encoding.PAPER)
+    wiring, options = Wiring.of(problem.system), EncodingOptions(Encoding.PAPER)
     runs = replace(question.queries[0], source=_box(initial))
     states = _box(initial if problem.domain is None else unwrap(problem.domain))
     limit = WIDEST * runs.scale

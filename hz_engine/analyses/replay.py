@@ -30,7 +30,7 @@ from hz_engine.numerics.arrays import Floats, Ints
 from hz_engine.numerics.polyhedron import Polyhedron
 from hz_engine.numerics.tolerances import REPLAY
 from hz_engine.reach import integration, single_run
-from hz_engine.reach.single_run import ACCURACIES, Peak, Period, Scores, SingleRun
+from hz_engine.reach.single_run import ACCURACIES, EnclosedPeriod, Peak, Scores, SingleRun
 from hz_engine.sets.hybrid_zonotope import HybridZonotope
 from hz_engine.sets.pieces.leaves import Budget
 
@@ -93,7 +93,7 @@ def replay(
 
 def _violation(
     problem: Problem,
-    runs: Iterator["_Run"],
+    runs: Iterator["_ReplayedRun"],
     depths: Mapping[str, Scores],
     confirms: Confirms,
     end: int,
@@ -214,7 +214,7 @@ def _within(
 
 
 @dataclass(frozen=True, eq=False)
-class _Run:
+class _ReplayedRun:
     """A trajectory so far, with what encloses its last period and what was held in it."""
 
     system: ClosedLoop
@@ -222,7 +222,7 @@ class _Run:
     v: Floats | None
     states: list[Floats]
     actions: list[Ints | None]
-    period: Period
+    period: EnclosedPeriod
     held: Floats | None = None
 
     def peak(self, scores: Scores, floor: float, *, between: bool) -> Peak:
@@ -270,7 +270,7 @@ def _attempts(
     v: Floats | None,
     first: Deadline,
     later: Deadline,
-) -> Iterator[Iterator[_Run]]:
+) -> Iterator[Iterator[_ReplayedRun]]:
     """Yield the run, in continuous time again and again with closer enclosures."""
     system = problem.system
     if not problem.between_samples:
@@ -290,28 +290,28 @@ def _follow(
     steps: int,
     w: Floats | None,
     v: Floats | None,
-    enclose: Callable[[list[Floats]], Iterator[Period]] | None,
+    enclose: Callable[[list[Floats]], Iterator[EnclosedPeriod]] | None,
     deadline: Deadline,
-) -> Iterator[_Run]:
+) -> Iterator[_ReplayedRun]:
     """Yield the run up to step 0, 1, …, or to the first that is lost. They share their lists."""
     states, action, held = [x], None, None
     actions: list[Ints | None] = []
     periods = None if enclose is None else enclose(states)
-    period = Period(single_run.point(x)) if periods is None else next(periods)
-    yield _Run(system, w, v, states, actions, period)
+    period = EnclosedPeriod(single_run.point(x)) if periods is None else next(periods)
+    yield _ReplayedRun(system, w, v, states, actions, period)
     for t in range(steps):
         deadline.check()
         with np.errstate(all="ignore"):
             u, action = system._control(x, None if v is None else v[t], action)
             x = system._advance(x, u, None if w is None else w[t])
         if periods is None:
-            period = Period(single_run.point(x) if np.isfinite(x).all() else None)
+            period = EnclosedPeriod(single_run.point(x) if np.isfinite(x).all() else None)
         else:
             period, held = next(periods), np.r_[u, () if w is None or system._jumps else w[t]]
             x = x if period.state is None else _agreed(x, period.state, t + 1)
         states.append(x)
         actions.append(action)
-        yield _Run(system, w, v, states, actions, period, held)
+        yield _ReplayedRun(system, w, v, states, actions, period, held)
         if period.state is None:
             return
 

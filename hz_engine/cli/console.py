@@ -98,7 +98,7 @@ def table(header: Sequence[str], rows: Sequence[Sequence[object]], *, align: str
     )
 
 
-class _Lines(logging.Handler):
+class _LineHandler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         tell("warning", record.getMessage())
 
@@ -106,7 +106,7 @@ class _Lines(logging.Handler):
 @contextmanager
 def plain_warnings() -> Iterator[None]:
     """Show logged warnings and Python's warnings without their source lines."""
-    handler = _Lines(logging.WARNING)
+    handler = _LineHandler(logging.WARNING)
     logging.getLogger().addHandler(handler)
     try:
         with warnings.catch_warnings():

@@ -49,7 +49,7 @@ class Leaf(Block):
         self.matrix = matrix
 
 
-class Grid(Block):
+class BlockSum(Block):
     """The sum of blocks placed in a larger matrix that is zero elsewhere."""
 
     __slots__ = ("parts",)
@@ -62,7 +62,7 @@ class Grid(Block):
         return [part[3] for part in self.parts]
 
 
-class Product(Block):
+class MatrixProduct(Block):
     """`left @ right`."""
 
     __slots__ = ("left", "right")
@@ -81,12 +81,12 @@ def leaf(matrix: Matrix) -> Block:
     stored = scipy.sparse.csr_array(matrix, dtype=np.float64, copy=True)
     stored.sum_duplicates()
     stored.eliminate_zeros()
-    return Leaf(stored) if stored.nnz else Grid(stored.shape)
+    return Leaf(stored) if stored.nnz else BlockSum(stored.shape)
 
 
 def column(values: Floats) -> Block:
     """Store a vector as a block of one column."""
-    return Leaf(values[:, None]) if values.size else Grid((0, 1))
+    return Leaf(values[:, None]) if values.size else BlockSum((0, 1))
 
 
 def grid(shape: tuple[int, int], parts: Iterable[Part]) -> Block:
@@ -94,11 +94,11 @@ def grid(shape: tuple[int, int], parts: Iterable[Part]) -> Block:
     kept: list[Part] = []
     for part in parts:
         row, col, factor, block = part
-        if type(block) is Grid and len(block.parts) <= 1:
+        if type(block) is BlockSum and len(block.parts) <= 1:
             kept += [(row + r, col + c, factor * f, inner) for r, c, f, inner in block.parts]
         else:
             kept.append(part)
-    return Grid(shape, tuple(kept))
+    return BlockSum(shape, tuple(kept))
 
 
 def diagonal(blocks: Iterable[Block]) -> Block:
@@ -112,9 +112,9 @@ def diagonal(blocks: Iterable[Block]) -> Block:
 
 def product(left: Matrix, right: Block) -> Block:
     """Return `left @ right`. The caller must not change `left` afterwards."""
-    if type(right) is Grid and not right.parts:
-        return Grid((left.shape[0], right.shape[1]))
-    return Product(left, right)
+    if type(right) is BlockSum and not right.parts:
+        return BlockSum((left.shape[0], right.shape[1]))
+    return MatrixProduct(left, right)
 
 
 def assemble(root: Block, deadline: Deadline = NEVER) -> Sparse:
@@ -152,9 +152,9 @@ def dense(block: Block, depth: int = 8) -> Floats:
         return matrix if isinstance(matrix, np.ndarray) else np.asarray(matrix.toarray())
     if not depth or block.assembled is not None:
         return np.asarray(assemble(block).toarray())
-    if type(block) is Product:
+    if type(block) is MatrixProduct:
         return np.asarray(block.left @ dense(block.right, depth - 1))
-    assert type(block) is Grid
+    assert type(block) is BlockSum
     result = np.zeros(block.shape)
     for row, col, factor, part in block.parts:
         entries = dense(part, depth - 1)
@@ -200,10 +200,10 @@ def _expand(top: Block, known: dict[Block, Triplets], deadline: Deadline) -> Tri
                 if len(tiles) > _FEW:
                     deadline.check()
                 tiles.append(_Tile(_multiply(left, _stored(node, known)), row, col, factor))
-        elif type(node) is Product:
+        elif type(node) is MatrixProduct:
             both = node.left if left is None else left @ node.left
             stack.append((node.right, both, row, col, factor))
-        elif type(node) is Grid:
+        elif type(node) is BlockSum:
             for r, c, f, child in reversed(node.parts):
                 if left is None:
                     stack.append((child, None, row + r, col + c, factor * f))

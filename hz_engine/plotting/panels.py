@@ -15,7 +15,7 @@ from matplotlib.ticker import MaxNLocator
 
 from hz_engine.numerics.arrays import Floats
 from hz_engine.plotting import style, views
-from hz_engine.plotting.quantities import Band, Kind
+from hz_engine.plotting.quantities import BandKind, TimedBand
 
 #: The view grows by at most so many times the range of the runs, for the bounds and for a band.
 _FOR_BOUNDS, _FOR_BANDS = 2.0, 6.0
@@ -26,15 +26,15 @@ _LONG = 200
 _UNSAFE: Final[dict[str, Any]] = {"edgecolor": style.VERMILION, "linewidth": 0.9}
 _FORBIDDEN: Final = {**_UNSAFE, "facecolor": style.tint(style.VERMILION, 0.3), "hatch": style.HATCH}
 _WANTED: Final = {"edgecolor": style.PURPLE, "facecolor": style.tint(style.PURPLE, 0.4)}
-_BANDS: Final[dict[Kind, tuple[str, dict[str, Any]]]] = {
-    Kind.FORBIDDEN: ("unsafe set", _FORBIDDEN),
-    Kind.SHADOW: (
+_BANDS: Final[dict[BandKind, tuple[str, dict[str, Any]]]] = {
+    BandKind.FORBIDDEN: ("unsafe set", _FORBIDDEN),
+    BandKind.SHADOW: (
         "range of the unsafe set",
         {**_UNSAFE, "facecolor": style.tint(style.VERMILION, 0.15), "linestyle": "dashed"},
     ),
-    Kind.OUTSIDE: ("outside the safe set", _FORBIDDEN),
-    Kind.GOAL: ("range of the goal set", _WANTED),
-    Kind.REACH: ("range of the reach set", _WANTED),
+    BandKind.OUTSIDE: ("outside the safe set", _FORBIDDEN),
+    BandKind.GOAL: ("range of the goal set", _WANTED),
+    BandKind.REACH: ("range of the reach set", _WANTED),
 }
 
 
@@ -54,7 +54,7 @@ class Panel:
     #: (run, step)
     runs: Floats | None = None
     run: Run | None = None
-    bands: Sequence[Band] = ()
+    bands: Sequence[TimedBand] = ()
 
 
 @dataclass(frozen=True)
@@ -105,7 +105,7 @@ def draw_panels(
     remarks = list(notes)
     if loose:
         remarks.append("bounds that dwarf the runs are not drawn")
-    if _BANDS[Kind.SHADOW][0] in entries:
+    if _BANDS[BandKind.SHADOW][0] in entries:
         remarks.append("a run is unsafe only where it is in the unsafe set's range in every state")
     note = style.caption("; ".join(remarks), 110, 4)
     height = {1: 2.9, 2: 1.9}.get(rows, 1.55)
@@ -210,7 +210,9 @@ def _add_run(ax: Axes, run: Run) -> Artist:
     return Line2D([], [], **look)
 
 
-def _add_bands(ax: Axes, bands: Sequence[Band], clock: Clock, view: Floats) -> dict[str, Artist]:
+def _add_bands(
+    ax: Axes, bands: Sequence[TimedBand], clock: Clock, view: Floats
+) -> dict[str, Artist]:
     entries: dict[str, Artist] = {}
     far, unit, span = [], clock.dt or 1.0, view[1] - view[0]
     for kind, low, high, first, last in dict.fromkeys(bands):

@@ -27,7 +27,7 @@ _MAX_COMBINED: Final = 4
 _BOX_SECONDS: Final = 1.0
 
 
-class Kind(Enum):
+class BandKind(Enum):
     #: These values are unsafe, whatever the other states are.
     FORBIDDEN = auto()
     #: The unsafe set lies within these values.
@@ -38,10 +38,10 @@ class Kind(Enum):
     REACH = auto()
 
 
-class Band(NamedTuple):
+class TimedBand(NamedTuple):
     """Values of a quantity, during the steps from `first` to `last`."""
 
-    kind: Kind
+    kind: BandKind
     low: float
     high: float
     first: float
@@ -124,7 +124,7 @@ class Property:
             return self.states(kept) + more, len(dims) - room
         return self.states(dims) + more, 0
 
-    def bands(self, quantity: Quantity) -> list[Band]:
+    def bands(self, quantity: Quantity) -> list[TimedBand]:
         problem, found = self._problem, []
         during = {"goal": (problem.horizon,) * 2, "reach": (0, problem.horizon)}
         for name, members in self._members.items():
@@ -132,14 +132,16 @@ class Property:
             spans = [self._span(quantity, member, exact) for member, exact in members]
             if name == "unsafe":
                 found += [
-                    Band(Kind.FORBIDDEN if alone else Kind.SHADOW, low, high, *when)
+                    TimedBand(BandKind.FORBIDDEN if alone else BandKind.SHADOW, low, high, *when)
                     for low, high, alone in spans
                     if alone or np.isfinite([low, high]).any()
                 ]
             elif name == "safe" and spans:
-                found += [Band(Kind.OUTSIDE, *each, *when) for each in _gaps(spans)]
+                found += [TimedBand(BandKind.OUTSIDE, *each, *when) for each in _gaps(spans)]
             elif all(np.isfinite(each[:2]).any() for each in spans):
-                found += [Band(Kind[name.upper()], low, high, *when) for low, high, _ in spans]
+                found += [
+                    TimedBand(BandKind[name.upper()], low, high, *when) for low, high, _ in spans
+                ]
         return found
 
     def _span(
@@ -163,7 +165,7 @@ class Property:
         """Say whether the runs stay deep inside the unsafe set's range, so that others decide."""
         values, bands = quantity(runs), self.bands(quantity)
         inside = (
-            band.kind is Kind.SHADOW and ((band.low < values) & (values < band.high)).all()
+            band.kind is BandKind.SHADOW and ((band.low < values) & (values < band.high)).all()
             for band in bands
         )
         return bool(bands) and all(inside) and self._distance(quantity, runs) > 0.25

@@ -88,7 +88,7 @@ def _derived(node: d.Description, operands: Sequence[_Facts]) -> _Facts:
     length = 1 + sum(each.length for each in operands)
     members = sum(each.members for each in operands)
     counts = [each.choices for each in operands], [each.choices_of_states for each in operands]
-    if isinstance(node, d.Successors | d.Graph | d.Preimage):
+    if isinstance(node, d.Successors | d.CircuitGraph | d.Preimage):
         length += len(node.circuit.stages)
     if isinstance(node, d.Successors | d.Preimage) and node.noise is not None:
         counts[1].pop()
@@ -192,7 +192,7 @@ class _Compiler:
                 return [_Build(node.first, lift), _Build(node.second, lift)]
             case d.Successors():
                 return [_Build(node.of, lift), *self._advance(node, lift)]
-            case d.Graph():
+            case d.CircuitGraph():
                 return [_Build(node.of, lift), Apply(node.circuit.beside_input())]
             case d.Intersection(R=None) if _is_better_built(node.other, node.of):
                 return [_Build(node.other, lift), _Test(node.of, lift)]

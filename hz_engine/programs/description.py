@@ -202,7 +202,7 @@ class Successors(Description):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Graph(Description):
+class CircuitGraph(Description):
     """{(z, circuit(z)) : z ∈ of}. The circuit has stages."""
 
     of: Description

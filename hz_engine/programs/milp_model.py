@@ -53,7 +53,7 @@ class Expression:
         return self.M @ point[self.columns] + self.v
 
 
-class Model:
+class ModelBuilder:
     """Columns and rows so far. Its methods add to it."""
 
     def __init__(self) -> None:
@@ -66,8 +66,8 @@ class Model:
     def constrained(self) -> bool:
         return bool(self._row_lower.size)
 
-    def copy(self) -> "Model":
-        result = Model()
+    def copy(self) -> "ModelBuilder":
+        result = ModelBuilder()
         vars(result).update(vars(self), _entries=list(self._entries))
         return result
 

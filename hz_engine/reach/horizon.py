@@ -20,7 +20,7 @@ Corners: TypeAlias = tuple[Floats, Floats]
 Noise: TypeAlias = Callable[[int, Ints], Corners]
 
 
-class Batch(Protocol):
+class OwnedSets(Protocol):
     """Sets of states, each of which comes from one of the first sets: its owner.
 
     A step may turn a set into several, as an argmax does.
@@ -32,7 +32,7 @@ class Batch(Protocol):
     def __getitem__(self, chosen: Bools) -> Self: ...
 
 
-B = TypeVar("B", bound=Batch)
+B = TypeVar("B", bound=OwnedSets)
 
 
 class Domain(ABC, Generic[B]):

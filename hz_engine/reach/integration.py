@@ -17,7 +17,7 @@ from hz_engine.reach.runge_kutta import (
     BULGE,
     ERROR,
     FIFTH_ORDER,
-    Method,
+    EmbeddedPair,
     Substep,
     eighth_order,
     evaluated,
@@ -156,7 +156,7 @@ class Integrator:
 
 
 def _adaptive(
-    method: Method,
+    method: EmbeddedPair,
     field: Resolution,
     starts: Floats,
     held: Floats,

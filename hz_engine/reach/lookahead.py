@@ -19,7 +19,7 @@ from hz_engine.reach.horizon import (
     Corners,
     Flowpipe,
 )
-from hz_engine.reach.zonotopes import ZonotopeDomain, Zonotopes
+from hz_engine.reach.zonotopes import ZonotopeDomain, ZonotopeSets
 
 #: Generators kept from one step to the next.
 GENERATORS = 16
@@ -53,7 +53,7 @@ class _KinkDomain(ZonotopeDomain):
         super().__init__(query, GENERATORS)
         self._kinks: Kinks | None = kinks
 
-    def step(self, sets: Zonotopes, t: int, noise: Corners, deadline: Deadline) -> Zonotopes:
+    def step(self, sets: ZonotopeSets, t: int, noise: Corners, deadline: Deadline) -> ZonotopeSets:
         enclosure, circuit = sets.enclosure, self.query.steps[t].circuit
         for stage, influences in zip(circuit.folded, circuit.influences, strict=True):
             deadline.check()
@@ -64,7 +64,7 @@ class _KinkDomain(ZonotopeDomain):
         self._kinks = None
         return sets
 
-    def reduce(self, sets: Zonotopes) -> Zonotopes:
+    def reduce(self, sets: ZonotopeSets) -> ZonotopeSets:
         enclosure = sets.enclosure
         if len(enclosure.terms) > enclosure.budget and not enclosure.is_reduced:
             enclosure.reduce()
@@ -90,12 +90,12 @@ class Lookahead:
         domain = _KinkDomain(self._query, result.kinks)
         with suppress(TimeLimitError):
             self._follow(
-                Flowpipe(domain, Zonotopes.of(enclosure), steps, deadline), steps, level, result
+                Flowpipe(domain, ZonotopeSets.of(enclosure), steps, deadline), steps, level, result
             )
         return result
 
     def _follow(
-        self, pipe: Flowpipe[Zonotopes], steps: range, level: float, result: Outlook
+        self, pipe: Flowpipe[ZonotopeSets], steps: range, level: float, result: Outlook
     ) -> None:
         query, proved, so_far = self._query, result.proved, np.full(result.proved.size, -np.inf)
         # The centres are needed only at steps with no target.

@@ -54,7 +54,7 @@ class Substep(NamedTuple):
         return total
 
 
-class Method(NamedTuple):
+class EmbeddedPair(NamedTuple):
     """An embedded pair whose last stage is the first of the next substep."""
 
     stages: tuple[Floats, ...]
@@ -95,7 +95,7 @@ def relative(errors: Floats, first: Floats, last: Floats) -> Floats:
 
 
 #: It is cheap for rough runs, and gives the states between its substeps.
-FIFTH_ORDER = Method(
+FIFTH_ORDER = EmbeddedPair(
     STAGES,
     lambda each: relative(np.abs(each.weighted(ERROR)), each.start, each.end),
     5,
@@ -105,7 +105,7 @@ FIFTH_ORDER = Method(
 
 
 @cache
-def eighth_order() -> Method:
+def eighth_order() -> EmbeddedPair:
     """Return DOP853. Importing its weights takes longer than most verdicts do."""
     from scipy.integrate import DOP853
 
@@ -118,4 +118,4 @@ def eighth_order() -> Method:
 
     stages = tuple(row[:k] for k, row in enumerate((*DOP853.A[1:], DOP853.B), 1))
     sampled = np.array([0, 6, 7, 5, 9, 8, 10, 11])
-    return Method(stages, error, 8, sampled, DOP853.C[sampled])
+    return EmbeddedPair(stages, error, 8, sampled, DOP853.C[sampled])

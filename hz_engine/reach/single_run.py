@@ -66,7 +66,7 @@ class Peak(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Period:
+class EnclosedPeriod:
     """The state after a step, or None if the run was lost, and the segments of that step."""
 
     state: TaylorModels | None
@@ -134,7 +134,7 @@ class SingleRun:
 
     def periods(
         self, start: Floats, noises: Floats, simulated: Sequence[Floats] = ()
-    ) -> Iterator[Period]:
+    ) -> Iterator[EnclosedPeriod]:
         """Yield step 0, and a step for each row of noise, or fewer if the run is lost.
 
         A tie goes as it does for the step's state in `simulated`, which may grow meanwhile, or
@@ -143,7 +143,7 @@ class SingleRun:
         dynamics, n = self._dynamics, start.size
         assert dynamics.dt is not None
         state: TaylorModels | None = point(start)
-        yield Period(state)
+        yield EnclosedPeriod(state)
         action, size = dynamics.first_action, 1e-70
         for t, noise in enumerate(noises):
             if state is None:
@@ -160,7 +160,7 @@ class SingleRun:
                     state, segments = dynamics.flow.run(held, self._pace, self._deadline, budget)
                 if state is not None and dynamics.jumps:
                     state = state.mapped(np.eye(n), noise[:n])
-            yield Period(state, segments, dynamics.dt)
+            yield EnclosedPeriod(state, segments, dynamics.dt)
 
     def _inputs(
         self, known: TaylorModels, previous: int, typical: Floats, size: float

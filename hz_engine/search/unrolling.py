@@ -12,7 +12,7 @@ from hz_engine.milp import BackendLike, Status
 from hz_engine.numerics.arrays import Bools, Floats
 from hz_engine.numerics.polyhedron import faces
 from hz_engine.numerics.tolerances import LP_BOUND
-from hz_engine.programs.milp_model import LARGEST, Expression, Model
+from hz_engine.programs.milp_model import LARGEST, Expression, ModelBuilder
 from hz_engine.programs.query import Query
 from hz_engine.programs.steps import Step, hull
 from hz_engine.search.envelopes import GENERATORS
@@ -24,7 +24,7 @@ class Unrolling:
 
     def __init__(self, query: Query, backend: BackendLike, deadline: Deadline) -> None:
         self._query, self._backend, self._deadline = query, backend, deadline
-        self.model = Model()
+        self.model = ModelBuilder()
         self.state = self.model.add_point(query.source)
         #: The start, then each noise.
         self.inputs = [self.state]

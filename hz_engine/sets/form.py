@@ -14,7 +14,7 @@ from hz_engine.deadline import Deadline
 from hz_engine.errors import LimitError
 from hz_engine.numerics import blocks, polyhedron
 from hz_engine.numerics.arrays import Floats, Sparse
-from hz_engine.numerics.blocks import Block, Grid, Matrix, grid
+from hz_engine.numerics.blocks import Block, BlockSum, Matrix, grid
 from hz_engine.numerics.tolerances import FORMED, ROUNDING
 from hz_engine.programs.description import Description, Opaque
 from hz_engine.programs.steps import Lifted
@@ -133,7 +133,7 @@ class Factors:
 
     @classmethod
     def free(cls, continuous: int, binary: int = 0) -> "Factors":
-        return cls(Grid((0, continuous)), Grid((0, binary)), Grid((0, 1)))
+        return cls(BlockSum((0, continuous)), BlockSum((0, binary)), BlockSum((0, 1)))
 
     @classmethod
     def joined(cls, each: Sequence["Factors"]) -> "Factors":
@@ -147,7 +147,7 @@ class Factors:
 
     def extended(self, Ac: Block, Ab: Block, b: Block) -> "Factors":
         """Return other constraints, whose first rows were made from these."""
-        terms = None if self.terms is None else Grid(b.shape, ((0, 0, 1.0, self.terms),))
+        terms = None if self.terms is None else BlockSum(b.shape, ((0, 0, 1.0, self.terms),))
         return Factors(Ac, Ab, b, terms, self.largest)
 
     def formed_from(self, terms: Floats) -> "Factors":
@@ -155,7 +155,7 @@ class Factors:
         if not terms.any():
             return self
         columns = [blocks.column(terms), *([] if self.terms is None else [self.terms])]
-        total = Grid(self.b.shape, tuple((0, 0, 1.0, each) for each in columns))
+        total = BlockSum(self.b.shape, tuple((0, 0, 1.0, each) for each in columns))
         return Factors(self.Ac, self.Ab, self.b, total, self.largest + float(terms.max()))
 
     def where_zero(self, image: Image) -> "Factors":
@@ -219,7 +219,7 @@ class Factors:
 
 
 @dataclass(frozen=True, eq=False, repr=False, slots=True)
-class Branches:
+class OpenUnion:
     """A union that is still open to more operands: it lacks the constraint `switches` = 1.
 
     Its image is measured from `origin`, so that a switch is not multiplied by a large offset.
@@ -272,7 +272,7 @@ class Form:
     image: Image
     factors: Factors
     description: Description
-    branches: Branches | None = None
+    branches: OpenUnion | None = None
 
     @classmethod
     def bare(cls, image: Image, factors: Factors) -> "Form":
@@ -319,7 +319,7 @@ def _terms(each: Sequence[Factors], added: Floats | None = None) -> tuple[Block 
     if added is not None:
         parts.append((rows, 0, 1.0, blocks.column(added)))
         rows, largest = rows + added.size, max(largest, *added.tolist())
-    return Grid((rows, 1), tuple(parts)) if parts else None, largest
+    return BlockSum((rows, 1), tuple(parts)) if parts else None, largest
 
 
 def _radius(Gc: Block, Gb: Block) -> Floats:

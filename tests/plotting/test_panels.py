@@ -4,7 +4,7 @@ from matplotlib.figure import Figure
 
 from hz_engine import ClosedLoop, LinearPlant, Network, Polyhedron, Problem
 from hz_engine.plotting.panels import Clock, Panel, Run, draw_panels
-from hz_engine.plotting.quantities import Band, Kind, Property
+from hz_engine.plotting.quantities import BandKind, Property, TimedBand
 from tests.loops import bare, box
 from tests.plotting.canvas import colours_at, pixels
 
@@ -34,28 +34,32 @@ def limits(dim=3, runs=None, **sets):
 
 def test_a_limit_on_one_state_forbids_its_values_at_the_checked_steps():
     found, _ = limits(unsafe=Polyhedron.from_halfspaces([[0, -2, 0]], [-6]), steps=(2, 4))
-    assert found == {"x1": [Band(Kind.FORBIDDEN, 3, INF, 2, 4)]}
+    assert found == {"x1": [TimedBand(BandKind.FORBIDDEN, 3, INF, 2, 4)]}
 
 
 @pytest.mark.parametrize("form", [lambda Z: Z, bare])
 def test_an_obstacle_only_casts_shadows_and_a_state_that_cannot_decide_has_no_panel(form):
     found, _ = limits(unsafe=form(box([2, 0.5, -9], [3, 4, 9])))
     assert list(found) == ["x0", "x1"]
-    assert found["x1"] == [(Kind.SHADOW, pytest.approx(0.5), pytest.approx(4), 0, 5)]
+    assert found["x1"] == [(BandKind.SHADOW, pytest.approx(0.5), pytest.approx(4), 0, 5)]
 
 
 def test_what_no_member_of_the_safe_set_covers_is_forbidden():
     sides = [Polyhedron.from_box([a, -INF, -INF], [b, INF, INF]) for a, b in ((0, 1), (2, INF))]
     found, _ = limits(safe=sides, goal=Polyhedron.from_box([-INF, -INF, 1], [INF, INF, 2]))
     assert [band[1:3] for band in found["x0"]] == [(-INF, 0), (1, 2)]
-    assert found["x2"] == [Band(Kind.GOAL, 1, 2, 5, 5)]
+    assert found["x2"] == [TimedBand(BandKind.GOAL, 1, 2, 5, 5)]
 
 
 def test_an_inequality_between_states_gets_a_panel():
     found, _ = limits(unsafe="2 * x0 - x2 >= 4")
-    assert found == {"x0 − 0.5·x2": [Band(Kind.FORBIDDEN, 2, INF, 0, 5)], "x0": [], "x2": []}
+    assert found == {
+        "x0 − 0.5·x2": [TimedBand(BandKind.FORBIDDEN, 2, INF, 0, 5)],
+        "x0": [],
+        "x2": [],
+    }
     found, _ = limits(safe="x0**2 + x1**2 <= 4")
-    assert found["safe set (inside where ≤ 0)"] == [Band(Kind.OUTSIDE, 0, INF, 0, 5)]
+    assert found["safe set (inside where ≤ 0)"] == [TimedBand(BandKind.OUTSIDE, 0, INF, 0, 5)]
 
 
 def test_of_many_states_the_nearest_to_their_limits_are_kept():
@@ -64,7 +68,7 @@ def test_of_many_states_the_nearest_to_their_limits_are_kept():
 
 
 def test_bounds_and_bands_are_where_their_numbers_say():
-    band = Band(Kind.FORBIDDEN, 5, INF, 1, 2)
+    band = TimedBand(BandKind.FORBIDDEN, 5, INF, 1, 2)
     (ax,) = drawn([Panel("x", BOUNDS, RUNS, bands=[band])], Clock(2, dt=0.5)).axes
     inside, outside, forbidden, early = colours_at(
         ax, [[0.3, 0], [0.3, 3.3], [0.7, 5.3], [0.3, 5.3]]
@@ -76,7 +80,9 @@ def test_bounds_and_bands_are_where_their_numbers_say():
 
 def test_useless_bounds_and_a_far_band_do_not_shrink_the_runs():
     bounds = np.array([[0, -1e9, -INF], [1, 1e300, INF]])
-    figure = drawn([Panel("x", bounds, RUNS, bands=[Band(Kind.FORBIDDEN, 1e3, INF, 0, 2)])])
+    figure = drawn(
+        [Panel("x", bounds, RUNS, bands=[TimedBand(BandKind.FORBIDDEN, 1e3, INF, 0, 2)])]
+    )
     pixels(ax := figure.axes[0])
     assert np.ptp(ax.get_ylim()) < 12
     assert ax.get_title("right") == "unsafe set: above 1000"
@@ -93,7 +99,7 @@ def test_bounds_a_few_times_wider_than_the_runs_are_drawn_whole():
 @pytest.mark.parametrize("count", [1, 5])
 def test_the_legend_hides_nothing_and_labels_are_no_formulas(count):
     run = Run("counterexample", np.array([0, 0.5]), np.array([1.0, 2]))
-    bands = [Band(kind, 3, 4, 0, 2) for kind in Kind]
+    bands = [TimedBand(kind, 3, 4, 0, 2) for kind in BandKind]
     figure = drawn([Panel(r"$\no$", BOUNDS, RUNS, run, bands)] * count, notes=["a $_^$ note"])
     pixels(figure.axes[0])
     legend = figure.legends[0].get_window_extent()

@@ -17,7 +17,7 @@ from hz_engine.reach.horizon import (
 )
 from hz_engine.reach.sweep import Sweep
 from hz_engine.reach.taylor import TaylorDomain
-from hz_engine.search.points.trajectories import Trajectories
+from hz_engine.search.points.trajectories import LoopRuns
 from tests.loops import queries_of
 
 TERMS = [
@@ -170,7 +170,7 @@ def test_a_planted_violation_is_never_ruled_out(seed):
 @pytest.mark.parametrize("seed", [0, 2, 3])
 def test_a_query_that_is_sent_to_a_worker_gives_the_same_bounds(seed):
     (query,) = queries_of(random_problem(seed))
-    runs = Trajectories(query)
+    runs = LoopRuns(query)
     whole = runs.lower[None], runs.upper[None], -np.inf, Deadline()
     here = Sweep(replace(query, gap=1.0))(*whole).bounds
     sent = pickle.loads(pickle.dumps(query))

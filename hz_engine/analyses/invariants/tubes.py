@@ -18,7 +18,7 @@ from hz_engine.numerics.boxes import bisected
 from hz_engine.numerics.tolerances import ROUNDING
 from hz_engine.programs.steps import Step
 from hz_engine.reach.horizon import Corners
-from hz_engine.reach.zonotopes import ZonotopeDomain, Zonotopes
+from hz_engine.reach.zonotopes import ZonotopeDomain, ZonotopeSets
 from hz_engine.sets.hybrid_zonotope import HybridZonotope
 
 #: Generators that a zonotope keeps, and points to which a law is fitted.
@@ -47,7 +47,7 @@ class Zonotope(NamedTuple):
 class LinearizingDomain(ZonotopeDomain):
     """It takes a lone set through a query of one step. Once that overflows, it is all NaN."""
 
-    def step(self, sets: Zonotopes, t: int, noise: Corners, deadline: Deadline) -> Zonotopes:
+    def step(self, sets: ZonotopeSets, t: int, noise: Corners, deadline: Deadline) -> ZonotopeSets:
         if not t:
             return sets
         enclosure = sets.enclosure.copy()
@@ -55,9 +55,9 @@ class LinearizingDomain(ZonotopeDomain):
             enclosure.append_box(*noise)
         if (following := _followed(enclosure, self.query.steps[t], self._both)) is None:
             return self.enclose(*np.full((2, *sets.enclosure.size.shape), np.nan))
-        return Zonotopes.of(following)
+        return ZonotopeSets.of(following)
 
-    def reduce(self, sets: Zonotopes) -> Zonotopes:
+    def reduce(self, sets: ZonotopeSets) -> ZonotopeSets:
         """Each step ends with a reduction, so that the next holds the image of its result."""
         return sets
 

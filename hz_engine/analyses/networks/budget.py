@@ -16,20 +16,20 @@ Layer = tuple[int, float]
 
 
 @dataclass(frozen=True, eq=False)
-class Relaxation:
+class RelaxedNeurons:
     """The ReLUs that get no binary. It is `exact` if none of them has an open sign."""
 
     relaxed: dict[Layer, Bools] = field(default_factory=dict)
     exact: bool = True
 
 
-NONE = Relaxation()
+NONE = RelaxedNeurons()
 
 
 @np.errstate(all="ignore")
 def within(
     budget: int | None, circuit: Circuit, enclosure: Enclosure, weights: Floats | None = None
-) -> Relaxation:
+) -> RelaxedNeurons:
     """Relax all but `budget` ReLUs over the enclosed inputs, for the sake of `weights` · output."""
     if budget is None:
         return NONE
@@ -51,7 +51,7 @@ def within(
     relaxed = np.ones(together.size, np.bool_)
     relaxed[np.argsort(-together, kind="stable")[:budget]] = False
     masks = np.split(relaxed, np.cumsum([each.size for each in costs.values()])[:-1])
-    return Relaxation(dict(zip(costs, masks, strict=True)), not (together[relaxed] >= 0).any())
+    return RelaxedNeurons(dict(zip(costs, masks, strict=True)), not (together[relaxed] >= 0).any())
 
 
 def _influences(circuit: Circuit, bounds: list[Floats], weights: Floats | None) -> list[Floats]:

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from hz_engine.numerics import blocks
 from hz_engine.numerics.arrays import Floats, Sparse
-from hz_engine.numerics.blocks import Block, Grid
+from hz_engine.numerics.blocks import Block, BlockSum
 from hz_engine.sets.form import Factors, Image
 
 
@@ -63,9 +63,12 @@ def compact(alpha: Floats, beta: Floats) -> Rectifiers:
     n = alpha.size
     return Rectifiers(
         Image.of(
-            _rows(4, {0: -alpha / 2, 1: beta / 2}), Grid((n, n)), (beta - alpha) / 2, alpha + beta
+            _rows(4, {0: -alpha / 2, 1: beta / 2}),
+            BlockSum((n, n)),
+            (beta - alpha) / 2,
+            alpha + beta,
         ),
-        Image.of(_rows(4, {1: beta / 2}), Grid((n, n)), beta / 2, beta),
+        Image.of(_rows(4, {1: beta / 2}), BlockSum((n, n)), beta / 2, beta),
         _factors(Encoding.COMPACT, n),
     )
 
@@ -73,7 +76,7 @@ def compact(alpha: Floats, beta: Floats) -> Rectifiers:
 def triangles(alpha: Floats, beta: Floats) -> Rectifiers:
     """The convex hull of each graph: as `compact`, with p + q ≤ 1 in place of the binary."""
     n = alpha.size
-    none = Grid((n, 0))
+    none = BlockSum((n, 0))
     return Rectifiers(
         Image.of(_rows(3, {0: -alpha / 2, 1: beta / 2}), none, (beta - alpha) / 2, alpha + beta),
         Image.of(_rows(3, {1: beta / 2}), none, beta / 2, beta),

@@ -17,7 +17,7 @@ from hz_engine.graphs.lowering import circuit_of
 from hz_engine.model.network import Network
 from hz_engine.numerics import arrays, blocks
 from hz_engine.numerics.arrays import Bools, Floats
-from hz_engine.programs.description import Graph
+from hz_engine.programs.description import CircuitGraph
 from hz_engine.reach.piecewise import ranges
 from hz_engine.reach.piecewise.circuits import checked_tolerance, straightened
 from hz_engine.sets.form import Factors, Form, Image
@@ -30,7 +30,7 @@ PRECISE_BOUND = 2.0**53
 
 
 @dataclass(frozen=True)
-class Options:
+class EncodingOptions:
     """How to encode each ReLU. `alpha` and `beta`, if given, replace its computed bounds."""
 
     encoding: Encoding
@@ -41,7 +41,7 @@ class Options:
     @classmethod
     def checked(
         cls, encoding: str, alpha: float | None, beta: float | None, max_binaries: int | None = None
-    ) -> "Options":
+    ) -> "EncodingOptions":
         alpha, beta = (
             None if value is None else float(arrays.vector(value, name, 1)[0])
             for name, value in (("alpha", alpha), ("beta", beta))
@@ -75,7 +75,7 @@ def graph(
     Smooth activations become polylines, each kink a ReLU. No point of the set is then further from
     the network's output than `tolerance`, one number or one for each output: by default 1e-3.
     """
-    options = Options.checked(encoding, alpha, beta, max_binaries)
+    options = EncodingOptions.checked(encoding, alpha, beta, max_binaries)
     arrays.check_type(network, Network, "network")
     arrays.check_type(domain, HybridZonotope, "domain")
     if domain.dim != network.n_inputs:
@@ -89,7 +89,7 @@ def graph(
     relaxation = budget.within(options.max_binaries, circuit, enclosure)
     H = algorithm_1(circuit, X, enclosure, options, relaxation)
     if relaxation.exact:
-        H = Form(H.image, H.factors, Graph(X.description, circuit))
+        H = Form(H.image, H.factors, CircuitGraph(X.description, circuit))
     if errors.any():
         outputs, box = np.eye(H.dim, errors.size, -X.dim), identities.box(-errors, errors)
         H = identities.minkowski_sum(H, identities.affine(outputs, box, np.zeros(H.dim)))
@@ -100,8 +100,8 @@ def algorithm_1(
     circuit: Circuit,
     X: Form,
     enclosure: Enclosure,
-    options: Options,
-    relaxation: budget.Relaxation = budget.NONE,
+    options: EncodingOptions,
+    relaxation: budget.RelaxedNeurons = budget.NONE,
 ) -> Form:
     """Return the circuit's graph over X. `enclosure` holds X, and afterwards the outputs."""
     values, factors = X.image.followed(), X.factors
@@ -134,7 +134,7 @@ def _lemma_2(
     sign: float,
     kink: Floats,
     bounds: Floats,
-    options: Options,
+    options: EncodingOptions,
     relaxed: Bools | np.bool_,
 ) -> tuple[Image, Factors]:
     """Replace each z with a finite kink by kink + sign · ReLU(sign · (z − kink)).
@@ -150,7 +150,7 @@ def _lemma_2(
     if carried.any():
         kept = values.mapped(_diagonal(carried), offset)
     else:
-        Gc, Gb = (blocks.Grid(G.shape) for G in (values.Gc, values.Gb))
+        Gc, Gb = (blocks.BlockSum(G.shape) for G in (values.Gc, values.Gb))
         kept = Image.of(Gc, Gb, offset, np.abs(offset))
 
     parts = [kept]

@@ -18,7 +18,7 @@ from hz_engine.reach.horizon import (
     endless,
     one_step,
 )
-from hz_engine.reach.zonotopes import ZonotopeDomain, Zonotopes
+from hz_engine.reach.zonotopes import ZonotopeDomain, ZonotopeSets
 
 #: A pass keeps every layer's bounds, so it starts afresh from a box after so many steps.
 WINDOW = 200
@@ -28,11 +28,11 @@ def by_zonotopes(start: Enclosure, step: Step, directions: Floats) -> Iterator[F
     """Yield upper bounds on `directions` · x at steps 0, 1, …, each for the same small cost."""
     (lower,), (upper,) = start.copy().box()
     domain = ZonotopeDomain(one_step(polyhedron.box(lower, upper), step), start.budget)
-    return heights(domain, Zonotopes.of(start), directions, NEVER)
+    return heights(domain, ZonotopeSets.of(start), directions, NEVER)
 
 
 def heights(
-    domain: ZonotopeDomain, start: Zonotopes, directions: Floats, deadline: Deadline
+    domain: ZonotopeDomain, start: ZonotopeSets, directions: Floats, deadline: Deadline
 ) -> Iterator[Floats]:
     """Yield such bounds in any domain of zonotopes, whose query is of one step."""
     along = Affine(directions, np.zeros(len(directions)))

@@ -9,7 +9,7 @@ from typing import Any, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hz_engine.analyses.networks.graph import Options
+from hz_engine.analyses.networks.graph import EncodingOptions
 from hz_engine.analyses.reachable import boxes, outlines
 from hz_engine.analyses.reachable.boxes import Box, Origin
 from hz_engine.analyses.reachable.branches import Branches
@@ -187,7 +187,7 @@ def backward_steps(
     arrays.check_type(system, ClosedLoop, "system")
     steps, options = (
         step_count(steps, "steps"),
-        Options.checked(encoding, alpha, beta, max_binaries),
+        EncodingOptions.checked(encoding, alpha, beta, max_binaries),
     )
     X, allowed = (
         unwrap(bounded(domain, "domain", system.dim)),
@@ -225,7 +225,10 @@ def forward_steps(
 ) -> Iterator[ReachableSets]:
     """Yield the `forward_sets` up to step 0, 1, …. Past step 0 the deadline may raise."""
     arrays.check_type(system, ClosedLoop, "system")
-    steps, options = step_count(steps, "steps"), Options.checked(encoding, None, None, max_binaries)
+    steps, options = (
+        step_count(steps, "steps"),
+        EncodingOptions.checked(encoding, None, None, max_binaries),
+    )
     R, allowed = (
         unwrap(bounded(initial, "initial", system.dim)),
         checked_tolerance(tolerance, system.dim),
@@ -261,7 +264,7 @@ def _backward_by_branches(
     members: tuple[Part, ...],
     X: Form,
     steps: int,
-    options: Options,
+    options: EncodingOptions,
     tolerance: Floats,
     deadline: Deadline,
 ) -> Iterator[ReachableSets]:
@@ -288,7 +291,12 @@ def _backward_by_branches(
 
 
 def _forward_by_branches(
-    system: ClosedLoop, R: Form, steps: int, options: Options, tolerance: Floats, deadline: Deadline
+    system: ClosedLoop,
+    R: Form,
+    steps: int,
+    options: EncodingOptions,
+    tolerance: Floats,
+    deadline: Deadline,
 ) -> Iterator[ReachableSets]:
     """Enclose each step anew, over a box around the last set."""
     loop, box = Branches(system, tolerance, deadline), ranges.box_of(programs.enclosure(R))

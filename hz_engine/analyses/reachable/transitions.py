@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hz_engine.analyses.networks import budget
-from hz_engine.analyses.networks.graph import Options, algorithm_1
+from hz_engine.analyses.networks.graph import EncodingOptions, algorithm_1
 from hz_engine.analyses.reachable.branches import Branch
 from hz_engine.domains.zonotopes.enclosure import Enclosure
 from hz_engine.model.wiring import Wiring
@@ -29,7 +29,9 @@ class Transition:
     exact: bool = True
 
     @classmethod
-    def over(cls, wiring: Wiring, X: Form, enclosure: Enclosure, options: Options) -> "Transition":
+    def over(
+        cls, wiring: Wiring, X: Form, enclosure: Enclosure, options: EncodingOptions
+    ) -> "Transition":
         n, enclosure = X.dim, enclosure.copy()
         if wiring.noise is not None:
             assert wiring.step.noise is not None
@@ -50,7 +52,7 @@ class Transition:
 
     @classmethod
     def of_branches(
-        cls, branches: Sequence[Branch], X: Form, enclosure: Enclosure, options: Options
+        cls, branches: Sequence[Branch], X: Form, enclosure: Enclosure, options: EncodingOptions
     ) -> "Transition":
         """Return the union of each branch's pairs, from the states that its guard lets through."""
         if (most := options.max_binaries) is not None and branches[0].guard is not None:

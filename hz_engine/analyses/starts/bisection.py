@@ -50,15 +50,15 @@ UNEVEN = 1e-3
 SMALLEST = 1e-9
 
 
-class Boxes(NamedTuple):
+class StartBoxes(NamedTuple):
     """Each box comes with the worst noise known for it, of all steps side by side."""
 
     lower: Floats
     upper: Floats
     noises: Floats
 
-    def where(self, chosen: Bools | slice) -> "Boxes":
-        return Boxes(*(each[chosen] for each in self))
+    def where(self, chosen: Bools | slice) -> "StartBoxes":
+        return StartBoxes(*(each[chosen] for each in self))
 
 
 class Bisection(Divider):
@@ -87,15 +87,15 @@ class Bisection(Divider):
             # One sweep is all that the search would do for a box, unless it has noise to split.
             self._search_share *= query.noisy
 
-    def begin(self) -> list[Boxes]:
+    def begin(self) -> list[StartBoxes]:
         P = self.source.polyhedron
         noises = Runs(self._scored).from_starts(P.lower[None])[:, P.dim :]
-        return [Boxes(P.lower[None], P.upper[None], noises)]
+        return [StartBoxes(P.lower[None], P.upper[None], noises)]
 
-    def count(self, batch: Boxes) -> int:
+    def count(self, batch: StartBoxes) -> int:
         return len(batch.lower)
 
-    def only(self, batch: Boxes, chosen: Bools) -> Boxes:
+    def only(self, batch: StartBoxes, chosen: Bools) -> StartBoxes:
         return batch.where(chosen)
 
     def forms(self, pieces: Sequence[Floats]) -> list[Form]:
@@ -110,7 +110,7 @@ class Bisection(Divider):
             count < len(tally.open_) and sum(map(self.count, tally.open_[:count])) < self._size / 2
         ):
             count += 1
-        boxes = Boxes(*map(np.concatenate, zip(*tally.open_[:count], strict=True)))
+        boxes = StartBoxes(*map(np.concatenate, zip(*tally.open_[:count], strict=True)))
         boxes, scores, slopes = self._ascended(boxes, deadline)
         safe, unsafe = scores < 0, scores > 0
         if safe.any():
@@ -143,14 +143,14 @@ class Bisection(Divider):
         ) + 1e-300
         weights = np.nan_to_num(branching_scores) + UNEVEN / spans
         lower, upper, parents = bisected(*boxes[:2], (boxes.upper - boxes.lower) * weights)
-        boxes = Boxes(lower, upper, boxes.noises[parents])
+        boxes = StartBoxes(lower, upper, boxes.noises[parents])
         lowest = lower @ np.maximum(P.H, 0).T + upper @ np.minimum(P.H, 0).T
         room = ROUNDING * np.maximum(upper, -lower) @ np.abs(P.H.T)
         boxes = boxes.where(np.asarray((lowest <= P.h + room).all(axis=1)))
         for first in range(0, len(boxes.lower), self._size):
             tally.open_.append(boxes.where(slice(first, first + self._size)))
 
-    def _ascended(self, boxes: Boxes, deadline: Deadline) -> tuple[Boxes, Floats, Floats]:
+    def _ascended(self, boxes: StartBoxes, deadline: Deadline) -> tuple[StartBoxes, Floats, Floats]:
         """Worsen the noise for each centre. Return also the scores, and their gradients."""
         runs, n = runs_of(self._scored), boxes.lower.shape[1]
         best = points = np.hstack([boxes.lower / 2 + boxes.upper / 2, boxes.noises])
@@ -167,7 +167,7 @@ class Bisection(Divider):
             points = runs.inside(best + rate * span * np.sign(slopes))
         return boxes._replace(noises=best[:, n:]), scores, slopes[:, :n]
 
-    def _corner_slopes(self, boxes: Boxes) -> Floats:
+    def _corner_slopes(self, boxes: StartBoxes) -> Floats:
         """Return the size of the score's gradient at a corner, which may lie past a kink."""
         corners = sampled(*boxes[:2], len(boxes.lower), self._random, corners=1.0)
         runs, points = runs_of(self._scored), np.hstack([corners, boxes.noises])
@@ -175,7 +175,7 @@ class Bisection(Divider):
         slopes = runs.gradients(points, trial, trial.scores + 1e-3 * self.query.scale)[0]
         return np.abs(slopes[:, : corners.shape[1]])
 
-    def _proved_safe(self, boxes: Boxes, deadline: Deadline) -> Bools:
+    def _proved_safe(self, boxes: StartBoxes, deadline: Deadline) -> Bools:
         count, n = boxes.lower.shape
         if not self.query.staged:
             runs = Runs(self._scored)
@@ -189,14 +189,14 @@ class Bisection(Divider):
             pipe.keep(domain.bound(pipe.sets, t, 0.0) < 0)
         return np.isin(np.arange(count), pipe.sets.owners)
 
-    def _proved_unsafe(self, boxes: Boxes, deadline: Deadline) -> Bools:
+    def _proved_unsafe(self, boxes: StartBoxes, deadline: Deadline) -> Bools:
         proved = self._entering(boxes, deadline)
         if self._avoiding is not None and not proved.all():
             rest = boxes.where(~proved)
             proved[~proved] = self._swept(self._avoiding, rest, (rest.noises,) * 2, deadline)
         return proved
 
-    def _entering(self, boxes: Boxes, deadline: Deadline) -> Bools:
+    def _entering(self, boxes: StartBoxes, deadline: Deadline) -> Bools:
         """Say which boxes are wholly in a target at some instant, along all their actions."""
         domain, failed = self._domain(boxes), np.zeros(len(boxes.lower), np.bool_)
         start, noise = (
@@ -212,17 +212,17 @@ class Bisection(Divider):
         failed[pipe.sets.owners] = True
         return ~failed
 
-    def _swept(self, query: Query, boxes: Boxes, noise: Corners, deadline: Deadline) -> Bools:
+    def _swept(self, query: Query, boxes: StartBoxes, noise: Corners, deadline: Deadline) -> Bools:
         """Say which boxes meet no target under this noise."""
         lower, upper = np.hstack([boxes.lower, noise[0]]), np.hstack([boxes.upper, noise[1]])
         return Sweep(query)(lower, upper, 0.0, deadline, self._depth(boxes)).bounds < 0
 
-    def _domain(self, boxes: Boxes) -> SetDomain[Any]:
+    def _domain(self, boxes: StartBoxes) -> SetDomain[Any]:
         if not self.query.staged:
             return TaylorDomain(self.query, self._depth(boxes))
         return ZonotopeDomain(self.query, GENERATORS)
 
-    def _depth(self, boxes: Boxes) -> float:
+    def _depth(self, boxes: StartBoxes) -> float:
         """Return about how often each side was halved."""
         P, free = self.source.polyhedron, self.source.free
         shares: Floats = (boxes.upper - boxes.lower)[:, free] / (P.upper - P.lower)[free]

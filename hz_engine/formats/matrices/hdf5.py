@@ -12,7 +12,7 @@ from hz_engine import limits
 from hz_engine.errors import InputError
 from hz_engine.formats import matfile
 from hz_engine.formats.matrices import workspace
-from hz_engine.formats.matrices.workspace import Array, Cells, Struct, Unread, Value
+from hz_engine.formats.matrices.workspace import Array, CellArray, Struct, Unread, Value
 
 _PLAIN = {"", "struct", "cell", "char", "logical", "double", "single", "canonical empty"} | {
     f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
@@ -25,11 +25,11 @@ def read(content: bytes) -> Struct:
         file = h5py.File(io.BytesIO(content), "r")
     except OSError:
         raise InputError(f"{matfile.DAMAGED}: it is not the HDF5 of version 7.3") from None
-    reader = _Reader(file)
+    reader = _Hdf5Reader(file)
     return {name: reader.value(_member(file, name), 1) for name in file if not name.startswith("#")}
 
 
-class _Reader:
+class _Hdf5Reader:
     def __init__(self, file: h5py.File) -> None:
         self._file, self._count = file, 0
 
@@ -50,7 +50,7 @@ class _Reader:
             if node.size > workspace.MOST_CELLS:
                 return workspace.MANY_CELLS
             cells = _entries(node).ravel()
-            return Cells(shape, [self.value(self._file[each], depth + 1) for each in cells])
+            return CellArray(shape, [self.value(self._file[each], depth + 1) for each in cells])
         if node.dtype.kind not in "biuf":
             return workspace.COMPLEX if node.dtype.names else Unread("not a MATLAB array")
         if kind == "char":
@@ -64,7 +64,7 @@ class _Reader:
         columns = {
             name: value
             for name, value in fields.items()
-            if isinstance(value, Cells) and not _class(members[name])
+            if isinstance(value, CellArray) and not _class(members[name])
         }
         if not columns:
             return fields
@@ -72,7 +72,7 @@ class _Reader:
         if len(columns) != len(fields) or len(shapes) != 1:
             raise InputError(matfile.DAMAGED)
         rows = zip(*(column.items for column in columns.values()), strict=True)
-        return Cells(shapes.pop(), [dict(zip(columns, row, strict=True)) for row in rows], "()")
+        return CellArray(shapes.pop(), [dict(zip(columns, row, strict=True)) for row in rows], "()")
 
 
 def _class(node: Any) -> str:

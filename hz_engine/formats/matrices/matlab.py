@@ -15,7 +15,7 @@ from hz_engine.errors import InputError
 from hz_engine.formats import matfile
 from hz_engine.formats.matfile import DAMAGED, Element
 from hz_engine.formats.matrices import workspace
-from hz_engine.formats.matrices.workspace import Array, Cells, Struct, Value
+from hz_engine.formats.matrices.workspace import Array, CellArray, Struct, Value
 from hz_engine.host import one_at_a_time
 
 # Classes of array.
@@ -101,10 +101,10 @@ class _Level5:
             if len(items) != size * len(fields):
                 raise InputError(DAMAGED)
             if kind == _CELL:
-                return Cells(shape, items)
+                return CellArray(shape, items)
             rest = iter(items)
             structs: list[Value] = [{field: next(rest) for field in fields} for _ in range(size)]
-            return structs[0] if size == 1 else Cells(shape, structs, "()")
+            return structs[0] if size == 1 else CellArray(shape, structs, "()")
         if kind == _OBJECT:
             return workspace.matlab_object(_word(_next(parts)))
         if kind == _FUNCTION:

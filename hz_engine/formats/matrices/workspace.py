@@ -26,7 +26,7 @@ class Array:
 
 
 @dataclass(frozen=True)
-class Cells:
+class CellArray:
     """A cell array, or an array of structs, in MATLAB's order."""
 
     shape: tuple[int, ...]
@@ -47,7 +47,7 @@ class Unread:
 
 
 Struct: TypeAlias = dict[str, "Value"]
-Value: TypeAlias = Array | Cells | Unread | Struct
+Value: TypeAlias = Array | CellArray | Unread | Struct
 
 #: More cells than this are a data set, and are not searched.
 MOST_CELLS: Final = 10_000
@@ -83,7 +83,7 @@ def walk(struct: Struct, prefix: str = "") -> Iterator[tuple[str, Value]]:
         yield name, value
         if isinstance(value, dict):
             yield from walk(value, f"{name}.")
-        elif isinstance(value, Cells):
+        elif isinstance(value, CellArray):
             yield from walk(value.named(name))
 
 

@@ -5,7 +5,15 @@ from collections import defaultdict
 from dataclasses import dataclass
 
 from hz_engine.errors import InputError
-from hz_engine.formats.matrices.workspace import FUNCTION, Array, Cells, Struct, Unread, names, walk
+from hz_engine.formats.matrices.workspace import (
+    FUNCTION,
+    Array,
+    CellArray,
+    Struct,
+    Unread,
+    names,
+    walk,
+)
 
 #: Each word for weights, and the word for biases that goes best with it.
 WEIGHTS = {"W": "b", "w": "b", "Ws": "bs", "weight": "bias", "weights": "biases"}
@@ -53,7 +61,7 @@ class Candidate:
     def layers(self, keys: list[str]) -> Struct:
         """Return one value a layer, by its full name."""
         first, name = self.struct[keys[0]], self.prefix + keys[0]
-        if isinstance(first, Cells):
+        if isinstance(first, CellArray):
             return cells(first, name)
         numbers = [_parsed(key, self.struct)[2] for key in keys]
         if numbers not in ([None], list(range(len(keys))), list(range(1, len(keys) + 1))):
@@ -61,7 +69,7 @@ class Candidate:
         return {self.prefix + key: self.struct[key] for key in keys}
 
 
-def cells(value: Cells, name: str) -> Struct:
+def cells(value: CellArray, name: str) -> Struct:
     if sum(length > 1 for length in value.shape) > 1:
         raise InputError(f"{name} has shape {value.shape}; expected one row or column of cells")
     return value.named(name)
@@ -112,7 +120,7 @@ def _unread_controller(only: Candidate, variables: Struct) -> str | None:
         return None
     parts = {only.prefix + key for key in (*only.weights, *only.biases)}
     for name, value in walk(variables):
-        if isinstance(value, dict | Cells) or name.rsplit("{", 1)[0] in parts or name in parts:
+        if isinstance(value, dict | CellArray) or name.rsplit("{", 1)[0] in parts or name in parts:
             continue
         said = {word.lower() for word in words(name)}
         if isinstance(value, Unread):
@@ -132,7 +140,7 @@ def _parsed(key: str, struct: Struct) -> tuple[str, tuple[str, ...], int | None]
     if at is None or isinstance(struct[key], dict):
         return "", (), None
     stem, number = parts.pop(at), None
-    if parts[at:] and parts[at].isdecimal() and not isinstance(struct[key], Cells):
+    if parts[at:] and parts[at].isdecimal() and not isinstance(struct[key], CellArray):
         number = int(parts.pop(at)[:9])
     return stem, tuple(parts), number
 
@@ -142,7 +150,7 @@ def _in(prefix: str, struct: Struct) -> list[Candidate]:
     for key in struct:
         stem, tag, number = _parsed(key, struct)
         # W_out alone is a layer of something, and not a network.
-        if stem and (not tag or number is not None or isinstance(struct[key], Cells)):
+        if stem and (not tag or number is not None or isinstance(struct[key], CellArray)):
             series[stem, tag, key if number is None else ""].append((number or 0, key))
     families = [(*kind[:2], [key for _, key in sorted(keys)]) for kind, keys in series.items()]
     found = []
@@ -160,7 +168,7 @@ def _in(prefix: str, struct: Struct) -> list[Candidate]:
 
 def _depth(keys: list[str], struct: Struct) -> int:
     first = struct[keys[0]]
-    return len(first.items) if isinstance(first, Cells) else len(keys)
+    return len(first.items) if isinstance(first, CellArray) else len(keys)
 
 
 def _is_scalar(candidate: Candidate) -> bool:

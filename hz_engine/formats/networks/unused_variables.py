@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from hz_engine.errors import InputError
 from hz_engine.formats.matrices import workspace
-from hz_engine.formats.matrices.workspace import Array, Cells, Struct, Unread, Value
+from hz_engine.formats.matrices.workspace import Array, CellArray, Struct, Unread, Value
 from hz_engine.formats.networks.candidates import ACTIVATIONS, Candidate, words
 
 #: NNV writes these beside the weights, whose shapes say the same.
@@ -71,7 +71,7 @@ def _outside(struct: Struct, prefix: str, home: str) -> Iterator[tuple[str, Valu
         name = prefix + key
         if isinstance(value, dict) and home.startswith(f"{name}."):
             yield from _outside(value, f"{name}.", home)
-        elif isinstance(value, Cells) and home.startswith(name + value.brackets[0]):
+        elif isinstance(value, CellArray) and home.startswith(name + value.brackets[0]):
             yield from _outside(value.named(name), "", home)
         else:
             yield name, value
@@ -91,7 +91,7 @@ def _belongs(name: str, rival: Candidate, chosen: Candidate) -> bool:
 
 def _role(name: str, value: Value, widths: list[int], activations: list[str] | None) -> str | None:
     """Return what part of a network of these widths the variable may be."""
-    if isinstance(value, dict | Cells):
+    if isinstance(value, dict | CellArray):
         return None  # What it holds comes next, under its name.
     cased = " ".join(words(name))
     spoken = cased.lower()

@@ -1,7 +1,7 @@
 """A network from named arrays, as .mat and .npz files hold them."""
 
 from hz_engine.errors import InputError, located
-from hz_engine.formats.matrices.workspace import Array, Cells, Struct, Unread, Value, array_of
+from hz_engine.formats.matrices.workspace import Array, CellArray, Struct, Unread, Value, array_of
 from hz_engine.formats.networks import candidates, unused_variables
 from hz_engine.formats.networks.chain import Chain
 from hz_engine.graphs.ops.activation import Activation
@@ -56,7 +56,7 @@ def network_of(variables: Struct, variable: str | None = None) -> Network:
 
 def _activation_names(value: Value, key: str, depth: int) -> list[str]:
     names: list[str] = []
-    parts = candidates.cells(value, key) if isinstance(value, Cells) else {key: value}
+    parts = candidates.cells(value, key) if isinstance(value, CellArray) else {key: value}
     for name, part in parts.items():
         is_text = isinstance(part, Array) and part.is_text
         if not is_text and not isinstance(part, Unread):

@@ -13,10 +13,10 @@ from hz_engine.errors import InputError, LimitError
 from hz_engine.formats.sets.records import NONE, Kind, check_sides
 from hz_engine.graphs.circuit import Circuit
 from hz_engine.numerics.arrays import Floats, Sparse
-from hz_engine.numerics.blocks import Block, Grid, Leaf, Product
+from hz_engine.numerics.blocks import Block, BlockSum, Leaf, MatrixProduct
 from hz_engine.numerics.polyhedron import Polyhedron
 from hz_engine.programs import description as d
-from hz_engine.sets.form import Bare, Branches, Factors, Form, Image
+from hz_engine.sets.form import Bare, Factors, Form, Image, OpenUnion
 
 MATRIX: Final = (Kind.DENSE, Kind.SPARSE)
 BLOCK: Final = (Kind.LEAF, Kind.GRID, Kind.PRODUCT)
@@ -24,7 +24,7 @@ BLOCK: Final = (Kind.LEAF, Kind.GRID, Kind.PRODUCT)
 Integers = NDArray[np.int64]
 
 
-class Reader(ABC):
+class RecordReader(ABC):
     """The records so far. One refers only to earlier ones, so there can be no cycle."""
 
     #: The kinds of record that a function is made of.
@@ -74,7 +74,7 @@ class Reader(ABC):
         first, second = references(integers, floats, 2)
         left, right = self.get(first, MATRIX), self.get(second, BLOCK)
         require(left.shape[1] == right.shape[0], "the shapes of its two factors do not fit")
-        return Product(left, right)
+        return MatrixProduct(left, right)
 
     def _grid(self, integers: Integers, floats: Floats) -> Block:
         (height, width), count = sides(integers), floats.size
@@ -86,7 +86,7 @@ class Reader(ABC):
             down, across = block.shape
             inside = 0 <= row <= height - down and 0 <= column <= width - across
             require(inside, "a part lies outside it")
-        return Grid((height, width), parts)
+        return BlockSum((height, width), parts)
 
     def _function(self, integers: Integers, floats: Floats) -> Circuit:
         stages = tuple(self.get(k, self.STAGES) for k in references(integers, floats))
@@ -94,11 +94,11 @@ class Reader(ABC):
             require(inner.b.size == outer.W.shape[1], "the shapes of its layers do not fit")
         return Circuit(stages)
 
-    def _switched(self, bare: Bare, numbers: Sequence[int], origin: Floats) -> Branches:
+    def _switched(self, bare: Bare, numbers: Sequence[int], origin: Floats) -> OpenUnion:
         switches = self._image(numbers, bare.factors)
         expect(switches.c.size, 1, "sums of switches")
         expect(origin.size, bare.dim, "entries in its origin")
-        return Branches(bare.image, bare.factors, switches, origin)
+        return OpenUnion(bare.image, bare.factors, switches, origin)
 
     def _set(self, integers: Integers, floats: Floats) -> Form:
         bare, (described, union) = self._matrices(integers, floats, 2)

@@ -15,10 +15,10 @@ from scipy import sparse
 from hz_engine.graphs.circuit import Circuit, Stage
 from hz_engine.limits import check_limit
 from hz_engine.numerics.arrays import Floats
-from hz_engine.numerics.blocks import Grid, Leaf, Product
+from hz_engine.numerics.blocks import BlockSum, Leaf, MatrixProduct
 from hz_engine.numerics.polyhedron import Polyhedron
 from hz_engine.programs import description as d
-from hz_engine.sets.form import Bare, Branches, Form
+from hz_engine.sets.form import Bare, Form, OpenUnion
 
 VERSION: Final = 3
 #: Stands for an absent reference.
@@ -122,11 +122,11 @@ def _count(runs: Sequence[Any]) -> int:
 
 def _record(item: Any) -> _Record:
     match item:
-        case Grid():
+        case BlockSum():
             check_sides(item.shape)
             rows, columns, factors, inner = tuple(zip(*item.parts, strict=True)) or [()] * 4
             return _Record(Kind.GRID, inner, [item.shape + rows + columns], [factors])
-        case Product():
+        case MatrixProduct():
             return _Record(Kind.PRODUCT, (item.left, item.right))
         case Leaf():
             return _Record(Kind.LEAF, (item.matrix,))
@@ -150,7 +150,7 @@ def _record(item: Any) -> _Record:
             return _Record(Kind.FUNCTION, item.stages)
         case d.Description():
             return _described(item)
-        case Branches():
+        case OpenUnion():
             switches = item.switches
             return _matrices(Kind.BRANCHES, item, switches.Gc, switches.Gb, switches.c, item.origin)
         case Form():
@@ -182,14 +182,14 @@ def _described(node: d.Description) -> _Record:
             return _Record(Kind.INTERSECTION, (node.of, node.other, node.R))
         case d.Successors():
             return _Record(Kind.SUCCESSORS, (node.of, node.circuit, node.noise))
-        case d.Graph():
+        case d.CircuitGraph():
             return _Record(Kind.GRAPH, (node.of, node.circuit))
         case d.Preimage():
             return _Record(Kind.PREIMAGE, (node.of, node.circuit, node.noise, node.target))
     raise TypeError(f"no record can hold a {type(node).__name__}")
 
 
-def _matrices(kind: Kind, Z: Form | Branches | Bare, *others: object) -> _Record:
+def _matrices(kind: Kind, Z: Form | OpenUnion | Bare, *others: object) -> _Record:
     image, factors = Z.image, Z.factors
     six = image.Gc, image.Gb, image.c, factors.Ac, factors.Ab, factors.b
     return _Record(

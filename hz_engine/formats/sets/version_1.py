@@ -8,7 +8,7 @@ import numpy as np
 from hz_engine.errors import InputError
 from hz_engine.formats.sets.reader import (
     Integers,
-    Reader,
+    RecordReader,
     expect,
     limits_and_rows,
     references,
@@ -24,45 +24,47 @@ from hz_engine.numerics.arrays import Floats
 from hz_engine.numerics.polyhedron import Polyhedron
 from hz_engine.programs import description as d
 from hz_engine.programs.steps import Step, hull
-from hz_engine.sets.form import Bare, Branches
+from hz_engine.sets.form import Bare, OpenUnion
 
 
-class _Shape(NamedTuple):
+class _Signature(NamedTuple):
     """What steps do to a state: they take `inputs` entries (None: any) and add `growth` more."""
 
     inputs: int | None
     growth: int = 0
 
 
-def _then(first: _Shape | None, second: _Shape | None) -> _Shape | None:
+def _then(first: _Signature | None, second: _Signature | None) -> _Signature | None:
     """Compose two shapes. None stands for steps that do not fit together."""
     if first is None or second is None:
         return None
     needed = first.inputs if second.inputs is None else second.inputs - first.growth
-    return _Shape(needed, first.growth + second.growth) if first.inputs in (None, needed) else None
+    return (
+        _Signature(needed, first.growth + second.growth) if first.inputs in (None, needed) else None
+    )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class _Chain:
+class _StepChain:
     """A step in front of a chain, with its shape as a head and as a tail, which run opposite ways.
 
     `passing` is the set of points that get through it as a tail; None is all of them.
     """
 
     step: Step
-    rest: "_Chain | None"
-    as_head: _Shape | None
-    as_tail: _Shape | None
+    rest: "_StepChain | None"
+    as_head: _Signature | None
+    as_tail: _Signature | None
     passing: d.Description | None
 
 
-class Version1(Reader):
+class Version1(RecordReader):
     STAGES = ("layer",)
 
     def __init__(self) -> None:
         super().__init__()
-        self._shapes: dict[Step, _Shape] = {}
-        self._reached: dict[tuple[Polyhedron, _Chain], d.Description] = {}
+        self._shapes: dict[Step, _Signature] = {}
+        self._reached: dict[tuple[Polyhedron, _StepChain], d.Description] = {}
         self._builders |= {
             Kind.BRANCHES: self._branches,
             "layer": _layer,
@@ -72,7 +74,7 @@ class Version1(Reader):
             "recipes": self._recipes,
         }
 
-    def _branches(self, integers: Integers, floats: Floats) -> Branches:
+    def _branches(self, integers: Integers, floats: Floats) -> OpenUnion:
         bare, switches = self._matrices(integers, floats, 3)
         return self._switched(bare, switches, np.zeros(bare.dim))
 
@@ -80,19 +82,19 @@ class Version1(Reader):
         function, *regions = references(integers, floats, 3)
         circuit = self.get(function, (Kind.FUNCTION,))
         noise, condition = (self.get(k, (Kind.POLYHEDRON,), optional=True) for k in regions)
-        shape: _Shape | None = _Shape(None, 0 if noise is None else _bounded(noise).dim)
+        shape: _Signature | None = _Signature(None, 0 if noise is None else _bounded(noise).dim)
         if circuit.stages:
             inputs = circuit.stages[0].W.shape[1]
-            shape = _then(shape, _Shape(inputs, circuit.stages[-1].b.size - inputs))
+            shape = _then(shape, _Signature(inputs, circuit.stages[-1].b.size - inputs))
         if condition is not None:
-            shape = _then(shape, _Shape(condition.dim))
+            shape = _then(shape, _Signature(condition.dim))
         if shape is None:
             raise InputError("its function and its polyhedron differ in dimension")
         step = Step(circuit, noise, condition)
         self._shapes[step] = shape
         return step
 
-    def _chain(self, integers: Integers, floats: Floats) -> _Chain:
+    def _chain(self, integers: Integers, floats: Floats) -> _StepChain:
         first, others = references(integers, floats, 2)
         step, rest = self.get(first, ("step",)), self.get(others, ("chain",), optional=True)
         shape = self._shapes[step]
@@ -101,14 +103,14 @@ class Version1(Reader):
         if as_tail is not None and as_tail.inputs is not None:
             require(as_tail.inputs > 0, "the dimensions of its steps do not fit")
             passing = _passing(step, as_tail.inputs, rest and rest.passing)
-        return _Chain(step, rest, as_head, as_tail, passing)
+        return _StepChain(step, rest, as_head, as_tail, passing)
 
     def _recipe(self, integers: Integers, floats: Floats) -> d.Description:
         start, before, layer, after = references(integers, floats, 4)
         source = _bounded(self.get(start, (Kind.POLYHEDRON,)))
         head, tail = (self.get(k, ("chain",), optional=True) for k in (before, after))
         output = self.get(layer, self.STAGES, optional=True)
-        shape = _then(_then(_Shape(source.dim), _as_head(head)), _as_tail(tail))
+        shape = _then(_then(_Signature(source.dim), _as_head(head)), _as_tail(tail))
         require(shape is not None, "the dimensions of its steps do not fit")
         node = self._after(source, head)
         if tail is not None and tail.passing is not None:
@@ -119,7 +121,7 @@ class Version1(Reader):
         expect(output.W.shape[1], node.dim, "inputs to its output")
         return d.Mapped(node, output.W, output.b)
 
-    def _after(self, source: Polyhedron, head: _Chain | None) -> d.Description:
+    def _after(self, source: Polyhedron, head: _StepChain | None) -> d.Description:
         """Return what a head makes of a source. Sets of later steps go on from earlier ones."""
         pending = []
         while head is not None and (source, head) not in self._reached:
@@ -149,12 +151,12 @@ class Version1(Reader):
         return members[0] if len(members) == 1 else d.Union(members, d.Opaque(bare))
 
 
-def _as_head(chain: _Chain | None) -> _Shape | None:
-    return _Shape(None) if chain is None else chain.as_head
+def _as_head(chain: _StepChain | None) -> _Signature | None:
+    return _Signature(None) if chain is None else chain.as_head
 
 
-def _as_tail(chain: _Chain | None) -> _Shape | None:
-    return _Shape(None) if chain is None else chain.as_tail
+def _as_tail(chain: _StepChain | None) -> _Signature | None:
+    return _Signature(None) if chain is None else chain.as_tail
 
 
 def _noise(step: Step) -> d.Description | None:

@@ -10,7 +10,7 @@ from hz_engine.formats.sets.reader import (
     BLOCK,
     MATRIX,
     Integers,
-    Reader,
+    RecordReader,
     expect,
     finite,
     limits_and_rows,
@@ -24,10 +24,10 @@ from hz_engine.numerics.arrays import Floats
 from hz_engine.numerics.blocks import Matrix
 from hz_engine.numerics.polyhedron import Polyhedron
 from hz_engine.programs import description as d
-from hz_engine.sets.form import Bare, Branches
+from hz_engine.sets.form import Bare, OpenUnion
 
 
-class Version2(Reader):
+class Version2(RecordReader):
     STAGES = (Kind.CLIPPED,)
 
     def __init__(self) -> None:
@@ -72,7 +72,7 @@ class Version2(Reader):
         factors = replace(bare.factors, terms=terms, largest=float(floats[-1]))
         return Bare(bare.image.with_terms(floats[:-1]), factors), numbers
 
-    def _branches(self, integers: Integers, floats: Floats) -> Branches:
+    def _branches(self, integers: Integers, floats: Floats) -> OpenUnion:
         bare, (*switches, origin) = self._matrices(integers, floats, 4)
         return self._switched(bare, switches, self.get(origin, (Kind.VECTOR,)))
 
@@ -141,7 +141,7 @@ class Version2(Reader):
 
     def _graph(self, operand: int, function: int) -> d.Description:
         of = self._node(operand)
-        return d.Graph(of, self._dynamics(of, function, NONE)[0])
+        return d.CircuitGraph(of, self._dynamics(of, function, NONE)[0])
 
     def _preimage(self, operand: int, function: int, noise: int, goal: int) -> d.Description:
         of, target = self._node(operand, tested=True), self._node(goal, tested=True)

@@ -17,7 +17,13 @@ from hz_engine.analyses.networks.properties import Case, NetworkProperty
 from hz_engine.errors import InputError, located
 from hz_engine.formats.archives import gunzip
 from hz_engine.formats.text import decode, read_bytes
-from hz_engine.formats.vnnlib.formulas import INEQUALITIES, Inequality, Normal, Reader, all_of
+from hz_engine.formats.vnnlib.formulas import (
+    INEQUALITIES,
+    FormulaReader,
+    Inequality,
+    Normal,
+    all_of,
+)
 from hz_engine.formats.vnnlib.syntax import Expression, commands, shown
 from hz_engine.numerics.polyhedron import Polyhedron, box
 
@@ -41,7 +47,7 @@ def load_vnnlib(path: str | os.PathLike[str]) -> NetworkProperty:
     A strict inequality is read as its closure, with a logged warning. Raises `InputError` for
     what is not understood or not linear, and `LimitError` past the limits on size.
     """
-    content, reader = read_bytes(path, limits.TEXT_BYTES), Reader()
+    content, reader = read_bytes(path, limits.TEXT_BYTES), FormulaReader()
     with located(path), decimal.localcontext(decimal.Context(prec=60)):
         # A legacy code page does no harm in a comment, and anywhere else makes an unknown word.
         text = decode(gunzip(content, limits.TEXT_BYTES), "replace")
@@ -56,7 +62,7 @@ def load_vnnlib(path: str | os.PathLike[str]) -> NetworkProperty:
     return NetworkProperty(cases)
 
 
-def _assertions(text: str, reader: Reader) -> Iterator[Normal]:
+def _assertions(text: str, reader: FormulaReader) -> Iterator[Normal]:
     size = 0
     for line, command in commands(text):
         with located(f"line {line}"):

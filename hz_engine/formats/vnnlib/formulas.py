@@ -28,11 +28,11 @@ class Inequality(NamedTuple):
 
 #: Coefficients by variable, with the constant under "". In decimal, 0.1 + 0.2 is 0.3.
 Linear: TypeAlias = dict[str, Decimal]
-#: Each conjunction holds positions in `Reader.inequalities`. [] is false, and [()] is true.
+#: Each conjunction holds positions in `FormulaReader.inequalities`. [] is false, and [()] is true.
 Normal: TypeAlias = list[tuple[int, ...]]
 
 
-class Reader:
+class FormulaReader:
     """The variables declared so far, and each different inequality that was met."""
 
     def __init__(self) -> None:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from hz_engine.geometry.exact.cones import Cone, TooLargeError, Vector, Work, opposite
 
 
-class Choice(NamedTuple):
+class FaceSide(NamedTuple):
     """One side of a piece's face."""
 
     piece: int
@@ -15,36 +15,38 @@ class Choice(NamedTuple):
     beyond: bool
 
 
-class Part(NamedTuple):
+class OpenCell(NamedTuple):
     """The points that are strictly on each chosen side. There are some."""
 
-    choices: tuple[Choice, ...]
+    choices: tuple[FaceSide, ...]
     rows: tuple[Vector, ...]
     cone: Cone
 
-    def narrowed(self, choice: Choice, face: Vector, work: Work) -> "Part | None":
+    def narrowed(self, choice: FaceSide, face: Vector, work: Work) -> "OpenCell | None":
         row = opposite(face) if choice.beyond else face
         cone = self.cone.cut(row, work)
-        return None if cone.flat else Part((*self.choices, choice), (*self.rows, row), cone)
+        return None if cone.flat else OpenCell((*self.choices, choice), (*self.rows, row), cone)
 
     def is_beyond(self, face: Vector) -> bool:
         return self.cone.is_within(opposite(face))
 
 
-def overlapping(pieces: Sequence[Sequence[Vector]], dim: int, limit: int, work: Work) -> list[Part]:
+def overlapping(
+    pieces: Sequence[Sequence[Vector]], dim: int, limit: int, work: Work
+) -> list[OpenCell]:
     """Return parts whose interiors are exactly the outside. Each is beyond a face of every piece.
 
     Raises `TooLargeError` past `limit` parts.
     """
-    parts = [Part((), (), Cone.space(dim, work))]
+    parts = [OpenCell((), (), Cone.space(dim, work))]
     for i, faces in enumerate(pieces):
-        kept, made = list[Part](), list[Part]()
+        kept, made = list[OpenCell](), list[OpenCell]()
         for part in parts:
             work.spend(len(faces) * 4)
             if any(map(part.is_beyond, faces)):
                 kept.append(part)
                 continue
-            each = (part.narrowed(Choice(i, k, True), face, work) for k, face in enumerate(faces))
+            each = (part.narrowed(FaceSide(i, k, True), face, work) for k, face in enumerate(faces))
             made += filter(None, each)
         for part in made:
             work.spend(4 * len(kept))
@@ -56,12 +58,12 @@ def overlapping(pieces: Sequence[Sequence[Vector]], dim: int, limit: int, work: 
     return parts
 
 
-def disjoint(pieces: Sequence[Sequence[Vector]], dim: int, work: Work) -> list[Part]:
+def disjoint(pieces: Sequence[Sequence[Vector]], dim: int, work: Work) -> list[OpenCell]:
     """Return parts whose closures hold the outside. They are far fewer than overlapping ones."""
     order = list(range(len(pieces)))
     # In a random order, few pieces are cut by the faces of earlier ones.
     random.Random(0).shuffle(order)
-    parts, stack = [], [(Part((), (), Cone.space(dim, work)), order)]
+    parts, stack = [], [(OpenCell((), (), Cone.space(dim, work)), order)]
     while stack:
         part, ahead = stack.pop()
         work.spend(sum(4 * len(pieces[i]) for i in ahead))
@@ -73,15 +75,15 @@ def disjoint(pieces: Sequence[Sequence[Vector]], dim: int, work: Work) -> list[P
             continue
         i, rest = ahead[0], part
         for k in faces or ():
-            if (beyond := rest.narrowed(Choice(i, k, True), pieces[i][k], work)) is not None:
+            if (beyond := rest.narrowed(FaceSide(i, k, True), pieces[i][k], work)) is not None:
                 stack.append((beyond, ahead[1:]))
-            if (inside := rest.narrowed(Choice(i, k, False), pieces[i][k], work)) is None:
+            if (inside := rest.narrowed(FaceSide(i, k, False), pieces[i][k], work)) is None:
                 break
             rest = inside
     return parts
 
 
-def _faces_within(part: Part, faces: Sequence[Vector], work: Work) -> list[int] | None:
+def _faces_within(part: OpenCell, faces: Sequence[Vector], work: Work) -> list[int] | None:
     """Return the faces that bound a piece within a part, or None if it takes no volume from it."""
     cone = part.cone.cut_by(faces, work)
     if cone.flat:
@@ -99,5 +101,5 @@ def _faces_within(part: Part, faces: Sequence[Vector], work: Work) -> list[int] 
     ]
 
 
-def _holds(part: Part, other: Part) -> bool:
+def _holds(part: OpenCell, other: OpenCell) -> bool:
     return all(map(other.cone.is_within, part.rows))

@@ -39,7 +39,7 @@ ALLOWANCE: Final = 10 * SOLVER_FLOOR
 
 
 @dataclass(frozen=True, eq=False)
-class Image:
+class ColumnImage:
     """The map x ↦ G x + c of columns in [−1, 1], which rounding may have moved by `blur`."""
 
     G: Matrix
@@ -104,7 +104,7 @@ class Solvers:
 class ConvexProgram:
     """Minimises objective(image(x)) over models whose rows are of unit size."""
 
-    def __init__(self, objective: Quadratic, image: Image, solvers: Solvers) -> None:
+    def __init__(self, objective: Quadratic, image: ColumnImage, solvers: Solvers) -> None:
         self.objective, self.image, self._solvers = objective, image, solvers
         self._size = objective.size(image.radius + np.abs(image.c - objective.origin))
 

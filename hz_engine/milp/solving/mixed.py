@@ -29,7 +29,7 @@ NEXT: Final = {Effort.PLAIN: Effort.STRICT, Effort.STRICT: Effort.UNSCALED}
 
 
 @dataclass(frozen=True)
-class _Node:
+class _OpenTask:
     task: Task
     bound: float
     effort: Effort = Effort.PLAIN
@@ -60,7 +60,7 @@ def _by_cases(
 ) -> Outcome:
     """Fix the integers of big Ms one by one, and solve each case as a model without those Ms."""
     model, checker, gap = formulations.given, formulations.checker, formulations.options.gap
-    best, nodes, leaves = doubt.point, [_Node(task, doubt.bound)], list[float]()
+    best, nodes, leaves = doubt.point, [_OpenTask(task, doubt.bound)], list[float]()
     for _ in range(CASES):
         if not nodes:
             break
@@ -72,7 +72,10 @@ def _by_cases(
             found = formulations.accept(outcome.point, node.task)
             if found is None and outcome.point is not None:
                 found = _repair(formulations, outcome.point, node.task, deadline)
-            best, node = task.better(best, found), _Node(node.task, max(node.bound, outcome.bound))
+            best, node = (
+                task.better(best, found),
+                _OpenTask(node.task, max(node.bound, outcome.bound)),
+            )
         if best is not None and not task.cost.any():
             return Outcome(Status.OPTIMAL, best, 0.0)
         closed = best is not None and checker.closes(best, node.bound, task, gap)
@@ -103,7 +106,7 @@ def _case(whole: Formulations, task: Task, deadline: Deadline, *, forgiving: boo
 def _search(formulations: Formulations, task: Task, deadline: Deadline) -> Outcome:
     checker, gap = formulations.checker, formulations.options.gap
     best: Floats | None = None
-    nodes, leaves = [_Node(task, task.box_bound())], list[float]()
+    nodes, leaves = [_OpenTask(task, task.box_bound())], list[float]()
     branchings, doubt, unbounded = 0, "", False
     while nodes:
         node = nodes.pop()
@@ -148,7 +151,7 @@ def _search(formulations: Formulations, task: Task, deadline: Deadline) -> Outco
 
 
 def _ask(
-    formulations: Formulations, node: _Node, deadline: Deadline
+    formulations: Formulations, node: _OpenTask, deadline: Deadline
 ) -> tuple[Outcome, list[Floats]]:
     """Return as much of the solver's claim as can be trusted, and the points it proposed."""
     conditioned = formulations.conditioned(node.effort)
@@ -192,7 +195,7 @@ def _repair(
     return found
 
 
-def _branch(formulations: Formulations, node: _Node, points: list[Floats]) -> list[_Node]:
+def _branch(formulations: Formulations, node: _OpenTask, points: list[Floats]) -> list[_OpenTask]:
     """Split the node on the integer whose rounding moves the rows most, if any does."""
     task = node.task
     if not points or not formulations.integers.size:

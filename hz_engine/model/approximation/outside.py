@@ -10,7 +10,7 @@ import numpy as np
 
 from hz_engine.deadline import Deadline
 from hz_engine.geometry.exact import complement
-from hz_engine.geometry.exact.complement import Choice, Part
+from hz_engine.geometry.exact.complement import FaceSide, OpenCell
 from hz_engine.geometry.exact.cones import TooLargeError, Vector, Work
 from hz_engine.geometry.exact.convex import Convex
 from hz_engine.model.approximation import flipping, pieces
@@ -50,7 +50,7 @@ class Outside(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class _Starts:
+class _InitialSet:
     """What the rounding of an outside needs to know of the initial set."""
 
     initial: HybridZonotope
@@ -93,7 +93,7 @@ def outside(
     Faces err to the side within the bounds of `initial`. Further out they are off by the rounding
     of the state, which the search pads for. With `slacks` the parts are fit to measure depths in.
     """
-    dim, starts, deadline = initial.dim, _Starts(initial, budget), budget.deadline
+    dim, starts, deadline = initial.dim, _InitialSet(initial, budget), budget.deadline
     found = pieces.members(value, name, budget, certain=side is Side.OUTER)
     given = [each for each in found if isinstance(each, Polyhedron)]
     if len(given) == len(found) and not any(P.h.size for P in given):
@@ -117,7 +117,9 @@ def _convex(member: pieces.Member) -> Convex:
     return Convex.of(member) if isinstance(member, Polyhedron) else member
 
 
-def _rounded(piece: Convex, side: Side, starts: _Starts, *, shared: bool) -> tuple[Floats, Floats]:
+def _rounded(
+    piece: Convex, side: Side, starts: _InitialSet, *, shared: bool
+) -> tuple[Floats, Floats]:
     """Return a piece's faces, which err the other way than its outside."""
     H, h = piece.rounded.H.copy(), piece.offsets(starts.extent, outer=side is Side.INNER)
     # The initial set may share a face with it, and the search sees that only in equal numbers.
@@ -127,7 +129,7 @@ def _rounded(piece: Convex, side: Side, starts: _Starts, *, shared: bool) -> tup
     return H, h
 
 
-def _closes(piece: Convex, starts: _Starts) -> Bools:
+def _closes(piece: Convex, starts: _InitialSet) -> Bools:
     """Say across which faces a gap of the piece's own error is too narrow to be meant as a wall."""
     faces, sizes = piece.rounded, np.maximum(starts.extent, COUPLING * starts.extent.max())
     return np.asarray(faces.seam <= SEAM * (np.abs(faces.H) @ sizes + np.abs(faces.high)))
@@ -147,7 +149,7 @@ def _rows(piece: Convex, side: Side, closes: Bools) -> list[Vector]:
 
 def _parts(
     rows: Sequence[Sequence[Vector]], dim: int, slacks: bool, deadline: Deadline
-) -> tuple[list[Part], bool]:
+) -> tuple[list[OpenCell], bool]:
     """Return the parts, and whether they have seams."""
     overlapping = partial(complement.overlapping, rows, dim)
     few = FEW_FOR_SLACKS if slacks else FEW_PARTS
@@ -159,12 +161,12 @@ def _parts(
     return overlapping(flipping.MAX_PARTS, Work(WORK_PER_PART * FEW_FOR_SLACKS, deadline)), False
 
 
-def _with_implied(parts: Sequence[Part], convex: Sequence[Convex]) -> list[Sequence[Choice]]:
+def _with_implied(parts: Sequence[OpenCell], convex: Sequence[Convex]) -> list[Sequence[FaceSide]]:
     """Add the faces that a part is beyond anyway. Near a sharp tip, its own understate distance."""
     if len(parts) * sum(len(each.faces) for each in convex) > WORK_PER_PIECE:
         return [part.choices for part in parts]
     rows = {
-        Choice(i, k, True): face.row(piece.dim)
+        FaceSide(i, k, True): face.row(piece.dim)
         for i, piece in enumerate(convex)
         for k, face in enumerate(piece.faces)
     }
@@ -175,7 +177,7 @@ def _with_implied(parts: Sequence[Part], convex: Sequence[Convex]) -> list[Seque
 
 
 def _chosen(
-    choices: Sequence[Choice], faces: Sequence[tuple[Floats, Floats]], dim: int
+    choices: Sequence[FaceSide], faces: Sequence[tuple[Floats, Floats]], dim: int
 ) -> Polyhedron:
     signs = np.array([-1.0 if each.beyond else 1.0 for each in choices])
     H = np.reshape([faces[i][0][k] for i, k, _ in choices], (-1, dim))

@@ -49,7 +49,7 @@ def straightened(
     for stage, bounds in zip(
         circuit.stages, ranges.checked(circuit, ranges.cells(box)), strict=True
     ):
-        layers.append(_Layer.of(stage, bounds, size))
+        layers.append(_CurvedStage.of(stage, bounds, size))
         size = np.abs(stage.activation.range(*bounds)).max(axis=0)
     gains, rounding = _gains(layers)
     for attempt in range(ATTEMPTS):
@@ -69,7 +69,7 @@ def straightened(
 
 
 @dataclass
-class _Layer:
+class _CurvedStage:
     """A stage, and what stands in for its curves."""
 
     stage: Stage
@@ -83,7 +83,7 @@ class _Layer:
     lines: list[Polyline]
 
     @classmethod
-    def of(cls, stage: Stage, bounds: Floats, size: Floats) -> "_Layer":
+    def of(cls, stage: Stage, bounds: Floats, size: Floats) -> "_CurvedStage":
         """Guess the slopes and the needs from a few cells."""
         node = stage.activation
         edges = np.linspace(bounds[0], bounds[1], 33).clip(*bounds)
@@ -127,7 +127,7 @@ class _Layer:
         ]
 
 
-def _gains(layers: list[_Layer]) -> tuple[list[Floats], Floats]:
+def _gains(layers: list[_CurvedStage]) -> tuple[list[Floats], Floats]:
     """Bound how much each curve's value moves each output, and how much rounding does.
 
     An output that no curve moves is left as exact as any piecewise-linear map is.
@@ -145,7 +145,7 @@ def _gains(layers: list[_Layer]) -> tuple[list[Floats], Floats]:
     return gains[::-1], np.where(np.hstack(gains).any(axis=1), rounding, 0.0)
 
 
-def _shared_out(layers: list[_Layer], gains: list[Floats], room: Floats) -> list[Floats]:
+def _shared_out(layers: list[_CurvedStage], gains: list[Floats], room: Floats) -> list[Floats]:
     """Allow each curve an error. Σ need / √error is least with error ∝ (need / gain)^⅔."""
     costs = np.hstack(gains) / room[:, None]
     needs = np.concatenate([layer.needs for layer in layers])

@@ -13,13 +13,13 @@ from hz_engine.programs.query import Query, Target, Targets, Witness
 from hz_engine.programs.steps import hull
 from hz_engine.reach import single_run
 from hz_engine.reach.readings import Readings
-from hz_engine.reach.single_run import ACCURACIES, Period, Scores, SingleRun
+from hz_engine.reach.single_run import ACCURACIES, EnclosedPeriod, Scores, SingleRun
 
 #: A score is bounded to this share of the query's gap, or with no gap to the second of itself.
 OF_GAP, OF_SCORE = 0.1, 1e-4
 
 
-class Confirmation:
+class RunValidator:
     """Runs are rows of numbers, as `Runs` has them."""
 
     def __init__(self, query: Query) -> None:
@@ -95,7 +95,7 @@ class Confirmation:
         return lower, upper, step
 
     def _peak(
-        self, period: Period, scores: Scores, between: bool, floor: float, size: float
+        self, period: EnclosedPeriod, scores: Scores, between: bool, floor: float, size: float
     ) -> single_run.Peak:
         return period.peak(
             scores, between=between, floor=floor, precision=self._precision(size) / 4

@@ -13,7 +13,7 @@ from hz_engine.milp import BackendLike, MILPResult, Status
 from hz_engine.numerics.arrays import Floats
 from hz_engine.numerics.polyhedron import Polyhedron
 from hz_engine.numerics.tolerances import SEPARATION
-from hz_engine.programs.milp_model import LARGEST, Expression, Model
+from hz_engine.programs.milp_model import LARGEST, Expression, ModelBuilder
 from hz_engine.programs.query import Query, Target, Witness, unconfirmed, widened
 from hz_engine.programs.steps import Lifted
 from hz_engine.search.points.runs import Runs
@@ -23,7 +23,7 @@ from hz_engine.search.points.runs import Runs
 class Encoded:
     """Runs as the feasible points of a model. `inputs` are the start and then each noise."""
 
-    model: Model
+    model: ModelBuilder
     inputs: Sequence[Expression]
     state: Expression
 
@@ -32,7 +32,7 @@ class Encoded:
         """Encode the runs whose source and pre-activations are within these bounds."""
         if not np.abs([lower, upper]).max() < LARGEST:
             raise UndecidedError("the bounds grow past what a solver can take")
-        model, first = Model(), dim
+        model, first = ModelBuilder(), dim
         inputs = [values := model.add_box(lower[:dim], upper[:dim])]
         for layer in layers:
             if (noise := layer.noise) is not None:
@@ -49,7 +49,7 @@ class Encoded:
 
     def aimed_at(
         self, target: Target, least: float, most: float, scale: float
-    ) -> tuple[Model, int]:
+    ) -> tuple[ModelBuilder, int]:
         """Return the model of runs with a score in this range, and the column of the score."""
         model, region = self.model.copy(), target.region
         (score,) = columns = model.add_columns(np.full(1, least), np.full(1, most))
@@ -142,7 +142,7 @@ def confirmed(
 def _near(
     region: Lifted, point: Floats, tolerance: float, backend: BackendLike, deadline: Deadline
 ) -> bool:
-    model = Model()
+    model = ModelBuilder()
     # Half of the tolerance is left for the solver's own.
     model.require(model.add_point(region), point - tolerance / 2, point + tolerance / 2)
     return feasible(model.problem().solve(backend, time_limit=deadline.remaining)) is not None

@@ -15,7 +15,7 @@ from hz_engine.programs import effort
 from hz_engine.programs.query import Query, Targets, Witness
 from hz_engine.programs.steps import hull
 from hz_engine.reach.integration import ROUGH, Integrator, Path
-from hz_engine.search.points.confirmation import OF_GAP, Confirmation
+from hz_engine.search.points.confirmation import OF_GAP, RunValidator
 from hz_engine.search.points.runs import Runs, Trial
 
 #: The integrator's tolerance for a run that was lost.
@@ -45,10 +45,10 @@ class Course(Trial):
 
 
 def runs_of(query: Query, steps: range | None = None) -> Runs:
-    return (Runs if query.staged else Trajectories)(query, steps)
+    return (Runs if query.staged else LoopRuns)(query, steps)
 
 
-class Trajectories(Runs):
+class LoopRuns(Runs):
     """Its numbers only guide the search: in continuous time, enclosures confirm a witness."""
 
     def __init__(self, query: Query, steps: range | None = None, accuracy: float = ROUGH) -> None:
@@ -66,7 +66,7 @@ class Trajectories(Runs):
         """
         if self._lost is None:
             return None, None
-        exact = Trajectories(self.query, range(self._lost[0] + 1), FINE)
+        exact = LoopRuns(self.query, range(self._lost[0] + 1), FINE)
         exact.record = self.record
         found = exact.best(runs[self._lost[1], None], 0.0, deadline)
         return found, None if exact._lost is None else exact._lost[0]
@@ -97,7 +97,7 @@ class Trajectories(Runs):
         return self._confirmed(run, step, tolerance, self.record)
 
     def _confirmed(self, run: Floats, step: int, tolerance: float, record: float) -> Witness | None:
-        confirmation, steps = Confirmation(self.query), range(self.steps.start, step + 1)
+        confirmation, steps = RunValidator(self.query), range(self.steps.start, step + 1)
         found = confirmation.witness(run, steps, tolerance, self._deadline, record)
         self.effort += confirmation.effort
         return found

@@ -23,7 +23,7 @@ UNSOLVED = "a quadratic program could not be solved accurately"
 
 
 @dataclass(frozen=True, eq=False)
-class Node:
+class ChoiceNode:
     """Bounds on the columns, and the members that each choice has left."""
 
     bound: float
@@ -39,7 +39,7 @@ class ChoiceTree:
         self._problem, self._least, self._deadline = problem, least, solvers.deadline
         self._convex = ConvexProgram(least.objective, problem.image, solvers)
         self._order = itertools.count()
-        self._open: list[tuple[float, int, Node]] = []
+        self._open: list[tuple[float, int, ChoiceNode]] = []
         self._binaries = np.flatnonzero(problem.model.integer)
         branches = problem.choices or self._binaries.size
         self._propagation = Propagation(problem) if branches else None
@@ -51,7 +51,7 @@ class ChoiceTree:
         """Close every node. At the time limit, close those that are open with what is known."""
         model = self._problem.model
         members = tuple(np.arange(len(choice.lower)) for choice in self._problem.choices)
-        self._push(Node(-math.inf, model.lower, model.upper, members))
+        self._push(ChoiceNode(-math.inf, model.lower, model.upper, members))
         try:
             while self._open and self._open[0][2].bound < self._least.level:
                 self._deadline.check()
@@ -60,7 +60,7 @@ class ChoiceTree:
             self._envelope.close()
             self._least.close(min((node.bound for *_, node in self._open), default=math.inf))
 
-    def _push(self, node: Node) -> None:
+    def _push(self, node: ChoiceNode) -> None:
         objective = self._least.objective
         lower, upper = self._problem.image.box(node.lower, node.upper)
         floor = objective.floor(np.clip(objective.origin, lower, upper), lower, upper)
@@ -68,7 +68,7 @@ class ChoiceTree:
         # The newest first among equals, so that a flat objective leads to a leaf.
         heapq.heappush(self._open, (node.bound, -next(self._order), node))
 
-    def _visit(self, node: Node) -> None:
+    def _visit(self, node: ChoiceNode) -> None:
         """Solve a node. Until there is a point, go on with its nearest child, depth first."""
         stack = [node]
         try:
@@ -78,14 +78,14 @@ class ChoiceTree:
             for each in stack:
                 self._push(each)
 
-    def _children(self, node: Node) -> list[Node]:
+    def _children(self, node: ChoiceNode) -> list[ChoiceNode]:
         """Bound a node, and close it or return its children, the nearest first."""
         least = self._least
         self._deadline.check()
         if self._propagation is not None:
             if (tight := self._propagation(node.lower, node.upper, node.members)) is None:
                 return []
-            node = Node(node.bound, *tight)
+            node = ChoiceNode(node.bound, *tight)
         if self._linear:
             bound, vertex = self._envelope.solve(node.lower, node.upper)
             node = replace(node, bound=max(node.bound, bound))
@@ -120,7 +120,7 @@ class ChoiceTree:
         least.close(node.bound, None if solved else UNSOLVED)
         return []
 
-    def _relaxation(self, node: Node) -> Model:
+    def _relaxation(self, node: ChoiceNode) -> Model:
         problem, model = self._problem, self._problem.model
         lower, upper, rows = model.lower.copy(), model.upper.copy(), problem.common.copy()
         # The bounds that follow from the rows are left out: they would make the model degenerate.
@@ -134,7 +134,7 @@ class ChoiceTree:
         A, whole = model.A if rows.all() else model.A[rows], np.zeros(lower.size, np.bool_)
         return Model(A, model.row_lower[rows], model.row_upper[rows], lower, upper, whole)
 
-    def _split(self, node: Node, x: Floats, allowance: float) -> Iterator[Node]:
+    def _split(self, node: ChoiceNode, x: Floats, allowance: float) -> Iterator[ChoiceNode]:
         """Branch on the choice that the point misses by most, or else on a binary."""
         model, choices = self._problem.model, self._problem.choices
         excess = model.A @ x - model.row_upper
@@ -152,7 +152,7 @@ class ChoiceTree:
                 lower[columns] = np.maximum(lower[columns], choice.lower[left].min(axis=0))
                 upper[columns] = np.minimum(upper[columns], choice.upper[left].max(axis=0))
                 rest = (*node.members[:worst], left, *node.members[worst + 1 :])
-                yield Node(node.bound, lower, upper, rest)
+                yield ChoiceNode(node.bound, lower, upper, rest)
             return
         free = self._binaries[node.lower[self._binaries] < node.upper[self._binaries]]
         fractions = np.minimum(x[free], 1 - x[free])
@@ -163,7 +163,7 @@ class ChoiceTree:
             for value in (round(x[column]), 1 - round(x[column])):
                 lower, upper = node.lower.copy(), node.upper.copy()
                 lower[column] = upper[column] = value
-                yield Node(node.bound, lower, upper, node.members)
+                yield ChoiceNode(node.bound, lower, upper, node.members)
 
 
 def _gaps(choice: Choice, x: Floats) -> Floats:

@@ -14,7 +14,7 @@ import scipy
 from hz_engine.milp import Model
 from hz_engine.milp.quadratic import compact
 from hz_engine.milp.solving.conditioning import row_maximum
-from hz_engine.milp.solving.convex import Image
+from hz_engine.milp.solving.convex import ColumnImage
 from hz_engine.numerics import outward
 from hz_engine.numerics.arrays import Bools, Floats, Ints
 from hz_engine.numerics.blocks import Matrix
@@ -39,7 +39,7 @@ class Disjunctive:
     """The image of the points of `model` that make each choice."""
 
     model: Model
-    image: Image
+    image: ColumnImage
     choices: Sequence[Choice] = ()
 
     @classmethod
@@ -47,7 +47,7 @@ class Disjunctive:
         rows = Rows()
         rows.add(Z.A, np.arange(Z.lower.size), Z.b, Z.b, Z.slack)
         G = Z.G if Z.lower.size else np.zeros((Z.c.size, 1))
-        image = Image(compact(G), Z.c, Z.blur + np.zeros(Z.c.size))
+        image = ColumnImage(compact(G), Z.c, Z.blur + np.zeros(Z.c.size))
         return cls(rows.model(Z.lower, Z.upper, Z.integer), image)
 
     @cached_property
@@ -100,7 +100,7 @@ class Rows:
 
 
 @dataclass(frozen=True, eq=False)
-class Values:
+class AffineValues:
     """The values M x[columns] + v, which rounding may have moved by `error`."""
 
     M: Floats
@@ -112,49 +112,49 @@ class Values:
     def radius(self) -> Floats:
         return np.asarray(np.abs(self.M).sum(axis=1))
 
-    def mapped(self, W: Matrix | None, b: Floats | float = 0.0) -> "Values":
+    def mapped(self, W: Matrix | None, b: Floats | float = 0.0) -> "AffineValues":
         M, v, error = self.M, self.v, self.error
         if W is not None:
             sizes, terms = abs(W), (W != 0).sum(axis=1)
             error = sizes @ error + terms * EPSILON * (sizes @ (self.radius + np.abs(v)))
             M, v = W @ M, W @ v
-        return Values(M, self.columns, v + b, error + EPSILON * np.abs(v + b) * (b != 0))
+        return AffineValues(M, self.columns, v + b, error + EPSILON * np.abs(v + b) * (b != 0))
 
-    def plus(self, other: "Values", sign: float = 1.0) -> "Values":
+    def plus(self, other: "AffineValues", sign: float = 1.0) -> "AffineValues":
         """Add values of other columns."""
         M, v = np.hstack([self.M, sign * other.M]), self.v + sign * other.v
         error = self.error + other.error + EPSILON * np.abs(v)
-        return Values(M, np.append(self.columns, other.columns), v, error)
+        return AffineValues(M, np.append(self.columns, other.columns), v, error)
 
-    def above(self, other: "Values") -> "Values":
+    def above(self, other: "AffineValues") -> "AffineValues":
         rows, columns = self.M.shape
         M = np.zeros((rows + other.v.size, columns + other.columns.size))
         M[:rows, :columns], M[rows:, columns:] = self.M, other.M
         v, error = np.append(self.v, other.v), np.append(self.error, other.error)
-        return Values(M, np.append(self.columns, other.columns), v, error)
+        return AffineValues(M, np.append(self.columns, other.columns), v, error)
 
 
-class Builder:
+class DisjunctiveBuilder:
     """Columns, rows and choices so far. Its methods add to it."""
 
     def __init__(self) -> None:
         self._rows, self._choices = Rows(), list[Choice]()
         self._lower, self._integer = np.empty(0), np.empty(0, np.bool_)
 
-    def box(self, lower: Floats, upper: Floats) -> Values:
+    def box(self, lower: Floats, upper: Floats) -> AffineValues:
         """Return a new point of a box, with a column for each coordinate that varies."""
         centre = np.where(lower == upper, lower, lower / 2 + upper / 2)
         radius = np.maximum(outward.sum_up(upper, -centre), outward.sum_up(centre, -lower))
         M = np.diag(radius)[:, radius > 0]
-        return Values(M, self._columns(-np.ones(M.shape[1])), centre, np.zeros(centre.size))
+        return AffineValues(M, self._columns(-np.ones(M.shape[1])), centre, np.zeros(centre.size))
 
-    def polytope(self, P: Polyhedron) -> Values:
+    def polytope(self, P: Polyhedron) -> AffineValues:
         point = self.box(P.lower, P.upper)
         if P.h.size:
             self.require(point.mapped(P.H), -np.inf, P.h)
         return point
 
-    def union(self, parts: Sequence[Polyhedron]) -> Values:
+    def union(self, parts: Sequence[Polyhedron]) -> AffineValues:
         """Return a new point of one of several bounded polyhedra."""
         lower, upper = np.array([P.lower for P in parts]), np.array([P.upper for P in parts])
         point = self.box(lower.min(axis=0), upper.max(axis=0))
@@ -169,35 +169,37 @@ class Builder:
         self._choices.append(Choice(point.columns, lower, upper, rows, owners))
         return point
 
-    def hull(self, points: Floats, error: Floats | float = 0.0) -> Values:
+    def hull(self, points: Floats, error: Floats | float = 0.0) -> AffineValues:
         """Return a new convex combination of the rows."""
         weights, ones = self._columns(np.zeros(len(points))), np.ones(1)
         self._rows.add(np.ones((1, weights.size)), weights, ones, ones, 0.0)
         spokes = (points - points[0]).T
-        return Values(spokes, weights, points[0], error + EPSILON * np.abs(spokes).max(axis=1))
+        return AffineValues(
+            spokes, weights, points[0], error + EPSILON * np.abs(spokes).max(axis=1)
+        )
 
-    def lifted(self, Z: Lifted) -> Values:
+    def lifted(self, Z: Lifted) -> AffineValues:
         columns = self._columns(Z.lower, Z.integer)
         self._rows.add(Z.A, columns, Z.b, Z.b, Z.slack)
-        return Values(Z.G.toarray(), columns, Z.c, Z.blur + np.zeros(Z.c.size))
+        return AffineValues(Z.G.toarray(), columns, Z.c, Z.blur + np.zeros(Z.c.size))
 
-    def require(self, values: Values, lower: Floats | float, upper: Floats | float) -> Ints:
+    def require(self, values: AffineValues, lower: Floats | float, upper: Floats | float) -> Ints:
         sides = outward.sum_down(lower, -values.v), outward.sum_up(upper, -values.v)
         # A side matters only if it is within the radius, so this covers the rounding of the sum.
         slack = values.error + EPSILON * values.radius
         return self._rows.add(values.M, values.columns, *sides, slack)
 
-    def confine(self, values: Values, P: Polyhedron) -> None:
+    def confine(self, values: AffineValues, P: Polyhedron) -> None:
         self.require(values, P.lower, P.upper)
         if P.h.size:
             self.require(values.mapped(P.H), -np.inf, P.h)
 
-    def image(self, values: Values) -> Image:
+    def image(self, values: AffineValues) -> ColumnImage:
         G = np.zeros((values.v.size, max(self._lower.size, 1)))
         G[:, values.columns] = values.M
-        return Image(compact(G), values.v, values.error)
+        return ColumnImage(compact(G), values.v, values.error)
 
-    def finished(self, point: Values) -> Disjunctive:
+    def finished(self, point: AffineValues) -> Disjunctive:
         model = self._rows.model(self._lower, np.ones(self._lower.size), self._integer)
         return Disjunctive(model, self.image(point), self._choices)
 

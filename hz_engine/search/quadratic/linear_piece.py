@@ -13,7 +13,7 @@ from hz_engine.numerics.arrays import Floats
 from hz_engine.programs.query import Query, Witness
 from hz_engine.programs.steps import hull
 from hz_engine.search.points.solver import confirmed
-from hz_engine.search.quadratic.disjunctive import Builder, Values
+from hz_engine.search.quadratic.disjunctive import AffineValues, DisjunctiveBuilder
 
 #: The most pieces in one descent, and how far a run is pushed on to get across a kink.
 MAX_PIECES, PUSH = 8, 1e-6
@@ -42,7 +42,7 @@ def _best(query: Query, run: Witness, objective: Quadratic, solvers: Solvers) ->
     No bound rests on the piece, and the run is confirmed by simulation. So errors are not kept.
     """
     assert query.emit is not None
-    builder, state = Builder(), run.start
+    builder, state = DisjunctiveBuilder(), run.start
     inputs = values = point = builder.polytope(hull(query.source))
     for t, (step, noise) in enumerate(zip(query.steps, run.noises, strict=False)):
         if step.noise is not None and noise is not None:
@@ -69,7 +69,9 @@ def _best(query: Query, run: Witness, objective: Quadratic, solvers: Solvers) ->
     return confirmed(query, start, query.last, target, solvers.backend, solvers.deadline)
 
 
-def _through(builder: Builder, stage: Stage, values: Values, state: Floats) -> Values:
+def _through(
+    builder: DisjunctiveBuilder, stage: Stage, values: AffineValues, state: Floats
+) -> AffineValues:
     values = replace(values.mapped(stage.W, stage.b), error=np.zeros(stage.b.size))
     if not stage.bends:
         return values
@@ -78,7 +80,7 @@ def _through(builder: Builder, stage: Stage, values: Values, state: Floats) -> V
     lower = np.where(below, -np.inf, np.where(above, cap, floor))
     upper = np.where(above, np.inf, np.where(below, floor, cap))
     open_ = (values.v - values.radius < lower) | (values.v + values.radius > upper)
-    rows = Values(values.M[open_], values.columns, values.v[open_], values.error[open_])
+    rows = AffineValues(values.M[open_], values.columns, values.v[open_], values.error[open_])
     builder.require(rows, lower[open_], upper[open_])
     v = np.where(below, floor, np.where(above, cap, values.v))
     return replace(values, M=values.M * ~(below | above)[:, None], v=v)

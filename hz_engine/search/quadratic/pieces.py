@@ -6,7 +6,7 @@ from hz_engine.milp.solving.convex import ConvexProgram, Solvers
 from hz_engine.numerics.arrays import Floats, Ints
 from hz_engine.numerics.outward import EPSILON
 from hz_engine.search.quadratic.choice_tree import UNSOLVED
-from hz_engine.search.quadratic.disjunctive import Builder
+from hz_engine.search.quadratic.disjunctive import DisjunctiveBuilder
 from hz_engine.search.quadratic.least import Least
 
 
@@ -26,7 +26,7 @@ def search(points: Floats, errors: Floats, counts: Ints, least: Least, solvers: 
             k = np.where(open_, bounds, np.inf).argmin()
             if not open_[k] or bounds[k] >= least.level:
                 return
-            span, builder = slice(starts[k], starts[k] + counts[k]), Builder()
+            span, builder = slice(starts[k], starts[k] + counts[k]), DisjunctiveBuilder()
             piece = builder.finished(builder.hull(points[span], errors[span].max(axis=0)))
             convex = ConvexProgram(objective, piece.image, solvers)
             found = convex.solve(piece.model)

@@ -19,7 +19,7 @@ from hz_engine.programs.steps import hull
 from hz_engine.reach.sweep import Sweep, Swept
 from hz_engine.search import proved_fraction
 from hz_engine.search.incumbent import Incumbent
-from hz_engine.search.points.trajectories import Trajectories
+from hz_engine.search.points.trajectories import LoopRuns
 from hz_engine.search.strategies.tree import Divisible, NodeBatch
 
 #: While there are fewer open boxes than this, a round costs about the same for more of them.
@@ -74,7 +74,7 @@ class BoxTree(Divisible):
 
     def __init__(self, query: Query, best: Incumbent, *, whole: bool = True) -> None:
         super().__init__(query, best)
-        self._sweep, runs = Sweep(query), Trajectories(query)
+        self._sweep, runs = Sweep(query), LoopRuns(query)
         zero = np.zeros(1, np.intp)
         root = Boxes(runs.lower[None], runs.upper[None], np.full(1, np.inf), zero, zero)
         self._open = root if whole else root[:0]
@@ -167,7 +167,7 @@ class BoxTree(Divisible):
         due = depth > self._probed + MAX_HALVINGS or (not depth and swept.lost.any())
         if due or small.any() or best.gap is not None:
             self._probed = max(self._probed, depth)
-            runs, left = Trajectories(self.query), boxes[failed]
+            runs, left = LoopRuns(self.query), boxes[failed]
             centres = runs.inside(left.centres[np.lexsort((-left.bounds, -left.depths))[:PROBES]])
             tolerance, runs.record = self.query.tolerance if small.any() else 0.0, best.score
             best.offer(runs.best(centres, tolerance, deadline))
@@ -181,7 +181,7 @@ class BoxTree(Divisible):
             self.effort += runs.effort
 
     def _confirmed(
-        self, runs: Trajectories, centre: Floats, left: Boxes, tolerance: float
+        self, runs: LoopRuns, centre: Floats, left: Boxes, tolerance: float
     ) -> Witness | None:
         """Now and then follow a small box's centre by enclosures, which miss no thin target."""
         query, halvings = self.query, left.depths.max() / max(self._sweep.axes.size, 1)

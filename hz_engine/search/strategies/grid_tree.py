@@ -43,7 +43,7 @@ RUNS = 1024
 
 
 @dataclass(frozen=True, eq=False)
-class _Swept:
+class _GridStep:
     """One step of a sweep: its grid, each box's image, and which images may be in a target."""
 
     grid: Grid
@@ -103,11 +103,11 @@ class GridTree(Sweeping):
 
     def _forward(
         self, end: int, resolution: int, alive: list[Grid] | None
-    ) -> Generator[None, None, list[_Swept] | None]:
+    ) -> Generator[None, None, list[_GridStep] | None]:
         """Cover the states before each step, as far as they may lead to a target up to `end`."""
         query, source = self.query, hull(self.query.source)
         lower, upper, bound, size = source.lower[None], source.upper[None], -math.inf, 0
-        swept: list[_Swept] = []
+        swept: list[_GridStep] = []
         for t in range(end + 1):
             if alive is not None:
                 lower, upper = _cropped(lower, upper, alive[t] if t < len(alive) else None)
@@ -126,7 +126,7 @@ class GridTree(Sweeping):
             if self._proved == t and not hits.any():
                 self._proved = query.next_target(t + 1)
             if (size := size + images.nbytes + grid.marked.size) <= MAX_BYTES:
-                swept.append(_Swept(grid.only(~gone), images[:, ~gone], hits[~gone]))
+                swept.append(_GridStep(grid.only(~gone), images[:, ~gone], hits[~gone]))
             elif self._proved <= t:
                 return None
             lower, upper = images[:, ~gone]
@@ -158,7 +158,7 @@ class GridTree(Sweeping):
         return np.concatenate(images or [np.empty((2, 0, 1))], axis=1), scores
 
 
-def _backward(swept: list[_Swept]) -> list[Grid]:
+def _backward(swept: list[_GridStep]) -> list[Grid]:
     """Return for each step the boxes from which a run may reach a target."""
     alive: list[Grid] = []
     for step in reversed(swept):

@@ -14,7 +14,7 @@ from hz_engine.geometry.exact.convex import least_box
 from hz_engine.milp import BackendLike, MILPProblem, Status
 from hz_engine.numerics import blocks, outward, polyhedron
 from hz_engine.numerics.arrays import Floats, Sparse
-from hz_engine.numerics.blocks import Block, Grid
+from hz_engine.numerics.blocks import Block, BlockSum
 from hz_engine.numerics.polyhedron import Polyhedron
 from hz_engine.numerics.tolerances import LP_BOUND, ROUNDING
 from hz_engine.programs import description as d
@@ -92,9 +92,9 @@ def from_vertices(points: Floats, error: Floats | None = None) -> Form:
     spokes = (points - mean).T / 2
     # The spokes do not quite sum to 0, and far from the origin they miss by much.
     c, terms = mean + spokes.sum(axis=1), np.maximum(bounds.upper, -bounds.lower)
-    image = Image.of(blocks.Leaf(spokes), Grid((dim, 0)), c, terms + np.abs(spokes).sum(axis=1))
+    image = Image.of(blocks.Leaf(spokes), BlockSum((dim, 0)), c, terms + np.abs(spokes).sum(axis=1))
     total: Block = blocks.Leaf(np.ones((1, count)))
-    factors = Factors(total, Grid((1, 0)), blocks.column(np.array([2.0 - count])))
+    factors = Factors(total, BlockSum((1, 0)), blocks.column(np.array([2.0 - count])))
     return Form(image, factors, d.Hull(points, partial(_around, points, bounds), error))
 
 

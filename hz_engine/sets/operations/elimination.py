@@ -12,7 +12,7 @@ from hz_engine.numerics.tolerances import CANCELLATION
 _PIVOT_SHARE = 0.1
 
 
-class Rows:
+class RowMatrix:
     """A sparse matrix that can be changed by row operations."""
 
     def __init__(self, matrix: Sparse) -> None:

@@ -7,7 +7,7 @@ import scipy
 
 from hz_engine.numerics import blocks, outward, polyhedron
 from hz_engine.numerics.arrays import Floats, Ints
-from hz_engine.numerics.blocks import Grid, Matrix
+from hz_engine.numerics.blocks import BlockSum, Matrix
 from hz_engine.numerics.polyhedron import Polyhedron
 from hz_engine.numerics.tolerances import FORMED
 from hz_engine.programs import description as d
@@ -31,13 +31,13 @@ def _spanning(lower: Floats, upper: Floats) -> Image:
     radii = outward.sum_up(np.array([upper, centre]), -np.array([centre, lower])).max(axis=0)
     # A small box stays dense, so that a verdict which assembles nothing never loads scipy.sparse.
     generators = np.diag(radii) if n <= 16 else scipy.sparse.diags_array(radii, format="csr")
-    return Image.of(blocks.Leaf(generators), Grid((n, 0)), centre, np.maximum(upper, -lower))
+    return Image.of(blocks.Leaf(generators), BlockSum((n, 0)), centre, np.maximum(upper, -lower))
 
 
 def empty(dim: int) -> Form:
     """Return the set whose one constraint is 0 = 1."""
-    image = Image.of(Grid((dim, 0)), Grid((dim, 0)), np.zeros(dim), np.zeros(dim))
-    factors = Factors(Grid((1, 0)), Grid((1, 0)), blocks.column(np.ones(1)))
+    image = Image.of(BlockSum((dim, 0)), BlockSum((dim, 0)), np.zeros(dim), np.zeros(dim))
+    factors = Factors(BlockSum((1, 0)), BlockSum((1, 0)), blocks.column(np.ones(1)))
     return Form(image, factors, d.Union((), d.Opaque(Bare(image, factors))))
 
 
@@ -88,7 +88,7 @@ def relaxed(Z: Form, keep: int) -> Form:
 
     def moved(continuous: blocks.Block, binary: blocks.Block) -> tuple[blocks.Block, blocks.Block]:
         if not keep:
-            return beside(continuous, binary), Grid((binary.shape[0], 0))
+            return beside(continuous, binary), BlockSum((binary.shape[0], 0))
         matrix = blocks.assemble(binary)
         return beside(continuous, blocks.leaf(matrix[:, keep:])), blocks.leaf(matrix[:, :keep])
 

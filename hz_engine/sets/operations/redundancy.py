@@ -13,7 +13,7 @@ from hz_engine.programs.description import Opaque
 from hz_engine.sets.form import Form
 from hz_engine.sets.operations import constructors, identities
 from hz_engine.sets.operations.constructors import Matrices
-from hz_engine.sets.operations.elimination import Rows
+from hz_engine.sets.operations.elimination import RowMatrix
 from hz_engine.sets.pieces.leaves import Budget
 from hz_engine.sets.queries import answers, problems
 
@@ -23,7 +23,7 @@ def without_redundancy(Z: Form, budget: Budget) -> Form:
         return identities.empty(Z.dim)
     known, sizes = Z.assembled(budget.deadline).description, None
     while sizes != (sizes := (Z.n_continuous, Z.n_binary, Z.n_constraints)):
-        table = _Table(Z, budget)
+        table = _AugmentedMatrix(Z, budget)
         table.substitute(*_probe(Z, budget))
         table.merge_binaries()
         table.drop_dependent_rows()
@@ -75,7 +75,7 @@ def _range(lp: Session, j: int, bound: Floats, budget: Budget) -> tuple[float, f
     return ends[0], ends[1]
 
 
-class _Table:
+class _AugmentedMatrix:
     """The matrix [Gc Gb c; Ac Ab −b], whose last column multiplies the constant 1."""
 
     def __init__(self, Z: Form, budget: Budget) -> None:
@@ -84,7 +84,7 @@ class _Table:
             [Gc, Gb, scipy.sparse.csr_array(c[:, None])],
             [Ac, Ab, scipy.sparse.csr_array(-b[:, None])],
         )
-        self._table = Rows(scipy.sparse.vstack([scipy.sparse.hstack(half) for half in halves]))
+        self._table = RowMatrix(scipy.sparse.vstack([scipy.sparse.hstack(half) for half in halves]))
         self._dim, self._first_binary, self._one = (
             Z.dim,
             Z.n_continuous,
@@ -114,7 +114,7 @@ class _Table:
     def drop_dependent_rows(self) -> None:
         """The set is not empty, so a row whose left side follows from others says nothing."""
         constraints = self._constraints()
-        echelon = Rows(self._table.matrix(constraints, range(self._one)))
+        echelon = RowMatrix(self._table.matrix(constraints, range(self._one)))
         for k, i in enumerate(constraints):
             self._deadline.check()
             if (j := echelon.pivot_column(k)) is None:

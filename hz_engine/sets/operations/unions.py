@@ -13,9 +13,9 @@ import scipy
 
 from hz_engine.numerics import blocks
 from hz_engine.numerics.arrays import Floats
-from hz_engine.numerics.blocks import Block, Grid, Leaf, grid
+from hz_engine.numerics.blocks import Block, BlockSum, Leaf, grid
 from hz_engine.programs import description as d
-from hz_engine.sets.form import Bare, Branches, Factors, Form, Image, stacked
+from hz_engine.sets.form import Bare, Factors, Form, Image, OpenUnion, stacked
 from hz_engine.sets.operations import identities
 
 
@@ -52,12 +52,12 @@ def _origin(operands: Sequence[Form]) -> Floats:
     return np.asarray(np.clip(0.0, centres.min(axis=0), centres.max(axis=0)))
 
 
-def _one_of(branches: Branches) -> tuple[Image, Factors]:
+def _one_of(branches: OpenUnion) -> tuple[Image, Factors]:
     one = branches.switches.mapped(None, -np.ones(1))
     return branches.image.mapped(None, branches.origin), branches.factors.where_zero(one)
 
 
-def _moved(branches: Branches, origin: Floats) -> Branches:
+def _moved(branches: OpenUnion, origin: Floats) -> OpenUnion:
     """Return the same branches, measured from another origin."""
     if origin is branches.origin or not (shift := branches.origin - origin).any():
         return branches
@@ -68,8 +68,8 @@ def _moved(branches: Branches, origin: Floats) -> Branches:
     return replace(branches, image=image, origin=origin)
 
 
-def _gathered(each: Sequence[Branches]) -> Branches:
-    return Branches(
+def _gathered(each: Sequence[OpenUnion]) -> OpenUnion:
+    return OpenUnion(
         Image.total([one.image for one in each]),
         Factors.joined([one.factors for one in each]),
         Image.total([one.switches for one in each]),
@@ -78,7 +78,7 @@ def _gathered(each: Sequence[Branches]) -> Branches:
     )
 
 
-def _branch(Z: Form, origin: Floats, *, sharp: bool) -> Branches:
+def _branch(Z: Form, origin: Floats, *, sharp: bool) -> OpenUnion:
     """Return Z − origin where its switch is on, and 0 where it is off."""
     nc, nb = Z.n_continuous, Z.n_binary
     factors, switch = _switched(Z.factors, sharp) if Z.n_constraints else _free(nc, nb, sharp)
@@ -89,7 +89,7 @@ def _branch(Z: Form, origin: Floats, *, sharp: bool) -> Branches:
         (c + G1) / 2,
         Z.image.rounding.rearranged(c, np.abs(c) + np.abs(G1), nc + nb + 2),
     )
-    return Branches(image, factors, switch, origin, sharp)
+    return OpenUnion(image, factors, switch, origin, sharp)
 
 
 @lru_cache(maxsize=16)
@@ -131,7 +131,7 @@ def _switched(own: Factors, sharp: bool) -> tuple[Factors, Image]:
     )
     half = np.array([0.5])
     switch = grid((1, nb + 1), [(0, nb, 1.0, blocks.column(half))])
-    return factors, Image.of(Grid((1, continuous)), switch, half, 2 * half)
+    return factors, Image.of(BlockSum((1, continuous)), switch, half, 2 * half)
 
 
 def _row_sums(block: Block) -> Floats:

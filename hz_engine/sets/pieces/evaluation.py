@@ -95,7 +95,7 @@ class Evaluation:
                 )
             case d.Intersection():
                 return self._intersection(node)
-            case d.Graph():
+            case d.CircuitGraph():
                 return Regions.of(values[node.of], node.circuit, None, deadline).graph(deadline)
             case d.Successors():
                 return self._successors(node)

@@ -33,13 +33,13 @@ def exact_pieces(description: d.Description, budget: Budget) -> Sequence[Convex]
     if "exact" not in vars(description):
         pieces = None
         with suppress(TooLargeError, LimitError):
-            pieces = _Evaluation(Budget(budget.backend, budget.deadline))(description)
+            pieces = _ExactEvaluation(Budget(budget.backend, budget.deadline))(description)
         vars(description)["exact"] = pieces
     found: Sequence[Convex] | None = vars(description)["exact"]
     return found
 
 
-class _Evaluation:
+class _ExactEvaluation:
     def __init__(self, budget: Budget) -> None:
         self._budget, self._left, self._work = budget, SET_WORK, Work(PIECE_WORK, budget.deadline)
         self._values: dict[d.Description, list[Convex]] = {}
@@ -47,7 +47,7 @@ class _Evaluation:
     def __call__(self, root: d.Description) -> list[Convex]:
         nodes = []
         for node in d.upward(root):
-            if isinstance(node, d.Successors | d.Graph | d.Preimage):
+            if isinstance(node, d.Successors | d.CircuitGraph | d.Preimage):
                 raise TooLargeError
             nodes.append(node)
         members = sum(len(node.operands) for node in nodes if isinstance(node, d.Union))

@@ -43,7 +43,7 @@ def _own(node: d.Description) -> Has:
             return Has.SUM
         case d.Successors() | d.Preimage() if node.noise is not None:
             return Has.SUM | Has.CIRCUIT
-        case d.Successors() | d.Preimage() | d.Graph():
+        case d.Successors() | d.Preimage() | d.CircuitGraph():
             return Has.CIRCUIT
         case d.Hull():
             return Has.HULL

@@ -6,7 +6,7 @@ from hz_engine.numerics.polyhedron import Polyhedron
 from hz_engine.numerics.tolerances import TIE
 from hz_engine.programs import compiling
 from hz_engine.programs import description as d
-from hz_engine.search.quadratic.disjunctive import Builder, Disjunctive, Values
+from hz_engine.search.quadratic.disjunctive import AffineValues, Disjunctive, DisjunctiveBuilder
 
 #: Past so many operations, or dense entries in one of them, the sparse matrices serve better.
 MAX_OPERATIONS, MAX_ENTRIES = 5000, 4_000_000
@@ -16,7 +16,7 @@ _LINEAR = d.Mapped | d.Sum | d.Product | d.Cut | d.Intersection
 @np.errstate(all="ignore")
 def lowered(root: d.Description) -> Disjunctive | None:
     """Return the set as a disjunctive program, or None if its six matrices serve better."""
-    builder, done = Builder(), list[Values]()
+    builder, done = DisjunctiveBuilder(), list[AffineValues]()
     todo = [(root, False)]
     for _ in range(2 * MAX_OPERATIONS):
         if not todo:
@@ -39,7 +39,7 @@ def lowered(root: d.Description) -> Disjunctive | None:
     return None
 
 
-def _leaf(builder: Builder, node: d.Description) -> Values | None:
+def _leaf(builder: DisjunctiveBuilder, node: d.Description) -> AffineValues | None:
     match node:
         case d.Polytope() if _is_solid(node.polyhedron):
             return builder.polytope(node.polyhedron)
@@ -53,7 +53,9 @@ def _leaf(builder: Builder, node: d.Description) -> Values | None:
     return None
 
 
-def _combined(builder: Builder, node: d.Description, done: list[Values]) -> Values:
+def _combined(
+    builder: DisjunctiveBuilder, node: d.Description, done: list[AffineValues]
+) -> AffineValues:
     last = done.pop()
     match node:
         case d.Mapped():

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from hz_engine import InputError, LimitError
 from hz_engine.formats.matrices import load_matrix, matlab
-from hz_engine.formats.matrices.workspace import Array, Cells
+from hz_engine.formats.matrices.workspace import Array, CellArray
 from tests.workspaces import cells, save
 
 M = np.array([[1, 0, -2.5], [0, 0.1, 3]])
@@ -56,7 +56,7 @@ def test_version_7_3_with_an_array_of_structs_and_an_object(tmp_path):
 def _same(ours, theirs):
     if isinstance(ours, dict):
         return all(_same(ours[key], theirs[key].item()) for key in ours if "#" not in key)
-    if isinstance(ours, Cells):
+    if isinstance(ours, CellArray):
         pairs = zip(ours.items, theirs.ravel("F"), strict=True)
         wrap = np.array if ours.brackets == "()" else lambda each: each
         return all(_same(item, wrap(other)) for item, other in pairs)

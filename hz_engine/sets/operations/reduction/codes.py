@@ -19,7 +19,7 @@ from hz_engine.sets.operations import identities
 
 
 @dataclass(frozen=True, eq=False)
-class Cone:
+class HomogenisedPart:
     """λ (part − origin) = {G u : A u = 0, `weight` · u = λ, u ∈ [0, 1]}, for λ = 0 and λ = 1.
 
     It is sharp if that holds in between too. The terms are those of its coordinates and its rows.
@@ -33,14 +33,14 @@ class Cone:
     row_terms: Floats
 
     @classmethod
-    def of_points(cls, points: Floats) -> "Cone":
+    def of_points(cls, points: Floats) -> "HomogenisedPart":
         """Return the hull of the rows, which is sharp."""
         count, size = len(points), np.abs(points).max(axis=0)
         none = np.empty((0, count))
         return cls((points - points[0]).T, none, np.ones(count), points[0], size, np.empty(0))
 
     @classmethod
-    def of(cls, Z: Form, *, sharp: bool = False) -> "Cone":
+    def of(cls, Z: Form, *, sharp: bool = False) -> "HomogenisedPart":
         """Return a convex form, with one factor more, or if `sharp` with twice as many and one."""
         if isinstance(Z.description, d.Hull):
             return cls.of_points(Z.description.points)
@@ -78,12 +78,12 @@ def union(dim: int, parts: Sequence[Form], *, sharp: bool = False) -> Form:
     """Return the union of convex forms, which their descriptions describe."""
     if len(parts) < 2:
         return parts[0] if parts else identities.empty(dim)
-    Z = encoded([Cone.of(each, sharp=sharp) for each in parts], np.arange(len(parts)))
+    Z = encoded([HomogenisedPart.of(each, sharp=sharp) for each in parts], np.arange(len(parts)))
     members = tuple(each.description for each in parts)
     return replace(Z, description=d.Union(members, d.Opaque(Bare(Z.image, Z.factors))))
 
 
-def encoded(cones: Sequence[Cone], codes: Ints) -> Form:
+def encoded(cones: Sequence[HomogenisedPart], codes: Ints) -> Form:
     """Return the bare union of the cones' parts. Those that share a code must be sharp."""
     origins = np.array([each.origin for each in cones])
     origin = origins.min(axis=0) / 2 + origins.max(axis=0) / 2
@@ -98,7 +98,9 @@ def encoded(cones: Sequence[Cone], codes: Ints) -> Form:
     b = np.concatenate([np.zeros(own.shape[0]), [2.0], np.ones(count)]) - A.sum(axis=1)
     Ab = -scipy.sparse.eye_array(b.size, count, k=count - b.size)
     terms = np.max([each.terms for each in cones], axis=0) + 2 * np.abs(G).sum(axis=1)
-    image = Image.of(blocks.leaf(G), blocks.Grid((len(G), count)), origin + G.sum(axis=1), terms)
+    image = Image.of(
+        blocks.leaf(G), blocks.BlockSum((len(G), count)), origin + G.sum(axis=1), terms
+    )
     row_terms = np.concatenate([*(each.row_terms for each in cones), np.zeros(1 + count)])
     factors = Factors(blocks.leaf(A), blocks.leaf(Ab), blocks.column(b)).formed_from(row_terms)
     return Form.bare(image, factors)
@@ -106,11 +108,11 @@ def encoded(cones: Sequence[Cone], codes: Ints) -> Form:
 
 def among(Z: Form, patterns: Floats, codes: Ints) -> Form:
     """Let Z's binaries range over the hull of those 0/1 patterns that have the new ones' code."""
-    allowed = encoded([Cone.of_points(2 * each[None] - 1) for each in patterns], codes)
+    allowed = encoded([HomogenisedPart.of_points(2 * each[None] - 1) for each in patterns], codes)
     relaxed, count = identities.relaxed(Z, 0), Z.n_binary
     chosen = blocks.leaf(scipy.sparse.eye_array(count, relaxed.n_continuous, k=Z.n_continuous))
     # Every number here is a multiple of 1/2, so nothing is rounded.
     zeros = np.zeros(count)
-    binaries = Image.of(chosen, blocks.Grid((count, 0)), zeros, zeros)
+    binaries = Image.of(chosen, blocks.BlockSum((count, 0)), zeros, zeros)
     factors = relaxed.factors.tied(binaries, allowed.factors, allowed.image.with_terms(zeros))
     return Form.bare(relaxed.image.widened(factors), factors)

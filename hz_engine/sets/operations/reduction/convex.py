@@ -5,7 +5,7 @@ import scipy
 
 from hz_engine.numerics import blocks, polyhedron
 from hz_engine.numerics.arrays import Floats
-from hz_engine.numerics.blocks import Grid, Leaf
+from hz_engine.numerics.blocks import BlockSum, Leaf
 from hz_engine.numerics.tolerances import FORMED, ROUNDING
 from hz_engine.programs import description as d
 from hz_engine.sets.form import Factors, Form, Image
@@ -52,7 +52,7 @@ def zonotope(G: Floats, image: Image, size: int) -> Form:
     G = np.concatenate([kept, basis * radii], axis=1)
     ones = np.ones(G.shape[1])
     cube = d.Polytope(polyhedron.box(-ones, ones))
-    reduced = Image.of(Leaf(G), Grid((n, 0)), image.c, np.abs(image.c) + np.abs(G) @ ones)
+    reduced = Image.of(Leaf(G), BlockSum((n, 0)), image.c, np.abs(image.c) + np.abs(G) @ ones)
     return Form(reduced, Factors.free(ones.size), d.Mapped(cube, G, image.c))
 
 

@@ -159,7 +159,9 @@ def _from_forms(dim: int, forms: list[Form], count: int, size: int | None, budge
     boxes = [np.array(supports.bounding_box(each, budget)) for each in forms]
     clusters = Clusters(boxes, hulls.axis_grain(np.concatenate(boxes)), budget.deadline)
     numbers = clusters.codes(count)
-    if _fits(Z := codes.encoded([codes.Cone.of(W, sharp=True) for W in forms], numbers), size):
+    if _fits(
+        Z := codes.encoded([codes.HomogenisedPart.of(W, sharp=True) for W in forms], numbers), size
+    ):
         return Z
     assert size is not None
     groups = clusters.down_to(min(count, max(1, size // (dim + 1))))

@@ -14,7 +14,7 @@ import numpy as np
 from hz_engine.errors import InputError
 from hz_engine.numerics import blocks
 from hz_engine.numerics.arrays import Floats
-from hz_engine.numerics.blocks import Grid, Leaf
+from hz_engine.numerics.blocks import BlockSum, Leaf
 from hz_engine.numerics.polyhedron import Polyhedron
 from hz_engine.numerics.tolerances import FORMED, ROUNDING, VERTEX
 from hz_engine.programs import description as d
@@ -150,13 +150,13 @@ def _between(directions: Floats, lower: Floats, upper: Floats, *, tight: bool) -
     rows = np.zeros((radii.size, radii.size))
     rows.flat[:: radii.size + 1] = -radii
     rows[:, :n] = directions * radii[:n]
-    image = Image.of(Leaf(rows[:n]), Grid((n, 0)), middle[:n], terms[:n])
+    image = Image.of(Leaf(rows[:n]), BlockSum((n, 0)), middle[:n], terms[:n])
     if not len(normals):
         return Form(image, Factors.free(n), description)
     sides = blocks.column(middle[n:] - normals.dot(middle[:n]))
     errors = blocks.column(terms[n:]), max(terms.tolist())
     return Form(
-        image, Factors(Leaf(rows[n:]), Grid((len(normals), 0)), sides, *errors), description
+        image, Factors(Leaf(rows[n:]), BlockSum((len(normals), 0)), sides, *errors), description
     )
 
 
