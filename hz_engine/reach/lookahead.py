@@ -22,7 +22,7 @@ from hz_engine.reach.horizon import (
 from hz_engine.reach.zonotopes import ZonotopeDomain, ZonotopeSets
 
 #: Generators kept from one step to the next.
-GENERATORS = 16
+LOOKAHEAD_GENERATORS = 16
 #: Between targets, bounds this many times as large as a run's state are not followed further.
 HOPELESS_GROWTH = 10.0
 #: A cut is worth its vertices if it removes this share of a set's extent.
@@ -50,7 +50,7 @@ class _KinkDomain(ZonotopeDomain):
     """It notes in `kinks` where the sets bend in their first step. It changes sets in place."""
 
     def __init__(self, query: Query, kinks: Kinks) -> None:
-        super().__init__(query, GENERATORS)
+        super().__init__(query, LOOKAHEAD_GENERATORS)
         self._kinks: Kinks | None = kinks
 
     def step(self, sets: ZonotopeSets, t: int, noise: Corners, deadline: Deadline) -> ZonotopeSets:

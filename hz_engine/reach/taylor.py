@@ -23,7 +23,7 @@ from hz_engine.reach.horizon import (
 from hz_engine.reach.readings import Readings
 
 #: The generators that a set keeps from step to step: so many for each state, and so many more.
-GENERATORS = 4, 8
+TAYLOR_GENERATORS = 4, 8
 #: A batch is sized so that its widest array has about this many numbers, within these limits.
 NUMBERS, BATCH = 250_000, (16, 256)
 #: A box is split rather than followed along more sequences of actions than this.
@@ -83,7 +83,7 @@ class TaylorDomain(SetDomain[TaylorSets]):
         self.readings = Readings(query)
         #: The coordinates of the start that vary.
         self.axes = np.flatnonzero(self._source.lower < self._source.upper)
-        self._budget = GENERATORS[0] * self._source.dim + GENERATORS[1]
+        self._budget = TAYLOR_GENERATORS[0] * self._source.dim + TAYLOR_GENERATORS[1]
 
     @cached_property
     def batch(self) -> int:

@@ -20,13 +20,13 @@ from hz_engine.heap import Room
 from hz_engine.milp import BackendLike
 from hz_engine.numerics.arrays import Floats
 from hz_engine.programs.query import Outcome, Query
-from hz_engine.search import backend_alone
+from hz_engine.search import backend_alone, tuning
 from hz_engine.search.incumbent import Incumbent
 from hz_engine.search.points.falsification import Falsifier, random_simulation
 from hz_engine.search.progress import Listener, Progress
 from hz_engine.search.strategies.box_tree import BoxTree
 from hz_engine.search.strategies.cell_tree import CellTree
-from hz_engine.search.strategies.grid_tree import MAX_DIMENSION, GridTree, dimension
+from hz_engine.search.strategies.grid_tree import GridTree, dimension
 from hz_engine.search.strategies.linear_regions import crowded, enumerable
 from hz_engine.search.strategies.paving_tree import PavingTree, pavable
 from hz_engine.search.strategies.probe_tree import ProbeTree
@@ -179,7 +179,7 @@ def _parts(
             return cells, others, for_points
         return cells, [*others, (ProbeTree(query, best, [cells, roots]), PROBING)], for_roots
     others = []
-    if query.noisy and (states := dimension(query)) <= MAX_DIMENSION:
+    if query.noisy and (states := dimension(query)) <= tuning.GRID_MAX_DIMENSION:
         others = [(GridTree(query, best), IN_THE_PLANE if states <= 2 else BESIDE_SUBDOMAINS[1])]
     return SubdomainTree(query, best, backend), others, BESIDE_SUBDOMAINS[0]
 

@@ -15,12 +15,8 @@ from hz_engine.reach.horizon import (
     Flowpipe,
 )
 from hz_engine.reach.zonotopes import ZonotopeDomain
+from hz_engine.search import tuning
 from hz_engine.search.strategies.linear_regions import RegionEnumeration, crowded, enumerable
-
-#: The enumeration goes on for as long as a step has no more vertices than this.
-VERTICES = 2000
-#: Generators that an envelope keeps from step to step.
-GENERATORS = 64
 
 
 def envelopes(query: Query, deadline: Deadline) -> Iterator[Enclosure]:
@@ -28,7 +24,7 @@ def envelopes(query: Query, deadline: Deadline) -> Iterator[Enclosure]:
 
     Bounds alone can grow without end, so they start afresh from the exact box while that is cheap.
     """
-    source, domain = hull(query.source), ZonotopeDomain(query, GENERATORS)
+    source, domain = hull(query.source), ZonotopeDomain(query, tuning.ENVELOPE_GENERATORS)
     start = domain.enclose(source.lower[None], source.upper[None])
     exact = _boxes(query, deadline) if enumerable(query) and not crowded(query) else iter(())
     for _ in (pipe := Flowpipe(domain, start, range(len(query.steps)), deadline)):
@@ -55,7 +51,7 @@ def _boxes(query: Query, deadline: Deadline) -> Iterator[tuple[Floats, Floats]]:
             states += [own - errors, own + errors]
         rounds += 1
         # Many rounds for one step mean that it has many cells too.
-        many = sum(map(len, states)) > 2 * VERTICES or rounds > 4 * (step + 2)
+        many = sum(map(len, states)) > 2 * tuning.ENVELOPE_VERTICES or rounds > 4 * (step + 2)
         if many or regions.overflow is not None:
             return
         if regions.earliest > step and states:

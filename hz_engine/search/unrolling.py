@@ -15,7 +15,7 @@ from hz_engine.numerics.tolerances import LP_BOUND
 from hz_engine.programs.milp_model import LARGEST, Expression, ModelBuilder
 from hz_engine.programs.query import Query
 from hz_engine.programs.steps import Step, hull
-from hz_engine.search.envelopes import GENERATORS
+from hz_engine.search import tuning
 from hz_engine.search.points.solver import Encoded
 
 
@@ -29,7 +29,9 @@ class Unrolling:
         #: The start, then each noise.
         self.inputs = [self.state]
         box = hull(query.source)
-        self._enclosure = Enclosure.of_boxes(box.lower[None], box.upper[None], GENERATORS)
+        self._enclosure = Enclosure.of_boxes(
+            box.lower[None], box.upper[None], tuning.ENVELOPE_GENERATORS
+        )
 
     def __iter__(self) -> Iterator[Encoded]:
         """Add one step after another. What is yielded holds until the next is asked for."""

@@ -202,7 +202,7 @@ def test_a_tube_holds_every_run(seed):
     loop = random_loop(random, dim, process_noise=noise)
     states = random.choice([-1, -0.3, 0.6, 1], (500, dim))
     directions = random.normal(size=(dim, 200))
-    for Z in tube_from_the_unit_box(loop, tubes.GENERATORS, 6):
+    for Z in tube_from_the_unit_box(loop, tubes.TUBE_GENERATORS, 6):
         states = loop.step(states, random.choice([-0.05, 0.02], states.shape))
         assert ((states - Z.centre) @ directions <= np.abs(Z.generators @ directions).sum(0)).all()
 

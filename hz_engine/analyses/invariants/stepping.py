@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from hz_engine.analyses.invariants.tubes import GENERATORS, LinearizingDomain, Zonotope
+from hz_engine.analyses.invariants.tubes import TUBE_GENERATORS, LinearizingDomain, Zonotope
 from hz_engine.deadline import Deadline
 from hz_engine.numerics.arrays import Floats
 from hz_engine.numerics.polyhedron import Polyhedron
@@ -35,8 +35,8 @@ class Stepping:
             #: How many boxes are best taken at once.
             self.batch = models.batch
         else:
-            self._for_boxes = ZonotopeDomain(query, GENERATORS)
-            self._for_tubes = LinearizingDomain(query, GENERATORS)
+            self._for_boxes = ZonotopeDomain(query, TUBE_GENERATORS)
+            self._for_tubes = LinearizingDomain(query, TUBE_GENERATORS)
             self.batch = 1 + BATCH // query.width
 
     def tube(

@@ -22,7 +22,7 @@ from hz_engine.reach.zonotopes import ZonotopeDomain, ZonotopeSets
 from hz_engine.sets.hybrid_zonotope import HybridZonotope
 
 #: Generators that a zonotope keeps, and points to which a law is fitted.
-GENERATORS, POINTS = 400, 256
+TUBE_GENERATORS, POINTS = 400, 256
 #: A box is bisected while its bound on the rest is this share of the sampled range too far out.
 EXCESS = 0.25
 #: Bisection stops once a step has bounded about this many values in all.
@@ -127,7 +127,7 @@ def _range(
     bounds, spent = np.array([[np.inf], [-np.inf]]) + np.zeros(least.size), 0
     branching_score = _branching_score(circuit)
     while len(lower):
-        enclosure = Enclosure.of_boxes(lower, upper, GENERATORS)
+        enclosure = Enclosure.of_boxes(lower, upper, TUBE_GENERATORS)
         enclosure.follow(Step(circuit))
         low, high = enclosure.box()
         spent += len(lower) * circuit.size[0]

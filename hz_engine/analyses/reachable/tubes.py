@@ -114,7 +114,7 @@ def _by_laws(known: list[Supports], initial: Form, step: Step, deadline: Deadlin
     """Under noise the search pays anew for each step, and this pays once for all of them."""
     lower, upper = programs.enclosure(initial).box()
     query = one_step(polyhedron.box(lower[0], upper[0]), step)
-    domain = laws.LinearizingDomain(query, laws.GENERATORS)
+    domain = laws.LinearizingDomain(query, laws.TUBE_GENERATORS)
     heights = passes.heights(domain, domain.enclose(lower, upper), known[0].directions, deadline)
     for each, bounds in islice(zip(known, heights, strict=False), 1, None):
         each.limit(bounds)

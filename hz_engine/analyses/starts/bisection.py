@@ -39,7 +39,7 @@ from hz_engine.sets.operations import identities
 #: A batch holds about this many values of one stage, and at most this many boxes.
 VALUES, MAX_BATCH = 20_000, 512
 #: Generators kept from one step to the next.
-GENERATORS = 32
+BISECTION_GENERATORS = 32
 #: The steps of the ascent on the noise, as shares of its range.
 ASCENT = 1.0, 0.5, 0.2
 #: The search gets this long for one box, and this share of the time that the bounds have had.
@@ -220,7 +220,7 @@ class Bisection(Divider):
     def _domain(self, boxes: StartBoxes) -> SetDomain[Any]:
         if not self.query.staged:
             return TaylorDomain(self.query, self._depth(boxes))
-        return ZonotopeDomain(self.query, GENERATORS)
+        return ZonotopeDomain(self.query, BISECTION_GENERATORS)
 
     def _depth(self, boxes: StartBoxes) -> float:
         """Return about how often each side was halved."""

@@ -19,7 +19,7 @@ from hz_engine.geometry.splitting import advance, clip
 from hz_engine.numerics.arrays import Bools, Floats
 from hz_engine.numerics.tolerances import KINK, REPLAY, SEPARATION
 from hz_engine.programs.query import Target, widened
-from hz_engine.reach.lookahead import GENERATORS, Lookahead
+from hz_engine.reach.lookahead import LOOKAHEAD_GENERATORS, Lookahead
 from hz_engine.search.strategies.enumeration import point_arrays
 from hz_engine.sets.form import Form
 from hz_engine.sets.operations import constructors
@@ -90,7 +90,7 @@ class RegionDivider(Divider):
         """Note how far bounds prove each cell, so that a safe one stays in one piece."""
         order, tags, n = cells.counts.argsort(), cells.tags.copy(), self.source.polyhedron.dim
         vertices = cells.data[:, n:].take(cells.rows(order), 0)
-        enclosure = Enclosure.of_hulls(vertices, cells.counts[order], GENERATORS)
+        enclosure = Enclosure.of_hulls(vertices, cells.counts[order], LOOKAHEAD_GENERATORS)
         enclosure.remainder = drift.size(tags[order, PROBES])
         known, steps = np.maximum(tags[order, PROVED], t), range(t, self.query.last + 1)
         outlook = Lookahead(self.query)(enclosure, steps, known.astype(np.intp), 0.0, deadline)

@@ -10,28 +10,18 @@ from hz_engine.numerics.arrays import Floats, Ints
 from hz_engine.numerics.boxes import sampled
 from hz_engine.programs import effort
 from hz_engine.programs.query import Query, Witness
+from hz_engine.search import tuning
 from hz_engine.search.incumbent import Incumbent
 from hz_engine.search.points.runs import Runs, Trial
 from hz_engine.search.points.trajectories import LoopRuns, runs_of
-
-#: Runs simulated before anything else.
-FIRST_RUNS = 256
-#: The first runs go this many steps past the first target. Each later try goes further.
-FIRST_WINDOW = 128
-#: The first ascent's runs and rounds, and the most that later ones grow to.
-FIRST_ASCENT, LARGEST_ASCENT = (16, 12), (256, 120)
-#: Where most scores are alike, no gradient helps, and it draws this many runs for each ascent.
-FLAT_POOL = 64
-#: A batch of runs holds at most about this many numbers, however long the horizon.
-MAX_NUMBERS = 20_000_000
 
 
 def random_simulation(query: Query, deadline: Deadline) -> Witness | None:
     """Return the best of a handful of simulated runs, if it is an answer."""
     if not query.polyhedral or query.last < 0:
         return None
-    runs = runs_of(query, range(min(query.next_target(0) + FIRST_WINDOW, query.last) + 1))
-    return runs.best(_spread(runs, FIRST_RUNS, np.random.default_rng(0)), 0.0, deadline)
+    runs = runs_of(query, range(min(query.next_target(0) + tuning.RUNS_WINDOW, query.last) + 1))
+    return runs.best(_spread(runs, tuning.FIRST_RUNS, np.random.default_rng(0)), 0.0, deadline)
 
 
 @dataclass
@@ -66,9 +56,11 @@ class Falsifier:
         random, growth = past.random, self._growth ** min(past.tries, 20)
         if (first := query.next_target(first)) > query.last:
             return
-        window = FIRST_WINDOW * 2 ** min(past.tries, 20)
+        window = tuning.RUNS_WINDOW * 2 ** min(past.tries, 20)
         runs = runs_of(query, range(first, min(first + window, query.last) + 1))
-        count, rounds = np.minimum(growth * np.array(FIRST_ASCENT), LARGEST_ASCENT).astype(int)
+        count, rounds = np.minimum(
+            growth * np.array(tuning.FIRST_ASCENT), tuning.LARGEST_ASCENT
+        ).astype(int)
         count, score = min(max(count, _free_runs(runs)), _most_runs(runs)), self.best.score
         past.tries += 1
         if isinstance(runs, LoopRuns):
@@ -78,7 +70,7 @@ class Falsifier:
         pool = np.concatenate([runs.from_starts(past.elite), runs.from_starts(starts), pool])
         trial = runs.simulate(pool, 0.0, deadline)
         if not isinstance(runs, LoopRuns) and _is_flat(trial):
-            wide = _spread(runs, FLAT_POOL * count, random)
+            wide = _spread(runs, tuning.FLAT_POOL * count, random)
             order = _ranked(runs.simulate(wide, 0.0, deadline), self.best.level)
             pool = np.concatenate([pool, wide[order[:count]]])
             trial = runs.simulate(pool, 0.0, deadline)
@@ -176,17 +168,17 @@ def _free_runs(runs: Runs) -> int:
         return 0
     circuit = runs.query.steps[runs.steps.stop - 1].circuit
     calls, each = effort.of_circuit(circuit, 0, 10, 0), effort.of_circuit(circuit, 1, 0, 8)
-    return int(min(calls / (each + effort.ELEMENT * 50), LARGEST_ASCENT[0]))
+    return int(min(calls / (each + effort.ELEMENT * 50), tuning.LARGEST_ASCENT[0]))
 
 
 def _most_runs(runs: Runs) -> int:
     values = sum(step.circuit.size[0] for step in runs.query.steps[: runs.steps.stop])
-    return max(4, MAX_NUMBERS // (8 * runs.lower.size + values // 4 + 8 * runs.query.width))
+    return max(4, tuning.RUNS_NUMBERS // (8 * runs.lower.size + values // 4 + 8 * runs.query.width))
 
 
 def _spread(runs: Runs, count: int, random: np.random.Generator) -> Floats:
     """Return runs from the centre, from corners, from edges and faces, and from inside."""
-    count = max(4, min(count, MAX_NUMBERS // (8 * max(runs.lower.size, runs.query.width))))
+    count = max(4, min(count, tuning.RUNS_NUMBERS // (8 * max(runs.lower.size, runs.query.width))))
     # Where the scores are flat, no gradient leads to an answer that lies on an edge.
     points = sampled(runs.lower, runs.upper, count, random, corners=1 / 4, faces=3 / 8, centre=True)
     return runs.inside(points)

@@ -21,16 +21,8 @@ from hz_engine.numerics.tolerances import ROUNDING
 from hz_engine.programs import effort
 from hz_engine.programs.query import Query, widened
 from hz_engine.programs.steps import hull
+from hz_engine.search import tuning
 from hz_engine.search.strategies.subdomain import Subdomain
-
-#: Gradient steps for a node's bound: from nothing, and from its parent's slopes.
-COLD_ROUNDS, WARM_ROUNDS = (4, 26), 20
-#: What bisecting a coordinate is expected to save of the looseness that is due to it.
-BISECTION = 0.5
-#: What a split saves falls by this factor with each relaxed layer that follows in its network.
-EARLIER = 0.6
-#: Children are narrowed once that costs no more than this share of bounding all their generation.
-PATIENCE = 0.1
 
 
 class SubdomainBatch:
@@ -71,7 +63,7 @@ class SubdomainBatch:
             objective.weights[:, warm] = np.array([nodes[k].weights for k in warm]).T
         packed, rate = PackedRelaxation(relaxation), RATE / (2 if warm else 1)
         # Many roots fall below the level in their first few steps.
-        for rounds in (WARM_ROUNDS,) if warm else COLD_ROUNDS:
+        for rounds in (tuning.WARM_ROUNDS,) if warm else tuning.COLD_ROUNDS:
             if packed.ready():
                 packed.improve(dual, objective, rounds, deadline, rate)
             else:
@@ -123,7 +115,10 @@ class SubdomainBatch:
         """For each node: the place of the neuron to split, where, and what that is to save."""
         gains, later = np.ones(len(self._layers)), 0
         for k in reversed(range(gains.size)):
-            gains[k], later = EARLIER**later, (later + 1) * self._layers[k].stage.bends
+            gains[k], later = (
+                tuning.LAYER_DISCOUNT**later,
+                (later + 1) * self._layers[k].stage.bends,
+            )
         layers = np.searchsorted(self._starts, self._places, "right") - 1
         scores = np.where(self._dual.open_.T, self._looseness * gains[layers], -1.0)
         chosen, cuts = scores.argmax(axis=1), np.empty(len(scores))
@@ -147,7 +142,9 @@ class SubdomainBatch:
         (place, cut, saving), constrained, bisects = self._loosest[k], node.constrained, False
         if node.branching_score is not None:
             axis = int(node.branching_score.argmax())
-            if bisects := bool(BISECTION * node.branching_score[axis] * self.looseness[k] > saving):
+            if bisects := bool(
+                tuning.BISECTION_SAVING * node.branching_score[axis] * self.looseness[k] > saving
+            ):
                 place, cut = axis, node.lower[axis] / 2 + node.upper[axis] / 2
         if not bisects:
             constrained = constrained.copy()
@@ -155,7 +152,7 @@ class SubdomainBatch:
         lower, upper = node.lower.copy(), node.upper.copy()
         lower[place] = upper[place] = cut
         node = node._replace(constrained=constrained, depth=node.depth + 1, splits=node.splits + 1)
-        due = bisects or PATIENCE * 2**node.splits * self._effort_of_one >= node.cost
+        due = bisects or tuning.NARROWING_SHARE * 2**node.splits * self._effort_of_one >= node.cost
         return [node._replace(lower=lower), node._replace(upper=upper)], due
 
     def narrowed(self, nodes: Sequence[Subdomain], parents: Ints, level: float) -> list[Subdomain]:

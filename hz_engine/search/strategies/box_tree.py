@@ -17,23 +17,10 @@ from hz_engine.numerics.boxes import bisected
 from hz_engine.programs.query import Query, Witness
 from hz_engine.programs.steps import hull
 from hz_engine.reach.sweep import Sweep, Swept
-from hz_engine.search import proved_fraction
+from hz_engine.search import proved_fraction, tuning
 from hz_engine.search.incumbent import Incumbent
 from hz_engine.search.points.trajectories import LoopRuns
 from hz_engine.search.strategies.tree import Divisible, NodeBatch
-
-#: While there are fewer open boxes than this, a round costs about the same for more of them.
-CROWD = 24
-#: A box is halved at most so many times in one round.
-MAX_HALVINGS = 4
-#: A box is given up after this many halvings for each factor that has been split.
-MAX_DEPTH = 30
-#: Once no proof is possible, the search for a witness goes on for as long again, and this effort.
-LAST_EFFORT = 0.1
-#: The centres of this many boxes are simulated at a time.
-PROBES = 16
-#: After so many halvings for each factor, centres are also enclosed, with this share of the effort.
-DEEP, CONFIRMING = 3, 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +81,7 @@ class BoxTree(Divisible):
         return float(self._open.bounds.max(initial=-math.inf))
 
     def starts(self, count: int) -> Floats:
-        return self._open[self._order()[: min(count, PROBES)]].centres
+        return self._open[self._order()[: min(count, tuning.BOX_PROBES)]].centres
 
     def proved_share(self) -> float | None:
         source, boxes = hull(self.query.source), self._open
@@ -103,8 +90,14 @@ class BoxTree(Divisible):
 
     def give(self, parts: int, batches: int) -> NodeBatch:
         # A small batch is mostly overhead, so it is better to send none.
-        count = min(max(len(self._open) // parts, CROWD // 2), batches * self._sweep.batch)
-        return [self._taken(self._order()[1::2][:count])] if len(self._open) >= CROWD else []
+        count = min(
+            max(len(self._open) // parts, tuning.FEW_BOXES // 2), batches * self._sweep.batch
+        )
+        return (
+            [self._taken(self._order()[1::2][:count])]
+            if len(self._open) >= tuning.FEW_BOXES
+            else []
+        )
 
     def accept(self, batch: NodeBatch) -> None:
         self._open = Boxes.joined([self._open, *batch])
@@ -121,7 +114,7 @@ class BoxTree(Divisible):
     def round(self, deadline: Deadline) -> None:
         best, sweep = self.best, self._sweep
         if best.doubt is not None and (best.gap is None or best.closed == math.inf):
-            self._patience = min(self._patience, 2 * self.effort + LAST_EFFORT)
+            self._patience = min(self._patience, 2 * self.effort + tuning.LAST_EFFORT)
             if self.effort > self._patience:
                 best.give_up(self.proved, best.doubt[1])
                 self._open = self._open[:0]
@@ -155,20 +148,24 @@ class BoxTree(Divisible):
             return
         n = hull(self.query.source).dim
         noises = ((boxes.upper - boxes.lower)[:, n:] < self._widths[n:]).sum(axis=1)
-        small = failed & (boxes.depths >= MAX_DEPTH * np.maximum(self._sweep.axes.size + noises, 1))
+        small = failed & (
+            boxes.depths >= tuning.BOX_MAX_DEPTH * np.maximum(self._sweep.axes.size + noises, 1)
+        )
         if (split := failed & ~small).any():
-            room = (CROWD - len(self._open)) / split.sum()
-            times = int(np.clip(math.log2(max(room, 1)), 1, MAX_HALVINGS))
+            room = (tuning.FEW_BOXES - len(self._open)) / split.sum()
+            times = int(np.clip(math.log2(max(room, 1)), 1, tuning.MAX_HALVINGS))
             self.accept([boxes[split].halved(swept.branching_scores[split], times)])
         for k in np.flatnonzero(small):
             step = int(boxes.steps[k])
             best.give_up(step, _doubt(step, lost=bool(swept.lost[k])), float(boxes.bounds[k]))
         depth = int(boxes.depths[failed].max())
-        due = depth > self._probed + MAX_HALVINGS or (not depth and swept.lost.any())
+        due = depth > self._probed + tuning.MAX_HALVINGS or (not depth and swept.lost.any())
         if due or small.any() or best.gap is not None:
             self._probed = max(self._probed, depth)
             runs, left = LoopRuns(self.query), boxes[failed]
-            centres = runs.inside(left.centres[np.lexsort((-left.bounds, -left.depths))[:PROBES]])
+            centres = runs.inside(
+                left.centres[np.lexsort((-left.bounds, -left.depths))[: tuning.BOX_PROBES]]
+            )
             tolerance, runs.record = self.query.tolerance if small.any() else 0.0, best.score
             best.offer(runs.best(centres, tolerance, deadline))
             if not best.settled:
@@ -185,12 +182,16 @@ class BoxTree(Divisible):
     ) -> Witness | None:
         """Now and then follow a small box's centre by enclosures, which miss no thin target."""
         query, halvings = self.query, left.depths.max() / max(self._sweep.axes.size, 1)
-        if query.dynamics.dt is None or halvings < DEEP or self.effort < self._confirm_from:
+        if (
+            query.dynamics.dt is None
+            or halvings < tuning.CONFIRMING_DEPTH
+            or self.effort < self._confirm_from
+        ):
             return None
         before, runs.record = runs.effort, self.best.score
         last = query.last if query.gap is not None else min(int(left.steps.max()), query.last)
         found = runs.confirmed(centre, last, tolerance)
-        self._confirm_from = self.effort + (runs.effort - before) / CONFIRMING
+        self._confirm_from = self.effort + (runs.effort - before) / tuning.CONFIRMING_SHARE
         return found
 
 

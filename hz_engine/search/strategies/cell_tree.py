@@ -12,25 +12,14 @@ from hz_engine.numerics.arrays import Floats
 from hz_engine.numerics.tolerances import ROUNDING
 from hz_engine.programs.query import Query, Witness, unconfirmed
 from hz_engine.programs.steps import hull
-from hz_engine.search import proved_fraction
+from hz_engine.search import proved_fraction, tuning
 from hz_engine.search.incumbent import Incumbent
 from hz_engine.search.points.runs import Runs
-from hz_engine.search.strategies.linear_regions import (
-    BATCH,
-    BOUND,
-    BROAD,
-    PROVED,
-    Hit,
-    RegionEnumeration,
-)
+from hz_engine.search.strategies.linear_regions import BOUND, PROVED, Hit, RegionEnumeration
 from hz_engine.search.strategies.tree import Divisible, NodeBatch
 
-#: Starts of one hit that are simulated, at most.
-CANDIDATES = 2048
 #: A cell in a target is cut at the rising level at most this many times.
 MAX_CUTS = 200
-#: Fewer vertices than this are not worth sending.
-SMALLEST_BATCH = 400
 
 
 class CellTree(Divisible):
@@ -39,7 +28,13 @@ class CellTree(Divisible):
     ) -> None:
         super().__init__(query, best)
         # Going deep finds points early, and keeps small what a worker has to send back.
-        broad = BATCH if query.emit is not None else BROAD if whole else BROAD // 16
+        broad = (
+            tuning.REGIONS_BATCH
+            if query.emit is not None
+            else tuning.REGIONS_BROAD
+            if whole
+            else tuning.REGIONS_BROAD // 16
+        )
         self._regions = RegionEnumeration(query, outward=True, broad=broad, compiled=True)
         #: Cells are also dropped below this, though no run is known to be as good.
         self.floor = -math.inf
@@ -94,7 +89,9 @@ class CellTree(Divisible):
 
     def give(self, parts: int, batches: int) -> NodeBatch:
         regions = self._regions
-        if (vertices := min(batches * BATCH, regions.vertices // parts)) < SMALLEST_BATCH:
+        if (
+            vertices := min(batches * tuning.REGIONS_BATCH, regions.vertices // parts)
+        ) < tuning.SMALLEST_SENT:
             return []
         step = min(regions.frontier)
         return [(step, regions.take(step, vertices))]
@@ -118,7 +115,7 @@ class CellTree(Divisible):
             self.best.offer(self._witness(hit, centres[0], 0.0))
             return
         runs = Runs(query.until(hit.step, hit.target))
-        starts = np.concatenate([centres[:, :n], cells.data[:, :n]])[:CANDIDATES]
+        starts = np.concatenate([centres[:, :n], cells.data[:, :n]])[: tuning.HIT_CANDIDATES]
         self.best.offer(runs.best(runs.from_starts(starts), query.tolerance))
         # Whatever is found, this step is no longer proved.
         self.best.give_up(hit.step, unconfirmed(hit.step, hit.target))

@@ -9,11 +9,12 @@ from hz_engine.errors import UndecidedError
 from hz_engine.geometry.cells import Cells
 from hz_engine.numerics.arrays import Floats
 from hz_engine.programs.query import Query
-from hz_engine.search.strategies.linear_regions import BROAD, Hit, RegionEnumeration
+from hz_engine.search import tuning
+from hz_engine.search.strategies.linear_regions import Hit, RegionEnumeration
 
 
 def hits(
-    query: Query, deadline: Deadline, *, outward: bool = False, broad: int = BROAD
+    query: Query, deadline: Deadline, *, outward: bool = False, broad: int = tuning.REGIONS_BROAD
 ) -> Iterator[tuple[list[Hit], int]]:
     """Yield each round's hits, with the first step that can still have more."""
     regions = RegionEnumeration(query, outward=outward, broad=broad)

@@ -22,24 +22,12 @@ from hz_engine.programs.steps import hull
 from hz_engine.reach.horizon import (
     Flowpipe,
 )
-from hz_engine.reach.lookahead import GENERATORS
+from hz_engine.reach.lookahead import LOOKAHEAD_GENERATORS
 from hz_engine.reach.zonotopes import ZonotopeDomain
+from hz_engine.search import tuning
 from hz_engine.search.incumbent import Incumbent
 from hz_engine.search.points.falsification import Falsifier
 from hz_engine.search.strategies.tree import Sweeping
-
-#: A grid has at most this many dimensions and boxes.
-MAX_DIMENSION, MAX_BOXES = 4, 1 << 21
-#: A sweep keeps at most this many bytes for the way back. Past that it only goes forward.
-MAX_BYTES = 1 << 28
-#: The first grid's boxes along each axis. Each later one has half as many again.
-FIRST_RESOLUTION = 8
-#: The first sweeps go this many steps past the first open target.
-FIRST_WINDOW = 24
-#: A batch holds about this many values of one stage.
-BATCH = 40_000
-#: Runs that are steered through the open boxes after each sweep.
-RUNS = 1024
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +42,7 @@ class _GridStep:
 class GridTree(Sweeping):
     def __init__(self, query: Query, best: Incumbent) -> None:
         super().__init__(query, best)
-        self._domain = ZonotopeDomain(query, GENERATORS)
+        self._domain = ZonotopeDomain(query, LOOKAHEAD_GENERATORS)
         #: For each step, the boxes from which a run may reach a target that is still open.
         self._alive: list[Grid] | None = None
         #: After each sweep, runs that are steered through those boxes start a short ascent.
@@ -64,7 +52,7 @@ class GridTree(Sweeping):
     def _runs(self) -> Floats:
         """Return runs whose noise is chosen, a step at a time, to keep them in the open boxes."""
         random, source = np.random.default_rng(self.nodes), hull(self.query.source)
-        runs = states = sampled(source.lower, source.upper, RUNS, random, faces=1.0)
+        runs = states = sampled(source.lower, source.upper, tuning.GRID_RUNS, random, faces=1.0)
         for step, grid in zip(self.query.steps, self._alive or (), strict=False):
             if not (inside := np.flatnonzero(grid.meets(states, states))).size:
                 break
@@ -87,15 +75,15 @@ class GridTree(Sweeping):
             self._go_on()
 
     def _sweeps(self) -> Iterator[None]:
-        query, resolution, end = self.query, FIRST_RESOLUTION, -1
-        while resolution ** dimension(query) <= MAX_BOXES:
+        query, resolution, end = self.query, tuning.GRID_FIRST_RESOLUTION, -1
+        while resolution ** dimension(query) <= tuning.GRID_MAX_BOXES:
             self._proved = query.next_target(max(self._proved, self.first))
             if self._proved > query.last:
                 self._bound = -math.inf
                 return
             if self._proved > end:
-                end, self._alive = min(2 * self._proved + FIRST_WINDOW, query.last), None
-                resolution = max(FIRST_RESOLUTION, resolution // 4)
+                end, self._alive = min(2 * self._proved + tuning.GRID_WINDOW, query.last), None
+                resolution = max(tuning.GRID_FIRST_RESOLUTION, resolution // 4)
             swept = yield from self._forward(end, resolution, self._alive)
             self._alive = self._alive if swept is None else _backward(swept)
             resolution += resolution // 2
@@ -125,7 +113,7 @@ class GridTree(Sweeping):
             bound = max(bound, float(scores[hits].max(initial=-math.inf)))
             if self._proved == t and not hits.any():
                 self._proved = query.next_target(t + 1)
-            if (size := size + images.nbytes + grid.marked.size) <= MAX_BYTES:
+            if (size := size + images.nbytes + grid.marked.size) <= tuning.GRID_MAX_BYTES:
                 swept.append(_GridStep(grid.only(~gone), images[:, ~gone], hits[~gone]))
             elif self._proved <= t:
                 return None
@@ -134,13 +122,17 @@ class GridTree(Sweeping):
             self._proved = max(self._proved, end + 1)
         if end == query.last:
             self._bound = min(self._bound, bound)
-        return swept if size <= MAX_BYTES else None
+        return swept if size <= tuning.GRID_MAX_BYTES else None
 
     def _images(
         self, t: int, lower: Floats, upper: Floats
     ) -> Generator[None, None, tuple[Floats, Floats]]:
         """Return the boxes' images and bounds on their scores, which are NaN for none."""
-        domain, step, size = self._domain, self.query.steps[t], 1 + BATCH // self.query.width
+        domain, step, size = (
+            self._domain,
+            self.query.steps[t],
+            1 + tuning.GRID_BATCH // self.query.width,
+        )
         images, scores = [], np.full(len(lower), -np.inf)
         for first in range(0, len(lower), size):
             yield
@@ -181,5 +173,5 @@ def dimension(query: Query) -> int:
         if step.circuit.stages:
             dims.append(step.circuit.stages[-1].b.size)
         elif step.noise is not None:
-            return MAX_DIMENSION + 1
+            return tuning.GRID_MAX_DIMENSION + 1
     return max(dims)

@@ -26,29 +26,11 @@ from hz_engine.numerics.tolerances import ROUNDING, SEPARATION, WIDENING
 from hz_engine.programs import effort
 from hz_engine.programs.query import Query, Target, widened
 from hz_engine.programs.steps import hull
-from hz_engine.reach.lookahead import GENERATORS, Lookahead
+from hz_engine.reach.lookahead import LOOKAHEAD_GENERATORS, Lookahead
+from hz_engine.search import tuning
 
-#: A box has 2ᵈ vertices; past this d, subdomains are the faster kind of node.
-MAX_DIMENSION = 8
-#: So they are from this dimension on, if a source's faces times its vertices are so many.
-MIN_CROWDED_DIMENSION, CROWDED = 5, 3e6
 #: A flat source is given a thickness if its space has at most this many dimensions.
 MAX_THICKENED = 6
-#: Vertices worked on at once, and the most values that a stage may have on them.
-BATCH, VALUES = 16_000, 400_000
-#: With more open vertices than this, the enumeration goes deep, which bounds its memory.
-BROAD = 600_000
-#: Bounds first look this many steps past the first target, and then ever further.
-FIRST_WINDOW = 128
-#: A few cells keep more generators, since this many numbers cost no more than the calls do.
-FREE_NUMBERS, MOST_GENERATORS = 12_000, 256
-#: Cuts pay for their vertices from this many dimensions on.
-MIN_CUT_DIMENSION = 3
-#: A descent ends once so many cells are through it. At first they are few, since they may hold a
-#: witness; and for a set they stay few, since they raise its level.
-FEW_THROUGH, MANY_THROUGH = 32, 1000
-#: Making so many targets ready for descents costs about as much as a round without them.
-TARGETS_A_ROUND = 24
 
 # A cell's tags: its first step not yet proved, a bound on its score, and its probes of drift.
 PROVED, BOUND, PROBES = 0, 1, slice(2, None)
@@ -69,7 +51,7 @@ def enumerable(query: Query) -> bool:
     box = hull(query.source)
     if any(step.circuit.smooth for step in query.distinct_steps):
         return False
-    return not query.noisy and int((box.lower < box.upper).sum()) <= MAX_DIMENSION
+    return not query.noisy and int((box.lower < box.upper).sum()) <= tuning.REGIONS_MAX_DIMENSION
 
 
 def crowded(query: Query) -> bool:
@@ -79,7 +61,7 @@ def crowded(query: Query) -> bool:
     """
     source = hull(query.source)
     d = int((source.lower < source.upper).sum())
-    return d >= MIN_CROWDED_DIMENSION and source.h.size**2 * 4.0**d / 32 > CROWDED
+    return d >= tuning.MIN_CROWDED_DIMENSION and source.h.size**2 * 4.0**d / 32 > tuning.CROWDED
 
 
 @dataclass
@@ -107,7 +89,12 @@ class RegionEnumeration:
     """
 
     def __init__(
-        self, query: Query, *, outward: bool, broad: int = BROAD, compiled: bool = False
+        self,
+        query: Query,
+        *,
+        outward: bool,
+        broad: int = tuning.REGIONS_BROAD,
+        compiled: bool = False,
     ) -> None:
         self.query, self.outward, self.broad = query, outward, broad
         self.frontier: dict[int, list[Cells]] = {}
@@ -118,12 +105,12 @@ class RegionEnumeration:
         self.emitted_errors: Floats | float = 0.0
         self._source = source = hull(query.source)
         self._slack = query.slack if outward else 0.0
-        self._window = query.next_target(0) + FIRST_WINDOW
+        self._window = query.next_target(0) + tuning.REGIONS_WINDOW
         #: Cells that are proved to the end of the window wait until all are.
         self._waiting: list[tuple[int, Cells]] = []
         self._pause, self._lone_cuts = _Pause(), 2 * source.dim
         free = int((source.lower < source.upper).sum())
-        cutting = outward and free >= MIN_CUT_DIMENSION
+        cutting = outward and free >= tuning.MIN_CUT_DIMENSION
         self._lookahead = Lookahead(query, cutting=cutting)
         self._prunable = any(step.require is not None for step in query.distinct_steps) or any(
             each.stacked.normals.any() for each in query.distinct_targets if each
@@ -136,11 +123,11 @@ class RegionEnumeration:
                 self._emit = query.emit[0]
 
         self._pruner: Pruner | None = None
-        self._enough = FEW_THROUGH
+        self._enough = tuning.FEW_THROUGH
         #: Whether machine code may yet take over the bounds.
         self._compilable = compiled and self._prunable and free > 0
         #: Rounds until it does.
-        self._delay = sum(map(len, query.distinct_targets)) // TARGETS_A_ROUND
+        self._delay = sum(map(len, query.distinct_targets)) // tuning.TARGETS_A_ROUND
 
     def begin(self, deadline: Deadline) -> None:
         """Add the source as the first cell."""
@@ -209,7 +196,7 @@ class RegionEnumeration:
         # A descent leaves few cells open, and a set's points are found only in the last step.
         deep = self.vertices > self.broad or (pruner is not None and query.emit is not None)
         t = max(self.frontier) if deep else min(self.frontier)
-        cells = self.take(t, min(BATCH, VALUES // query.width))
+        cells = self.take(t, min(tuning.REGIONS_BATCH, tuning.REGIONS_VALUES // query.width))
         self.nodes += len(cells)
         try:
             return self._stepped(pruner, t, cells, level, first, deadline)
@@ -340,7 +327,7 @@ class RegionEnumeration:
         proved, bounds = cells.tags[:, PROVED].astype(np.intp), cells.tags[:, BOUND]
         rest = pruner(t, cells, self.drift(cells), proved, bounds, level, self._enough)
         if query.emit is None and rest.through.sum() >= self._enough:
-            self._enough = min(4 * self._enough, MANY_THROUGH)
+            self._enough = min(4 * self._enough, tuning.MANY_THROUGH)
         self.nodes, self.effort = self.nodes + rest.nodes - count, self.effort + rest.effort
         tags = cells.tags[rest.cells.tags]
         tags[:, PROVED], tags[:, BOUND] = np.maximum(rest.proved, tags[:, PROVED]), rest.bounds
@@ -356,8 +343,10 @@ class RegionEnumeration:
         Return the rest, and how many cells were dropped or cut.
         """
         query, order, tags = self.query, cells.counts.argsort(), cells.tags.copy()
-        budget = min(FREE_NUMBERS // (len(cells) * query.width), MOST_GENERATORS)
-        budget = max(budget, GENERATORS, 3 * (cells.data.shape[1] - kept) // 2)
+        budget = min(
+            tuning.FREE_NUMBERS // (len(cells) * query.width), tuning.REGIONS_MOST_GENERATORS
+        )
+        budget = max(budget, LOOKAHEAD_GENERATORS, 3 * (cells.data.shape[1] - kept) // 2)
         vertices = cells.data[:, kept:].take(cells.rows(order), 0)
         enclosure = Enclosure.of_hulls(vertices, cells.counts[order], budget)
         enclosure.remainder = self.drift(cells)[order]

@@ -23,23 +23,14 @@ from hz_engine.reach.horizon import (
     Flowpipe,
 )
 from hz_engine.reach.taylor import TaylorDomain, TaylorSets
+from hz_engine.search import tuning
 from hz_engine.search.incumbent import Incumbent
 from hz_engine.search.strategies.tree import Sweeping
-
-#: A lattice has at most this many dimensions, and this many pairs of a set and a cell.
-MAX_DIMENSION, MAX_PAIRS = 6, 1 << 20
-#: The first lattice's cells along its longest axis, and the most. Each has half as many again.
-FIRST_RESOLUTION, MAX_RESOLUTION = 4, 4096
-#: Sets are covered anew once they are so many cells wide, and errors are a share of them that
-#: is the second number divided by the resolution.
-GROWTH, BENT = 2.5, 2.0
-#: They are also covered anew once an argmax has made so many times as many of them.
-BRANCHED = 2
 
 
 def pavable(query: Query) -> bool:
     branching = query.noisy or query.dynamics.argmax is not None
-    return branching and hull(query.source).dim <= MAX_DIMENSION
+    return branching and hull(query.source).dim <= tuning.PAVING_MAX_DIMENSION
 
 
 class PavingTree(Sweeping):
@@ -53,9 +44,9 @@ class PavingTree(Sweeping):
         self._go_on()
 
     def _sweeps(self) -> Iterator[None]:
-        resolution = FIRST_RESOLUTION
+        resolution = tuning.PAVING_FIRST_RESOLUTION
         while self._proved <= self.query.last and (yield from self._forward(resolution)):
-            if (resolution := resolution + resolution // 2) > MAX_RESOLUTION:
+            if (resolution := resolution + resolution // 2) > tuning.PAVING_MAX_RESOLUTION:
                 return
 
     def _forward(self, resolution: int) -> Generator[None, None, bool]:
@@ -70,7 +61,7 @@ class PavingTree(Sweeping):
                 if (cells := self._covered(domain, batches, resolution)) is None:
                     return False
                 batches = [cells[k : k + domain.batch] for k in range(0, len(cells), domain.batch)]
-                most = BRANCHED * len(cells)
+                most = tuning.PAVING_BRANCHING * len(cells)
             after = []
             for sets in batches:
                 level, domain.first = self.best.level, max(self.first, self._proved)
@@ -108,7 +99,7 @@ class PavingTree(Sweeping):
             np.column_stack(list(map(np.searchsorted, edges[1:].T, each.T)))
             for each in (lower, upper)
         )
-        if (last - first + 1.0).prod(axis=1).sum() > MAX_PAIRS:
+        if (last - first + 1.0).prod(axis=1).sum() > tuning.PAVING_MAX_PAIRS:
             return None
         owners, places = _each_cell(first, last)
         every = np.arange(scale.size)
@@ -156,14 +147,14 @@ def _overgrown(batches: list[TaylorSets], resolution: int) -> bool:
     # Covering wraps the sets too, so it waits until they have bent.
     if (
         np.concatenate([each.branching_scores.sum(axis=1) for each in batches]).mean() * resolution
-        < BENT
+        < tuning.PAVING_ERRORS
     ):
         return False
     lower, upper = _hull(batches)
     radii = np.concatenate([each.states.radius for each in batches])
     varies = upper - lower > 1e-9 * np.maximum(upper, -lower)
     share = (2 * radii.mean(axis=0) / (upper - lower))[varies].max(initial=0.0)
-    return bool(share * resolution > GROWTH)
+    return bool(share * resolution > tuning.PAVING_GROWTH)
 
 
 def _frame(batches: list[TaylorSets], deadline: Deadline) -> tuple[Floats, Floats, Floats]:

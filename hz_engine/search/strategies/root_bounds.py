@@ -13,9 +13,7 @@ from hz_engine.numerics.arrays import Floats
 from hz_engine.programs import effort
 from hz_engine.programs.query import Query, Targets
 from hz_engine.programs.steps import Step, hull
-
-#: Generators that the root zonotope keeps.
-GENERATORS = 256
+from hz_engine.search import tuning
 
 
 class Layers:
@@ -49,7 +47,9 @@ class RootBounds:
     def __init__(self, query: Query, layers: Layers) -> None:
         self._query, self._layers, self._obstacles = query, layers, Obstacles(query)
         source = hull(query.source)
-        self._enclosure = Enclosure.of_boxes(source.lower[None], source.upper[None], GENERATORS)
+        self._enclosure = Enclosure.of_boxes(
+            source.lower[None], source.upper[None], tuning.ROOT_GENERATORS
+        )
         #: The lower and upper bounds and split constraints of the source, then of each layer.
         self._subdomains = [
             (source.lower[None], source.upper[None], np.zeros((1, source.dim), bool))
@@ -115,4 +115,4 @@ class RootBounds:
                 [(subdomains.lower, subdomains.upper, subdomains.constrained)],
                 each.enclosure,
             )
-            self._enclosure.budget = GENERATORS
+            self._enclosure.budget = tuning.ROOT_GENERATORS

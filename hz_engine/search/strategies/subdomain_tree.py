@@ -20,7 +20,7 @@ from hz_engine.programs import effort
 from hz_engine.programs.milp_model import LARGEST
 from hz_engine.programs.query import Query, unconfirmed
 from hz_engine.programs.steps import hull
-from hz_engine.search import proved_fraction
+from hz_engine.search import proved_fraction, tuning
 from hz_engine.search.incumbent import Incumbent
 from hz_engine.search.points import solver
 from hz_engine.search.points.runs import Runs
@@ -28,22 +28,6 @@ from hz_engine.search.strategies.batch import SubdomainBatch
 from hz_engine.search.strategies.root_bounds import Layers, RootBounds
 from hz_engine.search.strategies.subdomain import Subdomain
 from hz_engine.search.strategies.tree import Divisible, NodeBatch
-
-#: A round is about this much effort, and has at most so many nodes.
-ROUND, MAX_BATCH = 0.05, 256
-#: Once a round's narrowing has this much effort, further nodes that need some are put back.
-LONG_ROUND = 0.25
-#: With more numbers than this in open nodes, the search goes deep, which bounds its memory.
-BROAD = 6_000_000
-#: Narrowing is repeated while it leaves no more than this share of the gap to the level.
-PROGRESS = 0.75
-#: The solver finishes a node with so few open neurons, or with up to the second number if those
-#: account for less than half of the gap.
-FEW_OPEN, SOME_OPEN = 2, 24
-#: With open curves it only bounds a node, and is asked if they account for less than this share.
-NEARLY_STRAIGHT = 0.02
-#: A root whose bound is within this share of the best score has its linear program solved.
-NEAR_TIE = 0.05
 
 
 class SubdomainTree(Divisible):
@@ -108,7 +92,7 @@ class SubdomainTree(Divisible):
     def give(self, parts: int, batches: int) -> NodeBatch:
         if len(self._heap) < 2:
             return []
-        count = min(max(len(self._heap) // parts, 1), batches * MAX_BATCH)
+        count = min(max(len(self._heap) // parts, 1), batches * tuning.SUBDOMAIN_BATCH)
         first = [heapq.heappop(self._heap) for _ in range(2 * count)]
         for entry in first[::2]:
             heapq.heappush(self._heap, entry)
@@ -138,7 +122,13 @@ class SubdomainTree(Divisible):
                 nodes = self._worked(nodes, deadline)
             finally:
                 self.accept(nodes)
-            self._size = int(np.clip(count * ROUND / (self.effort - before), 2, MAX_BATCH))
+            self._size = int(
+                np.clip(
+                    count * tuning.SUBDOMAIN_ROUND / (self.effort - before),
+                    2,
+                    tuning.SUBDOMAIN_BATCH,
+                )
+            )
 
     def _grow(self, deadline: Deadline) -> None:
         """Take the root bounds on to the next step with a target that it cannot rule out."""
@@ -147,7 +137,10 @@ class SubdomainTree(Divisible):
         before = root_bounds.effort
         roots: list[Subdomain] = []
         while not (
-            roots or root_bounds.ended or deadline.passed or root_bounds.effort > before + ROUND / 5
+            roots
+            or root_bounds.ended
+            or deadline.passed
+            or root_bounds.effort > before + tuning.SUBDOMAIN_ROUND / 5
         ):
             t, bounds = root_bounds.steps, root_bounds.advance(level, deadline)
             if t >= self.first and (open_ := np.flatnonzero(bounds >= level)).size:
@@ -162,7 +155,9 @@ class SubdomainTree(Divisible):
         aim, level = self._heap[0][:2], self.best.level
         nodes: list[Subdomain] = []
         numbers = len(self._heap) * self._heap[0][-1].lower.size
-        if self._deep != (deep := numbers > BROAD / (1 + self._deep) or level == -math.inf):
+        if self._deep != (
+            deep := numbers > tuning.SUBDOMAIN_BROAD / (1 + self._deep) or level == -math.inf
+        ):
             self._deep, waiting, self._heap = deep, self.leftovers(), []
             self.accept(waiting)
         while self._heap and self._heap[0][:2] == aim and len(nodes) < self._size:
@@ -183,7 +178,7 @@ class SubdomainTree(Divisible):
         planned = 0.0
         for k in np.flatnonzero(batch.bounds >= best.level).tolist():
             after, due = ([nodes[k]], False) if best.settled else self._next(batch, k, deadline)
-            if due and planned > LONG_ROUND:
+            if due and planned > tuning.LONG_ROUND:
                 left.append(batch.node(k))
             elif due:
                 narrowing += [(node, k) for node in after]
@@ -203,7 +198,7 @@ class SubdomainTree(Divisible):
         node, root_bounds = batch.node(k), self._root_bounds
         gap, open_ = node.bound - self.best.level, batch.open_neurons[k]
         if open_ and not node.depth:
-            if gap < PROGRESS * node.gap:
+            if gap < tuning.NARROWING_PROGRESS * node.gap:
                 return [node], True
             if not node.thorough:
                 node = node._replace(thorough=True, gap=math.inf)
@@ -220,12 +215,16 @@ class SubdomainTree(Divisible):
             return [node], False
         hopeless = not batch.sizes[k] < LARGEST
         if batch.curved[k] and not hopeless:
-            straight = batch.looseness[k] < NEARLY_STRAIGHT * gap
+            straight = batch.looseness[k] < tuning.NEARLY_STRAIGHT * gap
             # No split takes away the part of the gap that is there for rounding.
             touches = gap < 2 * (node.padding + batch.widening(k)) < math.inf
             if straight and self._solve(node, deadline, final=touches):
                 return [], False
-        elif open_ <= FEW_OPEN or hopeless or (open_ <= SOME_OPEN and batch.looseness[k] < gap / 2):
+        elif (
+            open_ <= tuning.FEW_OPEN
+            or hopeless
+            or (open_ <= tuning.SOME_OPEN and batch.looseness[k] < gap / 2)
+        ):
             self._solve(node, deadline)
             return [], False
         return batch.children(k, node)
@@ -237,7 +236,7 @@ class SubdomainTree(Divisible):
         """
         query, best, t = self.query, self.best, node.step
         size = abs(best.score) + best.unit
-        if query.gap is None or not node.bound - best.level < NEAR_TIE * size < math.inf:
+        if query.gap is None or not node.bound - best.level < tuning.NEAR_TIE * size < math.inf:
             return False
         self.effort += effort.of_arrays(3000, 5000 * node.lower.size)
         with suppress(UndecidedError):

@@ -6,6 +6,7 @@ from concurrent.futures import FIRST_COMPLETED, Future, wait
 
 from hz_engine.deadline import Deadline
 from hz_engine.numerics.arrays import Floats
+from hz_engine.search import tuning
 from hz_engine.search.points.falsification import Falsifier
 from hz_engine.search.strategies.tree import Divisible, NodeBatch
 from hz_engine.search.workers.pool import Workers
@@ -13,16 +14,6 @@ from hz_engine.search.workers.tasks import Ascent, Exploration, Report, Task, pe
 
 logger = logging.getLogger(__name__)
 
-#: Workers start after this much effort; a smaller search ends before they can help.
-SHARED_EFFORT = 0.05
-#: A task returns what is left after this long, so that work is spread evenly and can be stopped.
-TASK_SECONDS = 0.25
-#: In a long search it takes this share of the time so far, up to the second number of seconds.
-TASK_SHARE, LONGEST_TASK = 0.1, 1.0
-#: Sending nodes back is costly, so it takes this long unless the cancel flag is raised.
-UNHURRIED_TASK = 5.0
-#: A batch has at most this many rounds' worth of nodes.
-MAX_BATCHES = 16
 #: After this many failed tasks the search goes on alone.
 MAX_FAILURES = 8
 #: With nothing else to do, the search redoes a task that has been silent for this long.
@@ -67,7 +58,7 @@ class Sharing:
 
     def ascend(self, starts: Floats, deadline: Deadline, *, occupied: bool) -> None:
         """Look for points, on a worker unless waiting for one would put off a quick find."""
-        patient = occupied or (self._turn > TASK_SECONDS and not self._unhurried)
+        patient = occupied or (self._turn > tuning.TASK_SECONDS and not self._unhurried)
         if self._ready and self._failures < MAX_FAILURES and (patient or self.idle()):
             self._send(Ascent(self._falsifier, starts, self._tree.first, deadline.remaining))
         else:
@@ -86,7 +77,7 @@ class Sharing:
                 self._recall()
         for future in [each for each in self._tasks if each.done()]:
             self._collect(future)
-        if self._failures >= MAX_FAILURES or tree.effort < SHARED_EFFORT:
+        if self._failures >= MAX_FAILURES or tree.effort < tuning.SHARED_EFFORT:
             return
         if not self._ready:
             # An empty task first: while the workers start up, they hold no nodes.
@@ -114,10 +105,13 @@ class Sharing:
 
     @property
     def _turn(self) -> float:
-        return min(max(TASK_SHARE * (time.monotonic() - self._begun), TASK_SECONDS), LONGEST_TASK)
+        return min(
+            max(tuning.TASK_SHARE * (time.monotonic() - self._begun), tuning.TASK_SECONDS),
+            tuning.LONGEST_TASK,
+        )
 
     def _explore(self, batch: NodeBatch, deadline: Deadline) -> None:
-        turn = UNHURRIED_TASK if self._unhurried else self._turn
+        turn = tuning.UNHURRIED_TASK if self._unhurried else self._turn
         self._send(Exploration(self._tree, batch, turn, deadline.remaining, self._workers.rings))
 
     def _send(self, task: Task) -> None:
@@ -137,7 +131,7 @@ class Sharing:
             self._ready = True
             if task.batch:
                 wanted = self._batches // 2 if report.leftovers else self._batches + 1
-                self._batches = min(max(wanted, 1), MAX_BATCHES)
+                self._batches = min(max(wanted, 1), tuning.TASK_BATCHES)
             tree.accept(report.leftovers)
             tree.best.merge(report.best)
             tree.nodes, tree.effort = tree.nodes + report.nodes, tree.effort + report.effort

@@ -12,6 +12,7 @@ from hz_engine.graphs.circuit import Stage
 from hz_engine.numerics.arrays import Floats, Ints
 from hz_engine.numerics.tolerances import FORMED, ROUNDING
 from hz_engine.programs.steps import Program, Step, hull
+from hz_engine.search import tuning
 from hz_engine.search.strategies import enumeration, linear_regions
 from hz_engine.sets.form import Form
 from hz_engine.sets.queries.programs import plain_programs, survival
@@ -69,7 +70,7 @@ def vertex_pieces(form: Form, deadline: Deadline) -> Iterator[Floats]:
     """Yield the vertices of each piece of a enumerable set, degenerate ones included."""
     for program in plain_programs(form) or ():
         # Deep at once, so that the first pieces come before the whole tree has been enumerated.
-        for found, _ in enumeration.hits(survival(program), deadline, broad=linear_regions.BATCH):
+        for found, _ in enumeration.hits(survival(program), deadline, broad=tuning.REGIONS_BATCH):
             for hit in found:
                 yield from enumeration.point_arrays(hit.cells, hit.points)
 
@@ -79,7 +80,7 @@ def vertices(
 ) -> Iterator[tuple[Floats, Floats, Ints] | None]:
     """Yield the vertices of all pieces, with errors and counts. None says the effort is spent."""
     query = replace(survival(program), gap=0.0)
-    each = linear_regions.RegionEnumeration(query, outward=True, broad=linear_regions.BATCH)
+    each = linear_regions.RegionEnumeration(query, outward=True, broad=tuning.REGIONS_BATCH)
     assert query.emit is not None
     each.begin(deadline)
     while each.busy and each.effort <= effort and each.overflow is None:

@@ -14,7 +14,7 @@ from hz_engine.numerics.tolerances import FORMED, REPLAY
 from hz_engine.programs import compiling
 from hz_engine.programs.query import NO_TARGETS, Query, Target, Targets
 from hz_engine.programs.steps import Lifted, Program, Step, hull
-from hz_engine.search.envelopes import GENERATORS
+from hz_engine.search import tuning
 from hz_engine.sets.form import Form
 
 #: A step with more layers than the first number is divided into steps of the second.
@@ -73,7 +73,7 @@ def greatest(
 def enclosure_of(program: Program) -> Enclosure:
     """Enclose a program's points, whatever it requires of them."""
     box = hull(program.source)
-    enclosure = Enclosure.of_boxes(box.lower[None], box.upper[None], GENERATORS)
+    enclosure = Enclosure.of_boxes(box.lower[None], box.upper[None], tuning.ENVELOPE_GENERATORS)
     for step in (*program.steps[: program.emit + 1], Step(program.output)):
         enclosure.follow(step)
     return enclosure
@@ -92,7 +92,7 @@ def enclosure(form: Form) -> Enclosure:
         centre, radius = form.image.c[None], form.image.radius()
         radius = radius + sum_error(form) * (radius + np.abs(centre)) + FORMED * form.image.terms
         lower, upper = centre - radius, centre + radius
-    return Enclosure.of_boxes(lower, upper, GENERATORS)
+    return Enclosure.of_boxes(lower, upper, tuning.ENVELOPE_GENERATORS)
 
 
 def sum_error(form: Form) -> float:

@@ -16,7 +16,7 @@ from hz_engine import (
     forward_sets,
     verify,
 )
-from hz_engine.search.strategies import linear_regions
+from hz_engine.search import tuning
 from tests.loops import box, double_integrator
 
 halfspace = Polyhedron.from_halfspaces
@@ -76,7 +76,7 @@ def test_a_region_whose_input_rests_at_a_limit_is_kept_a_step_later(law):
 
 
 def test_cells_that_wait_for_the_window_are_taken_up_again(monkeypatch):
-    monkeypatch.setattr(linear_regions, "FIRST_WINDOW", 2)
+    monkeypatch.setattr(tuning, "REGIONS_WINDOW", 2)
     # A clock beside the loop reaches the unsafe set at step 41 only.
     inner = double_integrator()
     plant = LinearPlant([[1, 1, 0], [0, 1, 0], [0, 0, 1]], [0.5, 1, 0], c=[0, 0, 1])

@@ -13,7 +13,7 @@ from hz_engine.analyses import batch
 from hz_engine.deadline import Deadline
 from hz_engine.errors import TimeLimitError
 from hz_engine.geometry.cells import Cells
-from hz_engine.search import branch_and_bound, proved_fraction
+from hz_engine.search import branch_and_bound, proved_fraction, tuning
 from hz_engine.search.incumbent import Incumbent
 from hz_engine.search.points.falsification import Falsifier
 from hz_engine.search.strategies import cell_tree
@@ -45,11 +45,11 @@ def problems():
 def eager(monkeypatch):
     """Share even small searches, and leave finding a witness to the enumeration."""
     never = (branch_and_bound.Allowance(0, 0, 0),) * 2
-    monkeypatch.setattr(sharing, "SHARED_EFFORT", 0)
+    monkeypatch.setattr(tuning, "SHARED_EFFORT", 0)
     monkeypatch.setattr(branch_and_bound, "BESIDE_CELLS", never)
     monkeypatch.setattr(branch_and_bound, "BESIDE_SUBDOMAINS", never)
     monkeypatch.setattr(branch_and_bound, "random_simulation", lambda *_: None)
-    monkeypatch.setattr(cell_tree, "SMALLEST_BATCH", 1)
+    monkeypatch.setattr(tuning, "SMALLEST_SENT", 1)
     monkeypatch.setattr(batch, "FIRST_TRY_SECONDS", 0)
 
 
