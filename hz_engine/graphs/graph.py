@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from hz_engine.graphs.ops.activation import Activation, operators_of
+from hz_engine.graphs.ops.activation import Activation, is_partial
 from hz_engine.graphs.ops.operator import Operator
 from hz_engine.numerics.arrays import Floats, Ints
 from hz_engine.numerics.blocks import Matrix
@@ -112,9 +112,7 @@ class Graph:
     @property
     def is_partial(self) -> bool:
         """Whether some action has no value at some numbers."""
-        return any(
-            f.is_partial([None] * f.arity) for each in self.actions for f in operators_of(each)
-        )
+        return any(map(is_partial, self.actions))
 
     def __call__(self, points: Floats) -> Floats:
         """Evaluate along the last axis. Outside its domain, an output is NaN or infinite."""

@@ -14,7 +14,7 @@ from hz_engine.graphs.ops.mixed import node_of
 from hz_engine.graphs.passes.algebra import graph_of
 from hz_engine.graphs.passes.encoding import encoded
 from hz_engine.graphs.passes.layering import Layer, layers_of
-from hz_engine.numerics.arrays import Floats
+from hz_engine.numerics.arrays import Bools, Floats
 from hz_engine.numerics.blocks import Matrix
 
 
@@ -25,13 +25,16 @@ class HasGraph(Protocol):
     def _graph(self) -> Graph: ...
 
 
-def circuit_of(function: HasGraph | Function, samples: Floats | None = None) -> Circuit:
+def circuit_of(
+    function: HasGraph | Function, samples: Floats | None = None, fixed: Bools | None = None
+) -> Circuit:
     """Return the same function in stages, whose `terms` cover the rounding of their weights.
 
-    Samples are rows of likely inputs. They make the bounds on products tighter, and no more.
+    Samples are rows of likely inputs, and `fixed` says which inputs never vary. They make the
+    bounds on products tighter, and no more.
     """
     graph = graph_of(function) if isinstance(function, Function) else function._graph
-    layers = layers_of(encoded(graph, samples))
+    layers = layers_of(encoded(graph, samples, fixed))
     return Circuit.chain(stage for layer in layers for stage in _stages(layer))
 
 

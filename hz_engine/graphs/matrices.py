@@ -78,7 +78,28 @@ def columns(M: Matrix, indices: Ints) -> Matrix:
     return M if indices.size == M.shape[1] else M[:, indices]
 
 
-def product(A: Matrix, B: Matrix) -> Matrix:
+def added(A: Matrix, B: Matrix, *, zeros: bool = False) -> Matrix:
+    """With `zeros`, an entry that cancels stays stored."""
+    total: Matrix = A + B
+    if not zeros or isinstance(total, np.ndarray):
+        return total
+    return _storing(total, _pattern(A) + _pattern(B))
+
+
+def _pattern(M: Matrix) -> Sparse:
+    M = as_sparse(M)
+    return from_rows(np.diff(M.indptr), M.indices, np.ones(M.indices.size), M.shape[1])
+
+
+def _storing(M: Sparse, pattern: Sparse) -> Sparse:
+    """Return the matrix with a zero stored wherever only the pattern has an entry."""
+    own, more = M.tocoo(), pattern.tocoo()
+    places = np.r_[own.row, more.row], np.r_[own.col, more.col]
+    return scipy.sparse.csr_array((np.r_[own.data, 0 * more.data], places), shape=M.shape)
+
+
+def product(A: Matrix, B: Matrix, *, zeros: bool = False) -> Matrix:
+    """With `zeros`, an entry that cancels, or has a factor of zero, stays stored."""
     if is_identity(B):
         return A
     if is_identity(A):
@@ -96,7 +117,7 @@ def product(A: Matrix, B: Matrix) -> Matrix:
     if not isinstance(B, np.ndarray):
         terms = int(np.diff(B.indptr)[as_sparse(A).indices].sum())
         check_entries(min(terms, A.shape[0] * B.shape[1]))
-        return A @ B
+        return _storing(A @ B, _pattern(A) @ _pattern(B)) if zeros else A @ B
     filled = used_rows(A)
     check_entries(int(filled.sum()) * B.shape[1])
     if filled.all():

@@ -1,15 +1,18 @@
 """Python functions written with numpy's operators, called once on symbols."""
 
 import inspect
+import types
 from collections.abc import Callable, Sequence
+from functools import partial
 from numbers import Real
 from typing import Any, NoReturn
 
 import numpy as np
 
 from hz_engine.errors import InputError
+from hz_engine.graphs import linear_algebra
 from hz_engine.graphs.expressions import Builder
-from hz_engine.graphs.ops.table import FUNCTIONS, lookup
+from hz_engine.graphs.ops.table import FUNCTIONS, Interp, lookup
 
 #: On real numbers, these change nothing.
 _IDLE = ("positive", "conjugate")
@@ -28,7 +31,7 @@ def trace(function: Callable[..., Any], builder: Builder, sizes: Sequence[int]) 
     except ValueError:
         pass  # Built-in functions have no signature.
     try:
-        result = function(*vectors)
+        result = _called(function, vectors)
     except (TypeError, ValueError, IndexError, AttributeError) as error:
         # numpy hides why a symbol cannot be stored in an array of floats.
         cause = error.__cause__ if isinstance(error.__cause__, InputError) else error
@@ -38,6 +41,83 @@ def trace(function: Callable[..., Any], builder: Builder, sizes: Sequence[int]) 
             f"the function cannot be traced: {type(error).__name__}: {error}"
         ) from error
     return [_position(builder, each) for each in np.asarray(result, object).ravel()]
+
+
+def _called(function: Callable[..., Any], vectors: Sequence[Any]) -> Any:
+    """`np.array` makes a plain array of symbols, and `np.linalg.inv` asks nothing of its entries.
+
+    So if the call fails, a copy of the function is called that sees a stand-in for numpy.
+    """
+    try:
+        return function(*(each.copy() for each in vectors))
+    except (TypeError, InputError):
+        if not isinstance(function, types.FunctionType | types.MethodType):
+            raise
+    return _stand_in(function, function.__module__)(*vectors)
+
+
+def _stand_in(value: Any, module: str) -> Any:
+    """Return what a function of this module gets in the place of a value. Nothing is changed."""
+    if value is np or value is np.linalg:
+        return _Module(value)
+    if value is np.array or value is np.asarray:
+        return lambda *arguments, **options: _traced(value(*arguments, **options))
+    if isinstance(value, type(np.linalg.inv)) and value in _WHOLE:
+        return partial(_whole, value)
+    if isinstance(value, types.MethodType):
+        return types.MethodType(_stand_in(value.__func__, module), value.__self__)
+    if not isinstance(value, types.FunctionType) or value.__module__ != module:
+        return value
+
+    def copy(*arguments: Any, **options: Any) -> Any:
+        names = {name: _stand_in(each, module) for name, each in value.__globals__.items()}
+        made = types.FunctionType(
+            value.__code__, names, None, value.__defaults__, value.__closure__
+        )
+        made.__kwdefaults__ = value.__kwdefaults__
+        return made(*arguments, **options)
+
+    return copy
+
+
+class _Module:
+    def __init__(self, module: types.ModuleType) -> None:
+        self._module = module
+
+    def __getattr__(self, name: str) -> Any:
+        return _stand_in(getattr(self._module, name), "")
+
+
+def _interp(x: Any, xp: Any, fp: Any) -> Any:
+    table = Interp(*(tuple(map(float, each)) for each in (xp, fp)))
+
+    def entry(z: Any) -> Any:
+        if not isinstance(z, Symbol):
+            return table(z)
+        return Symbol(z.builder, z.builder.apply(table, z.position))
+
+    return np.frompyfunc(entry, 1, 1)(np.asarray(x))
+
+
+#: numpy's functions that take whole arrays of numbers, and what does the same with symbols.
+_WHOLE: dict[Any, Callable[..., Any]] = {
+    np.linalg.norm: linear_algebra.norm,
+    np.linalg.vector_norm: linear_algebra.vector_norm,
+    np.linalg.det: linear_algebra.det,
+    np.linalg.inv: linear_algebra.inv,
+    np.linalg.solve: linear_algebra.solve,
+    np.interp: _interp,
+}
+
+
+def _whole(function: Any, *arguments: Any, **options: Any) -> Any:
+    count = 1 + (function is np.linalg.solve)
+    arrays = [np.asarray(each, object).view(Symbols) for each in arguments[:count]]
+    if not any(isinstance(entry, Symbol) for each in arrays for entry in each.flat):
+        return function(
+            *(np.asarray(each, float) for each in arrays), *arguments[count:], **options
+        )
+    return _traced(_WHOLE[function](*arrays, *arguments[count:], **options))
 
 
 def _position(builder: Builder, value: object) -> int:
@@ -55,8 +135,7 @@ def _position(builder: Builder, value: object) -> int:
 def _branch(*_: object) -> NoReturn:
     raise InputError(
         "the function compares a state or an input, or branches on one, which cannot be traced;"
-        " write it with np.minimum, np.maximum, np.clip or np.abs (entry by entry, for what"
-        " np.array returns)"
+        " write it with np.minimum, np.maximum, np.clip or np.abs"
     )
 
 
@@ -106,6 +185,8 @@ class Symbols(np.ndarray[Any, np.dtype[np.object_]]):
     __array_ufunc__ = _elementwise
 
     def __array_function__(self, func: Any, types: Any, args: Any, kwargs: Any) -> Any:
+        if func in _WHOLE:
+            return _whole(func, *args, **kwargs)
         return _traced(super().__array_function__(func, types, args, kwargs))
 
 
@@ -117,6 +198,11 @@ class Symbol(np.lib.mixins.NDArrayOperatorsMixin):
 
     __array_ufunc__ = _elementwise
     __bool__ = _branch
+
+    def __array_function__(self, func: Any, _: Any, args: Any, kwargs: Any) -> Any:
+        if func in _WHOLE:
+            return _whole(func, *args, **kwargs)
+        return func._implementation(*args, **kwargs)
 
     # As with a float, `a += b` makes a new value.
     def _anew(self, _: object) -> Any:

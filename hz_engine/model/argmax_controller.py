@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from hz_engine.errors import InputError
 from hz_engine.graphs.expressions import Builder, Function
 from hz_engine.graphs.scope import Formulas, Scope
-from hz_engine.model.network import Network
+from hz_engine.model.network import Network, scores_of
 from hz_engine.model.sensor import Sensor
 from hz_engine.numerics import arrays
 from hz_engine.numerics.arrays import Floats, Ints
@@ -37,7 +37,7 @@ class ArgmaxController(Sensor):
 
     With a network for each action, the last step's action picks the one that is used; `previous`
     is that action at step 0. The first of `overrides` that holds gives the input instead. The
-    network sees what a `Controller`'s does.
+    network sees what a `Controller`'s does. A softmax at its end is left off.
     """
 
     networks: tuple[Network, ...]
@@ -144,7 +144,7 @@ def _networks(given: Network | Sequence[Network], count: int) -> tuple[Network, 
             raise InputError(f"{name} has {each.n_outputs} outputs; `actions` has {count} rows")
         if each.n_inputs != (p := networks[0].n_inputs):
             raise InputError(f"{name} has {each.n_inputs} inputs; the first has {p}")
-    return networks
+    return tuple(map(scores_of, networks))
 
 
 def _override(rule: Override, name: str, actions: Floats) -> Override:

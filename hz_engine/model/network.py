@@ -37,6 +37,8 @@ class Network:
     notes: tuple[str, ...]
     #: The graph that it was read as, if that has products. Its layers have each as two squares.
     _products: Graph | None
+    #: If it ends in a softmax, the graph without that.
+    _scores: Graph | None
 
     def __init__(
         self,
@@ -71,6 +73,7 @@ class Network:
             ),
             notes=(notes,) if isinstance(notes, str) else tuple(notes),
             _products=None,
+            _scores=None,
         )
 
     @property
@@ -135,7 +138,7 @@ class Network:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Through the constructor, since an array comes out of a pickle writeable.
-        state = {"notes": self.notes, "_products": self._products}
+        state = {"notes": self.notes, "_products": self._products, "_scores": self._scores}
         return type(self), (self.weights, self.biases, self.activations), state
 
 
@@ -144,6 +147,16 @@ def network_of(graph: Graph) -> Network:
     network = Network(map(as_weights, W), b, activations)
     vars(network).update(_products=None if graph.is_layered else graph)
     return network
+
+
+def scores_of(network: Network) -> Network:
+    """Return the network without a last softmax, which cannot change the largest output."""
+    if network._scores is None:
+        return network
+    scores = network_of(network._scores)
+    note = "The softmax at the end is left off, since it keeps the largest score the largest."
+    vars(scores).update(notes=(*network.notes, note))
+    return scores
 
 
 def _weight(given: Any, name: str, columns: int | None) -> Floats | Sparse:

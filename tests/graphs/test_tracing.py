@@ -25,6 +25,19 @@ def filling(x, u):
     return result
 
 
+def rotation(angle):
+    return np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+
+
+def turned_back(angle, x):
+    return np.linalg.inv(rotation(angle)) @ x
+
+
+def test_a_pivot_of_zero_does_no_harm():
+    swapped = SCOPE.function(lambda x, u: np.linalg.solve([[u[0], 1], [1, 0]], x), "next")
+    assert swapped([2, 3, 0]).tolist() == [3, 2]
+
+
 @pytest.mark.parametrize(
     "f",
     [
@@ -40,6 +53,16 @@ def filling(x, u):
         lambda x, u: [np.arctan2(*x), np.arctan(u[0]), np.hypot(*x), np.sinh(x[0]), np.cosh(x[1])],
         lambda x, u: np.log10(x**2) + np.log2(x**2) + np.deg2rad(x) + np.rad2deg(u),
         in_place,
+        lambda x, u: [np.linalg.norm(x, k) for k in (1, 2, 2.5, 3, 4, -1, np.inf, -np.inf)],
+        lambda x, u: [np.linalg.norm(A * x, k) for k in (None, "fro", 1, -1, np.inf, -np.inf)],
+        lambda x, u: np.linalg.norm(A * x, np.inf, axis=1) + np.linalg.vector_norm(x, ord=3),
+        lambda x, u: [np.linalg.norm(np.array([x[0], u[0]]), np.inf)],
+        lambda x, u: np.linalg.solve(rotation(u[0]), x) + np.linalg.solve(A + np.eye(2), x),
+        lambda x, u: np.linalg.solve(np.outer([*x, 1], [1, u[0], 2]) + 9 * np.eye(3), [1, 2, 3]),
+        lambda x, u: np.linalg.inv(rotation(u[0])) @ x + np.linalg.det(A * x),
+        lambda x, u: turned_back(u[0], x),
+        lambda x, u: np.interp(x, [-1, 0, 1], [2, 0, 5]) + np.interp(u[0], [0, 1], [1, 3]),
+        lambda x, u: [np.clip(x[0], -np.inf, x[1]), np.arcsin(np.sin(u[0]) / 2)],
     ],
 )
 def test_a_traced_function_agrees_with_its_original(f):
@@ -61,6 +84,8 @@ def test_a_traced_function_agrees_with_its_original(f):
         (filling, "return a list"),
         (lambda x, u: np.sign(x), "uses sign"),
         (lambda x, u: x[0] % 2, "uses remainder"),
+        (lambda x, u: np.linalg.norm(A * x, 2), "order 2 cannot be traced"),
+        (lambda x, u: np.linalg.inv(np.eye(9) * u), "up to 8 rows"),
         (lambda x, u: x[2], "IndexError"),
         (lambda x: x, r"f\(x, u\)"),
         (lambda x, u: None, "NoneType"),

@@ -129,8 +129,7 @@ def _queries(
         if case.inputs.dim != n:
             raise InputError(f"the property has {case.inputs.dim} inputs; the network has {n}")
         sources.append(_sources(case.inputs, deadline))
-    samples = None if network._products is None else _samples([P for s in sources for P in s])
-    alone = Step(merged(circuit_of(network, samples)))
+    alone = Step(merged(_circuit(network, [P for each in sources for P in each])))
     beside = cache(lambda: Step(alone.circuit.beside_input()))
     aims: dict[int, tuple[bool, Targets]] = {}
     for case, own in deadline.watched(zip(property.cases, sources, strict=True)):
@@ -142,12 +141,14 @@ def _queries(
     return alone.circuit, queries
 
 
-def _samples(boxes: Sequence[Polyhedron]) -> Floats | None:
-    if not boxes:
-        return None
-    chosen = [boxes[k * len(boxes) // SAMPLES] for k in range(SAMPLES)]
-    lower, upper = np.array([P.lower for P in chosen]), np.array([P.upper for P in chosen])
-    return sampled(lower, upper, SAMPLES, np.random.default_rng(0), corners=0.5)
+def _circuit(network: Network, boxes: Sequence[Polyhedron]) -> Circuit:
+    """Lower the network, with its products scaled for these inputs."""
+    if network._products is None or not boxes:
+        return circuit_of(network)
+    lower, upper = np.array([P.lower for P in boxes]), np.array([P.upper for P in boxes])
+    rows, random = np.arange(SAMPLES) * len(boxes) // SAMPLES, np.random.default_rng(0)
+    samples = sampled(lower[rows], upper[rows], SAMPLES, random, corners=0.5)
+    return circuit_of(network, samples, lower.min(axis=0) == upper.max(axis=0))
 
 
 def _undefined(

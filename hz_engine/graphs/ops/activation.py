@@ -194,9 +194,18 @@ def of_operator(operator: Operator) -> Activation:
     return Activation.relu()
 
 
-def operators_of(f: Activation | Operator) -> set[Operator]:
-    """Return the curves of an activation, or the operator itself."""
-    return {f} if isinstance(f, Operator) else set(f._curves.flat) - {None}
+def is_partial(f: Activation | Operator) -> bool:
+    """Say whether it has no value at some numbers."""
+    if isinstance(f, Operator):
+        return f.is_partial([None] * f.arity)
+    return any(curve is not None and curve.domain for curve in set(f._curves.flat))
+
+
+def floors(f: Activation, width: int) -> Floats:
+    """Return a lower bound on the values of each neuron."""
+    rests = (f.slope == 0) | ((f.slope < 0) & (f.upper == np.inf))
+    curved = np.reshape([c.limits[0] if c else -np.inf for c in f._curves.flat], f._curves.shape)
+    return np.broadcast_to(np.maximum(np.where(rests, f.lower, -np.inf), curved), width)
 
 
 def curves_of(f: Activation, width: int) -> list[Curve | None]:

@@ -12,19 +12,24 @@ from hz_engine.graphs import matrices
 from hz_engine.graphs.graph import Action, Graph, Node, Sums, Term
 from hz_engine.graphs.ops import affine
 from hz_engine.graphs.ops.operator import Operator
-from hz_engine.numerics.arrays import Floats, Ints
+from hz_engine.numerics.arrays import Bools, Floats, Ints
 from hz_engine.numerics.blocks import Matrix
 
 #: A sample that is larger than this says nothing about the scale.
 _HUGE = 1e30
+#: The radius of a value that is fixed.
+_TINY = 1e-9
 
 
 @np.errstate(all="ignore")
-def encoded(graph: Graph, samples: Floats | None) -> Graph:
-    """Return the same function, but for the rounding of its weights. Samples are rows."""
+def encoded(graph: Graph, samples: Floats | None, fixed: Bools | None = None) -> Graph:
+    """Return the same function, but for the rounding of its weights. Samples are rows.
+
+    `fixed` says which inputs never vary, where that is known.
+    """
     if graph.is_layered:
         return graph
-    encoder = _Encoder(graph, samples)
+    encoder = _Encoder(graph, samples, fixed)
     for node, start in zip(graph.nodes, graph.starts, strict=False):
         encoder.add(node, start)
     return Graph(graph.n_inputs, tuple(encoder.nodes))
@@ -33,11 +38,13 @@ def encoded(graph: Graph, samples: Floats | None) -> Graph:
 class _Encoder:
     """An `Encoder` whose values are `Sums` in the new graph."""
 
-    def __init__(self, graph: Graph, samples: Floats | None) -> None:
+    def __init__(self, graph: Graph, samples: Floats | None, fixed: Bools | None) -> None:
         self.nodes: list[Node] = []
         self._count = graph.n_inputs
         #: The samples of each new value, with room for more.
         self._samples = None if samples is None else samples.T.copy()
+        #: Whether each new value depends on an input that varies.
+        self._varies = None if fixed is None else ~fixed
         #: Each old value's new number. With ~k here, it is a row of `_replaced[k]`.
         self._moved = np.arange(graph.starts[-1])
         self._replaced: list[tuple[int, Sums]] = []
@@ -81,12 +88,25 @@ class _Encoder:
         z = value(self._samples)
         z[~(np.abs(z) < _HUGE)] = np.nan
         low, high = np.nan_to_num([np.fmin.reduce(z, axis=1), np.fmax.reduce(z, axis=1)])
-        return low, high
+        if self._varies is None:
+            return low, high
+        # Samples may miss where a value moves, so only one that is fixed gets a tiny range.
+        size = np.maximum(high, -low)
+        room = np.where(self._varying(value), np.maximum(size, 1.0), _TINY)
+        room *= high - low <= _TINY * size
+        return low - room, high + room
+
+    def _varying(self, value: Sums) -> Bools:
+        assert self._varies is not None
+        weights = (term.sizes @ self._varies[term.columns].astype(float) for term in value.terms)
+        return np.asarray(sum(weights, np.zeros(value.b.size)) != 0)
 
     def _made(self, node: Node) -> Ints:
         values = np.arange(self._count, self._count + node.size)
         self.nodes.append(node)
         self._count += node.size
+        if self._varies is not None:
+            self._varies = np.append(self._varies, self._varying(node.operands))
         if self._samples is not None:
             if self._count > len(self._samples):
                 self._samples = np.pad(self._samples, [(0, self._count), (0, 0)])

@@ -45,6 +45,30 @@ def convolutional():
     )
 
 
+def recurrent():
+    x = keras.Input((3,))
+    series = layers.Reshape((3, 1))(x)
+    series, h, c = layers.LSTM(2, return_sequences=True, return_state=True)(series)
+    ends = [
+        layers.LSTM(2, go_backwards=True)(series, initial_state=[c, h]),
+        layers.GRU(2)(series),
+        layers.GRU(2, reset_after=False, use_bias=False)(series, initial_state=h),
+        layers.SimpleRNN(2, activation="relu")(series),
+    ]
+    return keras.Model(x, layers.Concatenate()(ends))
+
+
+def products():
+    x, ops = keras.Input((3,)), keras.ops
+    h = layers.LayerNormalization()(layers.Dense(3)(x))
+    ends = [
+        layers.Multiply()([h, x]) / ops.sqrt(ops.square(h) + 1),
+        ops.power(ops.sin(h), 3) + ops.log(ops.cosh(h)) + ops.log_softmax(h),
+        layers.Softmax()(h) + layers.Dense(3, activation="softmax")(h),
+    ]
+    return keras.Model(x, layers.Concatenate()(ends))
+
+
 def seeded(build):
     keras.utils.set_random_seed(0)
     model, rng = build(), np.random.default_rng(0)
@@ -60,4 +84,4 @@ def own_output(model, points):
     return np.hstack(y) if isinstance(y, list) else y
 
 
-MODELS = branched, functions, convolutional
+MODELS = branched, functions, convolutional, recurrent, products

@@ -38,7 +38,7 @@ def test_the_order_comes_from_the_config(tmp_path):
 @pytest.mark.parametrize(
     ("last", "message"),
     [
-        (dense("dense_10", activation="softmax"), "'dense_10'.*'softmax'"),
+        (dense("dense_10", activation="sparsemax"), "'dense_10'.*'sparsemax'"),
         (dense("dense_10", lora_rank=2), "option 'lora_rank'"),
         (dense("dense_10", dtype="mixed_float16"), "mixed_float16"),
         (dense("dense_10", units=2), "2 units"),
@@ -138,7 +138,7 @@ def test_keras_2_shares_layers_and_wraps_functions(tmp_path):
         function("less", "math.subtract", ["top", 0, 0], y=["dense_9", 0, 0]),
         function("half", "math.multiply", ["_CONSTANT_VALUE", -1, 0.5], y=["less", 0, 0]),
         called("Activation", "hard", [["x", 0, 0, {}]], activation="hard_sigmoid"),
-        called("Softmax", "odds", [["x", 0, 0, {}]]),
+        called("Floor", "odds", [["x", 0, 0, {}]]),
     ]
     outputs = [[name, 0, 0] for name in ("half", "odds", "hard")]
     path = save(tmp_path, layers, "Functional", input_layers=[["x", 0, 0]], output_layers=outputs)

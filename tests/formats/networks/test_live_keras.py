@@ -64,7 +64,7 @@ def test_random_graphs(seed):
 
 def test_dictionaries_are_in_the_order_of_their_keys():
     z, a = keras.Input((2,), name="z"), keras.Input((1,), name="a")
-    ends = {"sum": z + a, "odds": keras.layers.Softmax()(z), "gap": a - z}
+    ends = {"sum": z + a, "odds": keras.ops.floor(z), "gap": a - z}
     model = keras.Model({"z": z, "a": a}, ends)
     assert load_network(model, outputs=[0, 2])([1, 10, 20]).tolist() == [-9, -19, 11, 21]
     assert load_network(model, outputs=["sum"])([1, 10, 20]).tolist() == [11, 21]

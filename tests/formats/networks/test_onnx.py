@@ -142,11 +142,10 @@ def test_smooth_activations_beside_a_relu_and_under_a_maximum(tmp_path, number):
     check_against_onnxruntime(g, tmp_path, rng)
 
 
-def test_a_gate_on_another_value_is_refused(tmp_path):
+def test_a_gate_on_another_value_is_a_product(tmp_path):
     g = Graph([1, 2])
     g.add("Mul", "x", g.add("Sigmoid", g.add("Add", "x", 1.0)))
-    with pytest.raises(InputError, match="both operands"):
-        load(g.model(), tmp_path)
+    check_against_onnxruntime(g, tmp_path, np.random.default_rng(0))
 
 
 def test_opset_6_broadcasts_along_its_axis_and_clips_by_attribute(tmp_path):
@@ -173,15 +172,13 @@ def test_normalisation_is_noted_and_a_fixed_batch_is_one_row(tmp_path):
         ("Relu", ["x"], {"threshold": 1.0}, "attribute 'threshold'"),
         ("Relu", ["x", "x"], {}, "2 operands"),
         ("Relu", ["nowhere"], {}, "'nowhere'"),
-        ("Mul", ["x", "x"], {}, "both operands"),
-        ("Softmax", ["x"], {}, r"Softmax\): .* one of those that are read; .*argmax"),
-        ("LayerNormalization", ["x", [1.0, 1.0]], {}, "train with batch normalisation"),
-        ("Cos", ["x"], {}, "`observation`"),
-        ("Cosh", ["x"], {}, "take it out of the model"),
+        ("Atanh", ["x"], {}, "take it out of the model"),
+        ("ArgMax", ["x"], {"axis": 1, "select_last_index": 1}, "select_last_index"),
+        ("ArgMax", ["x"], {"axis": 0}, "a single row"),
         ("Resize", ["x", "", [1.0, 1.2]], {}, "runtimes differ"),
         ("Slice", ["x", [1], [2**63 - 1], [1], [-1]], {}, "runtimes differ"),
         ("Resize", ["x", "", [1.0, 2.0]], {"mode": "area"}, "the mode is 'area'"),
-        ("Pow", ["x", 2.0], {}, "power other than 1"),
+        ("Pow", [-2.0, "x"], {}, "expected above 0"),
         ("RandomNormalLike", ["x"], {}, "it is random"),
         ("ThresholdedRelu", ["x"], {}, "jumps"),
         ("Shrink", ["x"], {}, "jumps"),
@@ -190,7 +187,6 @@ def test_normalisation_is_noted_and_a_fixed_batch_is_one_row(tmp_path):
         ("Imputer", ["x"], {"domain": "ai.onnx.ml"}, "replaces the value 0"),
         ("Cast", ["x"], {"to": TensorProto.FLOAT16}, "cast to float16"),
         ("Cast", ["x"], {"to": TensorProto.BFLOAT16}, "bfloat16"),
-        ("Div", [1.0, "x"], {}, "divisor depends"),
         ("Div", ["x", 0.0], {}, "divides by zero"),
         ("Add", ["x", np.nan], {}, "NaN"),
         ("MatMul", ["x", np.ones((3, 3))], {}, "cannot be multiplied"),

@@ -39,6 +39,30 @@ def test_smooth_activations():
     assert check(model, (2,)).n_smooth == 3 * len(kinds)
 
 
+def test_products_functions_and_normalisation():
+    kinds = [nn.Softmax(1), nn.LogSoftmax(1), nn.LayerNorm(4).double(), nn.RMSNorm(4).double()]
+    kinds += [nn.GroupNorm(2, 4).double(), F.normalize, torch.sin, torch.atan, torch.square]
+    kinds += [lambda h: h * h.flip(1) / (1 + h**2), lambda h: (h.exp() + 1).log().sqrt()]
+    kinds += [lambda h: h.var(1, keepdim=True), lambda h: h.logsumexp(1, True), lambda h: h @ h.T]
+    kinds += [lambda h: h.norm(3, 1, True), lambda h: h.prod(1, True), lambda h: 2**h]
+    kinds += [lambda h: torch.atan2(h, h.flip(1)), lambda h: h + torch.ones_like(h.floor())]
+    check(Calls(lambda x, f: torch.cat([kind(f(x)) for kind in kinds], 1), nn.Linear(2, 4)), (2,))
+
+
+@pytest.mark.parametrize("kind", [nn.GRU, nn.LSTM])
+def test_recurrent_layers(kind):
+    model = Calls(lambda x, f: f(x)[0], kind(2, 3, batch_first=True))
+    check(model, (3, 2), input_shape=(3, 2))
+    assert load_network(model.float(), input_shape=(3, 2)).n_outputs == 9
+
+
+def test_a_last_argmax_is_read_as_its_scores():
+    model = Calls(lambda x, f: f(x).softmax(1).argmax(1).squeeze(), nn.Linear(2, 3))
+    net = load_network(model)
+    assert net([0, 0]) == pytest.approx(model.layers[0].bias.tolist())
+    assert "argmax" in net.notes[0]
+
+
 @pytest.mark.parametrize("options", [{}, {"lower": 0.1, "upper": 0.6, "inplace": True}])
 def test_rrelu_is_random_only_in_training_mode(options):
     model = nn.Sequential(nn.Linear(2, 3), nn.RReLU(**options))
@@ -174,8 +198,7 @@ class Counting(nn.Linear):
 @pytest.mark.parametrize(
     ("model", "message"),
     [
-        (lambda: nn.Sequential(nn.Linear(2, 1), nn.Softmax(1)), r"layer 1 \(Softmax\)"),
-        (lambda: nn.Sequential(nn.Linear(2, 2), nn.LayerNorm(2)), r"layer 1 \(LayerNorm\)"),
+        (lambda: Calls(lambda x, f: f(x).floor(), nn.Linear(2, 1)), "floor"),
         (lambda: nn.Linear(2, 1).half(), "float16"),
         (lambda: Calls(lambda x, f: f(x).bfloat16().float(), nn.Linear(2, 1)), "bfloat16"),
         (lambda: Calls(lambda x, f: f(x).int() * 1.0, nn.Linear(2, 1)), "int32"),

@@ -8,7 +8,7 @@ from scipy import sparse
 from hz_engine.graphs import matrices
 from hz_engine.graphs.ops.activation import are_equal, of_neurons
 from hz_engine.model.network import Network
-from hz_engine.numerics.arrays import Ints
+from hz_engine.numerics.arrays import Ints, Sparse
 
 
 def one_row(
@@ -45,6 +45,12 @@ def one_row(
         weights = matrices.as_weights(block)
         layers.append((weights, b[first], of_neurons(f, first)))
     return Network(*zip(*layers, strict=True), notes=network.notes)
+
+
+def first_row(inputs: Sequence[int], rows: int) -> Sparse:
+    """Return the matrix that makes a batch of one row's inputs, with zeros in the other rows."""
+    first = _owners(inputs, rows) == 0
+    return matrices.selection(np.where(first, first.cumsum() - 1, -1), int(first.sum()))
 
 
 def _owners(sizes: Sequence[int], rows: int) -> Ints:

@@ -1,19 +1,19 @@
 """A model's inputs, outputs and notes."""
 
 import math
-import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from hz_engine.errors import InputError, LimitError, located
 from hz_engine.formats.archives import cause_of
 from hz_engine.formats.networks.graph import affine
-from hz_engine.formats.networks.graph.batches import one_row
+from hz_engine.formats.networks.graph.batches import first_row, one_row
 from hz_engine.formats.networks.graph.gathering import graph_of
-from hz_engine.formats.networks.graph.signals import Shape, Signal, Source, Value, joined
+from hz_engine.formats.networks.graph.signals import Shape, Signal, Source, Value, as_signal, joined
 from hz_engine.formats.networks.outputs import check_left_out
 from hz_engine.graphs.ops.activation import listed
 from hz_engine.model.network import Network, network_of
@@ -23,28 +23,11 @@ Result = TypeVar("Result")
 
 #: What to do about an operator that is not read.
 ADVICE = "take it out of the model, or choose outputs that do not depend on it"
-#: More to the point for some, by a pattern of the names that the libraries give them.
-_REMEDIES = {
-    r"softmax|argmax": (
-        "it keeps the largest entry the largest, so take it off the end of the model, and write "
-        'select = "argmax" or state the property on the scores'
-    ),
-    r"(layer|group|instance|rms|unit|lp)_?norm": (
-        "it divides by a size that depends on the input, so train with batch normalisation or none"
-    ),
-    r"rnn|lstm|gru": (
-        "write one step of it with dense layers, and its state among the inputs and outputs"
-    ),
-    r"^(sin|cos|atan2?)$": (
-        "take it off the start of the model, and write it in the controller's `observation`"
-    ),
-}
 
 
-def not_read(what: str, name: str) -> InputError:
+def not_read(what: str) -> InputError:
     """Return the error for an operator, a layer or an activation that no reader knows."""
-    fitting = (remedy for names, remedy in _REMEDIES.items() if re.search(names, name.lower()))
-    return InputError(f"{what} is not one of those that are read; {next(fitting, ADVICE)}")
+    return InputError(f"{what} is not one of those that are read; {ADVICE}")
 
 
 @dataclass(frozen=True)
@@ -52,6 +35,28 @@ class Unreadable:
     """Stands for a tensor that could not be read. That is an error once an output must have it."""
 
     reason: str
+
+
+@dataclass(frozen=True)
+class Choice(Unreadable):
+    """An argmax. As a model's only output it is read as its scores, and nothing can use it."""
+
+    scores: Signal
+
+    @classmethod
+    def of(cls, x: Signal, axis: int | None) -> "Choice":
+        if axis is not None and x.shape[axis] != x.size:
+            raise InputError(f"it chooses in each row of shape {x.shape}; expected a single row")
+        reason = (
+            "it depends on an argmax, which is read only as the model's one output; end the model"
+            ' there, and write select = "argmax" with the actions'
+        )
+        return cls(reason, x.scores or x)
+
+
+def first_unreadable(operands: Iterable[object]) -> Unreadable | None:
+    """Return what stands for the result of an operator, if it cannot be read for an operand."""
+    return next((Unreadable(x.reason) for x in operands if isinstance(x, Unreadable)), None)
 
 
 def attempt(place: str, step: Callable[[], Result]) -> Result | Unreadable:
@@ -84,6 +89,10 @@ class Builder:
         return Signal.of(source, shape)
 
     @property
+    def inputs(self) -> dict[str, Shape]:
+        return {name: shape for name, shape, _ in self._inputs}
+
+    @property
     def shapes(self) -> list[Shape]:
         return [shape for _, shape, _ in self._inputs]
 
@@ -110,6 +119,12 @@ class Builder:
         self, outputs: Sequence[tuple[str, Value | Unreadable]], *, chosen: bool = False
     ) -> Network:
         """Return the network. Each output that is chosen, or may be the action, must be read."""
+        if len(outputs) == 1 and isinstance(choice := outputs[0][1], Choice):
+            outputs = [(outputs[0][0], choice.scores)]
+            self.notes.append(
+                "The model ends in an argmax, which is left off: the outputs are the scores, of"
+                ' which it picks the largest. As a controller, it needs select = "argmax".'
+            )
         read = [(name, y) for name, y in outputs if not isinstance(y, Unreadable)]
         varies = any(isinstance(y, Signal) for _, y in read)
         reasons = {k: y.reason for k, (_, y) in enumerate(outputs) if isinstance(y, Unreadable)}
@@ -121,9 +136,10 @@ class Builder:
         if not varies or not sum(y.size for _, y in read):
             names = ", ".join(repr(name) for name, _ in outputs)
             raise InputError(f"the output {names or 'list'} does not depend on the input")
-        network = network_of(
-            graph_of([s for _, _, s in self._inputs], joined([y for _, y in read]))
-        )
+        sources, whole = [s for _, _, s in self._inputs], joined([y for _, y in read])
+        network = network_of(graph_of(sources, whole))
+        if whole.scores is not None:
+            vars(network).update(_scores=graph_of(sources, whole.scores))
 
         sizes = [s.size for _, _, s in self._inputs], [y.size for _, y in read]
         shapes = self.shapes
@@ -131,6 +147,10 @@ class Builder:
         rows = tables[0][0] if tables else 1
         batched = rows > 1 and all(len(shape) > 1 and shape[0] == rows for shape in shapes)
         if batched and (single := one_row(network, rows, *sizes)):
+            if network._products is not None:
+                first = joined([as_signal(y).taken(np.arange(y.size // rows)) for _, y in read])
+                own = graph_of(sources, first).after(first_row(sizes[0], rows))
+                vars(single).update(_products=own)
             network = single
             notes.append(
                 f"The input of shape {tables[0]} is a batch of {rows}; "

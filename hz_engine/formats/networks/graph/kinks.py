@@ -39,10 +39,7 @@ def activated(x: Value, f: Activation) -> Value:
     if is_identity(f):
         return x
     result = Signal.of(Source(x.size, x, f), x.shape)
-    varies = np.zeros(x.size, bool)
-    for M in x.terms.values():
-        varies |= matrices.used_rows(M)
-    if varies.all():
+    if (varies := x.varies).all():
         return result
     # Padding and the like need no neurons.
     result = result.taken(np.where(varies, np.arange(x.size), -1))

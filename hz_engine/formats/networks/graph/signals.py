@@ -14,8 +14,8 @@ from hz_engine import limits
 from hz_engine.errors import InputError
 from hz_engine.graphs import matrices
 from hz_engine.graphs.graph import Action
-from hz_engine.graphs.ops.activation import IDENTITY
-from hz_engine.numerics.arrays import Floats, Ints, numbers
+from hz_engine.graphs.ops.activation import IDENTITY, is_partial
+from hz_engine.numerics.arrays import Bools, Floats, Ints, numbers
 from hz_engine.numerics.blocks import Matrix
 
 Shape: TypeAlias = tuple[int, ...]
@@ -34,6 +34,12 @@ class Source:
     action: Action = IDENTITY
     #: A source is younger than all that it depends on.
     birth: int = field(default_factory=count().__next__)
+    #: Whether it has no value at some inputs. Then nor has zero times it, so zeros stay stored.
+    partial: bool = field(init=False)
+
+    def __post_init__(self) -> None:
+        inherited = self.argument is not None and self.argument.partial
+        vars(self)["partial"] = inherited or is_partial(self.action)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,6 +49,8 @@ class Signal:
     terms: dict[Source, Matrix]
     offset: Floats
     shape: Shape
+    #: Of a softmax: what it was taken of, whose entries are in the same order.
+    scores: "Signal | None" = None
 
     @classmethod
     def of(cls, source: Source, shape: Shape) -> Self:
@@ -54,6 +62,18 @@ class Signal:
         return self.offset.size
 
     @property
+    def partial(self) -> bool:
+        return any(source.partial for source in self.terms)
+
+    @property
+    def varies(self) -> Bools:
+        """Which entries depend on the input."""
+        found = np.zeros(self.size, bool)
+        for M in self.terms.values():
+            found |= matrices.used_rows(M)
+        return found
+
+    @property
     def has_weights(self) -> bool:
         """Whether a matrix has been applied since the last activation."""
         return any(matrices.picked(M) is None for M in self.terms.values())
@@ -61,14 +81,14 @@ class Signal:
     def mapped(self, M: Matrix, shape: Shape) -> "Signal":
         """Return `M @ self`, in a shape."""
         check_width(M.shape[0])
-        terms = {source: matrices.product(M, term) for source, term in self.terms.items()}
+        terms = {s: matrices.product(M, term, zeros=s.partial) for s, term in self.terms.items()}
         return Signal({s: term for s, term in terms.items() if term.size}, M @ self.offset, shape)
 
     def taken(self, indices: Ints) -> "Signal":
         """Return these entries, in the shape of the indices. The index -1 gives a zero."""
         check_width(indices.size)
         if np.array_equal(indices.ravel(), np.arange(self.size)):
-            return Signal(self.terms, self.offset, indices.shape)
+            return Signal(self.terms, self.offset, indices.shape, self.scores)
         return self.mapped(matrices.selection(indices.ravel(), self.size), indices.shape)
 
     def indices(self) -> Ints:
@@ -97,7 +117,7 @@ def joined(values: Sequence[Value]) -> Signal:
     check_width(size := sum(value.size for value in values))
     parts = [as_signal(value) for value in values]
     if len(parts) == 1:
-        return Signal(parts[0].terms, parts[0].offset, (size,))
+        return Signal(parts[0].terms, parts[0].offset, (size,), parts[0].scores)
     terms = {
         source: matrices.stacked(
             [

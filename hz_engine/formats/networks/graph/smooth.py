@@ -5,12 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from hz_engine.errors import InputError
-from hz_engine.formats.networks.graph import affine, kinks
+from hz_engine.formats.networks.graph import affine, functions, kinks
 from hz_engine.formats.networks.graph.affine import plus, scaled
 from hz_engine.formats.networks.graph.kinks import Comparison
 from hz_engine.formats.networks.graph.signals import Signal, Value, common_shape, spread
 from hz_engine.graphs import matrices
 from hz_engine.graphs.ops.activation import Activation, are_equal, of_neurons, of_operator
+from hz_engine.graphs.ops.arithmetic import DIVIDE
 from hz_engine.graphs.ops.curves.activations import Elu
 from hz_engine.numerics.arrays import Floats
 
@@ -63,7 +64,7 @@ def _is_cut_softplus(margin: Signal, a: Value, b: Value) -> bool:
 
 
 def product(a: Value | Comparison, b: Value | Comparison) -> Value:
-    """Return a · b. If both depend on the input, one must be a mask or a gate on the other."""
+    """Return a · b. A mask or a gate on the other operand makes one neuron of it."""
     if isinstance(a, Comparison):
         a, b = b, a
     if isinstance(a, Comparison):
@@ -75,18 +76,18 @@ def product(a: Value | Comparison, b: Value | Comparison) -> Value:
         for x, gate in ((a, b), (b, a)):
             if (result := _gated(spread(x, shape), spread(gate, shape))) is not None:
                 return result
-    return affine.times(a, b)
+    return functions.multiplied(a, b)
 
 
 def quotient(a: Value, b: Value) -> Value:
-    """Return a / b. If b depends on the input, that must be softsign."""
+    """Return a / b, which may spell out softsign."""
     if isinstance(a, Signal) and isinstance(b, Signal) and a.shape == b.shape and (f := _parts(b)):
         gain, activation, argument, shift = f
         ratio = kinks.ratio(argument, a)
         is_abs = are_equal(activation, Activation.abs())
         if is_abs and ratio is not None and (gain * shift * np.abs(ratio) > 0).all():
             return affine.divided(stretched(a, "softsign", gain * np.abs(ratio) / shift), shift)
-    return affine.divided(a, b)
+    return functions.applied(DIVIDE, a, b) if isinstance(b, Signal) else affine.divided(a, b)
 
 
 def _gated(x: Signal, gate: Signal) -> Value | None:

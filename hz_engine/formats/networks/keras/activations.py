@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from hz_engine.errors import InputError
-from hz_engine.formats.networks.graph import affine, kinks, smooth
-from hz_engine.formats.networks.graph.builder import not_read
-from hz_engine.formats.networks.graph.signals import Value
+from hz_engine.formats.networks.graph import affine, kinks, reductions, smooth
+from hz_engine.formats.networks.graph.builder import ADVICE
+from hz_engine.formats.networks.graph.signals import Value, as_signal
 from hz_engine.formats.networks.keras.step import Step
 from hz_engine.graphs.ops.activation import Activation
 
@@ -53,16 +53,32 @@ def named(step: Step, x: Value, name: str) -> Value:
         case "tanh_shrink":
             return affine.minus(x, smooth.named(x, "tanh"))
         case "softmax" | "log_softmax":
-            raise not_read(f"the activation {name!r}", name)
+            return reductions.softmax(as_signal(x), [-1], log=name != "softmax")
         case _ if name in _PLAIN:
             return smooth.named(x, name)
     raise InputError(
         f"the activation {name!r} is not supported; expected {', '.join(_PLAIN)}, celu, "
-        "log_sigmoid, tanh_shrink, leaky_relu, hard_sigmoid, sparse_sigmoid or soft_shrink"
+        "log_sigmoid, tanh_shrink, leaky_relu, softmax, log_softmax, "
+        "hard_sigmoid, sparse_sigmoid or soft_shrink"
     )
 
 
-def serialised(step: Step, x: Value, entry: Mapping[str, Any]) -> Value:
+def given(step: Step, x: Value, entry: Any) -> Value:
+    """Apply a function that a config gives, by its name or with its module."""
+    if not isinstance(entry, dict):
+        return named(step, x, entry)
+    if entry["class_name"] != "function":
+        raise InputError(f"the activation {entry['class_name']!r} is not supported; {ADVICE}")
+    return _serialised(step, x, entry)
+
+
+def softmax(step: Step, *, log: bool) -> Value:
+    axis = step.options.pop("axis", -1)
+    axes = range(len(step.x.shape)) if axis is None else np.ravel(axis).tolist()
+    return reductions.softmax(step.x, axes, log=log)
+
+
+def _serialised(step: Step, x: Value, entry: Mapping[str, Any]) -> Value:
     """Apply a function that is saved with its module, which decides what some names mean."""
     module, name = entry.get("module") or "", entry["config"]
     own = any(each.fullmatch(module) for each in (_ACTIVATIONS, _OPS, _OLD_BACKEND, _TENSORFLOW))

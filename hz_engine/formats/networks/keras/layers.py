@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from hz_engine.errors import InputError
-from hz_engine.formats.networks.graph import affine, kinks, smooth
+from hz_engine.formats.networks.graph import affine, functions, kinks, reductions, smooth
 from hz_engine.formats.networks.graph.builder import ADVICE, not_read
+from hz_engine.formats.networks.graph.contractions import matmul
 from hz_engine.formats.networks.graph.signals import (
     Signal,
     Value,
@@ -18,7 +19,7 @@ from hz_engine.formats.networks.graph.signals import (
     concatenated,
     moved,
 )
-from hz_engine.formats.networks.keras import activations, windows
+from hz_engine.formats.networks.keras import activations, recurrent, windows
 from hz_engine.formats.networks.keras.config import Layer, layer_of
 from hz_engine.formats.networks.keras.step import Step
 from hz_engine.graphs.ops.activation import Activation
@@ -44,7 +45,7 @@ def check_supported(layer: Layer) -> None:
             "its code is never run; write it with Rescaling or keras.ops, or export to ONNX"
         )
     if layer.kind not in _LAYERS:
-        raise not_read("this layer", layer.kind)
+        raise not_read("this layer")
 
 
 def apply(layer: Layer, step: Step) -> Any:
@@ -66,12 +67,9 @@ def apply(layer: Layer, step: Step) -> Any:
 
 
 def _activated(step: Step, x: Value, given: Any) -> Any:
-    if not isinstance(given, dict):
-        return activations.named(step, x, given)
-    if (name := given["class_name"]) == "function":
-        return activations.serialised(step, x, given)
-    if name not in ("ReLU", "LeakyReLU", "ELU", "Activation"):
-        raise InputError(f"the activation {name!r} is not supported; {ADVICE}")
+    layers = "ReLU", "LeakyReLU", "ELU", "Activation", "Softmax"
+    if not isinstance(given, dict) or given["class_name"] not in layers:
+        return activations.given(step, x, given)
     inner = layer_of(given)
     return apply(inner, replace(step, options=dict(inner.options), arrays=[], arguments=[x]))
 
@@ -82,7 +80,7 @@ def _dense(step: Step) -> Value:
         raise InputError(f"its kernel has shape {kernel.shape}; the config says {units} units")
     if bias and bias[0].size != units:
         raise InputError(f"its bias has {bias[0].size} entries; the config says {units} units")
-    y = affine.product(step.x, kernel)
+    y = matmul(step.x, kernel)
     return affine.plus(y, bias[0].ravel()) if bias else y
 
 
@@ -106,6 +104,22 @@ def _batch_normalization(step: Step) -> Value:
     parts = affine.batch_norm(gain, bias, mean, variance, step.options.pop("epsilon"))
     factor, shift = _along_axes(step, *parts)
     return step.builder.scale(step.x, factor, shift, step.place)
+
+
+def _layer_normalization(step: Step) -> Value:
+    pop, x = step.options.pop, step.x
+    scale, center, axes = pop("scale", True), pop("center", True), np.ravel(step.options["axis"])
+    if pop("rms_scaling", False):
+        raise InputError("rms_scaling = True is not supported")
+    learned = step.take(scale + center)
+    y = reductions.normalised(reductions.centred(x, axes.tolist()), axes.tolist(), pop("epsilon"))
+    return affine.scaled(
+        y, *_along_axes(step, learned[0] if scale else 1, learned[-1] if center else 0)
+    )
+
+
+def _function(step: Step, name: str) -> Value:
+    return functions.named(name, step.x)
 
 
 def _normalization(step: Step) -> Value:
@@ -198,6 +212,11 @@ def _tensorflow_function(step: Step) -> Any:
     return _LAYERS[kind](step)
 
 
+#: Those of keras.ops that the table of operators has.
+_FUNCTIONS = (
+    *("Exp", "Log", "Log2", "Log10", "Sqrt", "Square", "Reciprocal", "Erf"),
+    *("Sin", "Cos", "Tan", "Arcsin", "Arccos", "Arctan", "Sinh", "Cosh"),
+)
 _TENSORFLOW = {
     **dict.fromkeys(("__operators__.add", "math.add"), "Add"),
     **{f"math.{kind.lower()}": kind for kind in ("Subtract", "Multiply", "Maximum", "Minimum")},
@@ -208,6 +227,7 @@ _TENSORFLOW = {
     "nn.leaky_relu": "LeakyRelu",
     **dict.fromkeys(("nn.softsign", "math.softsign"), "Softsign"),
     **{f"math.{kind.lower()}": kind for kind in ("Tanh", "Sigmoid", "Softplus")},
+    **{f"math.{kind.lower()}": kind for kind in ("Exp", "Log", "Sqrt", "Square", "Sin", "Cos")},
     "clip_by_value": "Clip",
     "concat": "Concatenate",
     "__operators__.getitem": "GetItem",
@@ -236,6 +256,10 @@ _LAYERS: dict[str, Callable[[Step], Any]] = {
     "PReLU": activations.prelu,
     "BatchNormalization": _batch_normalization,
     "Normalization": _normalization,
+    "LayerNormalization": _layer_normalization,
+    "Softmax": partial(activations.softmax, log=False),
+    "LogSoftmax": partial(activations.softmax, log=True),
+    **{kind: partial(recurrent.layer, kind=kind) for kind in ("SimpleRNN", "GRU", "LSTM")},
     "Rescaling": _rescaling,
     "Flatten": _flatten,
     "Reshape": _reshape,
@@ -258,7 +282,7 @@ _LAYERS: dict[str, Callable[[Step], Any]] = {
     **{f"SpatialDropout{rank}D": _unchanged for rank in (1, 2, 3)},
     # The functions of keras.ops, some of which share the name of a layer above.
     **dict.fromkeys(("Divide", "TrueDivide"), _merge(lambda parts: smooth.quotient(*parts))),
-    "Matmul": _merge(lambda parts: affine.product(*parts)),
+    "Matmul": _merge(lambda parts: matmul(*parts)),
     "Negative": lambda step: affine.negative(step.x),
     **dict.fromkeys(("Abs", "Absolute"), lambda step: kinks.activated(step.x, Activation.abs())),
     **{
@@ -269,8 +293,10 @@ _LAYERS: dict[str, Callable[[Step], Any]] = {
         )
     },
     **dict.fromkeys(("ELU", "Elu"), activations.elu),
-    "Exp": lambda step: smooth.named(step.x, "exp"),
-    "Erf": lambda step: smooth.named(step.x, "erf"),
+    **{name: partial(_function, name=name) for name in _FUNCTIONS},
+    "Power": _merge(lambda parts: functions.raised(*parts)),
+    "Arctan2": _merge(lambda parts: functions.named("atan2", *parts)),
+    "Rsqrt": lambda step: functions.raised(step.x, np.asarray(-0.5)),
     "SoftShrink": lambda step: kinks.soft_shrink(step.x, step.options.pop("threshold", 0.5)),
     "Celu": activations.celu,
     "Gelu": activations.gelu,

@@ -9,7 +9,7 @@ from typing import Any
 
 from hz_engine import limits
 from hz_engine.errors import InputError
-from hz_engine.formats.networks.graph.builder import Builder, Unreadable, attempt
+from hz_engine.formats.networks.graph.builder import Builder, Unreadable, attempt, first_unreadable
 from hz_engine.formats.networks.graph.signals import Shape
 from hz_engine.formats.networks.keras.config import Call, Layer, Reference, flattened
 from hz_engine.formats.networks.keras.layers import apply
@@ -70,9 +70,8 @@ class Reader:
             if unknown := [key for key, value in keywords.items() if value is not None]:
                 raise InputError(f"it is called with {unknown[0]!r}, which is not supported")
             return self._model(layer, flattened(call.arguments))
-        for value in flattened([call.arguments, keywords]):
-            if isinstance(value, Unreadable):
-                return value
+        if failed := first_unreadable(flattened([call.arguments, keywords])):
+            return failed
         arrays, options = list(self.arrays.get(layer, [])), layer.options | keywords
         place = f"Layer {place_of(layer)}"
         return apply(

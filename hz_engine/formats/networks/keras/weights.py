@@ -71,8 +71,10 @@ class Weights:
             if layer.children:
                 arrays += self._by_class(group, layer.children)
                 continue
-            own = _member(group, "vars")
-            if len(own) and (name := as_text(own.attrs.get("name", layer.name))) != layer.name:
+            # A recurrent layer keeps its arrays in its cell, which has a name of its own.
+            named = _member(group, "vars")
+            own = _member(group, "cell/vars") if "cell" in group else named
+            if len(own) and (name := as_text(named.attrs.get("name", layer.name))) != layer.name:
                 raise InputError(f"the weights in the place of {layer.name!r} are for {name!r}")
             arrays.append([self._array(own, str(k)) for k in range(len(own))])
         if extra := sorted(key for key in unused if not key.startswith("input_layer")):

@@ -17,9 +17,16 @@ _TOLERANCE = 1000 * 2.0**-24
 
 
 def check_against(
-    network: Network, shapes: Sequence[Shape], model: Callable[[list[Floats]], list[Floats]]
+    network: Network,
+    shapes: Sequence[Shape],
+    model: Callable[[list[Floats]], list[Floats]],
+    *,
+    picks: bool = False,
 ) -> None:
-    """Refuse a network that is not the model, which takes a tensor of each shape."""
+    """Refuse a network that is not the model, which takes a tensor of each shape.
+
+    A model that `picks` gives the place of the network's largest output.
+    """
     random = np.random.default_rng(0)
     for scale in _SCALES:
         parts = [(scale * random.normal(size=s)).astype(np.float32).astype(float) for s in shapes]
@@ -31,6 +38,13 @@ def check_against(
             ) from error
         x, expected = np.concatenate(parts, axis=None), np.concatenate(results, axis=None)
         read = network(x)
+        if network._graph.is_partial and not np.isfinite([*expected, *read]).all():
+            continue
+        if picks:
+            expected, read = (
+                np.full(read.shape, read[int(expected.item())]),
+                np.full(read.shape, read.max()),
+            )
         if read.shape != expected.shape:
             raise InputError(f"the model has {expected.size} outputs, and {read.size} were read")
         allowed = _TOLERANCE * (_magnitudes(network, x) + abs(read).max())
@@ -42,6 +56,7 @@ def check_against(
             )
 
 
+@np.errstate(all="ignore")
 def _magnitudes(network: Network, x: Floats) -> Floats:
     """Return the size of the terms that form each output, by which its rounding goes."""
     size = abs(x)

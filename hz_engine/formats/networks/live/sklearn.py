@@ -10,6 +10,7 @@ from hz_engine import limits
 from hz_engine.errors import InputError, located
 from hz_engine.formats.networks.graph import affine, kinks
 from hz_engine.formats.networks.graph.builder import Builder
+from hz_engine.formats.networks.graph.contractions import matmul
 from hz_engine.formats.networks.graph.signals import Value, concatenated, moved
 from hz_engine.formats.networks.live import library
 from hz_engine.formats.networks.live.comparison import check_against
@@ -99,14 +100,14 @@ def _applied(builder: Builder, model: Any, x: Value, depth: int) -> Value:
             parts = [inner(str(k), each, x) for k, each in enumerate(model.estimators_)]
             return concatenated(parts, 1)
         case "PCA":
-            y = affine.product(affine.minus(x, model.mean_), model.components_.T)
+            y = matmul(affine.minus(x, model.mean_), model.components_.T)
             return affine.divided(y, np.sqrt(model.explained_variance_)) if model.whiten else y
         case "FunctionTransformer" if model.func is None:
             return x
         case "SimpleImputer" if _fills_only_nan(model):
             return x
         case _ if kind in _LINEAR:
-            y = affine.product(x, np.atleast_2d(numbers(model.coef_, "coef_")).T)
+            y = matmul(x, np.atleast_2d(numbers(model.coef_, "coef_")).T)
             return affine.plus(y, numbers(model.intercept_, "intercept_"))
         case _ if kind in _SCALERS:
             y = builder.standardise(x, *_statistics(model), kind)
@@ -127,7 +128,7 @@ def _perceptron(model: Any, x: Value) -> Value:
     names = [model.activation] * (len(model.coefs_) - 1) + [model.out_activation_]
     for k, (W, b, name) in enumerate(zip(model.coefs_, model.intercepts_, names, strict=True), 1):
         with located(f"layer {k}"):
-            x = kinks.activated(affine.plus(affine.product(x, W), b), Activation.named(name))
+            x = kinks.activated(affine.plus(matmul(x, W), b), Activation.named(name))
     return x
 
 

@@ -1,4 +1,4 @@
-"""The affine operators."""
+"""Arithmetic, and the functions of the table."""
 
 import math
 from collections.abc import Callable
@@ -8,9 +8,10 @@ from functools import reduce
 import numpy as np
 
 from hz_engine.errors import InputError
-from hz_engine.formats.networks.graph import affine, smooth
-from hz_engine.formats.networks.graph.affine import batch_norm, minus, plus, product, times
-from hz_engine.formats.networks.graph.builder import ADVICE
+from hz_engine.formats.networks.graph import affine, functions, smooth
+from hz_engine.formats.networks.graph.affine import batch_norm, minus, plus, times
+from hz_engine.formats.networks.graph.contractions import einsum as contracted
+from hz_engine.formats.networks.graph.contractions import matmul
 from hz_engine.formats.networks.graph.kinks import Comparison
 from hz_engine.formats.networks.graph.signals import Signal, Value, check_size, common_shape, moved
 from hz_engine.formats.networks.onnx.node import Node
@@ -74,10 +75,12 @@ def divide(node: Node) -> Value:
 
 
 def power(node: Node) -> Value:
-    x, exponent = _operands(node)
-    if isinstance(exponent, Signal) or (exponent != 1).any():
-        raise InputError(f"a power other than 1 is not read; {ADVICE}")
-    return times(x, exponent)
+    return functions.raised(*_operands(node))
+
+
+def function(node: Node) -> Value:
+    """An operator of the table, which ONNX calls by one of its names."""
+    return functions.named(node.entry.op_type, node.value(0))
 
 
 def total(node: Node) -> Value:
@@ -89,7 +92,7 @@ def mean(node: Node) -> Value:
 
 
 def einsum(node: Node) -> Value:
-    return affine.einsum(node.text("equation", ""), node.values())
+    return contracted(node.text("equation", ""), node.values())
 
 
 def reduction(node: Node, function: Callable[[Signal, Ints], Value]) -> Value:
@@ -118,7 +121,7 @@ def gemm(node: Node) -> Value:
             raise InputError(f"operand {k + 1} has shape {value.shape}; expected a matrix")
         swapped = node.attributes.pop(flag, 0) and len(value.shape) > 1
         operands.append(moved(value, np.matrix_transpose) if swapped else value)
-    result = product(*operands)
+    result = matmul(*operands)
     alpha, beta = (np.asarray(node.attributes.pop(name, 1.0)) for name in ("alpha", "beta"))
     if node.opset < 7:
         node.attributes.pop("broadcast", 0)

@@ -3,13 +3,12 @@
 import numpy as np
 
 from hz_engine.errors import InputError
-from hz_engine.formats.networks.graph import affine, kinks, smooth
+from hz_engine.formats.networks.graph import kinks, smooth
 from hz_engine.formats.networks.graph.builder import ADVICE
-from hz_engine.formats.networks.graph.signals import Signal, Value, as_signal
+from hz_engine.formats.networks.graph.signals import Signal, Value
 from hz_engine.formats.networks.onnx.node import Node
 from hz_engine.graphs.ops.activation import Activation
 from hz_engine.graphs.ops.curves.activations import SELU
-from hz_engine.numerics.arrays import Ints
 
 
 def named(node: Node) -> Value:
@@ -82,10 +81,6 @@ def shrink(node: Node) -> Value:
     if bias != threshold:
         raise InputError(f"bias is not lambd, so it jumps; {ADVICE}")
     return kinks.soft_shrink(node.signal(0), threshold)
-
-
-def sum_of_magnitudes(x: Signal, groups: Ints) -> Value:
-    return affine.total(as_signal(kinks.activated(x, Activation.abs())), groups)
 
 
 def where(node: Node) -> Value:

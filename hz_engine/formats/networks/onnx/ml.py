@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from hz_engine.errors import InputError
-from hz_engine.formats.networks.graph.affine import minus, plus, product, times
+from hz_engine.formats.networks.graph.affine import minus, plus, times
+from hz_engine.formats.networks.graph.contractions import matmul
 from hz_engine.formats.networks.graph.signals import Value, concatenated, moved
 from hz_engine.formats.networks.onnx.node import Node
 from hz_engine.graphs.ops.activation import listed
@@ -25,7 +26,7 @@ def linear_regressor(node: Node) -> Value:
         raise InputError(f"post_transform is {transform!r}; expected 'NONE'")
     W = np.reshape(pop("coefficients"), (pop("targets", 1), -1))
     rows = replace(x, shape=(x.size // x.shape[-1], x.shape[-1]))
-    return plus(product(rows, W.T), np.asarray(pop("intercepts", 0.0)))
+    return plus(matmul(rows, W.T), np.asarray(pop("intercepts", 0.0)))
 
 
 def feature_extractor(node: Node) -> Value:

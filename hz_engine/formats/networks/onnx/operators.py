@@ -8,6 +8,8 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from hz_engine.formats.networks.graph import affine
+from hz_engine.formats.networks.graph import reductions as reduced
+from hz_engine.formats.networks.graph.contractions import matmul
 from hz_engine.formats.networks.graph.kinks import (
     greater,
     largest,
@@ -21,11 +23,14 @@ from hz_engine.formats.networks.onnx import (
     kinks,
     layout,
     ml,
+    recurrent,
+    reductions,
     reference,
     resizing,
     windows,
 )
 from hz_engine.formats.networks.onnx.node import Node
+from hz_engine.graphs.ops.table import lookup
 
 #: Each operator, and the most operands it takes. One with several outputs returns a tuple.
 Table: TypeAlias = dict[str, tuple[Callable[[Node], Any], float]]
@@ -38,7 +43,7 @@ GENERAL: Table = {
     "Div": (arithmetic.divide, 2),
     "Sum": (arithmetic.total, math.inf),
     "Neg": (lambda node: affine.negative(node.value(0)), 1),
-    "MatMul": (lambda node: affine.product(node.value(0), node.value(1)), 2),
+    "MatMul": (lambda node: matmul(node.value(0), node.value(1)), 2),
     "Max": (lambda node: maximum(node.values()), math.inf),
     "Min": (lambda node: minimum(node.values()), math.inf),
     "Where": (kinks.where, 3),
@@ -84,15 +89,28 @@ STANDARD: Table = {
     "ReduceMean": (partial(arithmetic.reduction, function=affine.mean), 2),
     "ReduceMax": (partial(arithmetic.reduction, function=largest), 2),
     "ReduceMin": (partial(arithmetic.reduction, function=smallest), 2),
-    "ReduceL1": (partial(arithmetic.reduction, function=kinks.sum_of_magnitudes), 2),
+    "ReduceL1": (partial(arithmetic.reduction, function=partial(reduced.norm, order=1)), 2),
+    "ReduceL2": (partial(arithmetic.reduction, function=partial(reduced.norm, order=2)), 2),
+    "ReduceProd": (partial(arithmetic.reduction, function=reduced.product), 2),
+    "ReduceSumSquare": (partial(arithmetic.reduction, function=reduced.sum_of_squares), 2),
+    "ReduceLogSum": (partial(arithmetic.reduction, function=reductions.log_sum), 2),
+    "ReduceLogSumExp": (partial(arithmetic.reduction, function=reduced.log_sum_exp), 2),
+    **dict.fromkeys(("Softmax", "LogSoftmax"), (reductions.softmax, 1)),
+    **dict.fromkeys(("ArgMax", "ArgMin"), (reductions.argmax, 1)),
+    "LayerNormalization": (reductions.layer_normalisation, 3),
+    "RMSNormalization": (reductions.layer_normalisation, 2),
+    "GroupNormalization": (reductions.group_normalisation, 3),
+    "InstanceNormalization": (reductions.group_normalisation, 3),
+    "LpNormalization": (reductions.lp_normalisation, 1),
+    **dict.fromkeys(("RNN", "GRU"), (recurrent.layer, 6)),
+    "LSTM": (recurrent.layer, 8),
     "Conv": (windows.convolution, 3),
     "ConvTranspose": (windows.transposed_convolution, 3),
     "MaxPool": (windows.max_pool, 1),
     "AveragePool": (windows.average_pool, 1),
     "GlobalMaxPool": (partial(windows.global_pool, function=largest), 1),
     "GlobalAveragePool": (partial(windows.global_pool, function=affine.mean), 1),
-    **dict.fromkeys(("Relu", "Abs", "Tanh", "Sigmoid", "Softplus", "Softsign"), (kinks.named, 1)),
-    **dict.fromkeys(("HardSwish", "Mish", "Erf"), (kinks.named, 1)),
+    **dict.fromkeys(("Relu", "Abs"), (kinks.named, 1)),
     "Elu": (kinks.elu, 1),
     "Selu": (kinks.selu, 1),
     "Celu": (kinks.celu, 1),
@@ -127,3 +145,13 @@ ML: Table = {
 }
 
 DOMAINS = {"": STANDARD, "ai.onnx": STANDARD, "ai.onnx.ml": ML}
+#: These keep a single number as it is, so an argmax may pass through them.
+KEEPING = ("Identity", "Flatten", "Reshape", "Squeeze", "Unsqueeze")
+
+
+def find(table: Table, kind: str) -> tuple[Callable[[Node], Any], float] | None:
+    """Any function of one value in the table of operators is a standard one too."""
+    if kind in table or table is not STANDARD:
+        return table.get(kind)
+    known = lookup(kind)
+    return (arithmetic.function, 1) if known is not None and known.arity == 1 else None

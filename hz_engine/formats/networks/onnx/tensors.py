@@ -31,6 +31,7 @@ _FIELDS = {
     "FLOAT": "f",
     "INT": "i",
     "STRING": "s",
+    "STRINGS": "strings",
     "GRAPH": "g",
     "FLOATS": "floats",
     "INTS": "ints",

@@ -3,16 +3,24 @@
 from collections import ChainMap, Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from hz_engine import limits
 from hz_engine.errors import InputError
-from hz_engine.formats.networks.graph.builder import ADVICE, Builder, Unreadable, attempt, not_read
-from hz_engine.formats.networks.graph.signals import combined
-from hz_engine.formats.networks.onnx import operators, reference
+from hz_engine.formats.networks.graph.builder import (
+    ADVICE,
+    Builder,
+    Choice,
+    Unreadable,
+    attempt,
+    first_unreadable,
+    not_read,
+)
+from hz_engine.formats.networks.graph.signals import Shape, combined
+from hz_engine.formats.networks.onnx import operators, reference, shapes
 from hz_engine.formats.networks.onnx.node import Node
 from hz_engine.formats.networks.onnx.schema import proto
 from hz_engine.formats.networks.onnx.tensors import Tensors
@@ -37,6 +45,10 @@ class Scope:
     arguments: dict[str, proto.AttributeProto] = field(default_factory=dict)
     depth: int = 0
 
+    @property
+    def main(self) -> bool:
+        return self.depth == 1
+
 
 class Walk:
     def __init__(
@@ -44,7 +56,11 @@ class Walk:
     ) -> None:
         self._functions = {(f.domain, f.name, f.overload): f for f in model.functions}
         self._tensors, self._builder, self._precision = tensors, builder, precision
-        self._steps = 0
+        self._model, self._steps = model, 0
+
+    @cached_property
+    def _shapes(self) -> dict[str, Shape]:
+        return shapes.inferred(self._model, self._builder.inputs)
 
     def graph(
         self,
@@ -84,7 +100,7 @@ class Walk:
             results = result if isinstance(result, tuple) else (result,)
             absent = Unreadable(f"node {place}: only its first output can be read; {ADVICE}")
             for position, name in enumerate(node.output):
-                rest = result if isinstance(result, Unreadable) else absent
+                rest = first_unreadable([result]) or absent
                 own[name] = results[position] if position < len(results) else rest
             uses.subtract(reads := _reads(node))
             for name in reads:
@@ -112,7 +128,12 @@ class Walk:
             return self._call(function, entry, inputs, scope)
         if table is not None and kind in reference.RANDOM:
             raise InputError("it is random; export the model's deterministic form")
-        if failed := next((value for value in inputs if isinstance(value, Unreadable)), None):
+        if table is operators.STANDARD and inputs and isinstance(inputs[0], Unreadable):
+            if isinstance(inputs[0], Choice) and _keeps_an_index(entry):
+                return inputs[0]
+            if kind in ("Shape", "Size") and scope.main and entry.input[0] in self._shapes:
+                inputs[0] = np.broadcast_to(np.float32(0), self._shapes[entry.input[0]])
+        if failed := first_unreadable(inputs):
             return failed
         if table is None:
             raise InputError(
@@ -127,10 +148,10 @@ class Walk:
             seen = {n: self._value(n, scope) for n in _reads(entry) if n and n in scope.values}
             if _are_constant(list(seen.values())):
                 return reference.folded(entry, scope.opsets[""], seen)
-        if kind not in table:
-            raise not_read("this operator", kind)
+        if (found := operators.find(table, kind)) is None:
+            raise not_read("this operator")
         check_version(entry, scope.opsets)
-        plain, most = table[kind]
+        plain, most = found
         if len(inputs) > most:
             raise InputError(f"it has {len(inputs)} operands; expected at most {most}")
         return _applied(plain, self._node(entry, inputs, scope, place))
@@ -180,6 +201,12 @@ def _applied(operator: Any, node: Node) -> Any:
     if node.attributes:
         raise InputError(f"the attribute {min(node.attributes)!r} is not supported")
     return result
+
+
+def _keeps_an_index(entry: proto.NodeProto) -> bool:
+    wide = proto.TensorProto.INT32, proto.TensorProto.INT64, proto.TensorProto.FLOAT
+    casts = entry.op_type == "Cast" and any(a.name == "to" and a.i in wide for a in entry.attribute)
+    return casts or entry.op_type in operators.KEEPING
 
 
 def _holds(condition: object) -> bool:

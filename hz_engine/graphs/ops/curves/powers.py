@@ -59,6 +59,10 @@ class Power(Curve):
     def floored(self) -> Curve:
         return Floored(self) if self.domain else self
 
+    def above(self, floor: float) -> Curve:
+        """Return the curve for a base that is sure to be at least this, which may be −∞."""
+        return Floored(self, floor) if floor > 1e-100 else self.floored() if floor >= 0 else self
+
     def for_series(self, c: Calculus[V], operands: Sequence[V]) -> V | None:
         """Taylor models multiply without loss where a parabola would not fit."""
         if self.exponent not in (1, 2, 3, 4):
@@ -154,8 +158,9 @@ class Floored(Curve):
 
     @property
     def limits(self) -> tuple[float, float]:
-        falls = self.curve.exponent < 0 < self.floor
-        return 0.0, 1.000001 * self.floor**self.curve.exponent if falls else np.inf
+        with np.errstate(all="ignore"):
+            edge = float(np.power(self.floor, self.curve.exponent))
+        return (0.0, 1.000001 * edge) if self.curve.exponent < 0 else (0.999999 * edge, np.inf)
 
     @property
     def rough(self) -> bool:

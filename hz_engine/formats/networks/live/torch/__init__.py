@@ -10,7 +10,7 @@ import torch
 from torch.utils._pytree import tree_flatten_with_path
 
 from hz_engine.errors import InputError
-from hz_engine.formats.networks.graph.builder import Builder, Unreadable
+from hz_engine.formats.networks.graph.builder import Builder, Choice, Unreadable
 from hz_engine.formats.networks.graph.signals import Shape, check_size
 from hz_engine.formats.networks.live.comparison import check_against
 from hz_engine.formats.networks.live.torch import program
@@ -48,11 +48,15 @@ def read(model: Any, outputs: Outputs, input_shape: object) -> Network:
         ends = [(names[k], results[k]) for k in chosen]
         network = builder.network(ends, chosen=outputs is not None)
 
+        picks = len(chosen) == 1 and isinstance(results[chosen[0]], Choice)
+
         def own_output(parts: list[Floats]) -> list[Any]:
             own = list(_results(model, [_tensor(model, part) for part in parts]).values())
-            return [as_value(own[k]) for k in chosen if not isinstance(results[k], Unreadable)]
+            return [
+                as_value(own[k]) for k in chosen if picks or not isinstance(results[k], Unreadable)
+            ]
 
-        check_against(network, shapes, own_output)
+        check_against(network, shapes, own_output, picks=picks)
     return network
 
 

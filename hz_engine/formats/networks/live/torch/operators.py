@@ -11,12 +11,13 @@ import torch
 from torch.utils._pytree import tree_map
 
 from hz_engine.errors import InputError
-from hz_engine.formats.networks.graph import affine, kinks, smooth, windows
-from hz_engine.formats.networks.graph.builder import ADVICE
+from hz_engine.formats.networks.graph import affine, functions, kinks, reductions, smooth, windows
+from hz_engine.formats.networks.graph.builder import ADVICE, Choice
+from hz_engine.formats.networks.graph.contractions import matmul
 from hz_engine.formats.networks.graph.kinks import Comparison
-from hz_engine.formats.networks.graph.signals import Signal, Value, joined, padded
+from hz_engine.formats.networks.graph.signals import Signal, Value, as_signal, joined, padded
 from hz_engine.formats.networks.graph.windows import Window
-from hz_engine.graphs.ops.activation import Activation
+from hz_engine.graphs.ops.table import lookup
 from hz_engine.numerics.arrays import Floats, Ints
 
 PRECISE = torch.float32, torch.float64
@@ -26,7 +27,7 @@ KEPT_WHOLE = [
     getattr(torch.ops.aten, name).default
     for name in (
         *("_prelu_kernel", "hardsigmoid", "hardswish", "elu", "celu"),
-        *("gelu", "silu", "mish", "softplus", "log_sigmoid"),
+        *("gelu", "silu", "mish", "softplus", "log_sigmoid", "logsumexp"),
     )
 ]
 
@@ -62,7 +63,13 @@ def apply(name: str, target: Any, arguments: Any, keywords: Any, scale: Any) -> 
         _check_no_comparison(given)
     if name == "_native_batch_norm_legit_no_training":
         return (_batch_norm(scale, *given),)
-    return _FUNCTIONS[name](*given)
+    if name in _FUNCTIONS:
+        return _FUNCTIONS[name](*given)
+    return functions.named(name, *map(_number, given))
+
+
+def is_read(name: str) -> bool:
+    return name in _NAMES or lookup(name) is not None
 
 
 def _check_no_comparison(operands: Sequence[Any]) -> None:
@@ -112,14 +119,8 @@ def _divide(a: Any, b: Any, rounding: str | None = None) -> Value:
     return smooth.quotient(_number(a), _number(b))
 
 
-def _power(x: Any, exponent: Any) -> Value:
-    if not isinstance(exponent, int | float) or exponent != 1:
-        raise InputError(f"a power other than 1 is not read; {ADVICE}")
-    return _number(x)
-
-
 def _addmm(bias: Value, a: Value, b: Value, beta: float, alpha: float) -> Value:
-    return _add(affine.times(affine.product(a, b), _number(alpha)), bias, beta)
+    return _add(affine.times(matmul(a, b), _number(alpha)), bias, beta)
 
 
 def _clamp(x: Value, lower: Any, upper: Any) -> Value:
@@ -141,10 +142,31 @@ def _extreme(function: Callable[[Signal, Ints], Value]) -> Callable[..., Any]:
 
 
 def _norm(x: Signal, order: float, *options: Any) -> Value:
-    if order not in (1, np.inf):
-        raise InputError(f"the norm of order {order:g} is not read; {ADVICE}")
-    magnitudes = kinks.activated(x, Activation.abs())
-    return _reduction(affine.total if order == 1 else kinks.largest)(magnitudes, *options)
+    return _reduction(partial(reductions.norm, order=order))(x, *options)
+
+
+def _variance(x: Signal, dim: list[int] | None, correction: float | None, keep: bool) -> Value:
+    axes = dim or list(range(len(x.shape)))
+    groups = affine.grouped(x, axes, keep)
+    count = max(groups.shape[-1] - (1 if correction is None else correction), 0)
+    squares = reductions.sum_of_squares(reductions.centred(x, axes), groups)
+    return affine.divided(squares, np.asarray(count))
+
+
+def _rescaled(y: Value, gain: Any, bias: Any) -> tuple[Value]:
+    y = y if gain is None else functions.multiplied(y, gain)
+    return (y if bias is None else affine.plus(y, bias),)
+
+
+def _layer_norm(x: Signal, shape: list[int], gain: Any, bias: Any, epsilon: float) -> tuple[Value]:
+    axes = range(-len(shape), 0)
+    return _rescaled(reductions.normalised(reductions.centred(x, axes), axes, epsilon), gain, bias)
+
+
+def _group_norm(x: Signal, gain: Any, bias: Any, *options: Any) -> tuple[Value]:
+    layout = (-1, *[1] * (len(x.shape) - 2))
+    parts = (each if each is None else each.reshape(layout) for each in (gain, bias))
+    return _rescaled(reductions.by_groups(x, *options[-2:]), *parts)
 
 
 def _batch_norm(scale: Any, x: Signal, gain: Any, bias: Any, *rest: Any) -> Any:
@@ -240,8 +262,20 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     ),
     "div": _divide,
     "neg": affine.negative,
-    "pow": _power,
-    **dict.fromkeys(("mm", "bmm"), affine.product),
+    "pow": lambda x, exponent: functions.raised(_number(x), _number(exponent)),
+    "rsqrt": lambda x: functions.raised(x, _number(-0.5)),
+    "log1p": lambda x: functions.named("log", _add(x, 1)),
+    "expm1": lambda x: _add(functions.named("exp", x), -1),
+    "prod": _reduction(reductions.product),
+    "var": _variance,
+    "_softmax": lambda x, dim, _: reductions.softmax(x, [dim]),
+    "_log_softmax": lambda x, dim, _: reductions.softmax(x, [dim], log=True),
+    "logsumexp": _reduction(reductions.log_sum_exp),
+    "argmax": lambda x, dim, _: Choice.of(x, dim),
+    "argmin": lambda x, dim, _: Choice.of(as_signal(affine.negative(x)), dim),
+    "native_layer_norm": _layer_norm,
+    "native_group_norm": _group_norm,
+    **dict.fromkeys(("mm", "bmm"), matmul),
     "addmm": _addmm,
     "sum": _reduction(affine.total),
     "mean": _reduction(affine.mean),
@@ -252,10 +286,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "linalg_vector_norm": _norm,
     "maximum": lambda a, b: kinks.maximum([a, b]),
     "minimum": lambda a, b: kinks.minimum([a, b]),
-    **{
-        name: partial(smooth.named, name=name)
-        for name in ("relu", "abs", "tanh", "sigmoid", "silu", "mish", "hardswish", "erf")
-    },
+    **{name: partial(smooth.named, name=name) for name in ("relu", "abs")},
     "elu": lambda x, alpha, scale, gain: smooth.elu(x, alpha, scale, 1 / gain),
     "celu": lambda x, alpha: smooth.elu(x, alpha, width=alpha),
     "gelu": smooth.gelu,
@@ -275,4 +306,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "constant_pad_nd": _pad,
     "_to_copy": lambda x, *options: x,
 }
-NAMES = {*_MOVING, *_LINEAR, *_FUNCTIONS, "_native_batch_norm_legit_no_training"}
+#: These give no real numbers, and those keep a single number as it is.
+NOT_REAL = {*COMPARISONS, "argmax", "argmin"}
+KEEPING = ("view", "squeeze", "unsqueeze", "clone", "alias")
+_NAMES = {*_MOVING, *_LINEAR, *_FUNCTIONS, "_native_batch_norm_legit_no_training"}

@@ -11,7 +11,15 @@ from torch.fx.node import map_arg
 from torch.utils._pytree import tree_leaves
 
 from hz_engine.errors import InputError
-from hz_engine.formats.networks.graph.builder import ADVICE, Builder, Unreadable, attempt, not_read
+from hz_engine.formats.networks.graph.builder import (
+    ADVICE,
+    Builder,
+    Choice,
+    Unreadable,
+    attempt,
+    first_unreadable,
+    not_read,
+)
 from hz_engine.formats.networks.graph.kinks import Comparison
 from hz_engine.formats.networks.graph.signals import Signal
 from hz_engine.formats.networks.live.torch import operators
@@ -71,7 +79,11 @@ def _evaluate(node: Any, arguments: Any, keywords: Any, scale: Any) -> Any:
     name, leaves = _name(node), tree_leaves((list(arguments), dict(keywords)))
     if operators.is_random(name, node.target, arguments, keywords):
         raise InputError("it is random; call model.eval(), or ask for the deterministic output")
-    if failed := next((leaf for leaf in leaves if isinstance(leaf, Unreadable)), None):
+    if name == "full_like" and isinstance(arguments[0], Signal | Comparison | Unreadable):
+        return torch.full(node.meta["val"].shape, arguments[1], dtype=node.meta["val"].dtype)
+    if name in operators.KEEPING and isinstance(arguments[0], Choice):
+        return arguments[0]
+    if failed := first_unreadable(leaves):
         return failed
     if getattr(node.target, "namespace", None) not in ("aten", "prims"):
         raise InputError(f"this operator is not one of torch's plain ones; {ADVICE}")
@@ -82,11 +94,9 @@ def _evaluate(node: Any, arguments: Any, keywords: Any, scale: Any) -> Any:
         result = node.target(*arguments, **keywords)
         return result.zero_() if name.startswith("empty") else result
     result = tree_leaves(node.meta["val"])[0]
-    if name == "full_like":
-        return torch.full(result.shape, arguments[1], dtype=result.dtype)
-    if name not in operators.NAMES:
-        raise not_read("this operator", name)
-    if result.dtype not in operators.PRECISE and name not in operators.COMPARISONS:
+    if not operators.is_read(name):
+        raise not_read("this operator")
+    if result.dtype not in operators.PRECISE and name not in operators.NOT_REAL:
         raise InputError(
             f"it gives {result.dtype}, a precision that is not modelled; "
             "expected float32 or float64"
