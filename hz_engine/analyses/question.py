@@ -5,7 +5,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import pairwise
+from itertools import pairwise, product
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from hz_engine.analyses.replay import at_points, replay
 from hz_engine.analyses.results import Counterexample
 from hz_engine.errors import InputError
 from hz_engine.graphs.expressions import Builder
+from hz_engine.graphs.ops.arithmetic import SUBTRACT
 from hz_engine.model.approximation import flipping
 from hz_engine.model.approximation.inside import Side
 from hz_engine.model.approximation.sets import Approximation
@@ -30,6 +31,9 @@ from hz_engine.programs.steps import Region, Step, hull
 from hz_engine.sets.hybrid_zonotope import HybridZonotope
 
 logger = logging.getLogger(__name__)
+
+#: In a union of up to so many curved members, their straight faces are held against each other.
+MAX_MIXED = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,6 +159,14 @@ class _Outputs:
                 outputs += builder.call(member._function, builder.inputs)
                 self._places[member] = range(before, self._states + len(outputs))
         self.measure = builder.function(outputs) if outputs else None
+        #: For each output, the first that is the same or its negative, and that sign.
+        self._canonical: dict[int, tuple[int, int]] = {}
+        first: dict[object, tuple[int, int]] = {}
+        for place, k in enumerate(outputs, self._states):
+            self._canonical[place] = first.setdefault(builder.instructions[k], (place, 1))
+            # Two sides that may have no value do not cover everything between them.
+            if (step := builder.instructions[k]).operator is SUBTRACT and builder.is_total(k):
+                first.setdefault(step._replace(operands=step.operands[::-1]), (place, -1))
         self._dim = self._states + len(outputs) + 1
         self.missed = self._signed([self._dim - 1], 1)
 
@@ -173,11 +185,33 @@ class _Outputs:
         return [*map(self.lifted, plain), *self._curved(name)]
 
     def outside(self, name: str) -> list[Region]:
-        beyond = list(map(self.lifted, self._sets.outside(name)))
-        if not (curved := self._curved(name)):
-            return beyond
-        broken = flipping.outside(self._dim, curved, self._sets.budget.deadline)
-        return [polyhedron.meet(hull(one), other) for one in beyond for other in broken]
+        """A state leaves a curved member by one of its straight faces, or else by a curve."""
+        members = self._sets.problem._members(name)
+        curved = [each for each in members if isinstance(each, SublevelSet)]
+        # Only beside another member can a straight face be an edge that is no wall.
+        apart = len(members) > 1 and len(curved) <= MAX_MIXED
+        halves = [self._halves(each, apart=apart) for each in curved]
+        found: list[Region] = []
+        for chosen in product(*([0, 1] if each[0] is not None else [1] for each in halves)):
+            straight = [each[0] for each, k in zip(halves, chosen, strict=True) if not k]
+            curves = [each[1] for each, k in zip(halves, chosen, strict=True) if k]
+            beyond = map(self.lifted, self._sets.outside(name, *filter(None, straight)))
+            if not curves:
+                found += beyond
+                continue
+            broken = flipping.outside(self._dim, curves, self._sets.budget.deadline)
+            found += [polyhedron.meet(hull(one), other) for one in beyond for other in broken]
+        return found
+
+    def _halves(self, member: SublevelSet, *, apart: bool) -> tuple[Polyhedron | None, Polyhedron]:
+        """Return its affine inequalities over the state, and the others over the outputs."""
+        straight = member._straight if apart else None
+        each = [self._signed([], 1)]
+        for place, affine in zip(self._places[member], member._function.is_affine, strict=True):
+            if straight is None or not affine:
+                axis, sign = self._canonical[place]
+                each.append(self._signed([axis], -sign))
+        return straight, polyhedron.meet(*each)
 
     def _curved(self, name: str) -> list[Polyhedron]:
         members = self._sets.problem._members(name)

@@ -170,6 +170,10 @@ class Builder:
     def number(self, value: int) -> float | None:
         return self.instructions[value].constant
 
+    def is_total(self, value: int) -> bool:
+        """Say whether it is defined at every input."""
+        return value not in self._partial
+
     def sum(self, *parts: tuple[float, int]) -> int:
         total = None
         for weight, value in parts:

@@ -1,6 +1,7 @@
 """Sets given by inequalities between formulas."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,6 +23,13 @@ class SublevelSet:
     @property
     def dim(self) -> int:
         return self._function.n_inputs
+
+    @cached_property
+    def _straight(self) -> Polyhedron | None:
+        """Its affine inequalities, if it has any."""
+        rows = np.flatnonzero(self._function.is_affine).tolist()
+        found = sublevel_polyhedra(self._function.take(rows)) if rows else None
+        return found[0] if found else None
 
     def slack(self, points: ArrayLike) -> Floats:
         """Return the least slack of the inequalities at a point, or at each row of a batch.

@@ -2,7 +2,7 @@
 
 from typing import Final
 
-#: A counterexample may end this far outside the unsafe set, and a small state this share of itself.
+#: A counterexample may end this far outside the unsafe set, or this share of a state's range.
 REPLAY: Final = 1e-6
 
 #: Where a run's enclosure is this narrow, relative to its size, float64 decides a tie of actions.
@@ -69,6 +69,9 @@ VERTEX: Final = 1e-10
 
 #: In elimination, a difference below this share of its terms is zero.
 CANCELLATION: Final = 1e-12
+
+#: Faces that were derived in float64 may be outside by this share of the set's bounds.
+DERIVED: Final = 1e-10
 
 #: A gap between computed pieces of a safe set is closed if it is within their error, and if that is
 #: below this share of the face's offset and the initial set's coordinates.

@@ -94,6 +94,7 @@ class Cone(NamedTuple):
             for j, common in shared:
                 # Two rays span an edge if no third one lies on all the rows that they share.
                 if sum(common & each == common for each in self.tight) == 2:
+                    work.spend(_cost(heights[i], self.rays[j]))
                     rays.append(_sum(heights[i], self.rays[j], -heights[j], self.rays[i]))
                     tight.append(common | bit)
         return Cone(self.lines, rays, tight, cuts, self.rank)
@@ -132,11 +133,18 @@ class Cone(NamedTuple):
             return None
         pivot, depth = opposite(self.lines[k]) if heights[k] > 0 else self.lines[k], abs(heights[k])
 
+        work.spend((len(self.lines) + len(self.rays)) * _cost(depth, pivot))
+
         def slid(vector: Vector, height: int) -> Vector:
             return _sum(depth, vector, height, pivot) if height else vector
 
         lines = [slid(line, heights[j]) for j, line in enumerate(self.lines) if j != k]
         return lines, [slid(ray, dot(row, ray)) for ray in self.rays], pivot
+
+
+def _cost(factor: int, vector: Vector) -> float:
+    """Return the work of a `_sum`, which grows with the length of its numbers."""
+    return len(vector) * (0.5 + (factor.bit_length() / 400) ** 2)
 
 
 def _sum(a: int, first: Vector, b: int, second: Vector) -> Vector:

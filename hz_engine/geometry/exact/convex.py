@@ -11,12 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hz_engine.deadline import Deadline
+from hz_engine.deadline import NEVER, Deadline
 from hz_engine.geometry import hulls
 from hz_engine.geometry.exact.cones import Cone, TooLargeError, Vector, Work, opposite, whole
 from hz_engine.numerics import outward
 from hz_engine.numerics.arrays import Floats
-from hz_engine.numerics.polyhedron import Polyhedron, box
+from hz_engine.numerics.polyhedron import Polyhedron, box, halfspaces
+from hz_engine.numerics.tolerances import FORMED
 
 Point = tuple[Fraction, ...]
 #: The entries of a vector that are not 0.
@@ -76,12 +77,14 @@ class Convex:
     def of(cls, P: Polyhedron) -> "Convex":
         sides = _sides(P.lower.tolist(), P.upper.tolist())
         rows = zip(P.H, P.h.tolist(), strict=True)
-        return cls(P.dim, (*sides, *(Face(entries(a), Fraction(b), True) for a, b in rows)))
+        faces = (Face(entries(a), Fraction(b), True) for a, b in rows if a.any() or b < 0)
+        return cls(P.dim, (*sides, *faces))
 
     @classmethod
     def hull(cls, given: Iterable[Point], blur: Floats, work: Work) -> "Convex":
         """Return the convex hull of one or more points."""
         points, dim = list(dict.fromkeys(given)), blur.size
+        work.spend(10 * len(points) * dim)
         floats = np.array([[nearest(each) for each in point] for point in points])
         # The farthest points come first, so that most of the others cut nothing.
         spread = (floats - floats.min(axis=0)) / (np.ptp(floats, axis=0) + 1e-300)
@@ -128,7 +131,22 @@ class Convex:
     @cached_property
     def extent(self) -> Floats:
         """No coordinate of a point of it is larger."""
-        return np.array([up(max(-low, high)) for low, high in zip(*self.bounds, strict=True)])
+        extent = np.array([up(max(-low, high)) for low, high in zip(*self.bounds, strict=True)])
+        if self.points is None and self.rounded.error.any():
+            # Its bounds may be those of a far larger box, from which it was cut.
+            outer = halfspaces(self.rounded.H, self.offsets(extent, outer=True))
+            if (least := least_box(outer, NEVER)) is not None:
+                extent = np.minimum(extent, np.maximum(least.upper, -least.lower))
+        return extent
+
+    def is_clearly_empty(self, work: Work) -> bool:
+        """Say whether it has no point, also with each face moved out by its rounding."""
+        sizes = (_spread(each.normal, self.extent) + abs(each.offset) for each in self.faces)
+        rows = (
+            face.row(self.dim, face.seam + FORMED * size)
+            for face, size in zip(self.faces, sizes, strict=True)
+        )
+        return not any(ray[-1] for ray in Cone.space(self.dim, work).cut_by(rows, work).rays)
 
     @cached_property
     def rounded(self) -> Rounded:
@@ -222,6 +240,10 @@ class Convex:
             return Convex(self.dim, (*around, *faces))
         if self.is_box:
             self._check_occupied()
+            # It has about this many facets, and no fewer vertices.
+            count = int(M.any(axis=0).sum())
+            work.spend(min(2 * math.comb(count, max(min(count, len(M)) - 1, 0)), 1e9) ** 2)
+            work.spend(2.0 ** min(count, len(M), 99) * count**2)
             ends = zip(M.T.tolist(), *self.bounds, strict=True)
             segments = (
                 [tuple(Fraction(a) * Fraction(end) for a in column) for end in both]

@@ -1,5 +1,6 @@
 """The outside of a set, as polyhedra whose faces need not be part of it."""
 
+import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -12,19 +13,22 @@ from hz_engine.deadline import Deadline
 from hz_engine.geometry.exact import complement
 from hz_engine.geometry.exact.complement import FaceSide, OpenCell
 from hz_engine.geometry.exact.cones import TooLargeError, Vector, Work
-from hz_engine.geometry.exact.convex import Convex
+from hz_engine.geometry.exact.convex import Convex, Face
 from hz_engine.model.approximation import flipping, pieces
-from hz_engine.model.approximation.inside import Side, bounds
+from hz_engine.model.approximation.inside import Side, bounds, has_faces
 from hz_engine.model.regions import SetLike
 from hz_engine.numerics import polyhedron
 from hz_engine.numerics.arrays import Bools, Floats
 from hz_engine.numerics.polyhedron import Polyhedron
-from hz_engine.numerics.tolerances import CANCELLATION, COUPLING, SEAM
-from hz_engine.sets.hybrid_zonotope import HybridZonotope
+from hz_engine.numerics.tolerances import CANCELLATION, COUPLING, ROUNDING, SEAM
+from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap
+from hz_engine.sets.pieces.exact import exact_pieces
 from hz_engine.sets.pieces.leaves import Budget
 
+#: The user's faces go into rational arithmetic if they have no more entries than this.
+MAX_ENTRIES = 50_000
 #: Parts may overlap while they are so few. Slacks allow more, as those of disjoint ones are lower.
-FEW_PARTS, FEW_FOR_SLACKS = 100, 1000
+FEW_PARTS, FEW_FOR_SLACKS = 100, 300
 #: The work allowed for each such part, and for each piece that disjoint parts go around.
 WORK_PER_PART, WORK_PER_PIECE = 3e3, 2e5
 
@@ -66,14 +70,18 @@ class _InitialSet:
         """Each of its exact faces, with the face of its outer polyhedra that stands for that."""
         found: dict[Vector, tuple[Floats, float]] = {}
         for each in pieces.split(self.initial):
-            if isinstance(each, Polyhedron):
-                known: Sequence[Convex] = [Convex.of(each)] if each.h.size else []
-            else:
-                known = pieces.at_hand(each, self.budget) or []
+            known: Sequence[Convex] = []
+            if isinstance(each, HybridZonotope) and has_faces(each):
+                known = exact_pieces(unwrap(each).description, self.budget) or []
+            elif isinstance(each, Polyhedron) and 0 < each.H.size <= MAX_ENTRIES:
+                known = [Convex.of(each)]
             for piece in known:
-                offsets = piece.offsets(piece.extent, outer=True).tolist()
-                for face, normal, offset in zip(piece.faces, piece.rounded.H, offsets, strict=True):
-                    if len(face.normal) > 1 and not face.outward:
+                H, offsets = piece.rounded.H, piece.offsets(piece.extent, outer=True)
+                # A target that ends at such a face must not lose more than the search pads for.
+                sizes = np.abs(H) @ self.extent + np.abs(offsets)
+                close = offsets - piece.rounded.low <= ROUNDING * sizes
+                for face, normal, offset, fit in zip(piece.faces, H, offsets, close, strict=True):
+                    if len(face.normal) > 1 and fit:
                         found[face.row(piece.dim)] = normal, offset
         return found
 
@@ -96,16 +104,20 @@ def outside(
     dim, starts, deadline = initial.dim, _InitialSet(initial, budget), budget.deadline
     found = pieces.members(value, name, budget, certain=side is Side.OUTER)
     given = [each for each in found if isinstance(each, Polyhedron)]
-    if len(given) == len(found) and not any(P.h.size for P in given):
+    # The user's slanted faces take rational arithmetic only to be held against others.
+    lone = len(found) == 1 and all(isinstance(it, Polyhedron) for it in pieces.split(initial))
+    slanted = sum(P.H.size for P in given)
+    if len(given) == len(found) and (lone or not 0 < slanted <= MAX_ENTRIES):
         return Outside(flipping.outside(dim, given, deadline))
     convex = list(map(_convex, deadline.watched(found)))
     faces = [_rounded(each, side, starts, shared=not slacks) for each in deadline.watched(convex)]
     if len(convex) > 1:
         closes = [_closes(each, starts) for each in convex]
-        rows = [_rows(it, side, k) for it, k in deadline.watched(zip(convex, closes, strict=True))]
+        used = _without_unused(convex)
+        rows = [_rows(it, side, k) for it, k in deadline.watched(zip(used, closes, strict=True))]
         with suppress(TooLargeError):
-            parts, seams = _parts(rows, dim, slacks, deadline)
-            choices = _with_implied(parts, convex) if slacks else [each.choices for each in parts]
+            parts, seams = _parts(rows, used[0].dim, slacks, deadline)
+            choices = _with_implied(parts, used) if slacks else [each.choices for each in parts]
             gaps = any(it.rounded.inward[~k].any() for it, k in zip(convex, closes, strict=True))
             return Outside([_chosen(each, faces, dim) for each in choices], seams, gaps)
     gaps = len(convex) > 1 and any(each.rounded.seam.any() for each in convex)
@@ -127,6 +139,17 @@ def _rounded(
         if len(face.normal) > 1 and not face.inward:
             H[k], h[k] = starts.faces.get(face.row(piece.dim), (H[k], h[k]))
     return H, h
+
+
+def _without_unused(convex: Sequence[Convex]) -> list[Convex]:
+    """Leave out the coordinates that no face is about."""
+    used = sorted({j for piece in convex for face in piece.faces for j in face.normal})
+    places = {j: k for k, j in enumerate(used)}
+
+    def moved(face: Face) -> Face:
+        return face._replace(normal={places[j]: a for j, a in face.normal.items()})
+
+    return [Convex(len(used), tuple(map(moved, piece.faces))) for piece in convex]
 
 
 def _closes(piece: Convex, starts: _InitialSet) -> Bools:
@@ -157,8 +180,10 @@ def _parts(
         return overlapping(few, Work(WORK_PER_PART * few, deadline)), False
     with suppress(TooLargeError):
         return complement.disjoint(rows, dim, Work(WORK_PER_PIECE * len(rows), deadline)), True
-    # In many dimensions a piece has too many vertices for that.
-    return overlapping(flipping.MAX_PARTS, Work(WORK_PER_PART * FEW_FOR_SLACKS, deadline)), False
+    # In many dimensions a piece has too many vertices for that. Few faces can be flipped.
+    if math.prod(map(len, rows)) <= 10 * few:
+        raise TooLargeError
+    return overlapping(flipping.MAX_PARTS, Work(WORK_PER_PART * 1000, deadline)), False
 
 
 def _with_implied(parts: Sequence[OpenCell], convex: Sequence[Convex]) -> list[Sequence[FaceSide]]:

@@ -50,11 +50,11 @@ def members(value: SetLike, name: str, budget: Budget, *, certain: bool = False)
     return found
 
 
-def at_hand(Z: HybridZonotope, budget: Budget) -> Sequence[Convex] | None:
-    """Return a set's pieces if they are cheap, or have been listed before."""
-    description = unwrap(Z).description
-    exact = exact_pieces(description, budget)
-    return vars(description).get("computed") if exact is None else exact
+def at_hand(Z: HybridZonotope) -> Sequence[Convex] | None:
+    """Return a set's pieces if they have been listed before."""
+    kept = vars(unwrap(Z).description)
+    found: Sequence[Convex] | None = kept.get("exact")
+    return kept.get("computed") if found is None else found
 
 
 def hangs_on_rounding(value: SetLike) -> bool:
@@ -93,9 +93,10 @@ def _convex(piece: Piece, drift: Floats) -> Convex:
     H, h, _ = differences.piece_faces(Piece(piece.vertices, piece.overshoot / SAME, piece.budget))
     H, first = np.unique(H + 0.0, axis=0, return_index=True)
     h = h[first]
-    inward, outward = np.abs(H) @ piece.overshoot, np.maximum(piece.bounds(H) - h, 0.0)
     moved = np.abs(H) @ np.maximum(drift - piece.overshoot, 0.0)
-    errors = np.column_stack([inward, inward + moved, outward + moved]).tolist()
-    each = zip(H, h.tolist(), errors, strict=True)
-    faces = (Face(entries(a), Fraction(b), False, *e) for a, b, e in each)
+    inward = np.abs(H) @ piece.overshoot + moved
+    outward = np.maximum(piece.bounds(H) - h, 0.0) + moved
+    each = zip(H, h.tolist(), inward.tolist(), outward.tolist(), strict=True)
+    watched = piece.budget.deadline.watched(each)
+    faces = (Face(entries(a), Fraction(b), False, e, e, more) for a, b, e, more in watched)
     return Convex(H.shape[1], tuple(faces))

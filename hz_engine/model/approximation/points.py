@@ -1,20 +1,33 @@
 """Whether the points of a counterexample are in the user's own sets."""
 
-from typing import TypeGuard
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from hz_engine.geometry.exact.convex import Convex, exact
 from hz_engine.model.approximation import pieces
-from hz_engine.model.approximation.inside import Side, rounded
+from hz_engine.model.approximation.inside import Side, has_faces, polyhedra, rounded
 from hz_engine.model.regions import Part, SetLike
 from hz_engine.numerics import outward, polyhedron
 from hz_engine.numerics.arrays import Floats
 from hz_engine.numerics.polyhedron import Polyhedron
 from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap
-from hz_engine.sets.pieces.exact import exact_pieces
 from hz_engine.sets.pieces.leaves import Budget
 from hz_engine.sets.queries import refinement
+
+#: A point is projected onto so many of the nearest pieces.
+NEAREST = 4
+#: A point is on a face if it is within so many times the rounding of its height.
+ON_A_FACE = 4
+
+
+class _Inner(NamedTuple):
+    """A piece, and an inner polyhedron of it."""
+
+    piece: pieces.Member
+    polyhedron: Polyhedron
 
 
 def moved_into(value: SetLike, point: Floats, budget: Budget) -> Floats | None:
@@ -22,37 +35,24 @@ def moved_into(value: SetLike, point: Floats, budget: Budget) -> Floats | None:
 
     No float may be exactly in a flat set, so there it is within rounding.
     """
-    listed: list[pieces.Member] = []
     given = list(pieces.split(value))
-    for each in given:
-        listed += [each] if isinstance(each, Polyhedron) else pieces.at_hand(each, budget) or ()
-    inner = [(each, rounded(each, Side.INNER)) for each in listed]
-    inner.sort(key=lambda each: float(polyhedron.excess(each[1], point)))
-    if any(_holds(member, point) for member, _ in inner[:4]):
+    inner = _nearest([it for each in given for it in _inner(each, budget)], point)
+    if any(_holds(each.piece, point) for each in inner):
         return point
-    found = [_projected(member, P, point) for member, P in inner[:4]]
-    others = (unwrap(each) for each in given if _needs_solver(each, budget))
-    found += [refinement.point_near(form, point, budget) for form in others]
+    found = [_projected(*each, point) for each in inner]
+    found += [refinement.point_near(unwrap(Z), point, budget) for Z in _for_solver(given)]
     near = [each for each in found if each is not None]
     return min(near, key=lambda each: np.abs(each - point).max(), default=None)
 
 
 def is_within(value: SetLike, point: Floats, tolerances: Floats, budget: Budget) -> bool:
-    """Say whether the point is known to be in the set, but for so much in each coordinate."""
-
-    def near(member: pieces.Member) -> bool:
-        normals, offsets = polyhedron.faces(rounded(member, Side.INNER))
-        return bool((normals @ point - offsets <= (np.abs(normals) * tolerances).max(axis=1)).all())
-
-    for each in pieces.split(value):
-        known = [each] if isinstance(each, Polyhedron) else pieces.at_hand(each, budget)
-        if any(map(near, known or ())):
+    """Say whether a point of the set was found within so much of this one in each coordinate."""
+    given, near = list(pieces.split(value)), polyhedron.box(point - tolerances, point + tolerances)
+    for piece, P in _nearest([it for each in given for it in _inner(each, budget)], point):
+        if _holds(piece, point) or _projected(piece, polyhedron.meet(P, near), point) is not None:
             return True
-        if _needs_solver(each, budget) and refinement.holds(
-            unwrap(each), point, tolerances.min() / 2, budget
-        ):
-            return True
-    return False
+    least = tolerances.min() / 2
+    return any(refinement.holds(unwrap(Z), point, least, budget) for Z in _for_solver(given))
 
 
 def is_outside(value: SetLike, point: Floats, name: str, budget: Budget) -> bool:
@@ -64,20 +64,31 @@ def is_outside(value: SetLike, point: Floats, name: str, budget: Budget) -> bool
     )
 
 
-def _needs_solver(member: Part, budget: Budget) -> TypeGuard[HybridZonotope]:
-    """Say whether it has no exact pieces. Inner ones may lose what is thin."""
-    if isinstance(member, Polyhedron):
-        return False
-    return exact_pieces(unwrap(member).description, budget) is None
+def _inner(member: Part, budget: Budget) -> list[_Inner]:
+    """Return the pieces that are known, or cheap."""
+    if isinstance(member, HybridZonotope) and (known := pieces.at_hand(member)) is not None:
+        return [_Inner(each, rounded(each, Side.INNER)) for each in known]
+    faced = polyhedra(member, Side.INNER, "a set", budget) if has_faces(member) else ()
+    return [_Inner(P, P) for P in faced]
+
+
+def _for_solver(members: Sequence[Part]) -> list[HybridZonotope]:
+    """Return those with no faces, or with computed ones, whose inner pieces lose what is thin."""
+    sets = (Z for Z in members if isinstance(Z, HybridZonotope) and not has_faces(Z))
+    return [Z for Z in sets if vars(unwrap(Z).description).get("exact") is None]
+
+
+def _nearest(inner: list[_Inner], point: Floats) -> list[_Inner]:
+    return sorted(inner, key=lambda it: float(polyhedron.excess(it.polyhedron, point)))[:NEAREST]
 
 
 def _is_beyond(P: Polyhedron, point: Floats) -> bool:
     if (point < P.lower).any() or (point > P.upper).any():
         return True
     gaps, error = P.H @ point - P.h, _error(P.H, P.h, point)
-    if (gaps > error).any() or (gaps < -error).all():
+    if (gaps > error).any() or not (close := gaps >= -error).any():
         return bool((gaps > error).any())
-    return Convex.of(P).excludes(exact(point))
+    return Convex.of(replace(P, H=P.H[close], h=P.h[close])).excludes(exact(point))
 
 
 def _holds(member: pieces.Member, point: Floats) -> bool:
@@ -94,27 +105,23 @@ def _projected(member: pieces.Member, P: Polyhedron, point: Floats) -> Floats | 
     if _holds(member, start):
         return start
     exact_faces = isinstance(member, Polyhedron) or not member.rounded.inward.any()
-    normals, offsets = polyhedron.faces(P)
-    widths = P.upper - P.lower
-    moving = (normals * widths).any(axis=1)
-    normals, offsets = normals[moving], offsets[moving]
+    (normals, offsets), widths = polyhedron.faces(P), P.upper - P.lower
     sizes = np.abs(normals) @ widths
-    for past in (2.0, 0.0):
+    movable = sizes > 0
+    for past in (2.0 * movable, 0.0 * movable):
         x, active = start, np.zeros(offsets.size, np.bool_)
         for _ in range(2 * P.dim + 4):
-            error = _error(normals, offsets, x)
+            error = _error(normals, offsets, np.maximum(np.abs(x), np.abs(start)))
             gaps = normals @ x - offsets + past * error
-            if (gaps <= error).all():
-                beyond = polyhedron.excess(P, x) > _error(P.H, P.h, x).max(initial=0.0) * 4
-                fits = _holds(member, x) or (exact_faces and not past and not beyond)
-                if fits:
+            if not past.any() and exact_faces and (gaps <= ON_A_FACE * error).all():
+                return np.asarray(x.clip(P.lower, P.upper))
+            if not (beyond := movable & (gaps > error)).any():
+                if _holds(member, x) and (gaps <= ON_A_FACE * error).all():
                     return x
                 break
-            active[((gaps - error) / sizes).argmax()] = True
+            active[np.where(beyond, gaps / (sizes + 1e-300), 0.0).argmax()] = True
             rows = normals[active] * widths / sizes[active, None]
-            step = np.linalg.lstsq(rows, -gaps[active] / sizes[active], 1e-9)[0]
-            x = x + widths * step
-            x = x if past else x.clip(P.lower, P.upper)
+            x = x + widths * np.linalg.lstsq(rows, -gaps[active] / sizes[active], 1e-12)[0]
     return None
 
 

@@ -9,12 +9,12 @@ from hz_engine.model.approximation import inside, pieces, points
 from hz_engine.model.approximation.inside import Side
 from hz_engine.model.approximation.outside import Outside, outside
 from hz_engine.model.problem import PROPERTIES, Problem
-from hz_engine.model.regions import Part, SetLike
+from hz_engine.model.regions import Part, SetLike, Shape
 from hz_engine.model.sublevel_set import SublevelSet
 from hz_engine.numerics import polyhedron
 from hz_engine.numerics.arrays import Floats
 from hz_engine.numerics.polyhedron import Polyhedron
-from hz_engine.numerics.tolerances import ALIKE, COUPLING, REPLAY
+from hz_engine.numerics.tolerances import ALIKE, REPLAY, ROUNDING, SEPARATION
 from hz_engine.programs.query import Witness
 from hz_engine.programs.steps import Region
 from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap
@@ -40,7 +40,9 @@ class Approximation:
 
     def polyhedra(self, value: SetLike, name: str) -> list[Polyhedron]:
         found = inside.polyhedra(value, self.side, name, self.budget)
-        return found if name in PROPERTIES else [inside.tightened(P, self.budget) for P in found]
+        if name in PROPERTIES:
+            return found
+        return [inside.tightened(P, self.budget.deadline) for P in found]
 
     def regions(self, value: SetLike, name: str) -> list[Region]:
         if name in self.listed or self.side is Side.INNER:
@@ -53,25 +55,29 @@ class Approximation:
                 found.append(problems.lifted(unwrap(each).assembled(self.budget.deadline)))
         return found
 
-    def outside(self, name: str) -> list[Polyhedron]:
-        """Return the outside of the `plain` members of a set."""
-        if (key := self._key(name)) not in (kept := self.problem._outsides):
-            kept[key] = outside(key[0], self.side, name, key[1], self.budget, slacks=self.slacks)
-        return list(kept[key].parts)
+    def outside(self, name: str, *more: Polyhedron) -> list[Polyhedron]:
+        """Return the outside of the `plain` members of a set, and of some more."""
+        problem, plain = self.problem, self.plain(name)
+        found = problem._outsides.setdefault(self._key(name), {})
+        if more not in found:
+            found[more] = outside(
+                plain + more, self.side, name, problem._starts, self.budget, slacks=self.slacks
+            )
+        return list(found[more].parts)
 
     @property
-    def _outsides(self) -> dict[str, Outside]:
-        """Those that have been found, by name."""
-        kept = self.problem._outsides
-        return {name: kept[key] for name in PROPERTIES[1:] if (key := self._key(name)) in kept}
+    def _outsides(self) -> list[tuple[str, Outside]]:
+        """Those that have been found, each with its set's name."""
+        kept = {name: self.problem._outsides.get(self._key(name), {}) for name in PROPERTIES[1:]}
+        return [(name, each) for name in kept for each in kept[name].values()]
 
-    def _key(self, name: str) -> tuple[tuple[Part, ...], HybridZonotope, Side, bool]:
-        return self.plain(name), self.problem._starts, self.side, self.slacks
+    def _key(self, name: str) -> tuple[tuple[Shape, ...], HybridZonotope, Side, bool]:
+        return self.problem._members(name), self.problem._starts, self.side, self.slacks
 
     @property
     def seamless(self) -> bool:
         """Whether no point outside a set is only on the edges of the parts of its outside."""
-        return not any(each.seams for each in self._outsides.values())
+        return not any(each.seams for _, each in self._outsides)
 
     def noise(self) -> Polyhedron | None:
         """Return the process noise and the sensor noise side by side."""
@@ -108,26 +114,32 @@ class Approximation:
     def breaks(self, name: str, states: Floats, *, nearly: bool) -> bool:
         """Say whether a run ends in the `plain` unsafe set, or else surely outside another set.
 
-        With `nearly` it may miss the unsafe set by `REPLAY`, or by less where the states are small.
+        With `nearly` it may miss the unsafe set by `REPLAY`, or less where the states vary little.
         """
         if name != "unsafe":
             return points.is_outside(self.plain(name), states[-1], name, self.budget)
         starts = inside.bounds(self.problem._starts, self.budget)
-        sizes = np.abs([*states, starts.lower, starts.upper]).max(axis=0)
-        sizes = np.maximum(sizes, COUPLING * (sizes.max() or 1.0)).clip(max=1.0)
-        return points.is_within(self.plain(name), states[-1], nearly * REPLAY * sizes, self.budget)
+        seen = np.array([*states, starts.lower, starts.upper])
+        sizes, ranges = np.abs(seen).max(axis=0), np.ptp(seen, axis=0)
+        # What the search cannot tell from a touch counts in any case.
+        least = 10 * SEPARATION * np.maximum(sizes, sizes.max() / 10 or 1.0)
+        tolerances = np.maximum(REPLAY * ranges, least).clip(max=REPLAY)
+        return points.is_within(self.plain(name), states[-1], nearly * tolerances, self.budget)
 
     @property
     def is_exact(self) -> bool:
-        """Whether the two sides are the same, as far as their faces have been found."""
-        return not any(self._errors().values()) and not self._hangs()
+        """Whether the two sides differ by rounding alone, as far as their faces have been found."""
+        return self._agree(ROUNDING)
 
     @property
     def is_tight(self) -> bool:
         """Whether they differ too little to be worth telling apart."""
-        if self._hangs() or any(each.gaps for each in self._outsides.values()):
+        return self._agree(ALIKE)
+
+    def _agree(self, share: float) -> bool:
+        if self._hangs() or any(each.gaps for _, each in self._outsides):
             return False
-        return not (error := max(self._errors().values())) or error <= ALIKE * self._size()
+        return not (error := max(self._errors().values())) or error <= share * self._size()
 
     def doubt(self) -> str | None:
         """Say what about the sets may be in the way of an answer."""
@@ -142,7 +154,7 @@ class Approximation:
                 f"the faces of `{name}` are known only to within {error:.2g}; give the set by its"
                 " faces or vertices, and no larger than it need be"
             )
-        for name, found in self._outsides.items():
+        for name, found in self._outsides:
             if found.has_slivers:
                 return (
                     f"members of `{name}` miss each other by a rounding error, which leaves a wall"
@@ -161,7 +173,7 @@ class Approximation:
     def _errors(self) -> dict[str, float]:
         sets: dict[str, SetLike] = {name: self.plain(name) for name in PROPERTIES}
         sets |= {"initial": self.problem._starts, "noise": self._noises}
-        return {name: inside.error(value, self.budget) for name, value in sets.items()}
+        return {name: inside.error(value) for name, value in sets.items()}
 
     def _size(self) -> float:
         """Return the greatest width of the initial set, or for a point its largest coordinate."""

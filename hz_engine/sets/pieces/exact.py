@@ -9,7 +9,7 @@ import numpy as np
 
 from hz_engine.errors import LimitError
 from hz_engine.geometry.exact.cones import Cone, TooLargeError, Work, whole
-from hz_engine.geometry.exact.convex import Convex, Point, entries, exact, sum_of_hulls
+from hz_engine.geometry.exact.convex import BOX_WORK, Convex, Point, entries, exact, sum_of_hulls
 from hz_engine.graphs.ops.affine import dense
 from hz_engine.numerics import blocks
 from hz_engine.numerics.arrays import Floats
@@ -65,9 +65,16 @@ class _ExactEvaluation:
                 if not piece.is_plainly_empty:
                     kept.append(piece)
                     self._budget.count(len(kept), "pieces")
-        for piece in self._values[root]:
+        for piece in self._budget.deadline.watched(self._values[root]):
             _ = piece.rounded  # It raises if a number is past float64.
-        return self._values[root]
+        return [each for each in self._values[root] if not self._is_empty(each)]
+
+    def _is_empty(self, piece: Convex) -> bool:
+        """Leaving such a piece in would lose no point, but its faces would count for slacks."""
+        with suppress(TooLargeError):
+            work = Work(BOX_WORK, self._budget.deadline)
+            return piece.points is None and not piece.is_box and piece.is_clearly_empty(work)
+        return False
 
     def _charge(self, piece: Convex) -> None:
         """Take a piece's work from the set's, and allow the next piece its own."""
@@ -81,7 +88,7 @@ class _ExactEvaluation:
         work, operands = self._work, [self._values[each] for each in node.operands]
         match node:
             case d.Polytope():
-                work.spend(node.polyhedron.H.size)
+                work.spend(20 * node.polyhedron.H.size)
                 yield Convex.of(node.polyhedron)
             case d.Hull():
                 work.spend(4 * node.points.size)
@@ -100,7 +107,7 @@ class _ExactEvaluation:
             case d.Cut() | d.Intersection():
                 R = None if node.R is None else [entries(row) for row in _dense(node.R, work)]
                 if isinstance(node, d.Cut):
-                    work.spend(node.polyhedron.H.size)
+                    work.spend(20 * node.polyhedron.H.size)
                     operands.append([Convex.of(node.polyhedron)])
                 yield from (a.meet(b, R) for a, b in itertools.product(*operands))
 

@@ -18,6 +18,9 @@ from hz_engine.sets.form import Form
 from hz_engine.sets.queries.programs import plain_programs, survival
 from hz_engine.sets.rounding import INTERVAL_MAPS, Rounding
 
+#: Cutting a set can move a vertex by this share of the set's coordinates.
+_CUT = 16 * ROUNDING
+
 
 def enumerable(form: Form) -> bool:
     """Say whether the pieces can be enumerated: few input dimensions, and no noise."""
@@ -115,10 +118,16 @@ def _mapped(errors: Floats, stages: Sequence[Stage]) -> Floats:
 
 
 def drift(form: Form, deadline: Deadline) -> Floats:
-    """Return how far maps and steps may have magnified the rounding of the pieces' vertices."""
+    """Return how far the pieces' vertices may be off, besides their own rounding.
+
+    They were cut from larger sets, whose errors they keep, and maps and steps magnify those.
+    """
+    sizes = np.abs(form.image.c) + form.image.radius()
     if (plain := plain_programs(form)) is None or not all_enumerable(plain):
-        return FORMED * form.image.finite_terms()
-    most = np.zeros(form.dim)
+        return np.maximum(FORMED * form.image.finite_terms(), _CUT * sizes * (plain is not None))
+    sources = [hull(each.source) for each in plain]
+    largest = max((np.abs([P.lower, P.upper]).max() for P in sources), default=0.0)
+    most: Floats = _CUT * np.fmin(terms(form), np.maximum(sizes, largest))
     for program in plain:
         stages = [stage for step in program.steps for stage in step.circuit.stages]
         if len(stages) + len(program.output.stages) > INTERVAL_MAPS or any(

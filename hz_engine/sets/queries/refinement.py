@@ -4,7 +4,7 @@ import numpy as np
 
 from hz_engine.milp import MILPProblem
 from hz_engine.numerics.arrays import Floats
-from hz_engine.numerics.tolerances import FORMED
+from hz_engine.numerics.tolerances import CANCELLATION, FORMED, REPLAY
 from hz_engine.sets.form import Form
 from hz_engine.sets.pieces.leaves import Budget
 from hz_engine.sets.queries import answers, problems
@@ -16,6 +16,8 @@ REACH, ROUNDS = 1e3, 4
 def point_near(form: Form, point: Floats, budget: Budget) -> Floats | None:
     """Return a point of the set that is about the nearest to this one, if one is found."""
     backend, deadline = budget.backend, budget.deadline
+    if _is_blurred(form, point):
+        return None
     if form.n_binary and answers.searchable(form) is not None:
         return answers.nearest_point(form, point, np.inf, backend, deadline)
     Z = problems.lifted(form)
@@ -29,11 +31,18 @@ def point_near(form: Form, point: Floats, budget: Budget) -> Floats | None:
 def holds(form: Form, point: Floats, tolerance: float, budget: Budget) -> bool:
     """Say whether a point of the set was found within `tolerance` of this one."""
     backend, deadline = budget.backend, budget.deadline
+    if _is_blurred(form, point):
+        return False
     if answers.searchable(form) is not None:
         return answers.contains(form, point, tolerance, backend, deadline)
     problem = problems.membership_problem(problems.lifted(form), point, tolerance)
     found = problems.solution(problem.solve(backend, time_limit=deadline.remaining))
     return found is not None and _refined(problem, found, budget) is not None
+
+
+def _is_blurred(form: Form, point: Floats) -> bool:
+    """Say whether rounding may have moved the set too far for any point to be known in it."""
+    return bool((FORMED * form.image.terms > REPLAY + CANCELLATION * np.abs(point).max()).any())
 
 
 def _refined(problem: MILPProblem, point: Floats, budget: Budget) -> Floats | None:

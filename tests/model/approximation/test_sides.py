@@ -11,7 +11,7 @@ from hz_engine.deadline import NEVER
 from hz_engine.model.approximation import points
 from hz_engine.sets.pieces import exact
 from hz_engine.sets.pieces.leaves import Budget
-from tests.loops import bare, box, double_integrator
+from tests.loops import bare, box, double_integrator, queries_of
 
 hull, halfspaces = hz.HybridZonotope.from_vertices, hz.Polyhedron.from_halfspaces
 #: An L whose corner at (1.1, 1.3) points inward, and triangles that tile it.
@@ -173,3 +173,88 @@ def test_a_counterexample_has_its_start_and_noise_in_flat_sets():
         assert run.states[-1][0] >= 1.29
         assert run.states[0] @ [5, 6] == pytest.approx(2.3, abs=1e-14) and run.states[0][0] <= 0.7
         assert run.process_noise @ [3, 4] == pytest.approx([0.5, 0.5], abs=1e-14)
+
+
+def test_noise_that_is_cut_from_a_large_box_is_as_small_as_it_is():
+    noise = box([-1e9] * 2, [1e9] * 2) & halfspaces([[1, 1], [1, -1], [-1, 0]], [0.1] * 3)
+    (query,) = queries_of(hz.Problem(moving(process_noise=noise), 1, initial=START, safe=START))
+    assert query.steps[1].noise.upper == pytest.approx([0.1, 0.2])
+
+
+TURN = np.array([[0.8, -0.6], [0.6, 0.8]])
+SLANTED = halfspaces([[1, 0.1], [0.1, 1], [-1, -0.1], [-0.1, -1]], [1] * 4)
+
+
+def turned_often(Z):
+    for _ in range(17):
+        Z = [[0, -1], [1, 0]] @ ([[0, 1], [-1, 0]] @ Z)
+    return TURN.T @ Z
+
+
+CUT_FROM = {
+    "backward set": lambda world: hz.backward_sets(
+        hz.ClosedLoop(hz.Network([TURN], [[0, 0]])), SLANTED, world, 1
+    )[1],
+    "map": lambda world: TURN.T @ (world & SLANTED),
+    "many maps": lambda world: turned_often(world & SLANTED),
+}
+
+
+@pytest.mark.parametrize("made", CUT_FROM.values(), ids=CUT_FROM)
+@pytest.mark.parametrize(("far", "share"), [(10, 1e-6), (1e9, 1e-5), (1e12, 0.01)])
+def test_a_set_keeps_the_errors_of_the_box_that_it_was_cut_from(made, far, share):
+    Z, start = made(box([-far] * 2, [far] * 2)), box([0, 0], [0.1, 0.1])
+    for edge in np.vstack([TURN, -TURN]):
+        for role, factor, truth in [
+            ("safe", 1 + share, "unsafe"),
+            ("unsafe", 1 - share, "unsafe"),
+            ("unsafe", 1 + share, "safe"),
+        ]:
+            jump = hz.ClosedLoop(hz.Network([np.zeros((2, 2))], [factor * edge]))
+            result = hz.verify(hz.Problem(jump, 1, steps=(1, 1), initial=start, **{role: Z}))
+            assert result.verdict == truth or (result.verdict == "unknown" and far > 10)
+
+
+def test_a_face_that_the_initial_set_shares_is_not_moved():
+    Z = CUT_FROM["map"](box([-1e12] * 2, [1e12] * 2))
+    for factor, verdict in ((1 + 1e-6, "unsafe"), (1 - 1e-6, "safe")):
+        jump = hz.ClosedLoop(hz.Network([np.zeros((2, 2))], [factor * TURN[0]]))
+        assert hz.verify(hz.Problem(jump, 1, initial=Z, safe=Z)).verdict == verdict
+
+
+def test_a_row_of_zeros_and_an_empty_member_change_nothing():
+    padded = halfspaces([[1, 1], [0, 0]], [3, 0])
+    problem = hz.Problem(moving(), 1, initial=START, safe=[padded, halfspaces([1, -2], -9)])
+    assert hz.verify(problem).verdict == "safe" and hz.margin(problem).lower > 1.39
+    nothing = hull([[1, 0], [2, 0], [1, 1]]) & hull([[2, 1], [2, 0.1], [1.1, 1]])
+    problem = hz.Problem(moving(), 1, initial=START, unsafe=nothing | box([5, 0], [6, 1]))
+    assert hz.margin(problem).upper == pytest.approx(4.2)
+
+
+def test_a_counterexample_is_near_the_unsafe_set_and_not_only_near_its_faces():
+    wedge = halfspaces([[-1e-8, 1], [-1e-8, -1]], [0, 0])
+    problem = hz.Problem(moving(), 1, initial=box([-5, -1], [-4, 1]), unsafe=wedge)
+    assert all(hz.verify(problem, method=each).verdict != "unsafe" for each in ("auto", "milp"))
+
+
+@pytest.mark.parametrize(
+    "members",
+    [
+        [["x**2 + y**2 <= 4", "x >= 0.6"], ["x**2 + y**2 <= 4", "x <= 0.6"]],
+        [["x**2 + y**2 <= 4", "x >= y"], ["x <= y", "x >= -2", "y <= 2"]],
+        [["x**2 + y**2 <= 0.5"], ["0.5 <= x**2 + y**2 <= 4"]],
+    ],
+)
+def test_an_edge_between_curved_members_is_no_wall(members):
+    loop = moving(curved=True)
+    safe = [loop.where(each) for each in members]
+    problem = hz.Problem(loop, 1, initial=START, safe=safe)
+    assert hz.verify(problem).verdict == "safe" and hz.margin(problem, 0.05).lower > 1
+    leaving = hz.Problem(moving((0, 1.3), curved=True), 1, initial=START, safe=safe)
+    assert hz.verify(leaving).verdict == "unsafe"
+
+
+def test_two_sides_of_a_formula_do_not_cover_where_it_has_no_value():
+    loop = moving((-1, 0), curved=True)
+    safe = [loop.where("log(x) <= y"), loop.where("log(x) >= y")]
+    assert hz.verify(hz.Problem(loop, 1, initial=START, safe=safe), time_limit=1).verdict != "safe"
