@@ -37,13 +37,8 @@ class Wiring:
     def of(cls, loop: ClosedLoop) -> "Wiring":
         if (found := nonlinearity(loop)) is not None:
             raise InputError(f"a loop with {found} has no exact form as linear pieces")
-        plant, controller, noise = loop.plant, loop.controller, noise_of(loop)
-        (policy,), width = _policies(loop), loop.dim + sum(_noise_sizes(loop))
-        if controller is not None and controller._observation is not None:
-            builder = Builder(width, limit=None)
-            seen = builder.call(controller._observation, builder.inputs[: loop.dim])
-            sensor = circuit_of(builder.function([*seen, *builder.inputs[loop.dim :]]))
-            policy = Circuit.chain([*sensor.stages, *policy.stages])
+        plant, policy, noise = loop.plant, _control(loop), noise_of(loop)
+        width = loop.dim + sum(_noise_sizes(loop))
         if not isinstance(plant, NonlinearPlant):
             return cls(policy, *_linear_plant(loop), noise)
         function = _reordered(plant._function, loop)
@@ -67,12 +62,16 @@ class Wiring:
 
 def nonlinearity(loop: ClosedLoop) -> str | None:
     """Name a part of the loop that cannot be written as stages, if it has one."""
-    plant, controller = loop.plant, loop.controller
-    if isinstance(plant, NonlinearPlant):
+    if isinstance(plant := loop.plant, NonlinearPlant):
         if plant.dt is not None:
             return "a plant given by its derivative"
         if not all(plant._function.is_piecewise_linear):
             return "a nonlinear plant"
+    return _nonlinear_control(loop)
+
+
+def _nonlinear_control(loop: ClosedLoop) -> str | None:
+    controller = loop.controller
     if isinstance(controller, ArgmaxController):
         return "an argmax controller"
     if any(each._graph.is_partial for each in loop._networks):
@@ -104,7 +103,11 @@ def dynamics_of(loop: ClosedLoop, *, between_samples: bool = False) -> Dynamics:
     else:
         law = Affine(*_linear_plant(loop))
     if not isinstance(controller, ArgmaxController):
-        return Dynamics(_policies(loop), law, dt, seen, jumps=jumps)
+        control = _control(loop) if _nonlinear_control(loop) is None else None
+        circuit = Wiring.of(loop)._circuit() if dt is None and nonlinearity(loop) is None else None
+        return Dynamics(
+            _policies(loop), law, dt, seen, jumps=jumps, control=control, circuit=circuit
+        )
     rules = tuple(
         Rule(rule.previous, rule.action, g if g.n_outputs else None, np.asarray(rule.input))
         for rule, g in zip(controller.overrides, controller._conditions, strict=True)
@@ -116,6 +119,18 @@ def dynamics_of(loop: ClosedLoop, *, between_samples: bool = False) -> Dynamics:
 def _noise_sizes(loop: ClosedLoop) -> tuple[int, int]:
     w, v = (0 if each is None else each.dim for each in (loop.process_noise, loop.sensor_noise))
     return w, v
+
+
+def _control(loop: ClosedLoop) -> Circuit:
+    """Return the input as a function of the state and the noises."""
+    (policy,), controller = _policies(loop), loop.controller
+    width = loop.dim + sum(_noise_sizes(loop))
+    if controller is not None and controller._observation is not None:
+        builder = Builder(width, limit=None)
+        seen = builder.call(controller._observation, builder.inputs[: loop.dim])
+        sensor = circuit_of(builder.function([*seen, *builder.inputs[loop.dim :]]))
+        policy = Circuit.chain([*sensor.stages, *policy.stages])
+    return policy
 
 
 def _policies(loop: ClosedLoop) -> tuple[Circuit, ...]:

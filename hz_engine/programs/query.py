@@ -4,9 +4,9 @@ A run's *score* is the slack of the target's tightest face, so it is negative ou
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Container, Iterable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -139,17 +139,44 @@ class Query:
     def before(self, step: int) -> "Query":
         return replace(self, steps=self.steps[:step], targets=self.targets[:step])
 
+    def only(self, kept: Container[Target]) -> "Query":
+        """Return the same question of some of the targets."""
+
+        @cache
+        def some(targets: Targets) -> Targets:
+            return Targets(each for each in targets if each in kept)
+
+        missing = self.unreached and self.targets[self.last][-1] in kept
+        return replace(
+            self,
+            targets=tuple(map(some, self.targets)),
+            between=tuple(map(some, self.between)),
+            unreached=self.unreached if missing else NO_TARGETS,
+        )
+
+    def is_plain(self, target: Target) -> bool:
+        """Say whether a target is about the state alone."""
+        return not target.faces[0][:, hull(self.source).dim :].any() or self.staged
+
+    def with_steps(self, change: Callable[[Step], Step]) -> "Query":
+        """Return the same question with each step changed. Steps that were shared still are."""
+        steps = {step: change(step) for step in self.distinct_steps}
+        if all(new is old for old, new in steps.items()):
+            return self
+        return replace(self, steps=tuple(steps[step] for step in self.steps))
+
+    def with_remainders_as_noise(self) -> "Query":
+        return self.with_steps(Step.with_remainder_as_noise)
+
     def of_hulls(self) -> "Query":
         """Return the same question of the boxes around the sets that have no known faces."""
-        steps = {s: replace(s, noise=s.noise and hull(s.noise)) for s in self.distinct_steps}
         targets = {
             id(each): Targets(replace(one, region=hull(one.region)) for one in each)
             for each in self.distinct_targets
         }
         return replace(
-            self,
+            self.with_steps(lambda step: replace(step, noise=step.noise and hull(step.noise))),
             source=hull(self.source),
-            steps=tuple(steps[step] for step in self.steps),
             targets=tuple(targets[id(each)] for each in self.targets),
         )
 
@@ -184,6 +211,10 @@ class Query:
     @cached_property
     def noisy(self) -> bool:
         return any(step.noise is not None for step in self.distinct_steps)
+
+    @cached_property
+    def remainders(self) -> bool:
+        return any(step.remainder is not None for step in self.distinct_steps)
 
     @cached_property
     def polyhedral(self) -> bool:

@@ -1,11 +1,15 @@
 """The parts of a program: the regions that its factors range over, and its steps."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TypeAlias
 
-from hz_engine.graphs.circuit import Circuit
+import numpy as np
+
+from hz_engine.graphs.circuit import Circuit, Stage
+from hz_engine.numerics import polyhedron
 from hz_engine.numerics.arrays import Bools, Floats, Sparse
 from hz_engine.numerics.polyhedron import Polyhedron
+from hz_engine.numerics.tolerances import ROUNDING
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +46,27 @@ class Step:
     circuit: Circuit = field(default_factory=Circuit)
     noise: Region | None = None
     require: Polyhedron | None = None
+    #: How far each coordinate may then be from the circuit's value. Only a relaxation has one.
+    remainder: Floats | None = None
+
+    def with_remainder_as_noise(self) -> "Step":
+        """Return the same step with further noise, which is added at the end."""
+        if self.remainder is None:
+            return self
+        n, box = self.remainder.size, polyhedron.box(-self.remainder, self.remainder)
+        stages = [each.between(0, n) for each in self.circuit.stages]
+        added = Stage.affine(np.hstack([np.eye(n), np.eye(n)]), np.zeros(n))
+        noise = box if self.noise is None else polyhedron.times(hull(self.noise), box)
+        return Step(Circuit.chain([*stages, added]), noise, self.require)
+
+    def with_remainder_as_rounding(self) -> "Step":
+        """Return a step whose enclosures hold the remainder, as an error of the last bias."""
+        if self.remainder is None:
+            return self
+        *stages, last = self.circuit.folded
+        assert not last.bends
+        terms = last.magnitudes[0], last.magnitudes[1] + 2 * self.remainder / ROUNDING
+        return Step(Circuit.chain([*stages, replace(last, terms=terms)]), self.noise, self.require)
 
 
 @dataclass(frozen=True, eq=False)

@@ -35,6 +35,13 @@ class Dynamics:
     first_action: int = 0
     #: Whether the first entries of the noise are added to the state at the end of each period.
     jumps: bool = False
+    #: The input, and the next state, as circuits of (x, noise), where they have an exact one.
+    control: Circuit | None = None
+    circuit: Circuit | None = None
+
+    @property
+    def states(self) -> int:
+        return self.plant.b.size if isinstance(self.plant, Affine) else self.plant.n_outputs
 
     def policy(self, previous: int) -> Circuit:
         return self.policies[previous if len(self.policies) > 1 else 0]

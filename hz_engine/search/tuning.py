@@ -134,6 +134,13 @@ PAVING_GROWTH, PAVING_ERRORS = 2.5, 2.0
 #: They are also covered anew once an argmax has made so many times as many of them.
 PAVING_BRANCHING = 2
 
+# Relaxations: a closer one takes longer to make and to search, and is made anew less often.
+
+#: The simulated runs that a relaxation is fitted to, and the most numbers that they may hold.
+RELAXATION_RUNS, RELAXATION_NUMBERS = 256, 2_000_000
+#: A target is left to others after so many runs into it that were no answer, nor a better run.
+MAX_REFINEMENTS = 12
+
 # Workers: a long task sends less, and a short one spreads the work more evenly.
 
 #: Workers start after this much effort; a smaller search ends before they can help.

@@ -59,6 +59,8 @@ class Boxes:
 class BoxTree(Divisible):
     """For a verdict it goes deep first, which ends at a witness or at a box that is too small."""
 
+    keeps_witnesses = True
+
     def __init__(self, query: Query, best: Incumbent, *, whole: bool = True) -> None:
         super().__init__(query, best)
         self._sweep, runs = Sweep(query), LoopRuns(query)
@@ -67,6 +69,10 @@ class BoxTree(Divisible):
         self._open = root if whole else root[:0]
         self._probed, self._patience, self._widths = 0, math.inf, runs.upper - runs.lower
         self._confirm_from = 0.0
+
+    @staticmethod
+    def accepts(query: Query) -> bool:
+        return not query.staged
 
     @property
     def busy(self) -> bool:

@@ -15,7 +15,14 @@ from hz_engine.programs.steps import hull
 from hz_engine.search import proved_fraction, tuning
 from hz_engine.search.incumbent import Incumbent
 from hz_engine.search.points.runs import Runs
-from hz_engine.search.strategies.linear_regions import BOUND, PROVED, Hit, RegionEnumeration
+from hz_engine.search.strategies.linear_regions import (
+    BOUND,
+    PROVED,
+    Hit,
+    RegionEnumeration,
+    crowded,
+    enumerable,
+)
 from hz_engine.search.strategies.tree import Divisible, NodeBatch
 
 #: A cell in a target is cut at the rising level at most this many times.
@@ -40,6 +47,10 @@ class CellTree(Divisible):
         self.floor = -math.inf
         if whole:
             self._regions.begin(deadline)
+
+    @staticmethod
+    def accepts(query: Query) -> bool:
+        return query.staged and enumerable(query) and not crowded(query)
 
     @property
     def busy(self) -> bool:

@@ -48,6 +48,11 @@ class GridTree(Sweeping):
         #: After each sweep, runs that are steered through those boxes start a short ascent.
         self._steered, self._falsifier = False, Falsifier(query, best, growth=1.2)
 
+    @staticmethod
+    def accepts(query: Query) -> bool:
+        plain = query.staged and not query.remainders
+        return plain and query.noisy and dimension(query) <= tuning.GRID_MAX_DIMENSION
+
     @np.errstate(all="ignore")
     def _runs(self) -> Floats:
         """Return runs whose noise is chosen, a step at a time, to keep them in the open boxes."""

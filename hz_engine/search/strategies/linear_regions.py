@@ -17,15 +17,16 @@ from hz_engine.domains.native.tables import tabulated
 from hz_engine.domains.zonotopes.enclosure import Enclosure
 from hz_engine.domains.zonotopes.separation import Cuts
 from hz_engine.errors import TimeLimitError
-from hz_engine.geometry import drift
+from hz_engine.geometry import deviation, drift
 from hz_engine.geometry.cells import Cells
 from hz_engine.geometry.splitting import FEW_VERTICES, advance, clip
+from hz_engine.graphs.circuit import Circuit
 from hz_engine.numerics.arrays import Floats, Ints
 from hz_engine.numerics.polyhedron import faces
 from hz_engine.numerics.tolerances import ROUNDING, SEPARATION, WIDENING
 from hz_engine.programs import effort
 from hz_engine.programs.query import Query, Target, widened
-from hz_engine.programs.steps import hull
+from hz_engine.programs.steps import Step, hull
 from hz_engine.reach.lookahead import LOOKAHEAD_GENERATORS, Lookahead
 from hz_engine.search import tuning
 
@@ -84,8 +85,10 @@ class _Pause:
 class RegionEnumeration:
     """Open cells, by the step that they take next.
 
-    Their data is the start, then the emitted point once there is one, then the state. One for
-    a proof errs `outward` at every cut; one for the pieces of a set keeps to their true faces.
+    Their data is the start, then the emitted point once there is one, then the state. Where steps
+    have remainders, the state is that without them, and after the start comes how far they may have
+    moved it. One for a proof errs `outward` at every cut; one for the pieces of a set keeps to
+    their true faces.
     """
 
     def __init__(
@@ -110,8 +113,10 @@ class RegionEnumeration:
         self._waiting: list[tuple[int, Cells]] = []
         self._pause, self._lone_cuts = _Pause(), 2 * source.dim
         free = int((source.lower < source.upper).sum())
+        self._padded = query.with_steps(Step.with_remainder_as_rounding)
+        self._deviations = slice(source.dim, 2 * source.dim)
         cutting = outward and free >= tuning.MIN_CUT_DIMENSION
-        self._lookahead = Lookahead(query, cutting=cutting)
+        self._lookahead = Lookahead(self._padded, cutting=cutting)
         self._prunable = any(step.require is not None for step in query.distinct_steps) or any(
             each.stacked.normals.any() for each in query.distinct_targets if each
         )
@@ -145,7 +150,8 @@ class RegionEnumeration:
             cells = clip(
                 cells, 0, normals, offsets, np.zeros((1, n)), deadline, outward=self.outward
             )
-        self.add(0, cells.carrying(np.concatenate([cells.data, cells.data], axis=1)))
+        unmoved = np.zeros((len(cells.data), n * self.query.remainders))
+        self.add(0, cells.carrying(np.concatenate([cells.data, unmoved, cells.data], axis=1)))
 
     def add(self, step: int, cells: Cells) -> None:
         if len(cells) and step <= self.query.last:
@@ -246,28 +252,50 @@ class RegionEnumeration:
 
     def drift(self, cells: Cells) -> Floats:
         errors = drift.size(cells.tags[:, PROBES])
+        if self.query.remainders:
+            errors += cells.data[cells.starts, self._deviations]
         return errors if self.outward else np.fmin(errors, SEPARATION / 100 * self.query.scale)
 
     def _advanced(self, t: int, cells: Cells, kept: int) -> Cells:
-        circuit = self.query.steps[t].circuit
-        done, back, centres, errors = advance(cells, kept, circuit)
+        step, width = self.query.steps[t], cells.data.shape[1]
+        circuit, carried = step.circuit, kept
+        if step.remainder is not None:
+            cells, carried = cells.carrying(np.hstack([cells.data, cells.data[:, kept:]])), width
+        done, back, centres, errors = advance(cells, carried, circuit)
         vertices = sum(len(each.data) for each in (done, *back) if each is not None)
         self.effort += effort.of_circuit(circuit, vertices, 80, 8) + effort.ELEMENT * 500 * vertices
         for rest in back:
-            self.add(t, rest)
+            self.add(t, rest.carrying(rest.data[:, :width]))
         if done is None:
             return cells.where(np.zeros(len(cells), np.bool_))
         probes = drift.followed(circuit, centres, done.tags[:, PROBES], errors, t)
-        if self.outward and np.abs(probes).max() > (limit := SEPARATION * self.query.scale):
+        if step.remainder is not None:
+            done = self._deviated(
+                circuit, done, slice(kept, width), step.remainder + drift.size(probes)
+            )
+            probes = np.zeros(probes.shape)
+        elif self.outward and np.abs(probes).max() > (limit := SEPARATION * self.query.scale):
             data, probes = drift.absorbed(done, kept, probes, limit)
             done = done.carrying(data)
         done = done.tagged(np.concatenate([done.tags[:, : PROBES.start], probes], axis=1))
         if np.abs(done.data).max() < 1e150 and np.abs(probes).max() < 1e150:
-            return done
+            exact = step.remainder is None
+            return done if exact else deviation.replaced(done, kept, self._deviations)
         # No test on states near overflow can be trusted.
         self.overflow = t if self.overflow is None else min(t, self.overflow)
         largest = np.maximum.reduceat(np.abs(done.data).max(axis=1), done.starts)
         return done.where(np.maximum(largest, np.abs(probes).max(axis=1)) < 1e150)
+
+    def _deviated(self, circuit: Circuit, cells: Cells, before: slice, added: Floats) -> Cells:
+        """Bring the deviations up to date after a step, and drop the states from `before` it."""
+        old = cells.data[cells.starts, self._deviations]
+        moved = deviation.followed(circuit, cells, cells.data[:, before], old)
+        cells = cells.carrying(np.delete(cells.data, before, axis=1))
+        generators = np.concatenate([moved, deviation.boxed(added)])
+        data, rest = deviation.absorbed(cells, before.start, generators)
+        data[:, self._deviations] = rest[cells.owners]
+        self.effort += effort.of_circuit(circuit, len(data) + len(moved) * len(cells), 60, 8)
+        return cells.carrying(data)
 
     def clipped(
         self,
@@ -298,7 +326,7 @@ class RegionEnumeration:
         self._delay -= 1
         if self._compilable and self._delay < 0 and (code := LOADER.routines()) is not None:
             self._compilable = False
-            if (tables := tabulated(self.query)) is not None:
+            if (tables := tabulated(self._padded)) is not None:
                 self._pruner = Pruner(tables, code.descend)
         return self._pruner
 

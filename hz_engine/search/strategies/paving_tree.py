@@ -28,15 +28,15 @@ from hz_engine.search.incumbent import Incumbent
 from hz_engine.search.strategies.tree import Sweeping
 
 
-def pavable(query: Query) -> bool:
-    branching = query.noisy or query.dynamics.argmax is not None
-    return branching and hull(query.source).dim <= tuning.PAVING_MAX_DIMENSION
-
-
 class PavingTree(Sweeping):
     def __init__(self, query: Query, best: Incumbent) -> None:
         super().__init__(query, best)
         self._deadline = Deadline()
+
+    @staticmethod
+    def accepts(query: Query) -> bool:
+        branching = not query.staged and (query.noisy or query.dynamics.argmax is not None)
+        return branching and hull(query.source).dim <= tuning.PAVING_MAX_DIMENSION
 
     @np.errstate(all="ignore")
     def round(self, deadline: Deadline) -> None:

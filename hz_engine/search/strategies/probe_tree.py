@@ -21,6 +21,10 @@ class ProbeTree(Tree):
         self._others, self._bound = others, math.inf
         self._probe: CellTree | None = None
 
+    @staticmethod
+    def accepts(query: Query) -> bool:
+        return query.gap is not None and CellTree.accepts(query)
+
     @property
     def busy(self) -> bool:
         return -math.inf < self.best.level < self._bound

@@ -54,6 +54,10 @@ class SubdomainTree(Divisible):
         self._count, self._deep, self._size = 0, False, 1
         self._starts = np.empty((0, 0))
 
+    @staticmethod
+    def accepts(query: Query) -> bool:
+        return query.staged and not query.remainders
+
     @property
     def busy(self) -> bool:
         return self._stuck != (self.best.level, self.first) and (bool(self._heap) or self._growing)

@@ -20,12 +20,24 @@ NodeBatch: TypeAlias = list[Any]
 class Tree(ABC):
     """Open nodes that hold every run which may still reach the incumbent's level."""
 
+    #: Whether it can decide a query by itself, and so takes over from a tree that has given up.
+    complete = False
+    #: Whether a node stays open with a witness in it.
+    keeps_witnesses = False
+
     def __init__(self, query: Query, best: Incumbent) -> None:
         self.query, self.best = query, best
         #: How many nodes were bounded, and the work that this took.
         self.nodes, self.effort = 0, 0.0
         #: Targets before this step are known to be out of reach.
         self.first = 0
+        #: The query of the targets that are left, once it has ruled out all the others.
+        self.rest: Query | None = None
+
+    @staticmethod
+    @abstractmethod
+    def accepts(query: Query) -> bool:
+        """Say whether the strategy is sound for this query, and worth trying."""
 
     @property
     @abstractmethod
@@ -54,6 +66,9 @@ class Tree(ABC):
     def starts(self, count: int) -> Floats:
         """Return up to this many starts from which good runs are likely."""
         return np.empty((0, hull(self.query.source).dim))
+
+    def close(self) -> None:  # noqa: B027
+        """Take back the work that it has sent elsewhere."""
 
     def proved_share(self) -> float | None:
         """Estimate the share of the source that no open node starts in."""

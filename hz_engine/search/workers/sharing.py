@@ -21,7 +21,7 @@ PATIENCE_SECONDS = 10.0
 
 
 class Sharing:
-    """The tasks that are out. Leaving a `with` block takes them back."""
+    """The tasks that are out."""
 
     def __init__(
         self, tree: Divisible, falsifier: Falsifier, workers: Workers, *, alone: bool = False
@@ -35,12 +35,6 @@ class Sharing:
         #: The size of a batch, which follows what a worker gets through in a turn.
         self._batches = 1
         self._failures, self._begun = 0, time.monotonic()
-
-    def __enter__(self) -> None:
-        pass
-
-    def __exit__(self, *_: object) -> None:
-        self._recall()
 
     @property
     def waiting(self) -> bool:
@@ -74,7 +68,7 @@ class Sharing:
             patience = deadline.within(PATIENCE_SECONDS).remaining
             if not wait(self._tasks, patience, FIRST_COMPLETED).done:
                 self._failures += 1
-                self._recall()
+                self.recall()
         for future in [each for each in self._tasks if each.done()]:
             self._collect(future)
         if self._failures >= MAX_FAILURES or tree.effort < tuning.SHARED_EFFORT:
@@ -95,7 +89,7 @@ class Sharing:
                 break
             self._explore(batch, deadline)
 
-    def _recall(self) -> None:
+    def recall(self) -> None:
         """Take back all nodes that are out."""
         self._workers.ring()
         for future, task in self._tasks.items():

@@ -13,9 +13,10 @@ from hz_engine.analyses import batch
 from hz_engine.deadline import Deadline
 from hz_engine.errors import TimeLimitError
 from hz_engine.geometry.cells import Cells
-from hz_engine.search import branch_and_bound, proved_fraction, tuning
+from hz_engine.search import branch_and_bound, planner, proved_fraction, tuning
 from hz_engine.search.incumbent import Incumbent
 from hz_engine.search.points.falsification import Falsifier
+from hz_engine.search.schedule import Allowance
 from hz_engine.search.strategies import cell_tree
 from hz_engine.search.strategies.subdomain_tree import SubdomainTree
 from hz_engine.search.workers import sharing, tasks
@@ -44,10 +45,10 @@ def problems():
 @pytest.fixture
 def eager(monkeypatch):
     """Share even small searches, and leave finding a witness to the enumeration."""
-    never = (branch_and_bound.Allowance(0, 0, 0),) * 2
+    never = (Allowance(0, 0, 0),) * 2
     monkeypatch.setattr(tuning, "SHARED_EFFORT", 0)
-    monkeypatch.setattr(branch_and_bound, "BESIDE_CELLS", never)
-    monkeypatch.setattr(branch_and_bound, "BESIDE_SUBDOMAINS", never)
+    monkeypatch.setattr(planner, "BESIDE_CELLS", never)
+    monkeypatch.setattr(planner, "BESIDE_SUBDOMAINS", never)
     monkeypatch.setattr(branch_and_bound, "random_simulation", lambda *_: None)
     monkeypatch.setattr(tuning, "SMALLEST_SENT", 1)
     monkeypatch.setattr(batch, "FIRST_TRY_SECONDS", 0)

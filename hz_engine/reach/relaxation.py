@@ -1,0 +1,196 @@
+"""A staged query that has a run in a target wherever a query with a loop has one at a level.
+
+A nonlinear plant becomes an affine one with a remainder, which holds in a box, and leaving that box
+is a further target. Curved targets are covered by polyhedra. A set to reach must be met at one
+step. Simulated runs choose the box, the polyhedra and the step, and any choice is sound.
+"""
+
+from collections import defaultdict
+from dataclasses import replace
+from functools import cache
+from itertools import compress
+
+import numpy as np
+
+from hz_engine.deadline import Deadline
+from hz_engine.domains.zonotopes.enclosure import Enclosure
+from hz_engine.domains.zonotopes.separation import Obstacles
+from hz_engine.graphs.circuit import Circuit, Stage
+from hz_engine.numerics.arrays import Floats
+from hz_engine.programs import effort
+from hz_engine.programs.query import NO_TARGETS, Query, Target, Targets, Witness
+from hz_engine.programs.steps import Step, hull
+from hz_engine.reach import covers
+from hz_engine.reach.horizon import Flowpipe, given_noise
+from hz_engine.reach.linearization import Linearization, around, linearized
+from hz_engine.reach.points import PointDomain
+from hz_engine.reach.readings import Readings
+
+#: A plant is nearly linear if its remainder is no more than this share of the states' range.
+NEARLY = 3e-3
+#: The box is so many times that of the states. A side takes the largest of the other factors that
+#: hardly adds to the remainder, or leaves it below the last share of the range.
+GROWTH, FURTHER, NEGLIGIBLE = 1.5, (256.0, 16.0, 4.0), 1e-8
+#: Generators that the first bounds keep.
+GENERATORS = 64
+
+
+def relaxable(query: Query) -> bool:
+    return not query.staged and query.dynamics.control is not None and query.dynamics.dt is None
+
+
+class Relaxation:
+    def __init__(self, query: Query) -> None:
+        self._query, self._readings, self._spent = query, Readings(query), 0.0
+        #: The simulated states, as (step, run, coordinate).
+        self._states = np.empty((query.last + 1, 0, query.dynamics.states))
+        #: The steps at which each target counts.
+        self._steps: dict[Target, list[int]] = defaultdict(list)
+        for t, targets in enumerate(query.targets):
+            for target in targets:
+                self._steps[target].append(t)
+        #: The targets that it does not stand for.
+        self.left: set[Target] = set()
+        #: Whether a step has a remainder even if that is 0, so that cells take up their drift.
+        self.careful = False
+        #: For each target of the last relaxation, the one that it stands for.
+        self._origins: dict[Target, Target] = {}
+
+    @property
+    def effort(self) -> float:
+        return self._spent + effort.of_arrays(3 * self._readings.calls, 0)
+
+    @property
+    def first_left(self) -> int:
+        """The first step with a target that it does not stand for, or the number of steps."""
+        return min((self._steps[each][0] for each in self.left), default=len(self._query.steps))
+
+    def fit(self, runs: Floats, deadline: Deadline) -> None:
+        """Simulate these runs, which are rows of a start and then each step's noise."""
+        query, domain, n = self._query, PointDomain(self._query), self._states.shape[2]
+        noise = given_noise(query, runs[:, n:], runs[:, n:])
+        pipe = Flowpipe(domain, domain.points(runs[:, :n]), range(query.last + 1), deadline, noise)
+        self._states = np.concatenate([self._states, [pipe.sets.states for _ in pipe]], axis=1)
+        self._spent += domain.effort
+
+    @np.errstate(all="ignore")
+    def query(self, level: float, first: int, deadline: Deadline) -> Query | None:
+        """Return the question of yes or no for the targets from this step on, if there is one."""
+        query = self._query
+        if not np.abs(self._states).max() < 1e100 or (found := self._step(deadline)) is None:
+            return None
+        (step, exits), parts, self._origins = found, defaultdict[int, list[Target]](list), {}
+        for target in (each for each in self._steps if each not in self.left):
+            steps, own = self._covered(target, level, first, deadline)
+            if own is None:
+                self.left.add(target)
+                continue
+            self._origins |= dict.fromkeys(own, target)
+            for t in steps:
+                parts[t] += own
+        if len(self.left) == len(self._steps):
+            return None
+        last = max(parts, default=0)
+        for t in range(1, last):
+            parts[t] += exits
+        shared = cache(Targets)
+        targets = tuple(shared(tuple(parts[t])) for t in range(last + 1))
+        relaxed = Query(query.source, (Step(),) + (step,) * last, targets, query.tolerance)
+        return self._pruned(relaxed, deadline)
+
+    def origin(self, relaxed: Query, witness: Witness) -> Target | None:
+        """Return the target that a run of a relaxation is in, or None if it has left the box."""
+        if witness.step and witness.noises[-1] is not None:
+            noisy, width = relaxed.with_remainders_as_noise(), witness.noises[-1].size
+            noise = noisy.steps[-1].noise
+            relaxed = noisy if noise is not None and hull(noise).dim == width else relaxed
+        targets, state = relaxed.targets[witness.step], witness.states(relaxed)[-1]
+        return self._origins.get(targets[int(relaxed.scores(targets, state[None]).argmax())])
+
+    def is_plain(self, target: Target | None) -> bool:
+        """Say whether a target is a polyhedron over the state, which stands for itself."""
+        return target is not None and self._query.is_plain(target)
+
+    def _covered(
+        self, target: Target, level: float, first: int, deadline: Deadline
+    ) -> tuple[list[int], list[Target] | None]:
+        """Return the steps and the targets that stand for one."""
+        query, n = self._query, self._query.dynamics.states
+        # A polyhedron costs nothing to keep at the steps that are proved.
+        first *= not query.is_plain(target)
+        steps, wanted = [t for t in self._steps[target] if t >= first], Targets([target])
+        if query.unreached and target is query.targets[query.last][-1]:
+            # No run's miss is greater than its score at any one step.
+            scores = query.scores(wanted := query.unreached, self._states.reshape(-1, n))
+            worst = np.fmin(scores.max(axis=0).reshape(query.last + 1, -1).max(axis=1), np.inf)
+            if not worst.min() < level:
+                return [], None
+            steps = [int((worst - level <= (worst.min() - level) / 2).argmax())]
+        states, found = self._states[steps].reshape(-1, n), []
+        for each in wanted if steps else ():
+            parts = covers.cover(query, each, level, states, self._readings, deadline)
+            if parts is None:
+                return steps, None
+            # A tile's edges are not the target's.
+            found += [Target(part, each.strict and query.is_plain(each)) for part in parts]
+        return steps, found
+
+    def _step(self, deadline: Deadline) -> tuple[Step, list[Target]] | None:
+        """Return a step that holds the loop's, and the targets outside which it does."""
+        query, dynamics = self._query, self._query.dynamics
+        if dynamics.circuit is not None or not query.last:
+            none = np.zeros(dynamics.states) if self.careful and query.last else None
+            return Step(dynamics.circuit or Circuit(), query.steps[-1].noise, remainder=none), []
+        source, states = hull(query.source), self._states[:-1].reshape(-1, dynamics.states)
+        least = np.minimum(states.min(axis=0), source.lower)
+        most = np.maximum(states.max(axis=0), source.upper)
+        lower, upper = around(least, most, factors := np.full(least.size, GROWTH))
+        plant = self._linearized(lower, upper)
+        if not (plant.remainder <= NEARLY * (upper - lower) / GROWTH).all():
+            return None
+        # The further a side is, the sooner the first bounds show that no run gets there.
+        allowed = np.maximum(2 * plant.remainder, NEGLIGIBLE * (upper - lower))
+        for axis in deadline.watched(range(least.size)):
+            for factor in FURTHER:
+                tried = np.where(np.arange(least.size) == axis, factor, factors)
+                wider = self._linearized(*around(least, most, tried))
+                if (wider.remainder <= allowed).all():
+                    plant, factors = wider, tried
+                    break
+        assert dynamics.control is not None
+        stages = [*dynamics.control.beside_input().stages, Stage.affine(plant.W, plant.b)]
+        step = Step(Circuit.chain(stages), query.steps[-1].noise, remainder=plant.remainder)
+        exits = covers.outside(*around(least, most, factors), np.arange(least.size))
+        return step, list(map(Target, exits))
+
+    def _linearized(self, lower: Floats, upper: Floats) -> Linearization:
+        """Linearize the plant over a box of states, with all the noise and the inputs there."""
+        dynamics, noise = self._query.dynamics, self._query.steps[-1].noise
+        assert dynamics.control is not None
+        if noise is not None:
+            lower, upper = np.r_[lower, hull(noise).lower], np.r_[upper, hull(noise).upper]
+        inputs = Enclosure.of_boxes(lower[None], upper[None], GENERATORS)
+        inputs.follow(Step(dynamics.control))
+        least, most = (each[0] for each in inputs.box())
+        lower, upper = np.r_[lower, least], np.r_[upper, most]
+        self._spent += effort.of_circuit(dynamics.control, GENERATORS, 50, 3)
+        self._spent += effort.of_arrays(100 + 2 * dynamics.plant_formulas.calls, 0)
+        return linearized(dynamics.plant_formulas, lower, upper, np.flatnonzero(lower < upper))
+
+    def _pruned(self, relaxed: Query, deadline: Deadline) -> Query:
+        """Leave out the added targets that a zonotope of all runs misses: each slows every node."""
+        source, obstacles, kept = hull(relaxed.source), Obstacles(relaxed), list(relaxed.targets)
+        enclosure = Enclosure.of_boxes(source.lower[None], source.upper[None], GENERATORS)
+        shared = cache(Targets)
+        for t, step in deadline.watched(enumerate(relaxed.with_remainders_as_noise().steps)):
+            enclosure.follow(step)
+            self._spent += effort.of_circuit(step.circuit, GENERATORS, 50, 3)
+            if not enclosure.size.max() < 1e6 * relaxed.scale:
+                break
+            if kept[t]:
+                missed = obstacles.of_boxes(kept[t], enclosure)[:, 0] < 0
+                plain = [self.is_plain(self._origins.get(each)) for each in kept[t]]
+                open_ = tuple(compress(kept[t], ~missed | plain))
+                kept[t] = shared(open_) if open_ else NO_TARGETS
+            enclosure.reduce()
+        return replace(relaxed, targets=tuple(kept))

@@ -1,0 +1,80 @@
+"""Which strategies search a query, and what share of the effort each gets.
+
+Each strategy says which queries it `accepts`. What tunes each by itself is in `tuning`.
+"""
+
+from dataclasses import replace
+from functools import partial
+
+from hz_engine.deadline import Deadline
+from hz_engine.milp import BackendLike
+from hz_engine.programs.query import Query
+from hz_engine.search.incumbent import Incumbent
+from hz_engine.search.schedule import Allowance, Plan, Search
+from hz_engine.search.strategies.box_tree import BoxTree
+from hz_engine.search.strategies.cell_tree import CellTree
+from hz_engine.search.strategies.grid_tree import GridTree, dimension
+from hz_engine.search.strategies.paving_tree import PavingTree
+from hz_engine.search.strategies.probe_tree import ProbeTree
+from hz_engine.search.strategies.relaxed_tree import RelaxedTree
+from hz_engine.search.strategies.subdomain_tree import SubdomainTree
+from hz_engine.search.strategies.tree import Tree
+from hz_engine.search.workers.pool import Workers
+
+#: For the search for points and for each further tree, beside cells and beside subdomains.
+BESIDE_CELLS = Allowance(0.03, 0.15, 0.7), Allowance(0.15, 0.5, 0.5)
+BESIDE_SUBDOMAINS = Allowance(0.0, 1.0, 1.0), Allowance(0.02, 2.0, 3.0)
+#: For grids of one or two states, where they are most often what decides.
+IN_THE_PLANE = Allowance(0.02, 40.0, 0.1)
+#: For enumerations at higher levels.
+PROBING = Allowance(0.5, 0.4, 10.0)
+#: For the search for points and for pavings, beside boxes. These delays are for each step.
+BESIDE_BOXES, BESIDE_NOISY_BOXES = Allowance(0.02, 0.1, 3.0), Allowance(0.003, 1.5, 2.0)
+PAVING = Allowance(0.006, 4.0, 10.0)
+#: For a relaxation. Boxes have the first rounds, for easy loops, and half of a long search.
+RELAXING = Allowance(0.015, 12.0, 0.5)
+
+
+def planned(
+    query: Query, best: Incumbent, deadline: Deadline, *, backend: BackendLike, workers: Workers
+) -> Search:
+    """Return a search of a polyhedral query that has a target."""
+    if CellTree.accepts(query):
+        plan = _by_cells(query, best, backend, deadline)
+    elif SubdomainTree.accepts(noisy := query.with_remainders_as_noise()):
+        plan, query = _by_subdomains(noisy, best, backend), noisy
+    else:
+        plan = _by_boxes(query, best, backend, workers)
+    return Search(query, plan, workers)
+
+
+def _by_cells(query: Query, best: Incumbent, backend: BackendLike, deadline: Deadline) -> Plan:
+    cells = CellTree(query, best, deadline)
+    roots = SubdomainTree(query.with_remainders_as_noise(), best, backend, branching=False)
+    for_points, for_roots = (each.over(query.last) for each in BESIDE_CELLS)
+    others: list[tuple[Tree, Allowance]] = [(roots, for_roots)]
+    if not ProbeTree.accepts(query):
+        return Plan(cells, others, for_points)
+    return Plan(cells, [*others, (ProbeTree(query, best, [cells, roots]), PROBING)], for_roots)
+
+
+def _by_subdomains(query: Query, best: Incumbent, backend: BackendLike) -> Plan:
+    others = []
+    if GridTree.accepts(query):
+        allowed = IN_THE_PLANE if dimension(query) <= 2 else BESIDE_SUBDOMAINS[1]
+        others = [(GridTree(query, best), allowed)]
+    return Plan(SubdomainTree(query, best, backend), others, BESIDE_SUBDOMAINS[0])
+
+
+def _by_boxes(query: Query, best: Incumbent, backend: BackendLike, workers: Workers) -> Plan:
+    assert BoxTree.accepts(query)
+    # A box's own probe has the centre of the noise, which is seldom the worst.
+    points = BESIDE_NOISY_BOXES if query.noisy else BESIDE_BOXES
+    points, paving = (replace(it, delay=it.delay * (query.last + 5)) for it in (points, PAVING))
+    others: list[tuple[Tree, Allowance]] = []
+    if RelaxedTree.accepts(query):
+        inner = partial(planned, backend=backend, workers=workers)
+        others.append((RelaxedTree(query, best, inner), RELAXING))
+    if PavingTree.accepts(query):
+        others.append((PavingTree(query, best), paving))
+    return Plan(BoxTree(query, best), others, points)
