@@ -7,6 +7,7 @@ escapes would stop them all. Here a run that cannot be followed is NaN, and the 
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -56,14 +57,29 @@ class Path:
 
     def __call__(self, shares: Floats) -> Floats:
         """Return the states at these shares of the substeps, which are given as (sample, run)."""
-        places, runs = shares * self.counts, np.arange(shares.shape[1])
-        k = np.minimum(places.astype(np.intp), self.counts - 1)
-        s, first = (places - k)[..., None], self.states[k, runs]
-        rise = self.states[k + 1, runs] - first
-        bend = self.slopes[k, runs] - rise
-        twist = rise - self.end_slopes[k, runs] - bend + (1 - s) * self.bulges[k, runs]
-        states: Floats = first + s * (rise + (1 - s) * (bend + s * twist))
-        return states
+        if len(self.bulges) == 1:
+            s, terms = shares, self._terms[:, :, None]
+        else:
+            places, runs = shares * self.counts, shares.shape[1]
+            k = np.minimum(places.astype(np.intp), self.counts - 1)
+            s, terms = places - k, self._terms.take(k * runs + np.arange(runs), axis=2)
+        states: Floats = terms[4] * (rest := 1 - s)
+        for term, factor in zip(terms[3:0:-1], (s, rest, s), strict=True):
+            states += term
+            states *= factor
+        states += terms[0]
+        return states.transpose(1, 2, 0)
+
+    @cached_property
+    def _terms(self) -> Floats:
+        """The nested terms of each substep's quartic, as (term, state, substep and run).
+
+        Runs come last, since numpy is slow on a short last axis.
+        """
+        first, rise = self.states[:-1], self.states[1:] - self.states[:-1]
+        bend = self.slopes - rise
+        terms = np.array([first, rise, bend, rise - self.end_slopes - bend, self.bulges])
+        return terms.transpose(0, 3, 1, 2).reshape(5, first.shape[2], -1)
 
 
 @np.errstate(all="ignore")

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from hz_engine.deadline import Deadline
+from hz_engine.heap import Room
 from hz_engine.numerics.arrays import Floats, Ints
 from hz_engine.numerics.boxes import sampled
 from hz_engine.programs import effort
@@ -21,6 +22,10 @@ def random_simulation(query: Query, deadline: Deadline) -> Witness | None:
     if not query.polyhedral or query.last < 0:
         return None
     runs = runs_of(query, range(min(query.next_target(0) + tuning.RUNS_WINDOW, query.last) + 1))
+    # A wide layer's values for all runs are large enough to be mapped anew at every step.
+    circuit = query.steps[query.last].circuit if query.staged else query.dynamics.policies[0]
+    room = Room()
+    room.keep(runs.steps.stop * effort.of_circuit(circuit, tuning.FIRST_RUNS, 0, 6))
     return runs.best(_spread(runs, tuning.FIRST_RUNS, np.random.default_rng(0)), 0.0, deadline)
 
 
