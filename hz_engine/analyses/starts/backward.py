@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from hz_engine.analyses.reachable.recursion import backward_sets, forward_steps
-from hz_engine.analyses.starts.division import Tally
+from hz_engine.analyses.starts.division import Tally, in_own_units
 from hz_engine.analyses.starts.sources import Source
 from hz_engine.deadline import Deadline
 from hz_engine.geometry.batches import cutting
@@ -18,7 +18,6 @@ from hz_engine.numerics import polyhedron
 from hz_engine.numerics.arrays import Floats
 from hz_engine.numerics.tolerances import SEPARATION
 from hz_engine.programs.query import Query, widened
-from hz_engine.programs.steps import hull
 from hz_engine.search.strategies.enumeration import point_arrays
 from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap
 from hz_engine.sets.pieces.batched import Batched
@@ -51,7 +50,7 @@ def divide(system: ClosedLoop, query: Query, source: Source, budget: Budget) -> 
         room = ROOM * (np.abs(points).max(axis=0) + query.scale)
         boxes.append(polyhedron.box(points.min(axis=0) - room, points.max(axis=0) + room))
 
-    def failing(strict_slack: float) -> Polytopes:
+    def failing(*, surely: bool) -> Polytopes:
         unsafe: list[Part] = []
         for t in range(query.last, -1, -1):
             deadline.check()
@@ -59,17 +58,19 @@ def divide(system: ClosedLoop, query: Query, source: Source, budget: Budget) -> 
                 later = within(unsafe, boxes[t + 1])
                 unsafe = [backward_sets(system, later, boxes[t], 1)[1]]
             for target in query.targets[t]:
-                normals, offsets = polyhedron.faces(hull(target.region))
-                slack = strict_slack if target.strict else SEPARATION
-                offsets = widened(normals, offsets, slack, query.scale)
+                normals, offsets = target.faces
+                slack = -SEPARATION if surely and target.strict else SEPARATION
+                own = in_own_units(query, target) if surely and not target.strict else None
+                offsets = widened(normals, offsets, slack, query.scale) if own is None else own
                 unsafe.append(polyhedron.halfspaces(normals, offsets))
         return merged(pieces(within(unsafe, boxes[0])), deadline)
 
-    tally, (outside, inside) = Tally([]), _sides(source, failing(SEPARATION), deadline)
+    tally, (outside, inside) = Tally([]), _sides(source, failing(surely=False), deadline)
     tally.safe.add(outside, source.shares(outside, deadline).sum())
-    if inside and any(each.strict.any() for each in query.distinct_targets):
+    targets = [each for step in query.distinct_targets for each in step]
+    if inside and any(it.strict or in_own_units(query, it) is not None for it in targets):
         # What only touches the edge of a set that it must stay in is on neither side for sure.
-        outside, inside = _sides(source, failing(-SEPARATION), deadline)
+        outside, inside = _sides(source, failing(surely=True), deadline)
         tally.lose(source.shares(outside, deadline).sum() - tally.safe.share)
     if inside:
         # These pieces may overlap, so their share is what the others leave.

@@ -13,11 +13,16 @@ from hz_engine.analyses.starts.sources import Source
 from hz_engine.deadline import Deadline
 from hz_engine.errors import TimeLimitError
 from hz_engine.numerics.arrays import Bools, Floats
-from hz_engine.programs.query import Query
+from hz_engine.numerics.tolerances import SEPARATION
+from hz_engine.programs.query import Query, Target
+from hz_engine.programs.steps import hull
 from hz_engine.search.workers.pool import Workers
 from hz_engine.sets.form import Form
 
 logger = logging.getLogger(__name__)
+
+#: Coordinates whose sizes differ by more than this factor are in different units.
+MIXED = 1e3
 
 
 @dataclass
@@ -82,6 +87,18 @@ class Divider(ABC):
 
     def only(self, batch: Any, chosen: Bools) -> Any:
         return batch
+
+
+def in_own_units(query: Query, target: Target) -> Floats | None:
+    """Return a target's offsets, widened by the size of each face's own coordinates.
+
+    A verdict widens by the largest coordinate, and what lies between the two is on neither side.
+    This is None unless that is far more, as it is for an angle beside an orbit's radius.
+    """
+    (normals, offsets), source = target.faces, hull(query.source)
+    sizes = np.abs(offsets) + np.abs(normals) @ np.maximum(source.upper, -source.lower)
+    mixed = (query.scale * np.abs(normals).sum(axis=1) > MIXED * sizes).any()
+    return np.asarray(offsets + SEPARATION * sizes) if mixed else None
 
 
 def work(divider: Divider, tally: Tally, seconds: float, time_limit: float | None) -> Tally:

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hz_engine.analyses.starts.division import Divider, Tally
+from hz_engine.analyses.starts.division import Divider, Tally, in_own_units
 from hz_engine.deadline import Deadline
 from hz_engine.domains.zonotopes.enclosure import Enclosure
 from hz_engine.geometry import drift, hulls
@@ -108,12 +108,14 @@ class RegionDivider(Divider):
         cells, met = cells.tagged(np.arange(len(cells))), np.zeros(len(cells), np.bool_)
         met[clip(cells, n, normals, outer, errors, deadline, outward=True).tags] = True
         rest, inside = [cells.where(~met)], cells.where(met)
-        limits = outer + errors @ np.abs(normals.T)
-        for k, normal in enumerate(normals):
-            if len(inside):
-                heights = inside.data[:, n:] @ normal - limits[inside.tags, k][inside.owners]
-                inside, beyond = _sides(inside, heights)
-                rest.append(beyond)
+        own, limits = in_own_units(self.query, target), outer + errors @ np.abs(normals.T)
+        inside, beyond = _divided(inside, n, normals, limits)
+        rest += beyond
+        if own is not None:
+            limits = own + errors @ np.abs(normals.T)
+            inside, beyond = _divided(inside, n, normals, limits)
+            for each in beyond:
+                self._lose(tally, each, deadline)
         if len(inside):
             depths = inside.ranges(offsets - inside.data[:, n:] @ normals.T)[1]
             # What only touches the edge of a set that it must stay in is on neither side for sure.
@@ -157,6 +159,17 @@ def _taken(batches: list[tuple[int, Cells]]) -> tuple[int, Cells]:
     if later.any():
         batches.append((t, cells.where(later)))
     return t, cells.where(~later)
+
+
+def _divided(cells: Cells, n: int, normals: Floats, limits: Floats) -> tuple[Cells, list[Cells]]:
+    """Return the parts whose states are within the faces, and the others. Tags choose `limits`."""
+    others = []
+    for k, normal in enumerate(normals):
+        if len(cells):
+            heights = cells.data[:, n:] @ normal - limits[cells.tags, k][cells.owners]
+            cells, beyond = _sides(cells, heights)
+            others.append(beyond)
+    return cells, others
 
 
 def _sides(cells: Cells, heights: Floats) -> tuple[Cells, Cells]:

@@ -14,7 +14,7 @@ from hz_engine.model.sublevel_set import SublevelSet
 from hz_engine.numerics import polyhedron
 from hz_engine.numerics.arrays import Floats
 from hz_engine.numerics.polyhedron import Polyhedron
-from hz_engine.numerics.tolerances import ALIKE, REPLAY, ROUNDING, SEPARATION
+from hz_engine.numerics.tolerances import ALIKE, FORMED, REPLAY, ROUNDING, SEPARATION
 from hz_engine.programs.query import Witness
 from hz_engine.programs.steps import Region
 from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap
@@ -121,8 +121,8 @@ class Approximation:
         starts = inside.bounds(self.problem._starts, self.budget)
         seen = np.array([*states, starts.lower, starts.upper])
         sizes, ranges = np.abs(seen).max(axis=0), np.ptp(seen, axis=0)
-        # What the search cannot tell from a touch counts in any case.
-        least = 10 * SEPARATION * np.maximum(sizes, sizes.max() / 10 or 1.0)
+        # A miss that is as good as a touch counts in any case.
+        least = 10 * SEPARATION * sizes + FORMED * (sizes.max() or 1.0)
         tolerances = np.maximum(REPLAY * ranges, least).clip(max=REPLAY)
         return points.is_within(self.plain(name), states[-1], nearly * tolerances, self.budget)
 

@@ -258,3 +258,12 @@ def test_two_sides_of_a_formula_do_not_cover_where_it_has_no_value():
     loop = moving((-1, 0), curved=True)
     safe = [loop.where("log(x) <= y"), loop.where("log(x) >= y")]
     assert hz.verify(hz.Problem(loop, 1, initial=START, safe=safe), time_limit=1).verdict != "safe"
+
+
+@pytest.mark.parametrize("noise", [None, box([0, -1e-9], [0, 1e-9])])
+def test_a_large_coordinate_makes_no_start_of_a_small_one_unsafe(noise):
+    loop, start = moving(process_noise=noise), box([4e7, 0], [4e7 + 10, 1e-3])
+    for limit, most in ((1.5e-3, 0), (0.75e-3, 0.2501)):
+        problem = hz.Problem(loop, 1, initial=start, unsafe=halfspaces([0, -1], -limit))
+        assert most - 1e-3 <= hz.classify_starts(problem).unsafe_share <= most
+        assert (hz.verify(problem).verdict == "unsafe") == (most > 0)
