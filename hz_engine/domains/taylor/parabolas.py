@@ -36,16 +36,17 @@ def of_activation(node: Elementwise, values: TaylorModels) -> Parabola:
 
 def of_operator(operator: Curve | Piecewise, values: TaylorModels) -> Parabola:
     if isinstance(operator, Curve):
-        return of_curve(operator, values)
+        return of_curve(operator, values, floored=True)
     return _line(operator.band(*values.box()), values.centre)
 
 
-def of_curve(curve: Curve, values: TaylorModels) -> Parabola:
+def of_curve(curve: Curve, values: TaylorModels, *, floored: bool = False) -> Parabola:
+    """With `floored`, the values are known not to be below the curve's floor, if it has one."""
     centre, radius = values.centre, values.radius + 1e-100
     least, most = centre - radius, centre + radius
-    curve, floor = curve.unfloored()
-    if floor > -np.inf:
-        least, most = np.maximum(least, floor), np.maximum(most, floor)
+    plain, floor = curve.unfloored()
+    if plain is not curve and (floored or (least >= floor).all()):
+        curve, least, most = plain, np.maximum(least, floor), np.maximum(most, floor)
     if len(values.terms) == 1:
         low, high = curve.range(least, most)
         return Parabola(low / 2 + high / 2, np.zeros(low.shape), None, (high - low) / 2)

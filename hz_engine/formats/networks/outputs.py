@@ -49,13 +49,25 @@ def positions(names: Sequence[str], outputs: Outputs) -> list[int]:
     return found
 
 
+def statistics(names: Sequence[str]) -> dict[int, bool]:
+    """Return the positions of a policy's statistics, if it also has an action.
+
+    With each goes whether it is a log-probability or an entropy.
+    """
+    letters = list(map(_letters, names))
+    if not any(map(_ACTION.fullmatch, letters)):
+        return {}
+    found = (k for k, each in enumerate(letters) if _STATISTIC.fullmatch(each))
+    return {k: bool(re.search("logp|entropy", letters[k])) for k in found}
+
+
 def check_left_out(names: Sequence[str], reasons: Mapping[int, str]) -> None:
     """Refuse to do without the outputs at these positions, unless the names show that it is safe.
 
     That takes both an action among the rest and no doubt about these: `log_probs` alone may be a
     discrete policy, and `sample` or `clipped` may be what is applied in place of `action`.
     """
-    letters = [re.sub(r"[\W\d_]", "", name.lower()) for name in names]
+    letters = list(map(_letters, names))
     has_action = any(_ACTION.fullmatch(each) for k, each in enumerate(letters) if k not in reasons)
     for k, reason in reasons.items():
         if not has_action or not _STATISTIC.fullmatch(letters[k]):
@@ -65,6 +77,10 @@ def check_left_out(names: Sequence[str], reasons: Mapping[int, str]) -> None:
                 "load_network or the problem file, or with --outputs, by name or position: "
                 f"{_listed(names)}"
             )
+
+
+def _letters(name: str) -> str:
+    return re.sub(r"[\W\d_]", "", name.lower())
 
 
 def _listed(names: Sequence[str]) -> str:

@@ -201,6 +201,13 @@ def is_partial(f: Activation | Operator) -> bool:
     return any(curve is not None and curve.domain for curve in set(f._curves.flat))
 
 
+def is_usual(f: Activation | Operator) -> bool:
+    """Say whether it is an activation that layers commonly have, and no elementary function."""
+    return isinstance(f, Activation) and all(
+        curve is None or type(curve).__module__ == smooth.__name__ for curve in f._curves.flat
+    )
+
+
 def floors(f: Activation, width: int) -> Floats:
     """Return a lower bound on the values of each neuron."""
     rests = (f.slope == 0) | ((f.slope < 0) & (f.upper == np.inf))

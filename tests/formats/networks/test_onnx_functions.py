@@ -214,3 +214,13 @@ def test_a_normalised_controller_has_a_value_everywhere_and_is_verified(tmp_path
         goal = hz.Polyhedron.from_box([-9], [top + gap])
         problem = hz.Problem(loop, 2, initial=hz.HybridZonotope.from_box([-1], [2]), goal=goal)
         assert hz.verify(problem, time_limit=20).verdict == verdict
+
+
+def test_a_policy_s_statistics_are_outputs_only_if_they_are_chosen_or_plain_heads(tmp_path):
+    g = Graph([1, 2])
+    ends = {"action": "Tanh", "log_prob": "LogSoftmax", "std": "Exp", "value": "Sigmoid"}
+    for name, kind in ends.items():
+        g.add(kind, "x")
+        g.nodes[-1].output[0] = name
+    assert load(g.model(*ends), tmp_path)([0, 0]).tolist() == [0, 0, 0.5, 0.5]
+    assert load(g.model(*ends), tmp_path, outputs=["std"])([0, 0]).tolist() == [1, 1]

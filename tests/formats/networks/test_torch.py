@@ -147,7 +147,7 @@ def test_several_inputs_and_outputs():
     def policy(state, goal, body):
         mean = body(torch.cat([state, goal], 1))
         law = torch.distributions.Normal(mean, body.bias.exp())
-        return {"sample": law.rsample(), "mean": law.mean, "odds": law.log_prob(mean)}
+        return {"sample": law.rsample(), "mean": law.mean, "odds": law.log_prob(goal)}
 
     model = Calls(policy, nn.Linear(3, 2))
     with pytest.raises(InputError, match="input_shape"):
@@ -157,8 +157,9 @@ def test_several_inputs_and_outputs():
     net = load_network(model, input_shape=[(2,), (1,)], outputs=["mean"])
     expected = model.layers[0](torch.tensor([1.0, 2, 3])).detach()
     np.testing.assert_allclose(net([1, 2, 3]), expected, atol=1e-6)
-    with pytest.raises(InputError, match="power other than 1"):
-        load_network(model, input_shape=[(2,), (1,)], outputs=["odds"])
+    odds = load_network(model, input_shape=[(2,), (1,)], outputs=["odds"])
+    expected = model(torch.tensor([[1.0, 2]]), torch.tensor([[3.0]]))["odds"].detach()
+    np.testing.assert_allclose(odds([[1, 2, 3]]), expected, atol=1e-5)
 
 
 def test_hooks_changed_calls_and_parametrisations_count():

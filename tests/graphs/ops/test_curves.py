@@ -39,6 +39,10 @@ def atan(z):
     return 8 * series(z, lambda k: -z * z * (2 * k - 1) / (2 * k + 1))
 
 
+def asin(z):
+    return 2 * atan(z / (1 + (1 - z * z).sqrt()))
+
+
 def expm1(z):
     return series(z, lambda k: z / (k + 1)) if abs(z) < 1e-9 else z.exp() - 1
 
@@ -68,6 +72,11 @@ EXACT = {
     e.Cos(): lambda z: sin(z + PI / 2),
     e.Tan(): lambda z: sin(z) / sin(z + PI / 2),
     e.Atan(): atan,
+    e.Asin(): asin,
+    e.Acos(): lambda z: 2 * (2 * atan(D(1)) if z == -1 else atan(((1 - z) / (1 + z)).sqrt())),
+    powers.Floored(powers.Sqrt()): lambda z: max(z, D(0)).sqrt(),
+    powers.Floored(powers.Power(-0.5), 0.25): lambda z: 1 / max(z, D("0.25")).sqrt(),
+    powers.Floored(powers.Reciprocal(), 0.25): lambda z: 1 / max(z, D("0.25")),
     e.Exp(): D.exp,
     a.SechSquared(): lambda z: 4 / (z.exp() + (-z).exp()) ** 2,
     e.Log(): D.ln,
@@ -98,6 +107,7 @@ def intervals():
         *((0, 0), (1, 1), (-2.5, -2.5), (0, 1), (-1, 0), (-1, 1), (-3, 3), (-1e-200, 1e-200)),
         *((0.7, np.nextafter(0.7, 1)), (1e-30, 1e-20), (-1e4, 1e4), (1e4, 1e4 + 2), (-800, -700)),
         *((np.pi / 2, np.pi), (-np.pi, np.pi), (1.5, 1.5707), (2, 4.5), (0.1, 6), (-4, 70)),
+        *((1 - 1e-9, 1), (np.nextafter(1, 0), 1), (-1, -1 + 1e-13), (-1, -1)),
     ]
     return np.vstack([np.column_stack([starts, ends]), special]).T
 
@@ -126,6 +136,8 @@ def test_bounds_hold_in_exact_arithmetic(curve):
 @each_curve
 def test_a_band_is_hardly_wider_than_the_curve_needs(curve):
     least, most = np.array([[0.2, 0.3, 0.5, 2.0], [1.2, 0.31, 0.5001, 4.0]])
+    if isinstance(curve, e.Asin):
+        least, most = least / 4, most / 4
     band, zs = curve.band(least, most), np.linspace(least, most, 2001)
     needed = np.ptp(curve(zs) - band.slope * zs, axis=0) / 2
     assert (band.gap <= 1.001 * needed + 1e-6 * (most - least) ** 2 + 1e-12).all()
@@ -148,6 +160,7 @@ def test_the_derivative_is_the_limit_of_differences(curve):
         (powers.Sqrt(), -1e-300, 1),
         (powers.Reciprocal(), -1, 1),
         (powers.Reciprocal(), 0, 1),
+        (e.Asin(), 0, 1 + 1e-15),
         (e.Tan(), 1, 2),
         (e.Tan(), 0, np.pi),
         (powers.Power(-2), -1, 2),

@@ -14,8 +14,8 @@ from hz_engine.formats.networks.graph import affine
 from hz_engine.formats.networks.graph.batches import first_row, one_row
 from hz_engine.formats.networks.graph.gathering import graph_of
 from hz_engine.formats.networks.graph.signals import Shape, Signal, Source, Value, as_signal, joined
-from hz_engine.formats.networks.outputs import check_left_out
-from hz_engine.graphs.ops.activation import listed
+from hz_engine.formats.networks.outputs import check_left_out, statistics
+from hz_engine.graphs.ops.activation import is_usual, listed
 from hz_engine.model.network import Network, network_of
 from hz_engine.numerics.arrays import numbers
 
@@ -79,6 +79,8 @@ class Builder:
 
     def __init__(self) -> None:
         self.notes: list[str] = []
+        #: Once the network is made: for each output that was given, whether it has it.
+        self.kept: list[bool] = []
         self._inputs: list[tuple[str, Shape, Source]] = []
 
     def input(self, name: str, shape: Shape) -> Signal:
@@ -125,6 +127,8 @@ class Builder:
                 "The model ends in an argmax, which is left off: the outputs are the scores, of"
                 ' which it picks the largest. As a controller, it needs select = "argmax".'
             )
+        outputs = outputs if chosen else self._without_statistics(outputs)
+        self.kept = [not isinstance(y, Unreadable) for _, y in outputs]
         read = [(name, y) for name, y in outputs if not isinstance(y, Unreadable)]
         varies = any(isinstance(y, Signal) for _, y in read)
         reasons = {k: y.reason for k, (_, y) in enumerate(outputs) if isinstance(y, Unreadable)}
@@ -169,6 +173,22 @@ class Builder:
         # The network is still ours alone, and a new one would copy all the weights.
         vars(network).update(notes=tuple(notes))
         return network
+
+    def _without_statistics(
+        self, outputs: Sequence[tuple[str, Value | Unreadable]]
+    ) -> list[tuple[str, Value | Unreadable]]:
+        """Beside an action, a statistic is an output only if it is a plain head of layers."""
+        kept, sources = list(outputs), [source for _, _, source in self._inputs]
+        for k, is_log in statistics([name for name, _ in outputs]).items():
+            name, y = outputs[k]
+            if isinstance(y, Signal) and (
+                is_log or not all(map(is_usual, graph_of(sources, y).actions))
+            ):
+                kept[k] = (
+                    name,
+                    Unreadable("it is a statistic of the policy; `outputs` can choose it"),
+                )
+        return kept
 
 
 def _order(what: str, names: Sequence[str], sizes: Sequence[int], rows: int) -> str:

@@ -1,12 +1,13 @@
 """Keras models: their config, as a file would have it, and the arrays of their layers."""
 
 from collections.abc import Iterator
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
 from hz_engine.errors import InputError
-from hz_engine.formats.networks.graph.builder import Builder, Unreadable
+from hz_engine.formats.networks.graph.builder import Builder
 from hz_engine.formats.networks.keras.config import Layer, flattened, read_config
 from hz_engine.formats.networks.keras.model import Reader
 from hz_engine.formats.networks.live import library
@@ -34,7 +35,7 @@ def read(model: Any, outputs: Outputs) -> Network:
         layout = config.options.get("input_layers")
         given = _packed(layout, iter(parts)) if isinstance(layout, dict) or parts[1:] else parts[0]
         results = flattened(model.predict_on_batch(given))
-        return [np.asarray(results[k]) for k, _, y in ends if not isinstance(y, Unreadable)]
+        return [np.asarray(results[k]) for k, _, _ in compress(ends, builder.kept)]
 
     check_against(network, builder.shapes, own_output)
     return network

@@ -73,7 +73,7 @@ class Curve(Operator):
         return self.limits[0] >= 0
 
     def unfloored(self) -> tuple["Curve", float]:
-        """Return the curve that it equals on its true arguments, and a lower bound on those."""
+        """Return a curve that it equals from some number on, and that number."""
         return self, -np.inf
 
     def third(self, ends: Floats, values: Floats) -> Floats | float:

@@ -174,7 +174,8 @@ class Floored(Curve):
         return self.curve(np.maximum(z, self.floor))
 
     def derivative(self, z: Floats) -> Floats:
-        return np.where(z < self.floor, 0.0, self.curve.derivative(z))
+        above = z > self.floor
+        return np.where(above, self.curve.derivative(np.where(above, z, 1.0)), 0.0)
 
     def touches(self, slope: Floats, least: Floats, most: Floats) -> list[Floats | float]:
         return [self.floor, *self.curve.touches(slope, np.maximum(least, self.floor), most)]

@@ -4,13 +4,14 @@ import logging
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from itertools import compress
 from typing import Any
 
 import torch
 from torch.utils._pytree import tree_flatten_with_path
 
 from hz_engine.errors import InputError
-from hz_engine.formats.networks.graph.builder import Builder, Choice, Unreadable
+from hz_engine.formats.networks.graph.builder import Builder, Choice
 from hz_engine.formats.networks.graph.signals import Shape, check_size
 from hz_engine.formats.networks.live.comparison import check_against
 from hz_engine.formats.networks.live.torch import program
@@ -52,9 +53,7 @@ def read(model: Any, outputs: Outputs, input_shape: object) -> Network:
 
         def own_output(parts: list[Floats]) -> list[Any]:
             own = list(_results(model, [_tensor(model, part) for part in parts]).values())
-            return [
-                as_value(own[k]) for k in chosen if picks or not isinstance(results[k], Unreadable)
-            ]
+            return [as_value(own[k]) for k in compress(chosen, builder.kept)]
 
         check_against(network, shapes, own_output, picks=picks)
     return network
