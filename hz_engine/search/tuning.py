@@ -1,7 +1,8 @@
 """What tunes the search's schedule. Each number trades time or memory, and none affects soundness.
 
-Effort is counted work, in units of about a second (`programs/effort.py`). What tunes a domain
-stands with that domain, and the tolerances are in `numerics/tolerances.py`.
+Effort is counted work, in units of about a second (`programs/effort.py`). Each strategy's share
+of it is in `planner.py`, what tunes a domain stands with that domain, and the tolerances are
+in `numerics/tolerances.py`.
 """
 
 # Simulation and gradient ascent: runs find a witness early, and are wasted on a safe loop.

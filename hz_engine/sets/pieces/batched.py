@@ -14,7 +14,7 @@ from hz_engine.sets.operations import identities
 from hz_engine.sets.pieces.evaluation import Evaluation
 from hz_engine.sets.pieces.leaves import DEFAULT_LIMIT, Budget, Leaves
 from hz_engine.sets.pieces.piece import LeafPiece
-from hz_engine.sets.pieces.planning import MAX_DIMENSION, Has, Plan, contents
+from hz_engine.sets.pieces.planning import MAX_DIMENSION, Has, PiecePlan, contents
 from hz_engine.sets.queries import enumerating
 
 
@@ -30,7 +30,7 @@ class Batched:
     def __init__(self, budget: Budget, *, outer: bool = False) -> None:
         #: Whether the enumeration can take a node. Asking compiles it, so the answer is kept.
         self.enumerable = cache(_enumerable)
-        self._budget, self._plan = budget, Plan(self.enumerable)
+        self._budget, self._plan = budget, PiecePlan(self.enumerable)
         # The sets on the way may have more pieces than the last, which is what the caller limits.
         limit = 2 * max(budget.limit, DEFAULT_LIMIT)
         self._evaluation = Evaluation(self._plan, self._given, budget.deadline, limit, outer=outer)

@@ -26,7 +26,7 @@ from hz_engine.numerics.polyhedron import Polyhedron
 from hz_engine.programs import description as d
 from hz_engine.programs.compiling import polyhedra
 from hz_engine.sets.pieces import planning
-from hz_engine.sets.pieces.planning import Plan
+from hz_engine.sets.pieces.planning import PiecePlan
 
 #: A node's rounding and merging together move its boundary by less than this many grains,
 #: or past the plane this many times what Qhull may merge.
@@ -43,7 +43,7 @@ class Evaluation:
 
     def __init__(
         self,
-        plan: Plan,
+        plan: PiecePlan,
         given: Callable[[d.Description], Polytopes],
         deadline: Deadline,
         limit: int,

@@ -75,7 +75,7 @@ def generating_box(node: d.Mapped) -> Polyhedron | None:
     return P if not P.h.size and _is_bounded(P) and (P.lower <= P.upper).all() else None
 
 
-class Plan:
+class PiecePlan:
     """What each node is made from. The pieces of some are given: by enumeration or a solver."""
 
     def __init__(self, enumerable: Callable[[d.Description], bool]) -> None:
