@@ -1,4 +1,4 @@
-"""Python functions written with numpy's operators, called once on symbols."""
+"""Python functions written with numpy's operators, called on symbols."""
 
 import inspect
 import types

@@ -18,7 +18,7 @@ class NonlinearPlant:
 
     The right side is an expression for each state, by name or in order, which may use the names
     in `let`. Or it is a function f(x, u), with disturbances f(x, u, w), that is written with
-    numpy's operators and is called once; then counts may stand for the lists of names. The
+    numpy's operators and is traced; then counts may stand for the lists of names. The
     disturbances w are the loop's process noise.
 
     >>> NonlinearPlant(["x", "v"], ["u"], derivative={"x": "v", "v": "u - sin(x)"}, dt=0.1)

@@ -224,3 +224,17 @@ def test_a_policy_s_statistics_are_outputs_only_if_they_are_chosen_or_plain_head
         g.nodes[-1].output[0] = name
     assert load(g.model(*ends), tmp_path)([0, 0]).tolist() == [0, 0, 0.5, 0.5]
     assert load(g.model(*ends), tmp_path, outputs=["std"])([0, 0]).tolist() == [1, 1]
+
+
+def test_the_sets_of_a_network_with_products_hold_its_values_and_little_more(tmp_path):
+    g = Graph([1, 1])
+    g.add("Div", g.add("Mul", "x", g.add("Sin", "x")), positive(g, "x"))
+    net, box = load(g.model(), tmp_path), hz.HybridZonotope.from_box([0.5], [1.5])
+    graph = hz.graph(net, box, tolerance=0.02)
+    after = hz.forward_sets(
+        hz.ClosedLoop(hz.LinearPlant([[0]], [[1]]), net), box, 1, tolerance=0.02
+    )
+    for x in (0.5, 0.9, 1.5):
+        y = x * np.sin(x) / (x * x + 0.5)
+        assert graph.contains([x, y]) and after[1].contains([y])
+        assert not graph.contains([x, y + 0.03])
