@@ -33,6 +33,8 @@ logger = logging.getLogger(__name__)
 #: The tolerance for runs that only guide a search, and for those that the user gets. A run
 #: with substeps of its own keeps each one's error to a tenth of it.
 ROUGH, ACCURATE = 1e-6, 1e-10
+#: The tolerance for a run that cannot be followed at the accurate one.
+ATTAINABLE = 1e-7
 #: The most substeps that runs take together at the rough tolerance. A finer one has more.
 MAX_SUBSTEPS = 96
 #: With the most substeps, a run whose error is still this share of its size is lost.
@@ -86,6 +88,11 @@ class Path:
 def solved(field: Resolution, states: Floats, held: Floats, dt: float) -> Floats:
     """Follow ẋ = field(x, held) accurately for each row, and return the states after `dt`."""
     ends, done = _adaptive(eighth_order(), field, states, held, dt, ACCURATE, ACCURATE_TRIES)
+    if not done:
+        # Far from the origin a steep force is rounded so coarsely that no substep is accurate.
+        lost = np.isnan(ends).any(axis=1)
+        again = states[lost], held[lost], dt, ATTAINABLE, ACCURATE_TRIES
+        ends[lost], done = _adaptive(eighth_order(), field, *again)
     if not done:
         logger.warning("the plant is too stiff to simulate in %d steps a period", ACCURATE_TRIES)
     return ends

@@ -174,3 +174,11 @@ def test_a_tie_goes_to_the_first_action():
         hz.Problem(loop, 5, initial=box([0.3], [0.35]), safe=box([0], [9]))
     ).counterexample
     assert set(run.actions) == {0}
+
+
+@pytest.mark.parametrize("place", [0, 1e6])
+def test_a_step_takes_in_a_short_force_far_from_the_origin(place):
+    rates = ["1 + u", f"100 * max(0, 1 - abs(x - {place + 0.775}) / 0.01)"]
+    plant = hz.NonlinearPlant(["x", "y"], ["u"], derivative=rates, dt=1)
+    end = hz.ClosedLoop(plant, hz.Network([[[0, 0]]], [[0]])).step([place + 0.11, 0])
+    assert end[1] == pytest.approx(1, abs=1e-5)
