@@ -27,7 +27,6 @@ from hz_engine.programs.steps import hull
 from hz_engine.reach.readings import Readings
 from hz_engine.reach.single_run import Scores
 from hz_engine.search import branch_and_bound
-from hz_engine.search.points.confirmation import scores_in
 from hz_engine.search.points.falsification import random_simulation
 from hz_engine.search.progress import Listener
 from hz_engine.search.workers.pool import Workers
@@ -189,7 +188,7 @@ class _Bounds:
 
     def _depths(self, query: Query, targets: Targets) -> Scores:
         if self._problem.between_samples:
-            return scores_in(targets, query, Readings(query))
+            return Readings(query).scores(targets)
         return at_points(lambda states: query.scores(targets, states).max(axis=0))
 
 

@@ -143,14 +143,17 @@ class Query:
         """Return the same question of some of the targets."""
 
         @cache
-        def some(targets: Targets) -> Targets:
+        def some(targets: tuple[Target, ...]) -> Targets:
             return Targets(each for each in targets if each in kept)
 
         missing = self.unreached and self.targets[self.last][-1] in kept
         return replace(
             self,
             targets=tuple(map(some, self.targets)),
-            between=tuple(map(some, self.between)),
+            between=tuple(
+                some(targets[: len(lasting)])
+                for targets, lasting in zip(self.targets, self.between, strict=False)
+            ),
             unreached=self.unreached if missing else NO_TARGETS,
         )
 

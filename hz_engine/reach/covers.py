@@ -4,6 +4,7 @@ They hold every state at which the target's score reaches a level, or a formula 
 are close to it only where simulated states are.
 """
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -22,6 +23,8 @@ from hz_engine.reach.readings import Readings
 #: The box that is tiled is at least so many times that of the states. A larger one is taken if it
 #: misses the target.
 GROWTHS = 1.5 * 2.0 ** np.arange(13)
+#: A target is far from the states if it misses a box of so many times their size.
+FAR = 3.0
 #: A tile is halved until the states near it miss the level by so many times its error.
 MARGIN = 3.0
 #: The most tiles that may meet the target, and the most halvings for each coordinate.
@@ -52,11 +55,9 @@ def cover(
         partial(readings.slacks, targets),
     )
 
-    lower, upper = around(states.min(axis=0), states.max(axis=0), GROWTHS[:, None])
-    clear = slacks(TaylorModels.of_boxes(lower, upper, axes)).greatest().min(axis=1) < level
-    k = int(np.flatnonzero(clear).max(initial=0))
-    found, widths = outside(lower[k], upper[k], axes), upper[k] - lower[k]
-    lower, upper, tiles = lower[k, None], upper[k, None], list[tuple[Floats, Floats]]()
+    lower, upper, _ = _clear_box(slacks, axes, level, states)
+    found, widths = outside(lower, upper, axes), upper - lower
+    lower, upper, tiles = lower[None], upper[None], list[tuple[Floats, Floats]]()
     nearest = misses.argsort()[:NEAREST]
     states, misses = states[nearest][:, axes], misses[nearest]
     for _ in deadline.watched(range(MAX_DEPTH * max(int(bent.sum()), 1))):
@@ -76,6 +77,28 @@ def cover(
     return None
 
 
+@np.errstate(all="ignore")
+def far_cover(query: Query, target: Target, states: Floats) -> list[Polyhedron] | None:
+    """Return the target if it is a polyhedron, and else half-spaces far from all these states."""
+    targets, n, (normals, offsets) = Targets([target]), states.shape[1], target.faces
+    if (used := query.measured(targets)) is None:
+        return [polyhedron.halfspaces(normals[:, :n], offsets)]
+    axes = np.union1d(list(used.function.used_inputs), np.flatnonzero(normals[:, :n].any(axis=0)))
+    axes, slacks = axes.astype(np.intp), partial(Readings(query).slacks, targets)
+    lower, upper, growth = _clear_box(slacks, axes, 0.0, states)
+    return outside(lower, upper, axes) if growth >= FAR else None
+
+
+def _clear_box(
+    slacks: Callable[[TaylorModels], TaylorModels], axes: Ints, level: float, states: Floats
+) -> tuple[Floats, Floats, float]:
+    """Return the largest box around the states that misses a target, or else the smallest."""
+    lower, upper = around(states.min(axis=0), states.max(axis=0), GROWTHS[:, None])
+    clear = slacks(TaylorModels.of_boxes(lower, upper, axes)).greatest().min(axis=1) < level
+    k = int(np.flatnonzero(clear).max(initial=0))
+    return lower[k], upper[k], float(GROWTHS[k])
+
+
 def outside(lower: Floats, upper: Floats, axes: Ints) -> list[Polyhedron]:
     """Return the half-spaces beyond these sides of a box."""
     eye = np.eye(lower.size)[axes]
@@ -87,7 +110,7 @@ def _part(
     slacks: Linearization, lower: Floats, upper: Floats, axes: Ints, level: float
 ) -> Polyhedron:
     """Return the part of a tile in which every slack may reach the level."""
-    (W, b, remainder), bounded = slacks, np.isin(np.arange(lower.size), axes)
+    (W, b, remainder, _), bounded = slacks, np.isin(np.arange(lower.size), axes)
     tile = polyhedron.box(np.where(bounded, lower, -np.inf), np.where(bounded, upper, np.inf))
     offsets = b + remainder - level + ROUNDING * (np.abs(b) + remainder + abs(level))
     known = np.isfinite(offsets) & W.any(axis=1)

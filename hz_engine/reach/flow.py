@@ -99,7 +99,7 @@ class Flow:
 
     def __init__(self, field: Function, dt: float) -> None:
         self.dt, self._series = dt, Series(field)
-        self.states = self._series.outputs
+        self.states, self.linear = self._series.outputs, self._series.linear
         self._schemes = LINEAR_SCHEMES if self._series.linear else SCHEMES
         self._run_order = LARGE_ORDER if len(field.instructions) > LARGE else RUN_ORDER
         if self._series.linear:

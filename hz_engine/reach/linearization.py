@@ -6,7 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from hz_engine.domains.taylor.models import TaylorModels
+from hz_engine.graphs.ops.affine import rounding
 from hz_engine.numerics.arrays import Floats, Ints
+from hz_engine.numerics.polyhedron import Polyhedron, halfspaces
 
 
 class Linearization(NamedTuple):
@@ -15,6 +17,14 @@ class Linearization(NamedTuple):
     W: Floats
     b: Floats
     remainder: Floats
+    #: A bound on |W| |x| in the box.
+    sizes: Floats
+
+    def preimage(self, normals: Floats, offsets: Floats) -> Polyhedron:
+        """Return a polyhedron that holds the points of the box whose values are within faces."""
+        sizes = np.abs(normals) @ (np.abs(self.b) + self.remainder + self.sizes) + np.abs(offsets)
+        offsets = offsets - normals @ self.b + np.abs(normals) @ self.remainder
+        return halfspaces(normals @ self.W, offsets + rounding(self.b.size) * sizes)
 
 
 @np.errstate(all="ignore")
@@ -29,7 +39,7 @@ def linearized(
     W[:, axes] = np.nan_to_num(values.linear[:, 0].T / radii, posinf=0.0, neginf=0.0)
     # Any slopes would do: what they leave is enclosed, with the rounding of this difference.
     rest = values.beside(inputs).mapped(np.hstack([np.eye(len(W)), -W]))
-    return Linearization(W, rest.centre[0], rest.radius[0])
+    return Linearization(W, rest.centre[0], rest.radius[0], np.abs(W) @ inputs.size[0])
 
 
 def around(lower: Floats, upper: Floats, factors: Floats | float) -> tuple[Floats, Floats]:

@@ -1,11 +1,15 @@
 """Bounds on the scores of Taylor models, at an instant and along a segment."""
 
+from collections.abc import Sequence
+from functools import partial
+
 import numpy as np
 
 from hz_engine.domains.taylor.formulas import Formulas
 from hz_engine.domains.taylor.models import TaylorModels
 from hz_engine.numerics.arrays import Bools, Floats, Ints
-from hz_engine.programs.query import Query, Targets
+from hz_engine.programs.query import Query, Target, Targets
+from hz_engine.reach import single_run
 from hz_engine.reach.flow import Segment
 
 #: A stretch of time that is not ruled out is cut into so many, at least so many times.
@@ -61,6 +65,16 @@ class Readings:
             weights = np.hstack([weights, normals[:, used.columns]])
             self.calls += self._formulas[key].calls
         return states.mapped(-weights, offsets)
+
+    def scores(self, targets: Sequence[Target]) -> single_run.Scores:
+        """Bound one run's score. Targets with formulas, which may be undefined, go singly."""
+
+        def of_union(some: Targets, states: TaylorModels) -> tuple[Floats, Floats]:
+            return single_run.of_union(self.slacks(some, states), some.stacked.starts)
+
+        apart = [each for each in targets if self._query.measured(Targets([each])) is not None]
+        groups = [[each for each in targets if each not in apart], *([each] for each in apart)]
+        return single_run.greatest_of([partial(of_union, Targets(each)) for each in groups if each])
 
     def along(
         self,

@@ -2,17 +2,19 @@
 
 A nonlinear plant becomes an affine one with a remainder, which holds in a box, and leaving that box
 is a further target. Curved targets are covered by polyhedra. A set to reach must be met at one
-step. Simulated runs choose the box, the polyhedra and the step, and any choice is sound.
+step. A target between samples becomes the states from which any input may lead there. Simulated
+runs choose the box, the polyhedra and the step, and any choice is sound.
 """
 
 from collections import defaultdict
 from dataclasses import replace
-from functools import cache
+from functools import cache, reduce
 from itertools import compress
 
 import numpy as np
 
 from hz_engine.deadline import Deadline
+from hz_engine.domains.taylor.models import TaylorModels
 from hz_engine.domains.zonotopes.enclosure import Enclosure
 from hz_engine.domains.zonotopes.separation import Obstacles
 from hz_engine.graphs.circuit import Circuit, Stage
@@ -21,6 +23,7 @@ from hz_engine.programs import effort
 from hz_engine.programs.query import NO_TARGETS, Query, Target, Targets, Witness
 from hz_engine.programs.steps import Step, hull
 from hz_engine.reach import covers
+from hz_engine.reach.flow import Pace, Segment
 from hz_engine.reach.horizon import Flowpipe, given_noise
 from hz_engine.reach.linearization import Linearization, around, linearized
 from hz_engine.reach.points import PointDomain
@@ -31,12 +34,33 @@ NEARLY = 3e-3
 #: The box is so many times that of the states. A side takes the largest of the other factors that
 #: hardly adds to the remainder, or leaves it below the last share of the range.
 GROWTH, FURTHER, NEGLIGIBLE = 1.5, (256.0, 16.0, 4.0), 1e-8
+#: A period is divided into at least so many stretches of time, and no more than the second.
+STRETCHES, MAX_STRETCHES = 4, 32
 #: Generators that the first bounds keep.
 GENERATORS = 64
 
 
 def relaxable(query: Query) -> bool:
-    return not query.staged and query.dynamics.control is not None and query.dynamics.dt is None
+    if query.staged or (dynamics := query.dynamics).control is None:
+        return False
+    return dynamics.dt is None or dynamics.flow.linear
+
+
+def with_stages(query: Query, states: Floats) -> Query | None:
+    """Return a verdict's query with its loop as stages, if it has those and no curved set is near.
+
+    Polyhedral targets stay as they are. For each other one, runs must not go far from the states.
+    """
+    if query.staged or (circuit := query.dynamics.circuit) is None or query.unreached:
+        return None
+    parts = {}
+    for target in {each for targets in query.distinct_targets for each in targets}:
+        if (found := covers.far_cover(query, target, states)) is None:
+            return None
+        parts[target] = [Target(each, target.strict and query.is_plain(target)) for each in found]
+    staged = cache(lambda targets: Targets(part for each in targets for part in parts[each]))
+    steps = (Step(),) + (Step(circuit, query.steps[-1].noise),) * (len(query.steps) - 1)
+    return Query(query.source, steps, tuple(map(staged, query.targets)), query.tolerance)
 
 
 class Relaxation:
@@ -55,6 +79,8 @@ class Relaxation:
         self.careful = False
         #: For each target of the last relaxation, the one that it stands for.
         self._origins: dict[Target, Target] = {}
+        #: In continuous time: where a run is during each stretch of a period, by its first state.
+        self._stretches: list[Linearization] = []
 
     @property
     def effort(self) -> float:
@@ -80,14 +106,19 @@ class Relaxation:
         if not np.abs(self._states).max() < 1e100 or (found := self._step(deadline)) is None:
             return None
         (step, exits), parts, self._origins = found, defaultdict[int, list[Target]](list), {}
+        plain = set[Target]()
         for target in (each for each in self._steps if each not in self.left):
             steps, own = self._covered(target, level, first, deadline)
-            if own is None:
+            before = [t - 1 for t in steps if target in query.targets[t][: len(query.between[t])]]
+            if own is None or (passing := self._passing(own, before)) is None:
                 self.left.add(target)
                 continue
-            self._origins |= dict.fromkeys(own, target)
+            self._origins |= dict.fromkeys(own + passing, target)
+            plain.update(own if query.is_plain(target) else ())
             for t in steps:
                 parts[t] += own
+            for t in before:
+                parts[t] += passing
         if len(self.left) == len(self._steps):
             return None
         last = max(parts, default=0)
@@ -96,7 +127,7 @@ class Relaxation:
         shared = cache(Targets)
         targets = tuple(shared(tuple(parts[t])) for t in range(last + 1))
         relaxed = Query(query.source, (Step(),) + (step,) * last, targets, query.tolerance)
-        return self._pruned(relaxed, deadline)
+        return self._pruned(relaxed, plain, deadline)
 
     def origin(self, relaxed: Query, witness: Witness) -> Target | None:
         """Return the target that a run of a relaxation is in, or None if it has left the box."""
@@ -135,6 +166,23 @@ class Relaxation:
             found += [Target(part, each.strict and query.is_plain(each)) for part in parts]
         return steps, found
 
+    def _passing(self, targets: list[Target], steps: list[int]) -> list[Target] | None:
+        """Return the states from which a run may be in these targets within a period.
+
+        Return None if those include a simulated state of these steps.
+        """
+        if not steps or not targets:
+            return []
+        found = Targets(
+            Target(stretch.preimage(*each.faces)) for each in targets for stretch in self._stretches
+        )
+        states = self._states[steps].reshape(-1, self._states.shape[2])
+        if not 0 < len(found) <= covers.MAX_TILES:
+            return None
+        normals, offsets, starts, _ = found.stacked
+        scores = np.minimum.reduceat(offsets[:, None] - normals @ states.T, starts)
+        return list(found) if (scores < 0).all() else None
+
     def _step(self, deadline: Deadline) -> tuple[Step, list[Target]] | None:
         """Return a step that holds the loop's, and the targets outside which it does."""
         query, dynamics = self._query, self._query.dynamics
@@ -145,15 +193,17 @@ class Relaxation:
         least = np.minimum(states.min(axis=0), source.lower)
         most = np.maximum(states.max(axis=0), source.upper)
         lower, upper = around(least, most, factors := np.full(least.size, GROWTH))
-        plant = self._linearized(lower, upper)
+        plant = self._linearized(lower, upper, deadline)
         if not (plant.remainder <= NEARLY * (upper - lower) / GROWTH).all():
             return None
+        if dynamics.dt is not None:
+            self._stretches = self._during(lower, upper, deadline)
         # The further a side is, the sooner the first bounds show that no run gets there.
         allowed = np.maximum(2 * plant.remainder, NEGLIGIBLE * (upper - lower))
-        for axis in deadline.watched(range(least.size)):
+        for axis in deadline.watched(range(least.size * (dynamics.dt is None))):
             for factor in FURTHER:
                 tried = np.where(np.arange(least.size) == axis, factor, factors)
-                wider = self._linearized(*around(least, most, tried))
+                wider = self._linearized(*around(least, most, tried), deadline)
                 if (wider.remainder <= allowed).all():
                     plant, factors = wider, tried
                     break
@@ -163,8 +213,50 @@ class Relaxation:
         exits = covers.outside(*around(least, most, factors), np.arange(least.size))
         return step, list(map(Target, exits))
 
-    def _linearized(self, lower: Floats, upper: Floats) -> Linearization:
+    def _linearized(self, lower: Floats, upper: Floats, deadline: Deadline) -> Linearization:
         """Linearize the plant over a box of states, with all the noise and the inputs there."""
+        dynamics, n = self._query.dynamics, lower.size
+        lower, upper = self._with_held(lower, upper)
+
+        def following(known: TaylorModels) -> TaylorModels:
+            if dynamics.dt is None:
+                return dynamics.plant_formulas(known)
+            states = self._period(known, deadline)[0]
+            if not dynamics.jumps:
+                return states
+            # The flow's own generators are not those of the noise, which has only parameters.
+            return states.beside(known[:, n : 2 * n]).mapped(np.hstack([np.eye(n), np.eye(n)]))
+
+        self._spent += effort.of_arrays(100 + 2 * dynamics.plant_formulas.calls, 0)
+        return linearized(following, lower, upper, np.flatnonzero(lower < upper))
+
+    def _during(self, lower: Floats, upper: Floats, deadline: Deadline) -> list[Linearization]:
+        """Linearize the state of each stretch of a period in the first state alone."""
+        n, (lower, upper) = lower.size, self._with_held(lower, upper)
+
+        def passed(known: TaylorModels) -> TaylorModels:
+            segments = self._period(known.absorbed(n), deadline)[1]
+            cuts = -(-STRETCHES // len(segments))
+            middles, one = (np.arange(cuts)[:, None] + 0.5) / cuts, np.zeros(1, np.intp)
+            each = (it.around(one, middle, 0.5 / cuts) for it in segments for middle in middles)
+            # Their generators differ, but no two values are ever added.
+            return reduce(TaylorModels.beside, each)
+
+        W, b, remainder, sizes = linearized(passed, lower, upper, np.arange(n))
+        parts = (np.split(each, b.size // n) for each in (W[:, :n], b, remainder, sizes))
+        usable = b.size <= MAX_STRETCHES * n and np.isfinite(b + remainder).all()
+        return list(map(Linearization, *parts)) if usable else []
+
+    def _period(
+        self, known: TaylorModels, deadline: Deadline
+    ) -> tuple[TaylorModels, list[Segment]]:
+        pace = Pace(NEGLIGIBLE / 10, NEGLIGIBLE / 1000, MAX_STRETCHES)
+        states, segments, _ = self._query.dynamics.flow.period(known, pace, deadline)
+        self._spent += effort.of_arrays(pace.calls, pace.elements)
+        return states, segments
+
+    def _with_held(self, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
+        """Append to a box of states the box of the noise, and that of the inputs there."""
         dynamics, noise = self._query.dynamics, self._query.steps[-1].noise
         assert dynamics.control is not None
         if noise is not None:
@@ -172,12 +264,10 @@ class Relaxation:
         inputs = Enclosure.of_boxes(lower[None], upper[None], GENERATORS)
         inputs.follow(Step(dynamics.control))
         least, most = (each[0] for each in inputs.box())
-        lower, upper = np.r_[lower, least], np.r_[upper, most]
         self._spent += effort.of_circuit(dynamics.control, GENERATORS, 50, 3)
-        self._spent += effort.of_arrays(100 + 2 * dynamics.plant_formulas.calls, 0)
-        return linearized(dynamics.plant_formulas, lower, upper, np.flatnonzero(lower < upper))
+        return np.r_[lower, least], np.r_[upper, most]
 
-    def _pruned(self, relaxed: Query, deadline: Deadline) -> Query:
+    def _pruned(self, relaxed: Query, plain: set[Target], deadline: Deadline) -> Query:
         """Leave out the added targets that a zonotope of all runs misses: each slows every node."""
         source, obstacles, kept = hull(relaxed.source), Obstacles(relaxed), list(relaxed.targets)
         enclosure = Enclosure.of_boxes(source.lower[None], source.upper[None], GENERATORS)
@@ -189,8 +279,7 @@ class Relaxation:
                 break
             if kept[t]:
                 missed = obstacles.of_boxes(kept[t], enclosure)[:, 0] < 0
-                plain = [self.is_plain(self._origins.get(each)) for each in kept[t]]
-                open_ = tuple(compress(kept[t], ~missed | plain))
+                open_ = tuple(compress(kept[t], ~missed | [each in plain for each in kept[t]]))
                 kept[t] = shared(open_) if open_ else NO_TARGETS
             enclosure.reduce()
         return replace(relaxed, targets=tuple(kept))

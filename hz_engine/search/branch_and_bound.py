@@ -12,6 +12,8 @@ from hz_engine.errors import TimeLimitError
 from hz_engine.heap import Room
 from hz_engine.milp import BackendLike
 from hz_engine.programs.query import Outcome, Query
+from hz_engine.programs.steps import hull
+from hz_engine.reach.relaxation import with_stages
 from hz_engine.search import backend_alone, planner
 from hz_engine.search.incumbent import Incumbent
 from hz_engine.search.points.falsification import random_simulation
@@ -35,6 +37,17 @@ def decide_all(
             return Outcome(0, witness)
     each = (_decide(query, backend, deadline, workers, listener) for query in queries)
     return Outcome.combined(each, len(queries), steps)
+
+
+def simplified(query: Query, backend: BackendLike, deadline: Deadline) -> Query:
+    """Return a staged query for the same verdict on every run, if only polyhedra can be met."""
+    targets = {each for some in query.distinct_targets for each in some}
+    if query.staged or not (plain := set(filter(query.is_plain, targets))):
+        return query
+    if (staged := with_stages(query.only(plain), hull(query.source).lower[None])) is None:
+        return query
+    outcome = decide_all([query.only(targets - plain)], len(query.steps), backend, deadline)
+    return staged if outcome.witness is None and outcome.doubt is None else query
 
 
 def _decide(

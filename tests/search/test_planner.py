@@ -16,6 +16,7 @@ from hz_engine.programs.query import NO_TARGETS, Query, Target, Targets
 from hz_engine.programs.steps import Step
 from hz_engine.reach import covers
 from hz_engine.reach.readings import Readings
+from hz_engine.reach.relaxation import with_stages
 from hz_engine.search import planner
 from hz_engine.search.incumbent import Incumbent
 from hz_engine.search.schedule import Allowance
@@ -178,3 +179,60 @@ def test_an_enlarged_cell_holds_its_deviations(seed):
     moved = (cells.data[:, None] + signs @ generators[:, 0]).reshape(-1, 3)
     assert ((moved @ normals).max(0) <= (data @ normals).max(0) + rest @ np.abs(normals)).all()
     assert rest[0, 0] < 0.5 * np.abs(generators).sum(axis=0)[0, 0]
+
+
+def hovering(**noise):
+    """A double integrator in continuous time, whose position overshoots between two samples."""
+    plant = hz.LinearPlant.from_continuous([[0, 1], [0, 0]], [0, 1], 1.0)
+    return hz.ClosedLoop(
+        plant, hz.Controller(hz.Network([[[-0.5, -1.5]]], [[0]]), (-2, 2)), **noise
+    )
+
+
+@pytest.mark.parametrize("noise", [None, hz.HybridZonotope.from_box([-0.01] * 2, [0.01] * 2)])
+@pytest.mark.parametrize(("edge", "proved"), [(3.0, True), (0.3, False)])
+def test_the_time_between_samples_is_relaxed_too(edge, proved, noise):
+    """From x = 0 at a speed of 1, x is 1/3 after two thirds of a period, and 1/4 at its end."""
+    problem = hz.Problem(
+        hovering(process_noise=noise),
+        6,
+        initial=box([0, 0.99], [0.01, 1]),
+        unsafe=box([edge, -9], [9, 9]),
+        goal=box([-0.2, -0.2], [0.2, 0.2]),
+        between_samples=True,
+    )
+    tree = by_relaxation(problem)
+    assert (tree.proved == 7) == proved
+    assert (tree.rest is None) == proved and (hz.verify(problem).verdict == "safe") == proved
+
+
+def test_a_curved_set_that_no_run_meets_leaves_the_starts_exact():
+    loop = fork()
+    band, disc = box([2, -9], [2.5, 9]), loop.where("x**2 + (y - 4)**2 <= 1")
+    plain, curved = (
+        hz.classify_starts(problem_of(loop, 2, unsafe=it)) for it in (band, [band, disc])
+    )
+    assert curved.undecided_share == 0 < plain.safe_share < 1
+    assert curved.safe_share == pytest.approx(plain.safe_share, abs=1e-12)
+    met = problem_of(loop, 2, unsafe=[band, loop.where("(x + 3)**2 + (y - 1.5)**2 <= 0.25")])
+    assert hz.classify_starts(met, 0.01).safe_share < plain.safe_share - 0.05
+
+
+@pytest.mark.parametrize(("centre", "staged"), [(1000, True), (3, False)])
+def test_a_far_set_becomes_walls_that_hold_it(centre, staged):
+    loop = fork()
+    (query,) = queries_of(problem_of(loop, 1, unsafe=loop.where(f"(x - {centre})**2 + y**2 <= 1")))
+    found = with_stages(query, states := np.array([[-1.0, -1], [1, 1]]))
+    assert (found is not None) == staged
+    if staged:
+        scores = found.scores(found.targets[1], np.vstack([2.9 * states, [centre - 1, 0]])).max(0)
+        assert (scores >= 0).tolist() == [False, False, True]
+
+
+def test_a_margin_counts_the_time_between_samples_in_a_relaxation(monkeypatch):
+    monkeypatch.setattr(planner, "RELAXING", Allowance(-1.0, 1e9, 1e9))
+    monkeypatch.setattr("hz_engine.analyses.margins.random_simulation", lambda *_: None)
+    start, wall = box([0, 0.9], [0, 1]), box([1, -np.inf], [np.inf, np.inf])
+    problem = hz.Problem(hovering(), 2, initial=start, unsafe=wall, between_samples=True)
+    found = hz.margin(problem, 1e-3)
+    assert found.lower <= 2 / 3 <= found.upper + 1e-9 and found.reason is None

@@ -25,6 +25,7 @@ from hz_engine.model.variants import until, varied
 from hz_engine.numerics.arrays import Floats
 from hz_engine.numerics.polyhedron import Polyhedron
 from hz_engine.programs.query import Outcome, Query, Witness
+from hz_engine.reach.relaxation import with_stages
 from hz_engine.search import branch_and_bound
 from hz_engine.search.points.falsification import random_simulation
 from hz_engine.search.progress import Listener
@@ -73,7 +74,8 @@ class Prover:
         #: The same loop and hazards, which count at every step.
         self._always = varied(problem, steps=(0, problem.horizon))
         (query,) = self._question(self._always, 1).queries
-        self._stepping = Stepping(query)
+        #: The second is the first as stages, once the curved sets are seen to be far away.
+        self._given = self._stepping = Stepping(query)
         noises = problem.system.process_noise, problem.system.sensor_noise
         each = [
             np.roll(points_of(Z, deadline), k, axis=0)
@@ -130,7 +132,13 @@ class Prover:
                     break
             before = states
         self._history = np.array(kept)
+        if not self._given.query.staged:
+            self._stepping = Stepping(self._with_stages(self._given.query))
         return sizes
+
+    def _with_stages(self, query: Query) -> Query:
+        states = self._history.reshape(-1, self._history.shape[2])
+        return (with_stages(query, states) if np.isfinite(states).all() else None) or query
 
     def attempt(self, number: int, seconds: float) -> None:
         """Make the attempts of one round."""
@@ -248,15 +256,13 @@ class Prover:
     def _from_candidate(self, candidate: Candidate, period: int) -> tuple[HybridZonotope, Query]:
         """Return a set that holds the candidate's core, and the query whether it returns."""
         (query,) = self._question(self._always, period, candidate.core).queries
-        targets = (self._stepping.hazards, *query.targets[1:])
+        query = self._with_stages(replace(query, targets=(self._given.hazards, *query.targets[1:])))
         if not query.staged:
             start = HybridZonotope.from_polyhedron(candidate.bounded_core)
-            return start, replace(query, source=candidate.bounded_core, targets=targets)
+            return start, replace(query, source=candidate.bounded_core)
         # The search is at its best from a box.
         steps = (candidate.placing, *query.steps[1:])
-        return candidate.as_set(), replace(
-            query, source=candidate.factors, steps=steps, targets=targets
-        )
+        return candidate.as_set(), replace(query, source=candidate.factors, steps=steps)
 
     def _first_steps(self, horizon: int, deadline: Deadline) -> None:
         """Look for what simulation misses, and prove what can be proved meanwhile."""

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
-from hz_engine.analyses.question import Question, check_complete, obstacle
+from hz_engine.analyses.question import Question, check_complete
 from hz_engine.analyses.starts import backward
 from hz_engine.analyses.starts.bisection import Bisection
 from hz_engine.analyses.starts.division import Divider, Part, Tally, share_work, work
@@ -32,7 +32,6 @@ from hz_engine.model.approximation.sets import Approximation
 from hz_engine.model.problem import PROPERTIES, Problem
 from hz_engine.model.variants import check_finite, narrowed, varied
 from hz_engine.numerics import arrays
-from hz_engine.programs.query import Query
 from hz_engine.search import branch_and_bound
 from hz_engine.search.progress import Listener, Progress
 from hz_engine.search.strategies.linear_regions import enumerable
@@ -239,7 +238,8 @@ class _Member:
         """Try what divides the source in one go: a verdict, and in the plane backward sets."""
         query, source = self.divider.query, self.divider.source
         planar = query.noisy and problem.system.dim <= backward.MAX_DIMENSION
-        planar = planar and obstacle(problem) is None and enumerable(_without_noise(query))
+        planar = planar and query.staged
+        planar = planar and enumerable(query.with_steps(partial(replace, noise=None)))
         deadline = _shared(budget, 8 if planar else 2).deadline
         outcome = branch_and_bound.decide_all(
             [query], len(query.steps), budget.backend, deadline, workers, listener
@@ -272,11 +272,6 @@ def _whole(source: Source) -> list[Form]:
     return [unwrap(HybridZonotope.from_polyhedron(source.polyhedron))]
 
 
-def _without_noise(query: Query) -> Query:
-    steps = {step: replace(step, noise=None) for step in query.distinct_steps}
-    return replace(query, steps=tuple(steps[step] for step in query.steps))
-
-
 def _shared(budget: Budget, parts: float) -> Budget:
     """Return the budget with one of so many parts of the time that is left."""
     return replace(budget, deadline=budget.deadline.part(parts))
@@ -285,6 +280,7 @@ def _shared(budget: Budget, parts: float) -> Budget:
 def _divider(sets: Approximation, source: Source) -> Divider:
     backend, problem = sets.budget.backend, narrowed(sets.problem, source.polyhedron)
     (query,) = Question.of(replace(sets, problem=problem)).queries
+    query = branch_and_bound.simplified(query, backend, sets.budget.deadline.part(4))
     if query.staged:
         few = enumerable(query) and source.free.sum() <= DEFAULT_MAX_DIMENSION
         return RegionDivider(query, source) if few else Bisection(query, source, backend)

@@ -1,15 +1,12 @@
 """A run in continuous time is a witness only for a score that its validated flow proves."""
 
 import math
-from collections.abc import Sequence
 from contextlib import suppress
-from functools import partial
 
 from hz_engine.deadline import Deadline
-from hz_engine.domains.taylor.models import TaylorModels
 from hz_engine.errors import TimeLimitError
 from hz_engine.numerics.arrays import Floats
-from hz_engine.programs.query import Query, Target, Targets, Witness
+from hz_engine.programs.query import Query, Target, Witness
 from hz_engine.programs.steps import hull
 from hz_engine.reach import single_run
 from hz_engine.reach.readings import Readings
@@ -69,7 +66,7 @@ class RunValidator:
         query, lower, upper, step = self._query, -math.inf, -math.inf, None
         # The greatest of minus the scores outside the set to reach, which is minus the miss.
         arrival, asked = [-math.inf, -math.inf], bool(query.unreached) and query.last in steps
-        inside = single_run.negated(scores_in(query.unreached, query, self._readings))
+        inside = single_run.negated(self._readings.scores(query.unreached))
         for t, period in enumerate(flow.periods(start, noises)):
             if asked:
                 least = 0.0 if query.gap is None else arrival[0]
@@ -116,18 +113,6 @@ class RunValidator:
                 if not each.faces[0][:, -1].any():
                     groups.setdefault((each.strict, k < lasting), []).append(each)
             self._groups[key] = [
-                (scores_in(each, self._query, self._readings), *kind)
-                for kind, each in groups.items()
+                (self._readings.scores(each), *kind) for kind, each in groups.items()
             ]
         return self._groups[key]
-
-
-def scores_in(targets: Sequence[Target], query: Query, readings: Readings) -> Scores:
-    """Bound the score in some targets. Those with formulas, which may be undefined, go singly."""
-
-    def of_union(some: Targets, states: TaylorModels) -> tuple[Floats, Floats]:
-        return single_run.of_union(readings.slacks(some, states), some.stacked.starts)
-
-    apart = [each for each in targets if query.measured(Targets([each])) is not None]
-    groups = [[each for each in targets if each not in apart], *([each] for each in apart)]
-    return single_run.greatest_of([partial(of_union, Targets(each)) for each in groups if each])

@@ -13,6 +13,7 @@ from dataclasses import replace
 import numpy as np
 
 from hz_engine.deadline import Deadline
+from hz_engine.errors import BackendError
 from hz_engine.numerics.boxes import sampled
 from hz_engine.programs.query import Query, Target, Witness
 from hz_engine.reach.relaxation import Relaxation, relaxable
@@ -60,7 +61,12 @@ class RelaxedTree(Tree):
             self._begin(deadline)
             return
         nodes, effort = search.nodes, search.effort
-        search.round(deadline)
+        try:
+            search.round(deadline)
+        except BackendError:
+            # Boxes need no solver.
+            self._ended = True
+            return
         self.nodes += search.nodes - nodes
         self.effort += search.effort - effort
         if search.best.doubt is not None:
