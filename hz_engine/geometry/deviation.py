@@ -13,7 +13,9 @@ from hz_engine.numerics.arrays import Floats
 
 #: A cell grows in all directions at once, so only those count that are not so many times shorter
 #: than its longest, nor below this share of its coordinates.
-ELONGATION, SMALLEST = 30.0, 1e-9
+ELONGATION, SMALLEST = 300.0, 1e-9
+#: A cell that is no more than so many times as long as its deviations becomes a box.
+SHORT = 30.0
 
 
 def followed(circuit: Circuit, cells: Cells, inputs: Floats, deviations: Floats) -> Floats:
@@ -87,12 +89,10 @@ def replaced(cells: Cells, kept: int, columns: slice) -> Cells:
     states, radii = cells.data[:, kept:], cells.data[cells.starts, columns]
     (least, most), n = cells.ranges(states), states.shape[1]
     largest = np.maximum(most, -least).max(axis=1)
-    small = ELONGATION * radii.max(axis=1) > np.maximum(
-        (most - least).max(axis=1), SMALLEST * largest
-    )
+    small = SHORT * radii.max(axis=1) > np.maximum((most - least).max(axis=1), SMALLEST * largest)
     if cells.facets.shape[1] != n or not small.any():
         return cells
-    radii = radii + (rounding(1) * largest + radii.max(axis=1) / ELONGATION)[:, None]
+    radii = radii + (rounding(1) * largest + radii.max(axis=1) / SHORT)[:, None]
     unit, count = Cells.box(np.zeros(n), np.ones(n)), int(small.sum())
     corners = np.where(unit.data > 0, (most + radii)[small, None], (least - radii)[small, None])
     data = cells.means(cells.data)[small].repeat(len(unit.data), axis=0)

@@ -33,7 +33,7 @@ from hz_engine.reach.readings import Readings
 NEARLY = 3e-3
 #: The box is so many times that of the states. A side takes the largest of the other factors that
 #: hardly adds to the remainder, or leaves it below the last share of the range.
-GROWTH, FURTHER, NEGLIGIBLE = 1.5, (256.0, 16.0, 4.0), 1e-8
+GROWTH, FURTHER, NEGLIGIBLE = 1.5, (256.0, 16.0, 4.0), 1e-7
 #: A period is divided into at least so many stretches of time, and no more than the second.
 STRETCHES, MAX_STRETCHES = 4, 32
 #: Generators that the first bounds keep.
@@ -250,7 +250,7 @@ class Relaxation:
     def _period(
         self, known: TaylorModels, deadline: Deadline
     ) -> tuple[TaylorModels, list[Segment]]:
-        pace = Pace(NEGLIGIBLE / 10, NEGLIGIBLE / 1000, MAX_STRETCHES)
+        pace = Pace(NEGLIGIBLE / 100, NEGLIGIBLE / 10_000, MAX_STRETCHES)
         states, segments, _ = self._query.dynamics.flow.period(known, pace, deadline)
         self._spent += effort.of_arrays(pace.calls, pace.elements)
         return states, segments

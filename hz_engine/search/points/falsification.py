@@ -14,7 +14,7 @@ from hz_engine.programs.query import Query, Witness
 from hz_engine.search import tuning
 from hz_engine.search.incumbent import Incumbent
 from hz_engine.search.points.runs import Runs, Trial
-from hz_engine.search.points.trajectories import LoopRuns, runs_of
+from hz_engine.search.points.trajectories import runs_of
 
 
 def random_simulation(query: Query, deadline: Deadline) -> Witness | None:
@@ -68,13 +68,12 @@ class Falsifier:
         ).astype(int)
         count, score = min(max(count, _free_runs(runs)), _most_runs(runs)), self.best.score
         past.tries += 1
-        if isinstance(runs, LoopRuns):
-            runs.record = score
+        runs.record = score
 
         pool = _spread(runs, max(4 * count, 8 * _free_runs(runs)), random)
         pool = np.concatenate([runs.from_starts(past.elite), runs.from_starts(starts), pool])
         trial = runs.simulate(pool, 0.0, deadline)
-        if not isinstance(runs, LoopRuns) and _is_flat(trial):
+        if query.staged and _is_flat(trial):
             wide = _spread(runs, tuning.FLAT_POOL * count, random)
             order = _ranked(runs.simulate(wide, 0.0, deadline), self.best.level)
             pool = np.concatenate([pool, wide[order[:count]]])
@@ -169,7 +168,7 @@ def _is_flat(trial: Trial) -> bool:
 
 def _free_runs(runs: Runs) -> int:
     """Return how many runs take no longer than numpy's calls for them do."""
-    if isinstance(runs, LoopRuns):
+    if not runs.query.staged:
         return 0
     circuit = runs.query.steps[runs.steps.stop - 1].circuit
     calls, each = effort.of_circuit(circuit, 0, 10, 0), effort.of_circuit(circuit, 1, 0, 8)

@@ -38,6 +38,8 @@ class Runs:
         self.lower = np.concatenate([box.lower for box in self._boxes])
         self.upper = np.concatenate([box.upper for box in self._boxes])
         self.effort = 0.0
+        #: Only a run that beats this score is worth confirming, where that takes work.
+        self.record = -np.inf
 
     def inside(self, runs: Floats) -> Floats:
         inside: Floats = np.minimum(np.maximum(runs, self.lower), self.upper)

@@ -54,8 +54,6 @@ class LoopRuns(Runs):
     def __init__(self, query: Query, steps: range | None = None, accuracy: float = ROUGH) -> None:
         super().__init__(query, steps)
         self._integrator, self._deadline = Integrator(self.query.dynamics, accuracy), Deadline()
-        #: Only a run that beats this score is worth confirming.
-        self.record = -np.inf
         #: The first step and the first run that the last simulation could not follow.
         self._lost: tuple[int, int] | None = None
 
