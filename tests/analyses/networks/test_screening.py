@@ -27,7 +27,7 @@ def test_boxes_with_room_need_no_search(slope, monkeypatch):
     monkeypatch.setattr(
         branch_and_bound,
         "decide_all",
-        lambda each, *rest: searched.extend(each) or decide(each, *rest),
+        lambda each, **rest: searched.extend(each) or decide(each, **rest),
     )
     result = verify_network(NETWORK, NetworkProperty(tuple(cases([0.05] * 200, slope))))
     assert result.answer == "unsat" and not searched
