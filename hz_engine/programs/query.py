@@ -230,7 +230,7 @@ class Query:
     @cached_property
     def flush(self) -> Bools | None:
         """Which faces of `between[1]` the source may touch, but is exactly known not to cross."""
-        if self.gap is not None or not (targets := self.between[1]):
+        if self.gap is not None or len(self.between) < 2 or not (targets := self.between[1]):
             return None
         (ours, limits), (normals, offsets, _, owners) = faces(hull(self.source)), targets.stacked
         ours = np.pad(ours, ((0, 0), (0, normals.shape[1] - ours.shape[1])))

@@ -43,7 +43,7 @@ def _hypot(c: Calculus[V], *sides: V) -> V:
 
 @dataclass(frozen=True)
 class Interp(Operator):
-    """A lookup table, which is level beyond its ends. It takes a ReLU for each point."""
+    """A lookup table, which is level beyond its ends. It takes two ReLUs for each segment."""
 
     name, shorthand = "interp", True
     points: tuple[float, ...]
@@ -62,13 +62,13 @@ class Interp(Operator):
         return np.interp(z, self.points, self.values)
 
     def expanded(self, c: Calculus[V], operands: Sequence[V]) -> V:
-        zero = c.constant(0.0)
-        shifted = (c.sum((1.0, operands[0]), (-1.0, c.constant(at))) for at in self.points)
-        knots = zip(self.points, self.values, [c.apply(MAX, z, zero) for z in shifted], strict=True)
+        knots = zip(self.points, self.values, strict=True)
         # A table has no value where its argument has none, even if it is level.
         parts = [(1.0, c.constant(self.values[0])), (0.0, operands[0])]
-        for (x0, y0, first), (x1, y1, last) in pairwise(knots):
-            parts.append(((y1 - y0) / (x1 - x0), c.sum((1.0, first), (-1.0, last))))
+        for (x0, y0), (x1, y1) in pairwise(knots):
+            # A difference of ReLUs would lose a short segment to rounding far beyond it.
+            held = c.apply(MIN, c.apply(MAX, operands[0], c.constant(x0)), c.constant(x1))
+            parts.append(((y1 - y0) / (x1 - x0), c.sum((1.0, held), (-1.0, c.constant(x0)))))
         return c.sum(*parts)
 
 

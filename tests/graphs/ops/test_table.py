@@ -209,3 +209,11 @@ def test_nothing_is_proved_outside_its_domain(name):
 def test_a_wrong_table_or_count_is_explained(text, cause):
     with pytest.raises(hz.InputError, match=cause):
         SCOPE.function(text, "f")
+
+
+def test_a_steep_table_is_level_far_beyond_its_end():
+    plant = hz.NonlinearPlant(["x", "y"], ["u"], next=["x", "interp(x, [0, 1e-9], [0, 1])"])
+    loop = hz.ClosedLoop(plant, hz.Network([[[0, 0]]], [[0]]))
+    start = hz.HybridZonotope.from_box([1e8, 1], [2e8, 1])
+    problem = hz.Problem(loop, 1, initial=start, safe=loop.where("0.99999 <= y <= 1.00001"))
+    assert hz.verify(problem, time_limit=0.5).verdict != "unsafe"
