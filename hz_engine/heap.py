@@ -23,7 +23,8 @@ def tune_process() -> None:
     global _tuned
     _tuned = True
     # Nodes hold no cycles, and looking for some walks through every module.
-    gc.set_threshold(100_000)
+    # The imports alone make some 100,000 objects, so a short command stays well below this.
+    gc.set_threshold(300_000)
     with suppress(MemoryError):
         bytes(_SIZE)  # It is never touched, so it costs nothing.
 
