@@ -113,16 +113,20 @@ def test_numpy_s_function_is_traced(name):
     assert traced(points_of(name))[:, 0] == pytest.approx(expected(name, points_of(name)))
 
 
+def assert_encloses(name, least, most, lower, upper, shares):
+    assert most[0] - least[0] < 1e-3
+    for share in shares:
+        values = expected(name, lower + share * (upper - lower))
+        assert not ((values < least[:, 0]) | (values > most[:, 0])).any()
+
+
 @every
 @np.errstate(all="ignore")
 def test_taylor_models_hold_its_values(name):
     lower, upper, shares = boxes_of(name)
     formulas = Formulas.of(function_of(name))
     least, most = formulas(TaylorModels.of_boxes(lower, upper, np.arange(3))).box()
-    assert most[0] - least[0] < 1e-3
-    for share in shares:
-        values = expected(name, lower + share * (upper - lower))
-        assert not ((values < least[:, 0]) | (values > most[:, 0])).any()
+    assert_encloses(name, least, most, lower, upper, shares)
 
 
 @every
@@ -133,10 +137,7 @@ def test_zonotopes_hold_its_values(name):
     for stage in circuit_of(function_of(name), points_of(name)).folded:
         enclosure.apply(stage)
     least, most = enclosure.box()
-    assert most[0] - least[0] < 1e-3
-    for share in shares:
-        values = expected(name, lower + share * (upper - lower))
-        assert not ((values < least[:, 0]) | (values > most[:, 0])).any()
+    assert_encloses(name, least, most, lower, upper, shares)
 
 
 @every
