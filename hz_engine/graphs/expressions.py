@@ -8,20 +8,25 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
-from typing import Any, Final, NamedTuple
+from operator import itemgetter
+from typing import Any, Final, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from hz_engine import limits
 from hz_engine.errors import InputError
+from hz_engine.graphs.graph import Graph
 from hz_engine.graphs.ops.arithmetic import ADD, DIVIDE, MULTIPLY, NEGATE, SUBTRACT, Multiply
+from hz_engine.graphs.ops.call import Call
 from hz_engine.graphs.ops.curves.powers import Square
 from hz_engine.graphs.ops.operator import Operator
 from hz_engine.numerics.arrays import Floats
 
 #: An exact coefficient with a longer denominator than this is rounded, to bound the work.
 _MAX_BITS: Final = 4096
+#: A function and the places of its operands, or else a constant.
+_Step: TypeAlias = tuple[Callable[..., Any] | None, tuple[int, ...], float | None]
 
 
 class Instruction(NamedTuple):
@@ -71,17 +76,32 @@ class Function:
     def of_columns(self, inputs: Iterable[ArrayLike], shape: tuple[int, ...]) -> Floats:
         """Evaluate on one array for each input. The result's shape is (n_outputs, *shape)."""
         values: list[Any] = list(inputs)
+        calls, outputs = self._program
         with np.errstate(all="ignore"):
-            for call, operands, constant in self._calls:
+            for call, operands, constant in calls:
                 values.append(call(*[values[k] for k in operands]) if call else constant)
         result = np.empty((self.n_outputs, *shape))
-        for row, k in enumerate(self.outputs):
+        for row, k in enumerate(outputs):
             result[row] = values[k]
         return result
 
     def take(self, rows: Iterable[int]) -> "Function":
         """Return the function with only these outputs."""
         return _pruned(self.n_inputs, self.instructions, [self.outputs[k] for k in rows])
+
+    def of_first(self, count: int) -> "Function":
+        """Return the same function of so many inputs. It uses none that it gains or loses."""
+        if count == self.n_inputs:
+            return self
+        assert max(self.used_inputs, default=-1) < count
+        builder = Builder(count, limit=None)
+        return builder.function(builder.call(self, [k % count for k in range(self.n_inputs)]))
+
+    @cached_property
+    def networks(self) -> tuple[Graph, ...]:
+        """Those that it calls."""
+        operators = (each.operator for each in self.instructions)
+        return tuple(dict.fromkeys(f.graph for f in operators if isinstance(f, Call)))
 
     @cached_property
     def used_inputs(self) -> frozenset[int]:
@@ -118,9 +138,19 @@ class Function:
         return f"Function(inputs={self.n_inputs}, outputs={self.n_outputs})"
 
     @cached_property
-    def _calls(self) -> list[tuple[Callable[..., Any] | None, tuple[int, ...], float | None]]:
-        later = self.instructions[self.n_inputs :]
-        return [(f.function if f else None, operands, number) for f, operands, number in later]
+    def _program(self) -> tuple[list[_Step], list[int]]:
+        """The steps of a run, and those that give the outputs. A network runs once for all."""
+        steps, places, ran = list[_Step](), list(range(self.n_inputs)), dict[object, int]()
+        for f, given, number in self.instructions[self.n_inputs :]:
+            function, operands = f.function if f else None, tuple(places[k] for k in given)
+            if isinstance(f, Call):
+                if (key := (f.graph, given)) not in ran:
+                    ran[key] = self.n_inputs + len(steps)
+                    steps.append((f.outputs, operands, None))
+                function, operands = itemgetter(f.output), (ran[key],)
+            places.append(self.n_inputs + len(steps))
+            steps.append((function, operands, number))
+        return steps, [places[k] for k in self.outputs]
 
     def _weights(self, step: Instruction) -> Sequence[Fraction | int] | None:
         known = [self.instructions[k].constant for k in step.operands]
@@ -223,6 +253,11 @@ class Builder:
             else:
                 moved.append(self.apply(operator, *[moved[k] for k in operands]))
         return [moved[k] for k in function.outputs]
+
+    def network(self, graph: Graph, arguments: Sequence[int]) -> list[int]:
+        """Add a call of a network, and return its outputs."""
+        assert len(arguments) == graph.n_inputs
+        return [self.apply(Call(graph, k), *arguments) for k in range(graph.n_outputs)]
 
     def function(self, outputs: Sequence[int]) -> Function:
         return _pruned(len(self.inputs), self.instructions, outputs)

@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from hz_engine.graphs.ops.activation import Activation, is_partial
+from hz_engine.graphs.ops.activation import Activation, is_partial, is_piecewise_linear
 from hz_engine.graphs.ops.operator import Operator
 from hz_engine.numerics.arrays import Floats, Ints
 from hz_engine.numerics.blocks import Matrix
@@ -100,6 +100,10 @@ class Graph:
         """The number of each node's first value, and then how many values there are."""
         return list(np.cumsum([self.n_inputs, *(node.size for node in self.nodes)]).tolist())
 
+    @property
+    def n_outputs(self) -> int:
+        return self.nodes[-1].size
+
     @cached_property
     def actions(self) -> list[Action]:
         return [action for node in self.nodes for action, _ in node.parts]
@@ -113,6 +117,10 @@ class Graph:
     def is_partial(self) -> bool:
         """Whether some action has no value at some numbers."""
         return any(map(is_partial, self.actions))
+
+    @cached_property
+    def is_piecewise_linear(self) -> bool:
+        return all(map(is_piecewise_linear, self.actions))
 
     def __call__(self, points: Floats) -> Floats:
         """Evaluate along the last axis. Outside its domain, an output is NaN or infinite."""

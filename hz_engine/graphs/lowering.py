@@ -11,7 +11,7 @@ from hz_engine.graphs.ops import affine
 from hz_engine.graphs.ops.activation import curves_of
 from hz_engine.graphs.ops.clip import Clip
 from hz_engine.graphs.ops.mixed import node_of
-from hz_engine.graphs.passes.algebra import graph_of
+from hz_engine.graphs.passes.calls import spliced
 from hz_engine.graphs.passes.encoding import encoded
 from hz_engine.graphs.passes.layering import Layer, layers_of
 from hz_engine.numerics.arrays import Bools, Floats
@@ -26,14 +26,15 @@ class HasGraph(Protocol):
 
 
 def circuit_of(
-    function: HasGraph | Function, samples: Floats | None = None, fixed: Bools | None = None
+    function: HasGraph | Function | Graph, samples: Floats | None = None, fixed: Bools | None = None
 ) -> Circuit:
     """Return the same function in stages, whose `terms` cover the rounding of their weights.
 
     Samples are rows of likely inputs, and `fixed` says which inputs never vary. They make the
     bounds on products tighter, and no more.
     """
-    graph = graph_of(function) if isinstance(function, Function) else function._graph
+    given = spliced(function) if isinstance(function, Function) else function
+    graph = given if isinstance(given, Graph) else given._graph
     layers = layers_of(encoded(graph, samples, fixed))
     return Circuit.chain(stage for layer in layers for stage in _stages(layer))
 

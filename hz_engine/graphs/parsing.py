@@ -10,7 +10,9 @@ from typing import Final, NoReturn
 from hz_engine import limits
 from hz_engine.errors import InputError
 from hz_engine.graphs.expressions import Builder
+from hz_engine.graphs.graph import Graph
 from hz_engine.graphs.ops.arithmetic import NEGATE, SUBTRACT
+from hz_engine.graphs.ops.call import Call
 from hz_engine.graphs.ops.table import FUNCTIONS, SIGNS, Interp, lookup
 from hz_engine.spelling import canonical, marks
 
@@ -30,7 +32,7 @@ _AT_MOST, _AT_LEAST = ("<=", "≤"), (">=", "≥")
 _HINTS: Final = {
     "^": "a power is written **",
     **dict.fromkeys("<>", "sets are closed, so write <= or >="),
-    **dict.fromkeys(("=", "==", "!="), "the only comparisons are <= and >=, in `where`"),
+    **dict.fromkeys(("=", "==", "!="), "the only comparisons are <=, >= and ==, in `where`"),
     **dict.fromkeys(("[", "{"), "use round brackets, and call each state by its name"),
     **dict.fromkeys(("and", "&"), "give each inequality as an entry of the list"),
     "or": "give a union as a list of sets",
@@ -77,12 +79,18 @@ def _folded(name: str) -> str:
 class Parser:
     """Adds one text to a builder. `barred` says of other names why they cannot be used here.
 
-    The keys of both are spelled as by `canonical`.
+    Their keys, and those of the `networks` that it may call, are spelled as by `canonical`.
     """
 
     def __init__(
-        self, text: str, builder: Builder, names: Mapping[str, int], barred: Mapping[str, str]
+        self,
+        text: str,
+        builder: Builder,
+        names: Mapping[str, int],
+        barred: Mapping[str, str],
+        networks: Mapping[str, Graph],
     ) -> None:
+        self._networks = networks
         limits.check_limit(len(text), limits.EXPRESSION, "characters in an expression")
         self._text, self._builder, self._names, self._barred = text, builder, names, barred
         self._tokens = re.finditer(_TOKEN % marks(text), text.translate(_PASTED))
@@ -96,11 +104,13 @@ class Parser:
     def inequalities(self) -> list[int]:
         """Return the lesser side minus the greater, for each comparison of a chain."""
         left, excesses = self._sum(), []
-        while self._next[0] in _AT_MOST + _AT_LEAST:
+        while self._next[0] in (*_AT_MOST, *_AT_LEAST, "=="):
             sign, right = self._take(), self._sum()
-            sides = (left, right) if sign[0] in _AT_MOST else (right, left)
             with self._at(sign):
-                excesses.append(self._builder.apply(SUBTRACT, *sides))
+                if sign[0] not in _AT_LEAST:
+                    excesses.append(self._builder.apply(SUBTRACT, left, right))
+                if sign[0] not in _AT_MOST:
+                    excesses.append(self._builder.apply(SUBTRACT, right, left))
             left = right
         if not excesses:
             self._unexpected("<= or >=")
@@ -158,7 +168,7 @@ class Parser:
         name = canonical(token[0])
         if name in self._barred:
             self._fail(token, f"`{name[:60]}` {self._barred[name]}")
-        if name in FUNCTIONS:
+        if name in FUNCTIONS or name in self._networks:
             self._fail(token, f"`{name}` is a function; write {name}(...)")
         advice = suggestion(name, self._names)
         if self._next[0] == ".":
@@ -173,19 +183,45 @@ class Parser:
         name = canonical(token[0])
         if name == Interp.name:
             return self._table(token)
+        if name in self._networks:
+            return self._network(token)
         if name not in FUNCTIONS:
             advice = "a product needs its *" if name in self._names else _instead_of(name)
+            if self._networks and name not in self._names:
+                advice = f"the networks are {', '.join(self._networks)[:200]}; else {advice}"
             self._fail(token, f"unknown function `{name[:60]}`; {advice}")
+        if len(arguments := self._arguments()) != FUNCTIONS[name].arity:
+            wanted = _COUNTS[FUNCTIONS[name].arity]
+            self._fail(token, f"`{name}` takes {wanted}, and has {len(arguments)}")
+        with self._at(token):
+            return self._builder.apply(FUNCTIONS[name], *arguments)
+
+    def _arguments(self) -> list[int]:
         arguments: list[int] = []
         while not arguments or self._next[0] == ",":
             self._take()
             arguments.append(self._sum())
         self._expect(")", "an operator, a comma or )")
-        if len(arguments) != FUNCTIONS[name].arity:
-            wanted = _COUNTS[FUNCTIONS[name].arity]
-            self._fail(token, f"`{name}` takes {wanted}, and has {len(arguments)}")
+        return arguments
+
+    def _network(self, token: re.Match[str]) -> int:
+        graph, name = self._networks[canonical(token[0])], token[0][:60]
+        if (count := len(arguments := self._arguments())) != graph.n_inputs:
+            wanted = _COUNTS.get(graph.n_inputs, f"{graph.n_inputs} arguments")
+            self._fail(token, f"`{name}` takes {wanted}, one for each input, and has {count}")
+        index: float | None = 0
+        if self._next[0] == "[":
+            bracket, index = self._take(), self._builder.number(self._sum())
+            if index is None or index % 1 or not -graph.n_outputs <= index < graph.n_outputs:
+                last = graph.n_outputs - 1
+                self._fail(bracket, f"`{name}` has no such output; expected 0 to {last}")
+            self._expect("]", "]")
+        elif graph.n_outputs > 1:
+            count = graph.n_outputs
+            self._fail(token, f"`{name}` has {count} outputs; choose one, as in {name}(...)[0]")
         with self._at(token):
-            return self._builder.apply(FUNCTIONS[name], *arguments)
+            output = int(index or 0) % graph.n_outputs
+            return self._builder.apply(Call(graph, output), *arguments)
 
     def _table(self, token: re.Match[str]) -> int:
         self._take()

@@ -12,6 +12,7 @@ import numpy as np
 from hz_engine.errors import InputError
 from hz_engine.graphs import linear_algebra
 from hz_engine.graphs.expressions import Builder
+from hz_engine.graphs.graph import Graph
 from hz_engine.graphs.ops.table import FUNCTIONS, Interp, lookup
 
 #: On real numbers, these change nothing.
@@ -19,19 +20,32 @@ _IDLE = ("positive", "conjugate")
 _COMPARISONS = ("less", "less_equal", "greater", "greater_equal", "equal", "not_equal")
 
 
-def trace(function: Callable[..., Any], builder: Builder, sizes: Sequence[int]) -> list[int]:
-    """Call a function on vectors of these sizes, which are the builder's first inputs."""
+def trace(
+    function: Callable[..., Any],
+    builder: Builder,
+    sizes: Sequence[int],
+    parameters: Sequence[str] = (),
+) -> list[int]:
+    """Call a function on the vectors of these sizes that are not empty: the builder's first inputs.
+
+    The next inputs are the `parameters`, and it gets those for which it has an argument.
+    """
     symbols = np.array([Symbol(builder, k) for k in range(sum(sizes))], object).view(Symbols)
-    vectors = np.split(symbols, np.cumsum(sizes)[:-1])
+    vectors = [each for each in np.split(symbols, np.cumsum(sizes)[:-1]) if each.size]
+    named: dict[str, Symbol] = {}
     try:
-        inspect.signature(function).bind(*vectors)
+        signature = inspect.signature(function)
+        places = enumerate(parameters, sum(sizes))
+        named = {name: Symbol(builder, k) for k, name in places if name in signature.parameters}
+        signature.bind(*vectors, **named)
     except TypeError:
-        wanted = ", ".join("xuw"[: len(sizes)])
+        letters = [letter for letter, size in zip("xuw", sizes, strict=False) if size]
+        wanted = ", ".join([*letters, *(f"{name}=..." for name in named)])
         raise InputError(f"the function cannot be called as f({wanted})") from None
     except ValueError:
         pass  # Built-in functions have no signature.
     try:
-        result = _called(function, vectors)
+        result = _called(function, vectors, named)
     except (TypeError, ValueError, IndexError, AttributeError) as error:
         # numpy hides why a symbol cannot be stored in an array of floats.
         cause = error.__cause__ if isinstance(error.__cause__, InputError) else error
@@ -43,17 +57,33 @@ def trace(function: Callable[..., Any], builder: Builder, sizes: Sequence[int]) 
     return [_position(builder, each) for each in np.asarray(result, object).ravel()]
 
 
-def _called(function: Callable[..., Any], vectors: Sequence[Any]) -> Any:
+def called(graph: Graph, arguments: object) -> "Symbols | None":
+    """Return the outputs of a network whose arguments are being traced, and else None."""
+    given = arguments if isinstance(arguments, list | tuple) else [arguments]
+    objects = (isinstance(each, np.ndarray) and each.dtype == object for each in given)
+    if not any(objects) and not any(isinstance(each, Symbol) for each in given):
+        return None
+    entries = np.asarray(arguments, object).ravel()
+    builder = next((each.builder for each in entries if isinstance(each, Symbol)), None)
+    if builder is None:
+        return None
+    if entries.size != graph.n_inputs:
+        raise InputError(f"a network gets {entries.size} numbers; expected {graph.n_inputs}")
+    outputs = builder.network(graph, [_position(builder, each) for each in entries])
+    return np.array([Symbol(builder, k) for k in outputs], object).view(Symbols)
+
+
+def _called(function: Callable[..., Any], vectors: Sequence[Any], named: dict[str, Any]) -> Any:
     """`np.array` makes a plain array of symbols, and `np.linalg.inv` asks nothing of its entries.
 
     So if the call fails, a copy of the function is called that sees a stand-in for numpy.
     """
     try:
-        return function(*(each.copy() for each in vectors))
+        return function(*(each.copy() for each in vectors), **named)
     except (TypeError, InputError):
         if not isinstance(function, types.FunctionType | types.MethodType):
             raise
-    return _stand_in(function, function.__module__)(*vectors)
+    return _stand_in(function, function.__module__)(*vectors, **named)
 
 
 def _stand_in(value: Any, module: str) -> Any:

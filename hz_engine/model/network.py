@@ -2,13 +2,15 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from functools import cached_property
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from hz_engine import limits
 from hz_engine.errors import InputError
+from hz_engine.graphs import tracing
 from hz_engine.graphs.graph import Graph
 from hz_engine.graphs.matrices import as_weights
 from hz_engine.graphs.ops.activation import Activation, curves_of
@@ -78,7 +80,11 @@ class Network:
 
     @property
     def _graph(self) -> Graph:
-        return self._products or Graph.chain(self.weights, self.biases, self.activations)
+        return self._products or self._chain
+
+    @cached_property
+    def _chain(self) -> Graph:
+        return Graph.chain(self.weights, self.biases, self.activations)
 
     @property
     def n_inputs(self) -> int:
@@ -100,9 +106,11 @@ class Network:
         return sum(b.size - curves_of(f, b.size).count(None) for f, b in layers)
 
     def __call__(self, x: ArrayLike) -> Floats:
-        """Return the output at a point, or at each row of a batch."""
+        """Return the output at a point, or at each row of a batch. It can be traced."""
         # A simulation that diverges must be able to go on, so NaN and inf pass through.
         is_float = isinstance(x, np.ndarray) and x.dtype.kind == "f"
+        if not is_float and (traced := tracing.called(self._graph, x)) is not None:
+            return cast(Floats, traced)
         values = np.atleast_1d(
             np.asarray(x, dtype=np.float64) if is_float else numbers(x, "x", infinite=True)
         )

@@ -1,15 +1,16 @@
 """A formula's graph applied to Taylor models. Each part of a node is one call of numpy."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from hz_engine.deadline import Deadline
-from hz_engine.domains.taylor import angles, parabolas
+from hz_engine.domains.taylor import angles, parabolas, policies
 from hz_engine.domains.taylor.models import TaylorModels
 from hz_engine.graphs.expressions import Function
 from hz_engine.graphs.graph import Action, Graph, Sums
+from hz_engine.graphs.lowering import circuit_of
 from hz_engine.graphs.ops import affine
 from hz_engine.graphs.ops.affine import rounding
 from hz_engine.graphs.ops.angle import Atan2, Jump
@@ -18,6 +19,7 @@ from hz_engine.graphs.ops.curves.curve import Curve
 from hz_engine.graphs.ops.kinks import Piecewise
 from hz_engine.graphs.ops.operator import Operator
 from hz_engine.graphs.passes.algebra import Algebra
+from hz_engine.graphs.passes.calls import Called, separated
 from hz_engine.numerics.arrays import Floats, Ints
 from hz_engine.numerics.blocks import Matrix
 
@@ -61,7 +63,8 @@ class Formulas:
     value is undefined gets NaN.
     """
 
-    def __init__(self, graph: Graph) -> None:
+    def __init__(self, graph: Graph, networks: Sequence[Called] = ()) -> None:
+        """The outputs of the `networks` are the graph's last inputs."""
         *inner, last = graph.nodes
         self._levels = [(_Operands.of(node.operands), node.parts) for node in inner]
         self._outputs, self._atoms = _Operands.of(last.operands), 1 + graph.starts[-2]
@@ -69,17 +72,26 @@ class Formulas:
         #: Calls of numpy, and passes over each term of each set.
         self.calls = 20 + sum(10 + 40 * len(node.parts) for node in inner)
         self.passes = 4 * (1 + graph.n_inputs + last.size) + 20 * sum(n.size for n in inner)
+        self._width = graph.n_inputs
+        self._networks = [(Formulas.of(it.arguments), circuit_of(it.graph)) for it in networks]
+        for arguments, circuit in self._networks:
+            self.calls += arguments.calls + 70 * len(circuit.folded)
+            self.passes += arguments.passes + 5 * circuit.size[0]
 
     @classmethod
     def of(cls, function: Function) -> "Formulas":
+        networks, function = separated(function)
         algebra = Algebra(function.n_inputs, series=True)
-        return cls(algebra.graph(algebra.outputs(function)))
+        return cls(algebra.graph(algebra.outputs(function)), networks)
 
     def __call__(self, inputs: TaylorModels) -> TaylorModels:
+        for arguments, circuit in self._networks:
+            inputs = inputs.beside(policies.called(circuit, arguments(inputs)))
         (count, sets, width), parameters = inputs.terms.shape, inputs.parameters
         terms, remainder = np.empty((self._atoms, count, sets)), np.empty((self._atoms, sets))
         flat, done, share = terms.reshape(self._atoms, -1), width + 1, rounding(self._atoms)
         terms[0], terms[0, 0], remainder[0] = 0.0, 1.0, share
+        assert width == self._width, "the outputs of the networks come after the inputs"
         terms[1:done] = inputs.terms.transpose(2, 0, 1)
         remainder[1:done] = (inputs.remainder + share * inputs.size).T
         for sums, parts in self._levels:

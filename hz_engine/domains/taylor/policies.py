@@ -64,6 +64,14 @@ def enclosed(circuit: Circuit, inputs: TaylorModels) -> tuple[TaylorModels, Floa
     return TaylorModels(values.terms, remainder, values.parameters), branching_scores
 
 
+def called(circuit: Circuit, inputs: TaylorModels) -> TaylorModels:
+    """Return the outputs with no generators but those of the inputs."""
+    outputs, shared = enclosed(circuit, inputs)[0], len(inputs.terms)
+    own = np.concatenate([outputs.terms[:1], outputs.terms[shared:]])
+    remainder = TaylorModels(own, outputs.remainder).radius
+    return TaylorModels(outputs.terms[:shared], remainder, inputs.parameters)
+
+
 def _with_kinks(
     values: TaylorModels, gap: Floats, before: TaylorModels
 ) -> tuple[TaylorModels, Floats]:

@@ -201,6 +201,10 @@ def is_partial(f: Activation | Operator) -> bool:
     return any(curve is not None and curve.domain for curve in set(f._curves.flat))
 
 
+def is_piecewise_linear(f: Activation | Operator) -> bool:
+    return f.piecewise_linear if isinstance(f, Operator) else not any(f._curves.flat)
+
+
 def is_usual(f: Activation | Operator) -> bool:
     """Say whether it is an activation that layers commonly have, and no elementary function."""
     return isinstance(f, Activation) and all(

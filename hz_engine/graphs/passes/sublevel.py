@@ -25,7 +25,7 @@ class _TooLargeError(Exception):
 
 def sublevel_polyhedra(g: Function) -> list[Polyhedron] | None:
     """Return the set g ≤ 0 with g's own scale, or None if g is curved or has too many pieces."""
-    if not all(g.is_piecewise_linear):
+    if g.networks or not all(g.is_piecewise_linear):
         return None
     builder = Builder(g.n_inputs, limit=None)
     values = [_single(k) for k in builder.inputs]
