@@ -116,7 +116,13 @@ workers = click.option(
 )
 scheduler = click.option("--scheduler", metavar="ADDRESS", help="Search on this Dask cluster.")
 variable = click.option(
-    "--variable", metavar="NAME", help="Which network of a .mat or .npz file to read."
+    "--variable", metavar="NAME", help="Which network to read, of a file that holds several."
+)
+normalizer = click.option(
+    "--normalizer",
+    metavar="FILE",
+    callback=lambda _context, _option, value: False if value == "none" else value,
+    help="The saved VecNormalize of a Stable-Baselines3 agent, or `none`.",
 )
 outputs = click.option(
     "--outputs",

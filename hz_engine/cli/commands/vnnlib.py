@@ -24,6 +24,7 @@ RESERVE = 0.2
 @click.argument("property_path", metavar="PROPERTY")
 @options.variable
 @options.outputs
+@options.normalizer
 @options.time_limit
 @options.as_json
 @options.backend
@@ -34,6 +35,7 @@ def vnnlib(
     property_path: str,
     variable: str | None,
     outputs: list[str | int] | None,
+    normalizer: object,
     time_limit: float | None,
     as_json: bool,
     backend: str | None,
@@ -51,7 +53,9 @@ def vnnlib(
         from hz_engine import load_network, load_vnnlib, verify_network
         from hz_engine.errors import located
 
-        network = load_network(network_path, variable=variable, outputs=outputs)
+        network = load_network(
+            network_path, variable=variable, outputs=outputs, normalizer=normalizer
+        )
         question = load_vnnlib(property_path)
         files.tell_notes(network_path, network)
         with pool(workers, scheduler) as where, located(property_path):

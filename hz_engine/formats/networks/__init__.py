@@ -27,9 +27,11 @@ _READERS = {
     ".nnet": "nnet",
     ".mat": "matlab",
     ".npz": "npz",
+    ".safetensors": "safetensors",
+    ".zip": "agents.saved",
 }
 #: The formats that hold named variables, and so may hold several networks.
-_WORKSPACES = (".mat", ".npz")
+_WORKSPACES = (".mat", ".npz", ".safetensors")
 #: The formats that may have several outputs.
 _GRAPHS = (".onnx", ".h5", ".hdf5", ".keras")
 _TORCH = (
@@ -54,14 +56,19 @@ def load_network(
     variable: str | None = None,
     outputs: Outputs = None,
     input_shape: int | Sequence[int] | Sequence[Sequence[int]] | None = None,
+    normalizer: object = None,
 ) -> Network:
-    """Return the network in a file, or in a model of PyTorch, Keras or scikit-learn.
+    """Return the network in a file, or in a live model or agent.
 
-    A file's suffix gives its format: .onnx, .h5, .keras, .nnet, .mat or .npz, each with or
-    without .gz. Where a .mat or .npz file holds several networks, `variable` names the struct or
-    the weights of one. A `Network` is returned as it is. What was assumed, left out or folded
-    into the weights is in the result's `notes`, and is logged at level INFO. Nothing is ever
-    unpickled.
+    A file's suffix gives its format: .onnx, .h5, .keras, .nnet, .mat, .npz, .safetensors or .zip,
+    each with or without .gz. Where a .mat, .npz or .safetensors file holds several networks,
+    `variable` names the struct, the module or the weights of one. A live model is one of PyTorch,
+    Keras or scikit-learn, and a `Network` is returned as it is. What was assumed, left out or
+    folded into the weights is in the result's `notes`, and is logged at level INFO. No code in a
+    file is ever run.
+
+    An agent of Stable-Baselines3, live or as its .zip, is read as its deterministic `predict`.
+    `normalizer` is the `VecNormalize` before it, or the path of a saved one, or False for none.
 
     A model's inputs are joined in their order, and so are its outputs. `outputs` picks some
     instead, by name or by position from 0. It is needed where one that may be the action is random
@@ -77,18 +84,27 @@ def load_network(
     outputs = checked(outputs)
     if input_shape is not None and isinstance(source, str | os.PathLike | Network):
         raise InputError("input_shape is for a torch module; leave it out")
+    if normalizer is not None and not _is_agent(source):
+        raise InputError("normalizer is for an agent of Stable-Baselines3; leave it out")
     if isinstance(source, Network):
         positions(["output"], outputs)
         return source
     # Overflow while folding needs no warning: Network refuses numbers that are not finite.
     with np.errstate(all="ignore"):
         if isinstance(source, str | os.PathLike):
-            name, network = str(source), _read_file(Path(source), variable, outputs)
+            name, network = str(source), _read_file(Path(source), variable, outputs, normalizer)
         else:
-            name, network = type(source).__name__, live.read(source, outputs, input_shape)
+            name = type(source).__name__
+            network = live.read(source, outputs, input_shape, normalizer)
     for note in network.notes:
         logging.getLogger(__name__).info("%s: %s", name, note)
     return network
+
+
+def _is_agent(source: object) -> bool:
+    if isinstance(source, str | os.PathLike):
+        return without_gz(Path(source)).suffix.lower() == ".zip"
+    return live.reader_of(source) == live.AGENTS
 
 
 def _check_variable(source: object, variable: object) -> None:
@@ -98,11 +114,12 @@ def _check_variable(source: object, variable: object) -> None:
     name = str(source) if is_file else type(source).__name__
     if not is_file or without_gz(Path(name)).suffix.lower() not in _WORKSPACES:
         raise InputError(
-            f"{name}: variable={variable!r} chooses a network in a .mat or .npz file; leave it out"
+            f"{name}: variable={variable!r} chooses a network in a .mat or .npz file, or in "
+            "safetensors; leave it out"
         )
 
 
-def _read_file(path: Path, variable: str | None, outputs: Outputs) -> Network:
+def _read_file(path: Path, variable: str | None, outputs: Outputs, normalizer: object) -> Network:
     suffix = without_gz(path).suffix.lower()
     if suffix in _ADVICE:
         raise InputError(f"{path}: {_ADVICE[suffix]}")
@@ -113,6 +130,8 @@ def _read_file(path: Path, variable: str | None, outputs: Outputs) -> Network:
         content = payload(content, limits.FILE_BYTES, "network")
         reader = importlib.import_module(f"{__name__}.{_READERS[suffix]}")
         choice: dict[str, object] = {} if variable is None else {"variable": variable}
+        if normalizer is not None:
+            choice["normalizer"] = normalizer
         if suffix in _GRAPHS:
             choice["outputs"] = outputs
         else:

@@ -1,5 +1,9 @@
 """A network from named arrays, as .mat and .npz files hold them."""
 
+from collections.abc import Mapping
+
+from numpy.typing import ArrayLike
+
 from hz_engine.errors import InputError, located
 from hz_engine.formats.matrices.workspace import Array, CellArray, Struct, Unread, Value, array_of
 from hz_engine.formats.networks import candidates, unused_variables
@@ -8,7 +12,7 @@ from hz_engine.graphs.ops.activation import Activation
 from hz_engine.model.network import Network
 from hz_engine.numerics.arrays import Floats, matrix, vector
 
-_SCALING = ("X_mean", "X_std", "Y_mean", "Y_std")
+SCALING = ("X_mean", "X_std", "Y_mean", "Y_std")
 
 
 def network_of(variables: Struct, variable: str | None = None) -> Network:
@@ -25,18 +29,28 @@ def network_of(variables: Struct, variable: str | None = None) -> Network:
     if key := next(filter(None, map(chosen.beside, candidates.ACTIVATIONS)), None):
         names = _activation_names(struct[key], prefix + key, len(matrices))
         used.append(key)
-    for name in _SCALING:
+    for name in SCALING:
         if key := chosen.beside(name):
             scaling[name] = array_of(struct[key], prefix + key)
             used.append(key)
-    for mean, deviation in (_SCALING[:2], _SCALING[2:]):
-        if (mean in scaling) != (deviation in scaling):
-            raise InputError(f"only one of {mean} and {deviation} is there; expected both")
     widths = [matrices[0].shape[1], *(b.size for b in offsets)]
     taken = {prefix + key for key in used}
     notes += unused_variables.left_out(variables, chosen, found, taken, widths, names)
+    return layered(matrices, offsets, names, scaling, notes)
 
-    chain = Chain(widths[0])
+
+def layered(
+    matrices: list[Floats],
+    offsets: list[Floats],
+    names: list[str] | None,
+    scaling: Mapping[str, ArrayLike],
+    notes: list[str],
+) -> Network:
+    """Return the layers with these activations, between the scalings that `SCALING` names."""
+    for mean, deviation in (SCALING[:2], SCALING[2:]):
+        if (mean in scaling) != (deviation in scaling):
+            raise InputError(f"only one of {mean} and {deviation} is there; expected both")
+    chain = Chain(matrices[0].shape[1])
     chain.notes += notes
     if names is None:
         names = ["relu"] * (len(matrices) - 1) + ["linear"]

@@ -9,7 +9,7 @@ from hz_engine.errors import InputError
 Table: TypeAlias = dict[str, Any]
 
 #: A network's file, and what to take from it.
-NETWORK_KEYS: Final = ("network", "variable", "outputs")
+NETWORK_KEYS: Final = ("network", "variable", "outputs", "normalizer")
 LINEAR_KEYS: Final = ("A", "B", "c", "E", "dt")
 FORMULA_KEYS: Final = ("next", "derivative", "disturbances")
 ARGMAX_KEYS: Final = ("select", "actions", "previous", "overrides")

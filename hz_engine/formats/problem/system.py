@@ -185,9 +185,14 @@ def _network(table: Table, path: object, name: str, home: Home) -> Network:
     file = values.path(path, f"{name}.network", home)
     if isinstance(table.get("outputs"), dict):
         raise InputError(f"{name}.outputs is a table; expected a list of names or of positions")
+    if (normalizer := table.get("normalizer")) is not None and normalizer is not False:
+        normalizer = values.path(normalizer, f"{name}.normalizer", home)
     with located(f"{name}.network"):
         return load_network(
-            file, variable=values.word(table, "variable"), outputs=table.get("outputs")
+            file,
+            variable=values.word(table, "variable"),
+            outputs=table.get("outputs"),
+            normalizer=normalizer,
         )
 
 

@@ -217,3 +217,51 @@ def test_what_is_no_fixed_map_of_known_operators_is_refused(model, message):
     with pytest.raises(InputError, match=message):
         load_network(model)
     assert not any(buffer.any() for buffer in model.buffers())
+
+
+class Scripted(nn.Module):
+    """It does one of the things that a record of a single call would miss, or none."""
+
+    def __init__(self, kind):
+        super().__init__()
+        self.kind, self.layer = kind, nn.Linear(2, 2)
+        self.register_buffer("memory", torch.zeros(1, 2))
+
+    def forward(self, x):
+        for _ in range(2):
+            x = F.elu(self.layer(x))
+        if self.kind == "branch" and x.sum() > 1e6:
+            return -x
+        if self.kind == "equal" and torch.equal(x, self.memory):
+            return -x
+        if self.kind == "number":
+            return x * float(x.sum() < 1e6)
+        if self.kind == "memory":
+            self.memory[:] = self.memory + 1e-9 * x
+        return x + self.memory
+
+
+class Counting(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.calls = 0
+
+    def forward(self, x):
+        self.calls += 1
+        return x if self.calls < 1000 else -x
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit")
+def test_torchscript_is_read_as_its_module(tmp_path):
+    torch.jit.script(Scripted("plain")).save(tmp_path / "policy.pt")
+    check(torch.jit.load(tmp_path / "policy.pt"), (2,))
+    layers = nn.Sequential(nn.Linear(3, 4), nn.BatchNorm1d(4), nn.Tanh()).eval()
+    check(nn.Sequential(torch.jit.trace(layers, torch.zeros(1, 3)), nn.Linear(4, 1)), (3,))
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit")
+@pytest.mark.parametrize("kind", ["branch", "equal", "number", "memory", "count", "dropout"])
+def test_torchscript_that_is_no_fixed_graph_is_refused(kind):
+    model = {"count": Counting(), "dropout": nn.Dropout(1e-9)}.get(kind, Scripted(kind))
+    with pytest.raises(InputError, match=r"cannot follow|no fixed map|random"):
+        load_network(torch.jit.script(model), input_shape=2)

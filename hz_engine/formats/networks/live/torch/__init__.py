@@ -11,10 +11,10 @@ import torch
 from torch.utils._pytree import tree_flatten_with_path
 
 from hz_engine.errors import InputError
-from hz_engine.formats.networks.graph.builder import Builder, Choice
-from hz_engine.formats.networks.graph.signals import Shape, check_size
+from hz_engine.formats.networks.graph.builder import Builder, Choice, Unreadable
+from hz_engine.formats.networks.graph.signals import Shape, Value, check_size
 from hz_engine.formats.networks.live.comparison import check_against
-from hz_engine.formats.networks.live.torch import program
+from hz_engine.formats.networks.live.torch import program, scripts
 from hz_engine.formats.networks.live.torch.operators import KEPT_WHOLE, PRECISE, as_value
 from hz_engine.formats.networks.outputs import Outputs, positions
 from hz_engine.host import one_at_a_time
@@ -28,9 +28,8 @@ _WIDEST_GUESS = 256
 def read(model: Any, outputs: Outputs, input_shape: object) -> Network:
     if not isinstance(model, torch.nn.Module):
         raise InputError("not a network; expected a torch.nn.Module")
-    _check_layers(model)
     builder = Builder()
-    with one_at_a_time(), _undisturbed(model):
+    with reading(model):
         if input_shape is None:
             shapes: list[Shape] = [(1, _guessed_width(model))]
         else:
@@ -57,6 +56,23 @@ def read(model: Any, outputs: Outputs, input_shape: object) -> Network:
 
         check_against(network, shapes, own_output, picks=picks)
     return network
+
+
+@contextmanager
+def reading(model: Any) -> Iterator[None]:
+    """Refuse a module that is no fixed map, and leave no trace of the calls to any other."""
+    _check_layers(model)
+    with one_at_a_time(), _undisturbed(model):
+        yield
+
+
+def applied(model: Any, inputs: Sequence[Value], builder: Builder) -> Value:
+    """Return the one output of a module that is being read."""
+    examples = [_tensor(model, torch.zeros(x.shape)) for x in inputs]
+    y: Value | Unreadable = program.run(_exported(model, examples), inputs, builder)[0]
+    if isinstance(y, Unreadable):
+        raise InputError(y.reason)
+    return y
 
 
 def _check_layers(model: Any) -> None:
@@ -128,8 +144,7 @@ def _guessed_width(model: Any) -> int:
             return False
         return True
 
-    linear = next((m for m in model.modules() if isinstance(m, torch.nn.Linear)), None)
-    first = [] if linear is None else [linear.weight.shape[1]]
+    first = [weight.shape[1] for weight in model.parameters() if weight.ndim == 2]
     # A module that picks columns takes any input that is wide enough, so its width is not known.
     if first and takes(first[0]) and not takes(first[0] + 1):
         return int(first[0])
@@ -174,8 +189,11 @@ def _exported(model: Any, examples: Sequence[Any]) -> Any:
         table: Any = torch.export.default_decompositions()
         for operator in KEPT_WHOLE:
             table.pop(operator, None)
-        exported = torch.export.export(Caller(), tuple(examples), strict=False)
+        caller = scripts.recorded(Caller(), examples) if scripts.within(model) else Caller()
+        exported = torch.export.export(caller, tuple(examples), strict=False)
         return exported.run_decompositions(table)
+    except InputError:
+        raise
     except Exception as error:
         raise InputError(
             f"torch.export cannot follow its forward ({_cause(error)}); write it with tensor "

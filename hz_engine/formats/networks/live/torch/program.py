@@ -21,11 +21,11 @@ from hz_engine.formats.networks.graph.builder import (
     not_read,
 )
 from hz_engine.formats.networks.graph.kinks import Comparison
-from hz_engine.formats.networks.graph.signals import Signal
+from hz_engine.formats.networks.graph.signals import Signal, Value
 from hz_engine.formats.networks.live.torch import operators
 
 
-def run(exported: Any, inputs: Sequence[Signal], builder: Builder) -> list[Any]:
+def run(exported: Any, inputs: Sequence[Value], builder: Builder) -> list[Any]:
     """Return each output: a `Value`, or `Unreadable`."""
     signature, given = exported.graph_signature, iter(inputs)
     for spec in signature.output_specs:
