@@ -37,6 +37,7 @@ from hz_engine.sets.pieces.enumeration import Enumeration
 from hz_engine.sets.pieces.lazy_sequence import LazySequence
 from hz_engine.sets.pieces.leaves import DEFAULT_LIMIT, DEFAULT_MAX_DIMENSION, Budget
 from hz_engine.sets.queries import answers, minima, problems, sampling, supports, volume
+from hz_engine.sets.queries.halfspaces import halfspaces
 from hz_engine.sets.queries.supports import Interval, Supports
 from hz_engine.sets.queries.volume import VolumeEstimate
 
@@ -602,6 +603,21 @@ class HybridZonotope(Displayed):
         """Return the vertices of a set of one piece, as rows; in the plane, anticlockwise."""
         budget = Budget.checked(backend, time_limit, limit, max_dimension)
         return convex.vertices(self._form, budget)
+
+    def halfspaces(
+        self,
+        *,
+        backend: BackendLike = None,
+        time_limit: float | None = None,
+        limit: int = DEFAULT_LIMIT,
+        max_dimension: int = DEFAULT_MAX_DIMENSION,
+    ) -> tuple[Floats, Floats]:
+        """Return H and h such that a convex set is {x : H x ≤ h}, with no row to spare.
+
+        The rows of H have length 1. A flat set has pairs of opposite rows, and the empty one the
+        single row 0 ≤ −1. A set that is not convex raises `InputError`.
+        """
+        return halfspaces(self._form, Budget.checked(backend, time_limit, limit, max_dimension))
 
     def volume(
         self,
