@@ -178,6 +178,15 @@ def test_vnnlib_answers(hz):
     assert y <= -2.4 + 1e-6
 
 
+def test_an_assignment_has_the_names_of_vnnlib_2(hz):
+    Path("p.vnnlib").write_text(
+        "(vnnlib-version <2.0>)(declare-network f (declare-input seen real [1, 2])"
+        "(declare-output u real []))(assert (and (== seen[0,0] 1) (== seen[0,1] 0.5) (<= u 0)))"
+    )
+    out = hz("vnnlib", "net.npz", "p.vnnlib").out
+    assert out == "sat\n((seen[0,0] 1.0)\n (seen[0,1] 0.5)\n (u -1.75))\n"
+
+
 def test_every_example_runs_as_it_says(hz):
     names = [line.split()[0] for line in hz("example").out.split("\n\n")[0].splitlines()[1:]]
     statuses = {}

@@ -154,7 +154,7 @@ def test_other_ways_to_save_it(load, saved):
         (HEAD + "(assert (or (<= Y_0 1)\n", "line 7: this ( is never closed"),
         (HEAD + ")", "line 7: found `)`"),
         (DECLARED + "(assert (<= 0 X_0 1))(assert (<= 0 X_1))", "X_1 has no upper bound"),
-        ("(vnnlib-version <2.0>)", "VNN-LIB 2"),
+        ("(vnnlib-version <3.0>)", "expected <2.0>"),
         (gzip.compress(HEAD.encode(), mtime=0)[:30], "damaged gzip"),
     ],
     ids=itertools.count(),
@@ -204,3 +204,52 @@ def test_outputs_that_are_written_out_for_each_box_are_shared_too(load):
 def test_a_long_word_that_is_nearly_a_number_is_refused(load):
     with pytest.raises(InputError, match="not a declared variable or a number"):
         load(f"{HEAD}(assert (<= Y_0 {'1' * 500_000}x))")
+
+
+SECOND = """(vnnlib-version <2.0>)
+(declare-network f
+    (declare-input gain real [])
+    (declare-input image real [2, 3]) ; a comment [
+    (declare-output X_0 Real[1,2]))
+"""
+
+
+def test_the_tensors_of_version_2_are_joined_in_order(load, caplog):
+    entries = ["gain", *(f"image[{i},{j}]" for i in range(2) for j in range(3))]
+    bounds = "".join(f"(assert (<= {k} {name} {k}.5))" for k, name in enumerate(entries))
+    found = load(f"{SECOND}{bounds}(assert (and (== X_0 [ 0,\n1 ] 7) (<= X_0[0, 0] image[1, 0])))")
+    (case,) = found.cases
+    assert found.names == (*entries, "X_0[0,0]", "X_0[0,1]")
+    assert case.inputs.lower.tolist() == list(range(7))
+    ends = ([4, 7], [4.1, 7], [4, 7.1], [7, 4])
+    assert [case.outputs[0].contains([*range(7), *y]) for y in ends] == [True, False, False, False]
+    assert not caplog.messages
+    load(SECOND.replace("real", "float32") + bounds + "(assert (!= X_0[0,0] 1))")
+    assert "float32 is read as the real numbers" in caplog.text and "boundary" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        (SECOND + "(assert (<= 0 gain 1))", "image[0,0] has no lower bound"),
+        (SECOND + "(assert (<= image[0,3] 1))", "is not an entry of image, of shape [2, 3]"),
+        (SECOND + "(assert (<= image[4] 1))", "is not an entry"),
+        (SECOND + "(assert (<= X_0 1))", "is not an entry"),
+        (SECOND + "(assert (<= image[0,-1] 1))", "is not a declared variable"),
+        (SECOND + "(assert (<= image[0 1] 1))", "is not a declared variable"),
+        (SECOND + "(assert (<= Y_0 1))", "is not a declared variable"),
+        (SECOND + "(declare-const X_1 Real)", "expected (declare-network"),
+        (SECOND + "(declare-network g (equal-to f))", "a second network"),
+        (DECLARED + SECOND, "expected (declare-const"),
+        (SECOND.replace("gain", "image"), "declared twice"),
+        (SECOND.replace("real []", "int32 [1]"), "expected `real` or a type of floats"),
+        (SECOND.replace("[]", '[] "name"'), "in the model's order"),
+        (SECOND.replace("declare-output", "declare-hidden"), "a hidden node"),
+        (SECOND.replace("declare-output", "declare-input"), "needs a declare-input and"),
+        (SECOND.replace("[2, 3]", "[99999, 99999]"), "the limit is"),
+    ],
+    ids=itertools.count(),
+)
+def test_a_mistake_in_version_2_is_named(load, content, words):
+    with pytest.raises(InputError, match=re.escape(words)):
+        load(content)

@@ -49,6 +49,8 @@ class NetworkProperty:
     """Satisfiable if one of its cases can be met."""
 
     cases: tuple[Case, ...]
+    #: Of the inputs and then the outputs, if they have others than X_0, ... and Y_0, ...
+    names: tuple[str, ...] = ()
 
 
 class Answer(StrEnum):

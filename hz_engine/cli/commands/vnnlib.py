@@ -49,7 +49,7 @@ def vnnlib(
     """
     deadline = Deadline.after(None if time_limit is None else max(time_limit - RESERVE, 0))
 
-    def decide() -> "NetworkVerification":
+    def decide() -> "tuple[NetworkVerification, tuple[str, ...]]":
         from hz_engine import load_network, load_vnnlib, verify_network
         from hz_engine.errors import located
 
@@ -59,7 +59,7 @@ def vnnlib(
         question = load_vnnlib(property_path)
         files.tell_notes(network_path, network)
         with pool(workers, scheduler) as where, located(property_path):
-            return verify_network(
+            result = verify_network(
                 network,
                 question,
                 backend=backend,
@@ -67,15 +67,16 @@ def vnnlib(
                 progress=listener,
                 **where,
             )
+        return result, question.names
 
     try:
         with progress_bar("searching") as listener:
-            result = within(deadline.remaining, decide)
+            result, names = within(deadline.remaining, decide)
     except TimeLimitError as error:
         _print("timeout", str(error), None, None, as_json)
         return Exit.UNKNOWN
     point = (None if each is None else each.tolist() for each in (result.inputs, result.outputs))
-    _print(str(result.answer), result.reason, next(point), next(point), as_json)
+    _print(str(result.answer), result.reason, next(point), next(point), as_json, names)
     if result.answer == "unknown":
         console.tell("undecided", result.reason)
     return {"unsat": Exit.DONE, "sat": Exit.UNSAFE}.get(result.answer, Exit.UNKNOWN)
@@ -87,18 +88,18 @@ def _print(
     inputs: list[float] | None,
     outputs: list[float] | None,
     as_json: bool,
+    names: tuple[str, ...] = (),
 ) -> None:
     if as_json:
         console.say_json({"answer": answer, "reason": reason, "inputs": inputs, "outputs": outputs})
     elif inputs is None or outputs is None:
         console.say(answer)
     else:
-        console.say_report(f"{answer}\n{_assignment(inputs, outputs)}")
+        console.say_report(f"{answer}\n{_assignment(inputs, outputs, names)}")
 
 
-def _assignment(inputs: list[float], outputs: list[float]) -> str:
-    named = {"X": inputs, "Y": outputs}
-    pairs = (
-        f"({v}_{i} {value!r})" for v, values in named.items() for i, value in enumerate(values)
-    )
+def _assignment(inputs: list[float], outputs: list[float], names: tuple[str, ...]) -> str:
+    plain = [f"{v}_{i}" for v, side in (("X", inputs), ("Y", outputs)) for i in range(len(side))]
+    values = zip(names or plain, inputs + outputs, strict=True)
+    pairs = (f"({name} {value!r})" for name, value in values)
     return "(" + "\n ".join(pairs) + ")"

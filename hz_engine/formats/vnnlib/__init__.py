@@ -1,4 +1,4 @@
-"""Reading properties of a network in VNN-LIB 1.0."""
+"""Reading properties of a network in VNN-LIB 1.0 or 2."""
 
 import decimal
 import itertools
@@ -17,6 +17,7 @@ from hz_engine.analyses.networks.properties import Case, NetworkProperty
 from hz_engine.errors import InputError, located
 from hz_engine.formats.archives import gunzip
 from hz_engine.formats.text import decode, read_bytes
+from hz_engine.formats.vnnlib.declarations import Tensors
 from hz_engine.formats.vnnlib.formulas import (
     INEQUALITIES,
     FormulaReader,
@@ -38,13 +39,15 @@ NUMBERS: Final = 100_000_000
 _Conjunction: TypeAlias = frozenset[int]
 
 _VARIABLE = re.compile(r"[XY]_(?:0|[1-9][0-9]{0,8})")
+_VERSIONS = ("<2.0>", "2.0")
 _NO_EFFECT = ("set-logic", "set-info", "set-option", "check-sat", "get-model", "get-value", "exit")
 
 
 def load_vnnlib(path: str | os.PathLike[str]) -> NetworkProperty:
     """Return the property in a `.vnnlib` file, which may be compressed with gzip.
 
-    A strict inequality is read as its closure, with a logged warning. Raises `InputError` for
+    A strict inequality is read as its closure, and a type of floats as the real numbers, each with
+    a logged warning. Raises `InputError` for
     what is not understood or not linear, and `LimitError` past the limits on size.
     """
     content, reader = read_bytes(path, limits.TEXT_BYTES), FormulaReader()
@@ -52,18 +55,29 @@ def load_vnnlib(path: str | os.PathLike[str]) -> NetworkProperty:
         # A legacy code page does no harm in a comment, and anywhere else makes an unknown word.
         text = decode(gunzip(content, limits.TEXT_BYTES), "replace")
         conjuncts = list(_assertions(text, reader))
-        cases = _cases(conjuncts, list(reader.inequalities), *_sizes(reader.variables))
+        tensors = reader.tensors
+        n, m = tensors.sizes.values() if tensors.places else _sizes(reader.variables)
+        cases = _cases(conjuncts, list(reader.inequalities), n, m)
+        for case in cases:
+            _check_bounded(case.inputs, tensors)
+    if tensors.types:
+        logger.warning(
+            "%s: %s is read as the real numbers, so its rounding is not covered",
+            path,
+            " and ".join(sorted(tensors.types)),
+        )
     if reader.closed:
         logger.warning(
             "%s: < and > are read as <= and >=, so a `sat` may lie on the boundary", path
         )
     if not any(name[0] == "Y" for each in reader.inequalities for name, _ in each.terms):
         logger.warning("%s: nothing is asserted about the outputs; is the file cut short?", path)
-    return NetworkProperty(cases)
+    names = (tensors.entry(side, k) for side, size in tensors.sizes.items() for k in range(size))
+    return NetworkProperty(cases, tuple(names))
 
 
 def _assertions(text: str, reader: FormulaReader) -> Iterator[Normal]:
-    size = 0
+    size, is_second = 0, False
     for line, command in commands(text):
         with located(f"line {line}"):
             match command:
@@ -75,16 +89,23 @@ def _assertions(text: str, reader: FormulaReader) -> Iterator[Normal]:
                             yield conjunct
                     except decimal.DecimalException:
                         raise InputError("a number is past what float64 can hold") from None
-                case ["declare-const", name, sort] | ["declare-fun", name, [], sort]:
+                case ["declare-const", name, sort] | ["declare-fun", name, [], sort] if (
+                    not is_second
+                ):
                     reader.variables.add(_declared(name, sort, reader.variables))
-                case ["vnnlib-version" | "declare-network", *_]:
-                    raise InputError("this is the syntax of VNN-LIB 2; expected that of 1.0")
+                case ["vnnlib-version", version] if not reader.variables:
+                    if version not in _VERSIONS:
+                        raise InputError(f"the version is {shown(version)}; expected <2.0>")
+                    is_second = True
+                case ["declare-network", str(), *declarations] if not reader.variables:
+                    reader.tensors.declare(declarations)
+                    is_second = True
                 case [word, *_] if word in _NO_EFFECT:
                     pass
                 case _:
+                    declaration = "declare-network ..." if is_second else "declare-const NAME Real"
                     raise InputError(
-                        f"found {shown(command)};"
-                        " expected (declare-const NAME Real) or (assert FORMULA)"
+                        f"found {shown(command)}; expected ({declaration}) or (assert FORMULA)"
                     )
 
 
@@ -132,7 +153,6 @@ def _cases(
     for inputs, outputs in groups:
         source = polyhedron(inputs, n)
         if (source.lower <= source.upper).all():
-            _check_bounded(source)
             cases.append(Case(source, union(outputs)))
     # A formula that nothing satisfies still has sizes, to be held against the network's.
     return tuple(cases) or (Case(box(np.ones(n), np.zeros(n)), (polyhedron(frozenset(), n + m),)),)
@@ -177,8 +197,9 @@ def _polyhedron(inequalities: Sequence[Inequality], n: int, dim: int) -> Polyhed
     return Polyhedron(lower, upper, np.reshape(normals, (-1, dim)), np.array(offsets))
 
 
-def _check_bounded(inputs: Polyhedron) -> None:
+def _check_bounded(inputs: Polyhedron, tensors: Tensors) -> None:
     """Name an input that no inequality holds back. Linear programs find the subtler cases later."""
     for side, corner, sign in (("lower", inputs.lower, -1), ("upper", inputs.upper, 1)):
         if (free := np.flatnonzero(np.isinf(corner) & ~(sign * inputs.H > 0).any(axis=0))).size:
-            raise InputError(f"X_{free[0]} has no {side} bound; every input must be bounded")
+            name = tensors.entry("X", int(free[0]))
+            raise InputError(f"{name} has no {side} bound; every input must be bounded")

@@ -8,6 +8,7 @@ from decimal import Decimal
 from typing import Final, NamedTuple, TypeAlias
 
 from hz_engine.errors import InputError
+from hz_engine.formats.vnnlib.declarations import Tensors
 from hz_engine.formats.vnnlib.syntax import Expression, shown
 from hz_engine.limits import check_limit
 
@@ -37,6 +38,7 @@ class FormulaReader:
 
     def __init__(self) -> None:
         self.variables: set[str] = set()
+        self.tensors = Tensors()
         self.inequalities: dict[Inequality, int] = {}
         #: Whether a strict inequality was read as its closure.
         self.closed = False
@@ -61,7 +63,9 @@ class FormulaReader:
             case ["and" | "or" as word, *operands] if operands:
                 combine = all_of if (word == "and") != negated else any_of
                 return combine(self.formula(each, negated) for each in operands)
-            case ["=", *sides] if len(sides) > 1:
+            case ["!=", left, right]:
+                return self.formula(["=", left, right], not negated)
+            case ["=" | "==", *sides] if len(sides) > 1:
                 return self.formula(["and", ["<=", *sides], [">=", *sides]], negated)
             case [str(sign), *sides] if sign in _OPPOSITES and len(sides) > 1:
                 pairs = itertools.pairwise(map(self._linear, sides))
@@ -90,6 +94,8 @@ class FormulaReader:
                 return {expression: Decimal(1)}
             case str() if _NUMBER.fullmatch(expression):
                 return _sum([{"": Decimal(expression)}])
+            case str() if name := self.tensors.variable(expression):
+                return {name: Decimal(1)}
             case str():
                 raise InputError(f"{shown(expression)} is not a declared variable or a number")
             case ["-", operand]:

@@ -9,7 +9,8 @@ from hz_engine.errors import InputError, LimitError
 
 Expression: TypeAlias = str | list["Expression"]
 
-_TOKEN = re.compile(r'[()\n]|;[^\n]*|"[^"]*"|\|[^|]*\||[^\s();]+')
+# A word takes the brackets that follow it, as in `X[0, 1]` and `real [2]`.
+_TOKEN = re.compile(r'[()\n]|;[^\n]*|"[^"]*"|\|[^|]*\||[^\s();[]+(?:\s*\[[^][();]*\])?|\[')
 # A typographic minus, a second byte-order mark, and DOS's end of file.
 _PASTED = str.maketrans({"\u2212": "-", "\ufeff": " ", "\x1a": " "})
 
