@@ -39,6 +39,8 @@ HORIZON: Final = 100_000
 
 #: Levels of containers within containers, and of brackets, signs and powers in an expression.
 NESTING: Final = 64
+#: Paths through the `if`s of a traced function.
+PATHS: Final = 1_024
 
 
 def check_limit(count: int, limit: int, what: str) -> None:

@@ -4,7 +4,7 @@ A run evaluates them in that order. `passes/algebra.py` gathers them into a `Gra
 """
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
@@ -20,6 +20,7 @@ from hz_engine.graphs.graph import Graph
 from hz_engine.graphs.ops.arithmetic import ADD, DIVIDE, MULTIPLY, NEGATE, SUBTRACT, Multiply
 from hz_engine.graphs.ops.call import Call
 from hz_engine.graphs.ops.curves.powers import Square
+from hz_engine.graphs.ops.jumps import FLOOR_DIVIDE, MODULO, SELECT, FloorDivide, Staircase
 from hz_engine.graphs.ops.operator import Operator
 from hz_engine.numerics.arrays import Floats
 
@@ -87,7 +88,11 @@ class Function:
 
     def take(self, rows: Iterable[int]) -> "Function":
         """Return the function with only these outputs."""
-        return _pruned(self.n_inputs, self.instructions, [self.outputs[k] for k in rows])
+        return self.at([self.outputs[k] for k in rows])
+
+    def at(self, positions: Sequence[int]) -> "Function":
+        """Return the function whose outputs are the values of these instructions."""
+        return _pruned(self.n_inputs, self.instructions, positions)
 
     def of_first(self, count: int) -> "Function":
         """Return the same function of so many inputs. It uses none that it gains or loses."""
@@ -117,6 +122,12 @@ class Function:
     def is_piecewise_linear(self) -> tuple[bool, ...]:
         """For each output, whether it is made of those and of `abs`, `min` and `max` alone."""
         return self._made_of(kinks=True)
+
+    @cached_property
+    def jumps(self) -> tuple[int, ...]:
+        """The positions of the instructions that are discontinuous by themselves."""
+        kinds = (each.operator for each in self.instructions)
+        return tuple(k for k, f in enumerate(kinds) if isinstance(f, Staircase | FloorDivide))
 
     def affine(self) -> tuple[Floats, Floats] | None:
         """Return W and b if every output is affine. Each entry is the exact one, rounded."""
@@ -219,12 +230,13 @@ class Builder:
 
     def apply(self, operator: Operator, *operands: int) -> int:
         known = [self.instructions[k].constant for k in operands]
-        if known[-1] == 0 and operator == DIVIDE:
+        if known[-1] == 0 and operator in (DIVIDE, FLOOR_DIVIDE, MODULO):
             raise InputError("a division by zero")
         if None not in known:
             with np.errstate(all="ignore"):
                 return self.constant(float(operator(*map(np.float64, known))))
-        if operator.shorthand and (written := operator.expanded(self, operands)) is not None:
+        vanishes = operator.shorthand or operator == SELECT
+        if vanishes and (written := operator.expanded(self, operands)) is not None:
             return written
         if operator.neutral is not None:
             if known[1] == operator.neutral:
@@ -243,12 +255,19 @@ class Builder:
             self._partial.add(position)
         return position
 
-    def call(self, function: Function, arguments: Sequence[int]) -> list[int]:
-        """Add a function's instructions on these arguments, and return its outputs."""
+    def call(
+        self, function: Function, arguments: Sequence[int], given: Mapping[int, int] | None = None
+    ) -> list[int]:
+        """Add a function's instructions on these arguments, and return its outputs.
+
+        Values that are `given` stand in for the function's instructions at those positions.
+        """
         assert len(arguments) == function.n_inputs
         moved = list(arguments)
         for operator, operands, constant in function.instructions[function.n_inputs :]:
-            if operator is None:
+            if given and len(moved) in given:
+                moved.append(given[len(moved)])
+            elif operator is None:
                 moved.append(self.constant(constant or 0.0))
             else:
                 moved.append(self.apply(operator, *[moved[k] for k in operands]))

@@ -9,6 +9,7 @@ from typing import Final, NoReturn
 
 from hz_engine import limits
 from hz_engine.errors import InputError
+from hz_engine.graphs import conditions
 from hz_engine.graphs.expressions import Builder
 from hz_engine.graphs.graph import Graph
 from hz_engine.graphs.ops.arithmetic import NEGATE, SUBTRACT
@@ -20,7 +21,7 @@ from hz_engine.spelling import canonical, marks
 _NAME: Final = r"[^\W\d][\w%s]*"
 _TOKEN: Final = (
     r"(?P<number>(?:[0-9](?:_?[0-9])*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
-    rf"|(?P<name>{_NAME})|(?P<sign>\*\*|[<>=!]=|\S)|(?P<end>\Z)"
+    rf"|(?P<name>{_NAME})|(?P<sign>\*\*|//|[<>=!]=|\S)|(?P<end>\Z)"
 )
 # What a copy from a paper brings along.
 _PASTED: Final = str.maketrans(
@@ -29,15 +30,19 @@ _PASTED: Final = str.maketrans(
     | dict.fromkeys("\u200b\ufeff", " ")
 )
 _AT_MOST, _AT_LEAST = ("<=", "≤"), (">=", "≥")
+_COMPARISONS: Final = {"<": "<", ">": ">", "<=": "<=", ">=": ">=", "≤": "<=", "≥": ">="}
 _HINTS: Final = {
     "^": "a power is written **",
     **dict.fromkeys("<>", "sets are closed, so write <= or >="),
-    **dict.fromkeys(("=", "==", "!="), "the only comparisons are <=, >= and ==, in `where`"),
+    "=": "a set's equation is written ==",
+    **dict.fromkeys(("==", "!="), conditions.NO_EQUALITY),
     **dict.fromkeys(("[", "{"), "use round brackets, and call each state by its name"),
-    **dict.fromkeys(("and", "&"), "give each inequality as an entry of the list"),
+    "and": "give each inequality as an entry of the list",
+    "&": "write `and` in a condition, and give a set's inequalities as a list",
     "or": "give a union as a list of sets",
-    "if": "there are no branches, but there are min, max and abs",
-    "|": "write abs(...)",
+    "if": "in an inequality, put brackets round `a if c else b`",
+    **dict.fromkeys(("?", ":"), "a conditional is written `a if c else b`"),
+    "|": "write abs(...), or `or`",
     ".": "write a function without its module, as in sin(x), and * / ** without a dot",
 }
 _SPELLED_OUT: Final = {"log1p": "log(1 + x)", "expm1": "exp(x) - 1"}
@@ -97,7 +102,7 @@ class Parser:
         self._next, self._depth = next(self._tokens), 0
 
     def expression(self) -> int:
-        value = self._sum()
+        value = self._conditional()
         self._expect("", "an operator or the end")
         return value
 
@@ -117,10 +122,55 @@ class Parser:
         self._expect("", "an operator or the end")
         return excesses
 
-    def _sum(self) -> int:
-        return self._chain(("+", "-"), lambda: self._chain(("*", "/"), self._factor))
+    def _conditional(self) -> int:
+        """A chain of `else` is read in a loop, so that it may be long."""
+        cases, value = [], self._either()
+        while self._next[0] == "if":
+            cases.append((self._take(), self._either(), value))
+            self._expect("else", "an operator or `else`")
+            value = self._either()
+        for token, condition, yes in reversed(cases):
+            with self._at(token):
+                value = conditions.chosen(self._builder, condition, yes, value)
+        return value
 
-    def _chain(self, signs: tuple[str, str], operand: Callable[[], int]) -> int:
+    def _either(self) -> int:
+        value, terms = self._comparison(), []
+        while self._next[0] in ("and", "or"):
+            word, right = self._take(), self._comparison()
+            if word[0] == "or":
+                terms.append((word, value))
+                value = right
+                continue
+            with self._at(word):
+                value = conditions.both(self._builder, value, right)
+        for word, left in reversed(terms):
+            with self._at(word):
+                value = conditions.either(self._builder, left, value)
+        return value
+
+    def _comparison(self) -> int:
+        """Read any `not`, and then a sum or a chain of comparisons."""
+        words = []
+        while self._next[0] == "not" and "not" not in self._names:
+            words.append(self._take())
+        left = value = self._sum()
+        first = True
+        while self._next[0] in _COMPARISONS:
+            sign, right = self._take(), self._sum()
+            with self._at(sign):
+                holds = conditions.compared(self._builder, _COMPARISONS[sign[0]], left, right)
+                value = holds if first else conditions.both(self._builder, value, holds)
+            left, first = right, False
+        for word in reversed(words):
+            with self._at(word):
+                value = conditions.negated(self._builder, value)
+        return value
+
+    def _sum(self) -> int:
+        return self._chain(("+", "-"), lambda: self._chain(("*", "/", "//", "%"), self._factor))
+
+    def _chain(self, signs: tuple[str, ...], operand: Callable[[], int]) -> int:
         value = operand()
         while self._next[0] in signs:
             sign, right = self._take(), operand()
@@ -149,7 +199,7 @@ class Parser:
     def _atom(self) -> int:
         if self._next.lastgroup not in ("number", "name"):
             self._expect("(", "a number, a name or (")
-            value = self._sum()
+            value = self._conditional()
             self._expect(")", "an operator or )")
             return value
         token = self._take()
@@ -200,7 +250,7 @@ class Parser:
         arguments: list[int] = []
         while not arguments or self._next[0] == ",":
             self._take()
-            arguments.append(self._sum())
+            arguments.append(self._conditional())
         self._expect(")", "an operator, a comma or )")
         return arguments
 
@@ -225,7 +275,7 @@ class Parser:
 
     def _table(self, token: re.Match[str]) -> int:
         self._take()
-        argument, points, values = self._sum(), self._constants(), self._constants()
+        argument, points, values = self._conditional(), self._constants(), self._constants()
         self._expect(")", ")")
         with self._at(token):
             return self._builder.apply(Interp(points, values), argument)

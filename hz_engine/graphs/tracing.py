@@ -3,6 +3,7 @@
 import inspect
 import types
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 from numbers import Real
 from typing import Any, NoReturn
@@ -10,14 +11,14 @@ from typing import Any, NoReturn
 import numpy as np
 
 from hz_engine.errors import InputError
-from hz_engine.graphs import linear_algebra
+from hz_engine.graphs import conditions, linear_algebra
 from hz_engine.graphs.expressions import Builder
 from hz_engine.graphs.graph import Graph
-from hz_engine.graphs.ops.table import FUNCTIONS, Interp, lookup
+from hz_engine.graphs.ops.table import FUNCTIONS, SIGNS, Interp, lookup
+from hz_engine.graphs.paths import Path
 
 #: On real numbers, these change nothing.
 _IDLE = ("positive", "conjugate")
-_COMPARISONS = ("less", "less_equal", "greater", "greater_equal", "equal", "not_equal")
 
 
 def trace(
@@ -28,15 +29,17 @@ def trace(
 ) -> list[int]:
     """Call a function on the vectors of these sizes that are not empty: the builder's first inputs.
 
-    The next inputs are the `parameters`, and it gets those for which it has an argument.
+    The next inputs are the `parameters`, and it gets those for which it has an argument. If it
+    has an `if`, it is called again for each path through it.
     """
-    symbols = np.array([Symbol(builder, k) for k in range(sum(sizes))], object).view(Symbols)
+    path = Path(builder)
+    symbols = np.array([Symbol(path, k) for k in range(sum(sizes))], object).view(Symbols)
     vectors = [each for each in np.split(symbols, np.cumsum(sizes)[:-1]) if each.size]
     named: dict[str, Symbol] = {}
     try:
         signature = inspect.signature(function)
         places = enumerate(parameters, sum(sizes))
-        named = {name: Symbol(builder, k) for k, name in places if name in signature.parameters}
+        named = {name: Symbol(path, k) for k, name in places if name in signature.parameters}
         signature.bind(*vectors, **named)
     except TypeError:
         letters = [letter for letter, size in zip("xuw", sizes, strict=False) if size]
@@ -44,9 +47,22 @@ def trace(
         raise InputError(f"the function cannot be called as f({wanted})") from None
     except ValueError:
         pass  # Built-in functions have no signature.
+    return path.outputs(partial(_outputs, function, vectors, named, path))
+
+
+def _outputs(
+    function: Callable[..., Any], vectors: Sequence[Any], named: dict[str, Any], path: Path
+) -> list[int]:
     try:
-        result = _called(function, vectors, named)
-    except (TypeError, ValueError, IndexError, AttributeError) as error:
+        result = _called(function, vectors, named, path)
+    except (
+        TypeError,
+        ValueError,
+        IndexError,
+        AttributeError,
+        ArithmeticError,
+        AssertionError,
+    ) as error:
         # numpy hides why a symbol cannot be stored in an array of floats.
         cause = error.__cause__ if isinstance(error.__cause__, InputError) else error
         if isinstance(cause, InputError):
@@ -54,7 +70,7 @@ def trace(
         raise InputError(
             f"the function cannot be traced: {type(error).__name__}: {error}"
         ) from error
-    return [_position(builder, each) for each in np.asarray(result, object).ravel()]
+    return [_position(path.builder, each) for each in np.asarray(result, object).ravel()]
 
 
 def called(graph: Graph, arguments: object) -> "Symbols | None":
@@ -64,26 +80,30 @@ def called(graph: Graph, arguments: object) -> "Symbols | None":
     if not any(objects) and not any(isinstance(each, Symbol) for each in given):
         return None
     entries = np.asarray(arguments, object).ravel()
-    builder = next((each.builder for each in entries if isinstance(each, Symbol)), None)
-    if builder is None:
+    path = next((each.path for each in entries if isinstance(each, Symbol)), None)
+    if path is None:
         return None
     if entries.size != graph.n_inputs:
         raise InputError(f"a network gets {entries.size} numbers; expected {graph.n_inputs}")
-    outputs = builder.network(graph, [_position(builder, each) for each in entries])
-    return np.array([Symbol(builder, k) for k in outputs], object).view(Symbols)
+    outputs = path.builder.network(graph, [_position(path.builder, each) for each in entries])
+    return np.array([Symbol(path, k) for k in outputs], object).view(Symbols)
 
 
-def _called(function: Callable[..., Any], vectors: Sequence[Any], named: dict[str, Any]) -> Any:
+def _called(
+    function: Callable[..., Any], vectors: Sequence[Any], named: dict[str, Any], path: Path
+) -> Any:
     """`np.array` makes a plain array of symbols, and `np.linalg.inv` asks nothing of its entries.
 
-    So if the call fails, a copy of the function is called that sees a stand-in for numpy.
+    Nor does `np.max`, which compares them one by one. So if the call fails or asks a condition, a
+    copy of the function is called that sees a stand-in for numpy.
     """
-    try:
-        return function(*(each.copy() for each in vectors), **named)
-    except (TypeError, InputError):
-        if not isinstance(function, types.FunctionType | types.MethodType):
-            raise
-    return _stand_in(function, function.__module__)(*vectors, **named)
+    if not path.branching:
+        with suppress(TypeError, ValueError, InputError):
+            return function(*(each.copy() for each in vectors), **named)
+    path.branching = True
+    if isinstance(function, types.FunctionType | types.MethodType):
+        function = _stand_in(function, function.__module__)
+    return function(*(each.copy() for each in vectors), **named)
 
 
 def _stand_in(value: Any, module: str) -> Any:
@@ -92,6 +112,8 @@ def _stand_in(value: Any, module: str) -> Any:
         return _Module(value)
     if value is np.array or value is np.asarray:
         return lambda *arguments, **options: _traced(value(*arguments, **options))
+    if any(value is each for each in (np.zeros, np.ones, np.empty, np.eye)):
+        return lambda *arguments, **options: _fillable(value(*arguments, **options))
     if isinstance(value, type(np.linalg.inv)) and value in _WHOLE:
         return partial(_whole, value)
     if isinstance(value, types.MethodType):
@@ -110,6 +132,10 @@ def _stand_in(value: Any, module: str) -> Any:
     return copy
 
 
+def _fillable(array: Any) -> Any:
+    return array.astype(object).view(Symbols) if array.dtype == np.float64 else array
+
+
 class _Module:
     def __init__(self, module: types.ModuleType) -> None:
         self._module = module
@@ -120,15 +146,63 @@ class _Module:
 
 def _interp(x: Any, xp: Any, fp: Any) -> Any:
     table = Interp(*(tuple(map(float, each)) for each in (xp, fp)))
-
-    def entry(z: Any) -> Any:
-        if not isinstance(z, Symbol):
-            return table(z)
-        return Symbol(z.builder, z.builder.apply(table, z.position))
-
-    return np.frompyfunc(entry, 1, 1)(np.asarray(x))
+    return _entrywise(table, lambda builder, z: builder.apply(table, z), x)
 
 
+def _where(condition: Any, yes: Any, no: Any) -> Any:
+    return _entrywise(lambda c, a, b: a if c else b, conditions.chosen, condition, yes, no)
+
+
+def _select(condlist: Any, choicelist: Any, default: Any = 0) -> Any:
+    for condition, choice in reversed(list(zip(condlist, choicelist, strict=True))):
+        default = _where(condition, choice, default)
+    return default
+
+
+def _round(a: Any, decimals: int = 0) -> Any:
+    return np.rint(a * 10.0**decimals) / 10.0**decimals
+
+
+def _heaviside(b: Builder, z: int, tie: int) -> int:
+    above, below = (conditions.compared(b, sign, z, b.constant(0.0)) for sign in "><")
+    return conditions.chosen(
+        b, above, b.constant(1.0), conditions.chosen(b, below, b.constant(0.0), tie)
+    )
+
+
+def _copysign(b: Builder, size: int, z: int) -> int:
+    size, negative = (
+        b.apply(FUNCTIONS["abs"], size),
+        conditions.compared(b, "<", z, b.constant(0.0)),
+    )
+    return conditions.chosen(b, negative, b.sum((-1.0, size)), size)
+
+
+def _fmod(b: Builder, z: int, divisor: int) -> int:
+    turns = b.apply(FUNCTIONS["trunc"], b.apply(SIGNS["/"], z, divisor))
+    return b.sum((1.0, z), (-1.0, b.product(turns, divisor)))
+
+
+def _comparison(sign: str) -> Callable[..., int]:
+    return lambda builder, left, right: conditions.compared(builder, sign, left, right)
+
+
+#: The ufuncs that are no operators. Each rule takes a builder and positions.
+_RULES: dict[np.ufunc, Callable[..., int]] = {
+    np.less: _comparison("<"),
+    np.less_equal: _comparison("<="),
+    np.greater: _comparison(">"),
+    np.greater_equal: _comparison(">="),
+    np.logical_and: conditions.both,
+    np.bitwise_and: conditions.both,
+    np.logical_or: conditions.either,
+    np.bitwise_or: conditions.either,
+    np.logical_not: conditions.negated,
+    np.invert: conditions.negated,
+    np.heaviside: _heaviside,
+    np.copysign: _copysign,
+    np.fmod: _fmod,
+}
 #: numpy's functions that take whole arrays of numbers, and what does the same with symbols.
 _WHOLE: dict[Any, Callable[..., Any]] = {
     np.linalg.norm: linear_algebra.norm,
@@ -137,10 +211,16 @@ _WHOLE: dict[Any, Callable[..., Any]] = {
     np.linalg.inv: linear_algebra.inv,
     np.linalg.solve: linear_algebra.solve,
     np.interp: _interp,
+    np.round: _round,
+    np.around: _round,
 }
+#: The same for those that choose, in which any argument may hold symbols.
+_CHOICES: dict[Any, Callable[..., Any]] = {np.where: _where, np.select: _select}
 
 
 def _whole(function: Any, *arguments: Any, **options: Any) -> Any:
+    if function in _CHOICES:
+        return _traced(_CHOICES[function](*arguments, **options))
     count = 1 + (function is np.linalg.solve)
     arrays = [np.asarray(each, object).view(Symbols) for each in arguments[:count]]
     if not any(isinstance(entry, Symbol) for each in arrays for entry in each.flat):
@@ -154,27 +234,41 @@ def _position(builder: Builder, value: object) -> int:
     if isinstance(value, np.ndarray) and value.size == 1:
         value = value.item()
     if isinstance(value, Symbol):
-        if value.builder is not builder:
+        if value.path.builder is not builder:
             raise InputError("the function uses a value that it kept from an earlier call")
         return value.position
-    if not isinstance(value, Real):
+    if not isinstance(value, Real | np.bool_):
         raise InputError(f"the function gives a {type(value).__name__}; expected a number")
     return builder.constant(float(value))
 
 
-def _branch(*_: object) -> NoReturn:
-    raise InputError(
-        "the function compares a state or an input, or branches on one, which cannot be traced;"
-        " write it with np.minimum, np.maximum, np.clip or np.abs"
-    )
+def _applied(rule: Callable[..., int], *operands: Any) -> Any:
+    """Apply a rule, which takes a builder and positions. Some operand is a symbol."""
+    path = next(each.path for each in operands if isinstance(each, Symbol))
+    return Symbol(path, rule(path.builder, *(_position(path.builder, z) for z in operands)))
+
+
+def _entrywise(plain: Callable[..., Any], rule: Callable[..., int], *operands: Any) -> Any:
+    def entry(*each: Any) -> Any:
+        return _applied(rule, *each) if any(isinstance(z, Symbol) for z in each) else plain(*each)
+
+    return np.frompyfunc(entry, len(operands), 1)(*(np.asarray(z, object) for z in operands))
 
 
 def _scalar(ufunc: np.ufunc, *operands: Any) -> Any:
-    builder = next((each.builder for each in operands if isinstance(each, Symbol)), None)
-    if builder is None:
+    if not any(isinstance(each, Symbol) for each in operands):
         return ufunc(*operands)
-    if ufunc.__name__ in _COMPARISONS:
-        _branch()
+    if ufunc in (np.equal, np.not_equal):
+        raise InputError(f"the function uses == or !=; {conditions.NO_EQUALITY}")
+    if ufunc is np.add and all(getattr(z, "boolean", type(z) is np.bool_) for z in operands):
+        raise InputError(
+            "the function adds two comparisons, which numpy takes for `or` and Python for a count;"
+            " write `|`, or multiply each by 1.0"
+        )
+    if ufunc in _RULES:
+        result = _applied(_RULES[ufunc], *operands)
+        result.boolean = ufunc not in (np.heaviside, np.copysign, np.fmod)
+        return result
     if ufunc.__name__ in _IDLE:
         return operands[0]
     if (operator := lookup(ufunc.__name__)) is None:
@@ -185,11 +279,11 @@ def _scalar(ufunc: np.ufunc, *operands: Any) -> Any:
     # An open side of a clip is infinite, which no constant may be.
     if operator.commutative:
         for one, other in (operands, operands[::-1]):
-            if not isinstance(one, Symbol) and one == operator.neutral:
+            if not isinstance(one, Symbol) and one == operator.neutral and np.isinf(one):
                 return other
     if ufunc.__name__ == "clip":
         return _scalar(np.minimum, _scalar(np.maximum, *operands[:2]), operands[2])
-    return Symbol(builder, builder.apply(operator, *(_position(builder, z) for z in operands)))
+    return _applied(lambda builder, *given: builder.apply(operator, *given), *operands)
 
 
 def _elementwise(_: object, ufunc: np.ufunc, method: str, *operands: Any, **options: Any) -> Any:
@@ -215,7 +309,7 @@ class Symbols(np.ndarray[Any, np.dtype[np.object_]]):
     __array_ufunc__ = _elementwise
 
     def __array_function__(self, func: Any, types: Any, args: Any, kwargs: Any) -> Any:
-        if func in _WHOLE:
+        if func in _WHOLE or func in _CHOICES:
             return _whole(func, *args, **kwargs)
         return _traced(super().__array_function__(func, types, args, kwargs))
 
@@ -223,14 +317,18 @@ class Symbols(np.ndarray[Any, np.dtype[np.object_]]):
 class Symbol(np.lib.mixins.NDArrayOperatorsMixin):
     """A number that is not known while tracing."""
 
-    def __init__(self, builder: Builder, position: int) -> None:
-        self.builder, self.position = builder, position
+    def __init__(self, path: Path, position: int) -> None:
+        self.path, self.position = path, position
+        #: Whether numpy would hold it as a truth value.
+        self.boolean = False
 
     __array_ufunc__ = _elementwise
-    __bool__ = _branch
+
+    def __bool__(self) -> bool:
+        return self.path.holds(self.position)
 
     def __array_function__(self, func: Any, _: Any, args: Any, kwargs: Any) -> Any:
-        if func in _WHOLE:
+        if func in _WHOLE or func in _CHOICES:
             return _whole(func, *args, **kwargs)
         return func._implementation(*args, **kwargs)
 
@@ -239,14 +337,27 @@ class Symbol(np.lib.mixins.NDArrayOperatorsMixin):
         return NotImplemented
 
     __iadd__ = __isub__ = __imul__ = __itruediv__ = __ipow__ = _anew
+    __imod__ = __ifloordiv__ = __iand__ = __ior__ = _anew
 
     def __float__(self) -> NoReturn:
         raise InputError(
             "the function needs a state or an input as a plain number, which cannot be traced; use"
-            " np.sin in place of math.sin, and return a list in place of filling np.zeros(n)"
+            " np.sin in place of math.sin, and return a list in place of filling an array of floats"
         )
 
     __int__ = __float__
+
+    def __round__(self, decimals: int = 0) -> Any:
+        return _round(self, decimals)
+
+    def __floor__(self) -> Any:
+        return _scalar(np.floor, self)
+
+    def __ceil__(self) -> Any:
+        return _scalar(np.ceil, self)
+
+    def __trunc__(self) -> Any:
+        return _scalar(np.trunc, self)
 
     def clip(self, lower: Any = None, upper: Any = None, out: None = None) -> Any:
         raised = self if lower is None else _scalar(np.maximum, self, lower)

@@ -8,6 +8,7 @@ import numpy as np
 from hz_engine.domains.taylor.argmax import Argmax
 from hz_engine.domains.taylor.formulas import Formulas
 from hz_engine.graphs.circuit import Circuit
+from hz_engine.graphs.conditions import hoisted
 from hz_engine.graphs.expressions import Function
 from hz_engine.graphs.ops.affine import Affine, dense
 from hz_engine.numerics.arrays import Floats, Ints
@@ -42,6 +43,14 @@ class Dynamics:
     @property
     def states(self) -> int:
         return self.plant.b.size if isinstance(self.plant, Affine) else self.plant.n_outputs
+
+    @property
+    def branching(self) -> bool:
+        """Whether a step may turn one set into several: at an argmax, or at a jump."""
+        plant = isinstance(self.plant, Function) and bool(self.plant.jumps)
+        if plant and self.dt is not None:
+            plant = self.held_jumps is not None
+        return bool(self.argmax or plant or (self.observation and self.observation.jumps))
 
     def policy(self, previous: int) -> Circuit:
         return self.policies[previous if len(self.policies) > 1 else 0]
@@ -93,6 +102,13 @@ class Dynamics:
     def flow(self) -> Flow:
         assert self.dt is not None
         return Flow(self._function, self.dt)
+
+    @cached_property
+    def held_jumps(self) -> tuple[Formulas, Flow] | None:
+        """The field's jumps that last a whole period, and the flow that holds their values too."""
+        assert self.dt is not None
+        found = hoisted(self._function)
+        return found and (Formulas.of(found[0]), Flow(found[1], self.dt))
 
     @cached_property
     def resolution(self) -> Resolution:

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from hz_engine.domains.taylor.branching import branches
 from hz_engine.domains.taylor.formulas import Formulas
 from hz_engine.domains.taylor.models import TaylorModels
 from hz_engine.numerics.arrays import Bools, Floats, Ints
@@ -32,10 +33,10 @@ class Readings:
     def bounds(
         self, targets: Targets, states: TaylorModels, misses: Floats | None = None
     ) -> Floats:
-        slacks = self.slacks(targets, states).greatest()
+        sets, slacks = self._greatest_slacks(targets, states)
         if misses is not None:
-            slacks[:, targets.stacked.normals[:, -1] != 0] = misses[:, None]
-        return _scores(targets, slacks)
+            slacks[:, targets.stacked.normals[:, -1] != 0] = misses[sets, None]
+        return _scores(targets, sets, slacks)
 
     def shares(self, t: int, states: TaylorModels) -> Floats:
         """Return each parameter's share in the slacks of the target that each set is nearest to."""
@@ -55,16 +56,8 @@ class Readings:
         return shares
 
     def slacks(self, targets: Targets, states: TaylorModels) -> TaylorModels:
-        normals, offsets, _, _ = targets.stacked
-        self.calls += 35
-        weights = normals[:, : states.remainder.shape[1]]
-        if (used := self._query.measured(targets)) is not None:
-            if (key := used.columns.tobytes()) not in self._formulas:
-                self._formulas[key] = Formulas.of(used.function)
-            states = states.beside(self._formulas[key](states))
-            weights = np.hstack([weights, normals[:, used.columns]])
-            self.calls += self._formulas[key].calls
-        return states.mapped(-weights, offsets)
+        """Each set's model holds both sides of a jump."""
+        return self._slacks(targets, states, apart=False)[1]
 
     def scores(self, targets: Sequence[Target]) -> single_run.Scores:
         """Bound one run's score. Targets with formulas, which may be undefined, go singly."""
@@ -92,14 +85,14 @@ class Readings:
         """
 
         def around(sets: Ints, middles: Floats, half: float) -> Floats:
-            slacks = self.slacks(targets, segment.around(sets, middles, half)).greatest()
+            rows, slacks = self._greatest_slacks(targets, segment.around(sets, middles, half))
             if flush is not None:
                 moves = segment.secants().around(sets, middles, half)
                 toward = moves.mapped(
                     -targets.stacked.normals[:, : moves.remainder.shape[1]]
                 ).greatest()
-                slacks = np.where(flush & (toward < 0), np.minimum(slacks, -1e-300), slacks)
-            return _scores(targets, slacks)
+                slacks = np.where(flush & (toward[rows] < 0), np.minimum(slacks, -1e-300), slacks)
+            return _scores(targets, rows, slacks)
 
         bounds = self.bounds(targets, TaylorModels.of_intervals(segment.lower, segment.upper))
         result, enough = known.copy(), np.maximum(known, level)
@@ -153,6 +146,28 @@ class Readings:
                 misses[sets] = np.minimum(misses[sets], self.bounds(outside, instants))
         return misses
 
+    def _greatest_slacks(self, targets: Targets, states: TaylorModels) -> tuple[Ints, Floats]:
+        sets, slacks = self._slacks(targets, states, apart=True)
+        return sets, slacks.greatest()
+
+    def _slacks(
+        self, targets: Targets, states: TaylorModels, *, apart: bool
+    ) -> tuple[Ints, TaylorModels]:
+        """Return the slacks, perhaps for each side of a jump `apart`, and the set of each row."""
+        (normals, offsets, _, _), sets = targets.stacked, np.arange(len(states.remainder))
+        self.calls += 35
+        weights = normals[:, : states.remainder.shape[1]]
+        if (used := self._query.measured(targets)) is not None:
+            if (key := used.columns.tobytes()) not in self._formulas:
+                self._formulas[key] = Formulas.of(used.function)
+            if apart:
+                sets, states, values, _, calls = branches(self._formulas[key], states)
+            else:
+                values, calls = self._formulas[key](states), self._formulas[key].calls
+            states, weights = states.beside(values), np.hstack([weights, normals[:, used.columns]])
+            self.calls += calls
+        return sets, states.mapped(-weights, offsets)
+
     def _nearest(
         self, centres: Floats, shares: Floats, wanted: Floats, zooms: int
     ) -> tuple[Floats, Floats]:
@@ -173,8 +188,10 @@ class Readings:
         return best, least
 
 
-def _scores(targets: Targets, slacks: Floats) -> Floats:
-    """Turn bounds on the slacks, as (set, face), into one on each set's score."""
+def _scores(targets: Targets, sets: Ints, slacks: Floats) -> Floats:
+    """Turn bounds on the slacks, as (branch, face), into one on each set's score."""
     slacks[np.isnan(slacks)] = np.inf
     bounds: Floats = np.minimum.reduceat(slacks, targets.stacked.starts, axis=1).max(axis=1)
+    if sets.size and sets.size > sets[-1] + 1:
+        return np.maximum.reduceat(bounds, np.flatnonzero(np.diff(sets, prepend=-1)))
     return bounds

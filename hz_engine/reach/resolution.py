@@ -18,7 +18,7 @@ EXPONENT_CHANGE, FLAT = 8.0, 36.0
 #: The most that an angle may change in a step, and by what factor a divisor or a radicand may.
 ANGLE_CHANGE, FACTOR = 4.0, 16.0
 
-_KINK, _EXPONENT, _ANGLE, _POLE, _POWER = _KINDS = tuple(Feature)
+_KINK, _EXPONENT, _ANGLE, _POLE, _POWER, _JUMP = _KINDS = tuple(Feature)
 
 
 class Resolution:
@@ -64,7 +64,7 @@ class Resolution:
         moves = most - least > self._noise @ np.abs(states)
         for kind, rows in self._rows.items():
             low, high, gain = lower[rows], upper[rows], self._gains[rows]
-            if kind == _KINK:
+            if kind in (_KINK, _JUMP):
                 # The error estimate sees one kink with stages on both sides. Several may cancel.
                 crossed = (least[rows] < 0) & (most[rows] > 0) & moves[rows]
                 coarse |= crossed.sum(axis=0) > 1

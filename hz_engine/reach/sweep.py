@@ -96,7 +96,7 @@ class Sweep:
         domain.readings = self._domain.readings
         noise = given_noise(query, lower[:, n:], upper[:, n:])
         pipe = Flowpipe(domain, sets, range(since, query.last + 1), aim.deadline, noise)
-        peak, size, branching = np.zeros(n), 0.0, query.dynamics.argmax is not None
+        peak, size, branching = np.zeros(n), 0.0, query.dynamics.branching
         for t in pipe:
             bounds = domain.bound(sets := pipe.sets, t, level)
             radius, linear = sets.states.radius, sets.states.extents[0]

@@ -7,6 +7,8 @@ import numpy as np
 
 from hz_engine.deadline import Deadline
 from hz_engine.domains.taylor import policies
+from hz_engine.domains.taylor.branching import branches, joined
+from hz_engine.domains.taylor.formulas import Formulas
 from hz_engine.domains.taylor.models import TaylorModels
 from hz_engine.graphs.ops.affine import Affine, dense
 from hz_engine.numerics import polyhedron
@@ -38,7 +40,7 @@ INSTANTS = 33
 
 @dataclass(eq=False)
 class TaylorSets:
-    """The states of the boxes that are still followed, with a row for each sequence of actions."""
+    """The states of the boxes that are still followed, with a row for each branch of each."""
 
     states: TaylorModels
     owners: Ints
@@ -172,21 +174,30 @@ class TaylorDomain(SetDomain[TaylorSets]):
         of_noise = slice(len(known.terms), len(known.terms) + noises)
         if noises:
             known = known.beside(TaylorModels.of_intervals(*noise)).absorbed(n)
+        scores = np.hstack([sets.branching_scores, np.zeros((len(sets), noises))])
+        sets, seen = replace(sets, states=known, branching_scores=scores, segments=None), known
+        if dynamics.observation_formulas is not None:
+            sets, seen, _ = self._branched(dynamics.observation_formulas, sets, of_noise, deadline)
+            known, seen = sets.states, seen.beside(sets.states[:, n:])
         of_policy = slice(len(known.terms), None)
         if dynamics.argmax is None:
-            inputs, branching_scores = self._policy(known, 0)
+            inputs, branching_scores = self._policy(seen, 0)
             known = known.beside(_compact(inputs, len(known.terms)))
         else:
-            rows, actions, chosen, branching_scores = self._choices(known, sets.previous, deadline)
+            rows, actions, chosen, branching_scores = self._choices(sets, seen, deadline)
             sets, branching_scores = replace(sets[rows], previous=actions), branching_scores[rows]
-            known = known[rows].beside(TaylorModels.of_intervals(chosen, chosen))
-        segments: list[Segment] = []
+            known = sets.states.beside(TaylorModels.of_intervals(chosen, chosen))
+        sets.states, segments = known, list[Segment]()
         if dynamics.dt is None:
-            states = early = self._next(known, deadline)
-            errors = states.remainder
-            pace.calls += dynamics.plant_formulas.calls
+            sets, states, rows = self._branched(dynamics.plant_formulas, sets, of_noise, deadline)
+            early, errors, branching_scores = states, states.remainder, branching_scores[rows]
         else:
-            states, segments, errors = dynamics.flow.period(known, pace, deadline, self._budget)
+            flow = dynamics.flow
+            if dynamics.held_jumps is not None:
+                formulas, flow = dynamics.held_jumps
+                sets, levels, rows = self._branched(formulas, sets, of_noise, deadline)
+                known, branching_scores = sets.states.beside(levels), branching_scores[rows]
+            states, segments, errors = flow.period(known, pace, deadline, self._budget)
             early = segments[0].end() if len(segments) > 1 else states
         if dynamics.jumps:
             states = _jumped(states, known[:, n : 2 * n])
@@ -208,47 +219,45 @@ class TaylorDomain(SetDomain[TaylorSets]):
         added = _by_plant(states, errors) + branching_scores * by_policy[:, None]
         added = np.hstack([added, sets.noise * (errors.sum(axis=1) + by_policy)[:, None]])
         added = np.where(np.isfinite(added), added, 0.0)
-        added[:, : sets.branching_scores.shape[1]] += sets.branching_scores
-        sets.branching_scores = added
+        sets.branching_scores = sets.branching_scores + added
         return sets
 
-    def _next(self, known: TaylorModels, deadline: Deadline) -> TaylorModels:
-        formulas, count = self._dynamics.plant_formulas, len(known.remainder)
-        if count <= AT_ONCE:
-            return formulas(known)
-        parts = [
-            formulas(known[k : k + AT_ONCE]) for k in deadline.watched(range(0, count, AT_ONCE))
-        ]
-        terms = np.concatenate([each.terms for each in parts], axis=1)
-        return TaylorModels(
-            terms, np.concatenate([each.remainder for each in parts]), known.parameters
-        )
+    def _branched(
+        self, formulas: Formulas, sets: TaylorSets, of_noise: slice, deadline: Deadline
+    ) -> tuple[TaylorSets, TaylorModels, Ints]:
+        """Part the sets at the formulas' jumps. Return them, the values, and their old rows."""
+        starts = deadline.watched(range(0, len(sets), AT_ONCE))
+        found = joined([branches(formulas, sets.states[k : k + AT_ONCE], k) for k in starts])
+        self._pace.calls += found.calls
+        if found.sets.size == len(sets) and not found.shares.any():
+            return sets, found.outputs, found.sets
+        sets, count = replace(sets[found.sets], states=found.inputs), found.inputs.parameters
+        if not self._linear:
+            older = found.shares[:, found.inputs.named : of_noise.start].sum(axis=1, keepdims=True)
+            each = found.shares[:, 1 : 1 + count], sets.noise * older, found.shares[:, of_noise]
+            sets.branching_scores += np.hstack(each)
+        return sets, found.outputs, found.sets
 
-    def _policy(self, known: TaylorModels, previous: int) -> tuple[TaylorModels, Floats]:
-        dynamics, n = self._dynamics, self._source.dim
-        if dynamics.observation_formulas is not None:
-            seen = dynamics.observation_formulas(known[:, :n])
-            known = seen.beside(known[:, n:])
-        circuit = dynamics.policy(previous)
+    def _policy(self, seen: TaylorModels, previous: int) -> tuple[TaylorModels, Floats]:
+        circuit = self._dynamics.policy(previous)
         self.effort += effort.of_circuit(
-            circuit, known.terms[..., 0].size + 40 * len(known.remainder), 70, 5
+            circuit, seen.terms[..., 0].size + 40 * len(seen.remainder), 70, 5
         )
-        return policies.enclosed(circuit, known)
+        return policies.enclosed(circuit, seen)
 
     def _choices(
-        self, known: TaylorModels, previous: Ints, deadline: Deadline
+        self, sets: TaylorSets, seen: TaylorModels, deadline: Deadline
     ) -> tuple[Ints, Ints, Floats, Floats]:
         """Return the set, action and input of each possibility, and each set's branching scores."""
-        argmax, parts = self._dynamics.argmax, []
+        argmax, previous, parts = self._dynamics.argmax, sets.previous, []
         assert argmax is not None
-        branching_scores = np.zeros((previous.size, known.parameters))
+        branching_scores = np.zeros((previous.size, seen.parameters))
         for action in np.flatnonzero(np.bincount(previous)).tolist():
             alike = np.flatnonzero(previous == action)
             for rows in np.split(alike, range(AT_ONCE, alike.size, AT_ONCE)):
                 deadline.check()
-                own = known[rows]
-                scores = self._policy(own, action)[0]
-                found = argmax.choices(scores, own[:, : self._source.dim], action)
+                scores = self._policy(seen[rows], action)[0]
+                found = argmax.choices(scores, sets.states[rows, : self._source.dim], action)
                 parts.append((rows[found.sets], found.actions, found.inputs))
                 branching_scores[rows] = found.branching_scores
         rows, actions, inputs = map(np.concatenate, zip(*parts, strict=True))

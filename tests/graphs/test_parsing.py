@@ -52,7 +52,7 @@ def test_an_expression_has_the_value_that_python_gives_it(text, value):
         ("9**9**9**9", 5, "finite"),
         ("angle**1e9", 6, "the limit is ±1,000"),
         ("(-2)**angle", 5, "expected above 0"),
-        ("angle if k else 0", 7, "no branches"),
+        ("angle if k else 0", 7, "a condition is expected"),
         ("__import__('os')", 1, "unknown function"),
         ("angle \x1b[2J", 7, r"found `\x1b`"),
     ],
@@ -74,7 +74,7 @@ def test_size_and_nesting_have_limits(text):
 
 
 @pytest.mark.parametrize(
-    "name", ["sign", "sinc", "atanh", "tanh2", "exp2", "sqr", "cbrt", "mod", "mean"]
+    "name", ["sgn", "sinc", "atanh", "tanh2", "exp2", "sqr", "cbrt", "mod", "mean"]
 )
 def test_no_other_function_is_offered_for_one_that_is_lacking(name):
     with pytest.raises(InputError, match=f"`{name}`; the functions are sin, cos"):

@@ -25,6 +25,22 @@ def filling(x, u):
     return result
 
 
+def wall(x, u):
+    position, speed = x[0] + x[1], x[1] + u[0]
+    if position <= -0.5 and speed < 0:
+        speed = 0
+    elif not -1 < speed < 1:
+        return [position, speed / 2]
+    return [max(position, -0.5), speed]
+
+
+def wrapping(x, u):
+    angle = x[0]
+    while angle > np.pi:
+        angle -= 2 * np.pi
+    return angle
+
+
 def rotation(angle):
     return np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
 
@@ -53,6 +69,16 @@ def test_a_pivot_of_zero_does_no_harm():
         lambda x, u: [np.arctan2(*x), np.arctan(u[0]), np.hypot(*x), np.sinh(x[0]), np.cosh(x[1])],
         lambda x, u: np.log10(x**2) + np.log2(x**2) + np.deg2rad(x) + np.rad2deg(u),
         in_place,
+        filling,
+        wall,
+        lambda x, u: np.where((x > 0) & ~(u >= 1) | (x < -1), np.sqrt(abs(x)), u),
+        lambda x, u: np.select([x > 1, x > 0], [2, u], -x) + np.where([True, False], x, 3),
+        lambda x, u: np.where(np.array([x[0], u[0]]) > 0, 1, x) + x[np.argmax(x)] * (u > 0),
+        lambda x, u: x if (x > 0).any() and not np.all(x > u) else np.sum(1.0 * (x > 0)) * x,
+        lambda x, u: [np.sign(x), np.floor(x), np.ceil(x), np.round(x, 1), np.rint(x), np.trunc(x)],
+        lambda x, u: [round(x[0]), round(x[1], 2), math.floor(u[0]), math.ceil(x[0])],
+        lambda x, u: [x % 0.7, x % -u, x // 0.3, np.mod(2, x), np.fmod(3 * x, u)],
+        lambda x, u: np.heaviside(x, 0.5) + np.copysign(u, x),
         lambda x, u: [np.linalg.norm(x, k) for k in (1, 2, 2.5, 3, 4, -1, np.inf, -np.inf)],
         lambda x, u: [np.linalg.norm(A * x, k) for k in (None, "fro", 1, -1, np.inf, -np.inf)],
         lambda x, u: np.linalg.norm(A * x, np.inf, axis=1) + np.linalg.vector_norm(x, ord=3),
@@ -74,16 +100,16 @@ def test_a_traced_function_agrees_with_its_original(f):
 @pytest.mark.parametrize(
     ("f", "advice"),
     [
-        (lambda x, u: x if x[0] > 0 else -x, "branches"),
-        (lambda x, u: x if u[0] else -x, "branches"),
-        (lambda x, u: x if u[0] == 0 else -x, "branches"),
-        (lambda x, u: x if x.any() else -x, "cannot be traced"),
-        (lambda x, u: np.where(x > 0, x, 0), "branches"),
-        (lambda x, u: max(x[0], 0), "np.maximum"),
+        (lambda x, u: x if u[0] else -x, "a condition is expected"),
+        (lambda x, u: x if u[0] == 0 else -x, "uses == or !="),
+        (lambda x, u: x if x.any() else -x, "a condition is expected"),
+        (lambda x, u: x if u[0] > 0 else u, "2 values on one side of an `if` and 1"),
+        (lambda x, u: (x > 0) + (u > 0), "adds two comparisons"),
+        (lambda x, u: sum(1 for k in range(11) if x[0] > k), "1,024 paths"),
+        (wrapping, "wraps an angle with %"),
         (lambda x, u: math.sin(x[0]), "np.sin in place of math.sin"),
-        (filling, "return a list"),
-        (lambda x, u: np.sign(x), "uses sign"),
-        (lambda x, u: x[0] % 2, "uses remainder"),
+        (lambda x, u: np.array(x, float), "return a list"),
+        (lambda x, u: np.cbrt(x), "uses cbrt"),
         (lambda x, u: np.linalg.norm(A * x, 2), "order 2 cannot be traced"),
         (lambda x, u: np.linalg.inv(np.eye(9) * u), "up to 8 rows"),
         (lambda x, u: x[2], "IndexError"),
@@ -94,3 +120,14 @@ def test_a_traced_function_agrees_with_its_original(f):
 def test_what_cannot_be_traced_is_explained(f, advice):
     with pytest.raises(InputError, match=f"next: .*{advice}"):
         SCOPE.function(f, "next")
+
+
+@pytest.mark.parametrize(
+    "f",
+    [
+        lambda x, u: [max(x[0], 0), min(x[1], u[0]), x[0] if x[0] <= u[0] else u[0]],
+        lambda x, u: [np.max(np.array([x[0], x[1], u[0]])), np.where(x[0] > 0, x[0], 0)],
+    ],
+)
+def test_the_greater_of_two_values_is_no_jump(f):
+    assert all(SCOPE.function(f, "next").is_piecewise_linear)

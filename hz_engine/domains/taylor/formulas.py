@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hz_engine.deadline import Deadline
-from hz_engine.domains.taylor import angles, parabolas, policies
+from hz_engine.domains.taylor import angles, jumps, parabolas, policies
 from hz_engine.domains.taylor.models import TaylorModels
 from hz_engine.graphs.expressions import Function
 from hz_engine.graphs.graph import Action, Graph, Sums
@@ -16,11 +16,12 @@ from hz_engine.graphs.ops.affine import rounding
 from hz_engine.graphs.ops.angle import Atan2, Jump
 from hz_engine.graphs.ops.arithmetic import MULTIPLY
 from hz_engine.graphs.ops.curves.curve import Curve
-from hz_engine.graphs.ops.kinks import Piecewise
+from hz_engine.graphs.ops.jumps import SELECT, Staircase
+from hz_engine.graphs.ops.kinks import Relu
 from hz_engine.graphs.ops.operator import Operator
 from hz_engine.graphs.passes.algebra import Algebra
 from hz_engine.graphs.passes.calls import Called, separated
-from hz_engine.numerics.arrays import Floats, Ints
+from hz_engine.numerics.arrays import Bools, Floats, Ints
 from hz_engine.numerics.blocks import Matrix
 
 #: What keeps the correlation of two operands is this domain's own.
@@ -60,7 +61,8 @@ class Formulas:
     """A graph that was made for series, as a function of Taylor models.
 
     A value's interval also covers the rounding of the sums that it goes into. A set for which any
-    value is undefined gets NaN.
+    value is undefined gets NaN, unless that is on the side of a conditional that is not chosen.
+    Where a set meets a jump, one model holds both sides; `branching.branches` parts them.
     """
 
     def __init__(self, graph: Graph, networks: Sequence[Called] = ()) -> None:
@@ -69,6 +71,7 @@ class Formulas:
         self._levels = [(_Operands.of(node.operands), node.parts) for node in inner]
         self._outputs, self._atoms = _Operands.of(last.operands), 1 + graph.starts[-2]
         self.operators = {each for each in graph.actions if isinstance(each, Operator)}
+        self.inputs = networks[0].arguments.n_inputs if networks else graph.n_inputs
         #: Calls of numpy, and passes over each term of each set.
         self.calls = 20 + sum(10 + 40 * len(node.parts) for node in inner)
         self.passes = 4 * (1 + graph.n_inputs + last.size) + 20 * sum(n.size for n in inner)
@@ -77,6 +80,10 @@ class Formulas:
         for arguments, circuit in self._networks:
             self.calls += arguments.calls + 70 * len(circuit.folded)
             self.passes += arguments.passes + 5 * circuit.size[0]
+        #: A staircase for each value that jumps, in the order of evaluation.
+        self.jumps: list[Staircase] = [f for each, _ in self._networks for f in each.jumps]
+        parts = (part for node in inner for part in node.parts)
+        self.jumps += [f for f, size in parts if isinstance(f, Staircase) for _ in range(size)]
 
     @classmethod
     def of(cls, function: Function) -> "Formulas":
@@ -85,8 +92,26 @@ class Formulas:
         return cls(algebra.graph(algebra.outputs(function)), networks)
 
     def __call__(self, inputs: TaylorModels) -> TaylorModels:
+        if not self.jumps:
+            return self._evaluated(inputs, None)
+        return self.at_levels(inputs, np.full((len(self.jumps), len(inputs.remainder)), np.nan))[0]
+
+    def at_levels(
+        self, inputs: TaylorModels, levels: Floats
+    ) -> tuple[TaylorModels, TaylorModels, Bools]:
+        """Evaluate where each jump has its level in (jump, set), or any if that is NaN.
+
+        Also return the jumps' operands, and which jumps are open and matter, with those axes.
+        """
+        dependence = jumps.Dependence(levels, self.inputs)
+        outputs = self._evaluated(inputs, dependence)
+        outputs.remainder[dependence.undefined] = np.nan
+        return outputs, TaylorModels.stacked(dependence.guards), dependence.open
+
+    def _evaluated(self, inputs: TaylorModels, dependence: jumps.Dependence | None) -> TaylorModels:
         for arguments, circuit in self._networks:
-            inputs = inputs.beside(policies.called(circuit, arguments(inputs)))
+            made = policies.called(circuit, arguments._evaluated(inputs, dependence))
+            inputs = inputs.beside(dependence.appended(made) if dependence else made)
         (count, sets, width), parameters = inputs.terms.shape, inputs.parameters
         terms, remainder = np.empty((self._atoms, count, sets)), np.empty((self._atoms, sets))
         flat, done, share = terms.reshape(self._atoms, -1), width + 1, rounding(self._atoms)
@@ -94,25 +119,38 @@ class Formulas:
         assert width == self._width, "the outputs of the networks come after the inputs"
         terms[1:done] = inputs.terms.transpose(2, 0, 1)
         remainder[1:done] = (inputs.remainder + share * inputs.size).T
+        if dependence:
+            dependence.begin(self._atoms, share)
         for sums, parts in self._levels:
             operands, used = sums(flat, remainder, parameters), 0
             _ = operands.extents
+            if dependence:
+                dependence.read(sums.columns, sums.magnitudes)
             for action, size in parts:
-                first, used = operands[used : used + size], used + size
-                if isinstance(action, (Curve, Piecewise)):
-                    made = first.through(parabolas.of_operator(action, first), share)[0]
-                else:
-                    made = _BINARY[action](first, operands[used : used + size], share)
-                    used += size
+                rows = slice(used, used := used + action.arity * size)
+                given = [operands[k : k + size] for k in range(rows.start, used, size)]
+                made = _applied(action, given, share)
+                if dependence:
+                    made = dependence.revised(action, given, made, rows, done)
                 terms[done : done + size] = made.terms.swapaxes(0, 1)
                 remainder[done : done + size] = made.remainder
                 done += size
         result = self._outputs(flat, remainder, parameters)
+        if dependence:
+            dependence.read(self._outputs.columns, self._outputs.magnitudes)
         # Zero times a finite number is zero, and times anything else NaN.
         result.remainder += 0.0 * np.add.reduce(remainder)
         return TaylorModels(
             np.ascontiguousarray(result.terms.swapaxes(1, 2)), result.remainder.T, parameters
         )
+
+
+def _applied(action: Action, given: list[TaylorModels], share: float) -> TaylorModels:
+    if isinstance(action, (Curve, Relu)):
+        return given[0].through(parabolas.of_operator(action, given[0]), share)[0]
+    if action == SELECT:
+        return jumps.selected(given, share)
+    return _BINARY[action](given[0], given[1], share)
 
 
 class Series:

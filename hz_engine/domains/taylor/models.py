@@ -5,6 +5,7 @@ All values of a set share the parameters and the generators, which keeps state a
 Callers ignore numpy's warnings: a NaN says that nothing is known, and spreads.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import Any, NamedTuple
@@ -56,6 +57,14 @@ class TaylorModels:
     def of_intervals(cls, lower: Floats, upper: Floats) -> "TaylorModels":
         radii = (upper - lower) / 2 + ROUNDING * np.maximum(upper, -lower)
         return cls((lower / 2 + upper / 2)[None], radii)
+
+    @classmethod
+    def stacked(cls, parts: Sequence["TaylorModels"]) -> "TaylorModels":
+        """Return the sets of all these as one batch. Some may have fewer generators."""
+        count = max(len(each.terms) for each in parts)
+        terms = [np.pad(it.terms, [(0, count - len(it.terms)), (0, 0), (0, 0)]) for it in parts]
+        remainder = np.concatenate([each.remainder for each in parts])
+        return cls(np.concatenate(terms, axis=1), remainder, parts[0].parameters)
 
     @property
     def centre(self) -> Floats:

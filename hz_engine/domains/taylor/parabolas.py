@@ -11,7 +11,7 @@ import numpy as np
 from hz_engine.domains.taylor.models import Parabola, TaylorModels
 from hz_engine.graphs.ops.curves.curve import Curve
 from hz_engine.graphs.ops.elementwise import Band, Elementwise
-from hz_engine.graphs.ops.kinks import Piecewise
+from hz_engine.graphs.ops.kinks import Relu
 from hz_engine.graphs.ops.mixed import Mixed
 from hz_engine.numerics.arrays import Floats
 from hz_engine.numerics.tolerances import ROUNDING
@@ -34,7 +34,7 @@ def of_activation(node: Elementwise, values: TaylorModels) -> Parabola:
     return Parabola(*parts)
 
 
-def of_operator(operator: Curve | Piecewise, values: TaylorModels) -> Parabola:
+def of_operator(operator: Curve | Relu, values: TaylorModels) -> Parabola:
     if isinstance(operator, Curve):
         return of_curve(operator, values, floored=True)
     return _line(operator.band(*values.box()), values.centre)

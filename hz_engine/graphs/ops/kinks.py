@@ -1,6 +1,5 @@
-"""The piecewise-linear operators, all of which are written with ReLU, and ReLU's derivatives."""
+"""The piecewise-linear operators, all of which are written with ReLU."""
 
-from abc import abstractmethod
 from collections.abc import Sequence
 from typing import ClassVar
 
@@ -8,21 +7,12 @@ import numpy as np
 
 from hz_engine.graphs.ops.clip import Clip
 from hz_engine.graphs.ops.elementwise import Band
+from hz_engine.graphs.ops.jumps import STEP
 from hz_engine.graphs.ops.operator import Calculus, Feature, Operator, Ufunc, V
-from hz_engine.numerics.arrays import Bools, Floats
+from hz_engine.numerics.arrays import Floats
 
 
-class Piecewise(Operator):
-    """A function of one value that is linear on either side of 0."""
-
-    @abstractmethod
-    def band(self, least: Floats, most: Floats) -> Band: ...
-
-    def rate(self, c: Calculus[V], operands: Sequence[V], rates: Sequence[V], value: V) -> V:
-        return c.apply(Spike(), *operands)
-
-
-class Relu(Piecewise):
+class Relu(Operator):
     """In a circuit it is a `Clip`, which has its split and its encoding."""
 
     name, piecewise_linear = "relu", True
@@ -35,35 +25,7 @@ class Relu(Piecewise):
         return self._CLIP.band(least, most)
 
     def rate(self, c: Calculus[V], operands: Sequence[V], rates: Sequence[V], value: V) -> V:
-        return c.product(c.apply(Step(), *operands), rates[0])
-
-
-class Step(Piecewise):
-    """The slope of ReLU."""
-
-    name = "step"
-
-    def __call__(self, z: Floats) -> Floats:
-        return np.heaviside(z, 0.5)
-
-    def band(self, least: Floats, most: Floats) -> Band:
-        open_ = _meets_zero(least, most)
-        return Band(
-            np.zeros(least.shape), np.where(open_, 0.5, least > 0), np.where(open_, 0.5, 0.0)
-        )
-
-
-class Spike(Piecewise):
-    """Any derivative of a step: 0, but undefined where it jumps."""
-
-    name = "spike"
-
-    def __call__(self, z: Floats) -> Floats:
-        return np.where(_meets_zero(z, z), np.nan, 0.0)
-
-    def band(self, least: Floats, most: Floats) -> Band:
-        flat = np.zeros(least.shape)
-        return Band(flat, flat, np.where(_meets_zero(least, most), np.nan, 0.0))
+        return c.product(c.apply(STEP, *operands), rates[0])
 
 
 class Abs(Ufunc):
@@ -106,7 +68,3 @@ class Max(_Extreme):
 
 
 RELU, ABS, MIN, MAX = Relu(), Abs(), Min(), Max()
-
-
-def _meets_zero(least: Floats, most: Floats) -> Bools:
-    return ~((least > 0) | (most < 0))

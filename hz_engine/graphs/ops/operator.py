@@ -60,6 +60,8 @@ class Feature(IntEnum):
     POLE = 3
     #: It changes as a high power of the argument does.
     POWER = 4
+    #: A jump where the argument is 0.
+    JUMP = 5
 
 
 @dataclass(frozen=True)
@@ -76,6 +78,8 @@ class Operator(ABC):
     #: As the last operand, this number leaves the first one as it is.
     neutral: ClassVar[float | None] = None
     piecewise_linear: ClassVar[bool] = False
+    #: Whether its values are 0 and 1, for false and true.
+    is_condition: ClassVar[bool] = False
     #: Whether a formula holds what it is `expanded` to, and never the operator itself.
     shorthand: ClassVar[bool] = False
 

@@ -9,7 +9,7 @@ from typing import Any, Final
 import numpy as np
 
 from hz_engine.errors import InputError
-from hz_engine.graphs.ops import arithmetic
+from hz_engine.graphs.ops import arithmetic, jumps
 from hz_engine.graphs.ops.angle import Atan2
 from hz_engine.graphs.ops.curves import activations, elementary, powers
 from hz_engine.graphs.ops.kinks import ABS, MAX, MIN
@@ -39,6 +39,11 @@ def _logarithm(base: float) -> Callable[..., Any]:
 
 def _hypot(c: Calculus[V], *sides: V) -> V:
     return c.apply(powers.Sqrt(), c.sum(*((1.0, c.apply(powers.Square(), z)) for z in sides)))
+
+
+def _truncated(c: Calculus[V], z: V) -> V:
+    positive, down, up = (c.apply(f, z) for f in (jumps.STEP, jumps.FLOOR, jumps.CEIL))
+    return c.sum((1.0, up), (1.0, c.product(positive, c.sum((1.0, down), (-1.0, up)))))
 
 
 @dataclass(frozen=True)
@@ -79,12 +84,16 @@ SIGNS: Final[dict[str, Operator]] = {
     "*": arithmetic.MULTIPLY,
     "/": arithmetic.DIVIDE,
     "**": arithmetic.RAISE,
+    "//": jumps.FLOOR_DIVIDE,
+    "%": jumps.MODULO,
 }
 _CALLED: Final[tuple[Operator, ...]] = (
     *(elementary.Sin(), elementary.Cos(), elementary.Tan()),
     *(elementary.Asin(), elementary.Acos(), elementary.Atan(), Atan2()),
     *(elementary.Exp(), elementary.Log(), powers.Sqrt(), powers.Square(), powers.Reciprocal()),
     *(ABS, MIN, MAX, arithmetic.RAISE),
+    *(jumps.SIGN, jumps.FLOOR, jumps.CEIL, jumps.ROUND),
+    _shorthand("trunc", 1, np.trunc, _truncated, "fix"),
     *(activations.Tanh(), activations.Sigmoid(), activations.Erf()),
     *(activations.Softplus(), activations.Softsign(), activations.Elu()),
     *(activations.Gelu(), activations.GeluTanh(), activations.Silu()),

@@ -13,6 +13,7 @@ import numpy as np
 import scipy
 
 from hz_engine.errors import InputError
+from hz_engine.graphs.conditions import guards_of_roots
 from hz_engine.graphs.expressions import Function
 from hz_engine.graphs.graph import Action, Graph, Node, Sums, Term
 from hz_engine.graphs.ops.activation import IDENTITY
@@ -21,12 +22,15 @@ from hz_engine.graphs.ops.curves.activations import Sigmoid
 from hz_engine.graphs.ops.curves.elementary import Exp
 from hz_engine.graphs.ops.curves.powers import Reciprocal
 from hz_engine.graphs.ops.operator import Operator
+from hz_engine.numerics.tolerances import ROUNDING
 
 #: For each atom, its coefficient and the magnitudes that were summed to get that.
 Sum: TypeAlias = tuple[tuple[int, float, float], ...]
 
 ONE: Sum = ((0, 1.0, 1.0),)
 _NOUGHT: Sum = ((0, 0.0, 0.0),)
+#: The same with a trace of size, by which Taylor models see that a product depends on its factor.
+_TRACE: Sum = ((0, 0.0, 1e-150),)
 #: Larger matrices are sparse. For smaller ones, that would not repay the time to import it.
 MAX_DENSE = 1 << 19
 
@@ -60,6 +64,16 @@ class Algebra:
 
     def outputs(self, function: Function) -> list[Sum]:
         """Return a function's outputs at the inputs."""
+        values, guarded = self._values(function, set()), set()
+        for k, guards in guards_of_roots(function).items():
+            base = values[function.instructions[k].operands[0]]
+            if any(_is_multiple(base, values[j], sign) for j, sign in guards):
+                guarded.add(k)
+        values = self._values(function, guarded) if guarded else values
+        return [values[k] for k in function.outputs]
+
+    def _values(self, function: Function, guarded: set[int]) -> list[Sum]:
+        """The first operands of the `guarded` instructions are not negative where they count."""
         values, signs = list(self.inputs), [False] * len(self.inputs)
         for operator, operands, constant in function.instructions[function.n_inputs :]:
             if operator is None:
@@ -67,10 +81,10 @@ class Algebra:
                 signs.append((constant or 0.0) >= 0)
                 continue
             known = [signs[k] for k in operands]
-            own = operator.floored() if known[0] else operator
+            own = operator.floored() if known[0] or len(values) in guarded else operator
             values.append(self.apply(own, *[values[k] for k in operands]))
             signs.append(operator.never_negative(known))
-        return [values[k] for k in function.outputs]
+        return values
 
     def graph(self, outputs: Sequence[Sum]) -> Graph:
         needed = {term[0] for each in outputs for term in each}
@@ -134,7 +148,8 @@ class Algebra:
     def apply(self, operator: Operator, *operands: Sum) -> Sum:
         if isinstance(operator, Multiply):
             # Zero times an atom keeps the atom, since that may be undefined.
-            return self.product(*(each or _NOUGHT for each in operands))
+            nought = _TRACE if self._series else _NOUGHT
+            return self.product(*(each or nought for each in operands))
         if isinstance(operator, Reciprocal) and (exponent := self._logistic(*operands)):
             return self._atom(Sigmoid(), self.sum((-1.0, exponent)))
         written = (operator.for_series if self._series else operator.expanded)(self, operands)
@@ -190,6 +205,18 @@ def _gathered(sums: Sequence[Sum], places: dict[int, int]) -> Sums:
         W, magnitudes = np.zeros((2, *shape))
         W[at], magnitudes[at] = values, sizes
     return Sums((Term(columns, W, magnitudes),) if columns.size else (), *offsets)
+
+
+def _is_multiple(value: Sum, other: Sum, sign: int) -> bool:
+    """Say whether a sum is another times a number of this sign, but for rounding."""
+    if not value or [term[0] for term in value] != [term[0] for term in other]:
+        return False
+    factor = value[-1][1] / other[-1][1] if other[-1][1] else 0.0
+    close = (
+        abs(a - factor * b) <= ROUNDING * abs(a)
+        for (_, a, _), (_, b, _) in zip(value, other, strict=True)
+    )
+    return factor * sign > 0 and all(close)
 
 
 def _scaled(value: Sum, factor: float, size: float) -> Sum:

@@ -35,7 +35,7 @@ class PavingTree(Sweeping):
 
     @staticmethod
     def accepts(query: Query) -> bool:
-        branching = not query.staged and (query.noisy or query.dynamics.argmax is not None)
+        branching = not query.staged and (query.noisy or query.dynamics.branching)
         return branching and hull(query.source).dim <= tuning.PAVING_MAX_DIMENSION
 
     @np.errstate(all="ignore")

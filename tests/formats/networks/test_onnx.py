@@ -167,7 +167,7 @@ def test_normalisation_is_noted_and_a_fixed_batch_is_one_row(tmp_path):
 @pytest.mark.parametrize(
     ("operator", "operands", "attributes", "message"),
     [
-        ("Floor", ["x"], {"name": "squash"}, r"node 'squash' \(Floor\)"),
+        ("Hardmax", ["x"], {"name": "squash"}, r"node 'squash' \(Hardmax\)"),
         ("Relu", ["x"], {"domain": "com.example"}, "com.example"),
         ("Relu", ["x"], {"threshold": 1.0}, "attribute 'threshold'"),
         ("Relu", ["x", "x"], {}, "2 operands"),
@@ -264,7 +264,7 @@ def test_outputs_are_joined_or_chosen(tmp_path):
 
 def two_heads(readable, unreadable, order):
     graph = Graph([1, 2])
-    for operator, name in (("Relu", readable), ("Sign", unreadable)):
+    for operator, name in (("Relu", readable), ("Hardmax", unreadable)):
         graph.nodes.append(helper.make_node(operator, ["x"], [name]))
     return graph.model(*[readable, unreadable][::order])
 
@@ -280,7 +280,7 @@ def two_heads(readable, unreadable, order):
 )
 def test_an_output_that_may_be_the_action_is_not_left_out(tmp_path, readable, unreadable, order):
     model = two_heads(readable, unreadable, order)
-    with pytest.raises(InputError, match=rf"{unreadable!r} cannot be read.*Sign.*outputs = \["):
+    with pytest.raises(InputError, match=rf"{unreadable!r} cannot be read.*Hardmax.*outputs = \["):
         load(model, tmp_path)
     assert load(model, tmp_path, outputs=[readable])([-1, 2]).tolist() == [0, 2]
 

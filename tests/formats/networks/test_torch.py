@@ -199,7 +199,7 @@ class Counting(nn.Linear):
 @pytest.mark.parametrize(
     ("model", "message"),
     [
-        (lambda: Calls(lambda x, f: f(x).floor(), nn.Linear(2, 1)), "floor"),
+        (lambda: Calls(lambda x, f: f(x).digamma(), nn.Linear(2, 1)), "digamma"),
         (lambda: nn.Linear(2, 1).half(), "float16"),
         (lambda: Calls(lambda x, f: f(x).bfloat16().float(), nn.Linear(2, 1)), "bfloat16"),
         (lambda: Calls(lambda x, f: f(x).int() * 1.0, nn.Linear(2, 1)), "int32"),

@@ -26,6 +26,7 @@ def elu(x, alpha=1.0):
 
 
 OF_MATH = "sin cos tan asin acos atan atan2 exp log sqrt tanh erf sinh cosh log10 log2 hypot pow"
+OF_MATH += " floor ceil trunc"
 VALUES = {name: getattr(math, name) for name in [*OF_MATH.split(), "radians", "degrees"]} | {
     "abs": abs,
     "min": min,
@@ -43,6 +44,8 @@ VALUES = {name: getattr(math, name) for name in [*OF_MATH.split(), "radians", "d
     "gelu": lambda x: x * (1 + math.erf(x / math.sqrt(2))) / 2,
     "gelu_tanh": lambda x: x * (1 + math.tanh((2 / math.pi) ** 0.5 * (x + 0.044715 * x**3))) / 2,
     "hard_swish": lambda x: x * min(max(x + 3, 0), 6) / 6,
+    "sign": lambda x: (x > 0) - (x < 0),
+    "round": round,
     "mish": lambda x: x * math.tanh(math.log1p(math.exp(x))),
 }
 #: Where the operands lie, for those that have a domain or a jump.
@@ -56,6 +59,8 @@ CASES = {
     "product": ("(x + 1) * (y - z)", 3),
     "quotient": ("x / (5 + y)", 2),
     "cube": ("x ** 3", 1),
+    "modulo": ("x % (5 + y) + x // 1.5", 2),
+    "conditional": ("x * y if 0 < x <= z or not y > -1 else sin(z)", 3),
     "root of a magnitude": ("abs(x) ** 1.5", 1),
     "interp": ("interp(x, [-2, 0, 1], [1, -3, 2 / 4])", 1),
 }
@@ -63,6 +68,8 @@ VALUES |= {
     "product": lambda x, y, z: (x + 1) * (y - z),
     "quotient": lambda x, y: x / (5 + y),
     "cube": lambda x: x**3,
+    "modulo": lambda x, y: x % (5 + y) + x // 1.5,
+    "conditional": lambda x, y, z: x * y if 0 < x <= z or not y > -1 else math.sin(z),
     "root of a magnitude": lambda x: abs(x) ** 1.5,
     "interp": lambda x: np.interp(x, [-2, 0, 1], [1, -3, 0.5]),
 }
@@ -165,7 +172,7 @@ CURVES = [name for name, each in FUNCTIONS.items() if isinstance(each, Curve)]
 
 @pytest.mark.parametrize("name", CURVES)
 def test_the_search_splits_it_until_a_property_is_decided(name):
-    low, high = RANGES.get(name, (-2.0, 2.0))
+    low, high = RANGES.get(name, (-2.1, 1.9))
     network = hz.Network([[[1]], [[1]]], [[0], [0]], ["identity", name])
     top = expected(name, np.linspace(low, high, 2001)[:, None]).max()
     assert above(network, low, high, top + 1e-3).answer == "unsat"

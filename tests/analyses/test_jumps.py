@@ -1,0 +1,107 @@
+"""Loops with jumps, against their runs written out in Python."""
+
+import numpy as np
+import pytest
+
+import hz_engine as hz
+from tests.loops import box
+
+HALVING = hz.Network([[[0, -0.5]]], [[0]])
+#: For each plant, the next x and v as text and in numpy. The input is −v / 2.
+PLANTS = {
+    "friction": (
+        ["x + v / 4", "v + u - 0.1 * sign(v)"],
+        lambda x, v: (x + v / 4, v / 2 - 0.1 * np.sign(v)),
+    ),
+    "wall": (
+        ["x + v", "-v if x + v > 0.3 and v > 0 else v + u / 5"],
+        lambda x, v: (x + v, np.where((x + v > 0.3) & (v > 0), -v, 0.9 * v)),
+    ),
+    "wrap": (
+        ["(x + v + 1) % 2 - 1", "v + u / 5 + x / 10"],
+        lambda x, v: ((x + v + 1) % 2 - 1, 0.9 * v + x / 10),
+    ),
+    "quantiser": (
+        ["x + v / 2", "v + round(8 * u) / 8 - floor(4 * x) / 16"],
+        lambda x, v: (x + v / 2, v + np.rint(-4 * v) / 8 - np.floor(4 * x) / 16),
+    ),
+}
+
+
+def loop_of(rules, **options):
+    return hz.ClosedLoop(hz.NonlinearPlant(["x", "v"], ["u"], next=rules, **options), HALVING)
+
+
+def verdict(loop, steps, initial, **sets):
+    return hz.verify(hz.Problem(loop, steps, initial=initial, **sets), time_limit=60).verdict
+
+
+@pytest.mark.parametrize("name", PLANTS)
+def test_the_verdict_turns_at_the_farthest_run(name):
+    (rules, step), loop = PLANTS[name], loop_of(PLANTS[name][0])
+    x, v = np.meshgrid(np.linspace(-0.23, 0.21, 401), np.linspace(0.11, 0.43, 401))
+    for _ in range(5):
+        x, v = step(x, v)
+    initial, top = box([-0.23, 0.11], [0.21, 0.43]), float((x + v).max())
+    assert verdict(loop, 5, initial, goal=loop.where(f"x + v <= {top + 0.02}")) == "safe", rules
+    assert verdict(loop, 5, initial, goal=loop.where(f"x + v <= {top - 0.002}")) == "unsafe"
+
+
+def test_the_values_between_the_sides_of_a_jump_are_not_reached():
+    loop = loop_of(["x", "1 if x > 0.1 else -1"])
+    between = loop.where("-0.9 <= v <= 0.9")
+    assert verdict(loop, 3, box([-1, 1], [1, 1]), unsafe=between) == "safe"
+
+
+@pytest.mark.parametrize("rule", ["sign(x)", "0 if x >= 0 and x <= 0 else 1", "ceil(x) - floor(x)"])
+def test_a_value_that_only_a_tie_gives_is_never_denied(rule):
+    loop = loop_of(["x", rule])
+    problem = hz.Problem(
+        loop, 1, initial=box([-0.3, 1], [0.7, 1]), unsafe=loop.where("v**2 <= 0.1")
+    )
+    assert hz.verify(problem, time_limit=0.5).verdict != "safe"
+
+
+def test_a_thin_strip_between_two_jumps_is_never_denied():
+    loop = loop_of(["x", "5 if 0.3 < x < 0.3 + 1e-9 else 0"])
+    problem = hz.Problem(loop, 1, initial=box([0, 0], [1, 0]), unsafe=loop.where("v >= 4"))
+    assert hz.verify(problem, time_limit=2).verdict != "safe"
+
+
+def test_a_set_on_a_wrapped_angle_is_not_met_where_that_wraps():
+    loop = loop_of(["x + 0.4", "v"])
+    north = loop.where("abs((x + pi) % (2 * pi) - pi) <= 0.5")
+    assert verdict(loop, 8, box([1, 0], [1.5, 0]), unsafe=north) == "safe"
+    assert verdict(loop, 11, box([1, 0], [1.5, 0]), unsafe=north) == "unsafe"
+
+
+def test_an_observation_may_jump():
+    plant = hz.LinearPlant([[1]], [[1]])
+    controller = hz.Controller(hz.Network([[[-0.5]]], [[0]]), observation=["round(x)"])
+    loop = hz.ClosedLoop(plant, controller, states=["x"])
+    assert verdict(loop, 9, box([-4], [4]), goal=box([-0.51], [0.51])) == "safe"
+    assert verdict(loop, 9, box([-4], [4]), goal=box([-0.49], [0.49])) == "unsafe"
+
+
+def test_a_root_is_needed_only_where_it_is_chosen():
+    loop = loop_of(["x - (sqrt(x) / 4 if x > 0 else 0)", "v"])
+    assert verdict(loop, 6, box([-1, 0], [1, 0]), goal=loop.where("x <= 0.1")) == "safe"
+
+
+def test_a_quantised_input_is_followed_level_by_level_in_continuous_time():
+    """From v = 0.6 to 1.4 the input is −0.5 or, below 1, 0. So v ends in [0.5, 1)."""
+    plant = hz.NonlinearPlant(["x", "v"], ["u"], derivative=["v", "round(u) / 2"], dt=1)
+    loop, initial = hz.ClosedLoop(plant, HALVING), box([0, 0.6], [0, 1.4])
+    assert verdict(loop, 1, initial, goal=loop.where("0.49 <= v <= 1.01")) == "safe"
+    assert verdict(loop, 1, initial, goal=loop.where("v >= 0.51")) == "unsafe"
+
+
+def test_a_flow_crosses_a_jump():
+    """From v = 1 it stops after 2/3, with x = 1/3. Then it falls at 1/2, to x = −1/9 at time 2."""
+    plant = hz.NonlinearPlant(["x", "v"], ["u"], derivative=["v", "-1 - sign(v) / 2"], dt=0.25)
+    loop, initial = hz.ClosedLoop(plant, HALVING), box([0, 0.99], [0, 1])
+    assert hz.simulate(loop, box([0, 1], [0, 1]), 8).states[0, -1] == pytest.approx(
+        [-1 / 9, -2 / 3]
+    )
+    assert verdict(loop, 8, initial, goal=loop.where("x <= -0.1")) == "safe"
+    assert verdict(loop, 8, initial, goal=loop.where("x <= -0.112")) == "unsafe"
