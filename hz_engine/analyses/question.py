@@ -285,7 +285,8 @@ def covers(problem: Problem) -> str:
     if problem.goal is not None:
         claims.append(f"is inside the goal set at {end}")
     if problem.reach is not None:
-        claims.append(f"is inside the reach set at some {end.split()[0]} up to {end.split()[1]}")
+        limit = "" if problem.horizon == math.inf else f" up to {end.split()[1]}"
+        claims.append(f"is inside the reach set at some {end.split()[0]}{limit}")
     sentence = f"every trajectory from the initial set {' and '.join(claims)}"
     system = problem.system
     if system.process_noise is not None or system.sensor_noise is not None:

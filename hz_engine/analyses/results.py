@@ -111,6 +111,8 @@ class Verification(Displayed):
     confirmation: Confirmation | None = None
     #: With a `safe` for all time: sets that hold the states of every step.
     invariant: "Invariant | None" = None
+    #: With a `safe` for `reach` with no last step: every run has been in that set by this step.
+    arrived_by: int | None = None
 
     def _cross_checked(self) -> "Verification":
         """Withdraw both a proof and a counterexample if they are about the same step."""

@@ -60,7 +60,10 @@ def verify(
         if problem.horizon == math.inf:
             from hz_engine.analyses.invariants.verdict import for_all_time
 
-            return for_all_time(problem, chosen, second, backend, deadline, pool, progress)
+            def finite(each: Problem) -> Verification:
+                return _verdict(each, chosen, backend, deadline, pool, progress)
+
+            return for_all_time(problem, chosen, second, backend, deadline, pool, progress, finite)
         result = _verdict(problem, chosen, backend, deadline, pool, progress)
         if second is not None and result.verdict is Verdict.SAFE:
             # The search seldom uses a solver, so its second opinion is the MILP.

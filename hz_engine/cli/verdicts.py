@@ -34,6 +34,8 @@ def report(result: "Verification") -> str:
         if result.proved_share:
             percent = math.floor(1000 * result.proved_share) / 10
             lines.append(f"Proved so far: about {percent:g}% of the initial set is safe.")
+    if result.arrived_by is not None:
+        lines.append(f"Every trajectory has been in the reach set by step {result.arrived_by}.")
     if result.invariant:
         count = len(result.invariant)
         sets = "one set" if count == 1 else f"the union of {count:,} sets"

@@ -10,6 +10,7 @@ from hz_engine.domains.taylor.models import TaylorModels
 from hz_engine.numerics.arrays import Bools, Floats, Ints
 from hz_engine.programs.query import Query
 from hz_engine.programs.steps import hull
+from hz_engine.reach.basins import TimedBasin, retired
 from hz_engine.reach.horizon import Flowpipe, given_noise
 from hz_engine.reach.subsumption import SPACING, SubsumptionCache
 from hz_engine.reach.taylor import TaylorDomain, TaylorSets, beyond
@@ -20,6 +21,8 @@ SIZE_SCORE = 0.002
 UNEVEN = 64
 #: A share in the errors below this is that of rounding.
 FADING = 1e-6
+#: Sets are held against the basins every so many steps.
+RETIRING = 2
 
 
 class Swept(NamedTuple):
@@ -56,6 +59,8 @@ class Sweep:
         boxes = [self._source] if noise is None else [self._source, *[noise] * query.last]
         self._whole = np.hstack([[box.lower, box.upper] for box in boxes])
         self.subsumption = SubsumptionCache()
+        #: Sets that are proved to stay clear in one of these are not followed further.
+        self.basins: tuple[TimedBasin, ...] = ()
 
     @np.errstate(all="ignore")
     def __call__(
@@ -112,6 +117,9 @@ class Sweep:
             going = swept.bounds[sets.owners] < np.inf
             if t >= query.last_watched:
                 going &= ~_finished(swept, sets, sets.misses, level)
+            if self.basins and not t % RETIRING:
+                missing = ~(sets.misses < level) & bool(query.unreached)
+                going &= ~retired(self.basins, sets.states, t, missing)
             pipe.keep(going)
             if not since and not branching and t + 2 * SPACING <= query.last:
                 peak = np.maximum(peak, radius[going].mean(axis=0)) if going.any() else peak

@@ -136,7 +136,7 @@ class TaylorDomain(SetDomain[TaylorSets]):
 
     def bound(self, sets: TaylorSets, t: int, level: float) -> Floats:
         """It also lowers the sets' misses by what this step shows."""
-        query, readings, pace, segments = self.query, self.readings, self._pace, sets.segments
+        query, readings, segments = self.query, self.readings, sets.segments
         assert segments is not None
         if query.unreached:
             sets.misses = readings.misses(sets.states, segments, sets.misses, level, self._depth)
@@ -148,10 +148,15 @@ class TaylorDomain(SetDomain[TaylorSets]):
                 bounds = readings.along(
                     query.between[t], segment, bounds, level, self._depth, flush
                 )
+        self.count(sets)
+        return bounds
+
+    def count(self, sets: TaylorSets) -> None:
+        """Add the work of the step that gave these sets to the effort. `bound` does so itself."""
+        pace, readings = self._pace, self.readings
         calls = 150 + pace.calls + readings.calls
         self.effort += effort.of_arrays(calls, pace.elements + 20 * sets.states.terms.size)
         pace.calls = pace.elements = readings.calls = 0
-        return bounds
 
     def inside(self, sets: TaylorSets, t: int) -> Bools:
         inside, lasting = self._inside(self.query.targets[t], sets.states), self.query.between[t]

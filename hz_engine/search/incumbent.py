@@ -2,9 +2,13 @@
 
 import math
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from hz_engine.numerics.tolerances import TIE
 from hz_engine.programs.query import Query, Witness
+
+if TYPE_CHECKING:
+    from hz_engine.reach.basins import TimedBasin
 
 
 @dataclass
@@ -20,6 +24,8 @@ class Incumbent:
     closed: float = -math.inf
     #: The earliest step at which a node was given up, and why.
     doubt: tuple[int, str] | None = None
+    #: The basins that are proved so far, in which sets may retire.
+    basins: "tuple[TimedBasin, ...]" = ()
 
     @classmethod
     def of(cls, query: Query, score: float = -math.inf) -> "Incumbent":

@@ -11,6 +11,7 @@ from hz_engine.milp import BackendLike
 from hz_engine.programs.query import Query
 from hz_engine.search.incumbent import Incumbent
 from hz_engine.search.schedule import Allowance, Plan, Search
+from hz_engine.search.strategies.basin_tree import BasinTree
 from hz_engine.search.strategies.box_tree import BoxTree
 from hz_engine.search.strategies.cell_tree import CellTree
 from hz_engine.search.strategies.grid_tree import GridTree, dimension
@@ -33,6 +34,8 @@ BESIDE_BOXES, BESIDE_NOISY_BOXES = Allowance(0.02, 0.1, 3.0), Allowance(0.003, 1
 PAVING = Allowance(0.006, 4.0, 10.0)
 #: For a relaxation. Boxes have the first rounds, for easy loops, and half of a long search.
 RELAXING = Allowance(0.015, 12.0, 0.5)
+#: For basins, which pay only where boxes are many.
+SETTLING = Allowance(0.4, 0.7, 1.5)
 
 
 def planned(
@@ -72,6 +75,8 @@ def _by_boxes(query: Query, best: Incumbent, backend: BackendLike, workers: Work
     points = BESIDE_NOISY_BOXES if query.noisy else BESIDE_BOXES
     points, paving = (replace(it, delay=it.delay * (query.last + 5)) for it in (points, PAVING))
     others: list[tuple[Tree, Allowance]] = []
+    if BasinTree.accepts(query):
+        others.append((BasinTree(query, best), SETTLING))
     if RelaxedTree.accepts(query):
         inner = partial(planned, backend=backend, workers=workers)
         others.append((RelaxedTree(query, best, inner), RELAXING))

@@ -135,6 +135,24 @@ PAVING_GROWTH, PAVING_ERRORS = 2.5, 2.0
 #: They are also covered anew once an argmax has made so many times as many of them.
 PAVING_BRANCHING = 2
 
+# Basins: a larger one retires sets sooner, and takes more boxes to prove.
+
+#: They are sought for a horizon of at least this many steps.
+BASIN_MIN_STEPS = 16
+#: So many runs show where the loop settles, over the horizon but within these limits.
+BASIN_RUNS, BASIN_STEPS = 48, (128, 1024)
+#: At most so many places are tried, and none after so many that gave no ellipsoid.
+MAX_BASINS, BASIN_FAILURES = 12, 2
+#: A shape is fitted anew at most so often, to steps in at most so many directions at each radius.
+BASIN_FITS, BASIN_DIRECTIONS = 16, 128
+#: A radius counts as shrinking if a step takes this share off it.
+BASIN_SLOWEST = 1e-6
+#: These shares of the sampled decrease are claimed: at first, and once a shell has failed. More
+#: retire sets sooner where a target comes at a set time, and need smaller boxes.
+BASIN_RATE_SHARES = 0.7, 0.25
+#: Each size of core is given up after so many boxes, at first and then, and so is each shell.
+CORE_BOXES, SHELL_BOXES = (100, 4000), 20_000
+
 # Relaxations: a closer one takes longer to make and to search, and is made anew less often.
 
 #: The simulated runs that a relaxation is fitted to, and the most numbers that they may hold.

@@ -65,6 +65,7 @@ def checked(problem):
 def test_the_invariant_passes_a_one_step_check(monkeypatch, noise, without):
     monkeypatch.setattr(prover.Prover, without, lambda *_: None)
     monkeypatch.setattr(prover.Prover, "_by_lattice", lambda *_: None)
+    monkeypatch.setattr(prover.Prover, "_by_basin", lambda *_: None)
     loop = double_integrator(process_noise=noise)
     sets = checked(Problem(loop, math.inf, initial=START, unsafe=beyond(2)))
     assert START.is_subset_of(sets[0])
@@ -94,7 +95,7 @@ def test_noise_that_only_resonance_makes_dangerous():
 
 @pytest.mark.parametrize("share", [0.999, 1.02])
 def test_a_wall_that_no_parallelotope_fits_behind(monkeypatch, share):
-    for name in ("_by_tube", "_by_search", "_by_lattice", "_first_steps", "_replay"):
+    for name in ("_by_tube", "_by_search", "_by_lattice", "_by_basin", "_first_steps", "_replay"):
         monkeypatch.setattr(prover.Prover, name, lambda *_: None)
     monkeypatch.setattr(verdict, "ROUNDS", verdict.ROUNDS[:1])
     loop = spiral(0.7, process_noise=box([-0.1, 0], [0.1, 0]))

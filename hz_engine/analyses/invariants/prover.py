@@ -1,10 +1,11 @@
-"""The attempts to decide one initial set for all time: simulation, and three kinds of proof."""
+"""The attempts to decide one initial set for all time: simulation, and several kinds of proof."""
 
 import logging
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial, reduce
 from itertools import chain, islice
+from operator import or_
 
 import numpy as np
 
@@ -12,7 +13,8 @@ from hz_engine.analyses.invariants import lattice
 from hz_engine.analyses.invariants.candidates import Candidate, candidates, middle
 from hz_engine.analyses.invariants.closing import closed_tube, shrunk_tube
 from hz_engine.analyses.invariants.invariant import Chain, Forward
-from hz_engine.analyses.invariants.samples import RUNS, Sampler, points_of
+from hz_engine.analyses.invariants.samples import Sampler, points_of
+from hz_engine.analyses.invariants.settling import Settler
 from hz_engine.analyses.invariants.stepping import Stepping
 from hz_engine.analyses.question import Question, check_complete
 from hz_engine.analyses.results import Counterexample
@@ -21,9 +23,9 @@ from hz_engine.errors import TimeLimitError
 from hz_engine.limits import HORIZON
 from hz_engine.model.approximation.sets import Approximation
 from hz_engine.model.problem import Problem
+from hz_engine.model.regions import SetLike
 from hz_engine.model.variants import until, varied
 from hz_engine.numerics.arrays import Floats
-from hz_engine.numerics.polyhedron import Polyhedron
 from hz_engine.programs.query import Outcome, Query, Witness
 from hz_engine.reach.relaxation import with_stages
 from hz_engine.search import branch_and_bound
@@ -48,6 +50,8 @@ MAX_REPLAYS = 8
 MOVED = 0.05
 #: So many of the candidates that one simulation suggests are tried.
 MAX_CANDIDATES = 12
+#: The way into a proved basin may take so many turns at once.
+LONG_TURN = 30
 
 Proof = Callable[[Deadline], Chain | None]
 #: What names an attempt, and the attempt.
@@ -76,14 +80,7 @@ class Prover:
         (query,) = self._question(self._always, 1).queries
         #: The second is the first as stages, once the curved sets are seen to be far away.
         self._given = self._stepping = Stepping(query)
-        noises = problem.system.process_noise, problem.system.sensor_noise
-        each = [
-            np.roll(points_of(Z, deadline), k, axis=0)
-            for k, Z in enumerate(noises)
-            if Z is not None
-        ]
-        rows = np.hstack([np.empty((RUNS, 0)), *each])
-        self._sampler = Sampler(self._stepping, rows, deadline)
+        self._sampler = Sampler.of(problem.system, self._stepping, deadline)
         self._starts = points_of(self._initial, deadline)
         self._history = np.empty((0, 0, 0))
         self._simulated, self._centre = 0, np.full(problem.system.dim, np.inf)
@@ -169,9 +166,14 @@ class Prover:
         if len(history) > self._first + 4 and np.isfinite(history).all() and not self.unbounded:
             centre = self._settled()
             yield ("a tube", *centre.tolist()), partial(self._by_tube, None, centre)
+            basin = ("a basin", len(history), number), partial(self._by_basin, effort)
+            if self._by_boxes_alone:
+                yield basin
             each = self._searches(number, effort), self._grids(number)
             # A grid's sets are exact for every loop, and forward sets are only outer ones for some.
             yield from chain(*each[:: 1 if self._stepping.query.staged else -1])
+            if not self._by_boxes_alone:
+                yield basin
             yield ("a shrunk tube", *centre.tolist()), partial(self._by_shrinking, centre)
         horizons = (min(self._first + count, HORIZON) for count in PROVED_STEPS)
         firsts = [(("the first steps", h), partial(self._first_steps, h)) for h in horizons]
@@ -224,6 +226,39 @@ class Prover:
     def _by_lattice(self, sides: Floats, deadline: Deadline) -> Chain | None:
         return lattice.reached(self._stepping, sides, self._first, deadline)
 
+    @property
+    def _by_boxes_alone(self) -> bool:
+        """Whether the loop is not piecewise linear, and each start has one run."""
+        query = self._stepping.query
+        return not (query.staged or query.noisy or query.dynamics.argmax)
+
+    @cached_property
+    def _settler(self) -> Settler:
+        problem = replace(self._sets, problem=until(self._always, 1))
+        return Settler(Question.of(problem, staged=False).queries[0], self._deadline)
+
+    def _by_basin(self, effort: float, deadline: Deadline) -> Chain | None:
+        """Prove basins where the runs settle, and that the initial set gets into them."""
+        history, system = self._history, self._problem.system
+        settling = self._settler.settling(history[-1], effort, deadline)
+        if not settling.holds(history[-1]).all():
+            return None
+        if self._by_boxes_alone:
+            # No other proof needs less than this search, which cannot be taken up again.
+            deadline = self._deadline.within(LONG_TURN * effort + (deadline.remaining or 0.0))
+        for entry in _longer(settling.horizon(history, self._first)):
+            if (key := ("the way in", entry, len(settling.sets))) in self._spent:
+                continue
+            outcome = self._from_initial(entry, settling.goal, deadline)
+            if outcome.witness is None and outcome.doubt is None:
+                start = reduce(or_, (each.as_set() for each in settling.sets))
+                lap = Forward(system, start, settling.period)
+                return Forward(system, self._initial, entry), lap
+            self._spent.add(key)
+            if outcome.witness is None:
+                break
+        return None
+
     def _by_search(self, candidate: Candidate, deadline: Deadline) -> Chain | None:
         """Prove that the initial set enters the candidate, which then comes back to itself."""
         system = self._problem.system
@@ -268,7 +303,7 @@ class Prover:
         """Look for what simulation misses, and prove what can be proved meanwhile."""
         self._from_initial(horizon, None, deadline)
 
-    def _from_initial(self, horizon: int, goal: Polyhedron | None, deadline: Deadline) -> Outcome:
+    def _from_initial(self, horizon: int, goal: SetLike | None, deadline: Deadline) -> Outcome:
         question = self._question(self._problem, horizon, goal)
         outcome = self._searched(question.queries, deadline)
         self.proved = max(self.proved, min(outcome.proved, horizon + 1))
@@ -288,7 +323,7 @@ class Prover:
         if found is not None and found.violates != "goal":
             raise ViolationError(found)
 
-    def _question(self, problem: Problem, horizon: int, goal: Polyhedron | None = None) -> Question:
+    def _question(self, problem: Problem, horizon: int, goal: SetLike | None = None) -> Question:
         finite = varied(until(problem, horizon), goal=goal)
         return Question.of(replace(self._sets, problem=finite))
 

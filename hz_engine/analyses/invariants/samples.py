@@ -8,6 +8,7 @@ import numpy as np
 from hz_engine.analyses.invariants.stepping import Stepping
 from hz_engine.deadline import Deadline
 from hz_engine.model.approximation.inside import outer_region
+from hz_engine.model.loop import ClosedLoop
 from hz_engine.numerics.arrays import Floats, Ints
 from hz_engine.numerics.boxes import sampled
 from hz_engine.numerics.polyhedron import Polyhedron
@@ -40,6 +41,16 @@ class Sampler:
     def __init__(self, stepping: Stepping, noises: Floats, deadline: Deadline) -> None:
         self._domain, self._hazards = stepping.points, stepping.hazards
         self._noises, self._deadline = noises, deadline
+
+    @classmethod
+    def of(cls, system: ClosedLoop, stepping: Stepping, deadline: Deadline) -> "Sampler":
+        """Draw the noise from the system's own sets."""
+        each = [
+            np.roll(points_of(Z, deadline), k, axis=0)
+            for k, Z in enumerate((system.process_noise, system.sensor_noise))
+            if Z is not None
+        ]
+        return cls(stepping, np.hstack([np.empty((RUNS, 0)), *each]), deadline)
 
     def allowance(self, effort: float) -> Callable[[], bool]:
         """Return a test of whether simulation has taken this much more counted work."""

@@ -2,10 +2,11 @@
 
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
+from hz_engine.analyses.invariants.arrival import arrival
 from hz_engine.analyses.invariants.invariant import Invariant
 from hz_engine.analyses.invariants.prover import Prover, ViolationError
 from hz_engine.analyses.question import check_complete, covers, obstacle
@@ -21,7 +22,7 @@ from hz_engine.model.approximation.sets import Approximation
 from hz_engine.model.argmax_controller import ArgmaxController
 from hz_engine.model.problem import Problem, step_count
 from hz_engine.model.regions import Part
-from hz_engine.model.variants import narrowed
+from hz_engine.model.variants import narrowed, varied
 from hz_engine.numerics.polyhedron import Polyhedron
 from hz_engine.search.progress import Listener
 from hz_engine.search.workers.pool import Workers
@@ -42,18 +43,48 @@ def for_all_time(
     deadline: Deadline,
     workers: Workers,
     listener: Listener | None,
+    decide: Callable[[Problem], Verification],
 ) -> Verification:
-    """Decide a problem with no last step."""
+    """Decide a problem with no last step. `decide` does so for one that has."""
     if method is not Method.AUTO or confirm is not None:
         asked = "`confirm`" if method is Method.AUTO else f"method {method}"
         raise InputError(f"the horizon is inf, and {asked} needs a number of steps")
-    if problem.reach is not None:
-        raise InputError("the horizon is inf, and `reach` needs a number of steps")
+    check_endless(problem)
+    started, solver = time.perf_counter(), None if backend is None else find_backend(backend).name
+    result = Verification(Verdict.SAFE, method, solver, 0.0, covers(problem))
+    if problem.unsafe is not None or problem.safe is not None:
+        result = _always(varied(problem, reach=None), result, backend, deadline, workers, listener)
+    if problem.reach is not None and result.verdict is Verdict.SAFE:
+        try:
+            found = arrival(Approximation(problem, Side.OUTER, Budget(backend, deadline)), decide)
+        except (UndecidedError, BackendError) as error:
+            found = str(error)
+        except MemoryError:
+            found = OUT_OF_MEMORY
+        if isinstance(found, str):
+            result = replace(result, verdict=Verdict.UNKNOWN, reason=found, invariant=None)
+        else:
+            result = replace(result, arrived_by=found)
+    return replace(result, seconds=time.perf_counter() - started)._cross_checked()
+
+
+def check_endless(problem: Problem) -> None:
     if problem.steps[1] != math.inf:
         raise InputError(
             f"the horizon is inf, but `steps` ends at {problem.steps[1]}; make that the horizon"
         )
     step_count(problem.steps[0], "steps")
+
+
+def _always(
+    problem: Problem,
+    result: Verification,
+    backend: BackendLike,
+    deadline: Deadline,
+    workers: Workers,
+    listener: Listener | None,
+) -> Verification:
+    """Decide `unsafe` and `safe`, and put that into the result."""
     controller = problem.system.controller
     if isinstance(controller, ArgmaxController) and (
         len(controller.networks) > 1 or any(r.previous is not None for r in controller.overrides)
@@ -62,9 +93,7 @@ def for_all_time(
             "the horizon is inf, and a controller that remembers its last action needs a number of"
             " steps"
         )
-    started, solver = time.perf_counter(), None if backend is None else find_backend(backend).name
-    result = Verification(Verdict.UNKNOWN, method, solver, 0.0, covers(problem))
-    provers: list[Prover] = []
+    result, provers = replace(result, verdict=Verdict.UNKNOWN), list[Prover]()
     try:
         sets = Approximation(problem, Side.OUTER, Budget(backend, deadline), listed=())
         with suppress(LimitError):
@@ -92,7 +121,7 @@ def for_all_time(
     proved = min((each.proved for each in provers if each.chain is None), default=0)
     if proved:
         result = replace(result, safe_through=proved - 1)
-    return replace(result, seconds=time.perf_counter() - started)._cross_checked()
+    return result
 
 
 def _narrowed(sets: Approximation) -> list[Problem]:

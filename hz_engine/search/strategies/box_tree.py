@@ -127,7 +127,7 @@ class BoxTree(Divisible):
         self._open = self._open[self._open.bounds >= best.level]
         if not self.busy:
             return
-        chosen = self._order()[: sweep.batch]
+        chosen, sweep.basins = self._order()[: sweep.batch], best.basins
         boxes, before = self._open[chosen], sweep.effort
         depth = float(np.median(boxes.depths)) / max(sweep.axes.size, 1)
         swept = sweep(boxes.lower, boxes.upper, best.level, deadline, depth, self.first)

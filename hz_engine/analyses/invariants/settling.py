@@ -1,0 +1,99 @@
+"""Parallelotopes in proved basins. A run that gets into one is safe for all time from then on."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hz_engine.analyses.invariants.candidates import INSIDE, PROVED, Candidate
+from hz_engine.deadline import Deadline
+from hz_engine.domains.taylor.models import TaylorModels
+from hz_engine.limits import HORIZON
+from hz_engine.numerics.arrays import Bools, Floats
+from hz_engine.numerics.polyhedron import Polyhedron
+from hz_engine.programs.query import Query
+from hz_engine.reach.basins import TimedBasin
+from hz_engine.search import tuning
+from hz_engine.search.basins.decrease import Basins
+
+#: Proved rates are slower than true ones, so runs get so many times the steps that samples took.
+PATIENCE = 1.5
+
+
+@dataclass(frozen=True, eq=False)
+class Settling:
+    """Runs from one of the `sets` meet no hazard, and are back in it after `period` steps."""
+
+    sets: tuple[Candidate, ...] = ()
+    period: int = 1
+
+    @property
+    def goal(self) -> list[Polyhedron]:
+        return [each.core for each in self.sets]
+
+    def holds(self, states: Floats) -> Bools:
+        """Say which states are well inside one of the sets."""
+        held = np.zeros(states.shape[:-1], np.bool_)
+        for each in self.sets:
+            local = (states - each.centre) @ each.inverse.T
+            held |= (np.abs(local) <= INSIDE * each.radii).all(axis=-1)
+        return held
+
+    def horizon(self, history: Floats, first: int) -> int:
+        """Return by which step, from `first` on, runs that are like these should have settled."""
+        held = self.holds(history)
+        entry = int(held.argmax(axis=0).max())
+        return min(max(first, int(PATIENCE * entry) + self.period), HORIZON)
+
+
+class Settler:
+    """The query is of one step of a loop, at which the hazards count."""
+
+    def __init__(self, query: Query, deadline: Deadline) -> None:
+        self._basins, self._deadline = Basins(query, tuning.BASIN_STEPS[1]), deadline
+        self._sets: dict[TimedBasin, Candidate | None] = {}
+
+    def settling(self, ends: Floats, effort: float, turn: Deadline) -> Settling:
+        """Grow basins until their sets hold these states, or by this much counted work.
+
+        If the `turn` runs out, the next call goes on from there.
+        """
+        basins, limit = self._basins, self._basins.effort + effort
+        while not (found := self._chosen(ends)).holds(ends).all():
+            known = basins.found
+            while basins.found == known:
+                if not basins.busy or basins.effort > limit:
+                    return found
+                turn.check()
+                basins.round(self._deadline)
+        return found
+
+    def _chosen(self, ends: Floats) -> Settling:
+        """Take the largest sets first, and no set that holds no further state."""
+        self._sets = {it: self._sets.get(it) or _inscribed(it) for it in self._basins.found}
+        found = Settling()
+        for each in sorted(filter(None, self._sets.values()), key=_volume, reverse=True):
+            more = Settling((*found.sets, each), max(found.period, each.period))
+            if more.holds(ends).sum() > found.holds(ends).sum():
+                found = more
+        return found
+
+
+def _volume(candidate: Candidate) -> float:
+    return float(np.linalg.slogdet(candidate.axes * candidate.radii)[1])
+
+
+def _inscribed(timed: TimedBasin) -> Candidate | None:
+    """Return a parallelotope in the part of a basin that is clear of hazards, if it comes back."""
+    basin, clearance, n = timed.basin, timed.clearance, timed.basin.shape.centre.size
+    outer = min(basin.radii[-1], clearance.at[1], clearance.during[1])
+    if not outer > basin.radii[0]:
+        return None
+    side = PROVED * outer / math.sqrt(n)
+    candidate = Candidate(basin.shape.centre, basin.shape.axes, np.full(n, side))
+    factors = TaylorModels.of_boxes(-candidate.radii[None], candidate.radii[None], np.arange(n))
+    within = basin.shape.greatest(factors.mapped(candidate.axes, candidate.centre))[0] < outer
+    period = basin.steps(outer, PROVED**2 * side, HORIZON)
+    if not (within and candidate.distinct and period):
+        return None
+    return replace(candidate, period=period)

@@ -1,0 +1,1 @@
+"""Finding and proving sets that a loop never leaves."""
