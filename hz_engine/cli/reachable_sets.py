@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import TYPE_CHECKING
 
 from hz_engine.cli.timeout import within
@@ -65,6 +66,13 @@ class Reach:
         #: Those that have been built so far.
         self.sets = next(self._growing)
 
+    @property
+    def unbuilt(self) -> "ReachableSets | None":
+        """The sets of all steps, if their bounds can be found before they are built."""
+        from hz_engine.analyses.reachable.recursion import unbuilt
+
+        return unbuilt(self.sets)
+
     def run(
         self,
         on_outline: Callable[["Outline"], None] | None = None,
@@ -103,3 +111,11 @@ class Reach:
             self.sets = sets
             if pause.passed and self._least.passed:
                 return
+
+
+def build_briefly(sets: "ReachableSets", deadline: Deadline) -> None:
+    """Build as many of the sets as the deadline and the limits on size allow."""
+    from hz_engine.analyses.reachable.deferred import built
+
+    with suppress(HZError):
+        within(deadline.remaining, lambda: [built(Z, deadline) for Z in sets[1:]])

@@ -8,6 +8,7 @@ import numpy as np
 from hz_engine.deadline import Deadline
 from hz_engine.numerics.arrays import Bools, Floats, Ints
 from hz_engine.programs import effort
+from hz_engine.programs.query import Query
 from hz_engine.reach.horizon import Corners, Domain
 from hz_engine.reach.integration import ROUGH, Integrator
 
@@ -24,7 +25,11 @@ class Points:
 
 
 class PointDomain(Domain[Points]):
-    """Each run takes the lower corner of its noise."""
+    """Each run takes the lower corner of its noise. A flow is integrated to the `tolerance`."""
+
+    def __init__(self, query: Query, tolerance: float = ROUGH) -> None:
+        super().__init__(query)
+        self._tolerance = tolerance
 
     def points(self, states: Floats) -> Points:
         query, count = self.query, len(states)
@@ -51,4 +56,4 @@ class PointDomain(Domain[Points]):
 
     @cached_property
     def _integrator(self) -> Integrator:
-        return Integrator(self.query.dynamics, ROUGH)
+        return Integrator(self.query.dynamics, self._tolerance)

@@ -91,6 +91,13 @@ def test_reach_states_the_tolerance_of_smooth_sets(hz):
     assert (rough["exact"], rough["tolerance"]) == (False, 0.1)
     assert rough["steps"][0]["binary"] < fine["steps"][0]["binary"]
     assert "tolerance has 0" in hz("reach", "unsafe.toml", "--tolerance", 0).err
+    # No matrices have this tolerance, but the bounds need none.
+    asked = "reach", "unsafe.toml", "--tolerance", 1e-12, "--bounds", "--gap", 0.01
+    assert "larger tolerance" in hz(*asked[:4]).err
+    assert "bounds are those of the true sets" in hz(*asked).out
+    bounded = hz(*asked, "--json").json
+    assert (bounded["reason"], bounded["steps"][0]["binary"]) == (None, None)
+    assert bounded["steps"][0]["gap"] <= 0.01
 
 
 def test_reach_saves_and_draws(hz):

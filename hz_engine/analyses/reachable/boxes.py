@@ -11,9 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hz_engine.analyses.reachable import passes
+from hz_engine.analyses.reachable.deferred import built
+from hz_engine.analyses.reachable.direct.answers import Direct, Extents
 from hz_engine.deadline import NEVER, Deadline
 from hz_engine.display import Displayed
-from hz_engine.errors import TimeLimitError
+from hz_engine.errors import InputError, TimeLimitError, UndecidedError
 from hz_engine.numerics.arrays import Floats, Ints
 from hz_engine.numerics.boxes import sampled
 from hz_engine.numerics.polyhedron import Polyhedron
@@ -28,6 +30,7 @@ from hz_engine.reach.horizon import (
 from hz_engine.reach.points import PointDomain
 from hz_engine.search.workers.pool import Workers
 from hz_engine.sets.form import Form
+from hz_engine.sets.hybrid_zonotope import HybridZonotope
 from hz_engine.sets.pieces.leaves import Budget
 from hz_engine.sets.queries import programs, supports
 from hz_engine.sets.queries.supports import Supports
@@ -36,6 +39,11 @@ from hz_engine.sets.queries.supports import Supports
 RUNS = 64
 #: Seconds past the time limit for the first bounds of outer forward sets.
 GRACE = 1.0
+#: The effort of the loop's own search: for those first bounds, and then before the matrices have a
+#: turn, if they are outer sets or exact ones. Each later turn is twice as long.
+FIRST_BOUNDS, FIRST_TURN, EXACT_TURN = 0.1, 2.0, 0.2
+#: With no gap and exact sets, that search stops at this share of the first set's width.
+ROUGH_GAP = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +81,8 @@ class Origin(NamedTuple):
     form: Form
     step: Step | None = None
     around: Sequence[Polyhedron] | None = None
+    #: False if a set may have points though the one before it has none.
+    chained: bool = True
 
 
 def boxes(
@@ -98,8 +108,90 @@ def boxes(
     if origin.step is not None:
         for each, points in zip(known, _runs(origin.form, origin.step), strict=False):
             each.offer(points)
-    narrow(known, forms, origin if exact else None, gap, budget, workers)
+    narrow(known, forms, origin if exact else None, gap, budget, workers, chained=origin.chained)
     return [Box.of(each) for each in known]
+
+
+def directly(
+    sets: Sequence[HybridZonotope],
+    direct: Direct,
+    origin: Origin,
+    gap: float,
+    budget: Budget,
+    workers: Workers,
+) -> list[Box]:
+    """Return boxes around the true sets, from the loop itself.
+
+    The matrices hold those sets, so their bounds serve too. They get turns where they may be the
+    faster way: if they are exact, or have noise or a choice in them, or the loop's search is over.
+    """
+    deadline, exact = budget.deadline, not direct.errors.any()
+    late = replace(budget, deadline=Deadline(deadline.end + GRACE))
+    known = [Supports(supports.axes(origin.form.dim)) for _ in sets]
+    for each in known:
+        each.doubt = TimeLimitError()
+    try:
+        _enclose_set(known[:1], first := built(sets[0], late.deadline))
+        narrow(known[:1], [first], None, gap, budget, workers)
+    except (InputError, UndecidedError) as error:
+        known[0].doubt = UndecidedError(str(error))
+    if origin.around is None:
+        _enclose_set(known[1:], origin.form)
+    gap = max(gap, direct.errors.max())
+
+    def unfinished() -> list[int]:
+        for each in known[1:]:
+            each.doubt = None if _gap(each) <= gap else each.doubt
+        return [t for t, each in enumerate(known) if t and each.doubt is not None]
+
+    def by_matrices(until: Deadline) -> bool:
+        """Say whether another turn may help."""
+        own = replace(budget, deadline=until)
+        _by_matrices({t: known[t] for t in unfinished()}, sets, origin, gap, own, workers)
+        return any(isinstance(known[t].doubt, TimeLimitError) for t in unfinished())
+
+    hopeful = True
+    if (regions := direct.regions(late)) is not None:
+        size = float((regions.source.box.upper - regions.source.box.lower).max()) or 1.0
+        extents = Extents(regions, known[1:], gap or ROUGH_GAP * size)
+        extents.work(FIRST_BOUNDS, deadline if origin.around is None else late.deadline)
+        helpful = exact or regions.noise is not None or regions.dynamics.argmax is not None
+        effort, share = (EXACT_TURN, 2.0) if exact else (FIRST_TURN, 0.5)
+        while extents.busy and unfinished() and not deadline.passed:
+            started = time.monotonic()
+            extents.work(effort, deadline)
+            if extents.busy and helpful and hopeful:
+                hopeful = by_matrices(deadline.within(share * (time.monotonic() - started)))
+            effort *= 2
+    if hopeful:
+        by_matrices(deadline)
+    unfinished()
+    return [Box.of(each) for each in known]
+
+
+def _by_matrices(
+    known: dict[int, Supports],
+    sets: Sequence[HybridZonotope],
+    origin: Origin,
+    gap: float,
+    budget: Budget,
+    workers: Workers,
+) -> None:
+    """Build the sets of these steps in half of the time, and narrow their bounds."""
+    forms, failure, deadline = [], None, budget.deadline.part(2)
+    try:
+        for t in known:
+            forms.append(built(sets[t], deadline))
+            if t < len(around := origin.around or ()):
+                known[t].limit(np.append(-around[t].lower, around[t].upper))
+    except TimeLimitError:
+        pass
+    except InputError as error:
+        failure = UndecidedError(str(error))
+    steps = list(known.values())
+    narrow(steps[: len(forms)], forms, None, gap, budget, workers, chained=origin.chained)
+    for each in steps[len(forms) :]:
+        each.doubt = failure or each.doubt
 
 
 def enclose(known: Sequence[Supports], initial: Form, step: Step) -> None:
@@ -125,6 +217,8 @@ def narrow(
     gap: float,
     budget: Budget,
     workers: Workers | None = None,
+    *,
+    chained: bool = True,
 ) -> None:
     """Close each step's intervals to the gap. One that stays wider is left with its `doubt`.
 
@@ -147,7 +241,7 @@ def narrow(
         for k, t in enumerate(waiting):
             if whole.passed:
                 break
-            if t and np.isneginf(known[t - 1].upper).all():
+            if t and chained and np.isneginf(known[t - 1].upper).all():
                 known[t].limit(-np.inf)  # Nothing leads to an empty set, or comes from one.
             if _gap(known[t]) <= gap:
                 known[t].doubt = None

@@ -1,17 +1,21 @@
 """Any loop's step over a box of states, as piecewise-linear maps whose noise holds their errors."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cache, cached_property, partial, reduce
+from typing import TypeAlias
 
 import numpy as np
 
 from hz_engine.deadline import Deadline
+from hz_engine.domains.taylor.argmax import Rule
 from hz_engine.domains.zonotopes.enclosure import Enclosure
-from hz_engine.errors import InputError, LimitError
+from hz_engine.errors import LimitError
 from hz_engine.graphs.circuit import Circuit, Stage
 from hz_engine.graphs.expressions import Builder, Function
 from hz_engine.graphs.lowering import circuit_of
 from hz_engine.graphs.ops import affine
 from hz_engine.graphs.ops.affine import Affine
+from hz_engine.graphs.ops.kinks import MAX
 from hz_engine.model.argmax_controller import ArgmaxController
 from hz_engine.model.loop import ClosedLoop
 from hz_engine.model.wiring import Wiring, dynamics_of, noise_of
@@ -32,52 +36,108 @@ SAMPLES = 256
 #: In continuous time, the share of the error that the scheme may take.
 SCHEME_SHARE = 0.4
 
+#: A test of the states: it lets through those for which the step can give a value in the box.
+Guard: TypeAlias = tuple[Wiring, Polyhedron]
+
 
 @dataclass(frozen=True, eq=False)
 class Branch:
-    """A step that may be taken from the states for which the guard can give a value in its box."""
+    """A step that may be taken from the states that all its guards let through."""
 
     wiring: Wiring
-    guard: tuple[Wiring, Polyhedron] | None
-    exact: bool
+    guards: tuple[Guard, ...]
     #: Every successor is within `margins` of this function of the state and the loop's noise.
     smooth: Circuit
     margins: Floats
 
 
 class Branches:
-    """A branch for each action of an argmax controller, and else only one."""
+    """A branch for each way in which an argmax controller may choose, and else only one.
 
-    def __init__(self, loop: ClosedLoop, tolerance: Floats, deadline: Deadline) -> None:
-        controller = loop.controller
-        if isinstance(controller, ArgmaxController) and (
-            controller.has_memory or controller.overrides
-        ):
-            raise InputError(
-                "reachable sets cannot be built for an argmax controller with `overrides` or with"
-                " several networks; `verify` and `simulate` take it"
-            )
-        self._dynamics, self._noise, self._deadline = dynamics_of(loop), noise_of(loop), deadline
-        self._actions = controller.actions if isinstance(controller, ArgmaxController) else None
+    If the last action matters, the branches take it and give it as a coordinate after the states.
+    """
+
+    def __init__(self, loop: ClosedLoop, tolerance: Floats) -> None:
+        self._dynamics, self._noise = dynamics_of(loop), noise_of(loop)
         # The true value may be at one edge of the enclosure, and a point of it at the other.
         self._allowed, self._n = tolerance / 2, loop.dim
         self._noise_box = polyhedron.box(np.empty(0), np.empty(0))
         if self._noise is not None:
             self._noise_box = ranges.box_of(programs.enclosure(unwrap(self._noise)))
+        #: The range of that coordinate, and its value at step 0.
+        self.remembered: Polyhedron | None = None
+        self.first: Polyhedron | None = None
+        if isinstance(controller := loop.controller, ArgmaxController) and controller.has_memory:
+            self.remembered = polyhedron.box(np.zeros(1), np.full(1, len(controller.actions) - 1.0))
+            self.first = polyhedron.box(*np.full((2, 1), float(controller.previous)))
 
-    def over(self, states: Polyhedron) -> list[Branch]:
+    @cached_property
+    def chooses_exactly(self) -> bool:
+        """Whether the policy, and what it is chosen by, is piecewise linear."""
+        dynamics = self._dynamics
+        rules = () if dynamics.argmax is None else dynamics.argmax.rules
+        formulas = filter(None, (dynamics.observation, *(rule.excesses for rule in rules)))
+        smooth = any(policy.smooth for policy in dynamics.policies)
+        return not smooth and all(all(each.is_piecewise_linear) for each in formulas)
+
+    @cached_property
+    def exact(self) -> bool:
+        """Whether the branches have no errors."""
+        law, argmax = self._dynamics.plant, self._dynamics.argmax
+        if self._dynamics.dt is not None or not self.chooses_exactly:
+            return False
+        if isinstance(law, Affine):
+            return True
+        inputs = [] if argmax is None else [*argmax.inputs, *(it.input for it in argmax.rules)]
+        laws = [_given(law, each) for each in inputs] or [law]
+        return all(all(each.is_piecewise_linear) for each in laws)
+
+    @np.errstate(all="ignore")
+    def check_defined(self, states: Polyhedron) -> None:
+        """Raise if a formula plainly has no value somewhere in this box."""
+        if isinstance(law := self._dynamics.plant, Function) and self._dynamics.argmax is None:
+            points = _samples(box := polyhedron.times(states, self._noise_box))
+            both = self._policy(points, 0).beside_input()
+            plant = circuit_of(law, both(points))
+            ranges.check_defined(Circuit.chain([*both.stages, *plant.stages]), box)
+
+    def over(self, states: Polyhedron, deadline: Deadline) -> list[Branch]:
         """Return branches that hold every step from this box."""
         if not np.isfinite([states.lower, states.upper]).all():
             raise LimitError("the bounds on the states grow past what float64 can hold")
         box = polyhedron.times(states, self._noise_box)
         points = _samples(box)
-        policy = self._policy(points)
-        if self._actions is None:
-            return [self._branch(policy, box, points, None)]
-        branches = []
-        for k, action in enumerate(self._actions):
-            constant = Circuit((Stage.affine(np.zeros((action.size, box.dim)), action),))
-            branches.append(self._branch(constant, box, points, self._guard(policy, box, k)))
+        if (argmax := self._dynamics.argmax) is None:
+            return [self._branch(self._policy(points, 0), box, points, deadline)]
+
+        @cache
+        def constant(*u: float) -> Branch:
+            policy = Circuit((Stage.affine(np.zeros((len(u), box.dim)), np.array(u)),))
+            return self._branch(policy, box, points, deadline)
+
+        @cache
+        def side(rule: Rule, *, inside: bool) -> Guard:
+            assert rule.excesses is not None
+            values = _excesses(rule.excesses, box.dim, inside=inside)
+            return self._guard(circuit_of(values, points), box, deadline)
+
+        actions, branches = range(len(argmax.inputs)), []
+        for previous in actions if self.remembered is not None else [0]:
+            scores = self._policy(points, previous)
+            for action in actions:
+                guards = [self._guard(_leads(scores, action), box, deadline)]
+                if self.remembered is not None:
+                    guards.append(self._after(previous))
+                for rule in (*argmax.rules, Rule(None, None, None, argmax.inputs[action])):
+                    if rule.previous not in (None, previous) or rule.action not in (None, action):
+                        continue
+                    own = [] if rule.excesses is None else [side(rule, inside=True)]
+                    one = constant(*rule.input.tolist())
+                    wiring = self._remembering(one.wiring, action)
+                    branches.append(replace(one, wiring=wiring, guards=(*guards, *own)))
+                    if rule.excesses is None:
+                        break
+                    guards.append(side(rule, inside=False))
         return branches
 
     def image(self, branches: list[Branch], states: Polyhedron) -> Polyhedron:
@@ -112,8 +172,8 @@ class Branches:
         lower = outward.sum_down(box.lower, -branch.margins)
         return polyhedron.box(lower, outward.sum_up(box.upper, branch.margins))
 
-    def _policy(self, points: Floats) -> Circuit:
-        (policy,), observation = self._dynamics.policies, self._dynamics.observation
+    def _policy(self, points: Floats, previous: int) -> Circuit:
+        policy, observation = self._dynamics.policy(previous), self._dynamics.observation
         if observation is None:
             return policy
         builder = Builder(points.shape[1], limit=None)
@@ -123,43 +183,49 @@ class Branches:
 
     @np.errstate(all="ignore")
     def _branch(
-        self,
-        policy: Circuit,
-        box: Polyhedron,
-        points: Floats,
-        guard: tuple[Wiring, Polyhedron, bool] | None,
+        self, policy: Circuit, box: Polyhedron, points: Floats, deadline: Deadline
     ) -> Branch:
         law, dt, both = self._dynamics.plant, self._dynamics.dt, policy.beside_input()
         missed = np.zeros(self._n)
         if isinstance(law, Affine):
             plant = Circuit((Stage.affine(law.W, law.b),))
         else:
-            if guard is not None:
+            if self._dynamics.argmax is not None:
                 law = _given(law, policy.stages[0].b)
             if dt is not None:
                 ranges.checked(both, held := ranges.cells(box))
                 around, share = ranges.box_of(held), SCHEME_SHARE * self._allowed
-                law, missed = discretised(law, dt, around, _samples(around), share, self._deadline)
+                law, missed = discretised(law, dt, around, _samples(around), share, deadline)
             plant = circuit_of(law, both(points))
         smooth = Circuit.chain([*both.stages, *plant.stages])
-        straight, errors = straightened(smooth, box, self._allowed - missed, self._deadline)
-        exact = not (errors + missed).any() and (guard is None or guard[2])
-        wiring = self._wiring(straight, errors + missed)
-        return Branch(wiring, guard and guard[:2], exact, smooth, 2 * errors + missed)
+        straight, errors = straightened(smooth, box, self._allowed - missed, deadline)
+        return Branch(self._wiring(straight, errors + missed), (), smooth, 2 * errors + missed)
 
-    def _guard(
-        self, scores: Circuit, box: Polyhedron, action: int
-    ) -> tuple[Wiring, Polyhedron, bool]:
-        """Return the leads of the other actions, the box in which none is ahead, and if exactly."""
-        count = scores.stages[-1].b.size
-        leads = np.eye(count) - np.eye(count)[action]
-        leads = np.delete(leads, action, axis=0) if count > 1 else leads
-        smooth = Circuit.chain([*scores.stages, Stage.affine(leads, np.zeros(len(leads)))])
-        allowed = np.full(len(leads), self._allowed.min())
-        straight, errors = straightened(smooth, box, allowed, self._deadline)
-        least = ranges.checked(smooth, ranges.cells(box))[-1][0]
+    def _guard(self, values: Circuit, box: Polyhedron, deadline: Deadline) -> Guard:
+        """Let through the states at which none of the values is positive."""
+        count = values.stages[-1].b.size
+        straight, errors = straightened(values, box, np.full(count, self._allowed.min()), deadline)
+        least = ranges.checked(values, ranges.cells(box))[-1][0]
         behind = polyhedron.box(2 * np.minimum(least - errors, 0.0) - 1.0, errors)
-        return self._wiring(straight, np.zeros(len(leads))), behind, not errors.any()
+        return self._remembering(self._wiring(straight, np.zeros(count)), None), behind
+
+    def _after(self, previous: int) -> Guard:
+        """Let through the states whose last action was this one."""
+        inputs = self._n + 1 + self._noise_box.dim
+        policy = Circuit((Stage.affine(np.eye(1, inputs, self._n), np.zeros(1)),))
+        wiring = Wiring(policy, np.eye(1, inputs + 1, inputs), np.zeros(1), self._noise)
+        return wiring, polyhedron.box(np.full(1, previous - 0.25), np.full(1, previous + 0.25))
+
+    def _remembering(self, wiring: Wiring, action: int | None) -> Wiring:
+        """If the last action matters, take it after the states, and give this one after them."""
+        if self.remembered is None:
+            return wiring
+        inputs, D, c = wiring.policy.stages[0].inputs, wiring.D, wiring.c
+        others = affine.stored(np.delete(np.eye(inputs + 1), self._n, axis=0))
+        policy = Circuit.chain([Stage.affine(others, np.zeros(inputs)), *wiring.policy.stages])
+        if action is not None:
+            D, c = np.pad(D, ((0, 1), (0, 0))), np.append(c, action)
+        return Wiring(policy, np.insert(D, self._n, 0.0, axis=1), c, wiring.noise)
 
     def _wiring(self, circuit: Circuit, errors: Floats) -> Wiring:
         """Return circuit(x, w) + e, whose noise is the errors e and then the loop's own w."""
@@ -175,6 +241,23 @@ class Branches:
         D = np.zeros((size, inputs + count + size))
         D[erring, n + np.arange(count)], D[:, -size:] = 1.0, np.eye(size)
         return Wiring(policy, D, np.zeros(size), noise)
+
+
+def _leads(scores: Circuit, action: int) -> Circuit:
+    """Return by how much each other action is ahead of this one."""
+    count = scores.stages[-1].b.size
+    leads = np.eye(count) - np.eye(count)[action]
+    leads = np.delete(leads, action, axis=0) if count > 1 else leads
+    return Circuit.chain([*scores.stages, Stage.affine(leads, np.zeros(len(leads)))])
+
+
+def _excesses(where: Function, inputs: int, *, inside: bool) -> Function:
+    """Return values that are not positive inside a set, or else outside it. The edge is in both."""
+    builder = Builder(inputs, limit=None)
+    values = builder.call(where, builder.inputs[: where.n_inputs])
+    if not inside:
+        values = [builder.sum((-1.0, reduce(partial(builder.apply, MAX), values)))]
+    return builder.function(values)
 
 
 def _before(box: Polyhedron, noise: HybridZonotope | None) -> HybridZonotope:

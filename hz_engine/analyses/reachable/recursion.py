@@ -1,9 +1,11 @@
 """Backward and forward reachable sets: Theorem 2 and its recursion."""
 
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 from typing import Any, overload
 
 import numpy as np
@@ -13,14 +15,11 @@ from hz_engine.analyses.networks.graph import EncodingOptions
 from hz_engine.analyses.reachable import boxes, outlines
 from hz_engine.analyses.reachable.boxes import Box, Origin
 from hz_engine.analyses.reachable.branches import Branches
+from hz_engine.analyses.reachable.deferred import DeferredSet, built, is_built
+from hz_engine.analyses.reachable.direct.answers import Direct
+from hz_engine.analyses.reachable.enclosures import Backward, Enclosures, Forward
 from hz_engine.analyses.reachable.outlines import MAX_PIECES, Outline
-from hz_engine.analyses.reachable.transitions import (
-    Transition,
-    described,
-    guarded,
-    preimage,
-    successors,
-)
+from hz_engine.analyses.reachable.transitions import Transition, preimage, successors
 from hz_engine.deadline import NEVER, Deadline
 from hz_engine.display import Displayed, Table
 from hz_engine.domains.zonotopes.enclosure import Enclosure
@@ -35,14 +34,12 @@ from hz_engine.numerics.arrays import Floats
 from hz_engine.numerics.polyhedron import Polyhedron
 from hz_engine.programs.query import Query
 from hz_engine.programs.steps import Step
-from hz_engine.reach.piecewise import ranges
 from hz_engine.reach.piecewise.circuits import checked_tolerance
 from hz_engine.search.envelopes import envelopes
 from hz_engine.search.workers.pool import Workers
 from hz_engine.sets import arguments
 from hz_engine.sets.form import Form
 from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap, wrap
-from hz_engine.sets.operations import identities
 from hz_engine.sets.pieces.leaves import Budget
 from hz_engine.sets.queries import programs
 
@@ -60,6 +57,8 @@ class ReachableSets(Displayed, Sequence[HybridZonotope]):
     exact: bool = True
     #: For each state, the error allowed to one step where smooth functions are enclosed; else None.
     tolerance: Floats | None = None
+    #: The way to answers without the matrices, for sets that are built on demand.
+    _direct: Direct | None = None
 
     @overload
     def __getitem__(self, index: int) -> HybridZonotope: ...
@@ -76,7 +75,10 @@ class ReachableSets(Displayed, Sequence[HybridZonotope]):
         return f"ReachableSets(steps={len(self) - 1}, last={self[-1]!r})"
 
     def _facts(self) -> dict[str, Any]:
-        sizes = [(t, Z.n_continuous, Z.n_binary, Z.n_constraints) for t, Z in enumerate(self)]
+        sizes = [
+            (t, Z.n_continuous, Z.n_binary, Z.n_constraints) if is_built(Z) else (t, *"---")
+            for t, Z in enumerate(self)
+        ]
         kind = "forward" if self._origin.step or self._origin.around else "backward"
         return {
             "kind": f"{'exact' if self.exact else 'outer'} {kind} sets",
@@ -96,10 +98,14 @@ class ReachableSets(Displayed, Sequence[HybridZonotope]):
         """Return a box around each set, step 0 included, with no side more than `gap` too far out.
 
         At the time limit each still holds its set, and its `gap` and `reason` say what it lacks.
+        Where the sets are outer ones because of smooth functions, a box holds the true set, and
+        need not hold the outer one. A gap below the `tolerance` then counts as that.
         """
         gap, allowed = arguments.tolerance(gap, "gap"), Budget.checked(backend, time_limit)
-        forms = [unwrap(Z) for Z in self]
         with Workers(workers, executor) as pool:
+            if self._direct is not None:
+                return boxes.directly(self[:], self._direct, self._origin, gap, allowed, pool)
+            forms = [unwrap(Z) for Z in self]
             return boxes.boxes(forms, self._origin, self.exact, gap, allowed, pool)
 
     def outlines(
@@ -115,7 +121,7 @@ class ReachableSets(Displayed, Sequence[HybridZonotope]):
         """
         allowed = Budget.checked(backend, time_limit, limit)
         shortcut = self._shortcut(len(self) - 1) if self.exact else None
-        return outlines.outlines([unwrap(Z) for Z in self[1:]], shortcut, allowed)
+        return outlines.outlines((built(Z, allowed.deadline) for Z in self[1:]), shortcut, allowed)
 
 
 def backward_sets(
@@ -136,18 +142,19 @@ def backward_sets(
     `encoding`, `alpha` and `beta` are those of `graph`, and so, for each step, are `max_binaries`
     and `tolerance`. With a smooth plant or activation, the sets are outer ones.
     """
-    *_, sets = backward_steps(
-        system,
-        target,
-        domain,
-        steps,
-        encoding,
-        alpha=alpha,
-        beta=beta,
-        max_binaries=max_binaries,
-        tolerance=tolerance,
+    return _all(
+        backward_steps(
+            system,
+            target,
+            domain,
+            steps,
+            encoding,
+            tolerance=tolerance,
+            alpha=alpha,
+            beta=beta,
+            max_binaries=max_binaries,
+        )
     )
-    return sets
 
 
 def forward_sets(
@@ -164,10 +171,11 @@ def forward_sets(
     `encoding` is that of `graph`, and so, for each step, are `max_binaries` and `tolerance`. With a
     smooth plant or activation, the sets are outer ones.
     """
-    *_, sets = forward_steps(
-        system, initial, steps, encoding, max_binaries=max_binaries, tolerance=tolerance
+    return _all(
+        forward_steps(
+            system, initial, steps, encoding, max_binaries=max_binaries, tolerance=tolerance
+        )
     )
-    return sets
 
 
 def backward_steps(
@@ -195,7 +203,12 @@ def backward_steps(
     )
     members = checked(target, "target", system.dim)
     if (wiring := _exact_wiring(system)) is None:
-        yield from _backward_by_branches(system, members, X, steps, options, allowed, deadline)
+        matrices = Backward(Branches(system, allowed), X, members, options)
+        given = [if_bounded(each) for each in members]
+        first = within(given, matrices.box)
+        if any(isinstance(each, Polyhedron) for each in given):
+            first = DeferredSet(system.dim, partial(_near_part, matrices, system, given))
+        yield from _by_branches(matrices, first, members, system, steps, allowed, deadline)
         return
     step, enclosure = wiring.step, programs.enclosure(X)
     transition = Transition.over(wiring, X, enclosure, options)
@@ -234,20 +247,21 @@ def forward_steps(
         checked_tolerance(tolerance, system.dim),
     )
     if (wiring := _exact_wiring(system)) is None:
-        yield from _forward_by_branches(system, R, steps, options, allowed, deadline)
+        matrices = Forward(Branches(system, allowed), R, options)
+        yield from _by_branches(matrices, wrap(R), None, system, steps, allowed, deadline)
         return
     step = wiring.step
     sets, shortcut = [wrap(R)], partial(outlines.forward, R, step)
     yield ReachableSets(sets, 1, shortcut, origin := Origin(R, step))
     (lower,), (upper,) = programs.enclosure(R).box()
-    chain, exact = (Step(), *[step] * steps)[:steps], True
-    for enclosure in envelopes(Query(polyhedron.box(lower, upper), chain, (), 0.0), deadline):
+    links, exact = (Step(), *[step] * steps)[:steps], True
+    for enclosure in envelopes(Query(polyhedron.box(lower, upper), links, (), 0.0), deadline):
         transition = Transition.over(wiring, R, enclosure, options)
         # The encodings hold only for the true states, so after an outer set all are bare.
         exact &= transition.exact
-        matrices = transition.successors, transition.factors
+        six = transition.successors, transition.factors
         known = successors(R.description, wiring)
-        R = Form(*matrices, known) if exact else Form.bare(*matrices)
+        R = Form(*six, known) if exact else Form.bare(*six)
         sets.append(wrap(R))
         yield ReachableSets(sets, len(sets), shortcut, origin, exact)
 
@@ -259,71 +273,54 @@ def _exact_wiring(system: ClosedLoop) -> Wiring | None:
     return None if (wiring := Wiring.of(system)).policy.smooth else wiring
 
 
-def _backward_by_branches(
+def _by_branches(
+    matrices: Enclosures,
+    first: HybridZonotope,
+    target: SetLike | None,
     system: ClosedLoop,
-    members: tuple[Part, ...],
-    X: Form,
     steps: int,
-    options: EncodingOptions,
     tolerance: Floats,
     deadline: Deadline,
 ) -> Iterator[ReachableSets]:
-    """Enclose the step once, over the domain."""
-    loop, box = Branches(system, tolerance, deadline), ranges.box_of(programs.enclosure(X))
-    given = [if_bounded(each) for each in members]
-    # Enclosing may take all the time. Until then, an unbounded target is cut to the domain's box.
-    yield ReachableSets(sets := [within(given, box)], 1, _no_shortcut, Origin(X))
-    branches = loop.over(box)
-    transition = Transition.of_branches(branches, X, ranges.whole(box), options)
-    near = ranges.around([box, loop.image(branches, box)])
-    P, sets[0] = unwrap(within(members, near)), within(given, near)
-    sources = [guarded(X.description, branch) for branch in branches]
-    exact = all(branch.exact for branch in branches)
-    known = exact and transition.exact, None if exact else tolerance
-    for _ in range(steps):
-        deadline.check()
-        target, P = P.description, transition.theorem_2(P, None)
-        if transition.exact:
-            pairs = zip(sources, branches, strict=True)
-            P = described(P, [preimage(source, each.wiring, target) for source, each in pairs])
-        sets.append(wrap(P))
-        yield ReachableSets(sets, len(sets), _no_shortcut, Origin(X), *known)
+    """Yield the sets up to step 0, 1, …, once they are built. `unbuilt` has them sooner."""
+    loop, source, direct = matrices.loop, matrices.source, None
+    origin = Origin(source, chained=loop.remembered is None)
+    if isinstance(matrices, Forward):
+        origin = Origin(source, around=matrices.around)
+    if matrices.options.max_binaries is None:
+        slack = 0.0 if loop.chooses_exactly else float(tolerance.min())
+        direct = Direct(system, wrap(source), target, tolerance * (not loop.exact), slack)
+    if steps:
+        loop.check_defined(matrices.box)
+    sets = [first]
+    for t in range(1, steps + 1):
+        membership = None if direct is None else partial(direct.contains, t)
+        sets.append(DeferredSet(source.dim, partial(matrices.form, t), membership))
+    for t, Z in enumerate(sets):
+        if t:
+            built(Z, deadline)
+        known = loop.exact and matrices.unrelaxed, None if loop.exact else tolerance
+        yield ReachableSets(sets, t + 1, _no_shortcut, origin, *known, direct)
 
 
-def _forward_by_branches(
-    system: ClosedLoop,
-    R: Form,
-    steps: int,
-    options: EncodingOptions,
-    tolerance: Floats,
-    deadline: Deadline,
-) -> Iterator[ReachableSets]:
-    """Enclose each step anew, over a box around the last set."""
-    loop, box = Branches(system, tolerance, deadline), ranges.box_of(programs.enclosure(R))
-    sets, around, cells = [wrap(R)], [box], ranges.cells(box)
-    origin = Origin(R, around=around)
-    yield ReachableSets(sets, 1, _no_shortcut, origin)
-    exact = unrelaxed = True
-    for _ in range(steps):
-        deadline.check()
-        branches, last = loop.over(box), R.description
-        if len(branches) == 1:
-            transition = Transition.of_branches(branches, R, ranges.whole(box), options)
-            R = Form.bare(transition.successors, transition.factors)
-        else:
-            # The last set is tied on once, and not once for each branch.
-            X = identities.box(box.lower, box.upper)
-            transition = Transition.of_branches(branches, X, ranges.whole(box), options)
-            R = transition.reversed().theorem_2(R, None)
-        exact &= all(branch.exact for branch in branches)
-        unrelaxed &= transition.exact
-        box, cells = loop.advanced(branches, box, cells)
-        if unrelaxed:
-            R = described(R, [successors(guarded(last, each), each.wiring) for each in branches])
-            around.append(box)
-        sets.append(wrap(R))
-        known = exact and unrelaxed, None if exact else tolerance
-        yield ReachableSets(sets, len(sets), _no_shortcut, origin, *known)
+def unbuilt(sets: ReachableSets) -> ReachableSets | None:
+    """Return the sets of all steps, from those of the first few, if they need not be built."""
+    return None if sets._direct is None else replace(sets, _count=len(sets._sets))
+
+
+def _all(growing: Iterator[ReachableSets]) -> ReachableSets:
+    first = next(growing)
+    return unbuilt(first) or deque(chain([first], growing), maxlen=1)[0]
+
+
+def _near_part(
+    matrices: Backward, system: ClosedLoop, target: list[Part], deadline: Deadline
+) -> Form:
+    """Return the part of an unbounded target in a box around the domain and its successors."""
+    direct = Direct(system, wrap(matrices.source), None, np.zeros(system.dim), 0.0)
+    regions = direct.regions(Budget(None, deadline))
+    near = regions and regions.successors(deadline)
+    return unwrap(within(target, near or matrices.enclosed(deadline).near))
 
 
 def _no_shortcut(_: int) -> None:

@@ -54,18 +54,17 @@ class Transition:
     def of_branches(
         cls, branches: Sequence[Branch], X: Form, enclosure: Enclosure, options: EncodingOptions
     ) -> "Transition":
-        """Return the union of each branch's pairs, from the states that its guard lets through."""
-        if (most := options.max_binaries) is not None and branches[0].guard is not None:
-            options = replace(options, max_binaries=most // (2 * len(branches)))
+        """Return the union of each branch's pairs, from the states that its guards let through."""
+        if (most := options.max_binaries) is not None and branches[0].guards:
+            parts = sum(1 + len(branch.guards) for branch in branches)
+            options = replace(options, max_binaries=most // parts)
         found = []
         for branch in branches:
             allowed, exact = X, True
-            if branch.guard is not None:
-                test, box = cls.over(branch.guard[0], X, enclosure, options), branch.guard[1]
-                allowed, exact = (
-                    test.theorem_2(identities.box(box.lower, box.upper), None),
-                    test.exact,
-                )
+            for wiring, box in branch.guards:
+                test = cls.over(wiring, allowed, enclosure, options)
+                allowed = test.theorem_2(identities.box(box.lower, box.upper), None)
+                exact &= test.exact
             one = cls.over(branch.wiring, allowed, enclosure, options)
             found.append(replace(one, exact=exact and one.exact))
         if len(found) == 1:
@@ -88,7 +87,9 @@ def successors(X: Description, wiring: Wiring) -> Description:
 
 def guarded(X: Description, branch: Branch) -> Description:
     """Describe the states from which the branch may be taken."""
-    return X if branch.guard is None else preimage(X, branch.guard[0], d.Polytope(branch.guard[1]))
+    for wiring, box in branch.guards:
+        X = preimage(X, wiring, d.Polytope(box))
+    return X
 
 
 def described(Z: Form, members: Sequence[Description]) -> Form:

@@ -8,7 +8,7 @@ import click
 from hz_engine.cli import console, files, options
 from hz_engine.cli.pictures import plane, request, timeline
 from hz_engine.cli.progress import progress_bar
-from hz_engine.cli.reachable_sets import Reach
+from hz_engine.cli.reachable_sets import Reach, build_briefly
 from hz_engine.cli.status import Exit
 from hz_engine.cli.workers import pool
 from hz_engine.errors import InputError, UndecidedError
@@ -18,6 +18,9 @@ if TYPE_CHECKING:
     from hz_engine.analyses.reachable.outlines import Outline
     from hz_engine.numerics.arrays import Floats
     from hz_engine.sets.hybrid_zonotope import HybridZonotope
+
+#: Seconds for building sets of which only the sizes are wanted, beside their bounds.
+SIZES = 2.0
 
 
 @click.command(cls=options.Command)
@@ -122,12 +125,16 @@ def reach(
             if listener is not None:
                 listener(hz_engine.Progress(len(outlines), found.steps, 0))
 
-        outlined = pieces or in_plane
-        failure = found.run(note if outlined else None, backend, max_pieces)
+        outlined, failure = pieces or in_plane, None
+        only_boxes = (bounds or picture is not None) and not outlined and save is None
+        if (unbuilt := found.unbuilt if only_boxes else None) is None:
+            failure = found.run(note if outlined else None, backend, max_pieces)
         # Work that was left behind may add more.
-        finished, sets = list(outlines), found.sets
+        finished, sets = list(outlines), unbuilt or found.sets
         if bounds:
             boxes = sets.boxes(gap or 0.0, backend=backend, time_limit=deadline.remaining, **where)
+        if unbuilt is not None:
+            build_briefly(unbuilt, deadline.within(SIZES))
     rows = [_sizes(t, Z) for t, Z in enumerate(sets) if t]
     for row, more in zip(rows, measured[: len(finished)], strict=False):
         row |= more
@@ -156,7 +163,12 @@ def reach(
         quality = "Exact" if sets.exact else "Outer"
         within = "" if error is None else f" tolerance {error:g} a step,"
         console.say(f"{quality} {kind} sets,{within} {encoding} encoding, {seconds:.3f} s.\n")
-        console.say(console.table(header, [[row.get(k, "-") for k in header] for row in rows]))
+        cells = [["-" if row.get(k) is None else row[k] for k in header] for row in rows]
+        console.say(console.table(header, cells))
+        if any(row["binary"] is None for row in rows):
+            console.say("Sets with no sizes were not built, since their bounds do not need it.")
+        if bounds and error is not None and max_binaries is None:
+            console.say("\nThe bounds are those of the true sets, which the outer ones hold.")
         if bounds:
             console.say(f"\n{_bounds_table(boxes, labels.state_labels(problem.system))}")
     if save is not None:
@@ -194,5 +206,9 @@ def _bounds_table(boxes: "list[Box]", names: list[str]) -> str:
 
 
 def _sizes(step: int, Z: "HybridZonotope") -> dict[str, Any]:
+    from hz_engine.analyses.reachable.deferred import is_built
+
+    if not is_built(Z):
+        return {"step": step, **dict.fromkeys(["continuous", "binary", "constraints"])}
     sizes = {"continuous": Z.n_continuous, "binary": Z.n_binary, "constraints": Z.n_constraints}
     return {"step": step, **{name: int(size) for name, size in sizes.items()}}

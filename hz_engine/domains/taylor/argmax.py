@@ -43,6 +43,8 @@ class Argmax:
 
     inputs: Floats
     rules: tuple[Rule, ...] = ()
+    #: For `choices`, what comes this near to a tie or to a rule's edge counts both ways.
+    slack: float = 0.0
 
     def __call__(self, scores: Floats, states: Floats, previous: Ints) -> tuple[Floats, Ints]:
         """Return the inputs and the actions. A tie goes to the first."""
@@ -68,7 +70,7 @@ class Argmax:
         remainder = scores.remainder + rounding(len(scores.terms)) * scores.size
         terms = scores.terms - scores.terms[:, every, leader, None]
         leads = TaylorModels(terms, remainder + remainder[every, leader, None], scores.parameters)
-        possible = ~(leads.greatest() < 0)
+        possible = ~(leads.greatest() < -self.slack)
         possible[every, leader] = True
         branching_scores, parts = _branching_scores(leads, possible), []
         lost = np.asarray(~np.isfinite(scores.radius).all(axis=1))
@@ -83,8 +85,8 @@ class Argmax:
                 excesses = rule.formulas(states)
                 lower, upper = excesses.box()
                 lost |= asked.any(axis=1) & ~np.isfinite(upper).all(axis=1)
-                may = asked & ~(lower > 0).any(axis=1, keepdims=True)
-                must = asked & (upper < 0).all(axis=1, keepdims=True)
+                may = asked & ~(lower > self.slack).any(axis=1, keepdims=True)
+                must = asked & (upper < -self.slack).all(axis=1, keepdims=True)
                 branching_scores += _branching_scores(
                     excesses, (may & ~must).any(axis=1, keepdims=True) & ~(upper < 0)
                 )

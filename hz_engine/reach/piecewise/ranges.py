@@ -15,6 +15,8 @@ from hz_engine.numerics.polyhedron import Polyhedron
 
 #: The most cells, and the generators that each keeps.
 CELLS, GENERATORS = 256, 24
+#: How often a cell on which a curve may be undefined is divided again, before that is believed.
+ZOOMS = 4
 
 
 def whole(box: Polyhedron) -> Enclosure:
@@ -36,13 +38,17 @@ def around(boxes: Sequence[Polyhedron]) -> Polyhedron:
 @np.errstate(all="ignore")
 def cells(box: Polyhedron) -> Enclosure:
     """Enclose the cells of a grid over the box."""
+    return Enclosure.of_boxes(*_grid(box), GENERATORS)
+
+
+def _grid(box: Polyhedron) -> tuple[Floats, Floats]:
     lower, upper = box.lower[None], box.upper[None]
     axes = np.flatnonzero(box.lower < box.upper)
     for axis in np.resize(axes, CELLS.bit_length() - 1 if axes.size else 0):
         count, middles = len(lower), lower[:, axis] / 2 + upper[:, axis] / 2
         lower, upper = np.tile(lower, (2, 1)), np.tile(upper, (2, 1))
         upper[:count, axis] = lower[count:, axis] = middles
-    return Enclosure.of_boxes(lower, upper, GENERATORS)
+    return lower, upper
 
 
 @np.errstate(all="ignore")
@@ -75,6 +81,18 @@ def checked(circuit: Circuit, enclosure: Enclosure) -> list[Floats]:
                         " fewer steps"
                     )
     return found
+
+
+@np.errstate(all="ignore")
+def check_defined(circuit: Circuit, box: Polyhedron) -> None:
+    """Raise as `checked` does, if the bounds still fail on a cell that is divided many times."""
+    part = box
+    for _ in range(ZOOMS):
+        followed(circuit, enclosure := cells(part))
+        if not (failed := ~np.isfinite(np.hstack(enclosure.box())).all(axis=1)).any():
+            return
+        part = polyhedron.box(*(ends[failed][failed.sum() // 2] for ends in _grid(part)))
+    checked(circuit, cells(box))
 
 
 def _by_intervals(stage: Stage, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:

@@ -61,7 +61,7 @@ def holds(outline, points):
 def check_one_step(loop, tolerance, reach=1.0):
     """The true successor is in the enclosure, and all of that is within the tolerance of it."""
     states = polyhedron.box(np.full(2, -reach), np.full(2, reach))
-    (branch,) = Branches(loop, np.full(2, tolerance), Deadline()).over(states)
+    (branch,) = Branches(loop, np.full(2, tolerance)).over(states, Deadline())
     random, step = np.random.default_rng(0), branch.wiring.step
     x = random.uniform(-1.1, 1.1, (1500, 2)).clip(-1, 1) * reach
     count = 0 if loop.process_noise is None else 1
@@ -207,10 +207,3 @@ def test_a_set_on_which_the_plant_is_undefined_is_refused(rule):
 def test_a_bad_tolerance_is_refused(tolerance):
     with pytest.raises(hz.InputError, match="tolerance"):
         hz.forward_sets(pendulum(), box([0, 0], [1, 1]), 1, tolerance=tolerance)
-
-
-def test_an_argmax_with_memory_is_refused():
-    scores = switching().networks * 3
-    loop = pendulum(hz.ArgmaxController(scores, [-1, 0, 1], previous=0))
-    with pytest.raises(hz.InputError, match="several networks"):
-        hz.forward_sets(loop, box([0, 0], [1, 1]), 1)

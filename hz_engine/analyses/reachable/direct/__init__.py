@@ -1,0 +1,1 @@
+"""Answers about reachable sets from the loop itself, with no matrices."""
