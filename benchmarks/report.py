@@ -43,7 +43,7 @@ def decided(facts: Facts | None) -> bool:
         return False
     if "answer" in facts:
         return facts["answer"] is not None
-    return facts["verdict"] in ("safe", "unsafe", "sat", "unsat")
+    return facts["verdict"] in ("safe", "unsafe", "sat", "unsat", "bounded")
 
 
 def seconds(facts: Facts | None) -> object:
@@ -151,6 +151,13 @@ def nonlinear(results: Results) -> str:
     return table(
         "problem|verdict|hz-engine, s|process, s|best competitor (other hardware), s", rows
     )
+
+
+def backward(results: Results) -> str:
+    rows = []
+    for name, ours in by_problem(results, "test_backward").items():
+        rows.append([name, ours["states"], seconds(ours), seconds(ours.get("older"))])
+    return table("plant|states|this checkout, s|older, s", rows)
 
 
 def older(results: Results) -> str:
@@ -311,6 +318,7 @@ TABLES: list[Callable[[Results], str]] = [
     problems,
     scale,
     questions,
+    backward,
     states,
     horizon,
     nonlinear,

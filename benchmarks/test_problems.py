@@ -102,6 +102,24 @@ def test_nonlinear(record, nonlinear, limit):
 
 
 @pytest.mark.full
+def test_backward(record, request, nonlinear, limit):
+    def bounded(checkout):
+        script = processes.ROOT / "benchmarks" / "backward.py"
+        try:
+            output, facts = processes.run(script, nonlinear, limit, limit=limit, checkout=checkout)
+        except (TimeoutError, RuntimeError):
+            if checkout == processes.ROOT:
+                raise
+            return {"verdict": "unknown", "limit": limit}
+        return json.loads(output) | facts
+
+    record.repeat(lambda: bounded(processes.ROOT), 1, problem=nonlinear.stem)
+    assert not record.facts["wrong"]
+    if (older := request.config.getoption("older")) is not None:
+        record.facts["older"] = bounded(older)
+
+
+@pytest.mark.full
 def test_forever(record, forever, limit, tmp_path):
     if EXAMPLES in forever.parents:
         text = re.sub(r"(?m)^horizon = .*", "horizon = inf", forever.read_text(encoding="utf-8"))
