@@ -95,11 +95,13 @@ class Branches:
     @np.errstate(all="ignore")
     def check_defined(self, states: Polyhedron) -> None:
         """Raise if a formula plainly has no value somewhere in this box."""
-        if isinstance(law := self._dynamics.plant, Function) and self._dynamics.argmax is None:
-            points = _samples(box := polyhedron.times(states, self._noise_box))
-            both = self._policy(points, 0).beside_input()
-            plant = circuit_of(law, both(points))
-            ranges.check_defined(Circuit.chain([*both.stages, *plant.stages]), box)
+        points = _samples(box := polyhedron.times(states, self._noise_box))
+        law, step = self._dynamics.plant, self._policy(points, self._dynamics.first_action)
+        if isinstance(law, Function) and self._dynamics.argmax is None:
+            both = step.beside_input()
+            step = Circuit.chain([*both.stages, *circuit_of(law, both(points)).stages])
+        if step.smooth:
+            ranges.check_defined(step, box)
 
     def over(self, states: Polyhedron, deadline: Deadline) -> list[Branch]:
         """Return branches that hold every step from this box."""
