@@ -1,6 +1,6 @@
 """Bounds on a circuit's values over a box, from zonotopes and intervals on a grid of cells."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -54,14 +54,17 @@ def _grid(box: Polyhedron) -> tuple[Floats, Floats]:
 @np.errstate(all="ignore")
 def followed(circuit: Circuit, enclosure: Enclosure) -> list[Floats]:
     """Take the enclosure through the circuit. Return each stage's least and greatest arguments."""
-    found = []
+    each = _arguments(circuit, enclosure)
+    return [np.array([lower.min(axis=0), upper.max(axis=0)]) for _, lower, upper in each]
+
+
+def _arguments(circuit: Circuit, enclosure: Enclosure) -> Iterator[tuple[Stage, Floats, Floats]]:
     for stage in circuit.stages:
         least, most = _by_intervals(stage, *enclosure.box())
         lower, upper = enclosure.bound(stage)
         lower, upper = np.fmax(lower, least), np.fmin(upper, most)
         enclosure.activate(stage.activation, lower, upper)
-        found.append(np.array([lower.min(axis=0), upper.max(axis=0)]))
-    return found
+        yield stage, lower, upper
 
 
 def checked(circuit: Circuit, enclosure: Enclosure) -> list[Floats]:
@@ -88,8 +91,11 @@ def check_defined(circuit: Circuit, box: Polyhedron) -> None:
     """Raise as `checked` does, if the bounds still fail on a cell that is divided many times."""
     part = box
     for _ in range(ZOOMS):
-        followed(circuit, enclosure := cells(part))
-        if not (failed := ~np.isfinite(np.hstack(enclosure.box())).all(axis=1)).any():
+        failed = np.zeros(len(_grid(part)[0]), np.bool_)
+        for stage, lower, upper in _arguments(circuit, cells(part)):
+            if stage.smooth:
+                failed |= ~(stage.activation.band(lower, upper).gap < np.inf).all(axis=1)
+        if not failed.any():
             return
         part = polyhedron.box(*(ends[failed][failed.sum() // 2] for ends in _grid(part)))
     checked(circuit, cells(box))
