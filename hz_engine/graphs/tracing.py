@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from hz_engine.errors import InputError
-from hz_engine.graphs import conditions, linear_algebra
+from hz_engine.graphs import casadi, conditions, linear_algebra
 from hz_engine.graphs.expressions import Builder
 from hz_engine.graphs.graph import Graph
 from hz_engine.graphs.ops.table import FUNCTIONS, SIGNS, Interp, lookup
@@ -36,6 +36,9 @@ def trace(
     symbols = np.array([Symbol(path, k) for k in range(sum(sizes))], object).view(Symbols)
     vectors = [each for each in np.split(symbols, np.cumsum(sizes)[:-1]) if each.size]
     named: dict[str, Symbol] = {}
+    if casadi.is_function(function):
+        named = {name: Symbol(path, k) for k, name in enumerate(parameters, sum(sizes))}
+        function, named = partial(casadi.applied, function, named), {}
     try:
         signature = inspect.signature(function)
         places = enumerate(parameters, sum(sizes))
@@ -62,13 +65,15 @@ def _outputs(
         AttributeError,
         ArithmeticError,
         AssertionError,
+        RuntimeError,
     ) as error:
         # numpy hides why a symbol cannot be stored in an array of floats.
         cause = error.__cause__ if isinstance(error.__cause__, InputError) else error
         if isinstance(cause, InputError):
             raise cause from None
+        reason = str(error).strip().partition("\n")[0]
         raise InputError(
-            f"the function cannot be traced: {type(error).__name__}: {error}"
+            f"the function cannot be traced: {type(error).__name__}: {reason}"
         ) from error
     return [_position(path.builder, each) for each in np.asarray(result, object).ravel()]
 
