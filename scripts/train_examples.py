@@ -71,6 +71,37 @@ def maglev(rng):
     return states, gap * np.sqrt(np.maximum(1 - wanted / 981, 0.1)), (8,)
 
 
+def mountain_car(rng):
+    """Return a policy for MountainCarContinuous-v0, found by the cross-entropy method."""
+    hidden, population, steps, scale = 8, 200, 150, np.array([1.0, 0.02])
+    resets = np.tile(np.linspace(-0.6, -0.4, 21), (population, 1))
+
+    def layers(policies):
+        W, b, V, c = np.split(policies, np.cumsum([2 * hidden, hidden, hidden]), axis=1)
+        return W.reshape(-1, hidden, 2) / scale, b, V[:, None], c
+
+    def worst_returns(policies):
+        W, b, V, c = layers(policies)
+        x, v, reward, best = resets, 0 * resets, 0 * resets, resets
+        for _ in range(steps):
+            action = (V @ np.tanh(W @ np.stack([x, v], 1) + b[..., None]))[:, 0] + c
+            # The environment's reward, with a small cost for each step.
+            reward = reward - (best < 0.45) * (0.1 * action**2 + 0.1)
+            v = np.clip(v + 0.0015 * action.clip(-1, 1) - 0.0025 * np.cos(3 * x), -0.07, 0.07)
+            x, v = np.clip(x + v, -1.2, 0.6), np.where(x + v <= -1.2, np.maximum(v, 0), v)
+            best = np.maximum(best, x)
+        # The height that a failed run reaches shows the way.
+        return (reward + np.where(best < 0.45, 50 * best, 100)).min(axis=1)
+
+    mean, spread = np.zeros(4 * hidden + 1), 0.5
+    for _ in range(60):
+        policies = rng.normal(mean, spread, (population, mean.size))
+        elite = policies[np.argsort(-worst_returns(policies))[: population // 10]]
+        mean, spread = elite.mean(axis=0), elite.std(axis=0) + 0.01
+    W, b, V, c = (each[0] for each in layers(mean[None]))
+    return [W, V], [b, c]
+
+
 def fit(inputs, outputs, hidden, activation):
     """Return the layers of the best of a few fits, with the scaling of the inputs folded in."""
     scale = inputs.std(axis=0)
@@ -114,11 +145,14 @@ def main(names):
         "ground-robot": ground_robot,
         "maglev": maglev,
     }
-    for name in names or teachers:
-        activation = "tanh" if name == "maglev" else "relu"
-        weights, biases, error = fit(*teachers[name](np.random.default_rng(0)), activation)
+    for name in names or [*teachers, "mountain-car"]:
+        activation = "tanh" if name in ("maglev", "mountain-car") else "relu"
+        if name in teachers:
+            weights, biases, error = fit(*teachers[name](np.random.default_rng(0)), activation)
+            print(f"{name}: root-mean-square error {error:.4f} on the training data")
+        else:
+            weights, biases = mountain_car(np.random.default_rng(0))
         onnx.save(to_onnx(weights, biases, name, activation), EXAMPLES / name / f"{name}.onnx")
-        print(f"{name}: root-mean-square error {error:.4f} on the training data")
 
 
 if __name__ == "__main__":

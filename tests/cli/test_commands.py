@@ -200,9 +200,11 @@ def test_every_example_runs_as_it_says(hz):
     for name in names:
         command = shlex.split(hz("example", name, "my démo").out.splitlines()[-1])
         assert command[0] == "hz"
-        statuses[name] = hz(*command[1:]).status
-        assert Path(command[-1]).stat().st_size > 10_000
-    assert statuses["double-integrator"] == statuses["maglev"] == 0
+        # The picture of a thousand steps takes longer than all the rest.
+        drawn = name != "mountain-car"
+        statuses[name] = hz(*command[1 : None if drawn else -2]).status
+        assert not drawn or Path(command[-1]).stat().st_size > 10_000
+    assert statuses["double-integrator"] == statuses["maglev"] == statuses["mountain-car"] == 0
     assert set(statuses.values()) == {0, 1}
 
 
