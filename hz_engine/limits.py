@@ -34,6 +34,9 @@ EXPONENT: Final = 1_000
 #: Kinks of the polylines that stand in for the smooth functions of one step.
 KINKS: Final = 100_000
 
+#: Values that a loop keeps beside its states: its parameters, its memory and its delayed inputs.
+ADDED_STATES: Final = 1_024
+
 #: Steps of a horizon.
 HORIZON: Final = 100_000
 

@@ -13,6 +13,7 @@ from hz_engine.errors import InputError
 from hz_engine.milp import BackendLike, MILPProblem
 from hz_engine.model.approximation.inside import Side
 from hz_engine.model.approximation.sets import Approximation
+from hz_engine.model.lifting import augmented
 from hz_engine.model.problem import Problem
 from hz_engine.numerics import arrays
 from hz_engine.search.unrolling import Unrolling
@@ -41,7 +42,7 @@ def export_mps(
     """
     arrays.check_type(problem, Problem, "problem")
     chosen, deadline = arrays.choice(Method, method, "method"), Deadline.after(time_limit)
-    check_exact(problem, "an MPS file")
+    check_exact(problem := augmented(problem), "an MPS file")
     question = Question.of(Approximation(problem, Side.OUTER, Budget(backend, deadline), listed=()))
     try:
         Path(folder).mkdir(parents=True, exist_ok=True)

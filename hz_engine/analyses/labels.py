@@ -44,7 +44,8 @@ def trajectory_table(run: "Counterexample") -> tuple[list[str], list[list[object
     With no names, the noise follows the states, where programs that count columns expect it.
     """
     states, inputs, disturbances = run._labels
-    taken = {*states, *inputs, *disturbances}
+    parameters = run.parameters or {}
+    taken = {*states, *inputs, *disturbances, *parameters}
 
     def group(values: Any, names: Sequence[str] | None, own: str) -> list[tuple[str, list[Any]]]:
         if values is None:
@@ -59,6 +60,7 @@ def trajectory_table(run: "Counterexample") -> tuple[list[str], list[list[object
     u = group(run.inputs, inputs, "u") + group(run.actions, None, "action")
     columns = group(np.arange(len(run.states)), None, "step")
     columns += time + x + u + noise if states else x + noise + u + time
+    columns += [(name, [value] * len(run.states)) for name, value in parameters.items()]
     rows = [[each[t] if t < len(each) else "" for _, each in columns] for t in columns[0][1]]
     return [name for name, _ in columns], rows
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from hz_engine.analyses.projection import own_run
 from hz_engine.analyses.question import Hazard, Question, check_complete
 from hz_engine.analyses.replay import at_points, closest
 from hz_engine.analyses.results import Counterexample
@@ -18,6 +19,7 @@ from hz_engine.errors import OUT_OF_MEMORY, BackendError, UndecidedError, contra
 from hz_engine.milp import BackendLike, find_backend
 from hz_engine.model.approximation.inside import Side
 from hz_engine.model.approximation.sets import Approximation
+from hz_engine.model.lifting import augmented
 from hz_engine.model.problem import Problem
 from hz_engine.model.variants import check_finite
 from hz_engine.numerics import arrays, polyhedron
@@ -81,7 +83,7 @@ def margin(
     gap = None if gap is None else arguments.tolerance(gap, "gap")
     backend = None if backend is None else find_backend(backend)
     started, deadline = time.perf_counter(), Deadline.after(time_limit)
-    bounds = _Bounds(problem)
+    bounds = _Bounds(augmented(problem))
     with Workers(workers, executor) as pool:
         try:
             bounds.close(gap, Budget(backend, deadline), pool, progress)
@@ -89,7 +91,8 @@ def margin(
             bounds.doubt = str(error)
         except MemoryError:
             bounds.doubt = OUT_OF_MEMORY
-    return bounds.result(time.perf_counter() - started)
+    result = bounds.result(time.perf_counter() - started)
+    return replace(result, trajectory=own_run(result.trajectory, problem.system))
 
 
 class _Bounds:

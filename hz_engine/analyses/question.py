@@ -173,14 +173,13 @@ class _Outputs:
     def lifted(self, part: Region) -> Region:
         if self._staged:
             return part
-        free = np.full(self._dim - self._states, np.inf)
-        return polyhedron.times(hull(part), polyhedron.box(-free, free))
+        return polyhedron.padded(hull(part), self._dim)
 
     def inside(self, name: str) -> list[Region]:
         sets, given = self._sets, self._sets.problem.unsafe
         if self._staged and not sets.slacks and given is not None:
             # As one bounded set it has bounds besides its faces, which help a verdict.
-            return sets.regions(checked(given, name, self._states), name)
+            return sets.regions(checked(given, name, sets.plain(name)[0].dim), name)
         plain = sets.regions(sets.plain(name), name)
         return [*map(self.lifted, plain), *self._curved(name)]
 
@@ -247,7 +246,7 @@ def obstacle(problem: Problem) -> str | None:
 def check_exact(problem: Problem, what: str) -> None:
     """Refuse what needs a mixed-integer program for a problem that has no exact one."""
     found = obstacle(problem)
-    if found is None and Wiring.of(problem.system).policy.smooth:
+    if found is None and Wiring.of(problem.system._augmented).policy.smooth:
         found = "a smooth activation"
     if found is not None:
         raise InputError(
@@ -289,6 +288,11 @@ def covers(problem: Problem) -> str:
         claims.append(f"is inside the reach set at some {end.split()[0]}{limit}")
     sentence = f"every trajectory from the initial set {' and '.join(claims)}"
     system = problem.system
+    if system.parameters:
+        names = ", ".join(system.parameters)
+        sentence += f", for every constant value of {names} within the bounds"
+    if system.controller is not None and (delay := system.controller.delay):
+        sentence += f", with each input {delay} step{'s' * (delay > 1)} late"
     if system.process_noise is not None or system.sensor_noise is not None:
         sentence += ", for all noise within its bounds"
     if system.process_noise is not None and dt is not None:

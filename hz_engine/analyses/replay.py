@@ -27,7 +27,7 @@ from hz_engine.model.loop import ClosedLoop
 from hz_engine.model.problem import PROPERTIES, Problem
 from hz_engine.model.sublevel_set import SublevelSet
 from hz_engine.numerics.arrays import Floats, Ints
-from hz_engine.numerics.polyhedron import Polyhedron
+from hz_engine.numerics.polyhedron import Polyhedron, padded
 from hz_engine.numerics.tolerances import REPLAY
 from hz_engine.reach import integration, single_run
 from hz_engine.reach.single_run import ACCURACIES, EnclosedPeriod, Peak, Scores, SingleRun
@@ -182,7 +182,8 @@ def _slacks(problem: Problem, name: str, budget: Budget) -> Scores:
     members, side = problem._members(name), Side.INNER if name == "unsafe" else Side.OUTER
     curved = [each for each in members if isinstance(each, SublevelSet)]
     plain = [each for each in members if not isinstance(each, SublevelSet)]
-    faces = list(map(_faces, polyhedra(plain, side, name, budget)))
+    found = polyhedra(plain, side, name, budget)
+    faces = [_faces(padded(each, problem.system.dim)) for each in found]
     if problem.between_samples:
         excesses: list[Callable[[TaylorModels], TaylorModels]] = [
             Formulas.of(it._function) for it in curved

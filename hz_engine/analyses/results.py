@@ -1,5 +1,6 @@
 """What verification returns."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from typing import TYPE_CHECKING, Any
@@ -58,6 +59,8 @@ class Counterexample(Displayed):
     #: The action that an argmax controller chose at each step from 0 to `step` − 1.
     actions: Ints | None = None
     _labels: Labels = field(default=Labels(), repr=False)
+    #: The value of each of the loop's parameters, by name.
+    parameters: Mapping[str, float] | None = None
 
     @property
     def time(self) -> float | None:
@@ -76,7 +79,8 @@ class Counterexample(Displayed):
         arrays = {name: getattr(self, name) for name in names}
         listed = {name: value.tolist() for name, value in arrays.items() if value is not None}
         when = {} if self.time is None else {"time": self.time}
-        return {"step": self.step, **when, "violates": self.violates, **listed}
+        named = {} if self.parameters is None else {"parameters": dict(self.parameters)}
+        return {"step": self.step, **when, "violates": self.violates, **named, **listed}
 
 
 @dataclass(frozen=True)

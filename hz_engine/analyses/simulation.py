@@ -1,15 +1,19 @@
 """Sampled trajectories. They illustrate a verdict, and prove nothing."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from hz_engine.analyses.projection import own_inputs
 from hz_engine.display import Displayed
 from hz_engine.errors import LimitError
 from hz_engine.model.argmax_controller import ArgmaxController
+from hz_engine.model.augmentation import added_at_start
 from hz_engine.model.loop import ClosedLoop
 from hz_engine.model.problem import step_count
-from hz_engine.model.regions import Shapes, bounded
+from hz_engine.model.regions import Shapes
+from hz_engine.model.starts import starts_of
 from hz_engine.numerics import arrays
 from hz_engine.numerics.arrays import Floats, Ints
 
@@ -33,6 +37,8 @@ class Trajectories(Displayed):
     times: Floats | None = None
     #: (run, step): what an argmax controller chose.
     actions: Ints | None = None
+    #: Each run's value of each parameter, by name.
+    parameters: Mapping[str, Floats] | None = None
 
 
 def simulate(
@@ -40,21 +46,34 @@ def simulate(
 ) -> Trajectories:
     """Simulate from points sampled in the initial set, with noise sampled anew at every step.
 
+    Each run draws its parameters once.
+
     Raises `LimitError` if the states and inputs would hold over 200,000,000 numbers.
     """
     arrays.check_type(system, ClosedLoop, "system")
     steps, runs = step_count(steps, "steps"), arrays.whole(runs, "runs", 1)
     seed = arrays.whole(seed, "seed")
-    if runs * (steps + 1) * (system.dim + system.n_inputs) > MAX_VALUES:
+    plain = system._augmented
+    if runs * (steps + 1) * (plain.dim + plain.n_inputs) > MAX_VALUES:
         raise LimitError(
             f"{runs:,} runs of {steps:,} steps pass the limit of {MAX_VALUES:,} values"
         )
-    starts = bounded(initial, "initial", system.dim).sample(runs, seed=seed)
+    starts = starts_of(system, initial).sample(runs, seed=seed)
     w, v = (
         None if Z is None else Z.sample(runs * steps, seed=seed + k).reshape(runs, steps, Z.dim)
         for k, Z in enumerate((system.process_noise, system.sensor_noise), 1)
     )
-    return follow(system, starts, steps, w, v)
+    if plain is system:
+        return follow(system, starts, steps, w, v)
+    added, lacking = added_at_start(system), slice(starts.shape[1] - system.dim, None)
+    drawn = np.random.default_rng(seed + 3).uniform(added.lower, added.upper, (runs, added.dim))
+    found = follow(plain, starts := np.hstack([starts, drawn[:, lacking]]), steps, w, v)
+    return replace(
+        found,
+        states=found.states[..., : system.dim],
+        inputs=own_inputs(found.inputs, system),
+        parameters=dict(zip(system.parameters, starts.T[system.dim :], strict=False)) or None,
+    )
 
 
 def follow(

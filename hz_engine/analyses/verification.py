@@ -7,6 +7,7 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
+from hz_engine.analyses.projection import own_verdict
 from hz_engine.analyses.proposition import proposition_1
 from hz_engine.analyses.question import Question, check_complete, check_exact, covers
 from hz_engine.analyses.results import Confirmation, Counterexample, Method, Verdict, Verification
@@ -15,6 +16,7 @@ from hz_engine.errors import OUT_OF_MEMORY, BackendError, InputError, TimeLimitE
 from hz_engine.milp import BackendLike, find_backend
 from hz_engine.model.approximation.inside import Side
 from hz_engine.model.approximation.sets import Approximation
+from hz_engine.model.lifting import augmented
 from hz_engine.model.problem import Problem
 from hz_engine.numerics import arrays
 from hz_engine.programs.query import Outcome
@@ -47,6 +49,7 @@ def verify(
     """
     arrays.check_type(problem, Problem, "problem")
     check_complete(problem)
+    given, problem = problem, augmented(problem)
     chosen = arrays.choice(Method, method, "method")
     if chosen is not Method.AUTO or confirm is not None:
         check_exact(
@@ -63,13 +66,16 @@ def verify(
             def finite(each: Problem) -> Verification:
                 return _verdict(each, chosen, backend, deadline, pool, progress)
 
-            return for_all_time(problem, chosen, second, backend, deadline, pool, progress, finite)
+            result = for_all_time(
+                problem, chosen, second, backend, deadline, pool, progress, finite
+            )
+            return own_verdict(result, given)
         result = _verdict(problem, chosen, backend, deadline, pool, progress)
         if second is not None and result.verdict is Verdict.SAFE:
             # The search seldom uses a solver, so its second opinion is the MILP.
             again = Method.MILP if chosen is Method.AUTO else chosen
             result = _weighed(result, _verdict(problem, again, second, deadline, pool, progress))
-    return replace(result, seconds=time.perf_counter() - started)
+    return replace(own_verdict(result, given), seconds=time.perf_counter() - started)
 
 
 def _verdict(

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 def read_problem(path: str, purpose: str, *needed: str | tuple[str, ...]) -> "Problem":
     """Read a problem that has each needed set; of a tuple of names, any one will do."""
     from hz_engine.formats.problem import load_problem
+    from hz_engine.model.network import Network
 
     problem = load_problem(path)
     for need in needed:
@@ -27,6 +28,10 @@ def read_problem(path: str, purpose: str, *needed: str | tuple[str, ...]) -> "Pr
     system = problem.system
     for network in system._networks:
         tell_notes(f"the network of {path}", network)
+    if system.controller is not None and isinstance(system.plant, Network):
+        tell_notes(f"the plant's network of {path}", system.plant)
+    for name, network in system.networks.items():
+        tell_notes(f"the network `{name}` of {path}", network)
     return problem
 
 

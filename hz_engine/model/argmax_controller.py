@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from hz_engine.errors import InputError
 from hz_engine.graphs.expressions import Builder, Function
 from hz_engine.graphs.scope import Formulas, Scope
+from hz_engine.model.memory import Memory, MemoryLike, memory_of
 from hz_engine.model.network import Network, scores_of
 from hz_engine.model.sensor import Sensor
 from hz_engine.numerics import arrays
@@ -37,7 +38,8 @@ class ArgmaxController(Sensor):
 
     With a network for each action, the last step's action picks the one that is used; `previous`
     is that action at step 0. The first of `overrides` that holds gives the input instead. The
-    network sees what a `Controller`'s does. A softmax at its end is left off.
+    network sees what a `Controller`'s does, and `delay` and `memory` are as there. A softmax at
+    its end is left off.
     """
 
     networks: tuple[Network, ...]
@@ -47,6 +49,8 @@ class ArgmaxController(Sensor):
     overrides: tuple[Override, ...]
     #: For each override, g such that its `where` is g(x) ≤ 0; without one, g has no outputs.
     _conditions: tuple[Function, ...]
+    #: In an augmented loop: gives the inputs that follow the action's, from the observation.
+    _carried: Network | None
 
     def __init__(
         self,
@@ -58,10 +62,12 @@ class ArgmaxController(Sensor):
         observation: Formulas | None = None,
         C: ArrayLike | None = None,
         d: ArrayLike = 0.0,
+        delay: int = 0,
+        memory: MemoryLike = None,
     ) -> None:
         rows = arrays.numbers(actions, "actions")
         rows = arrays.matrix(rows.reshape(-1, 1) if rows.ndim == 1 else rows, "actions")
-        networks = _networks(networks, len(rows))
+        networks, wires = _networks(networks, len(rows), memory)
         rules = tuple(_override(each, f"overrides[{k}]", rows) for k, each in enumerate(overrides))
         first = 0 if previous is None else _action(previous, "previous", len(rows))
         vars(self).update(
@@ -72,7 +78,8 @@ class ArgmaxController(Sensor):
                 "the last action picks the network or an override, so give `previous`, the action"
                 " before step 0"
             )
-        self._sense(networks[0].n_inputs, C, d, observation)
+        self._sense(wires, delay, C, d, observation)
+        vars(self)["_carried"] = None
 
     @property
     def has_memory(self) -> bool:
@@ -105,16 +112,22 @@ class ArgmaxController(Sensor):
                 excess = condition(x).max(axis=-1, initial=-np.inf)
                 u = np.where((applies & (excess <= 0))[..., None], rule.input, u)
                 u = np.where((applies & np.isnan(excess))[..., None], np.nan, u)
+        if self._carried is not None:
+            u = np.concatenate([u, self._carried(y)], axis=-1)
         return np.where(np.isnan(scores).any(axis=-1, keepdims=True), np.nan, u), action
 
     def __call__(
         self, x: ArrayLike, sensor_noise: ArrayLike = 0.0, previous: ArrayLike | None = None
     ) -> Floats:
-        """Return the input to the plant, for a state or a batch of states as rows."""
+        """Return the input before any delay, for a state or a batch of states as rows."""
         return self.choose(x, sensor_noise, previous)[0]
 
     def __repr__(self) -> str:
         return f"ArgmaxController(networks={len(self.networks)}, actions={len(self.actions)})"
+
+    @property
+    def _n_inputs(self) -> int:
+        return int(self.actions.shape[1]) + (self._carried.n_outputs if self._carried else 0)
 
     def _within(self, scope: Scope) -> "ArgmaxController":
         bound, always = copy.copy(super()._within(scope)), Builder(scope.sizes[0]).function([])
@@ -130,7 +143,9 @@ class ArgmaxController(Sensor):
         return bound
 
 
-def _networks(given: Network | Sequence[Network], count: int) -> tuple[Network, ...]:
+def _networks(
+    given: Network | Sequence[Network], count: int, memory: MemoryLike
+) -> tuple[tuple[Network, ...], Memory]:
     networks = tuple(given) if isinstance(given, list | tuple) else (given,)
     if len(networks) not in (1, count) or not networks:
         raise InputError(
@@ -140,11 +155,13 @@ def _networks(given: Network | Sequence[Network], count: int) -> tuple[Network, 
     for k, each in enumerate(networks):
         name = f"network[{k}]" if len(networks) > 1 else "the network"
         arrays.check_type(each, Network, name)
-        if each.n_outputs != count:
-            raise InputError(f"{name} has {each.n_outputs} outputs; `actions` has {count} rows")
+        if (wires := memory_of(each, memory)).fed.size and len(networks) > 1:
+            raise InputError("memory needs one network for all actions; there is one for each")
+        if wires.used.size != count:
+            raise InputError(f"{name} has {wires.used.size} outputs; `actions` has {count} rows")
         if each.n_inputs != (p := networks[0].n_inputs):
             raise InputError(f"{name} has {each.n_inputs} inputs; the first has {p}")
-    return tuple(map(scores_of, networks))
+    return networks if wires.fed.size else tuple(map(scores_of, networks)), wires
 
 
 def _override(rule: Override, name: str, actions: Floats) -> Override:

@@ -8,15 +8,18 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hz_engine import limits
 from hz_engine.errors import InputError
 from hz_engine.graphs.expressions import Function
 from hz_engine.graphs.scope import Expression, Formulas, Scope
-from hz_engine.model import names
+from hz_engine.model import augmentation, names
 from hz_engine.model.argmax_controller import ArgmaxController
+from hz_engine.model.augmentation import Layout
 from hz_engine.model.controller import Controller
 from hz_engine.model.names import Names
 from hz_engine.model.network import Network
 from hz_engine.model.nonlinear_plant import NonlinearPlant
+from hz_engine.model.parameters import Parameters, checked_parameters, graphs_of
 from hz_engine.model.plant import LinearPlant
 from hz_engine.model.regions import SetLike, bounded
 from hz_engine.model.sublevel_set import SublevelSet, sublevel_set
@@ -31,15 +34,16 @@ Plant: TypeAlias = LinearPlant | NonlinearPlant | Network
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class ClosedLoop:
-    """A plant under a network controller, or learned dynamics x⁺ = network(x) + w.
+    """A plant under a controller, or one that has no input.
 
     `plant` is a `LinearPlant`, a `NonlinearPlant`, a discrete-time python-control or scipy
-    state-space model, or a `Network` with no controller. `controller` is a `Controller`, an
-    `ArgmaxController` or a bare `Network`. Each noise takes any value in its bounded set, anew at
-    every step, and in continuous time it is held over the period.
+    state-space model, or a `Network` for the learned dynamics x⁺ = network(x, u) + w. `controller`
+    is a `Controller`, an `ArgmaxController` or a bare `Network`. Each noise takes any value in its
+    bounded set, anew at every step, and in continuous time it is held over the period.
 
-    `states` and `inputs` are names, and `let` defines further ones for formulas; a
-    `NonlinearPlant` brings its own. `units` are by name, or in the order of the names.
+    `states` and `inputs` are names, and `let` and `parameters` define further ones for formulas; a
+    `NonlinearPlant` brings its own. Formulas may call `networks` by name, and those of the plant.
+    `units` are by name, or in the order of the names.
     """
 
     plant: Plant
@@ -50,6 +54,8 @@ class ClosedLoop:
     inputs: Names | None
     #: By name, for those states and inputs that have one.
     units: Mapping[str, str] | None
+    parameters: Parameters
+    networks: Mapping[str, Network]
 
     def __init__(
         self,
@@ -62,21 +68,29 @@ class ClosedLoop:
         inputs: Sequence[str] | None = None,
         units: Mapping[str, str] | Sequence[str] | None = None,
         let: Mapping[str, Expression] | None = None,
+        parameters: Mapping[str, ArrayLike] | None = None,
+        networks: Mapping[str, Network] | None = None,
     ) -> None:
         if not isinstance(plant, LinearPlant | NonlinearPlant | Network):
             plant = LinearPlant.from_state_space(plant)
         if controller is not None and not isinstance(controller, Controller | ArgmaxController):
             controller = Controller(controller)
+        if isinstance(plant, Network):
+            check_learned(plant, controlled=controller is not None)
         x, u = _names(plant, states, inputs)
         vars(self).update(plant=plant, states=x, inputs=u)
         vars(self)["units"] = None if units is None else names.by_name(units, x, u)
-        if let is not None:
-            vars(self)["_scope"] = scope_of(plant, x, u, let)
+        if any(each is not None for each in (let, parameters, networks)):
+            vars(self)["_scope"] = scope_of(plant, x, u, let, parameters, networks)
+        vars(self).update(
+            parameters={**getattr(plant, "parameters", {}), **checked_parameters(parameters)},
+            networks={**getattr(plant, "networks", {}), **(networks or {})},
+        )
         if isinstance(controller, ArgmaxController) or (
             controller is not None and controller._unread is not None
         ):
             controller = controller._within(self._scope)
-        _check_fit(plant, controller)
+        _check_fit(plant, controller, len(self.parameters))
         w, v, size = None, None, noise_size(plant)
         if isinstance(plant, NonlinearPlant) and (process_noise is None) == (size > 0):
             raise InputError(
@@ -87,9 +101,16 @@ class ClosedLoop:
             w = bounded(process_noise, "process_noise", size)
         if sensor_noise is not None:
             if controller is None:
-                raise InputError("sensor_noise needs a controller; learned dynamics have no sensor")
-            v = bounded(sensor_noise, "sensor_noise", controller.d.size)
+                raise InputError("sensor_noise needs a controller; a plant alone has no sensor")
+            if isinstance(controller, Controller) and controller._direct:
+                raise InputError(
+                    "sensor noise is added to what the controller's network sees, and a controller"
+                    " that is given by `input` has no such network"
+                )
+            v = bounded(sensor_noise, "sensor_noise", controller._noise_size)
         vars(self).update(controller=controller, process_noise=w, sensor_noise=v)
+        added = Layout.of(self).dim - self.dim
+        limits.check_limit(added, limits.ADDED_STATES, "parameters, delayed and remembered values")
 
     @property
     def dim(self) -> int:
@@ -98,7 +119,7 @@ class ClosedLoop:
 
     @property
     def n_inputs(self) -> int:
-        """The number of the plant's inputs. Learned dynamics have none."""
+        """The number of the plant's inputs."""
         return _sizes(self.plant)[1]
 
     @property
@@ -110,7 +131,8 @@ class ClosedLoop:
         """Return the states that meet an inequality such as "x**2 <= 1 - v", or a list of them.
 
         A Python function g, written with numpy's operators, stands for g(x) ≤ 0. Affine
-        inequalities give a `Polyhedron`.
+        inequalities give a `Polyhedron`. A set that uses a parameter has a coordinate for each
+        state, and then one for each parameter.
         """
         return sublevel_set(self._scope.excesses(inequalities, "where"))
 
@@ -121,29 +143,63 @@ class ClosedLoop:
         sensor_noise: ArrayLike | None = None,
         *,
         previous: ArrayLike | None = None,
+        parameters: Mapping[str, ArrayLike] | None = None,
     ) -> Floats:
         """Return the next state, for one state or a batch as rows, by plain float64 arithmetic.
 
         `previous` is an `ArgmaxController`'s last action, by default the one before step 0. In
         continuous time the period is integrated numerically. Where a formula is undefined or the
-        solution escapes, the state is NaN.
+        solution escapes, the state is NaN. `parameters` has the value of each, by name. With a
+        delay or memory the state alone does not decide the next one, so use `simulate`.
         """
         state = np.asarray(x, np.float64)
         if state.shape[-1:] != (self.dim,):
             raise InputError(f"the state has shape {state.shape}; expected {self.dim} entries")
         w = None if process_noise is None else np.asarray(process_noise, np.float64)
-        return self._advance(state, self._control(state, sensor_noise, previous)[0], w)
+        if Layout.of(self).stored:
+            raise InputError("a loop with a delay or memory needs the steps before; use `simulate`")
+        if set(given := parameters or {}) != set(self.parameters):
+            wanted = ", ".join(self.parameters) or "this loop has none"
+            raise InputError(f"parameters must have a value for each of the loop's: {wanted}")
+        if values := [np.asarray(given[name], np.float64) for name in self.parameters]:
+            state = np.stack(np.broadcast_arrays(*np.moveaxis(state, -1, 0), *values), axis=-1)
+        plain = self._augmented
+        following = plain._advance(state, plain._control(state, sensor_noise, previous)[0], w)
+        return following[..., : self.dim]
 
     def __repr__(self) -> str:
         return f"ClosedLoop({self.plant!r}, {self.controller!r})"
 
     @property
     def _networks(self) -> tuple[Network, ...]:
+        """The controller's, or else that of learned dynamics."""
         if isinstance(self.controller, ArgmaxController):
             return self.controller.networks
         network = self.plant if self.controller is None else self.controller.network
-        assert isinstance(network, Network)
-        return (network,)
+        return (network,) if isinstance(network, Network) else ()
+
+    @cached_property
+    def _is_plain(self) -> bool:
+        """Whether the analyses take it as it is. Any other loop they take as `_augmented`."""
+        alone = self.controller is None
+        return Layout.of(self).dim == self.dim and alone == isinstance(self.plant, Network)
+
+    @property
+    def _augmented(self) -> "ClosedLoop":
+        """A plain loop whose first states and inputs are these; the inputs before any delay."""
+        return self if self._is_plain else self._sampled
+
+    @cached_property
+    def _sampled(self) -> "ClosedLoop":
+        return self._augment(Layout.of(self))
+
+    def _augment(self, layout: Layout) -> "ClosedLoop":
+        return ClosedLoop(
+            augmentation.augmented_plant(self, layout),
+            augmentation.augmented_controller(self, layout),
+            process_noise=augmentation.augmented_noise(self, layout),
+            sensor_noise=self.sensor_noise,
+        )
 
     @cached_property
     def _scope(self) -> Scope:
@@ -167,13 +223,14 @@ class ClosedLoop:
     @property
     def _jumps(self) -> bool:
         """Whether a plant that flows has its process noise added at the samples, and not held."""
-        rates, unforced = self._derivative, self.dim + self.n_inputs
-        return self.process_noise is not None and rates is not None and rates.n_inputs == unforced
+        rates = self.plant._rates if isinstance(self.plant, LinearPlant) else None
+        return self.process_noise is not None and rates is not None and rates.E is None
 
     def _control(
         self, x: Floats, v: ArrayLike | None, previous: ArrayLike | None
     ) -> tuple[Floats, Ints | None]:
         """Return the input, and the action of an argmax controller."""
+        assert self._is_plain
         noise = 0.0 if v is None else v
         if isinstance(self.controller, ArgmaxController):
             return self.controller.choose(x, noise, previous)
@@ -209,18 +266,27 @@ def scope_of(
     states: Sequence[str] | None,
     inputs: Sequence[str] | None,
     let: Mapping[str, Expression] | None,
+    parameters: Mapping[str, ArrayLike] | None = None,
+    networks: Mapping[str, Network] | None = None,
 ) -> Scope:
     """Return the names that a loop's sets and controller may use."""
-    if isinstance(plant, NonlinearPlant) and plant.states is not None:
-        if let is not None:
-            raise InputError("this plant has names of its own; give `let` to the plant")
-        return plant._scope.of_states()
+    graphs = graphs_of(networks)
+    if isinstance(plant, NonlinearPlant):
+        if parameters is not None:
+            raise InputError("this plant has parameters of its own; give `parameters` to the plant")
+        if plant.states is not None:
+            if let is not None:
+                raise InputError("this plant has names of its own; give `let` to the plant")
+            return plant._scope.of_states().calling(graphs)
+        parameters, graphs = plant.parameters, graphs_of(plant.networks) | graphs
     (x, u), (n, m) = _names(plant, states, inputs), _sizes(plant)
-    return Scope.of([x or n, u or m], let).of_states()
+    return Scope.of([x or n, u or m], let, [*checked_parameters(parameters)], graphs).of_states()
 
 
 def _sizes(plant: Plant) -> tuple[int, int]:
-    return (plant.n_inputs, 0) if isinstance(plant, Network) else (plant.n_states, plant.n_inputs)
+    if isinstance(plant, Network):
+        return plant.n_outputs, plant.n_inputs - plant.n_outputs
+    return plant.n_states, plant.n_inputs
 
 
 def _names(
@@ -236,29 +302,38 @@ def _names(
     return found[0] or None, found[1] or None
 
 
-def _check_fit(plant: Plant, controller: Controller | ArgmaxController | None) -> None:
-    if isinstance(plant, Network):
-        if controller is not None:
-            raise InputError("a plant that is a network is the whole loop: it takes no controller")
-        if plant.n_inputs != plant.n_outputs:
-            raise InputError(
-                f"the plant's network has {plant.n_inputs} inputs and {plant.n_outputs} outputs;"
-                " expected one of each for every state"
-            )
-        return
-    linear = isinstance(plant, LinearPlant)
-    if controller is None:
-        raise InputError(f"a {'linear' if linear else 'nonlinear'} plant needs a controller")
-    if controller._n_states != plant.n_states:
+def check_learned(plant: Network, *, controlled: bool) -> None:
+    sizes = f"the plant's network has {plant.n_inputs} inputs and {plant.n_outputs} outputs"
+    if controlled and plant.n_inputs <= plant.n_outputs:
         raise InputError(
-            f"the controller reads {controller._n_states} states; the plant has {plant.n_states}"
+            f"{sizes}, so it is the whole loop and takes no controller; under one, its inputs are"
+            " the states and then the controller's outputs"
         )
-    if isinstance(controller, Controller):
-        given, what = controller.network.n_outputs, "the controller's network has {} outputs"
-    else:
-        given, what = controller.actions.shape[1], "each action has {} entries"
-    if given != plant.n_inputs:
+    if not controlled and plant.n_inputs != plant.n_outputs:
+        also = ", or a controller for the further inputs" * (plant.n_inputs > plant.n_outputs)
+        raise InputError(f"{sizes}; expected one of each for every state{also}")
+
+
+def _check_fit(
+    plant: Plant, controller: Controller | ArgmaxController | None, parameters: int
+) -> None:
+    linear, (n, m) = isinstance(plant, LinearPlant), _sizes(plant)
+    if controller is None:
+        if m:
+            raise InputError(f"a {'linear' if linear else 'nonlinear'} plant needs a controller")
+        return
+    if not m:
+        raise InputError("the plant has no inputs, so it takes no controller")
+    if controller._n_states not in (n, n + parameters * (controller._observation is not None)):
+        raise InputError(f"the controller reads {controller._n_states} states; the plant has {n}")
+    if controller._n_inputs != m:
+        what = "each action has {} entries"
+        if isinstance(controller, Controller):
+            what = "the controller's network has {} outputs"
+            what = "`input` has {} entries" if controller._direct else what
         wanted = "B has {} columns" if linear else "the plant has {} inputs"
-        raise InputError(f"{what.format(given)}; {wanted.format(plant.n_inputs)}")
+        if isinstance(plant, Network):
+            wanted = "the plant's network has {} inputs after the states"
+        raise InputError(f"{what.format(controller._n_inputs)}; {wanted.format(m)}")
     if isinstance(plant, LinearPlant) and plant._feedthrough and not controller._sees_state:
         plant._feedthrough.check_unseen(controller.C)

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeVar, cast
+from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,6 +19,8 @@ from hz_engine.graphs.passes.layering import layers_of
 from hz_engine.numerics.arrays import Floats, Sparse, check_shape, matrix, numbers, vector
 
 Entry = TypeVar("Entry")
+#: The name and the size of each tensor that is part of a vector, in order.
+Ports: TypeAlias = tuple[tuple[str, int], ...]
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
@@ -41,6 +43,8 @@ class Network:
     _products: Graph | None
     #: If it ends in a softmax, the graph without that.
     _scores: Graph | None
+    #: Its inputs and its outputs, if it was read from a model that names them.
+    _ports: tuple[Ports, Ports] | None
 
     def __init__(
         self,
@@ -76,6 +80,7 @@ class Network:
             notes=(notes,) if isinstance(notes, str) else tuple(notes),
             _products=None,
             _scores=None,
+            _ports=None,
         )
 
     @property
@@ -146,7 +151,7 @@ class Network:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Through the constructor, since an array comes out of a pickle writeable.
-        state = {"notes": self.notes, "_products": self._products, "_scores": self._scores}
+        state = {name: vars(self)[name] for name in ("notes", "_products", "_scores", "_ports")}
         return type(self), (self.weights, self.biases, self.activations), state
 
 

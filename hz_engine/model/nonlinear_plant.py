@@ -3,11 +3,15 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+from numpy.typing import ArrayLike
+
 from hz_engine import limits
 from hz_engine.errors import InputError
 from hz_engine.graphs.expressions import Function
 from hz_engine.graphs.scope import Expression, Formulas, Scope, check_name
 from hz_engine.model.names import Names, check_distinct, respelled, texts
+from hz_engine.model.network import Network
+from hz_engine.model.parameters import Parameters, checked_parameters, graphs_of
 from hz_engine.model.plant import period
 from hz_engine.numerics import arrays
 
@@ -19,7 +23,10 @@ class NonlinearPlant:
     The right side is an expression for each state, by name or in order, which may use the names
     in `let`. Or it is a function f(x, u), with disturbances f(x, u, w), that is written with
     numpy's operators and is traced; then counts may stand for the lists of names. The
-    disturbances w are the loop's process noise.
+    disturbances w are the loop's process noise. A plant with no inputs has no u.
+
+    Each of `parameters` is unknown within its (lower, upper), and constant over a run. A function
+    gets those for which it has an argument of that name. Expressions may call `networks` by name.
 
     >>> NonlinearPlant(["x", "v"], ["u"], derivative={"x": "v", "v": "u - sin(x)"}, dt=0.1)
     NonlinearPlant(states=2, inputs=1, dt=0.1)
@@ -30,20 +37,24 @@ class NonlinearPlant:
     disturbances: Names | None
     #: The control period in continuous time, and None in discrete time.
     dt: float | None
-    #: The right side, of the state, the input and the disturbances in a row.
+    parameters: Parameters
+    networks: Mapping[str, Network]
+    #: The right side, of the state, the input, the disturbances and any parameters in a row.
     _function: Function
     _scope: Scope
 
     def __init__(
         self,
         states: Sequence[str] | int,
-        inputs: Sequence[str] | int,
+        inputs: Sequence[str] | int = 0,
         *,
         next: Mapping[str, Expression] | Formulas | None = None,
         derivative: Mapping[str, Expression] | Formulas | None = None,
         dt: float | None = None,
         disturbances: Sequence[str] | int = 0,
         let: Mapping[str, Expression] | None = None,
+        parameters: Mapping[str, ArrayLike] | None = None,
+        networks: Mapping[str, Network] | None = None,
     ) -> None:
         key, rules = ("next", next) if derivative is None else ("derivative", derivative)
         if rules is None or (next is not None and derivative is not None):
@@ -58,7 +69,9 @@ class NonlinearPlant:
         vectors = [_vector(value, name) for name, value in given.items()]
         x, u, w = (None if isinstance(each, int) else each for each in vectors)
         check_distinct(x, u, w)
-        scope = Scope.of(vectors if vectors[2] else vectors[:2], let)
+        unknown, graphs = checked_parameters(parameters), graphs_of(networks)
+        scope = Scope.of(vectors if vectors[2] else vectors[:2], let, [*unknown], graphs)
+        vars(self).update(parameters=unknown, networks=dict(networks or {}))
         if x is None and not callable(rules):
             raise InputError("expressions need the states' names; give `states` as a list of them")
         function = scope.function(_ordered(rules, x or (), key), key)
@@ -84,7 +97,7 @@ class NonlinearPlant:
 
 
 def _vector(value: Sequence[str] | int, key: str) -> Names | int:
-    least = int(key != "disturbances")
+    least = int(key == "states")
     if not isinstance(value, Sequence):
         count = arrays.whole(value, key, least)
         limits.check_limit(count, limits.OPERATIONS, key)

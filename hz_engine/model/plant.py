@@ -25,8 +25,8 @@ class Rates(NamedTuple):
 class LinearPlant:
     """x⁺ = A x + B u + c + E w, where w is the loop's process noise and E defaults to I.
 
-    A flat list is taken as the one column of B or E. `dt` is the sampling period of a plant that
-    was discretised here, and None otherwise.
+    A flat list is taken as the one column of B or E, and without B there is no input. `dt` is the
+    sampling period of a plant that was discretised here, and None otherwise.
     """
 
     A: Floats
@@ -38,7 +38,11 @@ class LinearPlant:
     _feedthrough: Feedthrough | None
 
     def __init__(
-        self, A: ArrayLike, B: ArrayLike, c: ArrayLike | None = None, E: ArrayLike | None = None
+        self,
+        A: ArrayLike,
+        B: ArrayLike | None = None,
+        c: ArrayLike | None = None,
+        E: ArrayLike | None = None,
     ) -> None:
         square = arrays.matrix(np.atleast_2d(arrays.numbers(A, "A")), "A")
         n = len(square)
@@ -46,7 +50,7 @@ class LinearPlant:
             raise InputError(f"A has shape {square.shape}; expected a square matrix")
         vars(self).update(
             A=square,
-            B=_columns(B, "B", n),
+            B=_columns(np.empty((n, 0)) if B is None else B, "B", n),
             c=arrays.vector(np.zeros(n) if c is None else c, "c", n),
             E=_columns(np.eye(n) if E is None else E, "E", n),
             dt=None,
@@ -58,7 +62,7 @@ class LinearPlant:
     def from_continuous(
         cls,
         A: ArrayLike,
-        B: ArrayLike,
+        B: ArrayLike | None,
         dt: float,
         c: ArrayLike | None = None,
         E: ArrayLike | None = None,

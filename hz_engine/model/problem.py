@@ -8,7 +8,8 @@ from hz_engine.errors import InputError
 from hz_engine.limits import HORIZON, check_limit
 from hz_engine.model.loop import ClosedLoop
 from hz_engine.model.nonlinear_plant import NonlinearPlant
-from hz_engine.model.regions import Shape, Shapes, bounded, shapes, simplest
+from hz_engine.model.regions import Shape, Shapes, shapes, simplest
+from hz_engine.model.starts import bounded_domain, starts_of
 from hz_engine.numerics import arrays
 from hz_engine.sets.hybrid_zonotope import HybridZonotope
 
@@ -66,13 +67,18 @@ class Problem:
         vars(self)["_outsides"] = {}
         vars(self)["between_samples"] = _between_samples(between_samples, system)
         vars(self).update(system=system, horizon=horizon, steps=_range(steps, horizon))
-        for name, value in {"domain": domain, "initial": initial}.items():
-            vars(self)[name] = None if value is None else bounded(value, name, system.dim)
+        vars(self).update(
+            domain=None if domain is None else bounded_domain(system, domain),
+            initial=None if initial is None else starts_of(system, initial),
+        )
+        parameters = len(system.parameters)
         vars(self)["_given"] = given = dict(
             zip(PROPERTIES, (unsafe, safe, goal, reach), strict=True)
         )
         for name, value in given.items():
-            given[name] = value = None if value is None else shapes(value, name, system.dim)
+            given[name] = value = (
+                None if value is None else shapes(value, name, system.dim, parameters)
+            )
             vars(self)[name] = None if value is None else simplest(value, name, system.dim)
 
     @property

@@ -27,9 +27,9 @@ def parts(value: SetLike) -> tuple[Part, ...]:
     return tuple(value) if isinstance(value, list | tuple) else (value,)  # type: ignore[return-value]
 
 
-def checked(value: Shapes, name: str, dim: int) -> tuple[Part, ...]:
+def checked(value: Shapes, name: str, dim: int, parameters: int = 0) -> tuple[Part, ...]:
     """Return the members of a union, none of which may be a `SublevelSet`."""
-    members = shapes(value, name, dim)
+    members = shapes(value, name, dim, parameters)
     plain = tuple(each for each in members if not isinstance(each, SublevelSet))
     if len(plain) < len(members):
         raise InputError(
@@ -39,8 +39,11 @@ def checked(value: Shapes, name: str, dim: int) -> tuple[Part, ...]:
     return plain
 
 
-def shapes(value: Shapes, name: str, dim: int) -> tuple[Shape, ...]:
-    """Return the checked members of a union, with piecewise-linear inequalities as polyhedra."""
+def shapes(value: Shapes, name: str, dim: int, parameters: int = 0) -> tuple[Shape, ...]:
+    """Return the checked members of a union, with piecewise-linear inequalities as polyhedra.
+
+    A member may have the `parameters` as further coordinates.
+    """
     members: tuple[Any, ...] = tuple(value) if isinstance(value, list | tuple) else (value,)
     if not members:
         raise InputError(f"{name} is an empty list; expected at least one set")
@@ -48,7 +51,7 @@ def shapes(value: Shapes, name: str, dim: int) -> tuple[Shape, ...]:
         if not isinstance(member, HybridZonotope | Polyhedron | SublevelSet):
             found = type(member).__name__
             raise InputError(f"{name} holds a {found}; expected a HybridZonotope or a Polyhedron")
-        if member.dim != dim:
+        if member.dim not in (dim, dim + parameters):
             raise InputError(f"{name} has {member.dim} dimensions; expected {dim}")
     return tuple(
         part
@@ -70,12 +73,15 @@ def bounded(value: Shapes, name: str, dim: int) -> HybridZonotope:
     return members[0] if len(members) == 1 else HybridZonotope.union_of(members)
 
 
-def simplest(value: Shapes, name: str, dim: int) -> Shapes:
+def simplest(members: tuple[Shape, ...], name: str, dim: int) -> Shapes:
     """Return one hybrid zonotope if the set is bounded, and else its one member or all."""
-    members = shapes(value, name, dim)
     made = []
     for member in members:
-        if isinstance(member, SublevelSet) or isinstance(Z := if_bounded(member), Polyhedron):
+        if (
+            isinstance(member, SublevelSet)
+            or member.dim > dim
+            or isinstance(Z := if_bounded(member), Polyhedron)
+        ):
             return members[0] if len(members) == 1 else members
         made.append(Z)
     return bounded(made, name, dim)

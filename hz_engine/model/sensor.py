@@ -8,9 +8,11 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hz_engine import limits
 from hz_engine.errors import InputError
 from hz_engine.graphs.expressions import Function
 from hz_engine.graphs.scope import Formulas, Scope
+from hz_engine.model.memory import Memory
 from hz_engine.numerics import arrays
 from hz_engine.numerics.arrays import Floats
 
@@ -25,16 +27,31 @@ class Sensor:
 
     C: Floats
     d: Floats
+    #: The plant gets the input of so many steps ago, and 0 before there is one.
+    delay: int
+    #: How many values the network is fed from its outputs of the step before.
+    memory: int
+    _memory: Memory
+    #: So many of the last entries of y are stored values, which get no noise.
+    _noiseless: int
     #: No C was given, so this is state feedback, whatever outputs the plant has.
     _sees_state: bool
     #: The formulas, until a loop has read them.
     _unread: Formulas | None
-    #: With this, C is the identity and d is zero.
+    #: With this, C is the identity and d is zero. It may take the parameters after the state.
     _observation: Function | None
 
     def _sense(
-        self, p: int, C: ArrayLike | None, d: ArrayLike, observation: Formulas | None
+        self,
+        memory: Memory,
+        delay: int,
+        C: ArrayLike | None,
+        d: ArrayLike,
+        observation: Formulas | None,
     ) -> None:
+        p, delay = memory.seen.size, arrays.whole(delay, "delay")
+        limits.check_limit(delay, limits.ADDED_STATES, "steps of `delay`")
+        vars(self).update(delay=delay, memory=memory.fed.size, _memory=memory, _noiseless=0)
         matrix = np.eye(p) if C is None else arrays.numbers(C, "C")
         vars(self).update(
             C=arrays.matrix(np.atleast_2d(matrix), "C", p),
@@ -52,6 +69,10 @@ class Sensor:
     def _n_states(self) -> int:
         return int(self.C.shape[1]) if self._observation is None else self._observation.n_inputs
 
+    @property
+    def _noise_size(self) -> int:
+        return self.d.size - self._noiseless
+
     def _within(self, scope: Scope) -> Self:
         """Return the controller with its formulas read."""
         if self._unread is None:
@@ -62,9 +83,9 @@ class Sensor:
         if function.n_outputs != self.d.size:
             raise InputError(
                 f"observation has {function.n_outputs} entries; the network has {self.d.size}"
-                " inputs"
+                f" inputs{' beside its memory' * bool(self.memory)}"
             )
-        if (affine := function.affine()) is None:
+        if function.n_inputs > scope.sizes[0] or (affine := function.affine()) is None:
             vars(bound).update(_observation=function, _unread=None)
         else:
             C, d = (arrays.numbers(each, "observation") for each in affine)
@@ -74,7 +95,12 @@ class Sensor:
     def _seen(self, x: ArrayLike, noise: ArrayLike) -> Floats:
         if self._unread is not None:
             raise InputError("an observation needs the plant's names; call the loop's `controller`")
+        if self.memory:
+            raise InputError("a controller with memory needs the steps before; use `simulate`")
         state, v = np.asarray(x, np.float64), np.asarray(noise, np.float64)
+        if self._noiseless:
+            v = np.broadcast_to(v, (*v.shape[:-1], self._noise_size))
+            v = np.concatenate([v, np.zeros((*v.shape[:-1], self._noiseless))], axis=-1)
         return (
             state @ self.C.T + self.d if self._observation is None else self._observation(state)
         ) + v

@@ -57,6 +57,7 @@ def excesses(member: Polyhedron | SublevelSet) -> Function:
 
 def sublevel_set(g: Function, within: Polyhedron | None = None) -> Polyhedron | SublevelSet:
     """Return the points of a polyhedron with g ≤ 0, as a polyhedron if g is affine."""
+    within = None if within is None else polyhedron.padded(within, g.n_inputs)
     if all(g.is_affine) and (found := sublevel_polyhedra(g)):
         (plain,) = found
         return plain if within is None else polyhedron.meet(within, plain)

@@ -16,6 +16,7 @@ from hz_engine.model.approximation.inside import outer_region
 from hz_engine.model.argmax_controller import ArgmaxController
 from hz_engine.model.controller import Controller
 from hz_engine.model.loop import ClosedLoop
+from hz_engine.model.network import Network
 from hz_engine.model.nonlinear_plant import NonlinearPlant
 from hz_engine.model.plant import LinearPlant
 from hz_engine.numerics.arrays import Floats
@@ -35,6 +36,7 @@ class Wiring:
 
     @classmethod
     def of(cls, loop: ClosedLoop) -> "Wiring":
+        assert loop._is_plain
         if (found := nonlinearity(loop)) is not None:
             raise InputError(f"a loop with {found} has no exact form as linear pieces")
         plant, policy, noise = loop.plant, _control(loop), noise_of(loop)
@@ -62,6 +64,7 @@ class Wiring:
 
 def nonlinearity(loop: ClosedLoop) -> str | None:
     """Name a part of the loop that cannot be written as stages, if it has one."""
+    loop = loop._augmented
     if isinstance(plant := loop.plant, NonlinearPlant):
         if plant.dt is not None:
             return "a plant given by its derivative"
@@ -89,6 +92,7 @@ def noise_of(loop: ClosedLoop) -> HybridZonotope | None:
 
 def dynamics_of(loop: ClosedLoop, *, between_samples: bool = False) -> Dynamics:
     """Return a period of any loop. A linear plant flows only if asked to."""
+    assert loop._is_plain
     plant, controller = loop.plant, loop.controller
     seen = None if controller is None else controller._observation
     law: Function | Affine
@@ -113,7 +117,9 @@ def dynamics_of(loop: ClosedLoop, *, between_samples: bool = False) -> Dynamics:
         for rule, g in zip(controller.overrides, controller._conditions, strict=True)
     )
     argmax = Argmax(controller.actions, rules)
-    return Dynamics(_policies(loop), law, dt, seen, argmax, controller.previous, jumps)
+    carried = None if controller._carried is None else _policies(loop, controller._carried)[0]
+    first = controller.previous
+    return Dynamics(_policies(loop), law, dt, seen, argmax, first, jumps, carried=carried)
 
 
 def _noise_sizes(loop: ClosedLoop) -> tuple[int, int]:
@@ -133,7 +139,7 @@ def _control(loop: ClosedLoop) -> Circuit:
     return policy
 
 
-def _policies(loop: ClosedLoop) -> tuple[Circuit, ...]:
+def _policies(loop: ClosedLoop, *others: Network) -> tuple[Circuit, ...]:
     """Return each network as a function of the state, or its observation, and the noises."""
     n, controller, (n_w, n_v) = loop.dim, loop.controller, _noise_sizes(loop)
     after = []
@@ -147,7 +153,8 @@ def _policies(loop: ClosedLoop) -> tuple[Circuit, ...]:
     if isinstance(controller, Controller):
         after = [Stage(np.diag(controller.scale), controller.shift, Clip(*controller.saturation))]
     return tuple(
-        Circuit.chain([sensor, *circuit_of(each).stages, *after]) for each in loop._networks
+        Circuit.chain([sensor, *circuit_of(each).stages, *after])
+        for each in others or loop._networks
     )
 
 

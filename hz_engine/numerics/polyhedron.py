@@ -154,6 +154,12 @@ def times(*each: Polyhedron) -> Polyhedron:
     )
 
 
+def padded(P: Polyhedron, dim: int) -> Polyhedron:
+    """Return the set in this dimension, with its further coordinates free."""
+    free = np.full(dim - P.dim, np.inf)
+    return times(P, box(-free, free)) if free.size else P
+
+
 def preimage(polyhedron: Polyhedron, M: Floats, *, extent: Floats) -> Polyhedron:
     """Return {x : M x ∈ polyhedron}, erring outward wherever |x| ≤ extent."""
     above, below = polyhedron.upper < np.inf, polyhedron.lower > -np.inf

@@ -39,6 +39,8 @@ class Dynamics:
     #: The input, and the next state, as circuits of (x, noise), where they have an exact one.
     control: Circuit | None = None
     circuit: Circuit | None = None
+    #: With `argmax`: the entries of u that follow the action's, from what a policy sees.
+    carried: Circuit | None = None
 
     @property
     def states(self) -> int:
@@ -65,7 +67,8 @@ class Dynamics:
         for action in np.flatnonzero(np.bincount(previous)).tolist():
             scores[previous == action] = self.policy(action)(seen[previous == action])
         inputs, actions = self.argmax(scores, states, previous)
-        return np.concatenate([noise, inputs], axis=1), actions
+        more = [] if self.carried is None else [self.carried(seen)]
+        return np.concatenate([noise, inputs, *more], axis=1), actions
 
     def plant_at(self, states: Floats, held: Floats) -> Floats:
         if isinstance(self.plant, Affine):

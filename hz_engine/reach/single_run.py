@@ -182,8 +182,11 @@ class SingleRun:
             if np.isnan(inputs).any() or not narrow:
                 return None, previous
             held, actions = dynamics.held(typical, known.centre[:, n:], np.array([previous]))
-            inputs = held[:, -inputs.shape[1] :]
-        return point(inputs[0]), int(actions[0])
+            inputs = held[:, known.remainder.shape[1] - n :][:, : inputs.shape[1]]
+        chosen = point(inputs[0])
+        if dynamics.carried is not None:
+            chosen = chosen.beside(policies.enclosed(dynamics.carried, seen)[0])
+        return chosen, int(actions[0])
 
 
 def point(values: Floats) -> TaylorModels:

@@ -10,6 +10,7 @@ from hz_engine.domains.taylor import policies
 from hz_engine.domains.taylor.branching import branches, joined
 from hz_engine.domains.taylor.formulas import Formulas
 from hz_engine.domains.taylor.models import TaylorModels
+from hz_engine.graphs.circuit import Circuit
 from hz_engine.graphs.ops.affine import Affine, dense
 from hz_engine.numerics import polyhedron
 from hz_engine.numerics.arrays import Bools, Floats, Ints
@@ -186,12 +187,16 @@ class TaylorDomain(SetDomain[TaylorSets]):
             known, seen = sets.states, seen.beside(sets.states[:, n:])
         of_policy = slice(len(known.terms), None)
         if dynamics.argmax is None:
-            inputs, branching_scores = self._policy(seen, 0)
+            inputs, branching_scores = self._policy(seen, dynamics.policy(0))
             known = known.beside(_compact(inputs, len(known.terms)))
         else:
             rows, actions, chosen, branching_scores = self._choices(sets, seen, deadline)
             sets, branching_scores = replace(sets[rows], previous=actions), branching_scores[rows]
-            known = sets.states.beside(TaylorModels.of_intervals(chosen, chosen))
+            inputs = TaylorModels.of_intervals(chosen, chosen)
+            if dynamics.carried is not None:
+                carried = self._policy(seen, dynamics.carried)[0]
+                inputs = inputs.beside(_compact(carried, len(known.terms))[rows])
+            known = sets.states.beside(inputs)
         sets.states, segments = known, list[Segment]()
         if dynamics.dt is None:
             sets, states, rows = self._branched(dynamics.plant_formulas, sets, of_noise, deadline)
@@ -243,8 +248,7 @@ class TaylorDomain(SetDomain[TaylorSets]):
             sets.branching_scores += np.hstack(each)
         return sets, found.outputs, found.sets
 
-    def _policy(self, seen: TaylorModels, previous: int) -> tuple[TaylorModels, Floats]:
-        circuit = self._dynamics.policy(previous)
+    def _policy(self, seen: TaylorModels, circuit: Circuit) -> tuple[TaylorModels, Floats]:
         self.effort += effort.of_circuit(
             circuit, seen.terms[..., 0].size + 40 * len(seen.remainder), 70, 5
         )
@@ -261,7 +265,7 @@ class TaylorDomain(SetDomain[TaylorSets]):
             alike = np.flatnonzero(previous == action)
             for rows in np.split(alike, range(AT_ONCE, alike.size, AT_ONCE)):
                 deadline.check()
-                scores = self._policy(seen[rows], action)[0]
+                scores = self._policy(seen[rows], self._dynamics.policy(action))[0]
                 found = argmax.choices(scores, sets.states[rows, : self._source.dim], action)
                 parts.append((rows[found.sets], found.actions, found.inputs))
                 branching_scores[rows] = found.branching_scores

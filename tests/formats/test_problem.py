@@ -188,7 +188,7 @@ def test_a_union_of_every_form(load, tmp_path):
         ("B =", "dt = 0\nB =", "dt is 0"),
         ("B =", "network = 'nets/f.npz'\nB =", "both `network` and `A`"),
         ("B =", "noise = { lower = 0, upper = inf }\nB =", "plant.noise: "),
-        ("A = [[1, 1], [0, 1]]\nB = [[0.5], [1]]", "network = 'nets/f.npz'", "remove [controller]"),
+        ("A = [[1, 1], [0, 1]]\nB = [[0.5], [1]]", "network = 'nets/f.npz'", "takes no controller"),
         ("u.npz", "v.npz", "v.npz: no such file"),
         ('"nets/u.npz"', "nets/u.npz", "a path goes in quotes"),
         ('"nets/u.npz"', "“nets/u.npz”", "straight quotes"),

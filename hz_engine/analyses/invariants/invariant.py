@@ -70,10 +70,13 @@ Chain = tuple[Forward | Listed | Tiled, ...]
 class Invariant(Displayed, Sequence[HybridZonotope]):
     """Sets that together hold the states of every step. They are built on first use.
 
-    Under any noise, one step takes the set k into the set `successors[k]`.
+    Under any noise, one step takes the set k into the set `successors[k]`. With
+    parameters, a delay or memory that holds only along runs, since the sets leave those out.
     """
 
     _chains: tuple[Chain, ...]
+    #: For an augmented loop, how many of its states are the user's.
+    _states: int | None = None
 
     @cached_property
     def successors(self) -> tuple[int, ...]:
@@ -88,7 +91,8 @@ class Invariant(Displayed, Sequence[HybridZonotope]):
 
     @cached_property
     def _sets(self) -> tuple[HybridZonotope, ...]:
-        return tuple(Z for chain in self._chains for leg in chain for Z in leg.sets())
+        sets = (Z for chain in self._chains for leg in chain for Z in leg.sets())
+        return tuple(Z.project(range(self._states)) if self._states else Z for Z in sets)
 
     @overload
     def __getitem__(self, index: int) -> HybridZonotope: ...

@@ -19,15 +19,22 @@ from hz_engine.analyses.reachable.deferred import DeferredSet, built, is_built
 from hz_engine.analyses.reachable.direct.answers import Direct
 from hz_engine.analyses.reachable.enclosures import Backward, Enclosures, Forward
 from hz_engine.analyses.reachable.outlines import MAX_PIECES, Outline
+from hz_engine.analyses.reachable.projected import (
+    augmented_for_sets,
+    backward_from_starts,
+    projected,
+)
 from hz_engine.analyses.reachable.transitions import Transition, preimage, successors
 from hz_engine.deadline import NEVER, Deadline
 from hz_engine.display import Displayed, Table
 from hz_engine.domains.zonotopes.enclosure import Enclosure
 from hz_engine.errors import LimitError
 from hz_engine.milp import BackendLike
+from hz_engine.model.lifting import started
 from hz_engine.model.loop import ClosedLoop
 from hz_engine.model.problem import step_count
-from hz_engine.model.regions import Part, SetLike, Shapes, bounded, checked, if_bounded, within
+from hz_engine.model.regions import Part, SetLike, Shapes, checked, if_bounded, within
+from hz_engine.model.starts import bounded_domain, starts_of
 from hz_engine.model.wiring import Wiring, nonlinearity
 from hz_engine.numerics import arrays, polyhedron
 from hz_engine.numerics.arrays import Floats
@@ -59,6 +66,8 @@ class ReachableSets(Displayed, Sequence[HybridZonotope]):
     tolerance: Floats | None = None
     #: The way to answers without the matrices, for sets that are built on demand.
     _direct: Direct | None = None
+    #: The sets of an augmented loop, of which these are projections.
+    _whole: "ReachableSets | None" = None
 
     @overload
     def __getitem__(self, index: int) -> HybridZonotope: ...
@@ -101,6 +110,12 @@ class ReachableSets(Displayed, Sequence[HybridZonotope]):
         Where the sets are outer ones because of smooth functions, a box holds the true set, and
         need not hold the outer one. A gap below the `tolerance` then counts as that.
         """
+        if self._whole is not None:
+            n, whole = self[0].dim, replace(self._whole, _count=self._count)
+            found = whole.boxes(
+                gap, backend=backend, time_limit=time_limit, workers=workers, executor=executor
+            )
+            return [replace(box, lower=box.lower[:n], upper=box.upper[:n]) for box in found]
         gap, allowed = arguments.tolerance(gap, "gap"), Budget.checked(backend, time_limit)
         with Workers(workers, executor) as pool:
             if self._direct is not None:
@@ -141,6 +156,9 @@ def backward_sets(
     Of an unbounded target, P₀ is the part in a box that holds the domain and its successors.
     `encoding`, `alpha` and `beta` are those of `graph`, and so, for each step, are `max_binaries`
     and `tolerance`. With a smooth plant or activation, the sets are outer ones.
+
+    Pₜ holds the states from which a run gets there for some value of the parameters, if it starts
+    as any run does: with no input on its way, and a memory of zeros.
     """
     return _all(
         backward_steps(
@@ -198,10 +216,25 @@ def backward_steps(
         EncodingOptions.checked(encoding, alpha, beta, max_binaries),
     )
     X, allowed = (
-        unwrap(bounded(domain, "domain", system.dim)),
+        unwrap(bounded_domain(system, domain)),
         checked_tolerance(tolerance, system.dim),
     )
-    members = checked(target, "target", system.dim)
+    members = checked(target, "target", system.dim, len(system.parameters))
+    if not system._is_plain:
+        plain, allowed = augmented_for_sets(system, allowed)
+        build = partial(
+            backward_steps,
+            plain,
+            encoding=encoding,
+            deadline=deadline,
+            alpha=alpha,
+            beta=beta,
+            max_binaries=max_binaries,
+            tolerance=allowed,
+        )
+        whole = backward_from_starts(system, members, wrap(X), steps, build, deadline)
+        yield from projected(whole, system.dim, deadline)
+        return
     if (wiring := _exact_wiring(system)) is None:
         matrices = Backward(Branches(system, allowed), X, members, options)
         given = [if_bounded(each) for each in members]
@@ -243,9 +276,16 @@ def forward_steps(
         EncodingOptions.checked(encoding, None, None, max_binaries),
     )
     R, allowed = (
-        unwrap(bounded(initial, "initial", system.dim)),
+        unwrap(starts_of(system, initial)),
         checked_tolerance(tolerance, system.dim),
     )
+    if not system._is_plain:
+        (plain, allowed), start = augmented_for_sets(system, allowed), started(system, wrap(R))
+        whole = forward_steps(
+            plain, start, steps, encoding, deadline, max_binaries=max_binaries, tolerance=allowed
+        )
+        yield from projected(whole, system.dim, deadline)
+        return
     if (wiring := _exact_wiring(system)) is None:
         matrices = Forward(Branches(system, allowed), R, options)
         yield from _by_branches(matrices, wrap(R), None, system, steps, allowed, deadline)

@@ -16,6 +16,7 @@ from hz_engine.errors import LimitError, TimeLimitError, UndecidedError
 from hz_engine.graphs.expressions import Function
 from hz_engine.model.approximation.inside import Side
 from hz_engine.model.approximation.sets import Approximation
+from hz_engine.model.lifting import started
 from hz_engine.model.loop import ClosedLoop
 from hz_engine.model.problem import Problem
 from hz_engine.model.wiring import Wiring, nonlinearity
@@ -59,13 +60,16 @@ class Tube:
 
 
 def has_exact_sets(system: ClosedLoop) -> bool:
-    return nonlinearity(system) is None and not Wiring.of(system).policy.smooth
+    return nonlinearity(system) is None and not Wiring.of(system._augmented).policy.smooth
 
 
 def tube(
     system: ClosedLoop, initial: HybridZonotope, measure: Function, runs: Floats, budget: Budget
 ) -> Tube:
     """Bound the outputs of `measure`, for as many steps as the `runs` (run, step, state) have."""
+    if (plain := system._augmented) is not system:
+        runs = np.pad(runs, [(0, 0), (0, 0), (0, plain.dim - system.dim)])
+        return tube(plain, started(system, initial), measure.of_first(plain.dim), runs, budget)
     with np.errstate(all="ignore"):
         usable = np.asarray(np.isfinite(values := measure(runs)).all(axis=2))
         ranges = np.ptp(values[usable], axis=0) if usable.any() else np.ones(measure.n_outputs)

@@ -1,7 +1,7 @@
 """The division for any loop: boxes of starts are halved until bounds put them on one side.
 
 A box is unsafe if one sequence of noise, found by gradient ascent from its centre, takes all of it
-into a target.
+into a target. Parameters are sought in the same way, and are not among the sides that are halved.
 """
 
 import time
@@ -19,6 +19,7 @@ from hz_engine.milp import BackendLike
 from hz_engine.numerics import polyhedron
 from hz_engine.numerics.arrays import Bools, Floats
 from hz_engine.numerics.boxes import bisected, sampled
+from hz_engine.numerics.polyhedron import Polyhedron
 from hz_engine.numerics.tolerances import ROUNDING
 from hz_engine.programs.query import Query
 from hz_engine.reach.horizon import (
@@ -48,10 +49,15 @@ SEARCH_SECONDS, SEARCH_SHARE = 1.0, 0.5
 UNEVEN = 1e-3
 #: A box is given up when no side is longer than this share of the source's.
 SMALLEST = 1e-9
+#: For a proof, the box of the parameters is halved as often as each side was, up to this.
+PARAMETER_HALVINGS = 4
 
 
 class StartBoxes(NamedTuple):
-    """Each box comes with the worst noise known for it, of all steps side by side."""
+    """Each box comes with the worst noise known for it, of all steps side by side.
+
+    Its parameters are fixed at their worst known values.
+    """
 
     lower: Floats
     upper: Floats
@@ -64,6 +70,7 @@ class StartBoxes(NamedTuple):
 class Bisection(Divider):
     """The oldest batch goes first, so the largest boxes do.
 
+    The last states start in the box `added`, of which the source has the lower corner.
     `avoiding` has the `reach` set as its unsafe one, to prove that starts never get there.
     """
 
@@ -74,18 +81,21 @@ class Bisection(Divider):
         query: Query,
         source: Source,
         backend: BackendLike,
+        added: Polyhedron,
         avoiding: Query | None = None,
     ) -> None:
         super().__init__(query, source)
         P = source.polyhedron
         self._backend, self._credit, self._random = backend, 0.0, np.random.default_rng(0)
         self._search_share, self._avoiding = SEARCH_SHARE, avoiding
-        self._scored = replace(query, source=polyhedron.box(P.lower, P.upper), gap=0.0)
+        self._upper = np.append(P.upper[: P.dim - added.dim], added.upper)
+        self.parameters = np.flatnonzero(self._upper > P.upper)
+        self._scored = replace(query, source=polyhedron.box(P.lower, self._upper), gap=0.0)
         self._size = int(np.clip(VALUES // query.width, 8, MAX_BATCH))
         if not query.staged:
             self._size = TaylorDomain(query).batch
             # One sweep is all that the search would do for a box, unless it has noise to split.
-            self._search_share *= query.noisy
+            self._search_share *= query.noisy or bool(self.parameters.size)
 
     def begin(self) -> list[StartBoxes]:
         P = self.source.polyhedron
@@ -114,17 +124,17 @@ class Bisection(Divider):
         boxes, scores, slopes = self._ascended(boxes, deadline)
         safe, unsafe = scores < 0, scores > 0
         if safe.any():
-            safe[safe] = self._proved_safe(boxes.where(safe), deadline)
+            safe[safe] = self._always_safe(boxes.where(safe), deadline)
         if unsafe.any():
             unsafe[unsafe] = self._proved_unsafe(boxes.where(unsafe), deadline)
         self._credit += self._search_share * (time.monotonic() - started)
         for k in scores.argsort():
             if self._credit > 0 and scores[k] < 0 and not safe[k]:
-                safe[k] = self._searched(boxes.lower[k], boxes.upper[k], deadline)
+                safe[k] = self._searched(*self._widened(boxes.lower[k], boxes.upper[k]), deadline)
 
         del tally.open_[:count]
         for part, chosen in ((tally.safe, safe), (tally.unsafe, unsafe)):
-            lower, upper, _ = boxes.where(chosen)
+            lower, upper = map(self._in_source, boxes.where(chosen)[:2])
             part.add(
                 list(np.stack([lower, upper], 1)),
                 self.source.share_of_boxes(lower, upper, deadline),
@@ -133,7 +143,8 @@ class Bisection(Divider):
         spans = np.where(self.source.free, P.upper - P.lower, np.inf)
         small = open_ & ((boxes.upper - boxes.lower) / spans <= SMALLEST).all(axis=1)
         if small.any():
-            tally.lose(self.source.share_of_boxes(*boxes.where(small)[:2], deadline))
+            lower, upper = map(self._in_source, boxes.where(small)[:2])
+            tally.lose(self.source.share_of_boxes(lower, upper, deadline))
         boxes, branching_scores = boxes.where(open_ & ~small), np.abs(slopes[open_ & ~small])
         if not len(branching_scores):
             return
@@ -156,7 +167,9 @@ class Bisection(Divider):
         best = points = np.hstack([boxes.lower / 2 + boxes.upper / 2, boxes.noises])
         scores, slopes = np.full(len(points), -np.inf), np.zeros(points.shape)
         span = (runs.upper - runs.lower) * (np.arange(runs.lower.size) >= n)
-        for rate in (*ASCENT, 0.0) if span.any() else (0.0,):
+        at = self.parameters
+        span[at] = (runs.upper - runs.lower)[at]
+        for rate in (*ASCENT, *[None] * bool(at.size), 0.0) if span.any() else (0.0,):
             trial = runs.simulate(points, 0.0, deadline, taped=True)
             deadline.check()
             better = (trial.scores > scores) & (trial.strays <= 0)
@@ -164,8 +177,37 @@ class Bisection(Divider):
             best = np.where(better[:, None], points, best)
             aims = trial.scores + 1e-3 * self.query.scale
             slopes = np.where(better[:, None], runs.gradients(points, trial, aims)[0], slopes)
-            points = runs.inside(best + rate * span * np.sign(slopes))
+            points = runs.inside(best + (rate or 0.0) * span * np.sign(slopes))
+            if rate is None:
+                # The worst parameters may be far from the best so far, and not uphill.
+                points[:, at] = runs.lower[at] + span[at] * self._random.random(points[:, at].shape)
+        boxes.lower[:, at] = boxes.upper[:, at] = best[:, at]
         return boxes._replace(noises=best[:, n:]), scores, slopes[:, :n]
+
+    def _in_source(self, corners: Floats) -> Floats:
+        moved = corners.copy()
+        moved[..., self.parameters] = self.source.polyhedron.lower[self.parameters]
+        return moved
+
+    def _widened(self, lower: Floats, upper: Floats) -> Corners:
+        """Return boxes with all values of the parameters."""
+        upper = upper.copy()
+        upper[..., self.parameters] = self._upper[self.parameters]
+        return self._in_source(lower), upper
+
+    def _always_safe(self, boxes: StartBoxes, deadline: Deadline) -> Bools:
+        """Say which boxes are proved safe for all values of the parameters."""
+        if not self.parameters.size:
+            return self._proved_safe(boxes, deadline)
+        lower, upper = self._widened(*boxes[:2])
+        sides, parents = np.zeros(lower.shape), np.arange(len(lower))
+        sides[:, self.parameters] = 1.0
+        if times := min(int(self._depth(boxes)), PARAMETER_HALVINGS):
+            lower, upper, parents = bisected(lower, upper, sides, times)
+        parts = StartBoxes(lower, upper, boxes.noises[parents])
+        batches = (parts.where(slice(k, k + self._size)) for k in range(0, len(lower), self._size))
+        proved = np.concatenate([self._proved_safe(each, deadline) for each in batches])
+        return np.asarray(np.bincount(parents, ~proved) == 0)
 
     def _corner_slopes(self, boxes: StartBoxes) -> Floats:
         """Return the size of the score's gradient at a corner, which may lie past a kink."""

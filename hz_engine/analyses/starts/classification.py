@@ -29,9 +29,12 @@ from hz_engine.errors import (
 from hz_engine.milp import BackendLike, find_backend
 from hz_engine.model.approximation.inside import Side
 from hz_engine.model.approximation.sets import Approximation
+from hz_engine.model.augmentation import added_at_start
+from hz_engine.model.lifting import augmented
 from hz_engine.model.problem import PROPERTIES, Problem
 from hz_engine.model.variants import check_finite, narrowed, varied
-from hz_engine.numerics import arrays
+from hz_engine.numerics import arrays, polyhedron
+from hz_engine.numerics.polyhedron import Polyhedron
 from hz_engine.search import branch_and_bound
 from hz_engine.search.progress import Listener, Progress
 from hz_engine.search.strategies.linear_regions import enumerable
@@ -94,7 +97,9 @@ class Starts(Displayed):
 
     def _united(self, makers: Sequence[Callable[[], list[Form]]]) -> HybridZonotope:
         forms = [form for make in makers for form in make()]
-        return wrap(unions.union(forms)) if forms else HybridZonotope.empty(self.divided.dim)
+        n = self.divided.dim
+        Z = wrap(unions.union(forms)) if forms else HybridZonotope.empty(n)
+        return Z if Z.dim == n else Z.project(range(n))
 
 
 def classify_starts(
@@ -109,10 +114,10 @@ def classify_starts(
 ) -> Starts:
     """Divide the initial set, or else the domain, into safe and unsafe starts.
 
-    A start is unsafe if some noise makes it so, wherever its trajectory goes on the way. For a
-    piecewise-linear loop in few dimensions the division is exact. Elsewhere both parts are proved,
-    and grow until the undecided share is `gap`. If it stops before, `reason` says why. Workers and
-    `progress` are as in `verify`.
+    A start is unsafe if some noise or some value of the parameters makes it so, wherever its
+    trajectory goes on the way. For a piecewise-linear loop in few dimensions the division is exact.
+    Elsewhere both parts are proved, and grow until the undecided share is `gap`. If it stops
+    before, `reason` says why. Workers and `progress` are as in `verify`.
 
     Raises `InputError` if a set is missing or empty, or the horizon is not finite.
     """
@@ -122,10 +127,13 @@ def classify_starts(
         raise InputError("dividing the starts needs the set `initial`, or else `domain`")
     divided = check_complete(problem := varied(problem, initial=getattr(problem, name)))
     check_finite(problem, "dividing the starts")
+    if divided.dim > problem.system.dim:
+        raise InputError("`initial` uses a parameter; only a set of states alone can be divided")
+    added, problem = added_at_start(problem.system), augmented(problem)
     gap = arguments.tolerance(gap, "gap")
     budget = replace(Budget.checked(None, time_limit), backend=backend and find_backend(backend))
     started, sets = time.perf_counter(), Approximation(problem, Side.OUTER, budget)
-    outer = inner = _Division(name, gap, progress)
+    outer = inner = _Division(divided, added, name, gap, progress)
     lost = 0.0
     with Workers(workers, executor) as pool:
         with outer.attempt():
@@ -134,7 +142,7 @@ def classify_starts(
                 raise InputError(f"`{name}` is empty, so it has no starts to divide")
             # Where the sets are not known closely, outer ones show only what is safe.
             if not sets.is_tight:
-                inner, lost = _Division(name, gap, progress), 1.0
+                inner, lost = _Division(divided, added, name, gap, progress), 1.0
                 with inner.attempt():
                     inner.begin(replace(sets, side=Side.INNER))
                     lost = 1 - inner.share_of(outer)
@@ -161,6 +169,9 @@ def classify_starts(
 class _Division:
     """The division with all sets erring to one side."""
 
+    divided: HybridZonotope
+    #: The box in which the further states of an augmented loop start.
+    added: Polyhedron
     name: str
     gap: float
     listener: Listener | None
@@ -177,8 +188,8 @@ class _Division:
             self.reason = OUT_OF_MEMORY
 
     def begin(self, sets: Approximation) -> None:
-        sources = sources_of(sets.polyhedra(check_complete(sets.problem), self.name), sets.budget)
-        self.members = [_Member(_divider(sets, source), weight) for source, weight in sources]
+        sources = sources_of(sets.polyhedra(self.divided, self.name), sets.budget)
+        self.members = [_Member(_divider(sets, it, self.added), weight) for it, weight in sources]
 
     def finish(self, problem: Problem, budget: Budget, workers: Workers) -> None:
         for k, member in enumerate(self.members):
@@ -238,7 +249,7 @@ class _Member:
         """Try what divides the source in one go: a verdict, and in the plane backward sets."""
         query, source = self.divider.query, self.divider.source
         planar = query.noisy and problem.system.dim <= backward.MAX_DIMENSION
-        planar = planar and query.staged
+        planar = planar and query.staged and not self.divider.parameters.size
         planar = planar and enumerable(query.with_steps(partial(replace, noise=None)))
         deadline = _shared(budget, 8 if planar else 2).deadline
         outcome = branch_and_bound.decide_all(
@@ -277,19 +288,25 @@ def _shared(budget: Budget, parts: float) -> Budget:
     return replace(budget, deadline=budget.deadline.part(parts))
 
 
-def _divider(sets: Approximation, source: Source) -> Divider:
-    backend, problem = sets.budget.backend, narrowed(sets.problem, source.polyhedron)
+def _divider(sets: Approximation, source: Source, added: Polyhedron) -> Divider:
+    """The query's parameters vary. In the source they are fixed, so that they have no volume."""
+    own, backend = source.polyhedron, sets.budget.backend
+    problem = narrowed(sets.problem, polyhedron.times(own, added) if added.dim else own)
+    if added.dim:
+        fixed = polyhedron.box(added.lower, added.lower)
+        source = Source(polyhedron.times(own, fixed), source.deadline)
     (query,) = Question.of(replace(sets, problem=problem)).queries
     query = branch_and_bound.simplified(query, backend, sets.budget.deadline.part(4))
     if query.staged:
         few = enumerable(query) and source.free.sum() <= DEFAULT_MAX_DIMENSION
-        return RegionDivider(query, source) if few else Bisection(query, source, backend)
+        few &= (added.lower == added.upper).all()
+        return RegionDivider(query, source) if few else Bisection(query, source, backend, added)
     avoiding = None
     if reach := problem._members("reach"):
         only = dict.fromkeys(PROPERTIES) | {"unsafe": reach, "steps": (0, problem.horizon)}
         outer = Approximation(varied(problem, **only), Side.OUTER, sets.budget)
         (avoiding,) = Question.of(outer, staged=False).queries
-    return Bisection(query, source, backend, avoiding)
+    return Bisection(query, source, backend, added, avoiding)
 
 
 def _divide(

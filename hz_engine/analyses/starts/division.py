@@ -68,6 +68,8 @@ class Divider(ABC):
 
     def __init__(self, query: Query, source: Source) -> None:
         self.query, self.source = query, source
+        #: The coordinates that are fixed in the source, and unknown in the query.
+        self.parameters = np.empty(0, np.intp)
 
     @abstractmethod
     def begin(self) -> list[Any]:

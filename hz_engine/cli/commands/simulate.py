@@ -85,6 +85,7 @@ def _csv(sampled: "Trajectories", system: "ClosedLoop") -> Iterator[str]:
     arrays = {name: each for name in names if (each := getattr(sampled, name)) is not None}
     for run, states in enumerate(sampled.states):
         own = {name: each[run] for name, each in arrays.items()}
+        own["parameters"] = {k: float(it[run]) for k, it in (sampled.parameters or {}).items()}
         whole = Counterexample(len(states) - 1, "", times=sampled.times, _labels=labels, **own)
         header, rows = trajectory_table(whole)
         if not run:

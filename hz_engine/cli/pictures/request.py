@@ -49,6 +49,8 @@ class Picture:
 
         sets = {name: getattr(self.problem, name) for name in COLOURS if name != "target"}
         regions = {name: Z for name, Z in sets.items() if Z is not None}
+        if self.problem.initial is not None and self.problem.initial.dim > self.problem.system.dim:
+            regions["initial"] = self.problem.initial.project(range(self.problem.system.dim))
         return {"dims": self.plane, "regions": regions, "labels": state_labels(self.problem.system)}
 
     def tell(self, note: str | None) -> None:
@@ -83,7 +85,18 @@ def check(
         view = "plane"
     check_picture_path(plot)
     view = view or ("time" if count > 2 else "plane" if chosen and count == 2 else None)
-    return Picture(plot, Path(path).stem, problem, chosen, view, edges)
+    return Picture(plot, Path(path).stem, _drawable(problem), chosen, view, edges)
+
+
+def _drawable(problem: "Problem") -> "Problem":
+    from hz_engine.model.problem import PROPERTIES
+    from hz_engine.model.variants import varied
+
+    for name in PROPERTIES:
+        if any(each.dim > problem.system.dim for each in problem._members(name)):
+            console.tell("note", f"`{name}` depends on a parameter, so the picture leaves it out")
+            problem = varied(problem, **{name: None})
+    return problem
 
 
 def _state(word: str, path: str, problem: "Problem") -> int:

@@ -15,7 +15,7 @@ FORMULA_KEYS: Final = ("next", "derivative", "disturbances")
 ARGMAX_KEYS: Final = ("select", "actions", "previous", "overrides")
 #: The keys of each table; "" is the top of the file.
 TABLES: Final = {
-    "": ("horizon", "steps", "between_samples", "plant", "controller", "sets"),
+    "": ("horizon", "steps", "between_samples", "networks", "plant", "controller", "sets"),
     "plant": (
         *LINEAR_KEYS,
         *NETWORK_KEYS,
@@ -24,6 +24,7 @@ TABLES: Final = {
         "inputs",
         "units",
         "let",
+        "parameters",
         *FORMULA_KEYS,
     ),
     "controller": (
@@ -35,6 +36,9 @@ TABLES: Final = {
         "shift",
         "noise",
         "observation",
+        "input",
+        "delay",
+        "memory",
         *ARGMAX_KEYS,
     ),
     "sets": ("domain", "initial", "unsafe", "target", "safe", "goal", "reach"),
@@ -56,8 +60,11 @@ _SYNONYMS: Final = {
     "ode": "derivative",
     "flow": "derivative",
     "update": "next",
-    "parameters": "let",
-    "params": "let",
+    "params": "parameters",
+    "latency": "delay",
+    "lag": "delay",
+    "hidden": "memory",
+    "recurrent": "memory",
     "constants": "let",
     "limits": "saturation",
     "min": "lower",
@@ -70,7 +77,6 @@ _SYNONYMS: Final = {
 # Parts of other tools' models. The key with the nearest spelling would mean something else.
 _UNSUPPORTED: Final = {
     "D": "feedthrough, the D of y = C x + D u, is not supported (`d` is a constant offset)",
-    "delay": "a delay is not supported; add states that hold the delayed values",
 }
 #: The least likeness of spelling, from 0 to 1, at which a key is offered as the one meant.
 _ALIKE: Final = 0.55
@@ -118,7 +124,7 @@ def _advice(key: str, known: Sequence[str]) -> str:
         for name, keys in TABLES.items()
         if nearest in keys
     )
-    if nearest in TABLES:
+    if nearest in TABLES or nearest == "networks":
         return f"did you mean the table [{nearest}]?"
     if nearest == key:
         return f"it belongs {homes}"

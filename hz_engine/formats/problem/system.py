@@ -21,7 +21,8 @@ from hz_engine.formats.problem.values import Home
 from hz_engine.graphs.scope import Scope
 from hz_engine.model.argmax_controller import ArgmaxController, Override
 from hz_engine.model.controller import Controller
-from hz_engine.model.loop import ClosedLoop, Plant, noise_size, scope_of
+from hz_engine.model.loop import ClosedLoop, Plant, check_learned, noise_size, scope_of
+from hz_engine.model.memory import Memory, memory_of
 from hz_engine.model.names import texts
 from hz_engine.model.network import Network
 from hz_engine.model.nonlinear_plant import NonlinearPlant
@@ -36,19 +37,23 @@ def closed_loop(top: Table, home: Home) -> ClosedLoop:
             "the file needs a [plant], with `A` and `B`, with `next` or `derivative`, or with"
             " `network`"
         )
-    plant, names = _plant(top["plant"], home), {}
-    learned, formulas = isinstance(plant, Network), isinstance(plant, NonlinearPlant)
-    if learned and "controller" in top:
-        raise InputError("[plant] has a `network`, which is the whole loop; remove [controller]")
-    if not learned and "controller" not in top:
-        kind = "expressions" if formulas else "`A` and `B`"
+    shared = {"networks": _named(top.get("networks", {}), home) or None}
+    if "parameters" in top["plant"]:
+        shared["parameters"] = _parameters(top["plant"]["parameters"], home)
+    plant, controlled = _plant(top["plant"], home, shared, "controller" in top), "controller" in top
+    formulas = isinstance(plant, NonlinearPlant)
+    if isinstance(plant, Network):
+        with located("[plant]"):
+            check_learned(plant, controlled=controlled)
+    elif plant.n_inputs and not controlled:
+        kind = "`inputs`" if formulas else "`A` and `B`"
         raise InputError(f"a plant with {kind} needs a [controller]")
-    for key in ("states", "inputs", "let"):
-        names[key] = None if formulas else top["plant"].get(key)
+    own = {key: top["plant"].get(key) for key in ("states", "inputs", "let")} | shared
+    names: dict[str, Any] = dict.fromkeys(own) if formulas else own
     with located("[plant]"):
         scope = scope_of(plant, **names)
     sizes, controller = {"plant": noise_size(plant)}, None
-    if not learned:
+    if controlled:
         controller = _controller(top["controller"], home, scope)
         sizes["controller"] = controller.d.size
     noise = {}
@@ -66,13 +71,38 @@ def closed_loop(top: Table, home: Home) -> ClosedLoop:
     )
 
 
-def _plant(table: Table, home: Home) -> Plant:
+def _named(value: object, home: Home) -> dict[str, Network]:
+    if not isinstance(value, dict):
+        raise InputError(f"`networks` is {described(value)}; expected a table, headed [networks]")
+    networks = {}
+    for name, entry in value.items():
+        place = f"networks.{name[:60]}"
+        table = (
+            checked(entry, place, NETWORK_KEYS) if isinstance(entry, dict) else {"network": entry}
+        )
+        require(table, place, "network")
+        networks[name] = _network(table, table["network"], place, home)
+    return networks
+
+
+def _parameters(value: object, home: Home) -> dict[str, Any]:
+    if not isinstance(value, dict):
+        raise InputError(
+            f"plant.parameters is {described(value)}; expected a table, headed [plant.parameters]"
+        )
+    for name, bounds in value.items():
+        if isinstance(bounds, dict):
+            raise InputError(f"plant.parameters.{name[:60]} is a table; expected [lower, upper]")
+    return {k: values.numbers(it, f"plant.parameters.{k[:60]}", home) for k, it in value.items()}
+
+
+def _plant(table: Table, home: Home, shared: Table, controlled: bool) -> Plant:
     linear = [key for key in table if key in LINEAR_KEYS]
     formulas = [key for key in FORMULA_KEYS if key in table]
     if "network" in table:
         if others := linear + formulas:
             raise InputError(
-                f"[plant] has both `network` and `{others[0]}`; learned dynamics take only `noise`,"
+                f"[plant] has both `network` and `{others[0]}`; learned dynamics take no such key,"
                 " and a controller's network belongs in [controller]"
             )
         return _network(table, table["network"], "plant", home)
@@ -83,10 +113,11 @@ def _plant(table: Table, home: Home) -> Plant:
             raise InputError(
                 f"[plant] has both `{matrix}` and `{formulas[0]}`; give matrices or expressions"
             )
-        return _nonlinear(table, home)
+        require(table, "[plant]", "states", *["inputs"] * controlled)
+        return _nonlinear(table, home, shared)
     if not table.keys() & {"A", "B"} and "states" in table:
         raise InputError("[plant] needs `A` and `B`, or [plant.next], or [plant.derivative]")
-    require(table, "[plant]", "A", "B")
+    require(table, "[plant]", "A", *["B"] * (controlled or bool(table.get("inputs"))))
     if "E" in table and "noise" not in table:
         raise InputError(
             "[plant] has `E` but no `noise` for it to multiply"
@@ -94,11 +125,11 @@ def _plant(table: Table, home: Home) -> Plant:
         )
     with located("[plant]"):
         given: dict[str, Any] = {key: values.numbers(table[key], key, home) for key in linear}
+        given.setdefault("B", None)
         return LinearPlant.from_continuous(**given) if "dt" in given else LinearPlant(**given)
 
 
-def _nonlinear(table: Table, home: Home) -> NonlinearPlant:
-    require(table, "[plant]", "states", "inputs")
+def _nonlinear(table: Table, home: Home, shared: Table) -> NonlinearPlant:
     if bool(table.get("disturbances")) != ("noise" in table):
         raise InputError(
             "[plant] needs both `disturbances`, the names, and `noise`, the set of their values"
@@ -109,19 +140,24 @@ def _nonlinear(table: Table, home: Home) -> NonlinearPlant:
             given[key] = texts(table.get(key, []), key)
         if "dt" in table:
             given["dt"] = values.numbers(table["dt"], "dt", home)
-        return NonlinearPlant(**given)
+        return NonlinearPlant(**given, **shared)
 
 
 def _controller(table: Table, home: Home, scope: Scope) -> Controller | ArgmaxController:
-    require(table, "[controller]", "network")
+    delay = values.count(table.get("delay", 0), "controller.delay")
+    if "input" in table:
+        return _direct(table, delay, home, scope)
+    if "network" not in table:
+        raise InputError("[controller] needs the key `network`, or else `input`")
     argmax, files = _is_argmax(table), table["network"]
-    networks = [
-        _network(table, file, "controller", home)
+    loaded = [
+        _recurrent(table, file, home)
         for file in (files if argmax and isinstance(files, list) and files else [files])
     ]
-    p, limits = networks[0].n_inputs, None
+    networks, memory = [network for network, _ in loaded], loaded[0][1]
+    p, limits = memory.seen.size, None
     if "saturation" in table:
-        limits = _saturation(table["saturation"], networks[0].n_outputs, home)
+        limits = _saturation(table["saturation"], memory.used.size, home)
     with located("[controller]"):
         given: dict[str, Any] = {
             key: values.numbers(table[key], key, home, flatten=key != "C" or p == 1)
@@ -130,7 +166,9 @@ def _controller(table: Table, home: Home, scope: Scope) -> Controller | ArgmaxCo
         }
         if "C" in given and given["C"].ndim == 1 and p > 1:
             raise InputError(f"C is a flat list; expected {p} rows, one an input")
-        given["observation"] = table.get("observation")
+        given |= {"observation": table.get("observation"), "delay": delay}
+        if table.get("memory"):
+            given["memory"] = memory
         if not argmax:
             return Controller(networks[0], limits, **given)._within(scope)
         actions = _actions(table["actions"], home, scope)
@@ -140,6 +178,37 @@ def _controller(table: Table, home: Home, scope: Scope) -> Controller | ArgmaxCo
             raise InputError(f"overrides is {described(rules)}; expected a list of tables")
         overrides = [_override(rule, f"overrides[{k}]", scope) for k, rule in enumerate(rules)]
         return ArgmaxController(networks, actions, overrides=overrides, **given)._within(scope)
+
+
+def _direct(table: Table, delay: int, home: Home, scope: Scope) -> Controller:
+    if others := [key for key in table if key not in ("input", "saturation", "delay")]:
+        raise InputError(
+            f"[controller] has both `input` and `{others[0]}`; `input` is the whole control law,"
+            " and only `saturation` and `delay` go with it"
+        )
+    law, limits = table["input"], None
+    if "saturation" in table:
+        limits = _saturation(table["saturation"], len(law) if isinstance(law, list) else 1, home)
+    with located("[controller]"):
+        return Controller(saturation=limits, input=law, delay=delay)._within(scope)
+
+
+def _recurrent(table: Table, path: object, home: Home) -> tuple[Network, Memory]:
+    """Read the outputs that are chosen, and after them those that are only remembered."""
+    memory, chosen = table.get("memory", {}), table.get("outputs")
+    if not isinstance(memory, dict) or not all(isinstance(each, str) for each in memory.values()):
+        raise InputError(
+            f"controller.memory is {described(memory)}; expected each of the model's inputs with"
+            ' the name of its output, as in { h_in = "h_out" }'
+        )
+    controls = None
+    if memory and chosen and not isinstance(chosen, dict):
+        controls = len(chosen := chosen if isinstance(chosen, list) else [chosen])
+        more = [name for name in dict.fromkeys(memory.values()) if name not in chosen]
+        table = table | {"outputs": chosen + more}
+    network = _network(table, path, "controller", home)
+    with located("[controller]"):
+        return network, memory_of(network, memory or None, controls)
 
 
 def _is_argmax(table: Table) -> bool:

@@ -9,7 +9,7 @@ from hz_engine.model.approximation import inside, pieces, points
 from hz_engine.model.approximation.inside import Side
 from hz_engine.model.approximation.outside import Outside, outside
 from hz_engine.model.problem import PROPERTIES, Problem
-from hz_engine.model.regions import Part, SetLike, Shape
+from hz_engine.model.regions import Part, SetLike, Shape, parts
 from hz_engine.model.sublevel_set import SublevelSet
 from hz_engine.numerics import polyhedron
 from hz_engine.numerics.arrays import Floats
@@ -24,7 +24,10 @@ from hz_engine.sets.queries import problems
 
 @dataclass(frozen=True, eq=False)
 class Approximation:
-    """The starts, the noise and the states that break the property, all erring to one `side`."""
+    """The starts, the noise and the states that break the property, all erring to one `side`.
+
+    In an augmented loop, a property's set may lack the added states. Those are then free.
+    """
 
     problem: Problem
     side: Side
@@ -41,11 +44,12 @@ class Approximation:
     def polyhedra(self, value: SetLike, name: str) -> list[Polyhedron]:
         found = inside.polyhedra(value, self.side, name, self.budget)
         if name in PROPERTIES:
-            return found
+            return self._padded(found)
         return [inside.tightened(P, self.budget.deadline) for P in found]
 
     def regions(self, value: SetLike, name: str) -> list[Region]:
-        if name in self.listed or self.side is Side.INNER:
+        short = any(each.dim < self.problem.system.dim for each in parts(value))
+        if name in self.listed or self.side is Side.INNER or short:
             return list(self.polyhedra(value, name))
         found: list[Region] = []
         for each in pieces.split(value):
@@ -60,10 +64,16 @@ class Approximation:
         problem, plain = self.problem, self.plain(name)
         found = problem._outsides.setdefault(self._key(name), {})
         if more not in found:
+            starts = problem._starts
+            if plain and plain[0].dim < starts.dim:
+                starts = starts.project(range(plain[0].dim))
             found[more] = outside(
-                plain + more, self.side, name, problem._starts, self.budget, slacks=self.slacks
+                plain + more, self.side, name, starts, self.budget, slacks=self.slacks
             )
-        return list(found[more].parts)
+        return self._padded(found[more].parts)
+
+    def _padded(self, found: list[Polyhedron]) -> list[Polyhedron]:
+        return [polyhedron.padded(each, self.problem.system.dim) for each in found]
 
     @property
     def _outsides(self) -> list[tuple[str, Outside]]:
@@ -116,15 +126,18 @@ class Approximation:
 
         With `nearly` it may miss the unsafe set by `REPLAY`, or less where the states vary little.
         """
+        dim = min((each.dim for each in self.plain(name)), default=states.shape[1])
         if name != "unsafe":
-            return points.is_outside(self.plain(name), states[-1], name, self.budget)
+            return points.is_outside(self.plain(name), states[-1, :dim], name, self.budget)
         starts = inside.bounds(self.problem._starts, self.budget)
-        seen = np.array([*states, starts.lower, starts.upper])
+        seen = np.array([*states, starts.lower, starts.upper])[:, :dim]
         sizes, ranges = np.abs(seen).max(axis=0), np.ptp(seen, axis=0)
         # A miss that is as good as a touch counts in any case.
         least = 10 * SEPARATION * sizes + FORMED * (sizes.max() or 1.0)
         tolerances = np.maximum(REPLAY * ranges, least).clip(max=REPLAY)
-        return points.is_within(self.plain(name), states[-1], nearly * tolerances, self.budget)
+        return points.is_within(
+            self.plain(name), states[-1, :dim], nearly * tolerances, self.budget
+        )
 
     @property
     def is_exact(self) -> bool:

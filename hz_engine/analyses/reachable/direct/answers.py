@@ -42,6 +42,8 @@ class Direct:
     #: How far one step of the matrices may be from the loop's, and a choice from being a tie.
     errors: Floats
     slack: float
+    #: For an augmented loop's backward sets: the box of the source that runs start in.
+    start: Polyhedron | None = None
 
     def regions(self, budget: Budget) -> "Regions | None":
         """Return the sets as polyhedra, or None if they have none or too many."""
@@ -64,7 +66,7 @@ class Direct:
         boxes = [each.box for each in (source, noise) if each is not None]
         if not all(np.isfinite([box.lower, box.upper]).all() for box in boxes):
             return None
-        return Regions(dynamics_of(self.system), source, target, noise)
+        return Regions(dynamics_of(self.system), source, target, noise, self.start)
 
     def contains(
         self, step: int, point: Floats, tolerance: float, budget: Budget, outer: bool
@@ -86,12 +88,13 @@ class Direct:
             return None
         reach = np.full(point.size, tolerance)
         near = polyhedron.box(outward.sum_down(point, -reach), outward.sum_up(point, reach))
+        near = polyhedron.padded(near, self.system.dim)
         if (argmax := regions.dynamics.argmax) is not None:
             loosened = replace(regions.dynamics, argmax=replace(argmax, slack=self.slack))
             regions = replace(regions, dynamics=loosened)
         if self.target is None:
             runs = regions.runs([*[None] * (step - 1), Union((near,))])
-        elif ((start := polyhedron.meet(near, regions.source.box)).lower > start.upper).any():
+        elif ((start := polyhedron.meet(near, regions.starts)).lower > start.upper).any():
             return False
         else:
             runs = regions.runs([*[regions.source] * (step - 1), regions.target], start)
@@ -110,10 +113,17 @@ class Regions:
     source: Union
     target: Union | None
     noise: Union | None
+    start: Polyhedron | None = None
+
+    @property
+    def starts(self) -> Polyhedron:
+        return polyhedron.meet(self.source.box, *filter(None, [self.start]))
 
     @property
     def remembers(self) -> bool:
-        """Whether a run's future depends on more than its state."""
+        """Whether a run's future depends on more than its state, or not every state is a start."""
+        if self.start is not None:
+            return True
         argmax = self.dynamics.argmax
         rules = () if argmax is None else argmax.rules
         return len(self.dynamics.policies) > 1 or any(it.previous is not None for it in rules)
@@ -121,7 +131,7 @@ class Regions:
     def runs(self, later: list[Union | None], start: Polyhedron | None = None) -> Runs:
         """Return the runs from the source, or its part in a box, through these sets."""
         first = None if self.source.is_box else self.source
-        return Runs(self.dynamics, start or self.source.box, self.noise, [first, *later])
+        return Runs(self.dynamics, start or self.starts, self.noise, [first, *later])
 
     def successors(self, deadline: Deadline) -> Polyhedron | None:
         """Return a box around the source and its successors, if one is soon found."""

@@ -16,7 +16,7 @@ from hz_engine.formats.networks.graph.gathering import graph_of
 from hz_engine.formats.networks.graph.signals import Shape, Signal, Source, Value, as_signal, joined
 from hz_engine.formats.networks.outputs import check_left_out, statistics
 from hz_engine.graphs.ops.activation import is_usual, listed
-from hz_engine.model.network import Network, network_of
+from hz_engine.model.network import Network, Ports, network_of
 from hz_engine.numerics.arrays import numbers
 
 Result = TypeVar("Result")
@@ -166,12 +166,14 @@ class Builder:
                 f"The input of shape {shape} is read as one vector, the last index fastest."
                 for shape in dict.fromkeys(tables)
             ]
+        takes = tuple((name, source.size // rows) for name, _, source in self._inputs)
+        gives = tuple((name, y.size // rows) for name, y in read)
         if len(shapes) > 1:
-            notes.append(_order("inputs", [n for n, _, _ in self._inputs], sizes[0], rows))
+            notes.append(_order("inputs", takes))
         if len(outputs) > 1:
-            notes.append(_order("outputs", [name for name, _ in read], sizes[1], rows))
+            notes.append(_order("outputs", gives))
         # The network is still ours alone, and a new one would copy all the weights.
-        vars(network).update(notes=tuple(notes))
+        vars(network).update(notes=tuple(notes), _ports=(takes, gives))
         return network
 
     def _without_statistics(
@@ -191,6 +193,6 @@ class Builder:
         return kept
 
 
-def _order(what: str, names: Sequence[str], sizes: Sequence[int], rows: int) -> str:
-    parts = ", ".join(f"{name!r} ({size // rows})" for name, size in zip(names, sizes, strict=True))
+def _order(what: str, ports: Ports) -> str:
+    parts = ", ".join(f"{name!r} ({size})" for name, size in ports)
     return f"The {what} are joined in this order, with these sizes: {parts}."
