@@ -54,6 +54,12 @@ class Dynamics:
             plant = self.held_jumps is not None
         return bool(self.argmax or plant or (self.observation and self.observation.jumps))
 
+    @property
+    def memoryless(self) -> bool:
+        """Whether the next state does not depend on the last action."""
+        rules = () if self.argmax is None else self.argmax.rules
+        return len(self.policies) == 1 and all(rule.previous is None for rule in rules)
+
     def policy(self, previous: int) -> Circuit:
         return self.policies[previous if len(self.policies) > 1 else 0]
 

@@ -42,17 +42,25 @@ class PointDomain(Domain[Points]):
             circuit = query.steps[t].circuit
             self.effort += effort.of_circuit(circuit, len(states), 15, 6)
             return Points(circuit(np.hstack([states, noise[0]])), sets.owners, sets.previous)
-        dynamics = query.dynamics
-        held, actions = dynamics.held(states, noise[0], sets.previous)
+        held, actions = self.held(states, noise[0], sets.previous)
+        return Points(self.advanced(states, held), sets.owners, actions)
+
+    def held(self, states: Floats, noise: Floats, previous: Ints) -> tuple[Floats, Ints]:
+        """Return the noise and the input of each run of a loop, side by side, and its action."""
+        dynamics = self.query.dynamics
         self.effort += effort.of_circuit(dynamics.policies[0], len(states), 15, 6)
+        return dynamics.held(states, noise, previous)
+
+    def advanced(self, states: Floats, held: Floats) -> Floats:
+        """Return the states after a period with this noise and input."""
+        dynamics = self.query.dynamics
         if dynamics.dt is None:
             self.effort += effort.of_arrays(dynamics.operations, 0)
-            return Points(dynamics.plant_at(states, held), sets.owners, actions)
+            return dynamics.plant_at(states, held)
         path = self._integrator(states, held)
         calls = 7 * len(path.bulges) * (dynamics.operations + 20)
         self.effort += effort.of_arrays(calls, 2 * calls * len(states))
-        jump = noise[0][:, : states.shape[1]] if dynamics.jumps else 0.0
-        return Points(path.states[-1] + jump, sets.owners, actions)
+        return np.asarray(path.states[-1] + (held[:, : states.shape[1]] if dynamics.jumps else 0.0))
 
     @cached_property
     def _integrator(self) -> Integrator:

@@ -18,6 +18,7 @@ from hz_engine.search.strategies.grid_tree import GridTree, dimension
 from hz_engine.search.strategies.paving_tree import PavingTree
 from hz_engine.search.strategies.probe_tree import ProbeTree
 from hz_engine.search.strategies.relaxed_tree import RelaxedTree
+from hz_engine.search.strategies.relay_tree import RelayTree
 from hz_engine.search.strategies.subdomain_tree import SubdomainTree
 from hz_engine.search.strategies.tree import Tree
 from hz_engine.search.workers.pool import Workers
@@ -36,6 +37,8 @@ PAVING = Allowance(0.006, 4.0, 10.0)
 RELAXING = Allowance(0.015, 12.0, 0.5)
 #: For basins, which pay only where boxes are many.
 SETTLING = Allowance(0.4, 0.7, 1.5)
+#: For a relay, which ends by itself after a few seconds if it does not help.
+RELAYING = Allowance(0.1, 6.0, 0.3)
 
 
 def planned(
@@ -80,6 +83,8 @@ def _by_boxes(query: Query, best: Incumbent, backend: BackendLike, workers: Work
     if RelaxedTree.accepts(query):
         inner = partial(planned, backend=backend, workers=workers)
         others.append((RelaxedTree(query, best, inner), RELAXING))
+    if RelayTree.accepts(query):
+        others.append((RelayTree(query, best), RELAYING))
     if PavingTree.accepts(query):
         others.append((PavingTree(query, best), paving))
     return Plan(BoxTree(query, best), others, points)

@@ -160,6 +160,19 @@ RELAXATION_RUNS, RELAXATION_NUMBERS = 256, 2_000_000
 #: A target is left to others after so many runs into it that were no answer, nor a better run.
 MAX_REFINEMENTS = 12
 
+# Relays: one affine step for a window of many steps costs little, and forgets more than boxes do.
+
+#: Boxes alone take a horizon that is shorter than this, or a loop with more states.
+RELAY_MIN_STEPS, RELAY_MAX_DIMENSION = 12, 16
+#: So many runs are simulated for at most so many steps, to see whether they chatter or gather.
+RELAY_RUNS, RELAY_STEPS = 16, 256
+#: They chatter if an input with few values changes in this share of the later steps. They gather if
+#: half the states shrink to the second share of their widest spread.
+CHATTERING, GATHERING = 0.1, 0.5
+#: Boxes mostly decide runs that only gather. So that waits for this effort, which then counts so
+#: many times.
+GATHERING_DELAY, GATHERING_WEIGHT = 2.0, 3.0
+
 # Workers: a long task sends less, and a short one spreads the work more evenly.
 
 #: Workers start after this much effort; a smaller search ends before they can help.

@@ -2,9 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, overload
 
+from hz_engine.analyses.invariants.tubes import Zonotope
 from hz_engine.analyses.tiles import fused
 from hz_engine.display import Displayed
 from hz_engine.model.loop import ClosedLoop
@@ -13,7 +14,7 @@ from hz_engine.sets.hybrid_zonotope import HybridZonotope, wrap
 from hz_engine.sets.operations import unions
 
 if TYPE_CHECKING:
-    from hz_engine.analyses.invariants.tubes import Zonotope
+    from hz_engine.reach.hybridization.tubes import Tube
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +39,7 @@ class Forward:
 class Listed:
     """The zonotopes of a tube."""
 
-    members: tuple["Zonotope", ...]
+    members: tuple[Zonotope, ...]
 
     @property
     def count(self) -> int:
@@ -62,8 +63,23 @@ class Tiled:
         return [wrap(unions.union(fused(*corners))) for corners in self.members]
 
 
+@dataclass(frozen=True, eq=False)
+class Followed:
+    """Some sets of the tube of an affine step. Each has more generators than the one before."""
+
+    tube: "Tube"
+    steps: range
+
+    @property
+    def count(self) -> int:
+        return len(self.steps)
+
+    def at(self, index: int) -> HybridZonotope:
+        return Zonotope.of(self.tube.zonotope(self.steps[index])).as_set()
+
+
 #: Legs of sets. Each set leads into the next, and the very last into the first of the last leg.
-Chain = tuple[Forward | Listed | Tiled, ...]
+Chain = tuple[Forward | Listed | Tiled | Followed, ...]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -90,16 +106,26 @@ class Invariant(Displayed, Sequence[HybridZonotope]):
         return {"sets": len(self.successors)}
 
     @cached_property
-    def _sets(self) -> tuple[HybridZonotope, ...]:
-        sets = (Z for chain in self._chains for leg in chain for Z in leg.sets())
-        return tuple(Z.project(range(self._states)) if self._states else Z for Z in sets)
+    def _sets(self) -> tuple[HybridZonotope | partial[HybridZonotope], ...]:
+        """Those that would be too large together are built each time."""
+        found: list[HybridZonotope | partial[HybridZonotope]] = []
+        for leg in (leg for chain in self._chains for leg in chain):
+            if isinstance(leg, Followed):
+                found += (partial(leg.at, k) for k in range(leg.count))
+            else:
+                found += leg.sets()
+        return tuple(found)
 
     @overload
     def __getitem__(self, index: int) -> HybridZonotope: ...
     @overload
     def __getitem__(self, index: slice) -> Sequence[HybridZonotope]: ...
     def __getitem__(self, index: int | slice) -> HybridZonotope | Sequence[HybridZonotope]:
-        return self._sets[index]
+        if isinstance(index, slice):
+            return tuple(self[k] for k in range(len(self))[index])
+        found = self._sets[index]
+        Z = found() if isinstance(found, partial) else found
+        return Z.project(range(self._states)) if self._states else Z
 
     def __len__(self) -> int:
         return len(self.successors)

@@ -31,6 +31,7 @@ from hz_engine.reach.relaxation import with_stages
 from hz_engine.search import branch_and_bound
 from hz_engine.search.points.falsification import random_simulation
 from hz_engine.search.progress import Listener
+from hz_engine.search.strategies.relay_tree import chatters
 from hz_engine.search.workers.pool import Workers
 from hz_engine.sets.hybrid_zonotope import HybridZonotope
 
@@ -169,6 +170,8 @@ class Prover:
             basin = ("a basin", len(history), number), partial(self._by_basin, effort)
             if self._by_boxes_alone:
                 yield basin
+            if chatters(self._given.query, history):
+                yield "a relay", self._by_relay
             each = self._searches(number, effort), self._grids(number)
             # A grid's sets are exact for every loop, and forward sets are only outer ones for some.
             yield from chain(*each[:: 1 if self._stepping.query.staged else -1])
@@ -222,6 +225,11 @@ class Prover:
 
     def _by_shrinking(self, centre: Floats, deadline: Deadline) -> Chain | None:
         return shrunk_tube(self._problem.system, self._stepping, self._first, centre, deadline)
+
+    def _by_relay(self, deadline: Deadline) -> Chain | None:
+        from hz_engine.analyses.invariants.relays import settled_tube
+
+        return settled_tube(self._given.query, self._first, deadline)
 
     def _by_lattice(self, sides: Floats, deadline: Deadline) -> Chain | None:
         return lattice.reached(self._stepping, sides, self._first, deadline)

@@ -66,12 +66,15 @@ class Argmax:
 
     def choices(self, scores: TaylorModels, states: TaylorModels, previous: int) -> Choices:
         """Return all that these sets may do. A tie counts both ways, and so does a rule's edge."""
-        every, leader = np.arange(len(scores.remainder)), scores.centre.argmax(axis=1)
-        remainder = scores.remainder + rounding(len(scores.terms)) * scores.size
-        terms = scores.terms - scores.terms[:, every, leader, None]
-        leads = TaylorModels(terms, remainder + remainder[every, leader, None], scores.parameters)
+        ranks = np.argsort(-scores.centre, axis=1, kind="stable")
+        leads = _leads(scores, ranks[:, 0])
         possible = ~(leads.greatest() < -self.slack)
-        possible[every, leader] = True
+        # Where the leader does not beat an action, another one may.
+        for rivals in ranks.T[1:-1]:
+            if not (many := possible.sum(axis=1) > 2).any():
+                break
+            if (rows := np.flatnonzero(many & possible[np.arange(len(ranks)), rivals])).size:
+                possible[rows] &= ~(_leads(scores[rows], rivals[rows]).greatest() < -self.slack)
         branching_scores, parts = _branching_scores(leads, possible), []
         lost = np.asarray(~np.isfinite(scores.radius).all(axis=1))
         for rule in self.rules:
@@ -98,6 +101,14 @@ class Argmax:
         sets, actions, inputs = map(np.concatenate, zip(*parts, strict=True))
         inputs[lost[sets]] = np.nan
         return Choices(sets, actions, inputs, branching_scores)
+
+
+def _leads(scores: TaylorModels, rivals: Ints) -> TaylorModels:
+    """Return by how much each score is above that of each set's rival."""
+    every = np.arange(rivals.size)
+    remainder = scores.remainder + rounding(len(scores.terms)) * scores.size
+    terms = scores.terms - scores.terms[:, every, rivals, None]
+    return TaylorModels(terms, remainder + remainder[every, rivals, None], scores.parameters)
 
 
 def _branching_scores(values: TaylorModels, open_: Bools) -> Floats:

@@ -1,0 +1,1 @@
+"""Hybridization: over a region of states, a step is an affine map plus a bounded remainder."""
