@@ -43,12 +43,16 @@ def chosen(builder: Builder, condition: int, yes: int, no: int) -> int:
     if yes == no and builder.is_total(condition):
         return yes
     if (step := builder.instructions[condition]).operator == STEP:
-        gap = builder.instructions[step.operands[0]]
-        subtracted = gap.operator == SUBTRACT
-        sides = gap.operands if subtracted else (step.operands[0], builder.constant(0.0))
+        sides = sides_of(builder, step.operands[0])
         if sides in ((yes, no), (no, yes)):
             return builder.apply(MAX if sides[0] == yes else MIN, yes, no)
     return builder.apply(SELECT, condition, yes, no)
+
+
+def sides_of(builder: Builder, gap: int) -> tuple[int, ...]:
+    """Return the two values of which this is the difference."""
+    step = builder.instructions[gap]
+    return step.operands if step.operator == SUBTRACT else (gap, builder.constant(0.0))
 
 
 def positive(builder: Builder, condition: int) -> tuple[int, bool]:
@@ -114,23 +118,6 @@ def guards_of_roots(function: Function) -> dict[int, Signs]:
         if each.operator and each.operator.floored() != each.operator
     )
     return {k: known[k] for k in roots if known[k]}
-
-
-def hoisted(field: Function) -> tuple[Function, Function] | None:
-    """Take the jumps that stay as they are along a flow out of its field, if there are any.
-
-    Return their values, and the field that has those as further inputs.
-    """
-    steps, n = field.instructions, field.n_inputs
-    moves = [k < field.n_outputs and steps[field.outputs[k]].constant != 0 for k in range(n)]
-    for each in steps[n:]:
-        moves.append(any(moves[j] for j in each.operands))
-    if not (held := [k for k in field.jumps if not moves[k]]):
-        return None
-    builder = Builder(n + len(held), limit=None)
-    given = dict(zip(held, builder.inputs[n:], strict=True))
-    rest = builder.function(builder.call(field, builder.inputs[:n], given))
-    return field.at(held), rest
 
 
 def _common(sets: list[Signs]) -> Signs:

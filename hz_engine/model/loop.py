@@ -217,8 +217,8 @@ class ClosedLoop:
 
     @cached_property
     def _resolution(self) -> Resolution:
-        assert self._derivative is not None
-        return Resolution(self._derivative)
+        assert self._derivative is not None and self.dt is not None
+        return Resolution(self._derivative, self.dt, integration.ACCURATE)
 
     @property
     def _jumps(self) -> bool:

@@ -8,12 +8,12 @@ import numpy as np
 from hz_engine.domains.taylor.argmax import Argmax
 from hz_engine.domains.taylor.formulas import Formulas
 from hz_engine.graphs.circuit import Circuit
-from hz_engine.graphs.conditions import hoisted
 from hz_engine.graphs.expressions import Function
 from hz_engine.graphs.ops.affine import Affine, dense
+from hz_engine.graphs.passes.switching import hoisted
 from hz_engine.numerics.arrays import Floats, Ints
 from hz_engine.reach.flow import Flow
-from hz_engine.reach.integration import Integrator
+from hz_engine.reach.integration import ROUGH, Integrator
 from hz_engine.reach.resolution import Resolution
 
 #: The most time constants in one period for which substeps are provided.
@@ -121,7 +121,8 @@ class Dynamics:
 
     @cached_property
     def resolution(self) -> Resolution:
-        return Resolution(self._function)
+        assert self.dt is not None
+        return Resolution(self._function, self.dt, ROUGH)
 
     @cached_property
     def plant_formulas(self) -> Formulas:

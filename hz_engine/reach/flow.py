@@ -6,7 +6,7 @@ the whole substep, no solution can be the first to leave B, so the remainder is 
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -17,6 +17,7 @@ from hz_engine.domains.taylor.models import TaylorModels
 from hz_engine.graphs.expressions import Function
 from hz_engine.numerics.arrays import Bools, Floats, Ints
 from hz_engine.numerics.tolerances import COUPLING, ROUNDING
+from hz_engine.reach.crossing import Crossing
 
 #: Orders and substeps, from the cheapest to the most exact. Past the last, the substeps double.
 SCHEMES = ((2, 1), (3, 1), (4, 1), (5, 1), (4, 2), (5, 2), (5, 4))
@@ -29,6 +30,9 @@ TOO_COARSE, TOO_FINE = 6.0, 0.04
 BRIEF, SPARE, FINEST = 64, 192, 1 << 24
 #: Nor once most sets have grown so many times in the period, and to this share of their size.
 SWELLING, SWOLLEN = 8, 0.1
+#: A substep across a jump may add this share of a set's radius. Shorter ones gain little, since the
+#: jump counts for as long as the set is on both sides.
+CROSSING = 0.02
 #: How often the box for the remainder is enlarged.
 ATTEMPTS = 3
 #: The order for a single run, and the one for a field with more than so many operations.
@@ -52,8 +56,14 @@ class Segment:
     upper: Floats
     #: How long the substep is.
     length: float
+    #: What holds the last state, if that is known better than from the coefficients.
+    last: TaylorModels | None = None
+    #: The sets that may have met a jump of the field.
+    crossing: Ints | None = None
 
     def end(self) -> TaylorModels:
+        if self.last is not None:
+            return self.last
         terms, remainder = self.coefficients.terms, self.coefficients.remainder
         ones = np.ones(remainder.shape[1])
         return TaylorModels(ones @ terms, ones @ remainder, self.coefficients.parameters)
@@ -98,8 +108,9 @@ class Flow:
     """The first inputs of `field` are the states, and its outputs their derivatives."""
 
     def __init__(self, field: Function, dt: float) -> None:
-        self.dt, self._series = dt, Series(field)
+        self.dt, self._series, self._crossing = dt, Series(field), Crossing(field)
         self.states, self.linear = self._series.outputs, self._series.linear
+        self._jumps = bool(field.jumps)
         self._schemes = LINEAR_SCHEMES if self._series.linear else SCHEMES
         self._run_order = LARGE_ORDER if len(field.instructions) > LARGE else RUN_ORDER
         if self._series.linear:
@@ -124,7 +135,7 @@ class Flow:
             order, substeps = self._scheme(pace.grade)
             segment, remainder = self._segment(start, order, self.dt / substeps, pace, deadline)
             end = segment.end()
-            coarseness = _coarseness(start, end, remainder, substeps, pace)
+            coarseness = _coarseness(start, end, remainder, substeps, pace, segment.crossing)
             # A short force needs far more substeps than the pace has, but only for a moment.
             brief = coarseness * pace.most_substeps / substeps / BRIEF
             finer = self._scheme(pace.grade + 1)[1]
@@ -220,7 +231,29 @@ class Flow:
             terms[:, lost, : lower + 2] = again.coefficients.terms
             remainder[lost, : lower + 2] = again.coefficients.remainder
             segment.lower[lost], segment.upper[lost] = again.lower, again.upper
+            if not lower and (rows := np.flatnonzero(lost & np.isfinite(widths).all(axis=1))).size:
+                segment = self._crossed(segment, widths, start, rows, pace)
         return segment, widths
+
+    def _crossed(
+        self, segment: Segment, widths: Floats, start: TaylorModels, rows: Ints, pace: Pace
+    ) -> Segment:
+        """Tighten the rows that have only a box for their rates, and their widths in place."""
+        lower, upper = segment.lower[rows], segment.upper[rows]
+        crossed = self._crossing(start[rows], lower, upper, segment.length)
+        pace.calls += self._crossing.calls
+        known = np.isfinite(crossed.end.radius + crossed.way.radius).all(axis=1)
+        rows, (coefficients, way, end) = rows[known], (each[known] for each in crossed)
+        whole, (least, most) = segment.coefficients, way.box()
+        whole.terms[:, rows, :3], whole.remainder[rows, :3] = (
+            coefficients.terms,
+            coefficients.remainder,
+        )
+        segment.lower[rows] = np.maximum(lower[known], least)
+        segment.upper[rows] = np.minimum(upper[known], most)
+        last, widths[rows] = segment.end(), np.minimum(coefficients.remainder[:, 1], end.remainder)
+        last.terms[:, rows], last.remainder[rows] = end.terms, end.remainder
+        return replace(segment, last=last, crossing=rows if self._jumps else None)
 
     def _attempt(
         self, start: TaylorModels, order: int, length: float, pace: Pace, deadline: Deadline
@@ -271,7 +304,12 @@ def _evaluated(formulas: Formulas, values: TaylorModels, pace: Pace) -> TaylorMo
 
 
 def _coarseness(
-    start: TaylorModels, end: TaylorModels, remainder: Floats, substeps: int, pace: Pace
+    start: TaylorModels,
+    end: TaylorModels,
+    remainder: Floats,
+    substeps: int,
+    pace: Pace,
+    crossing: Ints | None,
 ) -> float:
     """Say how many times larger the remainder of most sets is than is worth having."""
     linear, rest = end.extents
@@ -279,10 +317,14 @@ def _coarseness(
     radius += 0.01 * radius.max(axis=1, keepdims=True)
     size += 0.01 * size.max(axis=1, keepdims=True)
     allowed = (pace.relative * radius + pace.absolute * size + 1e-90) / substeps
+    if crossing is not None:
+        allowed[crossing] += CROSSING * radius[crossing]
     ratios = (remainder / (allowed + 0.5 * np.maximum(end.remainder - remainder, 0.0))).max(axis=1)
+    # Sets cross at different times, so most never cross at once.
+    worst = 0.0 if crossing is None else ratios[crossing].max(initial=0.0)
     ratios = np.sort(ratios[np.isfinite(start.remainder).all(axis=1)])
     typical = float(ratios[2 * (ratios.size - 1) // 3]) if ratios.size else 1.0
-    return math.inf if math.isnan(typical) else typical
+    return math.inf if math.isnan(typical) else max(typical, worst)
 
 
 def _swollen(first: TaylorModels, now: TaylorModels) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 
 from hz_engine.graphs.expressions import Builder, Function
 from hz_engine.graphs.ops.operator import Feature
+from hz_engine.graphs.passes.switching import sliding
 from hz_engine.numerics.arrays import Bools, Floats
 from hz_engine.numerics.tolerances import ROUNDING
 
@@ -17,6 +18,8 @@ from hz_engine.numerics.tolerances import ROUNDING
 EXPONENT_CHANGE, FLAT = 8.0, 36.0
 #: The most that an angle may change in a step, and by what factor a divisor or a radicand may.
 ANGLE_CHANGE, FACTOR = 4.0, 16.0
+#: A run slides once it is within so many of the integrator's tolerances of a switching surface.
+LAYER = 100
 
 _KINK, _EXPONENT, _ANGLE, _POLE, _POWER, _JUMP = _KINDS = tuple(Feature)
 
@@ -24,7 +27,7 @@ _KINK, _EXPONENT, _ANGLE, _POLE, _POWER, _JUMP = _KINDS = tuple(Feature)
 class Resolution:
     """`function` gives a vector field's rates, and after them the arguments to sample."""
 
-    def __init__(self, field: Function) -> None:
+    def __init__(self, field: Function, dt: float, tolerance: float) -> None:
         builder, n = Builder(field.n_inputs, limit=None), field.n_outputs
         rates = builder.call(field, builder.inputs)
         found = _features(builder)
@@ -33,6 +36,8 @@ class Resolution:
             uses[k] |= uses[list(each.operands)].any(axis=0)
         watched = sorted(each for each in found if uses[each[1]].any())
         arguments = [argument for _, argument, _ in watched]
+        if field.jumps:
+            rates = builder.call(sliding(field, dt, LAYER * tolerance), builder.inputs)
         self.function = builder.function([*rates, *arguments])
         self._noise = ROUNDING * uses[arguments]
         self._gains = np.array([gain for _, _, gain in watched])[:, None]

@@ -105,3 +105,36 @@ def test_a_flow_crosses_a_jump():
     )
     assert verdict(loop, 8, initial, goal=loop.where("x <= -0.1")) == "safe"
     assert verdict(loop, 8, initial, goal=loop.where("x <= -0.112")) == "unsafe"
+
+
+def braked(friction):
+    """A mass is pushed by 0.3, against a friction of 1. From speed v it stops after v² / 1.4."""
+    plant = hz.NonlinearPlant(["x", "v"], ["u"], derivative=["v", f"0.3 - {friction}"], dt=0.25)
+    return hz.ClosedLoop(plant, HALVING)
+
+
+@pytest.mark.parametrize("friction", ["sign(v)", "(1 if v > 0 else -1 if v < 0 else 0)"])
+def test_dry_friction_holds_a_mass_at_rest(friction):
+    loop, initial = braked(friction), box([0, 0.6], [0, 0.7])
+    states = hz.simulate(loop, box([0, 0.7], [0, 0.7]), 8).states[0]
+    assert states[4:] == pytest.approx(np.tile([0.35, 0], (5, 1)), abs=1e-7)
+    rests = loop.where(["abs(v) <= 1e-6", "x <= 0.36"])
+    assert verdict(loop, 8, initial, goal=rests) == "safe"
+    assert verdict(loop, 8, initial, goal=loop.where("x <= 0.34")) == "unsafe"
+
+
+def test_a_mass_at_rest_breaks_free():
+    """The push is t, so it sticks until time 1, and then v = (t − 1)² / 2."""
+    plant = hz.NonlinearPlant(["t", "v"], ["u"], derivative=["1", "t - sign(v)"], dt=0.4)
+    loop, initial = hz.ClosedLoop(plant, HALVING), box([0, -0.01], [0, 0.01])
+    assert hz.simulate(loop, initial, 5).states[:, -1, 1] == pytest.approx(0.5, abs=1e-6)
+    assert verdict(loop, 5, initial, goal=loop.where("0.45 <= v <= 0.55")) == "safe"
+    assert verdict(loop, 5, initial, goal=loop.where("v <= 0.49")) == "unsafe"
+
+
+def test_a_run_may_leave_a_surface_that_repels_on_either_side():
+    plant = hz.NonlinearPlant(["x", "v"], ["u"], derivative=["0", "sign(v)"], dt=0.5)
+    loop = hz.ClosedLoop(plant, HALVING)
+    for side in ("v >= 0.9", "v <= -0.9"):
+        problem = hz.Problem(loop, 2, initial=box([0, -1e-9], [0, 1e-9]), unsafe=loop.where(side))
+        assert hz.verify(problem, time_limit=1).verdict != "safe"

@@ -67,10 +67,10 @@ def branches(formulas: Formulas, inputs: TaylorModels, start: int = 0) -> Branch
         lower, upper = np.empty((2, rows.size))
         for k in np.unique(jump).tolist():
             lower[jump == k], upper[jump == k] = formulas.jumps[k].span(level[jump == k])
-        inputs = _narrowed(inputs[rows], guards[jump, rows], lower, upper)
+        inputs = narrowed(inputs[rows], guards[jump, rows], lower, upper)
 
 
-def _narrowed(
+def narrowed(
     values: TaylorModels, guard: TaylorModels, lower: Floats, upper: Floats
 ) -> TaylorModels:
     """Return models that hold wherever each set's guard is between these bounds.
@@ -80,7 +80,7 @@ def _narrowed(
     """
     (least, most), count = guard.box(), len(values.terms)
     left = TaylorModels.of_intervals(np.maximum(lower, least), np.minimum(upper, most))
-    g, error = guard.terms[:count].copy(), guard.remainder + np.abs(guard.terms[count:]).sum(axis=0)
+    g, error = guard.terms.copy(), guard.remainder
     worth = left.remainder + 2 * error <= NARROWING * guard.radius
     if not worth.any():
         return values

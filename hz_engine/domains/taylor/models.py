@@ -153,6 +153,13 @@ class TaylorModels:
         remainder[:, first:] = 0.0
         return TaylorModels(terms, remainder, self.parameters)
 
+    def of_first(self, count: int) -> "TaylorModels":
+        """Keep so many terms, and add the other generators to the intervals."""
+        rest = np.add.reduce(np.abs(self.terms[count:])) + self.remainder
+        return TaylorModels(
+            self.terms[:count], rest * (1 + rounding(len(self.terms))), self.parameters
+        )
+
     def times(self, other: "TaylorModels", share: float = ROUNDING) -> "TaylorModels":
         """Multiply value by value, along any axes, and pad by this share of the size."""
         (a, a_rest), (b, b_rest) = self.extents, other.extents

@@ -66,10 +66,7 @@ def enclosed(circuit: Circuit, inputs: TaylorModels) -> tuple[TaylorModels, Floa
 
 def called(circuit: Circuit, inputs: TaylorModels) -> TaylorModels:
     """Return the outputs with no generators but those of the inputs."""
-    outputs, shared = enclosed(circuit, inputs)[0], len(inputs.terms)
-    own = np.concatenate([outputs.terms[:1], outputs.terms[shared:]])
-    remainder = TaylorModels(own, outputs.remainder).radius
-    return TaylorModels(outputs.terms[:shared], remainder, inputs.parameters)
+    return enclosed(circuit, inputs)[0].of_first(len(inputs.terms))
 
 
 def _with_kinks(
