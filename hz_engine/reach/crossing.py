@@ -93,7 +93,8 @@ def _ceilings(start: Floats, rise: Floats) -> Floats:
     """Bound a value all the way and at the end, given its greatest rise while it is positive."""
     always = np.maximum(start, 0.0) + np.maximum(rise, 0.0)
     last = np.where(rise < 0, np.maximum(start + rise, 0.0), always)
-    return np.fmin(np.array([always, last]) + ROUNDING * (np.abs(start) + np.abs(rise)), np.inf)
+    padded = np.array([always, last]) + ROUNDING * (np.abs(start) + np.abs(rise))
+    return np.asarray(np.fmin(padded, np.inf))
 
 
 def _within(values: TaylorModels, guard: Formulas, lower: Floats, upper: Floats) -> TaylorModels:
