@@ -197,8 +197,7 @@ def stepped(domain: TaylorDomain, states: TaylorModels, deadline: Deadline) -> T
     """Take one step from each set, under all noise and after every action that may matter."""
     count, argmax = len(states.remainder), domain.query.dynamics.argmax
     sets = domain.sets(states)
-    several = len(domain.query.dynamics.policies) > 1
-    if argmax is not None and (several or any(it.previous is not None for it in argmax.rules)):
+    if argmax is not None and not domain.query.dynamics.memoryless:
         sets = sets[np.tile(np.arange(count), len(argmax.inputs))]
         sets.previous = np.arange(len(argmax.inputs)).repeat(count)
     sets = Flowpipe(domain, sets, [1], deadline).last()

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from hz_engine.domains.taylor.branching import branches
+from hz_engine.domains.taylor.faces import greatest_within
 from hz_engine.domains.taylor.formulas import Formulas
 from hz_engine.domains.taylor.models import TaylorModels
 from hz_engine.numerics.arrays import Bools, Floats, Ints
@@ -31,9 +32,14 @@ class Readings:
         self.calls = 0
 
     def bounds(
-        self, targets: Targets, states: TaylorModels, misses: Floats | None = None
+        self,
+        targets: Targets,
+        states: TaylorModels,
+        misses: Floats | None = None,
+        room: TaylorModels | None = None,
     ) -> Floats:
-        sets, slacks = self._greatest_slacks(targets, states)
+        """Only those parameters of each set count for which none of its `room` is negative."""
+        sets, slacks = self._greatest_slacks(targets, states, room)
         if misses is not None:
             slacks[:, targets.stacked.normals[:, -1] != 0] = misses[sets, None]
         return _scores(targets, sets, slacks)
@@ -77,6 +83,7 @@ class Readings:
         level: float,
         depth: float,
         flush: Bools | None = None,
+        room: TaylorModels | None = None,
     ) -> Floats:
         """Raise the `known` bounds to hold all along a segment.
 
@@ -85,7 +92,8 @@ class Readings:
         """
 
         def around(sets: Ints, middles: Floats, half: float) -> Floats:
-            rows, slacks = self._greatest_slacks(targets, segment.around(sets, middles, half))
+            states, own = segment.around(sets, middles, half), room and room[sets]
+            rows, slacks = self._greatest_slacks(targets, states, own)
             if flush is not None:
                 moves = segment.secants().around(sets, middles, half)
                 toward = moves.mapped(
@@ -146,9 +154,20 @@ class Readings:
                 misses[sets] = np.minimum(misses[sets], self.bounds(outside, instants))
         return misses
 
-    def _greatest_slacks(self, targets: Targets, states: TaylorModels) -> tuple[Ints, Floats]:
+    def _greatest_slacks(
+        self, targets: Targets, states: TaylorModels, room: TaylorModels | None
+    ) -> tuple[Ints, Floats]:
         sets, slacks = self._slacks(targets, states, apart=True)
-        return sets, slacks.greatest()
+        most = slacks.greatest()
+        if room is not None:
+            open_ = most >= (0.0 if self._query.gap is None else -np.inf)
+            cut = np.asarray((room.centre < room.radius).any(axis=1))
+            rows, columns = (open_ & cut[sets, None]).nonzero()
+            if rows.size:
+                each = slacks[rows, columns, None]
+                most[rows, columns] = greatest_within(each, room[sets[rows]])[:, 0]
+                self.calls += 60 + room.centre.shape[1] * (50 + each.linear.size // 20)
+        return sets, most
 
     def _slacks(
         self, targets: Targets, states: TaylorModels, *, apart: bool

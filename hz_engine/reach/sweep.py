@@ -84,21 +84,32 @@ class Sweep:
             empty |= (
                 beyond(self._noise, TaylorModels.of_intervals(*each)).reshape(len(lower), -1).any(1)
             )
-        swept = self._swept(sets[~empty], 0, lower, upper, aim)
+        source, room = self._source, None
+        if source.h.size and self.axes.size:
+            room = sets.states.mapped(-source.H, source.h)
+        swept = self._swept(sets[~empty], 0, lower, upper, aim, room)
         branching_scores = np.zeros(lower.shape)
         branching_scores[:, self.axes], branching_scores[:, n:] = np.hsplit(
             swept.branching_scores, [self.axes.size]
         )
         return swept._replace(branching_scores=self._evened(branching_scores, lower, upper))
 
-    def _swept(self, sets: TaylorSets, since: int, lower: Floats, upper: Floats, aim: Aim) -> Swept:
+    def _swept(
+        self,
+        sets: TaylorSets,
+        since: int,
+        lower: Floats,
+        upper: Floats,
+        aim: Aim,
+        room: TaylorModels | None = None,
+    ) -> Swept:
         """Take the steps from `since` on. Branching scores are for parameters and noise."""
         query, n, count, level = self.query, self._source.dim, len(lower), aim.level
         branching_scores = np.zeros((count, sets.states.parameters + lower.shape[1] - n))
         ends, lost = np.full(count, len(query.steps)), np.zeros(count, np.bool_)
         swept = Swept(np.full(count, -np.inf), ends, branching_scores, lost)
         domain = TaylorDomain(query, aim.depth, flush=query.flush, first=aim.first)
-        domain.readings = self._domain.readings
+        domain.readings, domain.room = self._domain.readings, room
         noise = given_noise(query, lower[:, n:], upper[:, n:])
         pipe = Flowpipe(domain, sets, range(since, query.last + 1), aim.deadline, noise)
         peak, size, branching = np.zeros(n), 0.0, query.dynamics.branching

@@ -84,6 +84,9 @@ class TaylorDomain(SetDomain[TaylorSets]):
         self._dynamics, self._source = query.dynamics, hull(query.source)
         self._depth, self._linear, self._flush, self.first = depth, linear, flush, first
         self.readings = Readings(query)
+        #: For each owner, how far it is inside the source's slanted faces. Bounds on scores hold
+        #: only for the runs that start inside them.
+        self.room: TaylorModels | None = None
         #: The coordinates of the start that vary.
         self.axes = np.flatnonzero(self._source.lower < self._source.upper)
         self._budget = TAYLOR_GENERATORS[0] * self._source.dim + TAYLOR_GENERATORS[1]
@@ -133,7 +136,10 @@ class TaylorDomain(SetDomain[TaylorSets]):
     def scores(self, sets: TaylorSets, targets: Targets, level: float) -> Floats:
         if not targets:
             return np.full(len(sets), -np.inf)
-        return self.readings.bounds(targets, sets.states, sets.misses)
+        return self.readings.bounds(targets, sets.states, sets.misses, self._room(sets))
+
+    def _room(self, sets: TaylorSets) -> TaylorModels | None:
+        return None if self.room is None else self.room[sets.owners]
 
     def bound(self, sets: TaylorSets, t: int, level: float) -> Floats:
         """It also lowers the sets' misses by what this step shows."""
@@ -147,7 +153,7 @@ class TaylorDomain(SetDomain[TaylorSets]):
             for segment in segments if query.between[t] else ():
                 flush = self._flush if t == 1 and segment is segments[0] else None
                 bounds = readings.along(
-                    query.between[t], segment, bounds, level, self._depth, flush
+                    query.between[t], segment, bounds, level, self._depth, flush, self._room(sets)
                 )
         self.count(sets)
         return bounds

@@ -15,6 +15,7 @@ from hz_engine.search.strategies.basin_tree import BasinTree
 from hz_engine.search.strategies.box_tree import BoxTree
 from hz_engine.search.strategies.cell_tree import CellTree
 from hz_engine.search.strategies.grid_tree import GridTree, dimension
+from hz_engine.search.strategies.induction_tree import InductionTree
 from hz_engine.search.strategies.paving_tree import PavingTree
 from hz_engine.search.strategies.probe_tree import ProbeTree
 from hz_engine.search.strategies.relaxed_tree import RelaxedTree
@@ -35,6 +36,8 @@ BESIDE_BOXES, BESIDE_NOISY_BOXES = Allowance(0.02, 0.1, 3.0), Allowance(0.003, 1
 PAVING = Allowance(0.006, 4.0, 10.0)
 #: For a relaxation. Boxes have the first rounds, for easy loops, and half of a long search.
 RELAXING = Allowance(0.015, 12.0, 0.5)
+#: For a given set as an invariant. It ends at once unless sampled steps stay in the set.
+INDUCTION = Allowance(0.2, 2.0, 10.0)
 #: For basins, which pay only where boxes are many.
 SETTLING = Allowance(0.4, 0.7, 1.5)
 #: For a relay, which ends by itself after a few seconds if it does not help.
@@ -78,10 +81,12 @@ def _by_boxes(query: Query, best: Incumbent, backend: BackendLike, workers: Work
     points = BESIDE_NOISY_BOXES if query.noisy else BESIDE_BOXES
     points, paving = (replace(it, delay=it.delay * (query.last + 5)) for it in (points, PAVING))
     others: list[tuple[Tree, Allowance]] = []
+    inner = partial(planned, backend=backend, workers=workers)
+    if InductionTree.accepts(query):
+        others.append((InductionTree(query, best, inner), INDUCTION))
     if BasinTree.accepts(query):
         others.append((BasinTree(query, best), SETTLING))
     if RelaxedTree.accepts(query):
-        inner = partial(planned, backend=backend, workers=workers)
         others.append((RelaxedTree(query, best, inner), RELAXING))
     if RelayTree.accepts(query):
         others.append((RelayTree(query, best), RELAYING))

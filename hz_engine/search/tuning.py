@@ -137,8 +137,9 @@ PAVING_BRANCHING = 2
 
 # Basins: a larger one retires sets sooner, and takes more boxes to prove.
 
-#: They are sought for a horizon of at least this many steps.
-BASIN_MIN_STEPS = 16
+#: They are sought for a horizon of at least this many steps, and a given set is tried as an
+#: invariant for one of the second number.
+BASIN_MIN_STEPS, INDUCTION_MIN_STEPS = 16, 3
 #: So many runs show where the loop settles, over the horizon but within these limits.
 BASIN_RUNS, BASIN_STEPS = 48, (128, 1024)
 #: At most so many places are tried, and none after so many that gave no ellipsoid.

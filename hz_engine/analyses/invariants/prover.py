@@ -29,6 +29,7 @@ from hz_engine.numerics.arrays import Floats
 from hz_engine.programs.query import Outcome, Query, Witness
 from hz_engine.reach.relaxation import with_stages
 from hz_engine.search import branch_and_bound
+from hz_engine.search.basins.given import inductions
 from hz_engine.search.points.falsification import random_simulation
 from hz_engine.search.progress import Listener
 from hz_engine.search.strategies.relay_tree import chatters
@@ -164,6 +165,7 @@ class Prover:
 
     def _attempts(self, number: int, effort: float) -> Iterator[Attempt]:
         history = self._history
+        yield "a given set", self._by_induction
         if len(history) > self._first + 4 and np.isfinite(history).all() and not self.unbounded:
             centre = self._settled()
             yield ("a tube", *centre.tolist()), partial(self._by_tube, None, centre)
@@ -216,6 +218,14 @@ class Prover:
             # On a line, even fine grids cost next to nothing.
             for boxes in (32 << 2 * number + k for k in range(3 if extent.size > 1 else 8)):
                 yield ("a grid", boxes), partial(self._by_lattice, extent / boxes)
+
+    def _by_induction(self, deadline: Deadline) -> Chain | None:
+        for P, queries in inductions(self._given.query, deadline):
+            if (outcome := self._searched(queries, deadline)).timed_out:
+                raise TimeLimitError
+            if outcome.witness is None and outcome.doubt is None:
+                return (Forward(self._problem.system, HybridZonotope.from_polyhedron(P), 1),)
+        return None
 
     def _by_tube(
         self, source: Candidate | None, centre: Floats, deadline: Deadline

@@ -67,7 +67,7 @@ def points(*rows):
 
 @pytest.fixture
 def only_basins(monkeypatch):
-    for name in ("_by_tube", "_by_shrinking", "_first_steps"):
+    for name in ("_by_induction", "_by_tube", "_by_shrinking", "_first_steps"):
         monkeypatch.setattr(prover.Prover, name, lambda *_: None)
     for name in ("_searches", "_grids"):
         monkeypatch.setattr(prover.Prover, name, lambda *_: ())
