@@ -10,7 +10,7 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from hz_engine.domains.native import descent, lanes, packed, substitution
+from hz_engine.domains.native import descent, enclosing, lanes, packed, policy, substitution
 from hz_engine.domains.native.machine_code import ENTRY_POINTS, target_machine
 from hz_engine.domains.native.memory import TASK, Batch, Ledger, Pool, Stack, Zonotopes
 from hz_engine.domains.native.tables import CLIP, LAYER, Tables
@@ -38,6 +38,16 @@ def _substitution() -> Callable[[Any], None]:
     def entry(words: Any) -> None:
         jobs, relaxed_layers, numbers, owners, blend, duals, bench = unpacked(words)
         substitute(jobs[0], relaxed_layers, numbers, owners, blend, duals, bench)
+
+    return entry
+
+
+def _enclosing() -> Callable[[Any], None]:
+    unpacked, enclose = _unpacking(policy.example()), _inlined(enclosing.enclose)
+
+    def entry(words: Any) -> None:
+        tables, bench, terms, remainders, radii, results, errors, scores, counts = unpacked(words)
+        enclose(tables, bench, terms, remainders, radii, results, errors, scores, counts)
 
     return entry
 
@@ -78,7 +88,7 @@ def _unpack(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 def compiled_module() -> Any:
     module, machine = llvm.parse_assembly(""), target_machine()
-    for name, entry in zip(ENTRY_POINTS, (_descent(), _substitution()), strict=True):
+    for name, entry in zip(ENTRY_POINTS, (_descent(), _substitution(), _enclosing()), strict=True):
         compiled = numba.cfunc(types.none(types.CPointer(types.intp)), **lanes.OPTIONS)(entry)
         part = llvm.parse_assembly(compiled.inspect_llvm())
         part.get_function(compiled.native_name).name = name

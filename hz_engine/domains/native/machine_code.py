@@ -26,7 +26,7 @@ from hz_engine.domains.native import ownership
 from hz_engine.graphs.ops import affine, clip
 from hz_engine.numerics import tolerances
 
-ENTRY_POINTS = "hz_descend", "hz_substitute"
+ENTRY_POINTS = "hz_descend", "hz_substitute", "hz_enclose"
 #: Each file ends with a checksum of this size, which a loader ignores.
 CHECKSUM = hashlib.sha256().digest_size
 #: The command that makes a shared library of an object file.
@@ -40,7 +40,8 @@ class Routines:
 
     def __init__(self, owner: object, addresses: list[int]) -> None:
         self._owner = owner
-        self._descend, self._substitute = map(ctypes.CFUNCTYPE(None, ctypes.c_void_p), addresses)
+        entries = map(ctypes.CFUNCTYPE(None, ctypes.c_void_p), addresses)
+        self._descend, self._substitute, self._enclose = entries
 
     @classmethod
     def of_object(cls, code: bytes) -> "Routines":
@@ -62,6 +63,9 @@ class Routines:
 
     def substitute(self, *arguments: Any) -> None:
         _call(self._substitute, arguments)
+
+    def enclose(self, *arguments: Any) -> None:
+        _call(self._enclose, arguments)
 
 
 def _call(function: Callable[[int], None], arguments: tuple[Any, ...]) -> None:
