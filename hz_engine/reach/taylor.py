@@ -82,7 +82,7 @@ class TaylorDomain(SetDomain[TaylorSets]):
     ) -> None:
         super().__init__(query)
         self._dynamics, self._source = query.dynamics, hull(query.source)
-        self._depth, self._linear, self._flush, self.first = depth, linear, flush, first
+        self._depth, self._linear, self.flush, self.first = depth, linear, flush, first
         self.readings = Readings(query)
         #: For each owner, how far it is inside the source's slanted faces. Bounds on scores hold
         #: only for the runs that start inside them.
@@ -151,7 +151,7 @@ class TaylorDomain(SetDomain[TaylorSets]):
         if t >= self.first:
             bounds = self.scores(sets, query.targets[t], level)
             for segment in segments if query.between[t] else ():
-                flush = self._flush if t == 1 and segment is segments[0] else None
+                flush = self.flush if t == 1 and segment is segments[0] else None
                 bounds = readings.along(
                     query.between[t], segment, bounds, level, self._depth, flush, self._room(sets)
                 )

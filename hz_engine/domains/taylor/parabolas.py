@@ -37,6 +37,8 @@ def of_activation(node: Elementwise, values: TaylorModels) -> Parabola:
 def of_operator(operator: Curve | Relu, values: TaylorModels) -> Parabola:
     if isinstance(operator, Curve):
         return of_curve(operator, values, floored=True)
+    if len(values.terms) == 1:
+        return _flat(*map(operator, values.box()))
     return _line(operator.band(*values.box()), values.centre)
 
 
@@ -48,8 +50,7 @@ def of_curve(curve: Curve, values: TaylorModels, *, floored: bool = False) -> Pa
     if plain is not curve and (floored or (least >= floor).all()):
         curve, least, most = plain, np.maximum(least, floor), np.maximum(most, floor)
     if len(values.terms) == 1:
-        low, high = curve.range(least, most)
-        return Parabola(low / 2 + high / 2, np.zeros(low.shape), None, (high - low) / 2)
+        return _flat(*curve.range(least, most))
     if not values.curved or type(curve).third is Curve.third:
         return _line(curve.band(least, most), centre)
 
@@ -81,6 +82,10 @@ def of_curve(curve: Curve, values: TaylorModels, *, floored: bool = False) -> Pa
             line.gap[better],
         )
     return Parabola(value, slope, bend, gap)
+
+
+def _flat(low: Floats, high: Floats) -> Parabola:
+    return Parabola(low / 2 + high / 2, np.zeros(low.shape), None, (high - low) / 2)
 
 
 def _line(band: Band, centre: Floats) -> Parabola:

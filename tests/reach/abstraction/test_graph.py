@@ -1,0 +1,134 @@
+"""A graph of cells proves what holds with some room, and never a start from which a run fails."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import hz_engine as hz
+from hz_engine.deadline import NEVER
+from hz_engine.reach.abstraction import layout
+from hz_engine.reach.abstraction.graph import CellGraph
+from hz_engine.reach.abstraction.windows import Window
+from tests.loops import queries_of
+
+box = hz.Polyhedron.from_box
+INF = math.inf
+
+
+def refined(problem, cells, **options):
+    (query,) = queries_of(problem)
+    graph = CellGraph(query, NEVER, **options)
+    while graph.busy and graph.followed < cells:
+        graph.advance(NEVER)
+    return graph
+
+
+def proves(graph, starts):
+    lower, upper = graph.starts(proved=True)
+    return ((lower <= starts[:, None]) & (starts[:, None] <= upper)).all(axis=2).any(axis=1)
+
+
+def swinging():
+    """A damped pendulum under a saturated law."""
+    law = ["x + 0.2 * v", "v + 0.2 * (u - sin(x) - 0.3 * v)"]
+    network = hz.Network([[[0.3, 1.0], [-0.3, -1.0]], [[-0.6, 0.5]]], [[0, 0], [0]])
+    return hz.ClosedLoop(hz.NonlinearPlant(["x", "v"], ["u"], next=law), network)
+
+
+def runs(loop, lower, upper, steps):
+    axes = np.meshgrid(*np.linspace(lower, upper, 31).T)
+    states = [np.column_stack([each.ravel() for each in axes])]
+    for _ in range(steps):
+        states.append(loop.step(states[-1]))
+    return np.array(states)
+
+
+@pytest.mark.parametrize("steps", [(0, 20), (9, 20), (13, 13)])
+@pytest.mark.parametrize("max_steps", [2, 32])
+def test_a_limit_is_proved_with_room_and_never_without(steps, max_steps):
+    loop, start = swinging(), ([0.5, -1], [1.5, 1])
+    states = runs(loop, *start, steps[1])
+    least = states[steps[0] :, :, 0].min(axis=0)
+
+    def graph(limit, cells):
+        unsafe = box([-INF, -INF], [limit, INF])
+        problem = hz.Problem(loop, steps[1], initial=box(*start), unsafe=unsafe, steps=steps)
+        return refined(problem, cells, max_steps=max_steps)
+
+    assert graph(least.min() - 0.2, 30_000).proved == INF
+    for limit in (least.min() + 1e-9, np.median(least)):
+        found = graph(limit, 1500)
+        failing = (states[steps[0] :, :, 0] <= limit).any(axis=1).argmax() + steps[0]
+        assert found.proved <= failing and not proves(found, states[0, least <= limit]).any()
+
+
+@pytest.mark.parametrize("also", [{}, {"safe": box([-3, -3], [3, 3])}])
+def test_a_set_is_reached_by_a_step_and_not_by_an_earlier_one(also):
+    loop, start, near = swinging(), ([0.5, -1], [1.5, 1]), box([-INF, -INF], [0.0, INF])
+    arrivals = ((states := runs(loop, *start, 40))[..., 0] <= 0).argmax(axis=0)
+
+    def graph(horizon, cells):
+        problem = hz.Problem(loop, int(horizon), initial=box(*start), reach=near, **also)
+        return refined(problem, cells, max_steps=4)
+
+    assert graph(arrivals.max() + 2, 30_000).proved == INF
+    assert graph(900, 30_000).proved == INF
+    late = graph(arrivals.max() - 1, 2000)
+    assert late.busy and not proves(late, states[0, arrivals == arrivals.max()]).any()
+
+
+def line(law, horizon, start=(0.0, 0.1), **sets):
+    plant = hz.NonlinearPlant(["x"], ["u"], next=[law])
+    loop = hz.ClosedLoop(plant, hz.Network([[[0.0]]], [[0.0]]))
+    return hz.Problem(loop, horizon, initial=box(start[:1], start[1:]), **sets)
+
+
+def test_a_violation_past_the_counted_steps_is_not_denied():
+    far = {"unsafe": box([1.5], [INF])}
+    assert refined(line("x + 0.001 + 1e-9 * sin(x)", 1450, **far), 600).proved < 1400
+    assert refined(line("0.99 * x + 0.01 * cos(x)", 1450, **far), 3000).proved == INF
+
+
+def test_a_run_that_leaves_the_cells_may_fail(monkeypatch):
+    monkeypatch.setattr(layout, "STEPS", 2)
+    graph = refined(line("1.5 * x + 0.01 * sin(x)", 30, unsafe=box([1000], [INF])), 600)
+    assert graph.proved < 23
+
+
+def test_a_run_that_leaves_a_domain_may_fail():
+    graph = refined(line("sqrt(x) - 0.3", 30, (1.0, 2.0), unsafe=box([5], [INF])), 600)
+    assert graph.proved < 30 and not len(graph.starts(proved=True)[0])
+
+
+def test_every_run_must_retire():
+    """The point 0 is at rest, and all others leave for 1."""
+
+    def graph(start):
+        problem = line("x + 0.2 * x * (1 - x)", 1, start, unsafe=box([5], [INF]))
+        windows = [Window(1, 1), Window(None, INF)]
+        return refined(
+            problem, 1000, windows=windows, retires=lambda it, _: it.box()[0][:, 0] > 0.9
+        )
+
+    assert graph((0.01, 0.5)).proved == INF
+    lower, upper = graph((0.0, 0.5)).starts(proved=False)
+    assert lower.min() == 0 and upper.max() < 0.01
+
+
+def test_a_bound_on_the_greatest_score_holds_and_closes():
+    loop, start = swinging(), ([0.5, -1], [1.5, 1])
+    greatest = -runs(loop, *start, 12)[-1, :, 0].min()
+    problem = hz.Problem(
+        loop, 12, initial=box(*start), unsafe=box([-INF] * 2, [0, INF]), steps=(12, 12)
+    )
+    graph = CellGraph(replace(queries_of(problem)[0], gap=0.01), NEVER, max_steps=4)
+    graph.follower.level = greatest - 0.1
+    while graph.followed < 1500:
+        graph.advance(NEVER)
+    assert greatest <= graph.bound < INF
+    graph.follower.level = greatest + 0.1
+    while graph.busy and graph.followed < 30_000:
+        graph.advance(NEVER)
+    assert graph.proved == INF
