@@ -44,6 +44,8 @@ HORIZON: Final = 100_000
 NESTING: Final = 64
 #: Paths through the `if`s of a traced function.
 PATHS: Final = 1_024
+#: Combinations of the sides of a formula's jumps, in a step of reachable sets.
+MODES: Final = 256
 
 
 def check_limit(count: int, limit: int, what: str) -> None:

@@ -94,7 +94,7 @@ class Question:
                 chain,
                 (at_start(outputs.lifted(source), later[0], sets), *later[1:]),
                 REPLAY,
-                loop=loop,
+                loop=loop and loop.started_in(hull(source).lower, hull(source).upper),
                 measure=outputs.measure,
                 between=between,
                 unreached=unreached,

@@ -13,6 +13,7 @@ from hz_engine.graphs.expressions import Builder, Function
 from hz_engine.graphs.graph import Graph
 from hz_engine.graphs.ops.table import FUNCTIONS, Interp
 from hz_engine.graphs.parsing import Parser, is_name
+from hz_engine.graphs.passes.whole_numbers import untied
 from hz_engine.graphs.tracing import trace
 from hz_engine.spelling import canonical
 
@@ -141,6 +142,7 @@ class Scope:
 
     def _made(self, builder: Builder, outputs: Sequence[int]) -> Function:
         function, end = builder.function(outputs), sum(self.sizes)
+        function = untied(function, ()) if function.jumps else function
         return function if max(function.used_inputs, default=0) >= end else function.of_first(end)
 
     def _start(self) -> tuple[Builder, dict[str, int]]:

@@ -1,6 +1,6 @@
 """One period of a loop that has formulas, smooth nodes, an argmax or continuous time in it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +11,7 @@ from hz_engine.graphs.circuit import Circuit
 from hz_engine.graphs.expressions import Function
 from hz_engine.graphs.ops.affine import Affine, dense
 from hz_engine.graphs.passes.switching import hoisted
+from hz_engine.graphs.passes.whole_numbers import untied, whole_states
 from hz_engine.numerics.arrays import Floats, Ints
 from hz_engine.reach.flow import Flow
 from hz_engine.reach.integration import ROUGH, Integrator
@@ -59,6 +60,16 @@ class Dynamics:
         """Whether the next state does not depend on the last action."""
         rules = () if self.argmax is None else self.argmax.rules
         return len(self.policies) == 1 and all(rule.previous is None for rule in rules)
+
+    def started_in(self, lower: Floats, upper: Floats) -> "Dynamics":
+        """Return a period that is the same on runs from this box, with no ties of its counters."""
+        law, seen = self.plant, self.observation
+        if self.dt is not None or isinstance(law, Affine):
+            return self
+        whole = whole_states(law, ((lower == upper) & (lower % 1 == 0))[: law.n_outputs].tolist())
+        if not (any(whole) and (law.jumps or (seen and seen.jumps))):
+            return self
+        return replace(self, plant=untied(law, whole), observation=seen and untied(seen, whole))
 
     def policy(self, previous: int) -> Circuit:
         return self.policies[previous if len(self.policies) > 1 else 0]

@@ -138,3 +138,70 @@ def test_a_run_may_leave_a_surface_that_repels_on_either_side():
     for side in ("v >= 0.9", "v <= -0.9"):
         problem = hz.Problem(loop, 2, initial=box([0, -1e-9], [0, 1e-9]), unsafe=loop.where(side))
         assert hz.verify(problem, time_limit=1).verdict != "safe"
+
+
+@pytest.mark.parametrize("reset", ["0 if k >= 3 else k + 1", "(k + 1) % 4", "k + 1 - 4 * (k // 3)"])
+def test_a_counter_is_never_tied(reset):
+    """x rises in three steps of four, and falls in the last."""
+    plant = hz.NonlinearPlant(["x", "k"], ["u"], next=["x + 1 if k < 3 else x - 3", reset])
+    loop = hz.ClosedLoop(plant, HALVING)
+    assert verdict(loop, 12, box([0, 0], [0.5, 0]), safe=loop.where("-0.1 <= x <= 3.6")) == "safe"
+    assert verdict(loop, 12, box([0, 0], [0.5, 0]), safe=loop.where("x <= 3.4")) == "unsafe"
+
+
+@pytest.mark.parametrize(
+    ("start", "rule"), [((0.5, 0.5), "k + 1"), ((0, 1), "k + 1"), ((0, 0), "k + 0.5")]
+)
+def test_a_state_that_is_not_always_whole_is_no_counter(start, rule):
+    plant = hz.NonlinearPlant(["x", "k"], ["u"], next=["1 if 2 < k < 3 else 0", rule])
+    loop = hz.ClosedLoop(plant, HALVING)
+    initial = box([0, start[0]], [0, start[1]])
+    assert verdict(loop, 8, initial, unsafe=loop.where("x >= 0.5")) == "unsafe"
+
+
+@pytest.mark.parametrize("name", PLANTS)
+def test_a_piecewise_affine_plant_has_exact_sets(name):
+    (rules, step), random = PLANTS[name], np.random.default_rng(0)
+    loop, domain, target = loop_of(rules), box([-0.9, -0.5], [0.9, 0.5]), box([0, -0.1], [0.6, 0.2])
+    backward, forward = hz.backward_sets(loop, target, domain, 1), hz.forward_sets(loop, target, 1)
+    assert backward.exact and forward.exact
+    pieces = [each.pieces() for each in (backward[1], forward[1])]
+    points = random.uniform([-0.9, -0.5], [0.9, 0.5], (120, 2))
+    x, v = step(*points.T)
+    arrives = (x >= 0) & (x <= 0.6) & (v >= -0.1) & (v <= 0.2)
+    assert arrives.any()
+    assert [any(each.contains(point) for each in pieces[0]) for point in points] == list(arrives)
+    x, v = step(*random.uniform([0, -0.1], [0.6, 0.2], (100_000, 2)).T)
+    found = forward[1].bounding_box()
+    assert found[0] == pytest.approx([x.min(), v.min()], abs=3e-3)
+    assert found[1] == pytest.approx([x.max(), v.max()], abs=3e-3)
+
+
+def test_an_observation_that_jumps_has_exact_sets():
+    controller = hz.Controller(hz.Network([[[-1]]], [[0]]), observation=["round(x)"])
+    loop = hz.ClosedLoop(hz.LinearPlant([[1]], [[1]]), controller, states=["x"])
+    sets = hz.backward_sets(loop, box([0.1], [0.2]), box([-1.7], [1.7]), 1)
+    assert sets.exact
+    ends = sorted(sorted(each.vertices()[:, 0]) for each in sets[1].pieces())
+    assert np.array(ends) == pytest.approx(np.array([[-0.9, -0.8], [0.1, 0.2], [1.1, 1.2]]))
+
+
+@pytest.mark.parametrize(
+    ("rule", "exact"), [("1 if w > 0 else x", True), ("w if w > 0 else x", False)]
+)
+def test_sets_are_not_called_exact_if_noise_both_chooses_and_acts(rule, exact):
+    plant = hz.NonlinearPlant(["x", "v"], ["u"], next=[rule, "v"], disturbances=["w"])
+    loop = hz.ClosedLoop(plant, HALVING, process_noise=box([-1], [1]))
+    assert hz.forward_sets(loop, box([2, 0], [3, 1]), 1).exact == exact
+
+
+def test_a_derivative_that_jumps_has_boxes_and_no_matrices():
+    sets = hz.forward_sets(braked("sign(v)"), box([0, 0.6], [0, 0.7]), 1)
+    assert sets.boxes(0.01)[1].upper[1] == pytest.approx(0.525, abs=0.011)
+    with pytest.raises(hz.InputError, match="the derivative jumps with the state"):
+        sets[1].n_binary  # noqa: B018
+
+
+def test_what_was_rounded_is_compared_exactly():
+    loop = loop_of(["x", "1 if round(x) >= 1 and sign(x) > 0 else 5"])
+    assert verdict(loop, 1, box([0.6, 0], [1.4, 0]), safe=loop.where("v <= 2")) == "safe"

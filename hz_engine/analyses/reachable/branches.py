@@ -9,13 +9,14 @@ import numpy as np
 from hz_engine.deadline import Deadline
 from hz_engine.domains.taylor.argmax import Rule
 from hz_engine.domains.zonotopes.enclosure import Enclosure
-from hz_engine.errors import LimitError
+from hz_engine.errors import InputError, LimitError
 from hz_engine.graphs.circuit import Circuit, Stage
 from hz_engine.graphs.expressions import Builder, Function
 from hz_engine.graphs.lowering import circuit_of
 from hz_engine.graphs.ops import affine
 from hz_engine.graphs.ops.affine import Affine
 from hz_engine.graphs.ops.kinks import MAX
+from hz_engine.graphs.passes.switching import jumps_on_the_way
 from hz_engine.model.argmax_controller import ArgmaxController
 from hz_engine.model.loop import ClosedLoop
 from hz_engine.model.wiring import Wiring, dynamics_of, noise_of
@@ -26,6 +27,7 @@ from hz_engine.numerics.polyhedron import Polyhedron
 from hz_engine.programs import compiling
 from hz_engine.reach.piecewise import ranges
 from hz_engine.reach.piecewise.circuits import straightened
+from hz_engine.reach.piecewise.modes import is_piecewise_affine, modes, ties_inputs
 from hz_engine.reach.piecewise.periods import discretised
 from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap, wrap
 from hz_engine.sets.operations import identities
@@ -52,13 +54,14 @@ class Branch:
 
 
 class Branches:
-    """A branch for each way in which an argmax controller may choose, and else only one.
+    """A branch for each side of each jump, and for each way in which an argmax may choose.
 
     If the last action matters, the branches take it and give it as a coordinate after the states.
     """
 
     def __init__(self, loop: ClosedLoop, tolerance: Floats) -> None:
         self._dynamics, self._noise = dynamics_of(loop), noise_of(loop)
+        self._sensed = loop.sensor_noise is not None
         # The true value may be at one edge of the enclosure, and a point of it at the other.
         self._allowed, self._n = tolerance / 2, loop.dim
         self._noise_box = polyhedron.box(np.empty(0), np.empty(0))
@@ -78,7 +81,7 @@ class Branches:
         rules = () if dynamics.argmax is None else dynamics.argmax.rules
         formulas = filter(None, (dynamics.observation, *(rule.excesses for rule in rules)))
         smooth = any(policy.smooth for policy in dynamics.policies)
-        return not smooth and all(all(each.is_piecewise_linear) for each in formulas)
+        return not smooth and all(map(is_piecewise_affine, formulas))
 
     @cached_property
     def exact(self) -> bool:
@@ -90,13 +93,18 @@ class Branches:
             return True
         inputs = [] if argmax is None else [*argmax.inputs, *(it.input for it in argmax.rules)]
         laws = [_given(law, each) for each in inputs] or [law]
-        return all(all(each.is_piecewise_linear) for each in laws)
+        # A guard takes any noise that lets a state through, whichever noise the step then takes.
+        noisy = range(self._n, law.n_inputs if self._sensed else self._n + self._noise_box.dim)
+        return all(is_piecewise_affine(each) and not ties_inputs(each, noisy) for each in laws)
 
     @np.errstate(all="ignore")
     def check_defined(self, states: Polyhedron) -> None:
         """Raise if a formula plainly has no value somewhere in this box."""
         points = _samples(box := polyhedron.times(states, self._noise_box))
-        law, step = self._dynamics.plant, self._policy(points, self._dynamics.first_action)
+        dynamics, law = self._dynamics, self._dynamics.plant
+        if any(isinstance(each, Function) and each.jumps for each in (law, dynamics.observation)):
+            return
+        step = self._policy(dynamics.observation, points, dynamics.first_action)
         if isinstance(law, Function) and self._dynamics.argmax is None:
             both = step.beside_input()
             step = Circuit.chain([*both.stages, *circuit_of(law, both(points)).stages])
@@ -108,14 +116,26 @@ class Branches:
         if not np.isfinite([states.lower, states.upper]).all():
             raise LimitError("the bounds on the states grow past what float64 can hold")
         box = polyhedron.times(states, self._noise_box)
-        points = _samples(box)
+        points, observation = _samples(box), self._dynamics.observation
+        if observation is None or not observation.jumps:
+            return self._choices(observation, box, points, deadline)
+        branches = []
+        for seen, excesses in modes(observation, states):
+            own = self._mode(excesses.of_first(box.dim), Circuit(), box, points, deadline)
+            for each in self._choices(seen, box, points, deadline):
+                branches.append(replace(each, guards=(*own, *each.guards)))
+        return branches
+
+    def _choices(
+        self, observation: Function | None, box: Polyhedron, points: Floats, deadline: Deadline
+    ) -> list[Branch]:
         if (argmax := self._dynamics.argmax) is None:
-            return [self._branch(self._policy(points, 0), box, points, deadline)]
+            return self._branches(self._policy(observation, points, 0), box, points, deadline)
 
         @cache
-        def constant(*u: float) -> Branch:
+        def constant(*u: float) -> list[Branch]:
             policy = Circuit((Stage.affine(np.zeros((len(u), box.dim)), np.array(u)),))
-            return self._branch(policy, box, points, deadline)
+            return self._branches(policy, box, points, deadline)
 
         @cache
         def side(rule: Rule, *, inside: bool) -> Guard:
@@ -125,7 +145,7 @@ class Branches:
 
         actions, branches = range(len(argmax.inputs)), []
         for previous in actions if self.remembered is not None else [0]:
-            scores = self._policy(points, previous)
+            scores = self._policy(observation, points, previous)
             for action in actions:
                 guards = [self._guard(_leads(scores, action), box, deadline)]
                 if self.remembered is not None:
@@ -134,9 +154,9 @@ class Branches:
                     if rule.previous not in (None, previous) or rule.action not in (None, action):
                         continue
                     own = [] if rule.excesses is None else [side(rule, inside=True)]
-                    one = constant(*rule.input.tolist())
-                    wiring = self._remembering(one.wiring, action)
-                    branches.append(replace(one, wiring=wiring, guards=(*guards, *own)))
+                    for one in constant(*rule.input.tolist()):
+                        wiring, every = self._remembering(one.wiring, action), (*guards, *own)
+                        branches.append(replace(one, wiring=wiring, guards=every + one.guards))
                     if rule.excesses is None:
                         break
                     guards.append(side(rule, inside=False))
@@ -174,8 +194,8 @@ class Branches:
         lower = outward.sum_down(box.lower, -branch.margins)
         return polyhedron.box(lower, outward.sum_up(box.upper, branch.margins))
 
-    def _policy(self, points: Floats, previous: int) -> Circuit:
-        policy, observation = self._dynamics.policy(previous), self._dynamics.observation
+    def _policy(self, observation: Function | None, points: Floats, previous: int) -> Circuit:
+        policy = self._dynamics.policy(previous)
         if observation is None:
             return policy
         builder = Builder(points.shape[1], limit=None)
@@ -184,16 +204,59 @@ class Branches:
         return Circuit.chain([*sensor.stages, *policy.stages])
 
     @np.errstate(all="ignore")
-    def _branch(
+    def _branches(
         self, policy: Circuit, box: Polyhedron, points: Floats, deadline: Deadline
+    ) -> list[Branch]:
+        """Return a branch for each mode of the plant under this policy."""
+        law, both = self._dynamics.plant, policy.beside_input()
+        if isinstance(law, Function) and self._dynamics.argmax is not None:
+            law = _given(law, policy.stages[0].b)
+        if isinstance(law, Affine) or not law.jumps:
+            return [self._branch(law, both, box, points, deadline)]
+        if self._dynamics.dt is not None and jumps_on_the_way(law):
+            raise InputError(
+                "the derivative jumps with the state, so a period has no form as linear pieces;"
+                " of these sets, only `contains` and `boxes` can be asked"
+            )
+        ranges.checked(both, held := ranges.cells(box))
+        return [
+            replace(
+                self._branch(function, both, box, points, deadline),
+                guards=self._mode(excesses, both, box, points, deadline),
+            )
+            for function, excesses in modes(law, ranges.box_of(held))
+        ]
+
+    def _mode(
+        self,
+        excesses: Function,
+        before: Circuit,
+        box: Polyhedron,
+        points: Floats,
+        deadline: Deadline,
+    ) -> tuple[Guard, ...]:
+        """Return the guard for excesses of what a circuit gives, unless there are none."""
+        if not excesses.n_outputs:
+            return ()
+        if not before.stages or max(excesses.used_inputs, default=0) < box.dim:
+            return (self._guard(circuit_of(excesses.of_first(box.dim), points), box, deadline),)
+        stages = [*before.stages, *circuit_of(excesses, before(points)).stages]
+        return (self._guard(Circuit.chain(stages), box, deadline),)
+
+    @np.errstate(all="ignore")
+    def _branch(
+        self,
+        law: Function | Affine,
+        both: Circuit,
+        box: Polyhedron,
+        points: Floats,
+        deadline: Deadline,
     ) -> Branch:
-        law, dt, both = self._dynamics.plant, self._dynamics.dt, policy.beside_input()
-        missed = np.zeros(self._n)
+        """`both` gives the state, the noise and the input."""
+        dt, missed = self._dynamics.dt, np.zeros(self._n)
         if isinstance(law, Affine):
             plant = Circuit((Stage.affine(law.W, law.b),))
         else:
-            if self._dynamics.argmax is not None:
-                law = _given(law, policy.stages[0].b)
             if dt is not None:
                 ranges.checked(both, held := ranges.cells(box))
                 around, share = ranges.box_of(held), SCHEME_SHARE * self._allowed

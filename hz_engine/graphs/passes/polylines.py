@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from hz_engine import limits
-from hz_engine.errors import LimitError
+from hz_engine.errors import InputError, LimitError
 from hz_engine.graphs.ops.curves.curve import Curve
+from hz_engine.graphs.ops.jumps import Staircase
 from hz_engine.numerics.arrays import Floats
 from hz_engine.numerics.tolerances import ROUNDING
 
@@ -33,6 +34,11 @@ def fitted(curve: Curve, least: float, most: float, allowed: float) -> Polyline:
     slope, offset, gap = curve.band(np.array([least]), np.array([most]))
     if gap[0] <= allowed:
         return Polyline(float(offset[0]), slope, np.empty(0), float(gap[0]))
+    if isinstance(curve, Staircase):
+        raise InputError(
+            f"`{curve.name}` jumps on the set, in a network or in a set's own formula; there a jump"
+            " has no form as a hybrid zonotope"
+        )
     edges, needs = _needs(curve, least, most, allowed)
     count = max(2, int(np.ceil(needs[-1])))
     while True:

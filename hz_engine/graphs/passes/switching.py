@@ -38,6 +38,11 @@ def hoisted(field: Function) -> tuple[Function, Function] | None:
     return field.at(held), rest
 
 
+def jumps_on_the_way(field: Function) -> bool:
+    moves = _moving(field)
+    return any(moves[k] for k in field.jumps)
+
+
 def surfaces(field: Function) -> list[Surface]:
     """Return those of its comparisons and signs. `v > 0`, `v < 0` and `sign(v)` have one."""
     builder, moves = Builder(field.n_inputs, limit=None), _moving(field)
