@@ -162,16 +162,20 @@ def test_a_state_that_is_not_always_whole_is_no_counter(start, rule):
 @pytest.mark.parametrize("name", PLANTS)
 def test_a_piecewise_affine_plant_has_exact_sets(name):
     (rules, step), random = PLANTS[name], np.random.default_rng(0)
-    loop, domain, target = loop_of(rules), box([-0.9, -0.5], [0.9, 0.5]), box([0, -0.1], [0.6, 0.2])
+    loop, domain, target = (
+        loop_of(rules),
+        box([-0.9, -0.5], [0.9, 0.5]),
+        box([0.01, -0.1], [0.6, 0.2]),
+    )
     backward, forward = hz.backward_sets(loop, target, domain, 1), hz.forward_sets(loop, target, 1)
     assert backward.exact and forward.exact
     pieces = [each.pieces() for each in (backward[1], forward[1])]
     points = random.uniform([-0.9, -0.5], [0.9, 0.5], (120, 2))
     x, v = step(*points.T)
-    arrives = (x >= 0) & (x <= 0.6) & (v >= -0.1) & (v <= 0.2)
+    arrives = (x >= 0.01) & (x <= 0.6) & (v >= -0.1) & (v <= 0.2)
     assert arrives.any()
     assert [any(each.contains(point) for each in pieces[0]) for point in points] == list(arrives)
-    x, v = step(*random.uniform([0, -0.1], [0.6, 0.2], (100_000, 2)).T)
+    x, v = step(*random.uniform([0.01, -0.1], [0.6, 0.2], (100_000, 2)).T)
     found = forward[1].bounding_box()
     assert found[0] == pytest.approx([x.min(), v.min()], abs=3e-3)
     assert found[1] == pytest.approx([x.max(), v.max()], abs=3e-3)
