@@ -20,6 +20,7 @@ from hz_engine.model.approximation.sets import Approximation
 from hz_engine.model.argmax_controller import ArgmaxController
 from hz_engine.model.problem import PROPERTIES, Problem, step_count
 from hz_engine.model.regions import checked
+from hz_engine.model.starts import hull_of
 from hz_engine.model.sublevel_set import SublevelSet
 from hz_engine.model.wiring import Wiring, dynamics_of, nonlinearity
 from hz_engine.numerics import polyhedron
@@ -28,6 +29,7 @@ from hz_engine.numerics.polyhedron import Polyhedron, excess
 from hz_engine.numerics.tolerances import REPLAY
 from hz_engine.programs.query import NO_TARGETS, Query, Target, Targets, Witness
 from hz_engine.programs.steps import Region, Step, hull
+from hz_engine.reach.curved_source import CurvedSource
 from hz_engine.sets.hybrid_zonotope import HybridZonotope
 
 logger = logging.getLogger(__name__)
@@ -86,11 +88,11 @@ class Question:
         chain, later = (Step(),) + (step,) * horizon, each_step(hazards, horizon)
         lasting = [replace(each, steps=each.steps[1:]) for each in hazards]
         between = tuple(each_step(lasting if problem.between_samples else [], horizon))
-        flows = problem.between_samples
+        flows, curved = problem.between_samples, problem._curved
         loop = None if staged else dynamics_of(problem.system, between_samples=flows)
         queries = tuple(
             Query(
-                source,
+                source if curved is None else CurvedSource.of(hull(source), curved.condition),
                 chain,
                 (at_start(outputs.lifted(source), later[0], sets), *later[1:]),
                 REPLAY,
@@ -239,6 +241,7 @@ def obstacle(problem: Problem) -> str | None:
         "`between_samples`": problem.between_samples,
         "a `reach` set": problem.reach is not None,
         "a nonlinear inequality": any(isinstance(each, SublevelSet) for each in members),
+        "a nonlinear inequality in `initial`": problem._curved is not None,
     }
     return nonlinearity(problem.system) or next(filter(others.get, others), None)
 
@@ -256,12 +259,12 @@ def check_exact(problem: Problem, what: str) -> None:
 
 
 def check_complete(problem: Problem) -> HybridZonotope:
-    """Refuse a problem that asks nothing, and return its initial set."""
+    """Refuse a problem that asks nothing, and return its initial set, without any curves."""
     if problem.initial is None:
         raise InputError("verification needs the set `initial`")
     if all(each is None for each in (problem.unsafe, problem.safe, problem.goal, problem.reach)):
         raise InputError("verification needs one of the sets `unsafe`, `safe`, `goal` and `reach`")
-    return problem.initial
+    return hull_of(problem.initial)
 
 
 def covers(problem: Problem) -> str:

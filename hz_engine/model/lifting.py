@@ -1,11 +1,14 @@
 """A problem's sets over the state of its augmented loop."""
 
+from typing import overload
+
 from hz_engine.errors import InputError
 from hz_engine.model.approximation import pieces
 from hz_engine.model.augmentation import Layout, added_at_start
 from hz_engine.model.loop import ClosedLoop
 from hz_engine.model.problem import PROPERTIES, Problem
 from hz_engine.model.regions import Shape
+from hz_engine.model.starts import CurvedStarts, Initial
 from hz_engine.model.sublevel_set import SublevelSet
 from hz_engine.model.variants import nothing, varied
 from hz_engine.numerics import polyhedron
@@ -30,9 +33,17 @@ def augmented(problem: Problem) -> Problem:
     )
 
 
-def started(system: ClosedLoop, starts: HybridZonotope) -> HybridZonotope:
+@overload
+def started(system: ClosedLoop, starts: HybridZonotope) -> HybridZonotope: ...
+@overload
+def started(system: ClosedLoop, starts: Initial) -> Initial: ...
+def started(system: ClosedLoop, starts: Initial) -> Initial:
     """Return the augmented states at step 0. The set may have the parameters already."""
-    return beside(starts, added_at_start(system), system.dim)
+    if isinstance(starts, HybridZonotope):
+        return beside(starts, added_at_start(system), system.dim)
+    hull = started(system, starts.hull)
+    g, condition = (each.of_first(hull.dim) for each in (starts._function, starts.condition))
+    return CurvedStarts(g, hull, condition)
 
 
 def beside(Z: HybridZonotope, added: Polyhedron, states: int) -> HybridZonotope:

@@ -9,7 +9,7 @@ from hz_engine.limits import HORIZON, check_limit
 from hz_engine.model.loop import ClosedLoop
 from hz_engine.model.nonlinear_plant import NonlinearPlant
 from hz_engine.model.regions import Shape, Shapes, shapes, simplest
-from hz_engine.model.starts import bounded_domain, starts_of
+from hz_engine.model.starts import CurvedStarts, Initial, bounded_domain, hull_of, starts_of
 from hz_engine.numerics import arrays
 from hz_engine.sets.hybrid_zonotope import HybridZonotope
 
@@ -25,7 +25,8 @@ class Problem:
     `horizon`, and `goal` at `horizon`. `domain` is the state set of backward sets; it never
     restricts trajectories. Each set is a `HybridZonotope`, a `Polyhedron`, or a list that stands
     for a union; `domain` and `initial` are bounded. A bounded set is kept as one hybrid zonotope.
-    The sets of the property may hold `SublevelSet`s too.
+    The sets of the property may hold `SublevelSet`s too, and so may `initial` if their linear
+    inequalities bound them; it is then kept as one `SublevelSet`.
 
     `reach` asks that each trajectory is in that set at some time up to the horizon. With
     `between_samples`, `unsafe`, `safe` and `reach` are about the time between the steps too; a
@@ -36,7 +37,7 @@ class Problem:
     #: An int, or `math.inf`; and so is the last of `steps`.
     horizon: int | Any
     domain: HybridZonotope | None
-    initial: HybridZonotope | None
+    initial: Initial | None
     unsafe: Shapes | None
     safe: Shapes | None
     goal: Shapes | None
@@ -93,9 +94,13 @@ class Problem:
 
     @property
     def _starts(self) -> HybridZonotope:
-        """The user's initial set, also where `initial` is only a part of it."""
-        starts: HybridZonotope = vars(self).get("_whole") or vars(self)["initial"]
-        return starts
+        """The user's initial set, also where `initial` is a part of it, without any curves."""
+        return hull_of(vars(self).get("_whole") or vars(self)["initial"])
+
+    @property
+    def _curved(self) -> CurvedStarts | None:
+        """`initial`, if it has nonlinear inequalities."""
+        return self.initial if isinstance(self.initial, CurvedStarts) else None
 
     def __repr__(self) -> str:
         names = ("domain", "initial", *PROPERTIES)

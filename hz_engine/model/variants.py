@@ -2,6 +2,7 @@
 
 import copy
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,8 @@ def varied(problem: Problem, **changes: Any) -> Problem:
 def narrowed(problem: Problem, part: Polyhedron | HybridZonotope) -> Problem:
     """Return the problem for a part of the initial set. That may stick out of it by its error."""
     initial = bounded(part, "initial", part.dim)
-    return varied(problem, initial=initial, _whole=problem._starts)
+    own = initial if problem._curved is None else replace(problem._curved, hull=initial)
+    return varied(problem, initial=own, _whole=problem._starts)
 
 
 def until(problem: Problem, horizon: int) -> Problem:

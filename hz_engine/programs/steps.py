@@ -1,7 +1,7 @@
 """The parts of a program: the regions that its factors range over, and its steps."""
 
 from dataclasses import dataclass, field, replace
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import numpy as np
 
@@ -36,7 +36,8 @@ Region: TypeAlias = Polyhedron | Lifted
 
 
 def hull(region: Region) -> Polyhedron:
-    return region if isinstance(region, Polyhedron) else region.hull
+    """Return a plain polyhedron that holds the region."""
+    return cast(Polyhedron, getattr(region, "hull", None) or region)
 
 
 @dataclass(frozen=True, eq=False)

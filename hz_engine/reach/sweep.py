@@ -11,12 +11,15 @@ from hz_engine.numerics.arrays import Bools, Floats, Ints
 from hz_engine.programs.query import Query
 from hz_engine.programs.steps import hull
 from hz_engine.reach.basins import TimedBasin, retired
+from hz_engine.reach.curved_source import curves_of
 from hz_engine.reach.horizon import Flowpipe, given_noise
 from hz_engine.reach.subsumption import SPACING, SubsumptionCache
 from hz_engine.reach.taylor import TaylorDomain, TaylorSets, beyond
 
 #: A factor's share in a score counts this much beside its share in the errors.
 SIZE_SCORE = 0.002
+#: The same for its share in a nonlinear inequality of the source that cuts its box.
+CURVE_SCORE = 0.02
 #: A factor's branching score fades once it has been cut this many times finer than another.
 UNEVEN = 64
 #: A share in the errors below this is that of rounding.
@@ -87,11 +90,17 @@ class Sweep:
         source, room = self._source, None
         if source.h.size and self.axes.size:
             room = sets.states.mapped(-source.H, source.h)
+        if (curves := curves_of(self.query)) is not None:
+            empty |= ((slacks := curves.room(sets.states)).greatest() < 0).any(axis=1)
+            if self.axes.size:
+                room = slacks if room is None else room.beside(slacks)
         swept = self._swept(sets[~empty], 0, lower, upper, aim, room)
         branching_scores = np.zeros(lower.shape)
         branching_scores[:, self.axes], branching_scores[:, n:] = np.hsplit(
             swept.branching_scores, [self.axes.size]
         )
+        if curves is not None:
+            branching_scores[:, self.axes] += CURVE_SCORE * curves.shares(sets.states)
         return swept._replace(branching_scores=self._evened(branching_scores, lower, upper))
 
     def _swept(

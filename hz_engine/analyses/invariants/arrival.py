@@ -71,7 +71,8 @@ def horizon_for(arrivals: Floats) -> int:
 def arrival(sets: Approximation, decide: Callable[[Problem], Verification]) -> int | str:
     """Return a step by which every run has arrived, or why none is known."""
     problem, simulate, deadline = only_reach(sets.problem), Arrivals(sets), sets.budget.deadline
-    starts, horizon, setbacks = points_of(check_complete(problem), deadline), 0, 0
+    starts = points_of(problem._curved or check_complete(problem), deadline)
+    horizon = setbacks = 0
     while True:
         never = (arrivals := simulate(starts)) == np.inf
         # A run may pass through the set between two samples.

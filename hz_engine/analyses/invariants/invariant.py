@@ -9,6 +9,7 @@ from hz_engine.analyses.invariants.tubes import Zonotope
 from hz_engine.analyses.tiles import fused
 from hz_engine.display import Displayed
 from hz_engine.model.loop import ClosedLoop
+from hz_engine.model.starts import Initial
 from hz_engine.numerics.arrays import Floats
 from hz_engine.sets.hybrid_zonotope import HybridZonotope, wrap
 from hz_engine.sets.operations import unions
@@ -22,7 +23,7 @@ class Forward:
     """A set and its next forward sets, `count` in all after those that are `skipped`."""
 
     system: ClosedLoop
-    start: HybridZonotope
+    start: Initial
     count: int
     skipped: int = 0
 

@@ -73,7 +73,8 @@ class Prover:
 
     def __init__(self, sets: Approximation, workers: Workers, listener: Listener | None) -> None:
         problem, deadline = sets.problem, sets.budget.deadline
-        self._sets, self._problem, self._initial = sets, problem, check_complete(problem)
+        self._sets, self._problem = sets, problem
+        self._initial = problem._curved or check_complete(problem)
         self._backend, self._deadline = sets.budget.backend, deadline
         self._workers, self._listener = workers, listener
         self._first = problem.steps[0]

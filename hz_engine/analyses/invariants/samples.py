@@ -9,6 +9,7 @@ from hz_engine.analyses.invariants.stepping import Stepping
 from hz_engine.deadline import Deadline
 from hz_engine.model.approximation.inside import outer_region
 from hz_engine.model.loop import ClosedLoop
+from hz_engine.model.starts import CurvedStarts, Initial
 from hz_engine.numerics.arrays import Floats, Ints
 from hz_engine.numerics.boxes import sampled
 from hz_engine.numerics.polyhedron import Polyhedron
@@ -17,7 +18,6 @@ from hz_engine.reach.horizon import (
     Corners,
     Flowpipe,
 )
-from hz_engine.sets.hybrid_zonotope import HybridZonotope
 
 #: How many runs are simulated at once.
 RUNS = 192
@@ -28,7 +28,9 @@ def spread(box: Polyhedron) -> Floats:
     return sampled(box.lower, box.upper, RUNS, np.random.default_rng(0), corners=0.75, centre=True)
 
 
-def points_of(Z: HybridZonotope, deadline: Deadline) -> Floats:
+def points_of(Z: Initial, deadline: Deadline) -> Floats:
+    if isinstance(Z, CurvedStarts):
+        return Z.source.pulled_in(points_of(Z.hull, deadline))
     P = outer_region(Z)
     if isinstance(P, Polyhedron) and not P.h.size:
         return spread(P)

@@ -11,7 +11,7 @@ from typing import Any, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hz_engine.analyses.networks.graph import EncodingOptions
+from hz_engine.analyses.networks.graph import EncodingOptions, graph
 from hz_engine.analyses.reachable import boxes, outlines
 from hz_engine.analyses.reachable.boxes import Box, Origin
 from hz_engine.analyses.reachable.branches import Branches
@@ -28,13 +28,15 @@ from hz_engine.analyses.reachable.transitions import Transition, preimage, succe
 from hz_engine.deadline import NEVER, Deadline
 from hz_engine.display import Displayed, Table
 from hz_engine.domains.zonotopes.enclosure import Enclosure
-from hz_engine.errors import LimitError
+from hz_engine.errors import InputError, LimitError, located
+from hz_engine.graphs.passes.calls import spliced
 from hz_engine.milp import BackendLike
 from hz_engine.model.lifting import started
 from hz_engine.model.loop import ClosedLoop
+from hz_engine.model.network import network_of
 from hz_engine.model.problem import step_count
 from hz_engine.model.regions import Part, SetLike, Shapes, checked, if_bounded, within
-from hz_engine.model.starts import bounded_domain, starts_of
+from hz_engine.model.starts import CurvedStarts, bounded_domain, hull_of, starts_of
 from hz_engine.model.wiring import Wiring, nonlinearity
 from hz_engine.numerics import arrays, polyhedron
 from hz_engine.numerics.arrays import Floats
@@ -177,7 +179,7 @@ def backward_sets(
 
 def forward_sets(
     system: ClosedLoop,
-    initial: SetLike,
+    initial: Shapes,
     steps: int,
     encoding: str = "compact",
     *,
@@ -261,7 +263,7 @@ def backward_steps(
 
 def forward_steps(
     system: ClosedLoop,
-    initial: SetLike,
+    initial: Shapes,
     steps: int,
     encoding: str = "compact",
     deadline: Deadline = NEVER,
@@ -275,21 +277,28 @@ def forward_steps(
         step_count(steps, "steps"),
         EncodingOptions.checked(encoding, None, None, max_binaries),
     )
-    R, allowed = (
-        unwrap(starts_of(system, initial)),
-        checked_tolerance(tolerance, system.dim),
-    )
+    starts, allowed = starts_of(system, initial), checked_tolerance(tolerance, system.dim)
     if not system._is_plain:
-        (plain, allowed), start = augmented_for_sets(system, allowed), started(system, wrap(R))
+        (plain, allowed), start = augmented_for_sets(system, allowed), started(system, starts)
         whole = forward_steps(
             plain, start, steps, encoding, deadline, max_binaries=max_binaries, tolerance=allowed
         )
         yield from projected(whole, system.dim, deadline)
         return
+    curved = starts if isinstance(starts, CurvedStarts) else None
+    R = unwrap(hull_of(starts) if curved is None else _straightened(curved, allowed.min()))
     if (wiring := _exact_wiring(system)) is None:
         matrices = Forward(Branches(system, allowed), R, options)
-        yield from _by_branches(matrices, wrap(R), None, system, steps, allowed, deadline)
-        return
+        growing = _by_branches(matrices, wrap(R), None, system, steps, allowed, deadline, curved)
+    else:
+        growing = _forward_by_wiring(wiring, R, steps, options, deadline)
+    outer = curved is not None and not all(curved.condition.is_piecewise_linear)
+    yield from (replace(it, exact=False, tolerance=allowed) if outer else it for it in growing)
+
+
+def _forward_by_wiring(
+    wiring: Wiring, R: Form, steps: int, options: EncodingOptions, deadline: Deadline
+) -> Iterator[ReachableSets]:
     step = wiring.step
     sets, shortcut = [wrap(R)], partial(outlines.forward, R, step)
     yield ReachableSets(sets, 1, shortcut, origin := Origin(R, step))
@@ -304,6 +313,17 @@ def forward_steps(
         R = Form(*six, known) if exact else Form.bare(*six)
         sets.append(wrap(R))
         yield ReachableSets(sets, len(sets), shortcut, origin, exact)
+
+
+def _straightened(starts: CurvedStarts, tolerance: float) -> HybridZonotope:
+    """Return a set that holds the starts, and breaks no inequality by more than this."""
+    g, n = starts.condition, starts.dim
+    if g.jumps:
+        raise InputError("forward sets cannot be built from an `initial` whose inequalities jump")
+    with located("initial"):
+        values = graph(network_of(spliced(g)), starts.hull, tolerance=tolerance)
+    met = values.halfspace_intersection(np.eye(g.n_outputs, values.dim, n), np.zeros(g.n_outputs))
+    return met.project(range(n))
 
 
 def _exact_wiring(system: ClosedLoop) -> Wiring | None:
@@ -321,6 +341,7 @@ def _by_branches(
     steps: int,
     tolerance: Floats,
     deadline: Deadline,
+    curved: CurvedStarts | None = None,
 ) -> Iterator[ReachableSets]:
     """Yield the sets up to step 0, 1, …, once they are built. `unbuilt` has them sooner."""
     loop, source, direct = matrices.loop, matrices.source, None
@@ -330,6 +351,10 @@ def _by_branches(
     if matrices.options.max_binaries is None:
         slack = 0.0 if loop.chooses_exactly else float(tolerance.min())
         direct = Direct(system, wrap(source), target, tolerance * (not loop.exact), slack)
+        if curved is not None:
+            exact = loop.exact and all(curved.condition.is_piecewise_linear)
+            errors = tolerance * (not exact)
+            direct = Direct(system, curved.hull, None, errors, slack, curves=curved.source)
     if steps:
         loop.check_defined(matrices.box)
     sets = [first]

@@ -19,11 +19,13 @@ from hz_engine.model.approximation.sets import Approximation
 from hz_engine.model.lifting import started
 from hz_engine.model.loop import ClosedLoop
 from hz_engine.model.problem import Problem
+from hz_engine.model.starts import Initial
 from hz_engine.model.wiring import Wiring, nonlinearity
 from hz_engine.numerics import polyhedron
 from hz_engine.numerics.arrays import Floats
 from hz_engine.programs.query import Query
 from hz_engine.programs.steps import Step, hull
+from hz_engine.reach.curved_source import curves_of
 from hz_engine.reach.horizon import (
     Flowpipe,
     one_step,
@@ -64,7 +66,7 @@ def has_exact_sets(system: ClosedLoop) -> bool:
 
 
 def tube(
-    system: ClosedLoop, initial: HybridZonotope, measure: Function, runs: Floats, budget: Budget
+    system: ClosedLoop, initial: Initial, measure: Function, runs: Floats, budget: Budget
 ) -> Tube:
     """Bound the outputs of `measure`, for as many steps as the `runs` (run, step, state) have."""
     if (plain := system._augmented) is not system:
@@ -76,7 +78,8 @@ def tube(
     # Scaling by powers of two rounds nothing.
     scales = np.tile(np.ldexp(1.0, np.frexp(np.clip(ranges, 1e-9, 1e100))[1] - 1), 2)
     affine = measure.affine()
-    if affine is not None and not affine[1].any() and has_exact_sets(system):
+    linear = affine is not None and not affine[1].any()
+    if affine and linear and isinstance(initial, HybridZonotope) and has_exact_sets(system):
         directions = np.concatenate([-affine[0], affine[0]]) / scales[:, None]
         known = [Supports(directions) for _ in range(runs.shape[1])]
         for t, each in enumerate(known):
@@ -169,7 +172,10 @@ class _Splitting:
         shares = (starts.upper - starts.lower) / (source.upper - source.lower + 1e-300)
         branching_scores, lost = np.zeros(shares.shape), np.zeros(count, np.bool_)
         signs = np.concatenate([-(unit := np.eye(self._scales.size // 2)), unit])
-        starts.bounds[empty := beyond(source, sets.states)] = -np.inf
+        empty = beyond(source, sets.states)
+        if (curves := curves_of(query)) is not None:
+            empty |= curves.misses(sets.states)
+        starts.bounds[empty] = -np.inf
         for t in (pipe := Flowpipe(domain, sets[~empty], range(len(query.steps)), deadline)):
             lost[pipe.sets.owners[domain.lost(pipe.sets)]] = True
             pipe.keep(~lost[pipe.sets.owners])

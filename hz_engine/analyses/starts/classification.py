@@ -127,6 +127,11 @@ def classify_starts(
         raise InputError("dividing the starts needs the set `initial`, or else `domain`")
     divided = check_complete(problem := varied(problem, initial=getattr(problem, name)))
     check_finite(problem, "dividing the starts")
+    if problem._curved is not None:
+        raise InputError(
+            "`initial` has a nonlinear inequality, and only a set with flat faces can be divided;"
+            " leave the inequality out, to divide the set around it"
+        )
     if divided.dim > problem.system.dim:
         raise InputError("`initial` uses a parameter; only a set of states alone can be divided")
     added, problem = added_at_start(problem.system), augmented(problem)

@@ -49,8 +49,8 @@ class Picture:
 
         sets = {name: getattr(self.problem, name) for name in COLOURS if name != "target"}
         regions = {name: Z for name, Z in sets.items() if Z is not None}
-        if self.problem.initial is not None and self.problem.initial.dim > self.problem.system.dim:
-            regions["initial"] = self.problem.initial.project(range(self.problem.system.dim))
+        if "initial" in regions and regions["initial"].dim > self.problem.system.dim:
+            del regions["initial"]
         return {"dims": self.plane, "regions": regions, "labels": state_labels(self.problem.system)}
 
     def tell(self, note: str | None) -> None:

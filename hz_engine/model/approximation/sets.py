@@ -110,6 +110,8 @@ class Approximation:
         """Move a run's start and noise into the user's own sets, which it may miss slightly."""
         if (start := points.moved_into(self.problem._starts, witness.start, self.budget)) is None:
             return None
+        if (curved := self.problem._curved) is not None and curved.source.strays(start[None]) > 0:
+            return None
         moved: dict[bytes, Floats] = {}
         for noise in witness.noises:
             if noise is not None and (key := noise.tobytes()) not in moved:

@@ -14,6 +14,7 @@ from hz_engine.numerics.tolerances import COUPLING, KINK
 from hz_engine.programs import effort
 from hz_engine.programs.query import Query, Targets, Witness
 from hz_engine.programs.steps import hull
+from hz_engine.reach.curved_source import curves_of
 from hz_engine.reach.integration import ROUGH, Integrator, Path
 from hz_engine.search.points.confirmation import OF_GAP, RunValidator
 from hz_engine.search.points.runs import Runs, Trial
@@ -75,7 +76,15 @@ class LoopRuns(Runs):
         for box, part in zip(self._boxes, (runs[:, :n], runs[:, n:]), strict=False):
             if box.h.size:
                 part[:] = _pulled_in(box, part.reshape(-1, box.dim)).reshape(part.shape)
+        if (curves := curves_of(self.query)) is not None:
+            runs[:, :n] = curves.pulled_in(runs[:, :n])
         return runs
+
+    def _off_curves(self, runs: Floats) -> Floats:
+        if (curves := curves_of(self.query)) is None:
+            return np.zeros(len(runs))
+        self.effort += effort.of_arrays(3 * len(curves.condition.instructions), 0)
+        return curves.strays(runs[:, : self._source.dim])
 
     def witness(self, runs: Floats, trial: Trial, tolerance: float = 0.0) -> Witness | None:
         found = super().witness(runs, trial, tolerance)
@@ -91,6 +100,8 @@ class LoopRuns(Runs):
         """Ask the validated flow about a run up to a step, since simulation misses brief visits."""
         parts = zip(self._boxes, self._columns(), strict=True)
         if any(box.h.size and _beyond(box, run[None, at]).max() > 0 for box, at in parts):
+            return None
+        if self._off_curves(run[None]) > 0:
             return None
         return self._confirmed(run, step, tolerance, self.record)
 
@@ -111,7 +122,9 @@ class LoopRuns(Runs):
     ) -> Course:
         query, count, self._deadline = self.query, len(runs), deadline or Deadline()
         steps, targets, closest = np.zeros((3, count), np.intp)
-        trial = Course(steps, targets, np.full(count, -np.inf), np.zeros(count), closest=closest)
+        # No tolerance lets a start be outside its curves: it could not be moved into them later.
+        strays = np.where(self._off_curves(runs) > 0, np.inf, 0.0)
+        trial = Course(steps, targets, np.full(count, -np.inf), strays, closest=closest)
         state, previous = runs[:, : self._source.dim], np.full(count, query.dynamics.first_action)
         for box, columns in zip(self._boxes, self._columns(), strict=True):
             if box.h.size:

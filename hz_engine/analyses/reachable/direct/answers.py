@@ -17,6 +17,7 @@ from hz_engine.model.wiring import dynamics_of, noise_of
 from hz_engine.numerics import outward, polyhedron
 from hz_engine.numerics.arrays import Floats
 from hz_engine.numerics.polyhedron import Polyhedron
+from hz_engine.reach.curved_source import CurvedSource
 from hz_engine.reach.dynamics import Dynamics
 from hz_engine.sets.hybrid_zonotope import HybridZonotope
 from hz_engine.sets.pieces.leaves import Budget
@@ -44,6 +45,8 @@ class Direct:
     slack: float
     #: For an augmented loop's backward sets: the box of the source that runs start in.
     start: Polyhedron | None = None
+    #: The nonlinear inequalities that the starts of forward sets meet too.
+    curves: CurvedSource | None = None
 
     def regions(self, budget: Budget) -> "Regions | None":
         """Return the sets as polyhedra, or None if they have none or too many."""
@@ -66,7 +69,7 @@ class Direct:
         boxes = [each.box for each in (source, noise) if each is not None]
         if not all(np.isfinite([box.lower, box.upper]).all() for box in boxes):
             return None
-        return Regions(dynamics_of(self.system), source, target, noise, self.start)
+        return Regions(dynamics_of(self.system), source, target, noise, self.start, self.curves)
 
     def contains(
         self, step: int, point: Floats, tolerance: float, budget: Budget, outer: bool
@@ -114,6 +117,7 @@ class Regions:
     target: Union | None
     noise: Union | None
     start: Polyhedron | None = None
+    curves: CurvedSource | None = None
 
     @property
     def starts(self) -> Polyhedron:
@@ -131,7 +135,7 @@ class Regions:
     def runs(self, later: list[Union | None], start: Polyhedron | None = None) -> Runs:
         """Return the runs from the source, or its part in a box, through these sets."""
         first = None if self.source.is_box else self.source
-        return Runs(self.dynamics, start or self.starts, self.noise, [first, *later])
+        return Runs(self.dynamics, start or self.starts, self.noise, [first, *later], self.curves)
 
     def successors(self, deadline: Deadline) -> Polyhedron | None:
         """Return a box around the source and its successors, if one is soon found."""

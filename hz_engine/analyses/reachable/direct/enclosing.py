@@ -14,6 +14,7 @@ from hz_engine.deadline import Deadline
 from hz_engine.domains.taylor.models import TaylorModels
 from hz_engine.numerics import simplex
 from hz_engine.numerics.arrays import Bools, Floats, Ints
+from hz_engine.numerics.tolerances import ROUNDING
 from hz_engine.programs import effort
 from hz_engine.reach.horizon import Corners, Flowpipe, given_noise
 from hz_engine.reach.taylor import TaylorDomain
@@ -100,6 +101,13 @@ def enclosed(
                 lost |= (
                     (states.extents[1] > SWOLLEN * widths) & (states.extents[1] > states.extents[0])
                 ).any(axis=1)
+        if not t and runs.curves is not None:
+            room = runs.curves.room(states)
+            b = room.centre + _rest(room) + (0.0 if errors is None else errors.max())
+            A, known = -room.linear.transpose(1, 2, 0), np.isfinite(b + room.radius)
+            A, b = np.where(known[..., None], A, 0.0), np.where(known, b, 1.0)
+            possible &= (b + (1 + ROUNDING) * np.abs(A).sum(axis=2) >= 0).all(axis=1)
+            rows = _Rows(np.hstack([rows.A, A]), np.hstack([rows.b, b]), rows.boxes)
         ends = possible & (lost | (t == runs.steps))
         own = sets.branching_scores[ends]
         np.add.at(branching_scores[:, : own.shape[1]], rows.boxes[ends], own)

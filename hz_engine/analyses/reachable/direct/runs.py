@@ -13,6 +13,7 @@ from hz_engine.numerics.polyhedron import Polyhedron, excess, faces
 from hz_engine.programs import effort
 from hz_engine.programs.query import NO_TARGETS, Query, Target, Targets
 from hz_engine.programs.steps import Step
+from hz_engine.reach.curved_source import CurvedSource
 from hz_engine.reach.dynamics import Dynamics
 from hz_engine.reach.horizon import Flowpipe, given_noise
 from hz_engine.reach.integration import ACCURATE
@@ -74,8 +75,15 @@ class Runs:
     """
 
     def __init__(
-        self, dynamics: Dynamics, start: Polyhedron, noise: Union | None, within: list[Union | None]
+        self,
+        dynamics: Dynamics,
+        start: Polyhedron,
+        noise: Union | None,
+        within: list[Union | None],
+        curves: CurvedSource | None = None,
     ) -> None:
+        #: What their starts meet besides.
+        self.curves = curves
         self.within, self.noise, self.dim, self.steps = within, noise, start.dim, len(within) - 1
         chain = (Step(), *[Step(noise=None if noise is None else noise.box)] * self.steps)
         targets = (*[NO_TARGETS] * self.steps, Targets([Target.anywhere(self.dim + 1)]))
@@ -99,6 +107,8 @@ class Runs:
         belongs = np.ones(len(factors), np.bool_)
         for union, values in self._tested(factors, states):
             belongs &= union.nearest(values)[1] & np.isfinite(values).all(axis=1)
+        if self.curves is not None:
+            belongs &= self.curves.strays(states[:, 0]) <= 0
         return Simulated(states, belongs)
 
     @np.errstate(all="ignore")
@@ -129,6 +139,8 @@ class Runs:
             values = values.reshape(count, 1 + size, -1)
             normals, offsets = (each[union.nearest(values[:, 0])[0]] for each in union.faces)
             excesses.append(values @ normals.swapaxes(1, 2) - offsets[:, None])
+        if self.curves is not None:
+            excesses.append(self.curves.condition(found.states[:, 0]).reshape(count, 1 + size, -1))
         states = found.states.reshape(count, 1 + size, -1, self.dim)[np.arange(count), :, aims[0]]
         gains = linearised(states @ aims[1][..., None])[1][:, 0]
         middle[:, varying] += half[:, varying] * self._step(gains, *linearised(np.dstack(excesses)))
