@@ -20,6 +20,7 @@ from hz_engine.search.strategies.paving_tree import PavingTree
 from hz_engine.search.strategies.probe_tree import ProbeTree
 from hz_engine.search.strategies.relaxed_tree import RelaxedTree
 from hz_engine.search.strategies.relay_tree import RelayTree
+from hz_engine.search.strategies.strip_tree import StripTree
 from hz_engine.search.strategies.subdomain_tree import SubdomainTree
 from hz_engine.search.strategies.tree import Tree
 from hz_engine.search.workers.pool import Workers
@@ -42,6 +43,8 @@ INDUCTION = Allowance(0.2, 2.0, 10.0)
 SETTLING = Allowance(0.4, 0.7, 1.5)
 #: For a relay, which ends by itself after a few seconds if it does not help.
 RELAYING = Allowance(0.1, 6.0, 0.3)
+#: For thin strips, which pause while the boxes get on, and fade. The delay is for each step.
+STRIPS = Allowance(0.0013, 1.0, 20.0)
 
 
 def planned(
@@ -81,7 +84,7 @@ def _by_boxes(query: Query, best: Incumbent, backend: BackendLike, workers: Work
     points = BESIDE_NOISY_BOXES if query.noisy else BESIDE_BOXES
     points, paving = (replace(it, delay=it.delay * (query.last + 5)) for it in (points, PAVING))
     others: list[tuple[Tree, Allowance]] = []
-    inner = partial(planned, backend=backend, workers=workers)
+    boxes, inner = BoxTree(query, best), partial(planned, backend=backend, workers=workers)
     if InductionTree.accepts(query):
         others.append((InductionTree(query, best, inner), INDUCTION))
     if BasinTree.accepts(query):
@@ -90,6 +93,9 @@ def _by_boxes(query: Query, best: Incumbent, backend: BackendLike, workers: Work
         others.append((RelaxedTree(query, best, inner), RELAXING))
     if RelayTree.accepts(query):
         others.append((RelayTree(query, best), RELAYING))
+    if StripTree.accepts(query):
+        strips = replace(STRIPS, delay=STRIPS.delay * (query.last + 300))
+        others.append((StripTree(query, best, boxes), strips))
     if PavingTree.accepts(query):
         others.append((PavingTree(query, best), paving))
-    return Plan(BoxTree(query, best), others, points)
+    return Plan(boxes, others, points)

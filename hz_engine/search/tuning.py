@@ -20,6 +20,24 @@ FLAT_POOL = 64
 #: A batch of runs holds at most about this many numbers: memory, against runs on a long horizon.
 RUNS_NUMBERS = 20_000_000
 
+# Thin strips: more runs in a batch cost less each, and fewer leave more rounds.
+
+#: The runs that each search starts from.
+STRIP_POOL = 512
+#: So many pairs of runs are followed, and the way between each is cut into so many parts.
+STRIP_PAIRS, STRIP_CUTS = 12, 16
+#: Two runs part if they are this share of the range of all runs apart, at one of so many steps.
+STRIP_GAP, STRIP_STEPS = 0.1, 32
+#: So many runs are mutated, into so many in all, for so many rounds. Every so many, half drop out.
+PARENTS, MUTANTS, MUTATION_ROUNDS, HALVING_ROUNDS = 32, 256, 32, 5
+#: By then the best must each time have come this share of the way nearer to an answer.
+LEAST_GAIN = 0.1
+#: After an attempt that did not get halfway, effort counts so many times more.
+STRIP_FADING = 3.0
+#: If the boxes have proved this share of what was left since the last look, it pauses for at least
+#: this effort.
+STRIP_PROGRESS, STRIP_PAUSE = 0.1, 0.25
+
 # Linear regions: exact and free of linear programs, but a cell's vertices multiply with dimension.
 
 #: A box has 2ᵈ vertices; past this d, subdomains are the faster kind of node.
@@ -172,7 +190,7 @@ RELAY_RUNS, RELAY_STEPS = 16, 256
 CHATTERING, GATHERING = 0.1, 0.5
 #: Boxes mostly decide runs that only gather. So that waits for this effort, which then counts so
 #: many times.
-GATHERING_DELAY, GATHERING_WEIGHT = 2.0, 3.0
+GATHERING_DELAY, GATHERING_WEIGHT = 1.8, 1.5
 
 # Workers: a long task sends less, and a short one spreads the work more evenly.
 

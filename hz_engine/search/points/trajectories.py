@@ -43,6 +43,8 @@ class Course(Trial):
     periods: list[Period] = field(default_factory=list)
     #: The step at which each run had its miss.
     closest: Ints = field(default_factory=lambda: np.empty(0, np.intp))
+    #: For how many steps each run has not been in the set that it must reach.
+    arrivals: Ints = field(default_factory=lambda: np.empty(0, np.intp))
 
 
 def runs_of(query: Query, steps: range | None = None) -> Runs:
@@ -119,12 +121,14 @@ class LoopRuns(Runs):
         deadline: Deadline | None = None,
         *,
         taped: bool = False,
+        brief: bool = False,
     ) -> Course:
+        """A `brief` one ends once no run can be an answer, and then has no scores for misses."""
         query, count, self._deadline = self.query, len(runs), deadline or Deadline()
-        steps, targets, closest = np.zeros((3, count), np.intp)
+        steps, targets, closest, arrivals = np.zeros((4, count), np.intp)
         # No tolerance lets a start be outside its curves: it could not be moved into them later.
         strays = np.where(self._off_curves(runs) > 0, np.inf, 0.0)
-        trial = Course(steps, targets, np.full(count, -np.inf), strays, closest=closest)
+        trial = Course(steps, targets, np.full(count, -np.inf), strays, [], [], closest, arrivals)
         state, previous = runs[:, : self._source.dim], np.full(count, query.dynamics.first_action)
         for box, columns in zip(self._boxes, self._columns(), strict=True):
             if box.h.size:
@@ -146,6 +150,7 @@ class LoopRuns(Runs):
                     now = np.minimum(now, -negated)
                 trial.closest[now < miss] = t
                 miss = np.where(miss < 0, np.fmin(miss, now), np.minimum(miss, now))
+                trial.arrivals += ~(miss < 0)
             if t >= self.steps.start and query.targets[t]:
                 scores = self._counted(query.targets[t], state, miss, tolerance)
                 if path is not None and (lasting := query.between[t]):
@@ -159,7 +164,8 @@ class LoopRuns(Runs):
             if taped:
                 trial.periods.append(period)
             met = query.gap is None and ((trial.scores >= 0) & (trial.strays <= 0)).any()
-            if met or (deadline is not None and deadline.passed):
+            over = brief and t >= query.last_watched and (miss < 0).all()
+            if met or over or (deadline is not None and deadline.passed):
                 break
         return trial
 

@@ -94,6 +94,13 @@ class BoxTree(Divisible):
         starts = slice(source.dim)
         return proved_fraction.outside_boxes(source, boxes.lower[:, starts], boxes.upper[:, starts])
 
+    @property
+    def open_volume(self) -> float:
+        """The share of the box of all starts and noise that the open boxes here fill."""
+        boxes, varying = self._open, self._widths > 0
+        shares = (boxes.upper - boxes.lower)[:, varying] / self._widths[varying]
+        return float(shares.prod(axis=1).sum())
+
     def give(self, parts: int, batches: int) -> NodeBatch:
         # A small batch is mostly overhead, so it is better to send none.
         count = min(

@@ -71,6 +71,10 @@ class RelayTree(Sweeping):
                         return
                     self._proved = max(self._proved, min(t + 1, query.last))
                 yield
+            if t < 4:
+                # Until then all strides have the same windows.
+                return
+            self._weight *= 2
 
     def _plan(self, t: int) -> tuple[Query, int]:
         from hz_engine.reach.hybridization.windows import LONGEST, one_period
