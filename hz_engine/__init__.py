@@ -60,6 +60,7 @@ if TYPE_CHECKING:
     from hz_engine.model.nonlinear_plant import NonlinearPlant as NonlinearPlant
     from hz_engine.model.plant import LinearPlant as LinearPlant
     from hz_engine.model.problem import Problem as Problem
+    from hz_engine.model.requirement import Requirement as Requirement
     from hz_engine.model.sublevel_set import SublevelSet as SublevelSet
     from hz_engine.numerics.polyhedron import Polyhedron as Polyhedron
     from hz_engine.plotting import plot as plot
@@ -101,6 +102,7 @@ _MODULES = {
     "analyses.reachable.outlines": "Outline",
     "model.plant": "LinearPlant",
     "model.problem": "Problem",
+    "model.requirement": "Requirement",
     "analyses.reachable.recursion": "ReachableSets backward_sets forward_sets",
     "analyses.results": "Confirmation Counterexample Method Verdict Verification",
     "analyses.simulation": "Trajectories simulate",

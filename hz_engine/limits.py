@@ -37,6 +37,9 @@ KINKS: Final = 100_000
 #: Values that a loop keeps beside its states: its parameters, its memory and its delayed inputs.
 ADDED_STATES: Final = 1_024
 
+#: Requirements of one problem.
+REQUIREMENTS: Final = 1_000
+
 #: Steps of a horizon.
 HORIZON: Final = 100_000
 

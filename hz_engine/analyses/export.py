@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterator
+from contextlib import nullcontext
 from pathlib import Path
 
 from hz_engine import files
@@ -9,12 +10,13 @@ from hz_engine.analyses.proposition import conditions
 from hz_engine.analyses.question import Question, check_exact
 from hz_engine.analyses.results import Method
 from hz_engine.deadline import Deadline
-from hz_engine.errors import InputError
+from hz_engine.errors import InputError, located
 from hz_engine.milp import BackendLike, MILPProblem
 from hz_engine.model.approximation.inside import Side
 from hz_engine.model.approximation.sets import Approximation
 from hz_engine.model.lifting import augmented
 from hz_engine.model.problem import Problem
+from hz_engine.model.separation import Separate, separated
 from hz_engine.numerics import arrays
 from hz_engine.search.unrolling import Unrolling
 from hz_engine.sets.pieces.leaves import Budget
@@ -35,22 +37,28 @@ def export_mps(
     """Write a feasibility problem for each step. The loop is safe if all are infeasible.
 
     Files are named step-T.mps, and step-T-K.mps where a step has more; the folder must hold none
-    yet. `auto` writes the MILPs of `milp`, whose bounds the backend tightens first.
+    yet. `auto` writes the MILPs of `milp`, whose bounds the backend tightens first. Those of
+    every requirement are among them.
 
     An export that fails removes its files. Only one that is killed leaves some, with the suffix
     .part, and beside them INCOMPLETE.txt.
     """
     arrays.check_type(problem, Problem, "problem")
     chosen, deadline = arrays.choice(Method, method, "method"), Deadline.after(time_limit)
-    check_exact(problem := augmented(problem), "an MPS file")
-    question = Question.of(Approximation(problem, Side.OUTER, Budget(backend, deadline), listed=()))
+    questions = []
+    for part in separated(problem) if problem.requirements else [Separate(None, problem)]:
+        with located(part.title) if problem.requirements else nullcontext():
+            check_exact(plain := augmented(part.problem), "an MPS file")
+            sets = Approximation(plain, Side.OUTER, Budget(backend, deadline), listed=())
+            questions.append((Question.of(sets), part.lag))
+    last = max(question.problem.horizon - lag for question, lag in questions)
     try:
         Path(folder).mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"{folder}: cannot make this folder: {error.strerror}") from None
     check_unused(folder)
     written: list[Path] = []
-    counts = [0] * (problem.horizon + 1)
+    counts = [0] * (last + 1)
     try:
         with files.provisional() as unfinished:
             # Of two exports to one folder, only one gets past this line.
@@ -58,10 +66,14 @@ def export_mps(
                 unfinished.append(marker)
                 file.write(_WARNING)
             _check_no_steps(folder)
-            for t, milp in _problems(question, chosen, backend, deadline):
+            for t, milp in (
+                (step - lag, each)
+                for question, lag in questions
+                for step, each in _problems(question, chosen, backend, deadline)
+            ):
                 counts[t] += 1
                 suffix = f"-{counts[t]}" if counts[t] > 1 else ""
-                path = Path(folder, f"step-{t:0{len(str(problem.horizon))}}{suffix}.mps")
+                path = Path(folder, f"step-{t:0{len(str(last))}}{suffix}.mps")
                 written.append(path)
                 unfinished += [path, _part(path)]
                 milp.write_mps(_part(path))

@@ -2,9 +2,10 @@
 
 import math
 import time
+from collections.abc import Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,8 @@ import numpy as np
 from hz_engine.analyses.projection import own_run
 from hz_engine.analyses.question import Hazard, Question, check_complete
 from hz_engine.analyses.replay import at_points, closest
-from hz_engine.analyses.results import Counterexample
+from hz_engine.analyses.requirements import margins
+from hz_engine.analyses.results import Counterexample, parts_dict, parts_table
 from hz_engine.deadline import Deadline
 from hz_engine.display import Displayed
 from hz_engine.errors import OUT_OF_MEMORY, BackendError, UndecidedError, contradiction
@@ -53,10 +55,19 @@ class Margin(Displayed):
     seconds: float
     #: Why the bounds did not close to the gap.
     reason: str | None = None
+    #: If the problem has requirements: each one's own margin by its name, and that of the problem's
+    #: own sets, if it has any. The bounds above are on the least of them.
+    requirements: "Mapping[str, Margin] | None" = None
+    sets: "Margin | None" = None
+
+    def _facts(self) -> dict[str, Any]:
+        return super()._facts() | parts_table(self, "lower", "upper")
 
     def to_dict(self) -> dict[str, Any]:
         """Return what `hz margin --json` prints."""
-        return {**vars(self), "trajectory": self.trajectory and self.trajectory.to_dict()}
+        result = {**vars(self), "trajectory": self.trajectory and self.trajectory.to_dict()}
+        del result["requirements"], result["sets"]
+        return result | parts_dict(self)
 
 
 def margin(
@@ -78,6 +89,11 @@ def margin(
     Raises `InputError` if a set is missing, or the horizon is not finite.
     """
     arrays.check_type(problem, Problem, "problem")
+    if problem.requirements:
+        ask = partial(
+            margin, backend=backend, workers=workers, executor=executor, progress=progress
+        )
+        return margins(problem, lambda it, seconds: ask(it, gap, time_limit=seconds), time_limit)
     check_complete(problem)
     check_finite(problem, "a margin")
     gap = None if gap is None else arguments.tolerance(gap, "gap")

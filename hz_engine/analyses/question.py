@@ -20,6 +20,7 @@ from hz_engine.model.approximation.sets import Approximation
 from hz_engine.model.argmax_controller import ArgmaxController
 from hz_engine.model.problem import PROPERTIES, Problem, step_count
 from hz_engine.model.regions import checked
+from hz_engine.model.requirement import Requirement
 from hz_engine.model.starts import hull_of
 from hz_engine.model.sublevel_set import SublevelSet
 from hz_engine.model.wiring import Wiring, dynamics_of, nonlinearity
@@ -86,7 +87,7 @@ class Question:
         if "noise" in faced.listed or sets.side is Side.INNER:
             step = replace(step, noise=sets.noise())
         chain, later = (Step(),) + (step,) * horizon, each_step(hazards, horizon)
-        lasting = [replace(each, steps=each.steps[1:]) for each in hazards]
+        lasting = [replace(each, steps=each.steps[1:]) for each in hazards if problem._lasting]
         between = tuple(each_step(lasting if problem.between_samples else [], horizon))
         flows, curved = problem.between_samples, problem._curved
         loop = None if staged else dynamics_of(problem.system, between_samples=flows)
@@ -262,13 +263,16 @@ def check_complete(problem: Problem) -> HybridZonotope:
     """Refuse a problem that asks nothing, and return its initial set, without any curves."""
     if problem.initial is None:
         raise InputError("verification needs the set `initial`")
+    if problem.requirements:
+        # What takes requirements asks each of them as a problem of its own.
+        raise InputError("this cannot take a problem with requirements; ask for each by itself")
     if all(each is None for each in (problem.unsafe, problem.safe, problem.goal, problem.reach)):
         raise InputError("verification needs one of the sets `unsafe`, `safe`, `goal` and `reach`")
     return hull_of(problem.initial)
 
 
-def covers(problem: Problem) -> str:
-    """Say what a `safe` means for this problem."""
+def covers(problem: Problem, requirement: Requirement | None = None) -> str:
+    """Say what a `safe` means for this problem, which may be one that states a requirement."""
     first, last = problem.steps
     when = f"at step {first}" if first == last else f"at every step from {first} to {last}"
     claims, dt, end = [], problem.system.dt, f"step {problem.horizon}"
@@ -289,7 +293,15 @@ def covers(problem: Problem) -> str:
     if problem.reach is not None:
         limit = "" if problem.horizon == math.inf else f" up to {end.split()[1]}"
         claims.append(f"is inside the reach set at some {end.split()[0]}{limit}")
+    if requirement is not None and requirement._is_late():
+        since = f"{first * dt:g}" if problem.between_samples and dt is not None else first
+        claims[-1] = claims[-1].replace(" up to ", f" from {since} to ")
+    if problem.requirements:
+        names = ", ".join(f"`{each.name}`" for each in problem.requirements)
+        claims.append(f"meets the requirement{'s' * (len(problem.requirements) > 1)} {names}")
     sentence = f"every trajectory from the initial set {' and '.join(claims)}"
+    if requirement is not None and requirement._uses_inputs(problem.system):
+        sentence += ", with the inputs that the plant gets"
     system = problem.system
     if system.parameters:
         names = ", ".join(system.parameters)

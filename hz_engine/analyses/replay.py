@@ -107,7 +107,7 @@ def _violation(
             since, until = (problem.horizon,) * 2 if name == "goal" else problem.steps
             if name in depths and since <= t <= until:
                 floor = -tolerance if name == "unsafe" and t == end else 0.0
-                peak = run.peak(depths[name], floor, between=since < t)
+                peak = run.peak(depths[name], floor, between=since < t and problem._lasting)
                 met = peak.lower >= floor if name == "unsafe" else peak.lower > 0
                 if met and confirms(name, run.until(peak)):
                     assert peak.state is not None
@@ -153,10 +153,11 @@ def closest(
                     reached, possible = max(reached, peak.lower), max(possible, peak.upper)
             if len(run.states) <= end:
                 continue
+            lasting = problem._lasting and problem.steps[0] < end
             peaks = {
                 name: Peak(-possible, -reached)
                 if name == "reach"
-                else run.peak(depth, -math.inf, between=name != "goal" and problem.steps[0] < end)
+                else run.peak(depth, -math.inf, between=name != "goal" and lasting)
                 for name, depth in depths.items()
             }
             for name, peak in peaks.items():

@@ -61,6 +61,9 @@ class Counterexample(Displayed):
     _labels: Labels = field(default=Labels(), repr=False)
     #: The value of each of the loop's parameters, by name.
     parameters: Mapping[str, float] | None = None
+    #: The name of the requirement that it is about. If that uses the inputs, then `inputs`,
+    #: `sensor_noise` and `actions` have a row for `step` too.
+    requirement: str | None = None
 
     @property
     def time(self) -> float | None:
@@ -72,7 +75,8 @@ class Counterexample(Displayed):
         rows = [
             [f"{cell:.6g}" if isinstance(cell, float) else cell for cell in row] for row in rows
         ]
-        return {"set": self.violates, "step": self.step, "run": Table(header, rows)}
+        facts = {"requirement": self.requirement, "set": self.violates, "step": self.step}
+        return {**facts, "run": Table(header, rows)}
 
     def to_dict(self) -> dict[str, Any]:
         names = ("states", "process_noise", "sensor_noise", "inputs", "times", "actions")
@@ -80,7 +84,8 @@ class Counterexample(Displayed):
         listed = {name: value.tolist() for name, value in arrays.items() if value is not None}
         when = {} if self.time is None else {"time": self.time}
         named = {} if self.parameters is None else {"parameters": dict(self.parameters)}
-        return {"step": self.step, **when, "violates": self.violates, **named, **listed}
+        whose = {} if self.requirement is None else {"requirement": self.requirement}
+        return {"step": self.step, **when, "violates": self.violates, **whose, **named, **listed}
 
 
 @dataclass(frozen=True)
@@ -117,6 +122,13 @@ class Verification(Displayed):
     invariant: "Invariant | None" = None
     #: With a `safe` for `reach` with no last step: every run has been in that set by this step.
     arrived_by: int | None = None
+    #: If the problem has requirements: each one's own verdict by its name, and that of its own
+    #: sets, if it has any. `verdict` is the worst, and `counterexample` the earliest.
+    requirements: "Mapping[str, Verification] | None" = None
+    sets: "Verification | None" = None
+
+    def _facts(self) -> dict[str, Any]:
+        return super()._facts() | parts_table(self, "verdict")
 
     def _cross_checked(self) -> "Verification":
         """Withdraw both a proof and a counterexample if they are about the same step."""
@@ -140,4 +152,26 @@ class Verification(Displayed):
             result["invariant"] = {"sets": len(successors), "successors": successors}
         if (second := self.confirmation) is not None:
             result["confirmation"] = {**vars(second), "method": str(second.method)}
-        return result
+        del result["requirements"], result["sets"]
+        if (each := self.requirements) is None:
+            return result
+        verdicts = {name: str(it.verdict) for name, it in each.items()}
+        return result | {"requirements": verdicts} | parts_dict(self, "details")
+
+
+def parts_dict(result: Any, key: str = "requirements") -> dict[str, Any]:
+    """Return the JSON of a result's parts, if it has any."""
+    if result.requirements is None:
+        return {}
+    each = {name: it.to_dict() for name, it in result.requirements.items()}
+    return {key: each, "sets": None if result.sets is None else result.sets.to_dict()}
+
+
+def parts_table(result: Any, *columns: str) -> dict[str, Any]:
+    """Return the facts that show a result's parts, if it has any."""
+    if result.requirements is None:
+        return {}
+    each = [("[sets]", result.sets)] * (result.sets is not None) + [*result.requirements.items()]
+    rows = [[name, *(getattr(it, column) for column in columns)] for name, it in each]
+    header = ["requirement", *(column.replace("_", " ") for column in columns)]
+    return {"requirements": Table(header, rows), "sets": None}

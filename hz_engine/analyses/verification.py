@@ -6,10 +6,12 @@ from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 from hz_engine.analyses.projection import own_verdict
 from hz_engine.analyses.proposition import proposition_1
 from hz_engine.analyses.question import Question, check_complete, check_exact, covers
+from hz_engine.analyses.requirements import verdicts
 from hz_engine.analyses.results import Confirmation, Counterexample, Method, Verdict, Verification
 from hz_engine.deadline import Deadline
 from hz_engine.errors import OUT_OF_MEMORY, BackendError, InputError, TimeLimitError, UndecidedError
@@ -45,9 +47,15 @@ def verify(
     `time_limit` covers both. A long search is shared between `workers` processes, or sent to an
     `executor` that runs that many tasks at once. `progress` is called now and then.
 
+    Each of the problem's requirements gets its own verdict, and a fair share of `time_limit`.
+
     Raises `InputError` if a set is missing, and `BackendError` if a named solver is.
     """
     arrays.check_type(problem, Problem, "problem")
+    if problem.requirements:
+        how: dict[str, Any] = {"method": method, "backend": backend, "confirm": confirm}
+        how |= {"workers": workers, "executor": executor, "progress": progress}
+        return verdicts(problem, lambda it, left: verify(it, time_limit=left, **how), time_limit)
     check_complete(problem)
     given, problem = problem, augmented(problem)
     chosen = arrays.choice(Method, method, "method")

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from hz_engine.cli import console
-from hz_engine.errors import InputError
+from hz_engine.errors import InputError, located
 from hz_engine.files import check_not_input
 
 if TYPE_CHECKING:
@@ -22,9 +22,17 @@ def read_problem(path: str, purpose: str, *needed: str | tuple[str, ...]) -> "Pr
     problem = load_problem(path)
     for need in needed:
         names = (need,) if isinstance(need, str) else need
+        any_property = "safe" in names
+        if any_property and problem.requirements:
+            continue
         if all(getattr(problem, name) is None for name in names):
             wanted = " or ".join(f"`{name}`" for name in names)
-            raise InputError(f"{path}: {purpose} needs {wanted} in [sets]")
+            unused = "; it does not use [[require]]" * (
+                names == ("unsafe",) and bool(problem.requirements)
+            )
+            raise InputError(f"{path}: {purpose} needs {wanted} in [sets]{unused}")
+    for note in problem.notes:
+        console.tell("note", f"{path}: {note}")
     system = problem.system
     for network in system._networks:
         tell_notes(f"the network of {path}", network)
@@ -52,7 +60,15 @@ def with_steps(path: str, problem: "Problem", steps: int | None) -> "Problem":
         return problem
     if steps < problem.steps[0]:
         raise InputError(f"--steps is {steps}, and {path} checks from step {problem.steps[0]} on")
-    return until(problem, step_count(steps, "--steps"))
+    steps = step_count(steps, "--steps")
+    with located(path):
+        return until(problem, steps)
+
+
+def tell_unchecked(path: str, problem: "Problem", why: str) -> None:
+    """Say that a command gives no verdict on the requirements, if there are any."""
+    if problem.requirements:
+        console.tell("note", f"{path}: {why}; `hz verify` checks [[require]]")
 
 
 def tell_notes(name: str, network: "Network") -> None:

@@ -1,12 +1,14 @@
 """Verdicts in words, and trajectories as tables."""
 
 import math
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
 
 from hz_engine.cli import console
 
 if TYPE_CHECKING:
     from hz_engine.analyses.results import Counterexample, Verification
+    from hz_engine.model.problem import Problem
 
 _FAILURES = {
     "unsafe": "is in the unsafe set",
@@ -16,16 +18,20 @@ _FAILURES = {
 }
 
 
-def report(result: "Verification") -> str:
+def report(result: "Verification", problem: "Problem") -> str:
     """Return the verdict as the first word, then what it covers and what it rests on."""
     witness = result.counterexample
     if result.verdict == "safe":
         lines = [f"safe: {result.covers}"]
     elif result.verdict == "unsafe" and witness is not None:
         failure = f"{_FAILURES[witness.violates]} {when(witness)}"
+        broken = result.sets or result
+        if witness.requirement is not None and result.requirements is not None:
+            failure += f", against `{witness.requirement}`"
+            broken = result.requirements[witness.requirement]
         lines = [
             f"unsafe: a trajectory from the initial set {failure}",
-            f"It is not true that {result.covers}.",
+            f"It is not true that {broken.covers}.",
         ]
     else:
         lines = [f"unknown: {result.reason}", f"It is open whether {result.covers}."]
@@ -45,9 +51,32 @@ def report(result: "Verification") -> str:
     solver = f" with {result.backend}" if result.backend else ""
     lines.append(f"Method {result.method}{solver}, {result.seconds:.3f} s.")
     lines = [console.plain(line) for line in lines]
+    lines += parts(result, ["verdict", ""], lambda each: [each.verdict, _remark(each)], problem)
     if witness is not None:
         lines += ["", table(witness)]
     return "\n".join(lines)
+
+
+def parts(
+    result: Any, header: list[str], cells: Callable[[Any], list[object]], problem: "Problem"
+) -> list[str]:
+    """Return the lines of a table with a row for each requirement, if there are any."""
+    if result.requirements is None:
+        return []
+    rows = [] if result.sets is None else [["[sets]", "", *cells(result.sets)]]
+    for each in problem.requirements:
+        first, last = each._steps
+        steps = str(last) if first == last or each.goal is not None else f"{first} to {last}"
+        rows.append([each.name, steps, *cells(result.requirements[each.name])])
+    return ["", console.table(["requirement", "steps", *header], rows, align="<")]
+
+
+def _remark(result: "Verification") -> str:
+    if result.verdict == "unsafe" and (run := result.counterexample) is not None:
+        return f"a trajectory {_FAILURES[run.violates]} {when(run)}"
+    if result.arrived_by is not None:
+        return f"every trajectory has been there by step {result.arrived_by}"
+    return result.reason or ""
 
 
 def when(run: "Counterexample") -> str:

@@ -86,9 +86,13 @@ class Scope:
         more = _callable(networks, {*self.names, *self.barred, *self.networks})
         return replace(self, networks={**self.networks, **more})
 
-    def of_states(self) -> "Scope":
-        """Return the scope of sets and controllers, which see the state and the parameters."""
-        n, end = self.sizes[0], sum(self.sizes)
+    def of_states(self, *, inputs: bool = False) -> "Scope":
+        """Return the scope of sets and controllers, which see the state and the parameters.
+
+        With `inputs` it is that of requirements, which see the second vector too.
+        """
+        sizes = self.sizes[: 1 + inputs]
+        n, end = sum(sizes), sum(self.sizes)
         varies: list[bool] = []
         for k, each in enumerate(self.values.instructions):
             varies.append(n <= k < end or any(varies[j] for j in each.operands))
@@ -97,9 +101,14 @@ class Scope:
         builder = Builder(n + len(self.parameters), limit=None)
         arguments = [*range(n), *[0] * (end - n), *builder.inputs[n:]]
         values = builder.function(builder.call(self.values.take(kept), arguments))
-        reason = "depends on an input or a disturbance, and only the state is known here"
+        reason = (
+            "depends on a disturbance, and only the state and the inputs are known here"
+            if inputs
+            else "depends on an input or a disturbance, and only the state is known here"
+            " (a set of [[require]] may use the inputs)"
+        )
         barred = dict.fromkeys(set(self.names) - set(names), reason)
-        return replace(self, sizes=(n,), values=values, names=names, barred=barred)
+        return replace(self, sizes=sizes, values=values, names=names, barred=barred)
 
     def function(self, formulas: Formulas | Mapping[str, Expression], key: str) -> Function:
         """Return the formulas as outputs, in their order. `key` names them in errors."""

@@ -43,6 +43,10 @@ class Layout(NamedTuple):
     delay: int
     memory: int
     flows: bool
+    #: For a requirement: the loop's own states and inputs, counted in a row, whose values of the
+    #: step before are stored after the memory; and whether a last state counts the steps.
+    recorded: tuple[int, ...] = ()
+    clock: bool = False
 
     @classmethod
     def of(cls, loop: "ClosedLoop", *, flows: bool = False) -> "Layout":
@@ -50,17 +54,18 @@ class Layout(NamedTuple):
         law = loop.controller
         delay, memory = (0, 0) if law is None else (law.delay, law.memory)
         flows = loop.dt is not None and (flows or isinstance(loop.plant, NonlinearPlant))
-        return cls(loop.dim, len(loop.parameters), loop.n_inputs, delay, memory, flows)
+        sizes = loop.dim, len(loop.parameters), loop.n_inputs, delay, memory
+        return cls(*sizes, flows, loop._recorded, loop._clock)
 
     @property
     def stored(self) -> range:
-        """The states that hold commands and memory."""
+        """The states that hold commands, memory and records."""
         first = self.states + self.parameters
-        return range(first, first + self.delay * self.inputs + self.memory)
+        return range(first, first + self.delay * self.inputs + self.memory + len(self.recorded))
 
     @property
     def dim(self) -> int:
-        return self.stored.stop
+        return self.stored.stop + self.clock
 
     @property
     def handed_on(self) -> range:
@@ -87,13 +92,17 @@ class Layout(NamedTuple):
         """Where it finds the next value of each stored one."""
         new = range(self.dim, self.dim + self.inputs + self.memory)
         waiting = self.held[self.inputs : self.delay * self.inputs]
-        return [*waiting, *(new if self.delay else new[self.inputs :])]
+        own = [*range(self.states), *self.applied]
+        records = [own[k] for k in self.recorded]
+        return [*waiting, *(new if self.delay else new[self.inputs :]), *records]
 
 
 def added_at_start(loop: "ClosedLoop") -> Polyhedron:
     """Return the box of the added states at step 0."""
     bounds = np.reshape([*loop.parameters.values()], (-1, 2)).T
-    return polyhedron.box(*np.pad(bounds, [(0, 0), (0, len(Layout.of(loop).stored))]))
+    return polyhedron.box(
+        *np.pad(bounds, [(0, 0), (0, Layout.of(loop).dim - loop.dim - bounds.shape[1])])
+    )
 
 
 def augmented_plant(loop: "ClosedLoop", layout: Layout) -> LinearPlant | NonlinearPlant:
@@ -110,12 +119,14 @@ def augmented_plant(loop: "ClosedLoop", layout: Layout) -> LinearPlant | Nonline
         arguments = [*x, *layout.applied, *w, *p]
         own = builder.call(plant._function, arguments[: plant._function.n_inputs])
     if loop.dt is None:
-        function = builder.function([*own, *p, *layout.following])
+        clock = [builder.sum((1.0, layout.dim - 1), (1.0, builder.constant(1.0)))] * layout.clock
+        function = builder.function([*own, *p, *layout.following, *clock])
         return NonlinearPlant(layout.dim, layout.n_inputs, next=function, disturbances=noises)
     rates = [
         builder.apply(DIVIDE, builder.apply(SUBTRACT, new, old), builder.constant(loop.dt))
         for new, old in zip(layout.following, layout.held, strict=True)
     ]
+    rates += [builder.constant(1 / loop.dt)] * layout.clock
     function = builder.function([*own, *[builder.constant(0.0)] * len(p), *rates])
     return NonlinearPlant(
         layout.dim, layout.n_inputs, derivative=function, dt=loop.dt, disturbances=noises
@@ -125,25 +136,28 @@ def augmented_plant(loop: "ClosedLoop", layout: Layout) -> LinearPlant | Nonline
 def _linear(plant: LinearPlant, layout: Layout) -> LinearPlant:
     n, dim = layout.states, layout.dim
 
-    def placed(own: LinearPlant | Rates, added: Floats) -> tuple[Floats, Floats, Floats]:
+    def placed(
+        own: LinearPlant | Rates, added: Floats, tick: float
+    ) -> tuple[Floats, Floats, Floats]:
         M = np.zeros((n, dim + layout.n_inputs))
         M[:, :n], M[:, layout.applied] = own.A, own.B
         A, B = np.hsplit(np.vstack([M, added]), [dim])
-        return A, B, np.pad(own.c, (0, dim - n))
+        return A, B, np.r_[own.c, np.zeros(layout.stored.stop - n), [tick] * layout.clock]
 
     def padded(E: Floats) -> Floats:
         return np.pad(E, [(0, dim - n), (0, 0)])
 
     unit, constant = np.eye(dim + layout.n_inputs), range(n, layout.stored.start)
-    following, rates = unit[[*constant, *layout.following]], plant._rates
+    clock = range(layout.stored.stop, dim)
+    following, rates = unit[[*constant, *layout.following, *clock]], plant._rates
     # Noise that is added at the samples has an entry for every state.
     E = None if layout.flows and rates is not None and rates.E is None else padded(plant.E)
-    made = LinearPlant(*placed(plant, following), E)
+    made = LinearPlant(*placed(plant, following, 1.0), E)
     vars(made).update(dt=plant.dt)
     if layout.flows and rates is not None and plant.dt is not None:
-        changes = (following - unit[[*constant, *layout.held]]) / plant.dt
+        changes = (following - unit[[*constant, *layout.held, *clock]]) / plant.dt
         held = None if rates.E is None else padded(rates.E)
-        vars(made).update(_rates=Rates(*placed(rates, changes), held))
+        vars(made).update(_rates=Rates(*placed(rates, changes, 1 / plant.dt), held))
     return made
 
 
@@ -160,7 +174,7 @@ def augmented_controller(loop: "ClosedLoop", layout: Layout) -> Controller | Arg
     if (own := loop.controller) is None:
         return Controller(identity(1), C=np.zeros((1, layout.dim)))
     # The network sees the observation, its memory, and what it only hands on.
-    more = [*layout.stored[layout.delay * layout.inputs :], *layout.handed_on]
+    more = [*layout.stored[layout.delay * layout.inputs :][: layout.memory], *layout.handed_on]
     made, handed, memory = copy.copy(own), len(layout.handed_on), own._memory
     C, d = np.eye(own.d.size + len(more)), np.pad(own.d, (0, len(more)))
     if own._observation is None:

@@ -1,5 +1,6 @@
 """A plant and its controller as one map from a state to the next."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -56,6 +57,8 @@ class ClosedLoop:
     units: Mapping[str, str] | None
     parameters: Parameters
     networks: Mapping[str, Network]
+    _recorded: tuple[int, ...] = ()
+    _clock: bool = False
 
     def __init__(
         self,
@@ -82,6 +85,8 @@ class ClosedLoop:
         vars(self)["units"] = None if units is None else names.by_name(units, x, u)
         if any(each is not None for each in (let, parameters, networks)):
             vars(self)["_scope"] = scope_of(plant, x, u, let, parameters, networks)
+            wider = scope_of(plant, x, u, let, parameters, networks, with_inputs=True)
+            vars(self)["_scope_with_inputs"] = wider
         vars(self).update(
             parameters={**getattr(plant, "parameters", {}), **checked_parameters(parameters)},
             networks={**getattr(plant, "networks", {}), **(networks or {})},
@@ -127,14 +132,17 @@ class ClosedLoop:
         """The time from one step to the next, if the plant has one."""
         return None if isinstance(self.plant, Network) else self.plant.dt
 
-    def where(self, inequalities: Formulas) -> Polyhedron | SublevelSet:
+    def where(self, inequalities: Formulas, *, inputs: bool = False) -> Polyhedron | SublevelSet:
         """Return the states that meet an inequality such as "x**2 <= 1 - v", or a list of them.
 
         A Python function g, written with numpy's operators, stands for g(x) ≤ 0. Affine
         inequalities give a `Polyhedron`. A set that uses a parameter has a coordinate for each
         state, and then one for each parameter.
+
+        With `inputs` it is a set for a `Requirement`, whose inequalities may use the inputs, or
+        whose function is g(x, u). Its coordinates are the states, the inputs and the parameters.
         """
-        return sublevel_set(self._scope.excesses(inequalities, "where"))
+        return sublevel_set(self._excesses(inequalities, inputs=inputs))
 
     def step(
         self,
@@ -206,6 +214,24 @@ class ClosedLoop:
         return scope_of(self.plant, self.states, self.inputs, None)
 
     @cached_property
+    def _scope_with_inputs(self) -> Scope:
+        return scope_of(self.plant, self.states, self.inputs, None, with_inputs=True)
+
+    def _excesses(self, inequalities: Formulas, *, inputs: bool) -> Function:
+        if not inputs:
+            return self._scope.excesses(inequalities, "where")
+        scope = self._scope_with_inputs
+        return scope.excesses(inequalities, "where").of_first(scope.values.n_inputs)
+
+    def _recording(self, recorded: tuple[int, ...], *, clock: bool) -> "ClosedLoop":
+        """Return the loop whose added states include these: see `Layout`."""
+        made = copy.copy(self)
+        for cached in ("_is_plain", "_sampled"):
+            vars(made).pop(cached, None)
+        vars(made).update(_recorded=recorded, _clock=clock)
+        return made
+
+    @cached_property
     def _derivative(self) -> Function | None:
         """ẋ of the state, the input and the noise that is held over a period, if there is a dt."""
         if isinstance(self.plant, NonlinearPlant):
@@ -268,6 +294,8 @@ def scope_of(
     let: Mapping[str, Expression] | None,
     parameters: Mapping[str, ArrayLike] | None = None,
     networks: Mapping[str, Network] | None = None,
+    *,
+    with_inputs: bool = False,
 ) -> Scope:
     """Return the names that a loop's sets and controller may use."""
     graphs = graphs_of(networks)
@@ -277,10 +305,11 @@ def scope_of(
         if plant.states is not None:
             if let is not None:
                 raise InputError("this plant has names of its own; give `let` to the plant")
-            return plant._scope.of_states().calling(graphs)
+            return plant._scope.of_states(inputs=with_inputs).calling(graphs)
         parameters, graphs = plant.parameters, graphs_of(plant.networks) | graphs
     (x, u), (n, m) = _names(plant, states, inputs), _sizes(plant)
-    return Scope.of([x or n, u or m], let, [*checked_parameters(parameters)], graphs).of_states()
+    scope = Scope.of([x or n, u or m], let, [*checked_parameters(parameters)], graphs)
+    return scope.of_states(inputs=with_inputs)
 
 
 def _sizes(plant: Plant) -> tuple[int, int]:

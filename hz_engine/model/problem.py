@@ -1,20 +1,26 @@
 """A closed loop with the sets of a safety question."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from hz_engine.errors import InputError
-from hz_engine.limits import HORIZON, check_limit
+from hz_engine.errors import InputError, located
+from hz_engine.limits import HORIZON, REQUIREMENTS, check_limit
 from hz_engine.model.loop import ClosedLoop
 from hz_engine.model.nonlinear_plant import NonlinearPlant
 from hz_engine.model.regions import Shape, Shapes, shapes, simplest
+from hz_engine.model.requirement import PROPERTIES as PROPERTIES
+from hz_engine.model.requirement import Requirement
 from hz_engine.model.starts import CurvedStarts, Initial, bounded_domain, hull_of, starts_of
 from hz_engine.numerics import arrays
 from hz_engine.sets.hybrid_zonotope import HybridZonotope
+from hz_engine.spelling import canonical
 
-#: The sets that state a property.
-PROPERTIES = ("unsafe", "safe", "goal", "reach")
+_UNION = (
+    "{} is a list, so a state in any one of its sets is safe; to ask for all of them, give each a"
+    " [[require]] of its own"
+)
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -31,6 +37,8 @@ class Problem:
     `reach` asks that each trajectory is in that set at some time up to the horizon. With
     `between_samples`, `unsafe`, `safe` and `reach` are about the time between the steps too; a
     plant given by its derivative always has it. `horizon` may be `math.inf`.
+
+    `requirements` are further properties, each with a name, steps and a verdict of its own.
     """
 
     system: ClosedLoop
@@ -44,6 +52,11 @@ class Problem:
     steps: tuple[int, int]
     reach: Shapes | None
     between_samples: bool
+    requirements: tuple[Requirement, ...]
+    #: What may not mean what its writer thinks.
+    notes: tuple[str, ...]
+    #: False if `unsafe` and `safe` count at the samples only, though the runs flow between them.
+    _lasting: bool = True
 
     def __init__(
         self,
@@ -58,6 +71,7 @@ class Problem:
         steps: tuple[int, float] | None = None,
         reach: Shapes | None = None,
         between_samples: bool | None = None,
+        requirements: Sequence[Requirement] = (),
     ) -> None:
         arrays.check_type(system, ClosedLoop, "system")
         horizon = checked_horizon(horizon)
@@ -81,6 +95,10 @@ class Problem:
                 None if value is None else shapes(value, name, system.dim, parameters)
             )
             vars(self)[name] = None if value is None else simplest(value, name, system.dim)
+        vars(self)["requirements"] = _checked(requirements, system, horizon)
+        unions = {"`safe`": safe} | {f"`safe` of `{it.name}`": it.safe for it in requirements}
+        listed = (name for name, it in unions.items() if isinstance(it, list | tuple) and it[1:])
+        vars(self)["notes"] = tuple(map(_UNION.format, listed))
 
     @property
     def target(self) -> Shapes | None:
@@ -105,7 +123,24 @@ class Problem:
     def __repr__(self) -> str:
         names = ("domain", "initial", *PROPERTIES)
         given = ", ".join(name for name in names if getattr(self, name) is not None)
-        return f"Problem(states={self.system.dim}, horizon={self.horizon}, sets=[{given}])"
+        more = f", requirements={[it.name for it in self.requirements]}" * bool(self.requirements)
+        return f"Problem(states={self.system.dim}, horizon={self.horizon}, sets=[{given}]{more})"
+
+
+def _checked(
+    requirements: Sequence[Requirement], system: ClosedLoop, horizon: float
+) -> tuple[Requirement, ...]:
+    if not isinstance(requirements, list | tuple):
+        raise InputError(f"requirements is a {type(requirements).__name__}; expected a list")
+    check_limit(len(requirements), REQUIREMENTS, "requirements")
+    found: dict[str, Requirement] = {}
+    for k, each in enumerate(requirements):
+        arrays.check_type(each, Requirement, f"requirements[{k}]")
+        if (name := canonical(each.name.strip())) in found:
+            raise InputError(f"two requirements have the name `{each.name}`; give each its own")
+        with located(f"requirement `{each.name}`"):
+            found[name] = each._checked(system, _range(each.steps, horizon))
+    return tuple(found.values())
 
 
 def checked_horizon(value: Any) -> int | Any:

@@ -10,6 +10,7 @@ import numpy as np
 from hz_engine.errors import InputError
 from hz_engine.model.problem import PROPERTIES, Problem
 from hz_engine.model.regions import bounded, parts
+from hz_engine.model.requirement import Requirement
 from hz_engine.numerics import polyhedron
 from hz_engine.numerics.polyhedron import Polyhedron
 from hz_engine.sets.hybrid_zonotope import HybridZonotope
@@ -36,7 +37,20 @@ def until(problem: Problem, horizon: int) -> Problem:
     first, last = problem.steps
     assert first <= horizon
     last = horizon if last == problem.horizon else min(last, horizon)
-    return varied(problem, horizon=horizon, steps=(first, last))
+    requirements = tuple(_until(it, problem.horizon, horizon) for it in problem.requirements)
+    return varied(problem, horizon=horizon, steps=(first, last), requirements=requirements)
+
+
+def _until(requirement: Requirement, old: float, new: int) -> Requirement:
+    first, last = requirement._steps
+    # Where a run must be by a given step, an earlier step would be another question.
+    ends = requirement.goal is not None or requirement.reach is not None
+    if first > new or (ends and new < last < old):
+        raise InputError(
+            f"requirement `{requirement.name}` is about steps {first} to {last}, and cannot end at"
+            f" step {new}"
+        )
+    return requirement._with((first, new if last == old else min(last, new)))
 
 
 def check_finite(problem: Problem, question: str) -> None:

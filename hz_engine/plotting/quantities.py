@@ -12,6 +12,7 @@ from hz_engine.deadline import Deadline
 from hz_engine.graphs.expressions import Builder, Function
 from hz_engine.model.approximation.inside import outer_members
 from hz_engine.model.problem import PROPERTIES, Problem
+from hz_engine.model.regions import Shape
 from hz_engine.model.sublevel_set import SublevelSet
 from hz_engine.numerics import polyhedron
 from hz_engine.numerics.arrays import Floats
@@ -75,12 +76,34 @@ def joined(quantities: Sequence[Quantity]) -> Function:
     return builder.function([builder.call(each, builder.inputs)[0] for each in functions])
 
 
+class _Set(NamedTuple):
+    kind: str
+    label: str
+    steps: tuple[float, float]
+    #: Each with whether it is the member itself, and not a box around it.
+    members: list[tuple[Polyhedron | SublevelSet, bool]]
+
+
 class Property:
-    """The sets of a problem's property, as polyhedra that hold them or as inequalities."""
+    """The sets that a problem asks about, as polyhedra that hold them or as inequalities."""
 
     def __init__(self, problem: Problem) -> None:
         self._problem, deadline = problem, Deadline.after(_BOX_SECONDS)
-        self._members = {name: list(_members(problem, name, deadline)) for name in PROPERTIES}
+        during = {"goal": (problem.horizon,) * 2, "reach": (0, problem.horizon)}
+        self._sets = [
+            _Set(
+                kind,
+                f"{kind} set",
+                during.get(kind, problem.steps),
+                list(_members(problem._members(kind), deadline)),
+            )
+            for kind in PROPERTIES
+        ]
+        for each in problem.requirements:
+            if all(member.dim == problem.system.dim for member in each._members):
+                when = each._steps if each.goal is None else (each._steps[1],) * 2
+                label, members = f"{each.name}: {each._kind} set", _members(each._members, deadline)
+                self._sets.append(_Set(each._kind, label, when, list(members)))
         self._curves: list[tuple[Quantity, SublevelSet]] = []
 
     def states(self, dims: Sequence[int]) -> list[Quantity]:
@@ -95,14 +118,14 @@ class Property:
         """
         n, names = self._problem.system.dim, labels.state_names(self._problem.system)
         used, others = np.zeros(n, np.bool_), dict[object, Quantity]()
-        for name, members in self._members.items():
+        for _, label, _, members in self._sets:
             for member, _ in members:
                 if isinstance(member, SublevelSet):
                     used[list(member._function.used_inputs)] = True
                     for k in range(count := member._function.n_outputs):
                         which = f", inequality {k + 1}" * (count > 1)
                         own = Quantity(
-                            f"{name} set{which} (inside where ≤ 0)",
+                            f"{label}{which} (inside where ≤ 0)",
                             None,
                             member._function.take([k]),
                         )
@@ -125,10 +148,8 @@ class Property:
         return self.states(dims) + more, 0
 
     def bands(self, quantity: Quantity) -> list[TimedBand]:
-        problem, found = self._problem, []
-        during = {"goal": (problem.horizon,) * 2, "reach": (0, problem.horizon)}
-        for name, members in self._members.items():
-            when = during.get(name, problem.steps)
+        found = []
+        for name, _, when, members in self._sets:
             spans = [self._span(quantity, member, exact) for member, exact in members]
             if name == "unsafe":
                 found += [
@@ -181,10 +202,10 @@ class Property:
 
 
 def _members(
-    problem: Problem, name: str, deadline: Deadline
+    members: Sequence[Shape], deadline: Deadline
 ) -> Iterator[tuple[Polyhedron | SublevelSet, bool]]:
     """Yield each member of a set, or a box around it, and whether it is the member itself."""
-    for given in problem._members(name):
+    for given in members:
         for member in [given] if isinstance(given, SublevelSet) else outer_members(given):
             if isinstance(member, HybridZonotope):
                 known = supports.Supports(supports.axes(member.dim))

@@ -3,7 +3,7 @@
 import logging
 import math
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
@@ -11,9 +11,11 @@ from functools import cached_property, partial
 from typing import Any
 
 from hz_engine.analyses.question import Question, check_complete
+from hz_engine.analyses.results import parts_dict, parts_table
 from hz_engine.analyses.starts import backward
 from hz_engine.analyses.starts.bisection import Bisection
 from hz_engine.analyses.starts.division import Divider, Part, Tally, share_work, work
+from hz_engine.analyses.starts.joining import joined
 from hz_engine.analyses.starts.linear_regions import RegionDivider
 from hz_engine.analyses.starts.sources import Source, sources_of
 from hz_engine.deadline import Deadline
@@ -75,6 +77,14 @@ class Starts(Displayed):
     reason: str | None
     _safe: Sequence[Callable[[], list[Form]]]
     _unsafe: Sequence[Callable[[], list[Form]]]
+    #: If the problem has requirements: each one's own division by its name, and that of the
+    #: problem's own sets, if it has any. A start is safe if it is so in all of them.
+    requirements: "Mapping[str, Starts] | None" = None
+    sets: "Starts | None" = None
+
+    def _facts(self) -> dict[str, Any]:
+        shares = "safe_share", "unsafe_share", "undecided_share"
+        return super()._facts() | parts_table(self, *shares)
 
     @cached_property
     def safe(self) -> HybridZonotope:
@@ -87,7 +97,7 @@ class Starts(Displayed):
     def to_dict(self) -> dict[str, Any]:
         """Return what `hz starts --json` prints."""
         names = "safe_share", "unsafe_share", "undecided_share", "seconds", "reason"
-        return {name: getattr(self, name) for name in names}
+        return {name: getattr(self, name) for name in names} | parts_dict(self)
 
     def __repr__(self) -> str:
         return (
@@ -122,6 +132,12 @@ def classify_starts(
     Raises `InputError` if a set is missing or empty, or the horizon is not finite.
     """
     arrays.check_type(problem, Problem, "problem")
+    if problem.requirements:
+        ask = partial(
+            classify_starts, backend=backend, workers=workers, executor=executor, progress=progress
+        )
+        gap = arguments.tolerance(gap, "gap")
+        return joined(problem, lambda it, own, left: ask(it, own, time_limit=left), gap, time_limit)
     name = "domain" if problem.initial is None else "initial"
     if getattr(problem, name) is None:
         raise InputError("dividing the starts needs the set `initial`, or else `domain`")

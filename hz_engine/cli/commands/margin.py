@@ -14,6 +14,7 @@ from hz_engine.cli.workers import pool
 
 if TYPE_CHECKING:
     from hz_engine.analyses.margins import Margin
+    from hz_engine.model.problem import Problem
 
 
 @click.command(cls=options.Command)
@@ -63,7 +64,7 @@ def margin(
     if as_json:
         console.say_json(result.to_dict() | names_of(problem.system))
     else:
-        console.say_report(_report(result))
+        console.say_report(_report(result, problem))
     if picture is not None:
         with aside(f"{plot} was not drawn"), progress_bar("drawing"):
             picture = replace(picture, view=picture.view or "time")
@@ -79,7 +80,7 @@ def _range(result: "Margin", digits: int) -> str:
     return f"from {lower:.{digits}g} to {upper:.{digits}g}"
 
 
-def _report(result: "Margin") -> str:
+def _report(result: "Margin", problem: "Problem") -> str:
     run, meaning = result.trajectory, "the bounds leave open whether the property holds"
     if result.lower > 0:
         meaning = "every trajectory has the property"
@@ -89,8 +90,14 @@ def _report(result: "Margin") -> str:
     if result.reason is not None:
         lines.append(console.plain(f"The bounds did not close: {result.reason}."))
     if run is not None:
-        lines.append(f"The least slack found is to the {run.violates} set, {verdicts.when(run)}.")
+        whose = "" if run.requirement is None else console.plain(f" of `{run.requirement}`")
+        lines.append(
+            f"The least slack found is to the {run.violates} set{whose}, {verdicts.when(run)}."
+        )
     lines.append(f"{result.seconds:.3f} s.")
+    lines += verdicts.parts(
+        result, ["margin", ""], lambda each: [_range(each, 7), each.reason or ""], problem
+    )
     if run is not None:
         lines += ["", verdicts.table(run)]
     return "\n".join(lines)

@@ -103,6 +103,13 @@ def reach(
     kind, needed = ("forward", ["initial"]) if forward else ("backward", ["domain", "unsafe"])
     problem = files.read_problem(path, f"a {kind} set", *needed)
     steps = files.last_step(path, problem, steps)
+    files.tell_unchecked(
+        path,
+        problem,
+        "forward sets depend on no requirement"
+        if forward
+        else "backward sets lead to the `unsafe` of [sets] alone",
+    )
     picture = request.check(path, problem, plot, dims, view, edges)
     in_plane = picture is not None and picture.view != "time"
     if save is not None:

@@ -51,6 +51,7 @@ def simulate(
     problem = files.read_problem(path, "a simulation", "initial")
     assert problem.initial is not None
     steps = files.last_step(path, problem, steps)
+    files.tell_unchecked(path, problem, "a simulation checks no requirement")
     picture = request.check(path, problem, plot, dims, view)
     if csv is not None:
         files.check_file(csv)
@@ -71,7 +72,8 @@ def simulate(
             console.say(lines)
     if picture is not None:
         title = f"{picture.name}: {console.counted(runs, 'sampled run')}"
-        against_time = picture.view == "time" or len(picture.plane) == 1
+        view = picture.view or ("time" if problem.requirements else "plane")
+        against_time = view == "time" or len(picture.plane) == 1
         (timeline if against_time else plane).draw_runs(picture, title, sampled.states)
 
 

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from hz_engine.cli import console, files, options
+from hz_engine.cli import console, files, options, verdicts
 from hz_engine.cli.pictures import request
 from hz_engine.cli.pictures.parts import draw_starts
 from hz_engine.cli.pictures.results import aside
@@ -14,6 +14,7 @@ from hz_engine.cli.workers import pool
 
 if TYPE_CHECKING:
     from hz_engine.analyses.starts.classification import Starts
+    from hz_engine.model.problem import Problem
 
 
 @click.command(cls=options.Command)
@@ -71,7 +72,7 @@ def starts(
     if as_json:
         console.say_json(result.to_dict() | names_of(problem.system))
     else:
-        console.say_report(_report(result, "domain" if problem.initial is None else "initial set"))
+        console.say_report(_report(result, problem))
     if save is not None:
         file = files.make_folder(save) / "starts.npz"
         with progress_bar("saving"):
@@ -83,7 +84,11 @@ def starts(
     return Exit.DONE if result.reason is None else Exit.UNKNOWN
 
 
-def _report(result: "Starts", divided: str) -> str:
+def _report(result: "Starts", problem: "Problem") -> str:
+    def shares(each: "Starts") -> list[object]:
+        return [*map(_share, (each.safe_share, each.unsafe_share, each.undecided_share))]
+
+    divided = "domain" if problem.initial is None else "initial set"
     safe, unsafe = _share(result.safe_share), _share(result.unsafe_share)
     undecided = _share(result.undecided_share)
     lines = [f"shares of the {divided}: {safe} safe, {unsafe} unsafe, {undecided} undecided"]
@@ -91,7 +96,10 @@ def _report(result: "Starts", divided: str) -> str:
         lines.append(console.plain(f"It stopped early: {result.reason}."))
     elif result.safe_share < 1 and not (result.unsafe_share or result.undecided_share):
         lines.append("Some starts, too few to have a share, are not proved safe.")
-    return "\n".join([*lines, f"{result.seconds:.3f} s."])
+    lines.append(f"{result.seconds:.3f} s.")
+    return "\n".join(
+        lines + verdicts.parts(result, ["safe", "unsafe", "undecided"], shares, problem)
+    )
 
 
 def _share(value: float) -> str:

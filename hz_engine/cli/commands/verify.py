@@ -1,7 +1,7 @@
 """`hz verify`."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -18,7 +18,8 @@ from hz_engine.errors import OUT_OF_MEMORY, InputError
 
 if TYPE_CHECKING:
     from hz_engine.analyses.results import Verification
-    from hz_engine.model.loop import ClosedLoop
+    from hz_engine.model.problem import Problem
+    from hz_engine.sets.hybrid_zonotope import HybridZonotope
 
 # From the worst to the best: a batch has the worst verdict of its problems.
 _STATUSES = {"unsafe": Exit.UNSAFE, "unknown": Exit.UNKNOWN, "safe": Exit.DONE}
@@ -104,7 +105,7 @@ def verify(
         else:
             results = hz_engine.verify_many(problems, progress=listener, **how, **where)
     worst = next(each for each in _STATUSES if any(r.verdict == each for r in results))
-    _print(paths, [each.system for each in problems], results, worst, as_json)
+    _print(paths, problems, results, worst, as_json)
 
     if export is not None:
         for problem, folder in zip(problems, _folders(Path(export), paths), strict=True):
@@ -115,10 +116,10 @@ def verify(
                 console.tell("wrote", f"{console.counted(len(written), 'MPS file')} in {folder}")
     if save is not None:
         for result, folder in zip(results, _folders(Path(save), paths), strict=True):
-            if result.invariant:
+            if invariants := _invariants(result):
                 with aside(f"the invariant was not saved in {folder}"), progress_bar("saving"):
                     file = files.make_folder(folder) / "invariant.npz"
-                    hz_engine.save_sets(file, {f"S{k}": Z for k, Z in enumerate(result.invariant)})
+                    hz_engine.save_sets(file, invariants())
                     console.tell("wrote", file)
     if picture is not None:
         with aside(f"{plot} was not drawn"), progress_bar("drawing"):
@@ -130,27 +131,40 @@ def verify(
     return _STATUSES[worst]
 
 
+def _invariants(result: "Verification") -> "Callable[[], dict[str, HybridZonotope]] | None":
+    """Return what builds and names the sets of all invariants. Requirement K's begin with RK_."""
+    each = {f"R{k}_": it for k, it in enumerate((result.requirements or {}).values())}
+    found = {
+        name: it.invariant
+        for name, it in ({"": result.sets or result} | each).items()
+        if it.invariant
+    }
+    if not found:
+        return None
+    return lambda: {f"{name}S{k}": Z for name, it in found.items() for k, Z in enumerate(it)}
+
+
 def _print(
     paths: Sequence[str],
-    systems: Sequence["ClosedLoop"],
+    problems: Sequence["Problem"],
     results: Sequence["Verification"],
     worst: str,
     as_json: bool,
 ) -> None:
     from hz_engine.analyses.labels import names_of
 
-    named = list(zip(paths, systems, results, strict=True))
+    named = list(zip(paths, problems, results, strict=True))
     if as_json and len(named) == 1:
-        console.say_json(results[0].to_dict() | names_of(systems[0]))
+        console.say_json(results[0].to_dict() | names_of(problems[0].system))
     elif as_json:
-        each = [{"problem": path, **r.to_dict(), **names_of(loop)} for path, loop, r in named]
+        each = [{"problem": path, **r.to_dict(), **names_of(it.system)} for path, it, r in named]
         seconds = sum(result.seconds for result in results)
         console.say_json({"verdict": worst, "seconds": seconds, "results": each})
     elif len(named) == 1:
-        console.say_report(verdicts.report(results[0]))
+        console.say_report(verdicts.report(results[0], problems[0]))
     else:
-        for path, _, result in named:
-            report = verdicts.report(result)
+        for path, problem, result in named:
+            report = verdicts.report(result, problem)
             if console.quiet.get():
                 console.say_report(f"{console.plain(path)}: {report}")
             else:

@@ -51,6 +51,8 @@ class Picture:
         regions = {name: Z for name, Z in sets.items() if Z is not None}
         if "initial" in regions and regions["initial"].dim > self.problem.system.dim:
             del regions["initial"]
+        if self.problem.requirements:
+            console.tell("note", "a picture in the plane shows the sets of [sets] only")
         return {"dims": self.plane, "regions": regions, "labels": state_labels(self.problem.system)}
 
     def tell(self, note: str | None) -> None:
@@ -96,6 +98,10 @@ def _drawable(problem: "Problem") -> "Problem":
         if any(each.dim > problem.system.dim for each in problem._members(name)):
             console.tell("note", f"`{name}` depends on a parameter, so the picture leaves it out")
             problem = varied(problem, **{name: None})
+    for each in problem.requirements:
+        if any(member.dim > problem.system.dim for member in each._members):
+            what = "an input" if each._uses_inputs(problem.system) else "a parameter"
+            console.tell("note", f"`{each.name}` depends on {what}, so the picture leaves it out")
     return problem
 
 

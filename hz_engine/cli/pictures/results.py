@@ -34,7 +34,7 @@ def draw_verdict(
         steps = max(ENDLESS_STEPS, 0 if run is None else run.step)
         title += f" (the first {steps} steps of all time)"
     exact = has_exact_sets(problem.system)
-    plain = exact and problem.horizon < math.inf
+    plain = exact and problem.horizon < math.inf and not problem.requirements
     if picture.view == "time" or len(picture.plane) == 1 or not (picture.view or plain):
         timeline.draw_verdict(picture, title, steps, named, backend, time_limit)
     else:

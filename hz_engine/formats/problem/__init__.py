@@ -10,11 +10,13 @@ import numpy as np
 from hz_engine.errors import InputError, UndecidedError, located
 from hz_engine.formats.archives import without_gz
 from hz_engine.formats.problem import syntax, values
-from hz_engine.formats.problem.keys import TABLES, Table, checked, described, require
+from hz_engine.formats.problem.keys import REQUIRE_KEYS, TABLES, Table, checked, described, require
 from hz_engine.formats.problem.system import closed_loop
 from hz_engine.formats.text import read_bytes
-from hz_engine.limits import TEXT_BYTES
+from hz_engine.limits import REQUIREMENTS, TEXT_BYTES, check_limit
+from hz_engine.model.loop import ClosedLoop
 from hz_engine.model.problem import Problem, checked_horizon
+from hz_engine.model.requirement import PROPERTIES, Requirement
 
 __all__ = ["load_problem"]
 
@@ -61,13 +63,38 @@ def _problem(top: Table, folder: Path) -> Problem:
         raise InputError("[sets] has both `unsafe` and `target`, which are names of the same set")
     sets = {
         "unsafe" if key == "target" else key: values.shapes(
-            value, f"sets.{key}", system.dim, home, system._scope
+            value, f"sets.{key}", system.dim, home, system
         )
         for key, value in given.items()
     }
     if not isinstance(between := top.get("between_samples"), bool | None):
         raise InputError(f"between_samples is {described(between)}; expected true or false")
-    return Problem(system, horizon, steps=steps, between_samples=between, **sets)
+    further = _requirements(top.get("require", []), system, home)
+    return Problem(
+        system, horizon, steps=steps, between_samples=between, requirements=further, **sets
+    )
+
+
+def _requirements(tables: object, system: ClosedLoop, home: values.Home) -> list[Requirement]:
+    if not isinstance(tables, list) or not all(isinstance(each, dict) for each in tables):
+        raise InputError(
+            f"`require` is {described(tables)}; expected tables, each headed [[require]] with two"
+            " brackets"
+        )
+    check_limit(len(tables), REQUIREMENTS, "requirements")
+    found = []
+    for k, table in enumerate(tables):
+        place = f"require[{k}]"
+        require(checked(table, place, REQUIRE_KEYS), place, "name")
+        sets = {
+            key: values.shapes(table[key], f"{place}.{key}", system.dim, home, system, inputs=True)
+            for key in PROPERTIES
+            if key in table
+        }
+        with located(place):
+            steps = _steps(table["steps"]) if "steps" in table else None
+            found.append(Requirement(values.word(table, "name") or "", steps=steps, **sets))
+    return found
 
 
 def _steps(value: object) -> tuple[int, int]:

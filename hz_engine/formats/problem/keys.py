@@ -15,7 +15,16 @@ FORMULA_KEYS: Final = ("next", "derivative", "disturbances")
 ARGMAX_KEYS: Final = ("select", "actions", "previous", "overrides")
 #: The keys of each table; "" is the top of the file.
 TABLES: Final = {
-    "": ("horizon", "steps", "between_samples", "networks", "plant", "controller", "sets"),
+    "": (
+        "horizon",
+        "steps",
+        "between_samples",
+        "networks",
+        "plant",
+        "controller",
+        "sets",
+        "require",
+    ),
     "plant": (
         *LINEAR_KEYS,
         *NETWORK_KEYS,
@@ -43,6 +52,8 @@ TABLES: Final = {
     ),
     "sets": ("domain", "initial", "unsafe", "target", "safe", "goal", "reach"),
 }
+#: Those of each [[require]].
+REQUIRE_KEYS: Final = ("name", "steps", "unsafe", "safe", "goal", "reach")
 # Other tools' words, which no likeness of spelling would find.
 _SYNONYMS: Final = {
     "t": "horizon",
@@ -60,6 +71,10 @@ _SYNONYMS: Final = {
     "ode": "derivative",
     "flow": "derivative",
     "update": "next",
+    "requirement": "require",
+    "requirements": "require",
+    "property": "require",
+    "spec": "require",
     "params": "parameters",
     "latency": "delay",
     "lag": "delay",
@@ -117,6 +132,8 @@ def _advice(key: str, known: Sequence[str]) -> str:
     nearest = max(candidates, key=lambda each: _likeness(key, each, each in known))
     if _likeness(key, nearest, nearest in known) < _ALIKE:
         return f"expected one of {', '.join(known)}"
+    if nearest == "require":
+        return "did you mean the tables [[require]]?"
     if nearest in known:
         return f"did you mean `{nearest}`?"
     homes = " or ".join(

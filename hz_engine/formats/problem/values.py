@@ -11,7 +11,7 @@ import numpy as np
 
 from hz_engine.errors import InputError, located
 from hz_engine.formats.problem.keys import Table, checked, described, require
-from hz_engine.graphs.scope import Scope
+from hz_engine.model.loop import ClosedLoop
 from hz_engine.model.regions import Part, Shape
 from hz_engine.model.sublevel_set import sublevel_set
 from hz_engine.numerics import arrays
@@ -108,8 +108,10 @@ def union(value: object, name: str, dim: int, home: Home) -> list[Part]:
     return [_member(each, place, dim, home) for place, each in _listed(value, name)]
 
 
-def shapes(value: object, name: str, dim: int, home: Home, scope: Scope) -> list[Shape]:
-    """Return the members of a set of states, which may be given by `where`."""
+def shapes(
+    value: object, name: str, dim: int, home: Home, system: ClosedLoop, *, inputs: bool = False
+) -> list[Shape]:
+    """Return the members of a set of states. A `where` may give one, and use the `inputs` too."""
     members: list[Shape] = []
     for place, each in _listed(value, name):
         if not isinstance(each, dict) or "where" not in each:
@@ -121,7 +123,7 @@ def shapes(value: object, name: str, dim: int, home: Home, scope: Scope) -> list
         within = _member(rest, place, dim, home) if rest else None
         assert not isinstance(within, HybridZonotope)
         with located(place):
-            members.append(sublevel_set(scope.excesses(each["where"], "where"), within))
+            members.append(sublevel_set(system._excesses(each["where"], inputs=inputs), within))
     return members
 
 
