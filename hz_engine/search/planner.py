@@ -22,6 +22,7 @@ from hz_engine.search.strategies.relaxed_tree import RelaxedTree
 from hz_engine.search.strategies.relay_tree import RelayTree
 from hz_engine.search.strategies.strip_tree import StripTree
 from hz_engine.search.strategies.subdomain_tree import SubdomainTree
+from hz_engine.search.strategies.taylor_tree import TaylorTree
 from hz_engine.search.strategies.tree import Tree
 from hz_engine.search.workers.pool import Workers
 
@@ -30,6 +31,8 @@ BESIDE_CELLS = Allowance(0.03, 0.15, 0.7), Allowance(0.15, 0.5, 0.5)
 BESIDE_SUBDOMAINS = Allowance(0.0, 1.0, 1.0), Allowance(0.02, 2.0, 3.0)
 #: For grids of one or two states, where they are most often what decides.
 IN_THE_PLANE = Allowance(0.02, 40.0, 0.1)
+#: For Taylor models of a smooth network, once subdomains have had the easy properties.
+SECOND_ORDER = Allowance(0.1, 2.0, 30.0)
 #: For enumerations at higher levels.
 PROBING = Allowance(0.5, 0.4, 10.0)
 #: For the search for points and for pavings, beside boxes. These delays are for each step.
@@ -71,10 +74,12 @@ def _by_cells(query: Query, best: Incumbent, backend: BackendLike, deadline: Dea
 
 
 def _by_subdomains(query: Query, best: Incumbent, backend: BackendLike) -> Plan:
-    others = []
+    others: list[tuple[Tree, Allowance]] = []
+    if TaylorTree.accepts(query):
+        others.append((TaylorTree(query, best), SECOND_ORDER))
     if GridTree.accepts(query):
         allowed = IN_THE_PLANE if dimension(query) <= 2 else BESIDE_SUBDOMAINS[1]
-        others = [(GridTree(query, best), allowed)]
+        others.append((GridTree(query, best), allowed))
     return Plan(SubdomainTree(query, best, backend), others, BESIDE_SUBDOMAINS[0])
 
 

@@ -140,6 +140,9 @@ BOX_PROBES = 16
 #: After so many halvings for each factor, centres are also enclosed, with this share of the effort.
 #: That is slow, and finds visits that are too brief for simulation.
 CONFIRMING_DEPTH, CONFIRMING_SHARE = 3, 0.1
+#: For a network's Taylor models: how much an input's slope counts toward splitting it, beside its
+#: curvature and its errors, and how much its width does.
+TAYLOR_SIZE_SCORE, TAYLOR_EVENING = 0.1, 0.02
 
 # Pavings: covering sets anew merges those that overlap, but wraps each in a box.
 
