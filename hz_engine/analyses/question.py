@@ -23,7 +23,7 @@ from hz_engine.model.regions import checked
 from hz_engine.model.requirement import Requirement
 from hz_engine.model.starts import hull_of
 from hz_engine.model.sublevel_set import SublevelSet
-from hz_engine.model.wiring import Wiring, dynamics_of, nonlinearity
+from hz_engine.model.wiring import Wiring, dynamics_of, is_rounded, nonlinearity
 from hz_engine.numerics import polyhedron
 from hz_engine.numerics.arrays import Floats
 from hz_engine.numerics.polyhedron import Polyhedron, excess
@@ -308,6 +308,8 @@ def covers(problem: Problem, requirement: Requirement | None = None) -> str:
         sentence += f", for every constant value of {names} within the bounds"
     if system.controller is not None and (delay := system.controller.delay):
         sentence += f", with each input {delay} step{'s' * (delay > 1)} late"
+    if is_rounded(system):
+        sentence += ", with the network in float32"
     if system.process_noise is not None or system.sensor_noise is not None:
         sentence += ", for all noise within its bounds"
     if system.process_noise is not None and dt is not None:

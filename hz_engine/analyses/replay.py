@@ -30,6 +30,7 @@ from hz_engine.numerics.arrays import Floats, Ints
 from hz_engine.numerics.polyhedron import Polyhedron, padded
 from hz_engine.numerics.tolerances import REPLAY
 from hz_engine.reach import integration, single_run
+from hz_engine.reach.dynamics import Dynamics
 from hz_engine.reach.single_run import ACCURACIES, EnclosedPeriod, Peak, Scores, SingleRun
 from hz_engine.sets.hybrid_zonotope import HybridZonotope
 from hz_engine.sets.pieces.leaves import Budget
@@ -65,7 +66,8 @@ def replay(
     the run before the horizon. In the last step, a state within `tolerance` of the unsafe set
     counts as in it. Of the first period with a violation, the instant of the deepest is reported. A
     trajectory that becomes undefined shows nothing from then on. Whether the start and the noise
-    are in their sets is not checked.
+    are in their sets is not checked. Under a controller in float32, the run must also fail when
+    its network is evaluated in that.
 
     `depths` say how deep a state is in what each set forbids, by default from the set's faces. A
     violation that they show counts if `confirms` agrees.
@@ -88,7 +90,12 @@ def replay(
         found = run or found
         if settled:
             break
-    return found
+    if found is None or not wiring.is_rounded(system) or problem.between_samples:
+        return found
+    if (dynamics := wiring.dynamics_of(system)).dt is not None:
+        return found  # The search's enclosures have shown it for any rounding.
+    runs = _follow(system, found.states[0], end, w, v, None, deadline, dynamics.emulated())
+    return _violation(problem, runs, depths, confirms, end, tolerance)[0] and found
 
 
 def _violation(
@@ -294,8 +301,12 @@ def _follow(
     v: Floats | None,
     enclose: Callable[[list[Floats]], Iterator[EnclosedPeriod]] | None,
     deadline: Deadline,
+    emulated: Dynamics | None = None,
 ) -> Iterator[_ReplayedRun]:
-    """Yield the run up to step 0, 1, …, or to the first that is lost. They share their lists."""
+    """Yield the run up to step 0, 1, …, or to the first that is lost. They share their lists.
+
+    The controller of `emulated` takes the place of the system's.
+    """
     states, action, held = [x], None, None
     actions: list[Ints | None] = []
     periods = None if enclose is None else enclose(states)
@@ -304,7 +315,13 @@ def _follow(
     for t in range(steps):
         deadline.check()
         with np.errstate(all="ignore"):
-            u, action = system._control(x, None if v is None else v[t], action)
+            if emulated is None:
+                u, action = system._control(x, None if v is None else v[t], action)
+            else:
+                noise = np.concatenate([[], *(each[t] for each in (w, v) if each is not None)])
+                last = np.array([emulated.first_action if action is None else action])
+                given, (action,) = emulated.held(x[None], noise[None], last)
+                u = given[0, noise.size :]
             x = system._advance(x, u, None if w is None else w[t])
         if periods is None:
             period = EnclosedPeriod(single_run.point(x) if np.isfinite(x).all() else None)

@@ -10,7 +10,7 @@ from typing import Any
 
 from hz_engine.analyses.projection import own_verdict
 from hz_engine.analyses.proposition import proposition_1
-from hz_engine.analyses.question import Question, check_complete, check_exact, covers
+from hz_engine.analyses.question import Question, check_complete, check_exact, covers, obstacle
 from hz_engine.analyses.requirements import verdicts
 from hz_engine.analyses.results import Confirmation, Counterexample, Method, Verdict, Verification
 from hz_engine.deadline import Deadline
@@ -20,6 +20,8 @@ from hz_engine.model.approximation.inside import Side
 from hz_engine.model.approximation.sets import Approximation
 from hz_engine.model.lifting import augmented
 from hz_engine.model.problem import Problem
+from hz_engine.model.variants import unrounded
+from hz_engine.model.wiring import is_rounded
 from hz_engine.numerics import arrays
 from hz_engine.programs.query import Outcome
 from hz_engine.search import branch_and_bound
@@ -136,17 +138,34 @@ def _attempt(
         question = Question.of(sets)
         polyhedral = all(query.polyhedral for query in question.queries)
         budget = sets.budget
+        if (found := _in_real_numbers(question, workers, listener)) is not None:
+            return Outcome(0), found, polyhedral
         outcome = _outcome(question, method, budget.backend, budget.deadline, workers, listener)
         if outcome.witness is None:
             return outcome, None, polyhedral
         if (counterexample := question.replay(outcome.witness)) is not None:
             return replace(outcome, doubt=None), counterexample, polyhedral
-        outcome = Outcome(outcome.proved, doubt="a trajectory was found, but does not replay")
+        how = " in both float64 and float32" * is_rounded(sets.problem.system)
+        outcome = Outcome(outcome.proved, doubt=f"a trajectory was found, but does not replay{how}")
     except (UndecidedError, BackendError) as error:
         outcome = Outcome(0, doubt=str(error), timed_out=isinstance(error, TimeLimitError))
     except MemoryError:
         outcome = Outcome(0, doubt=OUT_OF_MEMORY)
     return outcome, None, polyhedral
+
+
+def _in_real_numbers(
+    question: Question, workers: Workers, listener: Listener | None
+) -> Counterexample | None:
+    """Search a loop in float32 without its rounding, if it then has stages, which find far more."""
+    problem, budget = question.problem, question.sets.budget
+    if not is_rounded(problem.system) or obstacle(plain := unrounded(problem)) is not None:
+        return None
+    with suppress(BackendError):
+        exact = Question.of(replace(question.sets, problem=plain))
+        outcome = _outcome(exact, Method.AUTO, budget.backend, budget.deadline, workers, listener)
+        return None if outcome.witness is None else question.replay(outcome.witness)
+    return None
 
 
 def _outcome(

@@ -73,6 +73,15 @@ class Circuit:
     def chain(cls, stages: Iterable[Stage]) -> "Circuit":
         return cls(tuple(stages))
 
+    @property
+    def exact(self) -> "Circuit":
+        """The function in real numbers. Only a `RoundedCircuit` differs from it."""
+        return self
+
+    def rounding_effort(self, boxes: int) -> tuple[float, float, float]:
+        """Count the calls, passes and products that bound its distance from `exact`."""
+        return 0, 0, 0
+
     @cached_property
     @np.errstate(all="ignore")
     def folded(self) -> tuple[Stage, ...]:

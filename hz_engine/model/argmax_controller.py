@@ -38,8 +38,8 @@ class ArgmaxController(Sensor):
 
     With a network for each action, the last step's action picks the one that is used; `previous`
     is that action at step 0. The first of `overrides` that holds gives the input instead. The
-    network sees what a `Controller`'s does, and `delay` and `memory` are as there. A softmax at
-    its end is left off.
+    network sees what a `Controller`'s does, and `delay`, `memory` and `precision` are as there. A
+    softmax at its end is left off.
     """
 
     networks: tuple[Network, ...]
@@ -64,6 +64,7 @@ class ArgmaxController(Sensor):
         d: ArrayLike = 0.0,
         delay: int = 0,
         memory: MemoryLike = None,
+        precision: str | None = None,
     ) -> None:
         rows = arrays.numbers(actions, "actions")
         rows = arrays.matrix(rows.reshape(-1, 1) if rows.ndim == 1 else rows, "actions")
@@ -79,6 +80,7 @@ class ArgmaxController(Sensor):
                 " before step 0"
             )
         self._sense(wires, delay, C, d, observation)
+        self._round(precision, networks)
         vars(self)["_carried"] = None
 
     @property
@@ -135,6 +137,8 @@ class ArgmaxController(Sensor):
             always if rule.where is None else scope.excesses(rule.where, f"overrides[{k}].where")
             for k, rule in enumerate(self.overrides)
         )
+        for k, condition in enumerate(bound._conditions):
+            self._check_no_network(condition, f"overrides[{k}].where")
         # Once read, they no longer need the names, and they survive pickling.
         vars(bound)["overrides"] = tuple(
             rule if rule.where is None else replace(rule, where=g)

@@ -235,4 +235,5 @@ def _rewired(network: Network, memory: Memory, rows: Ints, handed: int, idle: in
         terms.insert(0, Term(np.arange(width - handed, width), picks))
     count = rows.size + handed
     last = Node(((IDENTITY, count),), Sums(tuple(terms), np.zeros(count)))
-    return network_of(Graph(width, (*graph.nodes, last)))
+    operations = network._unfolded.rewired(order.argsort(), np.append(rows, np.full(handed, -1)))
+    return network_of(Graph(width, (*graph.nodes, last)), operations)

@@ -27,6 +27,9 @@ class Controller(Sensor):
     formulas that may call networks. The plant gets u `delay` steps late. `memory` maps inputs of
     the model to the outputs that they are fed from the step before, or is how many of its last
     inputs get its last outputs. Both start at 0.
+
+    With `precision="float32"`, a verdict covers the network's inputs, sums and activations rounded
+    to float32, in any order of summation. A call still computes in float64.
     """
 
     network: Network
@@ -49,17 +52,19 @@ class Controller(Sensor):
         input: Formulas | None = None,
         delay: int = 0,
         memory: MemoryLike = None,
+        precision: str | None = None,
     ) -> None:
         vars(self)["_direct"] = input is not None
         if input is not None:
             others = {"network": network, "C": C, "observation": observation, "memory": memory}
             given = [key for key, value in others.items() if value is not None]
+            given += [] if precision is None else ["precision"]
             plain = {"d": (d, 0), "scale": (scale, 1), "shift": (shift, 0)}
             if given := given + [key for key, it in plain.items() if np.not_equal(*it).any()]:
                 raise InputError(f"`input` is the whole control law; leave out `{given[0]}`")
             # How many inputs there are is known once a loop has read the formulas.
             self._sense(memory_of(identity(1), None), delay, None, 0.0, input)
-            vars(self).update(network=None, saturation=saturation)
+            vars(self).update(network=None, saturation=saturation, precision=None)
             return
         arrays.check_type(network, Network, "the controller's network")
         assert network is not None
@@ -74,6 +79,7 @@ class Controller(Sensor):
         with located("saturation"):
             limits = arrays.interval(lower, upper, infinite=True)
         self._sense(wires, delay, C, d, observation)
+        self._round(precision, [network])
         vars(self).update(
             network=network,
             saturation=limits,

@@ -16,6 +16,7 @@ from hz_engine.graphs.matrices import as_weights
 from hz_engine.graphs.ops.activation import Activation, curves_of
 from hz_engine.graphs.passes.encoding import encoded
 from hz_engine.graphs.passes.layering import layers_of
+from hz_engine.graphs.unfolded import UNRECORDED, Unfolded
 from hz_engine.numerics.arrays import Floats, Sparse, check_shape, matrix, numbers, vector
 
 Entry = TypeVar("Entry")
@@ -45,6 +46,8 @@ class Network:
     _scores: Graph | None
     #: Its inputs and its outputs, if it was read from a model that names them.
     _ports: tuple[Ports, Ports] | None
+    #: Its operations, unless they are just its layers.
+    _operations: Unfolded | None
 
     def __init__(
         self,
@@ -81,6 +84,7 @@ class Network:
             _products=None,
             _scores=None,
             _ports=None,
+            _operations=None,
         )
 
     @property
@@ -90,6 +94,10 @@ class Network:
     @cached_property
     def _chain(self) -> Graph:
         return Graph.chain(self.weights, self.biases, self.activations)
+
+    @property
+    def _unfolded(self) -> Unfolded:
+        return self._operations or Unfolded.chain(self.weights, self.biases, self.activations)
 
     @property
     def n_inputs(self) -> int:
@@ -151,14 +159,15 @@ class Network:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Through the constructor, since an array comes out of a pickle writeable.
-        state = {name: vars(self)[name] for name in ("notes", "_products", "_scores", "_ports")}
+        kept = ("notes", "_products", "_scores", "_ports", "_operations")
+        state = {name: vars(self)[name] for name in kept}
         return type(self), (self.weights, self.biases, self.activations), state
 
 
-def network_of(graph: Graph) -> Network:
+def network_of(graph: Graph, operations: Unfolded = UNRECORDED) -> Network:
     W, b, activations, _ = zip(*layers_of(encoded(graph, None)), strict=True)
     network = Network(map(as_weights, W), b, activations)
-    vars(network).update(_products=None if graph.is_layered else graph)
+    vars(network).update(_products=None if graph.is_layered else graph, _operations=operations)
     return network
 
 
@@ -166,7 +175,7 @@ def scores_of(network: Network) -> Network:
     """Return the network without a last softmax, which cannot change the largest output."""
     if network._scores is None:
         return network
-    scores = network_of(network._scores)
+    scores = network_of(network._scores, network._unfolded.scores or UNRECORDED)
     note = "The softmax at the end is left off, since it keeps the largest score the largest."
     vars(scores).update(notes=(*network.notes, note))
     return scores

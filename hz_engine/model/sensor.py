@@ -1,7 +1,7 @@
 """What a controller's network sees of the state."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -11,8 +11,10 @@ from numpy.typing import ArrayLike
 from hz_engine import limits
 from hz_engine.errors import InputError
 from hz_engine.graphs.expressions import Function
+from hz_engine.graphs.passes.float32 import Float32
 from hz_engine.graphs.scope import Formulas, Scope
 from hz_engine.model.memory import Memory
+from hz_engine.model.network import Network
 from hz_engine.numerics import arrays
 from hz_engine.numerics.arrays import Floats
 
@@ -31,6 +33,8 @@ class Sensor:
     delay: int
     #: How many values the network is fed from its outputs of the step before.
     memory: int
+    #: "float32" if verdicts are to cover the network's rounding to that, and else None.
+    precision: str | None
     _memory: Memory
     #: So many of the last entries of y are stored values, which get no noise.
     _noiseless: int
@@ -65,6 +69,23 @@ class Sensor:
         if isinstance(observation, Mapping):
             raise InputError("observation is a table; expected a list, in the network's order")
 
+    def _round(self, precision: str | None, networks: Sequence[Network]) -> None:
+        if precision is not None:
+            if not isinstance(precision, str) or precision != "float32":
+                raise InputError(
+                    f'precision is {precision!r:.60}; expected "float32", or none for real numbers'
+                )
+            for each in networks:
+                Float32(each._unfolded)  # It refuses a network whose rounding is not known.
+        vars(self)["precision"] = precision
+
+    def _check_no_network(self, function: Function, key: str) -> None:
+        if self.precision is not None and function.networks:
+            raise InputError(
+                f"{key} calls a network, and `precision` covers only the controller's own; leave"
+                " it out, or join the two in one model"
+            )
+
     @property
     def _n_states(self) -> int:
         return int(self.C.shape[1]) if self._observation is None else self._observation.n_inputs
@@ -80,6 +101,7 @@ class Sensor:
         if not scope.named and not callable(self._unread):
             raise InputError("observation needs the states' names; give them as `states`")
         function, bound = scope.function(self._unread, "observation"), copy.copy(self)
+        self._check_no_network(function, "observation")
         if function.n_outputs != self.d.size:
             raise InputError(
                 f"observation has {function.n_outputs} entries; the network has {self.d.size}"

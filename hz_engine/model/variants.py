@@ -53,6 +53,15 @@ def _until(requirement: Requirement, old: float, new: int) -> Requirement:
     return requirement._with((first, new if last == old else min(last, new)))
 
 
+def unrounded(problem: Problem) -> Problem:
+    """Return the problem of a plain loop with its controller in real numbers."""
+    system, controller = copy.copy(problem.system), copy.copy(problem.system.controller)
+    assert system._is_plain and controller is not None
+    vars(controller).update(precision=None)
+    vars(system).update(controller=controller)
+    return varied(problem, system=system)
+
+
 def check_finite(problem: Problem, question: str) -> None:
     if problem.horizon == math.inf:
         raise InputError(f"the horizon is inf; {question} needs a number of steps")

@@ -12,6 +12,8 @@ from hz_engine.graphs.expressions import Builder, Function
 from hz_engine.graphs.lowering import circuit_of
 from hz_engine.graphs.ops.affine import Affine
 from hz_engine.graphs.ops.clip import Clip
+from hz_engine.graphs.passes.float32 import Float32
+from hz_engine.graphs.rounded import RoundedCircuit
 from hz_engine.model.approximation.inside import outer_region
 from hz_engine.model.argmax_controller import ArgmaxController
 from hz_engine.model.controller import Controller
@@ -23,6 +25,8 @@ from hz_engine.numerics.arrays import Floats
 from hz_engine.programs.steps import Step
 from hz_engine.reach.dynamics import Dynamics
 from hz_engine.sets.hybrid_zonotope import HybridZonotope
+
+ROUNDED = "a controller in float32"
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +74,11 @@ def nonlinearity(loop: ClosedLoop) -> str | None:
             return "a plant given by its derivative"
         if not all(plant._function.is_piecewise_linear):
             return "a nonlinear plant"
-    return _nonlinear_control(loop)
+    return _nonlinear_control(loop) or (ROUNDED if is_rounded(loop) else None)
+
+
+def is_rounded(loop: ClosedLoop) -> bool:
+    return loop.controller is not None and loop.controller.precision is not None
 
 
 def _nonlinear_control(loop: ClosedLoop) -> str | None:
@@ -135,6 +143,8 @@ def _control(loop: ClosedLoop) -> Circuit:
         builder = Builder(width, limit=None)
         seen = builder.call(controller._observation, builder.inputs[: loop.dim])
         sensor = circuit_of(builder.function([*seen, *builder.inputs[loop.dim :]]))
+        if isinstance(policy, RoundedCircuit):
+            return policy.following(sensor.stages)
         policy = Circuit.chain([*sensor.stages, *policy.stages])
     return policy
 
@@ -152,10 +162,15 @@ def _policies(loop: ClosedLoop, *others: Network) -> tuple[Circuit, ...]:
         )
     if isinstance(controller, Controller):
         after = [Stage(np.diag(controller.scale), controller.shift, Clip(*controller.saturation))]
-    return tuple(
-        Circuit.chain([sensor, *circuit_of(each).stages, *after])
-        for each in others or loop._networks
-    )
+    policies = []
+    for each in others or loop._networks:
+        policy = Circuit.chain([sensor, *circuit_of(each).stages, *after])
+        if is_rounded(loop):
+            choosing = isinstance(controller, ArgmaxController) and not others
+            network = Float32(each._unfolded, choosing=choosing)
+            policy = RoundedCircuit(policy, [sensor], network, after)
+        policies.append(policy)
+    return tuple(policies)
 
 
 def _linear_plant(loop: ClosedLoop) -> tuple[Floats, Floats]:

@@ -85,3 +85,9 @@ TOUCH: Final = 1e-9
 
 #: What is left must cover them once it has grown by this share of its widest piece.
 SLIVER: Final = 1e-5
+
+#: The relative error of one rounding to float32.
+FLOAT32: Final = 2.0**-24
+
+#: In float32, tanh and the like are trusted to this share of the sizes in their formulas.
+FLOAT32_ELEMENTARY: Final = 2.0**-20

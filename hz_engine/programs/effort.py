@@ -16,5 +16,7 @@ def of_arrays(calls: float, elements: float, products: float = 0.0) -> float:
 
 def of_circuit(circuit: Circuit, rows: float, calls: float, passes: float) -> float:
     """Count the work on `rows` points, at so many calls and passes over the values a stage."""
-    values, weights = circuit.size
-    return of_arrays(calls * (1 + len(circuit.folded)), rows * passes * values, rows * weights)
+    values, weights = circuit.exact.size
+    return of_arrays(
+        calls * (1 + len(circuit.exact.folded)), rows * passes * values, rows * weights
+    )

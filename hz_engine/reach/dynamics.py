@@ -12,6 +12,7 @@ from hz_engine.graphs.expressions import Function
 from hz_engine.graphs.ops.affine import Affine, dense
 from hz_engine.graphs.passes.switching import hoisted
 from hz_engine.graphs.passes.whole_numbers import untied, whole_states
+from hz_engine.graphs.rounded import RoundedCircuit
 from hz_engine.numerics.arrays import Floats, Ints
 from hz_engine.reach.flow import Flow
 from hz_engine.reach.integration import ROUGH, Integrator
@@ -70,6 +71,20 @@ class Dynamics:
         if not (any(whole) and (law.jumps or (seen and seen.jumps))):
             return self
         return replace(self, plant=untied(law, whole), observation=seen and untied(seen, whole))
+
+    @property
+    def rounded(self) -> bool:
+        """Whether the policies run in float32. Then a run is one of many from its start."""
+        return isinstance(self.policies[0], RoundedCircuit)
+
+    def emulated(self) -> "Dynamics":
+        """Return a `rounded` loop whose runs have their policies evaluated in float32."""
+
+        def made(each: Circuit) -> Circuit:
+            return each.emulated() if isinstance(each, RoundedCircuit) else each
+
+        carried = self.carried and made(self.carried)
+        return replace(self, policies=tuple(map(made, self.policies)), carried=carried)
 
     def policy(self, previous: int) -> Circuit:
         return self.policies[previous if len(self.policies) > 1 else 0]

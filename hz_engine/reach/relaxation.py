@@ -18,7 +18,11 @@ from hz_engine.domains.taylor.models import TaylorModels
 from hz_engine.domains.zonotopes.enclosure import Enclosure
 from hz_engine.domains.zonotopes.separation import Obstacles
 from hz_engine.graphs.circuit import Circuit, Stage
+from hz_engine.graphs.ops.affine import rounding
+from hz_engine.graphs.rounded import RoundedCircuit
+from hz_engine.numerics import outward
 from hz_engine.numerics.arrays import Floats
+from hz_engine.numerics.boxes import bisected
 from hz_engine.programs import effort
 from hz_engine.programs.query import NO_TARGETS, Query, Target, Targets, Witness
 from hz_engine.programs.steps import Step, hull
@@ -38,6 +42,8 @@ GROWTH, FURTHER, NEGLIGIBLE = 1.5, (256.0, 16.0, 4.0), 1e-7
 STRETCHES, MAX_STRETCHES = 4, 32
 #: Generators that the first bounds keep.
 GENERATORS = 64
+#: A controller's error in float32 is bounded on the parts of a box that is halved so many times.
+ROUNDING_HALVINGS = 8
 
 
 def relaxable(query: Query) -> bool:
@@ -208,7 +214,7 @@ class Relaxation:
                     plant, factors = wider, tried
                     break
         assert dynamics.control is not None
-        stages = [*dynamics.control.beside_input().stages, Stage.affine(plant.W, plant.b)]
+        stages = [*dynamics.control.exact.beside_input().stages, Stage.affine(plant.W, plant.b)]
         step = Step(Circuit.chain(stages), query.steps[-1].noise, remainder=plant.remainder)
         exits = covers.outside(*around(least, most, factors), np.arange(least.size))
         return step, list(map(Target, exits))
@@ -216,7 +222,7 @@ class Relaxation:
     def _linearized(self, lower: Floats, upper: Floats, deadline: Deadline) -> Linearization:
         """Linearize the plant over a box of states, with all the noise and the inputs there."""
         dynamics, n = self._query.dynamics, lower.size
-        lower, upper = self._with_held(lower, upper)
+        lower, upper, errors = self._with_held(lower, upper)
 
         def following(known: TaylorModels) -> TaylorModels:
             if dynamics.dt is None:
@@ -228,11 +234,16 @@ class Relaxation:
             return states.beside(known[:, n : 2 * n]).mapped(np.hstack([np.eye(n), np.eye(n)]))
 
         self._spent += effort.of_arrays(100 + 2 * dynamics.plant_formulas.calls, 0)
-        return linearized(following, lower, upper, np.flatnonzero(lower < upper))
+        plant = linearized(following, lower, upper, np.flatnonzero(lower < upper))
+        if not dynamics.rounded:
+            return plant
+        # The step has the controller in real numbers, so its rounding joins the remainder.
+        moved = np.abs(plant.W[:, -errors.size :]) @ errors
+        return plant._replace(remainder=(plant.remainder + moved) * (1 + rounding(errors.size)))
 
     def _during(self, lower: Floats, upper: Floats, deadline: Deadline) -> list[Linearization]:
         """Linearize the state of each stretch of a period in the first state alone."""
-        n, (lower, upper) = lower.size, self._with_held(lower, upper)
+        n, (lower, upper, _) = lower.size, self._with_held(lower, upper)
 
         def passed(known: TaylorModels) -> TaylorModels:
             segments = self._period(known.absorbed(n), deadline)[1]
@@ -255,17 +266,26 @@ class Relaxation:
         self._spent += effort.of_arrays(pace.calls, pace.elements)
         return states, segments
 
-    def _with_held(self, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
-        """Append to a box of states the box of the noise, and that of the inputs there."""
+    def _with_held(self, lower: Floats, upper: Floats) -> tuple[Floats, Floats, Floats]:
+        """Append to a box of states the box of the noise, and that of the inputs there.
+
+        Also return how far float32 may move each input.
+        """
         dynamics, noise = self._query.dynamics, self._query.steps[-1].noise
         assert dynamics.control is not None
         if noise is not None:
             lower, upper = np.r_[lower, hull(noise).lower], np.r_[upper, hull(noise).upper]
         inputs = Enclosure.of_boxes(lower[None], upper[None], GENERATORS)
-        inputs.follow(Step(dynamics.control))
+        inputs.follow(Step(dynamics.control.exact))
         least, most = (each[0] for each in inputs.box())
         self._spent += effort.of_circuit(dynamics.control, GENERATORS, 50, 3)
-        return np.r_[lower, least], np.r_[upper, most]
+        errors = np.zeros(least.size)
+        if isinstance(dynamics.control, RoundedCircuit):
+            parts = bisected(lower[None], upper[None], (upper - lower)[None], ROUNDING_HALVINGS)
+            errors = dynamics.control.error(*parts[:2]).max(axis=0)
+            self._spent += effort.of_arrays(*dynamics.control.rounding_effort(len(parts[0])))
+            least, most = outward.sum_down(least, -errors), outward.sum_up(most, errors)
+        return np.r_[lower, least], np.r_[upper, most], errors
 
     def _pruned(self, relaxed: Query, plain: set[Target], deadline: Deadline) -> Query:
         """Leave out the added targets that a zonotope of all runs misses: each slows every node."""

@@ -170,7 +170,7 @@ class SingleRun:
         if dynamics.observation_formulas is not None:
             seen = dynamics.observation_formulas(known[:, :n]).beside(known[:, n:])
         circuit = dynamics.policy(previous)
-        self._pace.calls += 200 + 50 * len(circuit.folded)
+        self._pace.calls += 200 + 50 * len(circuit.exact.folded)
         outputs, states = policies.enclosed(circuit, seen)[0], known[:, :n]
         if dynamics.argmax is None:
             return outputs, previous
@@ -179,7 +179,7 @@ class SingleRun:
             # No enclosure parts a tie. One that is as narrow as rounding leaves it to float64.
             flat = outputs.radius.max() <= TIED * max(outputs.size.max(), 1e-70)
             narrow = states.radius.max() <= TIED * size or (flat and not dynamics.argmax.rules)
-            if np.isnan(inputs).any() or not narrow:
+            if np.isnan(inputs).any() or not narrow or dynamics.rounded:
                 return None, previous
             held, actions = dynamics.held(typical, known.centre[:, n:], np.array([previous]))
             inputs = held[:, known.remainder.shape[1] - n :][:, : inputs.shape[1]]

@@ -23,7 +23,7 @@ def sliced(query: Query) -> list[Query]:
     if query.staged or query.unreached or len(query.steps) != 2:
         return [query]
     loop = query.dynamics
-    if loop.argmax or loop.observation or loop.jumps:
+    if loop.argmax or loop.observation or loop.jumps or loop.rounded:
         return [query]
     function, n = loop._function, loop.states
     uses = np.zeros((n, function.n_inputs), np.bool_)

@@ -95,7 +95,7 @@ class TaylorDomain(SetDomain[TaylorSets]):
     def batch(self) -> int:
         """How many sets are best followed at once."""
         terms = self._budget + min(self.axes.size, 12) ** 2 // 2 + 2 * self.axes.size
-        width = max(stage.b.size for each in self._dynamics.policies for stage in each.folded)
+        width = max(stage.b.size for each in self._dynamics.policies for stage in each.exact.folded)
         return int(np.clip(NUMBERS // (terms * width), *BATCH))
 
     @cached_property
@@ -258,6 +258,7 @@ class TaylorDomain(SetDomain[TaylorSets]):
         self.effort += effort.of_circuit(
             circuit, seen.terms[..., 0].size + 40 * len(seen.remainder), 70, 5
         )
+        self.effort += effort.of_arrays(*circuit.rounding_effort(len(seen.remainder)))
         return policies.enclosed(circuit, seen)
 
     def _choices(

@@ -137,6 +137,8 @@ BOX_MAX_DEPTH = 30
 LAST_EFFORT = 0.1
 #: The centres of this many boxes are simulated at a time, which costs little more than one.
 BOX_PROBES = 16
+#: Under float32, a gap is closed to what rounding adds to one run's score, and this share more.
+ROUNDED_GAP = 0.5
 #: After so many halvings for each factor, centres are also enclosed, with this share of the effort.
 #: That is slow, and finds visits that are too brief for simulation.
 CONFIRMING_DEPTH, CONFIRMING_SHARE = 3, 0.1

@@ -19,7 +19,7 @@ from hz_engine.graphs.ops.kinks import MAX
 from hz_engine.graphs.passes.switching import jumps_on_the_way
 from hz_engine.model.argmax_controller import ArgmaxController
 from hz_engine.model.loop import ClosedLoop
-from hz_engine.model.wiring import Wiring, dynamics_of, noise_of
+from hz_engine.model.wiring import Wiring, dynamics_of, is_rounded, noise_of
 from hz_engine.numerics import outward, polyhedron
 from hz_engine.numerics.arrays import Floats
 from hz_engine.numerics.boxes import sampled
@@ -60,6 +60,11 @@ class Branches:
     """
 
     def __init__(self, loop: ClosedLoop, tolerance: Floats) -> None:
+        if is_rounded(loop):
+            raise InputError(
+                "reachable sets do not cover a controller in float32; leave out `precision` for"
+                " the sets in real numbers, or ask for the safe starts"
+            )
         self._dynamics, self._noise = dynamics_of(loop), noise_of(loop)
         self._sensed = loop.sensor_noise is not None
         # The true value may be at one edge of the enclosure, and a point of it at the other.

@@ -49,6 +49,8 @@ SEARCH_SECONDS, SEARCH_SHARE = 1.0, 0.5
 UNEVEN = 1e-3
 #: A box is given up when no side is longer than this share of the source's.
 SMALLEST = 1e-9
+#: Under a controller in float32, a box may be given up once each side was halved so many times.
+BLURRED = 4
 #: For a proof, the box of the parameters is halved as often as each side was, up to this.
 PARAMETER_HALVINGS = 4
 
@@ -142,6 +144,8 @@ class Bisection(Divider):
         open_ = ~(safe | unsafe)
         spans = np.where(self.source.free, P.upper - P.lower, np.inf)
         small = open_ & ((boxes.upper - boxes.lower) / spans <= SMALLEST).all(axis=1)
+        if not self.query.staged and self.query.dynamics.rounded and self._depth(boxes) > BLURRED:
+            small[open_] |= self._blurred(boxes.where(open_), scores[open_], deadline)
         if small.any():
             lower, upper = map(self._in_source, boxes.where(small)[:2])
             tally.lose(self.source.share_of_boxes(lower, upper, deadline))
@@ -183,6 +187,19 @@ class Bisection(Divider):
                 points[:, at] = runs.lower[at] + span[at] * self._random.random(points[:, at].shape)
         boxes.lower[:, at] = boxes.upper[:, at] = best[:, at]
         return boxes._replace(noises=best[:, n:]), scores, slopes[:, :n]
+
+    def _blurred(self, boxes: StartBoxes, scores: Floats, deadline: Deadline) -> Bools:
+        """Say in which boxes float32 leaves even the centre and two corners on neither side."""
+        blurred = np.ones(len(scores), np.bool_)
+        for share in (0.5, 0.0, 1.0):
+            starts = boxes.lower + share * (boxes.upper - boxes.lower)
+            points = StartBoxes(starts, starts, boxes.noises)
+            if (own := blurred & (scores <= 0)).any():
+                held = (points.noises[own],) * 2
+                blurred[own] = ~self._swept(self.query, points.where(own), held, deadline)
+            if (own := blurred & (scores > 0)).any():
+                blurred[own] = ~self._proved_unsafe(points.where(own), deadline)
+        return blurred
 
     def _in_source(self, corners: Floats) -> Floats:
         moved = corners.copy()
@@ -268,7 +285,7 @@ class Bisection(Divider):
         """Return about how often each side was halved."""
         P, free = self.source.polyhedron, self.source.free
         shares: Floats = (boxes.upper - boxes.lower)[:, free] / (P.upper - P.lower)[free]
-        return float(-np.log2(shares).mean()) if shares.size else 8.0
+        return float(-np.log2(np.maximum(shares, SMALLEST)).mean()) if shares.size else 8.0
 
     def _searched(self, lower: Floats, upper: Floats, deadline: Deadline) -> bool:
         """The search proves far larger boxes than one pass of bounds, at a far higher price."""

@@ -9,6 +9,7 @@ from hz_engine.domains.taylor.models import TaylorModels
 from hz_engine.graphs.circuit import Circuit, Stage
 from hz_engine.graphs.ops.affine import rounding
 from hz_engine.graphs.ops.clip import Clip
+from hz_engine.graphs.rounded import RoundedCircuit
 from hz_engine.numerics.arrays import Floats
 from hz_engine.numerics.tolerances import ROUNDING
 
@@ -35,6 +36,9 @@ def enclosed(circuit: Circuit, inputs: TaylorModels) -> tuple[TaylorModels, Floa
     Errors that are carried forward as intervals cannot cancel, so those of the outputs are found
     again by going back through the slopes. The outputs may have further generators.
     """
+    if circuit is not circuit.exact:
+        values, branching_scores = enclosed(circuit.exact, inputs)
+        return with_rounding(circuit, inputs, values), branching_scores
     values, size, passages = inputs, inputs.size, list[Passage]()
     for stage in circuit.folded:
         (count, sets, width), parameters = values.terms.shape, values.parameters
@@ -62,6 +66,14 @@ def enclosed(circuit: Circuit, inputs: TaylorModels) -> tuple[TaylorModels, Floa
         remainder + len(passages) * rounding(circuit.size[0]) * values.remainder, values.remainder
     )
     return TaylorModels(values.terms, remainder, values.parameters), branching_scores
+
+
+def with_rounding(circuit: Circuit, inputs: TaylorModels, outputs: TaylorModels) -> TaylorModels:
+    """Widen the outputs of `circuit.exact` to hold those of the circuit itself."""
+    if not isinstance(circuit, RoundedCircuit):
+        return outputs
+    remainder = (outputs.remainder + circuit.error(*inputs.box())) * (1 + ROUNDING)
+    return TaylorModels(outputs.terms, remainder, outputs.parameters)
 
 
 def called(circuit: Circuit, inputs: TaylorModels) -> TaylorModels:

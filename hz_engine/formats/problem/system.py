@@ -167,6 +167,7 @@ def _controller(table: Table, home: Home, scope: Scope) -> Controller | ArgmaxCo
         if "C" in given and given["C"].ndim == 1 and p > 1:
             raise InputError(f"C is a flat list; expected {p} rows, one an input")
         given |= {"observation": table.get("observation"), "delay": delay}
+        given["precision"] = values.word(table, "precision")
         if table.get("memory"):
             given["memory"] = memory
         if not argmax:

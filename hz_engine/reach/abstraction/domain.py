@@ -9,6 +9,7 @@ from hz_engine.domains.native.loading import LOADER
 from hz_engine.domains.native.policy import PackedPolicy
 from hz_engine.domains.taylor.formulas import Formulas
 from hz_engine.domains.taylor.models import TaylorModels
+from hz_engine.domains.taylor.policies import with_rounding
 from hz_engine.graphs.circuit import Circuit
 from hz_engine.graphs.expressions import Function
 from hz_engine.graphs.passes.angles import with_cuts_as_jumps
@@ -67,15 +68,15 @@ class CellDomain(TaylorDomain):
 
     def _policy(self, seen: TaylorModels, circuit: Circuit) -> tuple[TaylorModels, Floats]:
         before = self.effort
-        if circuit not in self._packed and PackedPolicy.accepts(circuit):
-            self._packed[circuit] = PackedPolicy(circuit)
+        if circuit not in self._packed and PackedPolicy.accepts(circuit.exact):
+            self._packed[circuit] = PackedPolicy(circuit.exact)
         if circuit in self._packed:
             leads = self._dynamics.argmax is not None and circuit is not self._dynamics.carried
             outputs, scores, spent = self._packed[circuit].enclosed(seen, leads=leads)
-            self.effort += spent
-            return outputs, scores
+            self.effort += spent + effort.of_arrays(*circuit.rounding_effort(len(scores)))
+            return with_rounding(circuit, seen, outputs), scores
         found = super()._policy(seen, circuit)
-        LOADER.spend(0.0 if circuit.smooth else self.effort - before)
+        LOADER.spend(0.0 if circuit.exact.smooth else self.effort - before)
         return found
 
     def _branched(

@@ -22,6 +22,11 @@ from hz_engine.search.incumbent import Incumbent
 from hz_engine.search.points.trajectories import LoopRuns
 from hz_engine.search.strategies.tree import Divisible, NodeBatch
 
+_ROUNDED = (
+    "at step {} the answer depends on less than float32 may add to the controller's output, by a"
+    " bound that holds for any order of summation"
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Boxes:
@@ -69,6 +74,10 @@ class BoxTree(Divisible):
         self._open = root if whole else root[:0]
         self._probed, self._patience, self._widths = 0, math.inf, runs.upper - runs.lower
         self._confirm_from = 0.0
+        #: Under a controller in float32: no splitting is likely to bring a bound below this.
+        self._floor = -math.inf
+        #: The depth past which the next single run is bounded, to find that out.
+        self._pointed = tuning.MAX_HALVINGS
 
     @staticmethod
     def accepts(query: Query) -> bool:
@@ -164,7 +173,10 @@ class BoxTree(Divisible):
         small = failed & (
             boxes.depths >= tuning.BOX_MAX_DEPTH * np.maximum(self._sweep.axes.size + noises, 1)
         )
-        if (split := failed & ~small).any():
+        if (blurred := failed & (boxes.bounds < self._floor)).any():
+            step = int(boxes.steps[blurred].min())
+            best.give_up(step, _ROUNDED.format(step), float(boxes.bounds[blurred].max()))
+        if (split := failed & ~small & ~blurred).any():
             room = (tuning.FEW_BOXES - len(self._open)) / split.sum()
             times = int(np.clip(math.log2(max(room, 1)), 1, tuning.MAX_HALVINGS))
             self.accept([boxes[split].halved(swept.branching_scores[split], times)])
@@ -189,6 +201,20 @@ class BoxTree(Divisible):
                 if lost is not None:
                     best.give_up(min(lost, int(left.steps.min())), _doubt(lost, lost=True))
             self.effort += runs.effort
+            if self.query.dynamics.rounded and depth > self._pointed and not best.settled:
+                self._pointed = depth + tuning.MAX_HALVINGS
+                self._try_point(centres[:1], deadline)
+
+    def _try_point(self, run: Floats, deadline: Deadline) -> None:
+        """Bound one run. What float32 may do to it, no splitting of a box takes away."""
+        best, sweep = self.best, Sweep(self.query)
+        swept = sweep(run, run, best.level, deadline, tuning.BOX_MAX_DEPTH, self.first)
+        self.effort += sweep.effort
+        bound, step = float(swept.bounds[0]), int(swept.steps[0])
+        if best.gap is None and bound >= 0 and not swept.lost[0]:
+            best.give_up(step, _ROUNDED.format(step))
+        elif best.gap is not None and math.isfinite(excess := bound - best.score):
+            self._floor = max(self._floor, bound + tuning.ROUNDED_GAP * excess)
 
     def _confirmed(
         self, runs: LoopRuns, centre: Floats, left: Boxes, tolerance: float

@@ -11,13 +11,17 @@ from hz_engine.errors import InputError
 from hz_engine.formats.networks.graph.signals import (
     Signal,
     Value,
+    as_signal,
     check_width,
     common_shape,
     flat,
+    made,
     moved,
     spread,
+    standing_for,
 )
 from hz_engine.graphs import matrices
+from hz_engine.graphs.unfolded import Kind
 from hz_engine.numerics.arrays import Floats, Ints, numbers
 
 
@@ -31,7 +35,7 @@ def plus(a: Value, b: Value) -> Value:
         terms[source] = (
             matrices.added(terms[source], M, zeros=source.partial) if source in terms else M
         )
-    return Signal(terms, left.offset + right.offset, shape)
+    return Signal(terms, left.offset + right.offset, shape, made(Kind.SUM, left, right))
 
 
 def negative(a: Value) -> Value:
@@ -121,10 +125,16 @@ def probed(x: Signal, function: Callable[[Floats], Floats]) -> Signal:
 
 def batch_norm(
     gain: ArrayLike, bias: ArrayLike, centre: ArrayLike, variance: ArrayLike, epsilon: float
-) -> tuple[Floats, Floats]:
-    """Return the factor and the shift that batch normalisation applies at inference."""
+) -> tuple[Floats, Floats, Floats]:
+    """Return the factor and the shift of batch normalisation, and what is `cancelled` in that."""
     square = numbers(variance, "the variance") + epsilon
     if not (square > 0).all():
         raise InputError("the variance plus epsilon is not positive")
     factor = numbers(gain, "the scale") / np.sqrt(square)
-    return factor, numbers(bias, "the bias") - factor * numbers(centre, "the mean")
+    taken = factor * numbers(centre, "the mean")
+    return factor, numbers(bias, "the bias") - taken, 2 * np.abs(taken)
+
+
+def cancelled(x: Value, sizes: Floats) -> Value:
+    """Record that the model has constants of these sizes in `x`, which cancel in real numbers."""
+    return standing_for(x, made(Kind.CANCELLED, as_signal(x), data=flat(sizes, x.shape)))

@@ -49,8 +49,13 @@ def one_row(
 
 def first_row(inputs: Sequence[int], rows: int) -> Sparse:
     """Return the matrix that makes a batch of one row's inputs, with zeros in the other rows."""
-    first = _owners(inputs, rows) == 0
-    return matrices.selection(np.where(first, first.cumsum() - 1, -1), int(first.sum()))
+    return matrices.selection(first_places(inputs, rows), sum(inputs) // rows)
+
+
+def first_places(sizes: Sequence[int], rows: int) -> Ints:
+    """Return the place of each entry of a batch within the first row, or -1 for another row's."""
+    first = _owners(sizes, rows) == 0
+    return np.where(first, first.cumsum() - 1, -1)
 
 
 def _owners(sizes: Sequence[int], rows: int) -> Ints:

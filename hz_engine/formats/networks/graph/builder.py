@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
@@ -11,11 +11,21 @@ from numpy.typing import ArrayLike
 from hz_engine.errors import InputError, LimitError, located
 from hz_engine.formats.archives import cause_of
 from hz_engine.formats.networks.graph import affine
-from hz_engine.formats.networks.graph.batches import first_row, one_row
+from hz_engine.formats.networks.graph.batches import first_places, first_row, one_row
 from hz_engine.formats.networks.graph.gathering import graph_of
-from hz_engine.formats.networks.graph.signals import Shape, Signal, Source, Value, as_signal, joined
+from hz_engine.formats.networks.graph.signals import (
+    Shape,
+    Signal,
+    Source,
+    Value,
+    as_signal,
+    check_width,
+    joined,
+    made,
+)
 from hz_engine.formats.networks.outputs import check_left_out, statistics
 from hz_engine.graphs.ops.activation import is_usual, listed
+from hz_engine.graphs.unfolded import Kind, Unfolded
 from hz_engine.model.network import Network, Ports, network_of
 from hz_engine.numerics.arrays import numbers
 
@@ -86,9 +96,10 @@ class Builder:
     def input(self, name: str, shape: Shape) -> Signal:
         if min(shape, default=1) < 1:
             raise InputError(f"the input {name!r} has shape {shape}, which holds nothing")
-        source = Source(math.prod(shape))
+        source, first = Source(math.prod(shape)), sum(it.size for _, _, it in self._inputs)
+        check_width(source.size)
         self._inputs.append((name, shape, source))
-        return Signal.of(source, shape)
+        return Signal.of(source, shape, made(Kind.INPUT, data=first + np.arange(source.size)))
 
     @property
     def inputs(self) -> dict[str, Shape]:
@@ -141,7 +152,9 @@ class Builder:
             names = ", ".join(repr(name) for name, _ in outputs)
             raise InputError(f"the output {names or 'list'} does not depend on the input")
         sources, whole = [s for _, _, s in self._inputs], joined([y for _, y in read])
-        network = network_of(graph_of(sources, whole))
+        scores = None if whole.scores is None else Unfolded.of(whole.scores.operation)
+        operations = replace(Unfolded.of(whole.operation), scores=scores)
+        network = network_of(graph_of(sources, whole), operations)
         if whole.scores is not None:
             vars(network).update(_scores=graph_of(sources, whole.scores))
 
@@ -155,6 +168,8 @@ class Builder:
                 first = joined([as_signal(y).taken(np.arange(y.size // rows)) for _, y in read])
                 own = graph_of(sources, first).after(first_row(sizes[0], rows))
                 vars(single).update(_products=own)
+            places = first_places(sizes[0], rows), np.flatnonzero(first_places(sizes[1], rows) >= 0)
+            vars(single).update(_operations=operations.rewired(*places))
             network = single
             notes.append(
                 f"The input of shape {tables[0]} is a batch of {rows}; "

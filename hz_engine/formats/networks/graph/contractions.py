@@ -17,6 +17,8 @@ from hz_engine.formats.networks.graph.signals import (
     as_signal,
     check_size,
     common_shape,
+    standing_for,
+    unknown,
 )
 from hz_engine.numerics.arrays import numbers
 
@@ -63,7 +65,9 @@ def einsum(equation: str, operands: Sequence[Value]) -> Value:
     weights = aligned([(s, numbers(v, "a constant")) for s, v in fixed]) if fixed else 1
     factors: list[Value] = [v.taken(aligned([(s, v.indices())])) for s, v in signals]
     x = as_signal(reduce(multiplied, factors))
-    return weighted(x, x.indices(), weights, len(order) - len(result))
+    y = weighted(x, x.indices(), weights, len(order) - len(result))
+    merged = len(fixed) > 1 or any(label not in order for s, _ in fixed for label in s)
+    return standing_for(y, unknown("an einsum that sums constants")) if merged else y
 
 
 def _labels(equation: str, ranks: Sequence[int]) -> tuple[list[str], str]:

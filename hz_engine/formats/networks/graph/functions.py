@@ -10,7 +10,10 @@ from hz_engine.formats.networks.graph.signals import (
     common_shape,
     flat,
     joined,
+    made,
     spread,
+    standing_for,
+    unknown,
 )
 from hz_engine.graphs import matrices
 from hz_engine.graphs.ops.activation import IDENTITY, Activation, floors, of_operator, side_by_side
@@ -18,6 +21,7 @@ from hz_engine.graphs.ops.arithmetic import MULTIPLY, RAISE
 from hz_engine.graphs.ops.curves import powers
 from hz_engine.graphs.ops.operator import Operator
 from hz_engine.graphs.ops.table import lookup
+from hz_engine.graphs.unfolded import Kind
 from hz_engine.numerics.arrays import numbers
 from hz_engine.numerics.tolerances import ROUNDING
 
@@ -37,7 +41,8 @@ def applied(operator: Operator, *operands: Value) -> Value:
         return spread(written, shape)
     if operator.arity > 1:
         x = joined(given)
-        return Signal.of(Source(x.size // operator.arity, x, operator), shape)
+        source = Source(x.size // operator.arity, x, operator)
+        return Signal.of(source, shape, unknown(f"the function {operator.name}"))
     x = spread(given[0], shape)
     if isinstance(operator, powers.Power) and operator.domain:
         operator = operator.above(_floor(x))
@@ -58,6 +63,7 @@ def multiplied(a: Value, b: Value) -> Value:
         return affine.times(a, b)
     shape = common_shape(a.shape, b.shape)
     a, b = spread(a, shape), spread(b, shape)
+    operation = made(Kind.PRODUCT, a, b)
     first, second = a.varies, b.varies
     if not (both := first & second).all():
         linear = affine.plus(
@@ -71,10 +77,10 @@ def multiplied(a: Value, b: Value) -> Value:
                 multiplied(*(x.taken(np.flatnonzero(both)) for x in (a, b))), (both.sum(),)
             )
             linear = affine.plus(linear, rest.taken(np.where(both, both.cumsum() - 1, -1)))
-        return spread(linear, (a.size,)).taken(a.indices())
+        return standing_for(spread(linear, (a.size,)).taken(a.indices()), operation)
     if a.terms.keys() == b.terms.keys() and (factors := kinks.ratio(a, b)) is not None:
-        return affine.times(applied(powers.Square(), b), factors)
-    return Signal.of(Source(a.size, joined([a, b]), MULTIPLY), shape)
+        return standing_for(affine.times(applied(powers.Square(), b), factors), operation)
+    return Signal.of(Source(a.size, joined([a, b]), MULTIPLY), shape, operation)
 
 
 def raised(base: Value, exponent: Value) -> Value:

@@ -20,8 +20,11 @@ from hz_engine.formats.networks.graph.signals import (
     common_shape,
     flat,
     joined,
+    made,
     rearranged,
     spread,
+    standing_for,
+    unknown,
 )
 from hz_engine.graphs import matrices
 from hz_engine.graphs.ops.activation import (
@@ -30,6 +33,7 @@ from hz_engine.graphs.ops.activation import (
     is_one_rising_function,
     side_by_side,
 )
+from hz_engine.graphs.unfolded import Kind
 from hz_engine.numerics.arrays import Floats, Ints, Sparse, numbers
 
 
@@ -38,12 +42,13 @@ def activated(x: Value, f: Activation) -> Value:
         return f(x.ravel()).reshape(x.shape).astype(x.dtype)
     if is_identity(f):
         return x
-    result = Signal.of(Source(x.size, x, f), x.shape)
+    operation = made(Kind.ACTIVATION, x, data=f)
+    result = Signal.of(Source(x.size, x, f), x.shape, operation)
     if (varies := x.varies).all():
         return result
     # Padding and the like need no neurons.
     result = result.taken(np.where(varies, np.arange(x.size), -1))
-    return Signal(result.terms, np.where(varies, 0, f(x.offset)), x.shape)
+    return Signal(result.terms, np.where(varies, 0, f(x.offset)), x.shape, operation)
 
 
 def per_neuron(constant: Constant, shape: Shape) -> Floats:
@@ -106,6 +111,11 @@ def smallest(x: Signal, groups: Ints) -> Value:
 
 def largest(x: Signal, groups: Ints) -> Value:
     """Return the largest of the entries that the last axis of `groups` lists; -1 lists none."""
+    operation = made(Kind.LARGEST, x, data=groups.reshape(-1, groups.shape[-1]))
+    return standing_for(_largest(x, groups), operation)
+
+
+def _largest(x: Signal, groups: Ints) -> Value:
     if len(x.terms) == 1 and not x.offset.any():
         ((source, M),) = x.terms.items()
         picked, f = matrices.picked(M), source.action
@@ -134,7 +144,7 @@ def _round(x: Signal, groups: Ints) -> tuple[Signal, Ints]:
     pairs, n = np.stack(np.divmod(keys, x.size), axis=1), keys.size
     argument = joined([weighted(x, pairs, [1, -1]), x.taken(pairs[:, 1])])
     f = side_by_side([(Activation.relu(), n), (Activation.identity(), n)])
-    both = Signal.of(Source(2 * n, argument, f), (2 * n,))
+    both = Signal.of(Source(2 * n, argument, f), (2 * n,), made(Kind.ACTIVATION, argument, data=f))
     winners = weighted(both, np.arange(2 * n).reshape(2, n).T, 1)
     alone = (first >= 0) & ~paired
     following = np.full(first.shape, -1)
@@ -176,7 +186,8 @@ def chosen(condition: Comparison | Value, a: Value, b: Value) -> Value:
             "its two sides are not seen to meet where the condition changes, so it may jump; "
             "write it with a maximum, a minimum or a clip"
         )
-    return plus(b, times(activated(margin, Activation.relu()), factors))
+    result = plus(b, times(activated(margin, Activation.relu()), factors))
+    return standing_for(result, unknown("a choice by a comparison"))
 
 
 def ratio(a: Signal, b: Signal) -> Floats | None:

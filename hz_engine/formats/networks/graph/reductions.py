@@ -8,14 +8,15 @@ import numpy as np
 from hz_engine.errors import InputError
 from hz_engine.formats.networks.graph import affine, kinks
 from hz_engine.formats.networks.graph.functions import multiplied, named, raised
-from hz_engine.formats.networks.graph.signals import Signal, Value, as_signal, concatenated
+from hz_engine.formats.networks.graph.signals import Signal, Value, as_signal, concatenated, unknown
 from hz_engine.graphs.ops.activation import Activation
 from hz_engine.numerics.arrays import Ints
 
 
 def log_sum_exp(x: Signal, groups: Ints) -> Signal:
     """log(eᵃ + eᵇ) = b + softplus(a − b), which cannot overflow and needs no quotient."""
-    return _in_pairs(x, groups, lambda a, b: affine.plus(b, named("softplus", affine.minus(a, b))))
+    y = _in_pairs(x, groups, lambda a, b: affine.plus(b, named("softplus", affine.minus(a, b))))
+    return replace(y, operation=unknown("a softmax or a logarithm of a sum of exponentials"))
 
 
 def product(x: Signal, groups: Ints) -> Signal:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import count
 from typing import Any, Self, TypeAlias
 
@@ -15,11 +15,15 @@ from hz_engine.errors import InputError
 from hz_engine.graphs import matrices
 from hz_engine.graphs.graph import Action
 from hz_engine.graphs.ops.activation import IDENTITY, is_partial
+from hz_engine.graphs.unfolded import Kind, Operation
 from hz_engine.numerics.arrays import Bools, Floats, Ints, numbers
 from hz_engine.numerics.blocks import Matrix
 
 Shape: TypeAlias = tuple[int, ...]
 Constant: TypeAlias = NDArray[Any]
+
+#: A larger matrix is not kept beside its product with others.
+_KEPT_WEIGHTS = 2**20
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,13 +53,15 @@ class Signal:
     terms: dict[Source, Matrix]
     offset: Floats
     shape: Shape
+    #: What the model does to get it, which tells how it rounds.
+    operation: Operation
     #: Of a softmax: what it was taken of, whose entries are in the same order.
     scores: "Signal | None" = None
 
     @classmethod
-    def of(cls, source: Source, shape: Shape) -> Self:
-        check_width(source.size)
-        return cls({source: matrices.identity(source.size)}, np.zeros(source.size), shape)
+    def of(cls, source: Source, shape: Shape, operation: Operation) -> Self:
+        check_width(size := source.size)
+        return cls({source: matrices.identity(size)}, np.zeros(size), shape, operation)
 
     @property
     def size(self) -> int:
@@ -80,22 +86,42 @@ class Signal:
 
     def mapped(self, M: Matrix, shape: Shape) -> "Signal":
         """Return `M @ self`, in a shape."""
+        if M.size > _KEPT_WEIGHTS:
+            return self._mapped(M, shape, unknown(f"a layer of over {_KEPT_WEIGHTS:,} weights"))
+        return self._mapped(M, shape, made(Kind.LINEAR, self, data=M))
+
+    def _mapped(self, M: Matrix, shape: Shape, operation: Operation) -> "Signal":
         check_width(M.shape[0])
         terms = {s: matrices.product(M, term, zeros=s.partial) for s, term in self.terms.items()}
-        return Signal({s: term for s, term in terms.items() if term.size}, M @ self.offset, shape)
+        kept = {s: term for s, term in terms.items() if term.size}
+        return Signal(kept, M @ self.offset, shape, operation)
 
     def taken(self, indices: Ints) -> "Signal":
         """Return these entries, in the shape of the indices. The index -1 gives a zero."""
         check_width(indices.size)
         if np.array_equal(indices.ravel(), np.arange(self.size)):
-            return Signal(self.terms, self.offset, indices.shape, self.scores)
-        return self.mapped(matrices.selection(indices.ravel(), self.size), indices.shape)
+            return replace(self, shape=indices.shape)
+        operation = made(Kind.TAKE, self, data=(places := indices.ravel()))
+        return self._mapped(matrices.selection(places, self.size), indices.shape, operation)
 
     def indices(self) -> Ints:
         return np.arange(self.size).reshape(self.shape)
 
 
 Value: TypeAlias = Signal | Constant
+
+
+def made(kind: Kind, *operands: Signal, data: Any = None) -> Operation:
+    return Operation(kind, tuple(each.operation for each in operands), data)
+
+
+def unknown(what: str) -> Operation:
+    return made(Kind.UNKNOWN, data=what)
+
+
+def standing_for(result: Value, operation: Operation) -> Value:
+    """Return a result that was written in other operations than the model's own, which is this."""
+    return replace(result, operation=operation) if isinstance(result, Signal) else result
 
 
 def check_width(size: int) -> None:
@@ -109,7 +135,8 @@ def check_size(shape: Sequence[int]) -> None:
 def as_signal(value: Value) -> Signal:
     if isinstance(value, Signal):
         return value
-    return Signal({}, numbers(value, "the constant").ravel(), value.shape)
+    entries = numbers(value, "the constant").ravel()
+    return Signal({}, entries, value.shape, made(Kind.CONSTANT, data=entries))
 
 
 def joined(values: Sequence[Value]) -> Signal:
@@ -117,7 +144,7 @@ def joined(values: Sequence[Value]) -> Signal:
     check_width(size := sum(value.size for value in values))
     parts = [as_signal(value) for value in values]
     if len(parts) == 1:
-        return Signal(parts[0].terms, parts[0].offset, (size,), parts[0].scores)
+        return replace(parts[0], shape=(size,))
     terms = {
         source: matrices.stacked(
             [
@@ -129,7 +156,8 @@ def joined(values: Sequence[Value]) -> Signal:
         )
         for source in {source: None for part in parts for source in part.terms}
     }
-    return Signal(terms, np.concatenate([part.offset for part in parts]), (size,))
+    offset = np.concatenate([part.offset for part in parts])
+    return Signal(terms, offset, (size,), made(Kind.JOIN, *parts))
 
 
 def rearranged(values: Sequence[Value], move: Callable[..., Any]) -> Signal:

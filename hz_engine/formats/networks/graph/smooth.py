@@ -8,11 +8,20 @@ from hz_engine.errors import InputError
 from hz_engine.formats.networks.graph import affine, functions, kinks
 from hz_engine.formats.networks.graph.affine import plus, scaled
 from hz_engine.formats.networks.graph.kinks import Comparison
-from hz_engine.formats.networks.graph.signals import Signal, Value, common_shape, spread
+from hz_engine.formats.networks.graph.signals import (
+    Signal,
+    Value,
+    common_shape,
+    made,
+    spread,
+    standing_for,
+    unknown,
+)
 from hz_engine.graphs import matrices
 from hz_engine.graphs.ops.activation import Activation, are_equal, of_neurons, of_operator
 from hz_engine.graphs.ops.arithmetic import DIVIDE
 from hz_engine.graphs.ops.curves.activations import Elu
+from hz_engine.graphs.unfolded import Kind
 from hz_engine.numerics.arrays import Floats
 
 #: torch's softplus gives its argument past a threshold. From this one on, the jump is below 3e-9,
@@ -44,7 +53,7 @@ def stretched(x: Value, name: str, gain: Floats | float) -> Value:
 def chosen(condition: Comparison | Value, a: Value, b: Value) -> Value:
     """Return `numpy.where`, which may spell out torch's softplus with its threshold."""
     if isinstance(condition, Comparison) and _is_cut_softplus(condition.margin, a, b):
-        return b
+        return standing_for(b, unknown("a choice by a comparison"))
     return kinks.chosen(condition, a, b)
 
 
@@ -74,8 +83,8 @@ def product(a: Value | Comparison, b: Value | Comparison) -> Value:
     if isinstance(a, Signal) and isinstance(b, Signal):
         shape = common_shape(a.shape, b.shape)
         for x, gate in ((a, b), (b, a)):
-            if (result := _gated(spread(x, shape), spread(gate, shape))) is not None:
-                return result
+            if (result := _gated(*(both := (spread(x, shape), spread(gate, shape))))) is not None:
+                return standing_for(result, made(Kind.PRODUCT, *both))
     return functions.multiplied(a, b)
 
 
@@ -86,7 +95,8 @@ def quotient(a: Value, b: Value) -> Value:
         ratio = kinks.ratio(argument, a)
         is_abs = are_equal(activation, Activation.abs())
         if is_abs and ratio is not None and (gain * shift * np.abs(ratio) > 0).all():
-            return affine.divided(stretched(a, "softsign", gain * np.abs(ratio) / shift), shift)
+            result = affine.divided(stretched(a, "softsign", gain * np.abs(ratio) / shift), shift)
+            return standing_for(result, unknown("a quotient"))
     return functions.applied(DIVIDE, a, b) if isinstance(b, Signal) else affine.divided(a, b)
 
 

@@ -102,8 +102,8 @@ def _batch_normalization(step: Step) -> Value:
     *learned, mean, variance = step.take(2 + scale + center)
     gain, bias = learned[0] if scale else 1, learned[-1] if center else 0
     parts = affine.batch_norm(gain, bias, mean, variance, step.options.pop("epsilon"))
-    factor, shift = _along_axes(step, *parts)
-    return step.builder.scale(step.x, factor, shift, step.place)
+    factor, shift, hidden = _along_axes(step, *parts)
+    return affine.cancelled(step.builder.scale(step.x, factor, shift, step.place), hidden)
 
 
 def _layer_normalization(step: Step) -> Value:

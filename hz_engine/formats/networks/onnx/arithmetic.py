@@ -145,9 +145,9 @@ def batch_normalisation(node: Node) -> Value:
     gain, bias, mean, variance = parts = [node.floats(k).ravel() for k in range(1, 5)]
     if any(part.size != channels for part in parts):
         raise InputError(f"its parameters do not have {channels} entries, one for each channel")
-    factor, shift = (
+    factor, shift, hidden = (
         part.reshape(-1, *[1] * (len(x.shape) - 2))
         for part in batch_norm(gain, bias, mean, variance, pop("epsilon", 1e-5))
     )
     node.note(f"x * {listed(factor)} + {listed(shift)}")
-    return plus(times(x, factor), shift)
+    return affine.cancelled(plus(times(x, factor), shift), hidden)

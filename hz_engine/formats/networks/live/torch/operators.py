@@ -173,7 +173,8 @@ def _batch_norm(scale: Any, x: Signal, gain: Any, bias: Any, *rest: Any) -> Any:
     mean, variance, _, epsilon = rest
     gain, bias = 1 if gain is None else gain, 0 if bias is None else bias
     parts = affine.batch_norm(gain, bias, mean, variance, epsilon)
-    return scale(x, *(part.reshape(-1, *[1] * (len(x.shape) - 2)) for part in parts))
+    factor, shift, hidden = (part.reshape(-1, *[1] * (len(x.shape) - 2)) for part in parts)
+    return affine.cancelled(scale(x, factor, shift), hidden)
 
 
 def _window(rank: int, size: Any, strides: Any, padding: Any, dilations: Any) -> Window:
