@@ -44,6 +44,7 @@ def own_inputs(commands: Floats | None, system: ClosedLoop) -> Floats | None:
     """Return what the plant gets. The last two axes are the steps and the augmented inputs."""
     if commands is None or not system.n_inputs:
         return None
+    commands = commands[..., :: 1 + system._phased, :]
     inputs, delay = np.zeros((*commands.shape[:-1], system.n_inputs)), Layout.of(system).delay
     inputs[..., delay:, :] = commands[..., : max(inputs.shape[-2] - delay, 0), : system.n_inputs]
     return inputs

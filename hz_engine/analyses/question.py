@@ -87,8 +87,13 @@ class Question:
         if "noise" in faced.listed or sets.side is Side.INNER:
             step = replace(step, noise=sets.noise())
         chain, later = (Step(),) + (step,) * horizon, each_step(hazards, horizon)
-        lasting = [replace(each, steps=each.steps[1:]) for each in hazards if problem._lasting]
+        lasting = [replace(each, steps=each.steps[1:]) for each in hazards]
         between = tuple(each_step(lasting if problem.between_samples else [], horizon))
+        if problem._lasting != 1:
+            lasts = map(problem._lasts_until, range(horizon + 1))
+            between = tuple(
+                it if own else NO_TARGETS for it, own in zip(between, lasts, strict=True)
+            )
         flows, curved = problem.between_samples, problem._curved
         loop = None if staged else dynamics_of(problem.system, between_samples=flows)
         queries = tuple(

@@ -114,7 +114,9 @@ def _violation(
             since, until = (problem.horizon,) * 2 if name == "goal" else problem.steps
             if name in depths and since <= t <= until:
                 floor = -tolerance if name == "unsafe" and t == end else 0.0
-                peak = run.peak(depths[name], floor, between=since < t and problem._lasting)
+                peak = run.peak(
+                    depths[name], floor, between=name != "goal" and problem._lasts_until(t)
+                )
                 met = peak.lower >= floor if name == "unsafe" else peak.lower > 0
                 if met and confirms(name, run.until(peak)):
                     assert peak.state is not None
@@ -160,7 +162,7 @@ def closest(
                     reached, possible = max(reached, peak.lower), max(possible, peak.upper)
             if len(run.states) <= end:
                 continue
-            lasting = problem._lasting and problem.steps[0] < end
+            lasting = problem._lasts_until(end)
             peaks = {
                 name: Peak(-possible, -reached)
                 if name == "reach"

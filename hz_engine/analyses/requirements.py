@@ -5,7 +5,9 @@ import re
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Protocol, TypeVar
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar
+
+import numpy as np
 
 from hz_engine.analyses.question import covers
 from hz_engine.analyses.results import Counterexample, Verdict, Verification
@@ -133,7 +135,7 @@ def _verdict(result: Verification, part: Separate, problem: Problem) -> Verifica
     """Return the verdict in the steps and the words of the requirement."""
     if (requirement := part.requirement) is None:
         return result
-    through = -1 if result.safe_through is None else result.safe_through - part.lag
+    through = -1 if result.safe_through is None else (result.safe_through - part.lag) // part.stride
     return replace(
         result,
         covers=covers(stated(problem, requirement), requirement),
@@ -144,11 +146,25 @@ def _verdict(result: Verification, part: Separate, problem: Problem) -> Verifica
 
 
 def _run(run: Counterexample | None, part: Separate) -> Counterexample | None:
-    """Leave out a step that only records. Its input and its sensor noise are those that count."""
+    """Leave out the steps that only record. Their inputs and sensor noise are those that count."""
     if run is not None and part.lag:
-        kept = {name: getattr(run, name) for name in ("states", "times", "process_noise")}
-        shorter = {name: rows[:-1] for name, rows in kept.items() if rows is not None}
-        run = replace(run, step=run.step - 1, **shorter)
+        step, every = part.step(run.step), part.stride
+
+        def rows(values: Any, first: int = 0, count: int | None = None) -> Any:
+            return None if values is None else values[first::every][:count]
+
+        times = rows(run.times, count=step + 1)
+        if run.times is not None and every > 1:
+            times = np.append(times[:-1] / 2, times[-1] - step * run.times[1])
+        run = replace(
+            run,
+            step=step,
+            states=rows(run.states, count=step + 1),
+            times=times,
+            process_noise=rows(run.process_noise, every - 1, step),
+            sensor_noise=rows(run.sensor_noise),
+            actions=rows(run.actions),
+        )
     if run is None or part.requirement is None:
         return run
     return replace(run, violates=part.requirement._kind, requirement=part.name)
@@ -159,7 +175,7 @@ def _words(answer: _Answer, part: Separate) -> str | None:
     if answer.reason is None:
         return None
     steps = r"\b(step |steps up to )(\d+)"
-    return re.sub(steps, lambda it: f"{it[1]}{max(int(it[2]) - part.lag, 0)}", answer.reason)
+    return re.sub(steps, lambda it: f"{it[1]}{part.step(int(it[2]))}", answer.reason)
 
 
 def reason(parts: Sequence[Separate], answers: Sequence[_Answer]) -> str | None:

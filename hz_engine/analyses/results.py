@@ -61,8 +61,8 @@ class Counterexample(Displayed):
     _labels: Labels = field(default=Labels(), repr=False)
     #: The value of each of the loop's parameters, by name.
     parameters: Mapping[str, float] | None = None
-    #: The name of the requirement that it is about. If that uses the inputs, then `inputs`,
-    #: `sensor_noise` and `actions` have a row for `step` too.
+    #: The name of the requirement that it is about. If the input at `step` breaks that, then
+    #: `inputs`, `sensor_noise` and `actions` have a row for `step` too.
     requirement: str | None = None
 
     @property

@@ -47,6 +47,10 @@ class Layout(NamedTuple):
     #: step before are stored after the memory; and whether a last state counts the steps.
     recorded: tuple[int, ...] = ()
     clock: bool = False
+    #: Whether each period of a flow takes two steps. In the first the plant stands still, and all
+    #: that is stored changes. In the second the plant moves under the recorded inputs. The last
+    #: stored value is 0 before a first step, and 1 before a second.
+    phased: bool = False
 
     @classmethod
     def of(cls, loop: "ClosedLoop", *, flows: bool = False) -> "Layout":
@@ -54,14 +58,22 @@ class Layout(NamedTuple):
         law = loop.controller
         delay, memory = (0, 0) if law is None else (law.delay, law.memory)
         flows = loop.dt is not None and (flows or isinstance(loop.plant, NonlinearPlant))
+        flows |= loop._phased
         sizes = loop.dim, len(loop.parameters), loop.n_inputs, delay, memory
-        return cls(*sizes, flows, loop._recorded, loop._clock)
+        return cls(*sizes, flows, loop._recorded, loop._clock, loop._phased)
 
     @property
     def stored(self) -> range:
         """The states that hold commands, memory and records."""
         first = self.states + self.parameters
-        return range(first, first + self.delay * self.inputs + self.memory + len(self.recorded))
+        more = len(self.recorded) + self.phased
+        return range(first, first + self.delay * self.inputs + self.memory + more)
+
+    @property
+    def records(self) -> slice:
+        """The records' part of the stored values."""
+        first = self.delay * self.inputs + self.memory
+        return slice(first, first + len(self.recorded))
 
     @property
     def dim(self) -> int:
@@ -89,7 +101,7 @@ class Layout(NamedTuple):
 
     @property
     def following(self) -> list[int]:
-        """Where it finds the next value of each stored one."""
+        """Where it finds the next value of each stored one but the phase."""
         new = range(self.dim, self.dim + self.inputs + self.memory)
         waiting = self.held[self.inputs : self.delay * self.inputs]
         own = [*range(self.states), *self.applied]
@@ -106,6 +118,8 @@ def added_at_start(loop: "ClosedLoop") -> Polyhedron:
 
 
 def augmented_plant(loop: "ClosedLoop", layout: Layout) -> LinearPlant | NonlinearPlant:
+    if layout.phased:
+        return _phased(loop, layout)
     if isinstance(plant := loop.plant, LinearPlant):
         return _linear(plant, layout)
     noises = 0 if loop.process_noise is None else loop.process_noise.dim
@@ -128,6 +142,26 @@ def augmented_plant(loop: "ClosedLoop", layout: Layout) -> LinearPlant | Nonline
     ]
     rates += [builder.constant(1 / loop.dt)] * layout.clock
     function = builder.function([*own, *[builder.constant(0.0)] * len(p), *rates])
+    return NonlinearPlant(
+        layout.dim, layout.n_inputs, derivative=function, dt=loop.dt, disturbances=noises
+    )
+
+
+def _phased(loop: "ClosedLoop", layout: Layout) -> NonlinearPlant:
+    field, noises = loop._derivative, 0 if loop.process_noise is None else loop.process_noise.dim
+    assert field is not None and loop.dt is not None
+    builder = Builder(layout.dim + layout.n_inputs + noises, limit=None)
+    x, p = range(layout.states), range(layout.states, layout.stored.start)
+    w, (*held, moving) = builder.inputs[layout.dim + layout.n_inputs :], layout.held
+    own = builder.call(field, [*x, *layout.held[layout.records], *w, *p][: field.n_inputs])
+    still, dt = builder.apply(SUBTRACT, builder.constant(1.0), moving), builder.constant(loop.dt)
+    changes = [
+        builder.product(still, builder.apply(SUBTRACT, new, old))
+        for new, old in zip(layout.following, held, strict=True)
+    ]
+    changes.append(builder.apply(SUBTRACT, still, moving))
+    rates = [builder.product(moving, each) for each in own] + [builder.constant(0.0)] * len(p)
+    function = builder.function(rates + [builder.apply(DIVIDE, each, dt) for each in changes])
     return NonlinearPlant(
         layout.dim, layout.n_inputs, derivative=function, dt=loop.dt, disturbances=noises
     )

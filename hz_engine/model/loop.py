@@ -59,6 +59,7 @@ class ClosedLoop:
     networks: Mapping[str, Network]
     _recorded: tuple[int, ...] = ()
     _clock: bool = False
+    _phased: bool = False
 
     def __init__(
         self,
@@ -223,12 +224,14 @@ class ClosedLoop:
         scope = self._scope_with_inputs
         return scope.excesses(inequalities, "where").of_first(scope.values.n_inputs)
 
-    def _recording(self, recorded: tuple[int, ...], *, clock: bool) -> "ClosedLoop":
+    def _recording(
+        self, recorded: tuple[int, ...], *, clock: bool = False, phased: bool = False
+    ) -> "ClosedLoop":
         """Return the loop whose added states include these: see `Layout`."""
         made = copy.copy(self)
         for cached in ("_is_plain", "_sampled"):
             vars(made).pop(cached, None)
-        vars(made).update(_recorded=recorded, _clock=clock)
+        vars(made).update(_recorded=recorded, _clock=clock, _phased=phased)
         return made
 
     @cached_property

@@ -55,8 +55,9 @@ class Problem:
     requirements: tuple[Requirement, ...]
     #: What may not mean what its writer thinks.
     notes: tuple[str, ...]
-    #: False if `unsafe` and `safe` count at the samples only, though the runs flow between them.
-    _lasting: bool = True
+    #: Where the runs flow, `unsafe` and `safe` count between the samples only on the way to the
+    #: steps that are multiples of this; with 0, never.
+    _lasting: int = 1
 
     def __init__(
         self,
@@ -109,6 +110,10 @@ class Problem:
         """Return the members of a property's set as given, with each inequality at its scale."""
         members: tuple[Shape, ...] = vars(self)["_given"][name] or ()
         return members
+
+    def _lasts_until(self, step: int) -> bool:
+        """Say whether `unsafe` and `safe` count on the way to a step at which they do."""
+        return step > self.steps[0] and self._lasting > 0 and not step % self._lasting
 
     @property
     def _starts(self) -> HybridZonotope:

@@ -3,14 +3,21 @@
 A set of the state needs only its own steps. For a set that uses inputs, the loop *records* in
 further states what the set depends on, and the set is tested on that record one step later. For a
 `reach` that counts from a later step, the loop has a clock, and the set one more inequality.
+
+A flow can only move a record to its value bit by bit, so that is whole at the samples alone. That
+serves a set of inputs. For one of states and inputs, each period takes two steps: the plant stands
+still while its inputs are recorded, and moves in the second step, during which the set counts.
 """
 
+import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from hz_engine.errors import InputError, located
 from hz_engine.graphs.expressions import Builder
+from hz_engine.model.argmax_controller import ArgmaxController
 from hz_engine.model.augmentation import Layout
 from hz_engine.model.nonlinear_plant import NonlinearPlant
 from hz_engine.model.problem import Problem
@@ -31,8 +38,13 @@ class Separate:
 
     requirement: Requirement | None
     problem: Problem
-    #: By how many steps that problem is behind the loop that the user gave.
+    #: The user's step t is that problem's step `stride` · t + `lag`.
     lag: int = 0
+    stride: int = 1
+
+    def step(self, own: int) -> int:
+        """Return the user's step at this one, or the first after it."""
+        return max(-((self.lag - own) // self.stride), 0)
 
     @property
     def name(self) -> str | None:
@@ -75,15 +87,17 @@ def _separate(problem: Problem, requirement: Requirement) -> Separate:
     if not lag and not requirement._is_late():
         return Separate(requirement, stated(problem, requirement))
     members, n, m = faced(requirement._members, kind), system.dim, system.n_inputs
-    recorded, timing = list[int](), dict[str, bool]()
+    recorded, timing = list[int](), dict[str, Any]()
     if lag:
         recorded = np.flatnonzero(np.any([used(it)[: n + m] for it in members], axis=0)).tolist()
-        timing = _at_samples(problem, kind, with_states=recorded[0] < n)
+        if problem.between_samples and recorded[0] < n:
+            return _in_phases(problem, requirement, members)
+        timing = _at_samples(problem, kind)
     layout = Layout.of(loop := system._recording(tuple(recorded), clock=kind == "reach"))
     places = np.arange(n + len(system.parameters))
     if lag:
         places = np.r_[np.full(n + m, -1), places[n:]]
-        places[recorded] = layout.stored[-len(recorded) :]
+        places[recorded] = layout.stored[layout.records]
     moved: list[Shape] = []
     for each in (placed(it, places, layout.dim) for it in members):
         # Between the samples the clock runs on, and else it is never near half a step.
@@ -95,18 +109,40 @@ def _separate(problem: Problem, requirement: Requirement) -> Separate:
     return Separate(requirement, made, lag)
 
 
-def _at_samples(problem: Problem, kind: str, *, with_states: bool) -> dict[str, bool]:
+def _at_samples(problem: Problem, kind: str) -> dict[str, Any]:
     """Return the changes that test a record at the samples only, which is when it is whole."""
-    if not problem.between_samples:
-        return {}
-    flows = isinstance(problem.system.plant, NonlinearPlant)
-    if (with_states and (flows or kind != "goal")) or (flows and kind == "reach"):
-        what = "both states and inputs" if with_states else "inputs in `reach`"
+    if not isinstance(problem.system.plant, NonlinearPlant) or not problem.between_samples:
+        return {"between_samples": False}
+    if kind == "reach":
+        raise InputError("under a `derivative`, `reach` cannot use the inputs")
+    return {"_lasting": 0}
+
+
+def _in_phases(
+    problem: Problem, requirement: Requirement, members: list[Polyhedron | SublevelSet]
+) -> Separate:
+    system, kind, (first, last) = problem.system, requirement._kind, requirement._steps
+    n, m, controller = system.dim, system.n_inputs, system.controller
+    obstacles = {
+        "in `reach`": kind == "reach",
+        "with no last step": last == math.inf,
+        "with noise that is added at the samples": system._jumps,
+        "with a controller that remembers its last action": isinstance(controller, ArgmaxController)
+        and controller.has_memory,
+    }
+    if (found := next(filter(obstacles.get, obstacles), None)) is not None:
         raise InputError(
-            f"a set that uses {what} cannot be checked in continuous time; limit the inputs and"
-            " the states in separate requirements, or give the plant in discrete time"
+            f"in continuous time, a set of both states and inputs cannot be checked {found}; limit"
+            " the states and the inputs in separate requirements"
         )
-    return {"_lasting": False} if flows else {"between_samples": False}
+    layout = Layout.of(loop := system._recording(tuple(range(n, n + m)), phased=True))
+    places = np.r_[:n, layout.stored[layout.records], n : layout.stored.start]
+    sets = dict.fromkeys(PROPERTIES) | {
+        kind: tuple(placed(it, places, layout.dim) for it in members)
+    }
+    steps = 2 * first + 1, 2 * last + 1
+    made = varied(problem, system=loop, horizon=steps[1], steps=steps, _lasting=2, **sets)
+    return Separate(requirement, made, lag=1, stride=2)
 
 
 def _from(member: Polyhedron | SublevelSet, step: float) -> Polyhedron | SublevelSet:

@@ -77,6 +77,10 @@ GREATEST = {
     "argmax": (choosing, "x + 10 * u", (1, 1), 1.45),
     "flow": (flowing, "-u", (2, 3), 0.125),
     "flow with a delay": (lambda: flowing(delay=1), "-u", (3, 3), 0.25),
+    "flow and its input": (flowing, "x - u", (1, 3), 0.75),
+    "flow at the end of a period": (flowing, "-2 * u - x", (1, 3), 0.25),
+    "flow at the last instant": (flowing, "-2 * u - x", (2, 2), 0.0),
+    "flow and its late input": (lambda: flowing(delay=1), "u * u - x", (0, 2), -0.1875),
     "state of a flow": (flowing, "x", (2, 3), 0.25),
 }
 
@@ -94,16 +98,36 @@ def test_a_limit_is_broken_only_below_the_greatest_value(name):
     assert run.process_noise is None or len(run.process_noise) == run.step
     values = {"x": run.states[-1, 0], **(run.parameters or {})}
     if "u" in quantity:
-        values["u"] = run.inputs[run.step, 0]
+        values["u"] = run.inputs[-1, 0]
+        assert len(run.inputs) == run.step + 1 or run.time <= run.step * loop.dt
     assert most - 2e-4 <= eval(quantity, values) <= most + 1e-9
 
 
-@pytest.mark.parametrize("name", ["input", "product", "delay", "flow"])
+@pytest.mark.parametrize("name", ["input", "product", "delay", "flow", "flow and its input"])
 def test_a_margin_is_that_of_the_greatest_value(name):
     make, quantity, steps, most = GREATEST[name]
     found = hz.margin(asked(make(), steps=steps, safe=f"{quantity} <= 2"), 1e-4)
     assert 2 - most - 1e-4 <= found.lower <= 2 - most + 1e-9 <= found.upper + 2e-9
     assert steps[0] <= found.requirements["it"].trajectory.step <= steps[1]
+
+
+@pytest.mark.parametrize("linear", [False, True])
+def test_a_violation_between_two_samples_has_its_instant_and_its_input(linear):
+    """From 1 the state falls to 0.5 at the rate 1, and then to 0.25 under u = −0.25."""
+    plant = hz.LinearPlant.from_continuous([[0]], [[2]], 0.5)
+    loop = hz.ClosedLoop(plant, HALF, **NAMES) if linear else flowing()
+
+    def result(text):
+        one = hz.Requirement("it", unsafe=loop.where(text, inputs=True))
+        given = {"initial": box([1], [1]), "between_samples": True}
+        return hz.verify(hz.Problem(loop, 3, requirements=[one], **given))
+
+    run = result(["0.39 <= x <= 0.41", "u >= -0.3"]).counterexample
+    assert run.step == 2
+    assert run.times == pytest.approx([0, 0.5, 0.7], abs=1e-6)
+    assert run.states.ravel() == pytest.approx([1, 0.5, 0.4], abs=1e-6)
+    assert run.inputs.ravel() == pytest.approx([-0.5, -0.25])
+    assert result(["x <= 0.6", "-0.45 <= u <= -0.3"]).verdict == "safe"
 
 
 def test_an_input_does_not_pass_through_the_values_between_two_samples():
@@ -230,7 +254,7 @@ def test_a_hard_requirement_starves_no_other(needs, monkeypatch):
         (lambda: asked(halving(), steps=(2, 5), safe="x <= 1"), r"`it`: steps is \[2, 5\]"),
         (lambda: asked(halving(), math.inf, goal="x <= 1"), "`it`: `goal` is for the last"),
         (lambda: asked(halving(), math.inf, reach="u <= 1"), "`it`: with no last step"),
-        (lambda: hz.verify(asked(flowing(), safe="u * x <= 1")), "`it`.*continuous time"),
+        (lambda: hz.verify(asked(flowing(), reach="u * x <= 1")), "`it`.*continuous time"),
         (lambda: hz.Problem(halving(), 1, requirements=[*several().requirements[:1]] * 2), "two"),
         (lambda: hz.Problem(halving(), 1, safe=halving().where("u <= 1", inputs=True)), "dimens"),
     ],
