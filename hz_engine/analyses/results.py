@@ -126,6 +126,8 @@ class Verification(Displayed):
     #: sets, if it has any. `verdict` is the worst, and `counterexample` the earliest.
     requirements: "Mapping[str, Verification] | None" = None
     sets: "Verification | None" = None
+    #: Beside a `proved_share`, as in the search's outcome.
+    _unproved: tuple[tuple[Floats, Floats], ...] = field(default=(), repr=False)
 
     def _facts(self) -> dict[str, Any]:
         return super()._facts() | parts_table(self, "verdict")
@@ -145,6 +147,7 @@ class Verification(Displayed):
     def to_dict(self) -> dict[str, Any]:
         """Return what `hz verify --json` prints."""
         result = {**vars(self), "verdict": str(self.verdict), "method": str(self.method)}
+        del result["_unproved"]
         if self.counterexample is not None:
             result["counterexample"] = self.counterexample.to_dict()
         if self.invariant is not None:

@@ -71,21 +71,32 @@ def verify(
     started, deadline = time.perf_counter(), Deadline.after(time_limit)
     with Workers(workers, executor) as pool:
         if problem.horizon == math.inf:
-            from hz_engine.analyses.invariants.verdict import for_all_time
-
-            def finite(each: Problem) -> Verification:
-                return _verdict(each, chosen, backend, deadline, pool, progress)
-
-            result = for_all_time(
-                problem, chosen, second, backend, deadline, pool, progress, finite
-            )
-            return own_verdict(result, given)
+            if chosen is not Method.AUTO or confirm is not None:
+                asked = "`confirm`" if chosen is Method.AUTO else f"method {chosen}"
+                raise InputError(f"the horizon is inf, and {asked} needs a number of steps")
+            return own_verdict(endless_verdict(problem, backend, deadline, pool, progress), given)
         result = _verdict(problem, chosen, backend, deadline, pool, progress)
         if second is not None and result.verdict is Verdict.SAFE:
             # The search seldom uses a solver, so its second opinion is the MILP.
             again = Method.MILP if chosen is Method.AUTO else chosen
             result = _weighed(result, _verdict(problem, again, second, deadline, pool, progress))
     return replace(own_verdict(result, given), seconds=time.perf_counter() - started)
+
+
+def endless_verdict(
+    problem: Problem,
+    backend: BackendLike,
+    deadline: Deadline,
+    workers: Workers,
+    listener: Listener | None,
+) -> Verification:
+    """Decide a plain loop's problem that has no last step."""
+    from hz_engine.analyses.invariants.verdict import for_all_time
+
+    def finite(each: Problem) -> Verification:
+        return _verdict(each, Method.AUTO, backend, deadline, workers, listener)
+
+    return for_all_time(problem, backend, deadline, workers, listener, finite)
 
 
 def _verdict(
@@ -122,6 +133,7 @@ def _verdict(
         counterexample,
         min(outcome.proved - 1, problem.horizon) if outcome.proved else None,
         outcome.share if counterexample is None else None,
+        _unproved=outcome.unproved,
     )._cross_checked()
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from hz_engine.errors import InputError
-from hz_engine.model.problem import PROPERTIES, Problem
+from hz_engine.model.problem import PROPERTIES, Problem, step_count
 from hz_engine.model.regions import bounded, parts
 from hz_engine.model.requirement import Requirement
 from hz_engine.numerics import polyhedron
@@ -65,6 +65,14 @@ def unrounded(problem: Problem) -> Problem:
 def check_finite(problem: Problem, question: str) -> None:
     if problem.horizon == math.inf:
         raise InputError(f"the horizon is inf; {question} needs a number of steps")
+
+
+def check_endless(problem: Problem) -> None:
+    if problem.steps[1] != math.inf:
+        raise InputError(
+            f"the horizon is inf, but `steps` ends at {problem.steps[1]}; make that the horizon"
+        )
+    step_count(problem.steps[0], "steps")
 
 
 def nothing(dim: int) -> Polyhedron:

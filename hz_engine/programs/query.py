@@ -334,6 +334,9 @@ class Outcome:
     share: float | None = None
     #: No run has a greater score. It is known only for a query with a gap.
     bound: float = math.inf
+    #: Beside a `share`: each entry has the corners of boxes, and a start that is not inside one of
+    #: them is proved.
+    unproved: tuple[tuple[Floats, Floats], ...] = ()
 
     @classmethod
     def combined(cls, outcomes: Iterable["Outcome"], count: int, steps: int) -> "Outcome":
@@ -344,7 +347,7 @@ class Outcome:
                 return outcome
             proved = min(result.proved, outcome.proved)
             if outcome.witness is not None or outcome.timed_out:
-                return replace(outcome, proved=proved if k == count else 0, share=None)
+                return replace(outcome, proved=proved if k == count else 0, share=None, unproved=())
             result = cls(proved, doubt=result.doubt or outcome.doubt)
         return result
 

@@ -26,6 +26,8 @@ UNEVEN = 64
 FADING = 1e-6
 #: Sets are held against the basins every so many steps.
 RETIRING = 2
+#: Where there are basins, a box is split once its errors are about so many times its own width.
+SWOLLEN = 2.0
 
 
 class Swept(NamedTuple):
@@ -133,6 +135,8 @@ class Sweep:
             bounds[~(widest < most)] = np.inf
             if branching:
                 bounds[domain.crowded(sets)] = np.inf
+            if self.basins and not (since or branching or self._noises):
+                bounds[self._swollen(sets.states, (upper - lower)[sets.owners])] = np.inf
             self._note(swept, sets, bounds, t, level)
             going = swept.bounds[sets.owners] < np.inf
             if t >= query.last_watched:
@@ -149,6 +153,15 @@ class Sweep:
                     pipe.keep(~_finished(swept, pipe.sets, later, level))
         self.effort += domain.effort
         return swept
+
+    def _swollen(self, states: TaylorModels, widths: Floats) -> Bools:
+        """Say which sets are mostly errors, and too large to be likely to get into a basin."""
+        axes, sides = self.axes, (self._source.upper - self._source.lower)[self.axes]
+        linear, errors, first = (
+            (each[:, axes] / sides).max(axis=1, initial=0.0) for each in (*states.extents, widths)
+        )
+        # The root lets errors that are in proportion to a box, as at a kink, pass in the end.
+        return np.asarray(errors > np.maximum(linear, SWOLLEN * (first + np.sqrt(first) / 16)))
 
     def _note(
         self,

@@ -65,7 +65,7 @@ def _decide(
     while outcome.witness is not None and outcome.proved < outcome.witness.step:
         outcome = search(hulls.before(outcome.witness.step), backend, deadline, workers, listener)
     if outcome.timed_out or outcome.proved > query.last:
-        return replace(outcome, share=None)
+        return replace(outcome, share=None, unproved=())
     logger.info("the sets' boxes do not decide step %d; the MILP goes on", outcome.proved)
     return backend_alone.solve(query, backend, deadline, outcome.proved, listener)
 

@@ -43,7 +43,7 @@ RELAXING = Allowance(0.015, 12.0, 0.5)
 #: For a given set as an invariant. It ends at once unless sampled steps stay in the set.
 INDUCTION = Allowance(0.2, 2.0, 10.0)
 #: For basins, which pay only where boxes are many.
-SETTLING = Allowance(0.4, 0.7, 1.5)
+SETTLING = Allowance(0.4, 1.0, 1.0)
 #: For a relay, which ends by itself after a few seconds if it does not help.
 RELAYING = Allowance(0.1, 6.0, 0.3)
 #: For thin strips, which pause while the boxes get on, and fade. The delay is for each step.

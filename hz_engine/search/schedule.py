@@ -126,8 +126,11 @@ class Search:
             return Outcome(proved, best.witness)
         if unfinished:
             # Nodes in doubt are not kept.
-            share = tree.proved_share() if best.doubt is None and query.gap is None else None
-            return Outcome(proved, best.witness, str(TimeLimitError()), True, share, bound)
+            stopped = Outcome(proved, best.witness, str(TimeLimitError()), True, bound=bound)
+            if best.doubt is not None or query.gap is not None:
+                return stopped
+            unproved = tuple(filter(None, (each.open_starts() for each in self._trees)))
+            return replace(stopped, share=tree.proved_share(), unproved=unproved)
         if best.doubt is not None:
             return Outcome(proved, best.witness, best.doubt[1], bound=bound)
         return Outcome(len(query.steps), best.witness, bound=bound)

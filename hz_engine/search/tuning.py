@@ -133,6 +133,9 @@ MAX_HALVINGS = 4
 #: A box is given up after this many halvings for each factor that has been split. More decide
 #: narrower margins, and take longer to say `unknown`.
 BOX_MAX_DEPTH = 30
+#: Up to this effort, all rounds of a verdict go deep. Later ones that go broad prove more of the
+#: starts, and come later to a witness.
+BOX_DEEP_EFFORT = 3.0
 #: Once no proof is possible, the search for a witness goes on for as long again, and this effort.
 LAST_EFFORT = 0.1
 #: The centres of this many boxes are simulated at a time, which costs little more than one.

@@ -188,3 +188,11 @@ def test_bad_input():
         classify_starts(Problem(shift(2), 2, unsafe=beyond(2, 2)))
     with pytest.raises(InputError, match="empty"):
         classify_starts(Problem(shift(2), 2, initial=HybridZonotope.empty(2), unsafe=beyond(2, 2)))
+
+
+@pytest.mark.parametrize("size", [1e9, 1e11])
+def test_the_rounding_of_a_noise_set_makes_no_start_unsafe(size):
+    diamond = Polyhedron.from_halfspaces([[1, 1], [1, -1], [-1, 1], [-1, -1]], [0.1] * 4)
+    loop = shift(2, process_noise=box([-size, -size], [size, size]) & diamond)
+    found = classify_starts(Problem(loop, 2, initial=box([0, 0], [1, 1]), unsafe=beyond(2, 2.95)))
+    assert shares(found) == pytest.approx((0.75, 0.25, 0), abs=1e-7)

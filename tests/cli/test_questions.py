@@ -37,9 +37,9 @@ def test_the_time_limit_and_an_endless_horizon(hz, forever, command):
     stopped = hz(command, "unsafe.toml", "--time-limit", 0, "--json")
     assert (stopped.status, stopped.json["reason"]) == (3, "the time limit was reached")
     assert hz(command, "unsafe.toml", "--time-limit", 0).status == 3
-    refused = hz(command, forever)
-    assert refused.status == 2
-    assert "--steps" in refused.err
+    endless = hz(command, forever)
+    assert endless.status == (2 if command == "margin" else 0)
+    assert "--steps" in endless.err if command == "margin" else "1 safe" in endless.out
     assert hz(command, forever, "--steps", 4).status == 0
 
 

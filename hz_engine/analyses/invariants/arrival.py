@@ -6,7 +6,7 @@ from itertools import chain, islice
 
 import numpy as np
 
-from hz_engine.analyses.invariants.samples import Sampler, points_of
+from hz_engine.analyses.invariants.samples import AT_REST, Sampler, points_of
 from hz_engine.analyses.invariants.stepping import Stepping
 from hz_engine.analyses.question import Question, check_complete
 from hz_engine.analyses.results import Verdict, Verification
@@ -15,14 +15,15 @@ from hz_engine.model.approximation.sets import Approximation
 from hz_engine.model.problem import Problem
 from hz_engine.model.variants import until, varied
 from hz_engine.numerics.arrays import Floats
+from hz_engine.programs.query import Outcome
 
 #: Runs are simulated for at most this much counted work.
-SIMULATION = 4.0
+SIMULATION = 2.0
+#: Once some have arrived, the others get so many times the steps of the latest, and so many more.
+WAIT = 8, 1000
 #: So many horizons are tried, each at least twice the one before: where the last left doubt, and
 #: where it had a run that was late.
 HORIZONS = 2, 6
-#: Runs that move by less than this share of their way from the start are at rest.
-AT_REST = 1e-12
 
 
 def only_reach(problem: Problem) -> Problem:
@@ -56,7 +57,9 @@ class Arrivals:
             )
             moves, ways = (np.abs(states - each).max(axis=1) for each in (before, starts))
             moving = moves > AT_REST * ways if not query.noisy else np.isfinite(moves)
-            if t and (spent() or not moving[arrivals > t].any()):
+            latest = arrivals[arrivals <= t].max(initial=-1)
+            waited = latest > 0 and t > WAIT[0] * latest + WAIT[1]
+            if t and (spent() or waited or not moving[arrivals > t].any()):
                 break
             before = states
         return arrivals
@@ -68,7 +71,7 @@ def horizon_for(arrivals: Floats) -> int:
     return min(latest + latest // 4 + 4, HORIZON)
 
 
-def arrival(sets: Approximation, decide: Callable[[Problem], Verification]) -> int | str:
+def arrival(sets: Approximation, decide: Callable[[Problem], Verification]) -> int | Outcome:
     """Return a step by which every run has arrived, or why none is known."""
     problem, simulate, deadline = only_reach(sets.problem), Arrivals(sets), sets.budget.deadline
     starts = points_of(problem._curved or check_complete(problem), deadline)
@@ -81,15 +84,20 @@ def arrival(sets: Approximation, decide: Callable[[Problem], Verification]) -> i
         horizon = min(max(horizon_for(arrivals), 2 * horizon), HORIZON)
         if (result := decide(until(problem, horizon))).verdict is Verdict.SAFE:
             return horizon
-        deadline.check()
+        if deadline.passed and result.counterexample is None:
+            stopped = Outcome(0, doubt=result.reason, share=result.proved_share)
+            return replace(stopped, unproved=result._unproved)
         run, setbacks = result.counterexample, setbacks + (not never.any())
         if horizon == HORIZON or setbacks >= HORIZONS[run is not None]:
-            return str(result.reason) if run is None else _late(run.states[0], run.step)
+            return (
+                Outcome(0, doubt=result.reason) if run is None else _late(run.states[0], run.step)
+            )
         starts = starts[:1] if run is None else run.states[:1]
 
 
-def _late(start: Floats, steps: int) -> str:
-    return (
+def _late(start: Floats, steps: int) -> Outcome:
+    reason = (
         f"a trajectory from [{', '.join(f'{each:.9g}' for each in start)}] has not been in the"
         f" reach set by step {steps}, and no number of steps shows that it never will be"
     )
+    return Outcome(0, doubt=reason)

@@ -13,7 +13,7 @@ from hz_engine.analyses.invariants import lattice
 from hz_engine.analyses.invariants.candidates import Candidate, candidates, middle
 from hz_engine.analyses.invariants.closing import closed_tube, shrunk_tube
 from hz_engine.analyses.invariants.invariant import Chain, Forward
-from hz_engine.analyses.invariants.samples import Sampler, points_of
+from hz_engine.analyses.invariants.samples import AT_REST, Sampler, points_of
 from hz_engine.analyses.invariants.settling import Settler
 from hz_engine.analyses.invariants.stepping import Stepping
 from hz_engine.analyses.question import Question, check_complete
@@ -44,8 +44,8 @@ MAX_NUMBERS = 8_000_000
 PROVED_STEPS = 64, 256, 1024
 #: States that get this many times further in the second half of a simulation still spread.
 GROWTH = 1.1
-#: So many steps are always simulated. Runs that then move by less than the share are at rest.
-FIRST_STEPS, AT_REST = 32, 1e-10
+#: So many steps are always simulated.
+FIRST_STEPS = 32
 #: Simulation stops after this many runs that seem to fail and do not replay.
 MAX_REPLAYS = 8
 #: A centre has moved if it is off by this share of the range of the late states.
@@ -94,6 +94,8 @@ class Prover:
         self._candidates: list[Candidate] = []
         self.chain: Chain | None = None
         self.proved, self.unbounded = 0, False
+        #: Of the searches that were stopped on the way into a basin, the one that proved the most.
+        self.stopped = Outcome(0)
 
     def simulate(self, steps: int, effort: float) -> None:
         """Simulate so many steps, and more while the states spread, within this counted work."""
@@ -268,7 +270,7 @@ class Prover:
         for entry in _longer(settling.horizon(history, self._first)):
             if (key := ("the way in", entry, len(settling.sets))) in self._spent:
                 continue
-            outcome = self._from_initial(entry, settling.goal, deadline)
+            outcome = self._from_initial(entry, settling.goal, deadline, final=True)
             if outcome.witness is None and outcome.doubt is None:
                 start = reduce(or_, (each.as_set() for each in settling.sets))
                 lap = Forward(system, start, settling.period)
@@ -322,10 +324,15 @@ class Prover:
         """Look for what simulation misses, and prove what can be proved meanwhile."""
         self._from_initial(horizon, None, deadline)
 
-    def _from_initial(self, horizon: int, goal: SetLike | None, deadline: Deadline) -> Outcome:
+    def _from_initial(
+        self, horizon: int, goal: SetLike | None, deadline: Deadline, *, final: bool = False
+    ) -> Outcome:
+        """If the goal is `final`, a run that gets there is safe for all time."""
         question = self._question(self._problem, horizon, goal)
         outcome = self._searched(question.queries, deadline)
         self.proved = max(self.proved, min(outcome.proved, horizon + 1))
+        if final and outcome.unproved and (outcome.share or 0.0) >= (self.stopped.share or 0.0):
+            self.stopped = outcome
         if outcome.witness is not None:
             self._replay(question, outcome.witness)
         if outcome.timed_out:

@@ -21,6 +21,8 @@ from hz_engine.reach.horizon import (
 
 #: How many runs are simulated at once.
 RUNS = 192
+#: Runs that move by less than this share of their way from the start are at rest.
+AT_REST = 1e-10
 
 
 def spread(box: Polyhedron) -> Floats:

@@ -12,7 +12,7 @@ from hz_engine.limits import HORIZON
 from hz_engine.numerics.arrays import Bools, Floats
 from hz_engine.numerics.polyhedron import Polyhedron
 from hz_engine.programs.query import Query
-from hz_engine.reach.basins import TimedBasin
+from hz_engine.reach.basins import Basin, TimedBasin
 from hz_engine.search import tuning
 from hz_engine.search.basins.decrease import Basins
 
@@ -41,8 +41,7 @@ class Settling:
 
     def horizon(self, history: Floats, first: int) -> int:
         """Return by which step, from `first` on, runs that are like these should have settled."""
-        held = self.holds(history)
-        entry = int(held.argmax(axis=0).max())
+        entry = int(self.holds(history).argmax(axis=0).max(initial=0))
         return min(max(first, int(PATIENCE * entry) + self.period), HORIZON)
 
 
@@ -85,10 +84,18 @@ def _volume(candidate: Candidate) -> float:
 
 def _inscribed(timed: TimedBasin) -> Candidate | None:
     """Return a parallelotope in the part of a basin that is clear of hazards, if it comes back."""
-    basin, clearance, n = timed.basin, timed.clearance, timed.basin.shape.centre.size
-    outer = min(basin.radii[-1], clearance.at[1], clearance.during[1])
+    basin, clear = timed.basin, min(timed.clearance.at[1], timed.clearance.during[1])
+    radii = sorted({min(each, clear) for each in basin.radii}, reverse=True)
+    found = list(filter(None, (_within(basin, each) for each in radii)))
+    # The outer shells may shrink very slowly, and would make the horizon long.
+    shortest = min((each.period for each in found), default=0)
+    return next((each for each in found if each.period <= 2 * shortest), None)
+
+
+def _within(basin: Basin, outer: float) -> Candidate | None:
     if not outer > basin.radii[0]:
         return None
+    n = basin.shape.centre.size
     side = PROVED * outer / math.sqrt(n)
     candidate = Candidate(basin.shape.centre, basin.shape.axes, np.full(n, side))
     factors = TaylorModels.of_boxes(-candidate.radii[None], candidate.radii[None], np.arange(n))

@@ -1,6 +1,5 @@
 """The verdict for all time, in rounds of growing effort."""
 
-import math
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -20,10 +19,11 @@ from hz_engine.model.approximation.inside import Side, has_faces, polyhedra
 from hz_engine.model.approximation.pieces import split
 from hz_engine.model.approximation.sets import Approximation
 from hz_engine.model.argmax_controller import ArgmaxController
-from hz_engine.model.problem import Problem, step_count
+from hz_engine.model.problem import Problem
 from hz_engine.model.regions import Part
-from hz_engine.model.variants import narrowed, varied
+from hz_engine.model.variants import check_endless, narrowed, varied
 from hz_engine.numerics.polyhedron import Polyhedron
+from hz_engine.programs.query import Outcome
 from hz_engine.search.progress import Listener
 from hz_engine.search.workers.pool import Workers
 from hz_engine.sets.pieces.leaves import Budget
@@ -37,8 +37,6 @@ MAX_PIECES = 1000
 
 def for_all_time(
     problem: Problem,
-    method: Method,
-    confirm: BackendLike,
     backend: BackendLike,
     deadline: Deadline,
     workers: Workers,
@@ -46,34 +44,30 @@ def for_all_time(
     decide: Callable[[Problem], Verification],
 ) -> Verification:
     """Decide a problem with no last step. `decide` does so for one that has."""
-    if method is not Method.AUTO or confirm is not None:
-        asked = "`confirm`" if method is Method.AUTO else f"method {method}"
-        raise InputError(f"the horizon is inf, and {asked} needs a number of steps")
     check_endless(problem)
     started, solver = time.perf_counter(), None if backend is None else find_backend(backend).name
-    result = Verification(Verdict.SAFE, method, solver, 0.0, covers(problem))
+    result = Verification(Verdict.SAFE, Method.AUTO, solver, 0.0, covers(problem))
     if problem.unsafe is not None or problem.safe is not None:
         result = _always(varied(problem, reach=None), result, backend, deadline, workers, listener)
+        if problem.reach is not None:
+            result = _stopped(result, Outcome(0))
     if problem.reach is not None and result.verdict is Verdict.SAFE:
+        unknown = replace(result, verdict=Verdict.UNKNOWN, invariant=None)
         try:
             found = arrival(Approximation(problem, Side.OUTER, Budget(backend, deadline)), decide)
         except (UndecidedError, BackendError) as error:
-            found = str(error)
+            found = Outcome(0, doubt=str(error))
         except MemoryError:
-            found = OUT_OF_MEMORY
-        if isinstance(found, str):
-            result = replace(result, verdict=Verdict.UNKNOWN, reason=found, invariant=None)
-        else:
+            found = Outcome(0, doubt=OUT_OF_MEMORY)
+        if isinstance(found, int):
             result = replace(result, arrived_by=found)
+        else:
+            result = _stopped(replace(unknown, reason=found.doubt), found)
     return replace(result, seconds=time.perf_counter() - started)._cross_checked()
 
 
-def check_endless(problem: Problem) -> None:
-    if problem.steps[1] != math.inf:
-        raise InputError(
-            f"the horizon is inf, but `steps` ends at {problem.steps[1]}; make that the horizon"
-        )
-    step_count(problem.steps[0], "steps")
+def _stopped(result: Verification, outcome: Outcome) -> Verification:
+    return replace(result, proved_share=outcome.share, _unproved=outcome.unproved)
 
 
 def _always(
@@ -121,6 +115,8 @@ def _always(
     proved = min((each.proved for each in provers if each.chain is None), default=0)
     if proved:
         result = replace(result, safe_through=proved - 1)
+    if result.verdict is Verdict.UNKNOWN and len(provers) == 1:
+        result = _stopped(result, provers[0].stopped)
     return result
 
 

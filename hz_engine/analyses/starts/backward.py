@@ -1,5 +1,6 @@
 """The exact division of noisy loops in the plane, by backward sets."""
 
+import copy
 from collections.abc import Sequence
 
 import numpy as np
@@ -16,8 +17,10 @@ from hz_engine.model.loop import ClosedLoop
 from hz_engine.model.regions import Part, within
 from hz_engine.numerics import polyhedron
 from hz_engine.numerics.arrays import Floats
+from hz_engine.numerics.polyhedron import Polyhedron
 from hz_engine.numerics.tolerances import SEPARATION
 from hz_engine.programs.query import Query, widened
+from hz_engine.programs.steps import hull
 from hz_engine.search.strategies.enumeration import point_arrays
 from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap
 from hz_engine.sets.pieces.batched import Batched
@@ -36,6 +39,7 @@ def divide(system: ClosedLoop, query: Query, source: Source, budget: Budget) -> 
     many pieces.
     """
     deadline, batched = budget.deadline, Batched(budget, outer=True)
+    system = _with_noise(system, query)
 
     def pieces(Z: HybridZonotope) -> Polytopes:
         found = Enumeration(unwrap(Z), budget, batched)
@@ -76,6 +80,21 @@ def divide(system: ClosedLoop, query: Query, source: Source, budget: Budget) -> 
         # These pieces may overlap, so their share is what the others leave.
         tally.unsafe.add(inside, max(0.0, 1 - tally.safe.share - tally.lost))
     return tally
+
+
+def _with_noise(system: ClosedLoop, query: Query) -> ClosedLoop:
+    """Give the loop the query's noise, whose faces err to the side that the query's targets do."""
+    given = query.steps[query.last].noise
+    if given is None:
+        return system
+    P, changed, first = hull(given), copy.copy(system), 0
+    for name in ("process_noise", "sensor_noise"):
+        if (Z := getattr(system, name)) is not None:
+            own, first = slice(first, first + Z.dim), first + Z.dim
+            rows = P.H[:, own].any(axis=1)
+            part = Polyhedron(P.lower[own], P.upper[own], P.H[rows, own], P.h[rows])
+            vars(changed)[name] = HybridZonotope.from_polyhedron(part)
+    return changed
 
 
 def _sides(source: Source, Z: Polytopes, deadline: Deadline) -> tuple[list[Floats], list[Floats]]:

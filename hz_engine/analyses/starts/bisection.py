@@ -11,7 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hz_engine.analyses.starts import remainder
 from hz_engine.analyses.starts.division import Divider, Tally
+from hz_engine.analyses.starts.questions import Sides
 from hz_engine.analyses.starts.sources import Source
 from hz_engine.analyses.tiles import fused
 from hz_engine.deadline import Deadline
@@ -32,8 +34,10 @@ from hz_engine.reach.sweep import Sweep
 from hz_engine.reach.taylor import TaylorDomain
 from hz_engine.reach.zonotopes import ZonotopeDomain
 from hz_engine.search import branch_and_bound
+from hz_engine.search.incumbent import Incumbent
 from hz_engine.search.points.runs import Runs
 from hz_engine.search.points.trajectories import runs_of
+from hz_engine.search.strategies.basin_tree import BasinTree
 from hz_engine.sets.form import Form
 from hz_engine.sets.operations import identities
 
@@ -51,6 +55,15 @@ UNEVEN = 1e-3
 SMALLEST = 1e-9
 #: Under a controller in float32, a box may be given up once each side was halved so many times.
 BLURRED = 4
+#: For all time, it is also given up at this share of the volume if its centre neither fails nor
+#: settles.
+UNSETTLED = 2.5e-4
+#: With fewer open boxes than this, a sweep costs about the same for more.
+FEW = 64
+#: From this horizon on, gradients do not choose where a box of a nonlinear loop is halved.
+LONG = 24
+#: Basins are sought with at most this counted work.
+BASIN_EFFORT = 1.5
 #: For a proof, the box of the parameters is halved as often as each side was, up to this.
 PARAMETER_HALVINGS = 4
 
@@ -73,23 +86,18 @@ class Bisection(Divider):
     """The oldest batch goes first, so the largest boxes do.
 
     The last states start in the box `added`, of which the source has the lower corner.
-    `avoiding` has the `reach` set as its unsafe one, to prove that starts never get there.
     """
 
     exact = False
 
     def __init__(
-        self,
-        query: Query,
-        source: Source,
-        backend: BackendLike,
-        added: Polyhedron,
-        avoiding: Query | None = None,
+        self, sides: Sides, source: Source, backend: BackendLike, added: Polyhedron
     ) -> None:
-        super().__init__(query, source)
+        super().__init__(query := sides.safe, source)
         P = source.polyhedron
         self._backend, self._credit, self._random = backend, 0.0, np.random.default_rng(0)
-        self._search_share, self._avoiding = SEARCH_SHARE, avoiding
+        self._search_share, self._sides = SEARCH_SHARE, sides
+        self._sweeps: dict[Query, Sweep] = {}
         self._upper = np.append(P.upper[: P.dim - added.dim], added.upper)
         self.parameters = np.flatnonzero(self._upper > P.upper)
         self._scored = replace(query, source=polyhedron.box(P.lower, self._upper), gap=0.0)
@@ -101,8 +109,34 @@ class Bisection(Divider):
 
     def begin(self) -> list[StartBoxes]:
         P = self.source.polyhedron
-        noises = Runs(self._scored).from_starts(P.lower[None])[:, P.dim :]
-        return [StartBoxes(P.lower[None], P.upper[None], noises)]
+        return self.batches(P.lower[None], P.upper[None])
+
+    def resumed(self, unproved: Sequence[Corners], deadline: Deadline) -> Tally:
+        """Begin with what a search has left."""
+        P = self.source.polyhedron
+        proved, left = remainder.divided((P.lower[None], P.upper[None]), unproved)
+        tally, proved = Tally(self.batches(*left)), self._in_faces(*proved, *proved[:1])[:2]
+        tally.safe.add(list(np.stack(proved, 1)), self.source.share_of_boxes(*proved, deadline))
+        return tally
+
+    def batches(
+        self, lower: Floats, upper: Floats, noises: Floats | None = None
+    ) -> list[StartBoxes]:
+        """Return those of the boxes that may meet the source."""
+        if noises is None:
+            noises = Runs(self._scored).from_starts(lower[:1])[:, lower.shape[1] :]
+            noises = np.broadcast_to(noises, (len(lower), noises.shape[1]))
+        boxes = self._in_faces(lower, upper, noises)
+        firsts = range(0, len(boxes.lower), self._size)
+        return [boxes.where(slice(first, first + self._size)) for first in firsts]
+
+    def _in_faces(self, lower: Floats, upper: Floats, noises: Floats) -> StartBoxes:
+        P = self.source.polyhedron
+        lowest = lower @ np.maximum(P.H, 0).T + upper @ np.minimum(P.H, 0).T
+        room = ROUNDING * np.maximum(upper, -lower) @ np.abs(P.H.T)
+        return StartBoxes(lower, upper, noises).where(
+            np.asarray((lowest <= P.h + room).all(axis=1))
+        )
 
     def count(self, batch: StartBoxes) -> int:
         return len(batch.lower)
@@ -117,7 +151,7 @@ class Bisection(Divider):
 
     @np.errstate(all="ignore")
     def round(self, tally: Tally, deadline: Deadline) -> None:
-        started, P, count = time.monotonic(), self.source.polyhedron, 1
+        started, count = time.monotonic(), 1
         while (
             count < len(tally.open_) and sum(map(self.count, tally.open_[:count])) < self._size / 2
         ):
@@ -125,10 +159,14 @@ class Bisection(Divider):
         boxes = StartBoxes(*map(np.concatenate, zip(*tally.open_[:count], strict=True)))
         boxes, scores, slopes = self._ascended(boxes, deadline)
         safe, unsafe = scores < 0, scores > 0
+        errors, neither = np.zeros(slopes.shape), np.zeros(scores.size, np.bool_)
         if safe.any():
-            safe[safe] = self._always_safe(boxes.where(safe), deadline)
+            rows = np.flatnonzero(safe)
+            safe[rows], errors[rows] = self._always_safe(boxes.where(safe), deadline)
         if unsafe.any():
-            unsafe[unsafe] = self._proved_unsafe(boxes.where(unsafe), deadline)
+            rows = np.flatnonzero(unsafe)
+            found = self._proved_unsafe(boxes.where(unsafe), deadline)
+            unsafe[rows], errors[rows], neither[rows] = found
         self._credit += self._search_share * (time.monotonic() - started)
         for k in scores.argsort():
             if self._credit > 0 and scores[k] < 0 and not safe[k]:
@@ -142,28 +180,33 @@ class Bisection(Divider):
                 self.source.share_of_boxes(lower, upper, deadline),
             )
         open_ = ~(safe | unsafe)
-        spans = np.where(self.source.free, P.upper - P.lower, np.inf)
-        small = open_ & ((boxes.upper - boxes.lower) / spans <= SMALLEST).all(axis=1)
+        shares = self._shares(boxes)
+        neither &= shares[:, self.source.free].prod(axis=1) <= UNSETTLED
+        small = open_ & ((shares <= SMALLEST).all(axis=1) | neither)
         if not self.query.staged and self.query.dynamics.rounded and self._depth(boxes) > BLURRED:
             small[open_] |= self._blurred(boxes.where(open_), scores[open_], deadline)
         if small.any():
             lower, upper = map(self._in_source, boxes.where(small)[:2])
             tally.lose(self.source.share_of_boxes(lower, upper, deadline))
-        boxes, branching_scores = boxes.where(open_ & ~small), np.abs(slopes[open_ & ~small])
-        if not len(branching_scores):
-            return
-        branching_scores += self._corner_slopes(boxes)
-        branching_scores /= (branching_scores * (P.upper - P.lower)).max(
-            axis=1, keepdims=True
-        ) + 1e-300
-        weights = np.nan_to_num(branching_scores) + UNEVEN / spans
-        lower, upper, parents = bisected(*boxes[:2], (boxes.upper - boxes.lower) * weights)
-        boxes = StartBoxes(lower, upper, boxes.noises[parents])
-        lowest = lower @ np.maximum(P.H, 0).T + upper @ np.minimum(P.H, 0).T
-        room = ROUNDING * np.maximum(upper, -lower) @ np.abs(P.H.T)
-        boxes = boxes.where(np.asarray((lowest <= P.h + room).all(axis=1)))
-        for first in range(0, len(boxes.lower), self._size):
-            tally.open_.append(boxes.where(slice(first, first + self._size)))
+        if (split := open_ & ~small).any():
+            self._split(tally, boxes.where(split), slopes[split], errors[split])
+
+    def _split(self, tally: Tally, boxes: StartBoxes, slopes: Floats, errors: Floats) -> None:
+        """Where bounds have failed, they know which side is to blame. Elsewhere gradients tell."""
+        P, widths = self.source.polyhedron, boxes.upper - boxes.lower
+        shares, weights = self._shares(boxes), errors.copy()
+        if (blind := np.asarray(~errors.any(axis=1))).any():
+            slopes = np.abs(slopes[blind]) + self._corner_slopes(boxes.where(blind))
+            slopes /= (slopes * (P.upper - P.lower)).max(axis=1, keepdims=True) + 1e-300
+            weights[blind] = np.nan_to_num(slopes) * widths[blind]
+        rows, axes = np.flatnonzero(~blind), errors[~blind].argmax(axis=1)
+        weights[rows] *= (shares[rows, axes] / errors[rows, axes])[:, None]
+        room = FEW / (len(weights) + sum(map(self.count, tally.open_)))
+        times = 1 if self.query.staged else int(np.clip(np.log2(room), 1, 4))
+        # What is known of a large box says little about its parts.
+        weights += (UNEVEN if times == 1 else 0.4) * shares
+        lower, upper, parents = bisected(*boxes[:2], weights, times)
+        tally.open_ += self.batches(lower, upper, boxes.noises[parents])
 
     def _ascended(self, boxes: StartBoxes, deadline: Deadline) -> tuple[StartBoxes, Floats, Floats]:
         """Worsen the noise for each centre. Return also the scores, and their gradients."""
@@ -196,9 +239,9 @@ class Bisection(Divider):
             points = StartBoxes(starts, starts, boxes.noises)
             if (own := blurred & (scores <= 0)).any():
                 held = (points.noises[own],) * 2
-                blurred[own] = ~self._swept(self.query, points.where(own), held, deadline)
+                blurred[own] = ~self._swept(self.query, points.where(own), held, deadline)[0]
             if (own := blurred & (scores > 0)).any():
-                blurred[own] = ~self._proved_unsafe(points.where(own), deadline)
+                blurred[own] = ~self._proved_unsafe(points.where(own), deadline)[0]
         return blurred
 
     def _in_source(self, corners: Floats) -> Floats:
@@ -212,8 +255,8 @@ class Bisection(Divider):
         upper[..., self.parameters] = self._upper[self.parameters]
         return self._in_source(lower), upper
 
-    def _always_safe(self, boxes: StartBoxes, deadline: Deadline) -> Bools:
-        """Say which boxes are proved safe for all values of the parameters."""
+    def _always_safe(self, boxes: StartBoxes, deadline: Deadline) -> tuple[Bools, Floats]:
+        """Say which boxes are proved safe for all values of the parameters, and what to split."""
         if not self.parameters.size:
             return self._proved_safe(boxes, deadline)
         lower, upper = self._widened(*boxes[:2])
@@ -223,8 +266,8 @@ class Bisection(Divider):
             lower, upper, parents = bisected(lower, upper, sides, times)
         parts = StartBoxes(lower, upper, boxes.noises[parents])
         batches = (parts.where(slice(k, k + self._size)) for k in range(0, len(lower), self._size))
-        proved = np.concatenate([self._proved_safe(each, deadline) for each in batches])
-        return np.asarray(np.bincount(parents, ~proved) == 0)
+        proved = np.concatenate([self._proved_safe(each, deadline)[0] for each in batches])
+        return np.asarray(np.bincount(parents, ~proved) == 0), np.zeros(boxes.lower.shape)
 
     def _corner_slopes(self, boxes: StartBoxes) -> Floats:
         """Return the size of the score's gradient at a corner, which may lie past a kink."""
@@ -234,52 +277,90 @@ class Bisection(Divider):
         slopes = runs.gradients(points, trial, trial.scores + 1e-3 * self.query.scale)[0]
         return np.abs(slopes[:, : corners.shape[1]])
 
-    def _proved_safe(self, boxes: StartBoxes, deadline: Deadline) -> Bools:
+    def _proved_safe(self, boxes: StartBoxes, deadline: Deadline) -> tuple[Bools, Floats]:
         count, n = boxes.lower.shape
         if not self.query.staged:
             runs = Runs(self._scored)
             noise = np.tile(runs.lower[n:], (count, 1)), np.tile(runs.upper[n:], (count, 1))
             return self._swept(self.query, boxes, noise, deadline)
-        domain = self._domain(boxes)
+        domain = self._domain(self.query, boxes)
         pipe = Flowpipe(
             domain, domain.enclose(*boxes[:2]), range(self.query.last_watched + 1), deadline
         )
         for t in pipe:
             pipe.keep(domain.bound(pipe.sets, t, 0.0) < 0)
-        return np.isin(np.arange(count), pipe.sets.owners)
+        return np.isin(np.arange(count), pipe.sets.owners), np.zeros((count, n))
 
-    def _proved_unsafe(self, boxes: StartBoxes, deadline: Deadline) -> Bools:
-        proved = self._entering(boxes, deadline)
-        if self._avoiding is not None and not proved.all():
-            rest = boxes.where(~proved)
-            proved[~proved] = self._swept(self._avoiding, rest, (rest.noises,) * 2, deadline)
-        return proved
+    def _proved_unsafe(self, boxes: StartBoxes, deadline: Deadline) -> tuple[Bools, Floats, Bools]:
+        """Say which boxes are proved unsafe, what to split, and whose centres do not seem so."""
+        _, failing, avoiding, endless = self._sides
+        (proved, seeming), errors = np.zeros((2, len(boxes.lower)), np.bool_), 0 * boxes.lower
+        for query, sign in ((failing, 1), (avoiding, -1)):
+            if query is None or proved.all():
+                continue
+            tried = ~proved
+            if endless:
+                centres = np.hstack([boxes.lower / 2 + boxes.upper / 2, boxes.noises])
+                runs = runs_of(replace(query, source=self._scored.source, gap=0.0))
+                scores = runs.simulate(centres[:, : runs.lower.size], 0.0, deadline).scores
+                tried &= sign * scores > 0
+            if (rest := boxes.where(tried)).lower.size:
+                proved[tried], errors[tried] = (
+                    self._entering(query, rest, deadline)
+                    if query is failing
+                    else self._swept(query, rest, (rest.noises,) * 2, deadline)
+                )
+            seeming |= tried
+        # Over a long horizon, a gradient says only which state is the slowest to settle.
+        if self.query.last < LONG or self.query.staged:
+            return proved, 0 * errors, ~seeming
+        known = errors.any(axis=1, keepdims=True)
+        return proved, np.where(known, errors, self._shares(boxes)), ~seeming
 
-    def _entering(self, boxes: StartBoxes, deadline: Deadline) -> Bools:
+    def _entering(
+        self, query: Query, boxes: StartBoxes, deadline: Deadline
+    ) -> tuple[Bools, Floats]:
         """Say which boxes are wholly in a target at some instant, along all their actions."""
-        domain, failed = self._domain(boxes), np.zeros(len(boxes.lower), np.bool_)
-        start, noise = (
-            domain.enclose(*boxes[:2]),
-            given_noise(self.query, boxes.noises, boxes.noises),
-        )
-        for t in (
-            pipe := Flowpipe(domain, start, range(self.query.last_watched + 1), deadline, noise)
-        ):
+        domain, failed = self._domain(query, boxes), np.zeros(len(boxes.lower), np.bool_)
+        start, noise = domain.enclose(*boxes[:2]), given_noise(query, boxes.noises, boxes.noises)
+        errors = np.zeros(boxes.lower.shape)
+        for t in (pipe := Flowpipe(domain, start, range(query.last_watched + 1), deadline, noise)):
             outside, owners = ~domain.inside(pipe.sets, t), pipe.sets.owners
+            if isinstance(domain, TaylorDomain):
+                errors[owners[:, None], domain.axes] = pipe.sets.branching_scores[
+                    :, : domain.axes.size
+                ]
             failed[owners[outside & domain.lost(pipe.sets)]] = True
             pipe.keep(outside & ~failed[owners])
         failed[pipe.sets.owners] = True
-        return ~failed
+        return ~failed, errors * (errors.max(axis=1, keepdims=True) > 0.1)
 
-    def _swept(self, query: Query, boxes: StartBoxes, noise: Corners, deadline: Deadline) -> Bools:
-        """Say which boxes meet no target under this noise."""
+    def _shares(self, boxes: StartBoxes) -> Floats:
+        """Return each side as a share of the source's."""
+        P = self.source.polyhedron
+        return (boxes.upper - boxes.lower) / np.where(self.source.free, P.upper - P.lower, np.inf)
+
+    def _swept(
+        self, query: Query, boxes: StartBoxes, noise: Corners, deadline: Deadline
+    ) -> tuple[Bools, Floats]:
+        """Say which boxes meet no target under this noise, and what to split."""
+        if (sweep := self._sweeps.get(query)) is None:
+            sweep = Sweep(query)
+            if BasinTree.accepts(query):
+                tree = BasinTree(query, Incumbent.of(query))
+                while tree.busy and tree.effort < BASIN_EFFORT:
+                    tree.round(deadline)
+                sweep.basins = tree.best.basins
+            self._sweeps[query] = sweep
         lower, upper = np.hstack([boxes.lower, noise[0]]), np.hstack([boxes.upper, noise[1]])
-        return Sweep(query)(lower, upper, 0.0, deadline, self._depth(boxes)).bounds < 0
+        swept = sweep(lower, upper, 0.0, deadline, self._depth(boxes))
+        errors = np.nan_to_num(swept.branching_scores[:, : boxes.lower.shape[1]], posinf=0.0)
+        return swept.bounds < 0, errors
 
-    def _domain(self, boxes: StartBoxes) -> SetDomain[Any]:
-        if not self.query.staged:
-            return TaylorDomain(self.query, self._depth(boxes))
-        return ZonotopeDomain(self.query, BISECTION_GENERATORS)
+    def _domain(self, query: Query, boxes: StartBoxes) -> SetDomain[Any]:
+        if not query.staged:
+            return TaylorDomain(query, self._depth(boxes))
+        return ZonotopeDomain(query, BISECTION_GENERATORS)
 
     def _depth(self, boxes: StartBoxes) -> float:
         """Return about how often each side was halved."""

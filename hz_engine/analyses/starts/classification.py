@@ -11,13 +11,14 @@ from functools import cached_property, partial
 from typing import Any
 
 from hz_engine.analyses.question import Question, check_complete
-from hz_engine.analyses.results import parts_dict, parts_table
-from hz_engine.analyses.starts import backward
+from hz_engine.analyses.results import Verdict, parts_dict, parts_table
+from hz_engine.analyses.starts import backward, questions
 from hz_engine.analyses.starts.bisection import Bisection
 from hz_engine.analyses.starts.division import Divider, Part, Tally, share_work, work
 from hz_engine.analyses.starts.joining import joined
 from hz_engine.analyses.starts.linear_regions import RegionDivider
 from hz_engine.analyses.starts.sources import Source, sources_of
+from hz_engine.analyses.verification import endless_verdict
 from hz_engine.deadline import Deadline
 from hz_engine.display import Displayed
 from hz_engine.errors import (
@@ -33,10 +34,11 @@ from hz_engine.model.approximation.inside import Side
 from hz_engine.model.approximation.sets import Approximation
 from hz_engine.model.augmentation import added_at_start
 from hz_engine.model.lifting import augmented
-from hz_engine.model.problem import PROPERTIES, Problem
-from hz_engine.model.variants import check_finite, narrowed, varied
+from hz_engine.model.problem import Problem
+from hz_engine.model.variants import check_endless, narrowed, until, varied
 from hz_engine.numerics import arrays, polyhedron
 from hz_engine.numerics.polyhedron import Polyhedron
+from hz_engine.reach.horizon import Corners
 from hz_engine.search import branch_and_bound
 from hz_engine.search.progress import Listener, Progress
 from hz_engine.search.strategies.linear_regions import enumerable
@@ -57,6 +59,12 @@ NEGLIGIBLE = 1e-8
 MAX_PIECES = 500_000
 #: The sources take turns of this many seconds. Workers join after the second number.
 TURN, ALONE = 0.25, 1.0
+#: A verdict's search has this share of the time, unless it finds an unsafe start. Before backward
+#: sets in the plane, and on inner sets, it has the second share.
+SEARCHING, TRYING = 0.9, 0.125
+
+_ON_AN_EDGE = "the other starts come within rounding error of an edge, or their states overflow"
+_UNSETTLED = "runs from the other starts were seen neither to fail nor to get into a proved basin"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -129,7 +137,9 @@ def classify_starts(
     Elsewhere both parts are proved, and grow until the undecided share is `gap`. If it stops
     before, `reason` says why. Workers and `progress` are as in `verify`.
 
-    Raises `InputError` if a set is missing or empty, or the horizon is not finite.
+    With no last step, safe starts are safe for all time, and get to `reach` at some time.
+
+    Raises `InputError` if a set is missing or empty.
     """
     arrays.check_type(problem, Problem, "problem")
     if problem.requirements:
@@ -142,7 +152,8 @@ def classify_starts(
     if getattr(problem, name) is None:
         raise InputError("dividing the starts needs the set `initial`, or else `domain`")
     divided = check_complete(problem := varied(problem, initial=getattr(problem, name)))
-    check_finite(problem, "dividing the starts")
+    if endless := problem.horizon == math.inf:
+        check_endless(problem)
     if problem._curved is not None:
         raise InputError(
             "`initial` has a nonlinear inequality, and only a set with flat faces can be divided;"
@@ -167,10 +178,10 @@ def classify_starts(
                 with inner.attempt():
                     inner.begin(replace(sets, side=Side.INNER))
                     lost = 1 - inner.share_of(outer)
-            outer.finish(problem, _shared(budget, 1 if inner is outer else 2), pool)
+            outer.finish(_shared(budget, 1 if inner is outer else 2), pool)
         if apart := inner is not outer and not outer.is_safe:
             with inner.attempt():
-                inner.finish(problem, budget, pool)
+                inner.finish(budget, pool)
     safe, unsafe, undecided, reason = outer.share(0), inner.share(1), outer.undecided, outer.reason
     if apart:
         safe, unsafe = max(0.0, safe - lost), unsafe * (1 - lost)
@@ -178,6 +189,8 @@ def classify_starts(
         if reason is None and undecided > max(gap, NEGLIGIBLE):
             with suppress(UndecidedError):
                 reason = sets.doubt()
+    if endless and reason == _ON_AN_EDGE:
+        reason = _UNSETTLED
     if not outer.is_safe:
         safe = min(safe, math.nextafter(1.0, 0.0))
     safe_sets = [each.maker(each.tally.safe) for each in outer.members]
@@ -210,11 +223,13 @@ class _Division:
 
     def begin(self, sets: Approximation) -> None:
         sources = sources_of(sets.polyhedra(self.divided, self.name), sets.budget)
-        self.members = [_Member(_divider(sets, it, self.added), weight) for it, weight in sources]
+        self.members = [_Member(sets, it, self.added, weight) for it, weight in sources]
 
-    def finish(self, problem: Problem, budget: Budget, workers: Workers) -> None:
+    def finish(self, budget: Budget, workers: Workers) -> None:
         for k, member in enumerate(self.members):
-            member.shortcut(problem, _shared(budget, len(self.members) - k), workers, self.listener)
+            member.shortcut(_shared(budget, len(self.members) - k), workers, self.listener)
+        for member in self.members:
+            member.go_on()
         self.reason = _divide(self.members, self.gap, budget.deadline, workers, self.listener)
 
     def share(self, side: int) -> float:
@@ -241,15 +256,37 @@ class _Division:
         return math.exp(min(0.0, mine - theirs)) if rank == theirs_rank else 0.0
 
 
-@dataclass
 class _Member:
-    """One source, with its share of the whole."""
+    """One source, with its share of the whole.
 
-    divider: Divider
-    weight: float
-    tally: Tally = field(init=False)
+    The query's parameters vary. In the source they are fixed, so that they have no volume.
+    """
 
-    def __post_init__(self) -> None:
+    def __init__(
+        self, sets: Approximation, source: Source, added: Polyhedron, weight: float
+    ) -> None:
+        own, budget = source.polyhedron, sets.budget
+        problem = narrowed(sets.problem, polyhedron.times(own, added) if added.dim else own)
+        if added.dim:
+            fixed = polyhedron.box(added.lower, added.lower)
+            source = Source(polyhedron.times(own, fixed), source.deadline)
+        self.weight, self._sets = weight, replace(sets, problem=problem)
+        self._bisection = partial(Bisection, source=source, backend=budget.backend, added=added)
+        self._endless = problem.horizon == math.inf
+        if self._endless:
+            # This only measures boxes. What divides them is slow to prepare, and may not be needed.
+            problem = until(problem, problem.steps[0])
+        (query,) = Question.of(replace(sets, problem=problem)).queries
+        if self._endless:
+            self.divider: Divider = self._bisection(questions.Sides(query, None))
+        else:
+            query = branch_and_bound.simplified(query, budget.backend, budget.deadline.part(4))
+            few = query.staged and enumerable(query) and source.free.sum() <= DEFAULT_MAX_DIMENSION
+            self.divider = (
+                RegionDivider(query, source)
+                if few and (added.lower == added.upper).all()
+                else self._bisection(questions.for_a_horizon(self._sets, query))
+            )
         self.tally = Tally(self.divider.begin())
 
     @property
@@ -264,26 +301,57 @@ class _Member:
         total = (safe + unsafe) or 1.0
         return safe / total * (1 - self.undecided), unsafe / total * (1 - self.undecided)
 
-    def shortcut(
-        self, problem: Problem, budget: Budget, workers: Workers, listener: Listener | None
-    ) -> None:
-        """Try what divides the source in one go: a verdict, and in the plane backward sets."""
-        query, source = self.divider.query, self.divider.source
-        planar = query.noisy and problem.system.dim <= backward.MAX_DIMENSION
+    def shortcut(self, budget: Budget, workers: Workers, listener: Listener | None) -> None:
+        """Try what divides the source in one go: a verdict, and in the plane backward sets.
+
+        What a verdict has proved by the end of its time is kept.
+        """
+        query, source, system = self.divider.query, self.divider.source, self._sets.problem.system
+        planar = query.noisy and system.dim <= backward.MAX_DIMENSION and not self._endless
         planar = planar and query.staged and not self.divider.parameters.size
         planar = planar and enumerable(query.with_steps(partial(replace, noise=None)))
-        deadline = _shared(budget, 8 if planar else 2).deadline
-        outcome = branch_and_bound.decide_all(
-            [query], len(query.steps), budget.backend, deadline, workers, listener
-        )
-        if outcome.witness is None and outcome.doubt is None:
+        share = TRYING if planar or self._sets.side is Side.INNER else SEARCHING
+        safe, unproved = self._verdict(_shared(budget, 1 / share), workers, listener)
+        if safe:
             self.tally = Tally([], Part([], 1.0))
-        elif planar:
+            return
+        if planar:
             try:
-                self.tally = backward.divide(problem.system, query, source, _shared(budget, 1.5))
+                self.tally = backward.divide(system, query, source, _shared(budget, 1.5))
                 self.divider = RegionDivider(query, source)
+                return
             except (LimitError, UndecidedError) as error:
                 logger.info("backward sets did not divide the starts: %s", error)
+        if unproved:
+            bisection = self.divider
+            if not isinstance(bisection, Bisection):
+                bisection = self._bisection(questions.Sides(query, query))
+            tally = bisection.resumed(unproved, self._sets.budget.deadline)
+            if tally.safe.share > 0:
+                self.divider, self.tally = bisection, tally
+
+    def go_on(self) -> None:
+        """For all time, prepare the division of what is left."""
+        if self._endless and self.tally.open_:
+            self.divider = bisection = self._bisection(questions.for_all_time(self._sets))
+            self.tally.open_ = [
+                it for old in self.tally.open_ for it in bisection.batches(*old[:2])
+            ]
+
+    def _verdict(
+        self, budget: Budget, workers: Workers, listener: Listener | None
+    ) -> tuple[bool, tuple[Corners, ...]]:
+        """Return whether all starts are safe, and else what a search that was stopped has left."""
+        query, how = self.divider.query, (budget.backend, budget.deadline, workers, listener)
+        if not self._endless:
+            outcome = branch_and_bound.decide_all([query], len(query.steps), *how)
+            return outcome.witness is None and outcome.doubt is None, outcome.unproved
+        if self._sets.side is Side.OUTER:
+            # Boxes take some loops that a verdict for all time refuses.
+            with suppress(InputError):
+                result = endless_verdict(self._sets.problem, *how)
+                return result.verdict is Verdict.SAFE, result._unproved
+        return False, ()
 
     def is_all(self, part: Part) -> bool:
         """Say whether every start is in this part, also those that have no volume."""
@@ -307,27 +375,6 @@ def _whole(source: Source) -> list[Form]:
 def _shared(budget: Budget, parts: float) -> Budget:
     """Return the budget with one of so many parts of the time that is left."""
     return replace(budget, deadline=budget.deadline.part(parts))
-
-
-def _divider(sets: Approximation, source: Source, added: Polyhedron) -> Divider:
-    """The query's parameters vary. In the source they are fixed, so that they have no volume."""
-    own, backend = source.polyhedron, sets.budget.backend
-    problem = narrowed(sets.problem, polyhedron.times(own, added) if added.dim else own)
-    if added.dim:
-        fixed = polyhedron.box(added.lower, added.lower)
-        source = Source(polyhedron.times(own, fixed), source.deadline)
-    (query,) = Question.of(replace(sets, problem=problem)).queries
-    query = branch_and_bound.simplified(query, backend, sets.budget.deadline.part(4))
-    if query.staged:
-        few = enumerable(query) and source.free.sum() <= DEFAULT_MAX_DIMENSION
-        few &= (added.lower == added.upper).all()
-        return RegionDivider(query, source) if few else Bisection(query, source, backend, added)
-    avoiding = None
-    if reach := problem._members("reach"):
-        only = dict.fromkeys(PROPERTIES) | {"unsafe": reach, "steps": (0, problem.horizon)}
-        outer = Approximation(varied(problem, **only), Side.OUTER, sets.budget)
-        (avoiding,) = Question.of(outer, staged=False).queries
-    return Bisection(query, source, backend, added, avoiding)
 
 
 def _divide(
@@ -360,5 +407,5 @@ def _divide(
             if tally.late:
                 raise TimeLimitError
     if sum(each.weight * each.undecided for each in members) > max(gap, NEGLIGIBLE):
-        return "the other starts come within rounding error of an edge, or their states overflow"
+        return _ON_AN_EDGE
     return None

@@ -59,9 +59,9 @@ def starts(
     from hz_engine.analyses.labels import names_of
 
     needed = ("initial", "domain"), ("unsafe", "safe", "goal", "reach")
-    problem = files.with_steps(
-        path, files.read_problem(path, "dividing the starts", *needed), steps
-    )
+    problem = files.read_problem(path, "dividing the starts", *needed)
+    if steps is not None:
+        problem = files.with_steps(path, problem, steps)
     picture = request.check(path, problem, plot, dims, plot and "plane", edges)
     if save is not None:
         files.check_folder(save, "starts.npz")

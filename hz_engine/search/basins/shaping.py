@@ -47,8 +47,6 @@ class Shaper:
         none = np.empty(0)
         self._noise = (none, none) if noise is None else (hull(noise).lower, hull(noise).upper)
         self._calm, self._fitting = self._noise[0] / 2 + self._noise[1] / 2, 0.0
-        #: The simulated runs under the middle of the noise, as (step, run, state).
-        self.history = np.empty((0, 0, 0))
         self.deadline = Deadline()
 
     @property
@@ -57,16 +55,21 @@ class Shaper:
 
     def guesses(self, steps: int) -> Iterator[Guess | None]:
         """Yield guesses for each place where runs settle in so many steps, and None meanwhile."""
-        yield from self._simulated(steps)
-        history = self.history = self.history[:, (np.abs(self.history) < 1e100).all(axis=(0, 2))]
+        history = yield from self._simulated(steps)
+        history = history[:, (np.abs(history) < 1e100).all(axis=(0, 2))]
         if not history.size:
             return
+        ways = np.abs(history - history[0]).max(axis=2)
+        # Runs that get ever further would set the units of all.
+        if (bounded := ways[-1] <= 1.5 * ways[: len(ways) // 2 + 1].max(axis=0)).any():
+            history = history[:, bounded]
         late = history[3 * len(history) // 4 :]
         sizes = np.ptp(history, axis=(0, 1)) + 1e-6 * np.abs(history).max(axis=(0, 1))
         scales = np.where(sizes > 0, sizes, sizes.max() or 1.0)
         centres = self._equilibria(late, scales)
         apart = np.abs((centres[:, None] - centres) / scales).max(axis=2)
-        alike = apart <= 1e-3 + np.ptp(late / scales, axis=0).max(axis=1) / 2
+        swings = np.ptp(late / scales, axis=0).max(axis=1)
+        alike = apart <= 1e-3 + np.minimum(swings[:, None], swings) / 2
         left, failures = np.ones(len(centres), np.bool_), 0
         for _ in range(tuning.MAX_BASINS):
             if not left.any() or failures == tuning.BASIN_FAILURES:
@@ -79,7 +82,8 @@ class Shaper:
                 left &= guess.shape.radii(centres) > guess.radii[-1]
                 yield guess
 
-    def _simulated(self, steps: int) -> Iterator[None]:
+    def _simulated(self, steps: int) -> Generator[None, None, Floats]:
+        """Return runs under the middle of the noise, as (step, run, state)."""
         source, domain = hull(self._domain.query.source), self._domain
         count = tuning.BASIN_RUNS
         starts = sampled(source.lower, source.upper, count, self._random, corners=0.25, centre=True)
@@ -99,7 +103,7 @@ class Shaper:
                     break
                 yield
                 pipe.deadline = self.deadline
-        self.history = np.array(states)
+        return np.array(states)
 
     def _next(self, states: Floats, *, noisy: bool = False) -> Floats:
         domain, count = self._domain, len(states)

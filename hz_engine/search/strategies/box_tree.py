@@ -16,8 +16,9 @@ from hz_engine.numerics.arrays import Floats, Ints
 from hz_engine.numerics.boxes import bisected
 from hz_engine.programs.query import Query, Witness
 from hz_engine.programs.steps import hull
+from hz_engine.reach.horizon import Corners
 from hz_engine.reach.sweep import Sweep, Swept
-from hz_engine.search import proved_fraction, tuning
+from hz_engine.search import tuning
 from hz_engine.search.incumbent import Incumbent
 from hz_engine.search.points.trajectories import LoopRuns
 from hz_engine.search.strategies.tree import Divisible, NodeBatch
@@ -62,7 +63,11 @@ class Boxes:
 
 
 class BoxTree(Divisible):
-    """For a verdict it goes deep first, which ends at a witness or at a box that is too small."""
+    """For a verdict it goes deep first, which ends at a witness or at a box that is too small.
+
+    In a long search, every other round takes the largest boxes, to have the most to show if it is
+    stopped.
+    """
 
     keeps_witnesses = True
 
@@ -73,11 +78,11 @@ class BoxTree(Divisible):
         root = Boxes(runs.lower[None], runs.upper[None], np.full(1, np.inf), zero, zero)
         self._open = root if whole else root[:0]
         self._probed, self._patience, self._widths = 0, math.inf, runs.upper - runs.lower
-        self._confirm_from = 0.0
         #: Under a controller in float32: no splitting is likely to bring a bound below this.
         self._floor = -math.inf
         #: The depth past which the next single run is bounded, to find that out.
         self._pointed = tuning.MAX_HALVINGS
+        self._confirm_from, self._rounds = 0.0, 0
 
     @staticmethod
     def accepts(query: Query) -> bool:
@@ -98,10 +103,9 @@ class BoxTree(Divisible):
     def starts(self, count: int) -> Floats:
         return self._open[self._order()[: min(count, tuning.BOX_PROBES)]].centres
 
-    def proved_share(self) -> float | None:
-        source, boxes = hull(self.query.source), self._open
-        starts = slice(source.dim)
-        return proved_fraction.outside_boxes(source, boxes.lower[:, starts], boxes.upper[:, starts])
+    def open_starts(self) -> Corners:
+        starts = slice(hull(self.query.source).dim)
+        return self._open.lower[:, starts], self._open.upper[:, starts]
 
     @property
     def open_volume(self) -> float:
@@ -148,6 +152,7 @@ class BoxTree(Divisible):
         depth = float(np.median(boxes.depths)) / max(sweep.axes.size, 1)
         swept = sweep(boxes.lower, boxes.upper, best.level, deadline, depth, self.first)
         self._taken(chosen)
+        self._rounds += 1
         self.nodes, self.effort = self.nodes + len(boxes), self.effort + sweep.effort - before
         bounds, steps = np.minimum(boxes.bounds, swept.bounds), np.maximum(boxes.steps, swept.steps)
         self._branch(replace(boxes, bounds=bounds, steps=steps), swept, deadline)
@@ -155,7 +160,8 @@ class BoxTree(Divisible):
     def _order(self) -> Ints:
         boxes = self._open
         if self.query.gap is None:
-            return np.argsort(-boxes.depths, kind="stable")
+            broad = self.effort > tuning.BOX_DEEP_EFFORT and self._rounds % 2
+            return np.argsort(boxes.depths if broad else -boxes.depths, kind="stable")
         return np.lexsort((-boxes.depths, -boxes.bounds))
 
     def _taken(self, chosen: Ints) -> Boxes:

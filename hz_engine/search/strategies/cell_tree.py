@@ -9,9 +9,10 @@ from hz_engine.deadline import NEVER, Deadline
 from hz_engine.domains.native.loading import LOADER
 from hz_engine.errors import TimeLimitError
 from hz_engine.numerics.arrays import Floats
-from hz_engine.numerics.tolerances import ROUNDING
+from hz_engine.numerics.tolerances import ROUNDING, SEPARATION
 from hz_engine.programs.query import Query, Witness, unconfirmed
 from hz_engine.programs.steps import hull
+from hz_engine.reach.horizon import Corners
 from hz_engine.search import proved_fraction, tuning
 from hz_engine.search.incumbent import Incumbent
 from hz_engine.search.points.runs import Runs
@@ -93,6 +94,14 @@ class CellTree(Divisible):
         each = [cells.means(cells.data[:, :n]) for _, cells in self._regions.open_cells()]
         centres = np.concatenate([np.empty((0, n)), *each])
         return centres[:: 1 + len(centres) // count]
+
+    def open_starts(self) -> Corners | None:
+        source, batches = hull(self.query.source), self._regions.open_cells()
+        if not (each := [cells.ranges(cells.data[:, : source.dim]) for _, cells in batches]):
+            return None
+        lower, upper = np.concatenate(each, axis=1)
+        room = SEPARATION * np.maximum(source.upper, -source.lower)
+        return lower - room, upper + room
 
     def proved_share(self) -> float | None:
         cells = [cells for _, cells in self._regions.open_cells()]

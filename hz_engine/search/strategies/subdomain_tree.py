@@ -20,7 +20,8 @@ from hz_engine.programs import effort
 from hz_engine.programs.milp_model import LARGEST
 from hz_engine.programs.query import Query, unconfirmed
 from hz_engine.programs.steps import hull
-from hz_engine.search import proved_fraction, tuning
+from hz_engine.reach.horizon import Corners
+from hz_engine.search import tuning
 from hz_engine.search.incumbent import Incumbent
 from hz_engine.search.points import solver
 from hz_engine.search.points.runs import Runs
@@ -85,13 +86,12 @@ class SubdomainTree(Divisible):
     def starts(self, count: int) -> Floats:
         return self._starts[:count]
 
-    def proved_share(self) -> float | None:
+    def open_starts(self) -> Corners:
         source, nodes = hull(self.query.source), self.leftovers()
         if self._growing or not nodes:
-            return 0.0
+            return source.lower[None], source.upper[None]
         lower = np.array([node.lower[: source.dim] for node in nodes])
-        upper = np.array([node.upper[: source.dim] for node in nodes])
-        return proved_fraction.outside_boxes(source, lower, upper)
+        return lower, np.array([node.upper[: source.dim] for node in nodes])
 
     def give(self, parts: int, batches: int) -> NodeBatch:
         if len(self._heap) < 2:

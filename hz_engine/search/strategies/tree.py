@@ -11,6 +11,8 @@ from hz_engine.deadline import Deadline
 from hz_engine.numerics.arrays import Floats
 from hz_engine.programs.query import Query
 from hz_engine.programs.steps import hull
+from hz_engine.reach.horizon import Corners
+from hz_engine.search import proved_fraction
 from hz_engine.search.incumbent import Incumbent
 
 #: Open nodes, in a form that only their kind of tree reads. An empty list holds none.
@@ -70,9 +72,14 @@ class Tree(ABC):
     def close(self) -> None:  # noqa: B027
         """Take back the work that it has sent elsewhere."""
 
+    def open_starts(self) -> Corners | None:
+        """Return boxes outside whose interiors every start is proved, if it keeps track of that."""
+        return None
+
     def proved_share(self) -> float | None:
         """Estimate the share of the source that no open node starts in."""
-        return None
+        boxes = self.open_starts()
+        return boxes and proved_fraction.outside_boxes(hull(self.query.source), *boxes)
 
 
 class Sweeping(Tree):
