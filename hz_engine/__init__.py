@@ -35,6 +35,8 @@ if TYPE_CHECKING:
     from hz_engine.analyses.starts.classification import Starts as Starts
     from hz_engine.analyses.starts.classification import classify_starts as classify_starts
     from hz_engine.analyses.verification import verify as verify
+    from hz_engine.certificates.verdicts import certify as certify
+    from hz_engine.certificates.verdicts import certify_network as certify_network
     from hz_engine.errors import BackendError as BackendError
     from hz_engine.errors import HZError as HZError
     from hz_engine.errors import InputError as InputError
@@ -73,6 +75,7 @@ _MODULES = {
     "errors": (
         "BackendError HZError InputError LimitError PrecisionWarning TimeLimitError UndecidedError"
     ),
+    "certificates.verdicts": "certify certify_network",
     "formats.networks": "load_network",
     "formats.problem": "load_problem",
     "formats.sets.named": "load_sets save_sets",

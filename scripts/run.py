@@ -77,6 +77,9 @@ def wheel() -> None:
         call(*pip, "wheel", "--no-deps", "--wheel-dir", folder, ROOT)
         call(*pip, "install", *folder.glob("*.whl"))
         demo(program(home, "hz"), Path("from-wheel"), folder)
+        files = folder / "from-wheel" / "double-integrator.toml", folder / "proof.hzc"
+        call(program(home, "hz"), "verify", files[0], "--certificate", files[1])
+        call(program(home, "hz-check"), *files)
         call(*pip, "install", "--force-reinstall", "--no-deps", f"git+{ROOT.as_uri()}")
         demo(program(home, "hz"), Path("from-git"), folder)
 

@@ -13,6 +13,8 @@ import hz_engine
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(\w+)(?: title=(\S+))?\n(.*?)^```", re.MULTILINE | re.DOTALL)
+COMMAND = re.compile(r"^\$ (hz|hz-check) (.*)\n(?!\$)?([^$\s]*)", re.MULTILINE)
+PROGRAMS = {"hz": "hz_engine", "hz-check": "hz_check"}
 
 
 def runnable(page):
@@ -34,8 +36,8 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
             (source := tmp_path / f"block_{k}.py").write_text(text, encoding="utf-8")
             exec(compile(text, str(source), "exec"), namespace)
         else:
-            for command, shown in re.findall(r"^\$ hz (.*)\n(?!\$)?([^$\s]*)", text, re.MULTILINE):
-                words = [sys.executable, "-m", "hz_engine", *shlex.split(command)]
+            for program, command, shown in COMMAND.findall(text):
+                words = [sys.executable, "-m", PROGRAMS[program], *shlex.split(command)]
                 run = subprocess.run(words, capture_output=True, text=True, check=False)
                 assert run.returncode in (0, 1), run.stderr
                 assert run.stdout.strip().startswith(shown)

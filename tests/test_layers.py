@@ -23,6 +23,7 @@ LAYERS = [
     "model",
     "analyses",
     "formats",
+    "certificates",
     "plotting",
     "testing",
     "cli",

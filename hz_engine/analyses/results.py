@@ -120,6 +120,9 @@ class Verification(Displayed):
     confirmation: Confirmation | None = None
     #: With a `safe` for all time: sets that hold the states of every step.
     invariant: "Invariant | None" = None
+    #: If a certificate was asked for: whether one was written, and why a `safe` has none.
+    certified: bool | None = None
+    why_not_certified: str | None = None
     #: With a `safe` for `reach` with no last step: every run has been in that set by this step.
     arrived_by: int | None = None
     #: If the problem has requirements: each one's own verdict by its name, and that of its own
@@ -148,6 +151,8 @@ class Verification(Displayed):
         """Return what `hz verify --json` prints."""
         result = {**vars(self), "verdict": str(self.verdict), "method": str(self.method)}
         del result["_unproved"]
+        if self.certified is None:
+            del result["certified"], result["why_not_certified"]
         if self.counterexample is not None:
             result["counterexample"] = self.counterexample.to_dict()
         if self.invariant is not None:

@@ -131,3 +131,6 @@ outputs = click.option(
     callback=_outputs,
     help="The model's outputs to keep, by name or by position from 0.",
 )
+certificate = click.option(
+    "--certificate", metavar="FILE", help="Write a proof that `hz-check` can check."
+)

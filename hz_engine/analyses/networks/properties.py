@@ -71,6 +71,9 @@ class NetworkVerification(Displayed):
     inputs: Floats | None = None
     outputs: Floats | None = None
     reason: str | None = None
+    #: If a certificate was asked for: whether one was written, and why an `unsat` has none.
+    certified: bool | None = None
+    why_not_certified: str | None = None
 
 
 def verify_network(
@@ -108,7 +111,7 @@ def verify_network(
                 if outcome.witness is None:
                     break
                 y = network(x := outcome.witness.start)
-                if any(_meets(case, x, y) for case in property.cases):
+                if is_met(property, x, y):
                     return NetworkVerification(Answer.SAT, time.perf_counter() - started, x, y)
                 outcome = Outcome(0, doubt="an assignment was found, but only to within rounding")
     except TimeLimitError as error:
@@ -200,6 +203,10 @@ def _sources(inputs: Polyhedron, deadline: Deadline) -> tuple[Polyhedron, ...]:
 
 def _strict(query: Query) -> Query:
     return replace(query, targets=(Targets(replace(t, strict=True) for t in query.targets[0]),))
+
+
+def is_met(property: NetworkProperty, x: Floats, y: Floats) -> bool:
+    return any(_meets(case, x, y) for case in property.cases)
 
 
 def _meets(case: Case, x: Floats, y: Floats) -> bool:

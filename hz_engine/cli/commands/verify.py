@@ -14,6 +14,7 @@ from hz_engine.cli.pictures.results import aside, draw_verdict
 from hz_engine.cli.progress import progress_bar
 from hz_engine.cli.status import Exit
 from hz_engine.cli.workers import pool
+from hz_engine.deadline import Deadline
 from hz_engine.errors import OUT_OF_MEMORY, InputError
 
 if TYPE_CHECKING:
@@ -44,6 +45,7 @@ _STATUSES = {"unsafe": Exit.UNSAFE, "unknown": Exit.UNKNOWN, "safe": Exit.DONE}
 @click.option("--confirm", metavar="BACKEND", help="Decide a `safe` again with this solver.")
 @click.option("--export-mps", "export", metavar="DIR", help="Write each step's MILP into DIR.")
 @click.option("--save", metavar="DIR", help="For horizon = inf: write DIR/invariant.npz.")
+@options.certificate
 @options.workers
 @options.scheduler
 def verify(
@@ -59,6 +61,7 @@ def verify(
     confirm: str | None,
     export: str | None,
     save: str | None,
+    certificate: str | None,
     workers: int | None,
     scheduler: str | None,
 ) -> Exit:
@@ -73,6 +76,8 @@ def verify(
         import scipy.sparse  # noqa: F401 (now, since `seconds` leaves out imports)
     if plot is not None and len(paths) > 1:
         raise InputError(f"--plot draws one problem, and {len(paths)} were given")
+    if certificate is not None and len(paths) > 1:
+        raise InputError(f"--certificate is for one problem, and {len(paths)} were given")
     needed = ("initial", ("unsafe", "safe", "goal", "reach"))
     problems = [files.read_problem(path, "verification", *needed) for path in paths]
     picture = request.check(paths[0], problems[0], plot, dims, view, edges)
@@ -93,6 +98,9 @@ def verify(
             if problem.horizon != math.inf:
                 raise InputError(f"{path}: --save writes an invariant, which needs horizon = inf")
             files.check_folder(folder, "invariant.npz")
+    if certificate is not None:
+        files.check_file(certificate)
+    deadline = Deadline.after(time_limit)
     with pool(workers, scheduler) as where, progress_bar("verifying") as listener:
         how: dict[str, Any] = {
             "method": method,
@@ -104,6 +112,13 @@ def verify(
             results = [hz_engine.verify(problems[0], progress=listener, **how, **where)]
         else:
             results = hz_engine.verify_many(problems, progress=listener, **how, **where)
+    if certificate is not None:
+        from hz_engine.certificates.verdicts import certified
+
+        with progress_bar("certifying"):
+            results = [certified(results[0], problems[0], paths[0], certificate, deadline)]
+        if results[0].certified:
+            console.tell("wrote", certificate)
     worst = next(each for each in _STATUSES if any(r.verdict == each for r in results))
     _print(paths, problems, results, worst, as_json)
 

@@ -13,7 +13,8 @@ from hz_engine.deadline import Deadline
 from hz_engine.errors import TimeLimitError
 
 if TYPE_CHECKING:
-    from hz_engine.analyses.networks.properties import NetworkVerification
+    from hz_engine.analyses.networks.properties import NetworkProperty, NetworkVerification
+    from hz_engine.model.network import Network
 
 #: Seconds of the time limit that are kept for starting and ending the process.
 RESERVE = 0.2
@@ -27,6 +28,7 @@ RESERVE = 0.2
 @options.normalizer
 @options.time_limit
 @options.as_json
+@options.certificate
 @options.backend
 @options.workers
 @options.scheduler
@@ -38,6 +40,7 @@ def vnnlib(
     normalizer: object,
     time_limit: float | None,
     as_json: bool,
+    certificate: str | None,
     backend: str | None,
     workers: int | None,
     scheduler: str | None,
@@ -49,7 +52,7 @@ def vnnlib(
     """
     deadline = Deadline.after(None if time_limit is None else max(time_limit - RESERVE, 0))
 
-    def decide() -> "tuple[NetworkVerification, tuple[str, ...]]":
+    def decide() -> "tuple[NetworkVerification, Network, NetworkProperty]":
         from hz_engine import load_network, load_vnnlib, verify_network
         from hz_engine.errors import located
 
@@ -58,6 +61,8 @@ def vnnlib(
         )
         question = load_vnnlib(property_path)
         files.tell_notes(network_path, network)
+        if certificate is not None:
+            files.check_file(certificate)
         with pool(workers, scheduler) as where, located(property_path):
             result = verify_network(
                 network,
@@ -67,16 +72,29 @@ def vnnlib(
                 progress=listener,
                 **where,
             )
-        return result, question.names
+        return result, network, question
 
     try:
         with progress_bar("searching") as listener:
-            result, names = within(deadline.remaining, decide)
+            result, network, question = within(deadline.remaining, decide)
     except TimeLimitError as error:
-        _print("timeout", str(error), None, None, as_json)
+        proof: dict[str, object] = {"certified": False, "why_not_certified": None}
+        _print("timeout", str(error), None, None, as_json, (), proof if certificate else {})
         return Exit.UNKNOWN
+    proof = {}
+    if certificate is not None:
+        from hz_engine.certificates.verdicts import certified_network
+
+        paths = network_path, property_path
+        with progress_bar("certifying"):
+            result = certified_network(result, network, question, paths, certificate, deadline)
+        proof = {"certified": result.certified, "why_not_certified": result.why_not_certified}
+        if result.certified:
+            console.tell("wrote", certificate)
     point = (None if each is None else each.tolist() for each in (result.inputs, result.outputs))
-    _print(str(result.answer), result.reason, next(point), next(point), as_json, names)
+    _print(
+        str(result.answer), result.reason, next(point), next(point), as_json, question.names, proof
+    )
     if result.answer == "unknown":
         console.tell("undecided", result.reason)
     return {"unsat": Exit.DONE, "sat": Exit.UNSAFE}.get(result.answer, Exit.UNKNOWN)
@@ -88,10 +106,13 @@ def _print(
     inputs: list[float] | None,
     outputs: list[float] | None,
     as_json: bool,
-    names: tuple[str, ...] = (),
+    names: tuple[str, ...],
+    proof: dict[str, object],
 ) -> None:
     if as_json:
-        console.say_json({"answer": answer, "reason": reason, "inputs": inputs, "outputs": outputs})
+        console.say_json(
+            {"answer": answer, "reason": reason, "inputs": inputs, "outputs": outputs, **proof}
+        )
     elif inputs is None or outputs is None:
         console.say(answer)
     else:

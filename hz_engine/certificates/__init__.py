@@ -1,0 +1,1 @@
+"""Finding proofs that `hz_check` accepts. Nothing here is trusted."""
