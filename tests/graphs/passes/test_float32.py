@@ -128,6 +128,16 @@ def test_what_the_reader_folds_away_still_rounds(tmp_path, nodes, rows):
     assert 1e-4 < bound.max() < 0.1
 
 
+@pytest.mark.parametrize(
+    "kind", ["Tanh", "Sigmoid", "Softplus", "Softsign", "Elu", "Selu", "Erf", "HardSwish", "Sin"]
+)
+def test_a_runtimes_functions_are_as_exact_as_they_are_trusted_to_be(tmp_path, kind):
+    sizes = np.geomspace(1e-9, 80, 250, dtype=np.float32).astype(float)
+    x = np.array([sizes, -sizes, np.linspace(-10, 10, 250, dtype=np.float32)])
+    net, run = model_of(tmp_path, (kind, "x"), shape=(1, 250))
+    assert (np.abs(run(x) - net(x)) <= Float32(net._unfolded).error(x, x) / 2).all()
+
+
 def test_exported_models_are_within_their_bounds():
     x = np.random.default_rng(0).normal(0, 4, (20, 3)).astype(np.float32).astype(float)
     for name in ("plain-legacy.onnx", "residual-dynamo.onnx"):

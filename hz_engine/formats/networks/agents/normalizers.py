@@ -57,7 +57,7 @@ class Normalizer:
         if not isinstance(moments, dict):
             moments = {None: moments}
         elif (keys := fields.get("norm_obs_keys")) is not None:
-            moments = {key: moments[key] for key in keys}
+            moments = {key: moments[key] for key in keys if isinstance(key, str)}
         epsilon, statistics = pickles.array(fields["epsilon"]), {}
         for key, each in moments.items():
             own = pickles.attributes(each)[1]

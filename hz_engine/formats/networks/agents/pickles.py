@@ -108,8 +108,10 @@ def _results(word: str, operands: list[Any]) -> list[Any]:
 def mapping(value: Any) -> dict[Any, Any]:
     """Return a dictionary, which may be an ordered one in a pickle."""
     if isinstance(value, Call) and value.name == "collections.OrderedDict":
-        return dict(*value.arguments) | value.items
-    return dict(value)
+        value = None if any(value.arguments) else value.items
+    if not isinstance(value, dict):
+        raise InputError(f"found {attributes(value)[0]}; expected a dictionary")
+    return value
 
 
 def attributes(value: Any) -> tuple[str, dict[str, Any]]:
