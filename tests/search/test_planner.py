@@ -22,6 +22,7 @@ from hz_engine.search.incumbent import Incumbent
 from hz_engine.search.schedule import Allowance
 from hz_engine.search.strategies.box_tree import BoxTree
 from hz_engine.search.strategies.cell_tree import CellTree
+from hz_engine.search.strategies.relaxed_tree import RelaxedTree
 from hz_engine.search.workers.pool import Workers
 from tests.loops import queries_of, random_network, trajectories
 
@@ -44,7 +45,8 @@ def by_relaxation(problem, score=-np.inf, gap=None):
     query = replace(query, gap=gap)
     best = Incumbent.of(query, score)
     search = planner.planned(query, best, NEVER, backend=None, workers=Workers())
-    tree, deadline = search._trees[1], Deadline.after(60)
+    tree = next(each for each in search._trees if isinstance(each, RelaxedTree))
+    deadline = Deadline.after(60)
     while tree.busy and not best.settled:
         tree.round(deadline)
     return tree
