@@ -112,7 +112,8 @@ class Flow:
         self.states, self.linear = self._series.outputs, self._series.linear
         self._jumps = bool(field.jumps)
         self._schemes = LINEAR_SCHEMES if self._series.linear else SCHEMES
-        self._run_order = LARGE_ORDER if len(field.instructions) > LARGE else RUN_ORDER
+        large = len(field.instructions) > LARGE or field.networks
+        self._run_order = LARGE_ORDER if large else RUN_ORDER
         if self._series.linear:
             self._run_order = LINEAR_SCHEMES[-1][0]
 

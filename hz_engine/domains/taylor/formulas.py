@@ -1,6 +1,7 @@
 """A formula's graph applied to Taylor models. Each part of a node is one call of numpy."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from hz_engine.graphs.ops import affine
 from hz_engine.graphs.ops.affine import rounding
 from hz_engine.graphs.ops.angle import Atan2, Jump
 from hz_engine.graphs.ops.arithmetic import MULTIPLY
+from hz_engine.graphs.ops.call import WHOLE
 from hz_engine.graphs.ops.curves.curve import Curve
 from hz_engine.graphs.ops.jumps import SELECT, Staircase
 from hz_engine.graphs.ops.kinks import Relu
@@ -146,6 +148,8 @@ class Formulas:
 
 
 def _applied(action: Action, given: list[TaylorModels], share: float) -> TaylorModels:
+    if action == WHOLE:
+        return replace(given[0], remainder=given[0].remainder + share * given[0].size)
     if isinstance(action, (Curve, Relu)):
         return given[0].through(parabolas.of_operator(action, given[0]), share)[0]
     if action == SELECT:

@@ -1,6 +1,6 @@
 """A call of a network in a formula."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +11,27 @@ from hz_engine.graphs.ops.activation import Activation, curves_of
 from hz_engine.graphs.ops.kinks import MAX, MIN
 from hz_engine.graphs.ops.operator import Calculus, Known, Operator, V
 from hz_engine.numerics.arrays import Floats
+
+#: With no wider layer than this, the sums of a network's derivatives are multiplied out.
+NARROW = 16
+
+
+class Whole(Operator):
+    """The identity. It keeps a sum from being multiplied out, and each of its derivatives too.
+
+    So a layer costs one product with its matrix for each order.
+    """
+
+    name = "whole"
+
+    def __call__(self, z: Any) -> Any:
+        return z
+
+    def rate(self, c: Calculus[V], operands: Sequence[V], rates: Sequence[V], value: V) -> V:
+        return c.apply(self, *rates)
+
+
+WHOLE = Whole()
 
 
 @dataclass(frozen=True)
@@ -40,11 +61,19 @@ class Call(Operator):
         return self.graph.is_partial
 
     def expanded(self, c: Calculus[V], operands: Sequence[V]) -> V:
-        values = list(operands)
+        return self._written(c, operands, lambda value: value)
+
+    def for_series(self, c: Calculus[V], operands: Sequence[V]) -> V:
+        if not any(node.size > NARROW for node in self.graph.nodes):
+            return self.expanded(c, operands)
+        return self._written(c, operands, lambda value: c.apply(WHOLE, value))
+
+    def _written(self, c: Calculus[V], operands: Sequence[V], keep: Callable[[V], V]) -> V:
+        values = list(map(keep, operands))
         for node in self.graph.nodes:
-            sums = _sums(c, node.operands, values)
+            sums = list(map(keep, _sums(c, node.operands, values)))
             for action, sides in node.spans():
-                values += _applied(c, action, [sums[rows] for rows in sides])
+                values += map(keep, _applied(c, action, [sums[rows] for rows in sides]))
         return values[self.graph.starts[-2] + self.output]
 
 

@@ -23,6 +23,7 @@ PAIRS = {
     "relu": DENSE,
     "sparse": Network(map(scipy.sparse.csr_array, DENSE.weights), DENSE.biases),
     "tanh": random_network(RANDOM, 2, 2, [6], ["tanh", "identity"]),
+    "wide": random_network(RANDOM, 2, 2, [20, 20], ["tanh", "relu", "identity"]),
     "leaky": random_network(RANDOM, 2, 2, [6], [Activation.leaky_relu(0.1), "hard_tanh"]),
     "products": network_of(
         graph_of(Scope.of([["a", "b"]], None).function(["a * tanh(b)", "b - a * b"], "f"))
