@@ -357,7 +357,8 @@ def _check_fit(
     if not m:
         raise InputError("the plant has no inputs, so it takes no controller")
     if controller._n_states not in (n, n + parameters * (controller._observation is not None)):
-        raise InputError(f"the controller reads {controller._n_states} states; the plant has {n}")
+        reads = f"the controller reads {controller._n_states} states"
+        raise InputError(f"{reads}; the plant has {n}{controller._hint}")
     if controller._n_inputs != m:
         what = "each action has {} entries"
         if isinstance(controller, Controller):

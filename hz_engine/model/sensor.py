@@ -91,6 +91,16 @@ class Sensor:
         return int(self.C.shape[1]) if self._observation is None else self._observation.n_inputs
 
     @property
+    def _hint(self) -> str:
+        """What to add to a complaint about the number of the network's inputs."""
+        network = vars(self).get("network") or vars(self)["networks"][0]
+        takes, gives = network._ports or ((), ())
+        if self.memory or len(takes) < 2 or len(gives) < 2:
+            return ""
+        pair = f'{takes[-1][0]} = "{gives[-1][0]}"'
+        return f"; a recurrent model needs `memory`, as in {{ {pair[:120]} }}"
+
+    @property
     def _noise_size(self) -> int:
         return self.d.size - self._noiseless
 
@@ -105,7 +115,7 @@ class Sensor:
         if function.n_outputs != self.d.size:
             raise InputError(
                 f"observation has {function.n_outputs} entries; the network has {self.d.size}"
-                f" inputs{' beside its memory' * bool(self.memory)}"
+                f" inputs{' beside its memory' * bool(self.memory)}{self._hint}"
             )
         if function.n_inputs > scope.sizes[0] or (affine := function.affine()) is None:
             vars(bound).update(_observation=function, _unread=None)

@@ -49,7 +49,7 @@ class Unreadable:
 
 @dataclass(frozen=True)
 class Choice(Unreadable):
-    """An argmax. As a model's only output it is read as its scores, and nothing can use it."""
+    """An argmax. Nothing can use it, but as a model's one action it is read as its scores."""
 
     scores: Signal
 
@@ -132,8 +132,8 @@ class Builder:
         self, outputs: Sequence[tuple[str, Value | Unreadable]], *, chosen: bool = False
     ) -> Network:
         """Return the network. Each output that is chosen, or may be the action, must be read."""
-        if len(outputs) == 1 and isinstance(choice := outputs[0][1], Choice):
-            outputs = [(outputs[0][0], choice.scores)]
+        if self._ends_in_a_choice([y for _, y in outputs]):
+            outputs = [(name, y.scores if isinstance(y, Choice) else y) for name, y in outputs]
             self.notes.append(
                 "The model ends in an argmax, which is left off: the outputs are the scores, of"
                 ' which it picks the largest. As a controller, it needs select = "argmax".'
@@ -190,6 +190,13 @@ class Builder:
         # The network is still ours alone, and a new one would copy all the weights.
         vars(network).update(notes=tuple(notes), _ports=(takes, gives))
         return network
+
+    def _ends_in_a_choice(self, outputs: Sequence[Value | Unreadable]) -> bool:
+        """Say whether one output is an argmax, and any others are states that inputs take back."""
+        others = [y for y in outputs if not isinstance(y, Choice)]
+        states = self.shapes if len(others) < len(self.shapes) else []
+        fed = all(isinstance(y, Signal) and y.shape in states for y in others)
+        return fed and len(others) == len(outputs) - 1
 
     def _without_statistics(
         self, outputs: Sequence[tuple[str, Value | Unreadable]]

@@ -22,10 +22,10 @@ def read(content: bytes, path: Path, outputs: Outputs = None) -> Network:
     constants = dict(stored(graph))
     entries = [value for value in graph.input if value.name not in constants]
     inputs: list[tuple[str, Signal | Unreadable]] = []
-    types = []
+    types, stepped = [], _takes_its_state(graph, entries)
     for entry in entries:
         try:
-            shape = _input_shape(entry)
+            shape = _input_shape(entry, stepped=stepped)
         except InputError as error:
             inputs.append((entry.name, Unreadable(str(error))))
             builder.notes.append(f"An input is left out: {error}.")
@@ -55,14 +55,28 @@ def _checked(end: proto.ValueInfoProto, y: object) -> Value | Unreadable:
     return y
 
 
-def _input_shape(entry: proto.ValueInfoProto) -> Shape:
-    """Return the shape of one sample: an open batch size becomes 1."""
+def _takes_its_state(graph: proto.GraphProto, entries: list[proto.ValueInfoProto]) -> bool:
+    """Say whether an input is the first state of a recurrent layer, or is shaped as one is."""
+    names = {entry.name for entry in entries}
+    layers = (node for node in graph.node if node.op_type in ("RNN", "GRU", "LSTM"))
+    if any(names.intersection(node.input[5:7]) for node in layers):
+        return True
+    axes = [[dim.dim_param for dim in entry.type.tensor_type.shape.dim] for entry in entries]
+    states = [each for each in axes if len(each) == 3 and each[1] and not each[0]]
+    return len(axes) > 1 and any(sum(it[1] in each for each in axes) == len(axes) for it in states)
+
+
+def _input_shape(entry: proto.ValueInfoProto, *, stepped: bool) -> Shape:
+    """Return the shape of one sample: an open batch size becomes 1.
+
+    So does the open length of a sequence, if the model is `stepped` from a state that it is given.
+    """
     tensor = entry.type.tensor_type
     if (kind := type_name(tensor.elem_type)) not in ("float", "double", "float16"):
         raise InputError(f"the input {entry.name!r} has type {kind}; expected float or double")
     lengths = [dim.dim_value for dim in tensor.shape.dim]
     unknown = [k for k, length in enumerate(lengths) if length <= 0]
-    in_rows = unknown == [0] and len(lengths) > 1
+    in_rows = (unknown == [0] or stepped) and len(lengths) - 1 not in unknown
     in_columns = unknown == [1] and len(lengths) == 2 and lengths[0] > 1
     if not tensor.HasField("shape") or (unknown and not in_rows and not in_columns):
         shown = [dim.dim_value or dim.dim_param or "?" for dim in tensor.shape.dim]
