@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Callable
 from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import replace
@@ -16,6 +17,7 @@ from hz_engine.analyses.results import Confirmation, Counterexample, Method, Ver
 from hz_engine.deadline import Deadline
 from hz_engine.errors import OUT_OF_MEMORY, BackendError, InputError, TimeLimitError, UndecidedError
 from hz_engine.milp import BackendLike, find_backend
+from hz_engine.model import contracting
 from hz_engine.model.approximation.inside import Side
 from hz_engine.model.approximation.sets import Approximation
 from hz_engine.model.lifting import augmented
@@ -29,6 +31,9 @@ from hz_engine.search.backend_alone import solve
 from hz_engine.search.progress import Listener
 from hz_engine.search.workers.pool import Workers
 from hz_engine.sets.pieces.leaves import Budget
+
+#: The most seconds for a proof for all time in which the parameters are noise.
+AS_NOISE = 20.0
 
 
 def verify(
@@ -74,7 +79,9 @@ def verify(
             if chosen is not Method.AUTO or confirm is not None:
                 asked = "`confirm`" if chosen is Method.AUTO else f"method {chosen}"
                 raise InputError(f"the horizon is inf, and {asked} needs a number of steps")
-            return own_verdict(endless_verdict(problem, backend, deadline, pool, progress), given)
+            endless = partial(endless_verdict, backend=backend, workers=pool, listener=progress)
+            result = _for_all_parameters(given, problem, endless, deadline)
+            return replace(result, seconds=time.perf_counter() - started)
         result = _verdict(problem, chosen, backend, deadline, pool, progress)
         if second is not None and result.verdict is Verdict.SAFE:
             # The search seldom uses a solver, so its second opinion is the MILP.
@@ -97,6 +104,21 @@ def endless_verdict(
         return _verdict(each, Method.AUTO, backend, deadline, workers, listener)
 
     return for_all_time(problem, backend, deadline, workers, listener, finite)
+
+
+def _for_all_parameters(
+    given: Problem,
+    plain: Problem,
+    decide: Callable[..., Verification],
+    deadline: Deadline,
+) -> Verification:
+    """Decide a problem with no last step. Parameters are first tried as noise, which is faster."""
+    if given.reach is None and (noisy := contracting.with_parameters_as_noise(given)) is not None:
+        result = decide(augmented(noisy), deadline=deadline.part(3).within(AS_NOISE))
+        if result.verdict is Verdict.SAFE:
+            return replace(own_verdict(result, noisy), covers=covers(given))
+    clipped = contracting.with_parameters_clipped(plain, given.system)
+    return own_verdict(decide(clipped, deadline=deadline), given)
 
 
 def _verdict(

@@ -292,6 +292,25 @@ def test_a_delayed_loop_is_safe_for_all_time():
     assert {Z.dim for Z in result.invariant} == {1}
 
 
+@pytest.mark.parametrize(
+    ("law", "top"),
+    [
+        # The state settles at 2 k, and no values of k take it further.
+        ({"next": "x / 2 + k"}, 2.0),
+        # It settles at k / 1.5, and would get to 2 if k could change its sign.
+        ({"next": "k - x / 2"}, 1.0),
+        ({"derivative": "k - x", "dt": 1}, 1.0),
+    ],
+)
+def test_a_verdict_for_all_time_is_about_constant_parameters(law, top):
+    loop = hz.ClosedLoop(hz.NonlinearPlant(["x"], **law, parameters={"k": (-1, 1)}))
+    for limit, verdict in ((top + 0.3, "safe"), (top - 1e-3, "unsafe")):
+        problem = hz.Problem(loop, np.inf, initial=box([0], [0]), safe=box([-9], [limit]))
+        result = hz.verify(problem, time_limit=60)
+        assert result.verdict == verdict and "every constant value of k" in result.covers
+    assert 0.99 < result.counterexample.parameters["k"] <= 1
+
+
 def test_a_traced_function_gets_parameters_by_name_and_may_call_a_network():
     plant = hz.NonlinearPlant(
         2, next=lambda x, k: [x[1], k * PULL(x)[0]], parameters={"unused": (0, 1), "k": (1, 3)}
