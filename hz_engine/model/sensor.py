@@ -94,11 +94,11 @@ class Sensor:
     def _hint(self) -> str:
         """What to add to a complaint about the number of the network's inputs."""
         network = vars(self).get("network") or vars(self)["networks"][0]
-        takes, gives = network._ports or ((), ())
-        if self.memory or len(takes) < 2 or len(gives) < 2:
+        if self.memory or network._ports is None or min(map(len, network._ports)) < 2:
             return ""
-        pair = f'{takes[-1][0]} = "{gives[-1][0]}"'
-        return f"; a recurrent model needs `memory`, as in {{ {pair[:120]} }}"
+        takes, gives = network._ports
+        inputs, outputs = (", ".join(name for name, _ in it)[:100] for it in (takes, gives))
+        return f"; a recurrent model needs `memory` (inputs: {inputs}; outputs: {outputs})"
 
     @property
     def _noise_size(self) -> int:
