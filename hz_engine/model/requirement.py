@@ -1,6 +1,7 @@
 """A property that has a name, steps and a verdict of its own."""
 
 import math
+import unicodedata
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
@@ -42,7 +43,7 @@ class Requirement:
 
     def __post_init__(self) -> None:
         name = self.name
-        if not isinstance(name, str) or not name.strip() or not name.isprintable():
+        if not isinstance(name, str) or not name.strip() or "Cc" in map(unicodedata.category, name):
             raise InputError(f"name is {repr(name)[:MAX_NAME]}; expected a line of text")
         if len(name) > MAX_NAME:
             raise InputError(f"name has {len(name)} characters; the limit is {MAX_NAME}")

@@ -194,19 +194,31 @@ def test_a_requirement_with_no_steps_has_those_of_each_problem_that_takes_it():
     assert [hz.verify(each).verdict for each in (short, long)] == ["safe", "unsafe"]
 
 
+def test_a_name_may_be_in_any_script():
+    assert hz.Requirement("نیم\u200cفاصله", safe=START).name[3] == "\u200c"
+
+
 def test_inputs_are_limited_for_all_time():
     result = hz.verify(asked(halving(), math.inf, safe="-0.6 <= u <= 0.1"))
     assert result.verdict == "safe"
     assert result.requirements["it"].invariant[0].dim == 1
 
 
-def test_a_start_is_safe_only_if_it_meets_all():
+@pytest.mark.parametrize(("horizon", "gap"), [(4, 1e-6), (math.inf, 0.01)])
+def test_a_start_is_safe_only_if_it_meets_all(horizon, gap):
     """`gentle` fails above 0.9, and `not too soon` below 0.6."""
-    found = hz.classify_starts(several())
-    assert [found.safe_share, found.unsafe_share] == pytest.approx([0.6, 0.4], abs=1e-6)
-    assert found.requirements["gentle"].unsafe_share == pytest.approx(0.2, abs=1e-6)
+    found = hz.classify_starts(several(horizon), gap)
+    assert [found.safe_share, found.unsafe_share] == pytest.approx([0.6, 0.4], abs=gap)
+    assert found.requirements["gentle"].unsafe_share == pytest.approx(0.2, abs=gap)
     assert [found.safe.contains([x]) for x in (0.55, 0.7, 0.95)] == [False, True, False]
     assert [found.unsafe.contains([x]) for x in (0.55, 0.7, 0.95)] == [True, False, True]
+
+
+def test_the_starts_of_a_flow_are_divided_by_its_states_and_inputs():
+    """At the end of the first period x + 3 u is −x₀, and the next input makes it −x₀ / 4."""
+    found = hz.classify_starts(asked(flowing(), 2, safe="x + 3 * u >= -0.8"), 0.02)
+    assert 0.58 <= found.safe_share <= 0.6
+    assert 0.38 <= found.unsafe_share <= 0.4
 
 
 def test_starts_that_fail_twice_count_once():

@@ -30,6 +30,8 @@ def draw_verdict(
 
     problem, title = picture.problem, f"{picture.name}: {summary}"
     named = None if run is None else (run_name, run)
+    if run is not None and run.requirement is not None:
+        title += f" ({run.requirement})"
     if (steps := problem.horizon) == math.inf:
         steps = max(ENDLESS_STEPS, 0 if run is None else run.step)
         title += f" (the first {steps} steps of all time)"

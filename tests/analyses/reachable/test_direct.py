@@ -9,7 +9,7 @@ import hz_engine as hz
 from hz_engine.analyses.reachable.deferred import is_built
 from hz_engine.sets.hybrid_zonotope import unwrap, wrap
 from tests.analyses.reachable.test_branches import network, pendulum, random_loop, switching
-from tests.loops import box
+from tests.loops import bare, box
 
 SQUARE = box([-1, -1], [1, 1])
 
@@ -98,6 +98,11 @@ LOOPS = {
     "flow": lambda: pendulum(dt=0.1),
     "argmax": lambda: pendulum(switching("tanh")),
     "memory": remembering,
+    "jump": lambda: hz.ClosedLoop(
+        hz.NonlinearPlant(
+            ["x", "v"], next=["x + 0.1 * v", "-0.5 * v if x < -0.4 else sin(v) - 0.1"]
+        )
+    ),
     **{f"noisy {seed}": lambda seed=seed: random_loop(seed, depth=1) for seed in range(4)},
 }
 
@@ -138,7 +143,7 @@ def test_the_matrices_remember_the_last_action():
     belongs = (np.abs(states[1]) <= 1).all(axis=1) & (np.abs(states[2]) <= 0.5).all(axis=1)
     assert P.exact
     assert 0 < belongs[:12].sum() < 12
-    assert [matrices(P[2]).contains(x) for x in starts[:12]] == belongs[:12].tolist()
+    assert [bare(P[2]).contains(x) for x in starts[:12]] == belongs[:12].tolist()
     for start, *later in states.swapaxes(0, 1)[:2]:
         R = hz.forward_sets(loop, box(start, start), 2)
         np.testing.assert_allclose(R[2].bounding_box(), [later[1]] * 2, atol=1e-6)

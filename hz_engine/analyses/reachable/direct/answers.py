@@ -19,6 +19,7 @@ from hz_engine.numerics.arrays import Floats
 from hz_engine.numerics.polyhedron import Polyhedron
 from hz_engine.reach.curved_source import CurvedSource
 from hz_engine.reach.dynamics import Dynamics
+from hz_engine.reach.integration import ACCURATE, ROUGH
 from hz_engine.sets.hybrid_zonotope import HybridZonotope
 from hz_engine.sets.pieces.leaves import Budget
 from hz_engine.sets.queries.supports import Supports
@@ -31,6 +32,8 @@ OUTER_MEMBERSHIP, EXACT_MEMBERSHIP = 3.0, 0.2
 HEAD_START = 0.1
 #: Boxes are not split below this share of the gap, or of a point's tolerance.
 FINEST = 1e-5
+#: The error of a simulated period may be about this share of the gap.
+SIMULATION_ERROR = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,10 +135,19 @@ class Regions:
         rules = () if argmax is None else argmax.rules
         return len(self.dynamics.policies) > 1 or any(it.previous is not None for it in rules)
 
-    def runs(self, later: list[Union | None], start: Polyhedron | None = None) -> Runs:
-        """Return the runs from the source, or its part in a box, through these sets."""
+    def runs(
+        self, later: list[Union | None], start: Polyhedron | None = None, gap: float = 0.0
+    ) -> Runs:
+        """Return the runs from the source, or its part in a box, through these sets.
+
+        They are simulated no more exactly than the `gap` needs.
+        """
+        size = np.abs([self.source.box.lower, self.source.box.upper]).max() + 1e-300
+        accuracy = float(np.clip(SIMULATION_ERROR * gap / size, 10 * ACCURATE, ROUGH))
         first = None if self.source.is_box else self.source
-        return Runs(self.dynamics, start or self.starts, self.noise, [first, *later], self.curves)
+        return Runs(
+            self.dynamics, start or self.starts, self.noise, [first, *later], self.curves, accuracy
+        )
 
     def successors(self, deadline: Deadline) -> Polyhedron | None:
         """Return a box around the source and its successors, if one is soon found."""
@@ -189,7 +201,7 @@ class Extents:
 
     def _tree(self, step: int) -> ExtentTree:
         later = [None] * len(self._known) if self._ahead else self._on_the_way(step)
-        runs = self._regions.runs(list(later))
+        runs = self._regions.runs(list(later), gap=self._gap)
         return ExtentTree(runs, self._gap, FINEST * self._gap, ahead=self._ahead)
 
     def _on_the_way(self, step: int) -> list[Union | None]:

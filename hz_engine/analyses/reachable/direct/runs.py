@@ -71,7 +71,8 @@ class Simulated(NamedTuple):
 class Runs:
     """Runs that start in a box, and whose state of step t is in `within[t]`, if that is a set.
 
-    A run is a row of *factors*: its start, and then the noise of each step.
+    A run is a row of *factors*: its start, and then the noise of each step. A flow is simulated
+    to this relative `accuracy`.
     """
 
     def __init__(
@@ -81,6 +82,7 @@ class Runs:
         noise: Union | None,
         within: list[Union | None],
         curves: CurvedSource | None = None,
+        accuracy: float = 10 * ACCURATE,
     ) -> None:
         #: What their starts meet besides.
         self.curves = curves
@@ -90,7 +92,7 @@ class Runs:
         between = (NO_TARGETS,) * len(chain)
         self.query = Query(start, chain, targets, 0.0, loop=dynamics, between=between)
         self.factors = polyhedron.times(start, *([noise.box] * self.steps if noise else []))
-        self._points, self._solving = PointDomain(self.query, 10 * ACCURATE), 0.0
+        self._points, self._solving = PointDomain(self.query, accuracy), 0.0
         self.varying = np.flatnonzero(self.factors.lower < self.factors.upper)
 
     @property

@@ -19,8 +19,9 @@ SAMPLES = 128
 POINTS = 0.25
 #: It takes so many steps, each this much shorter than the last, and simulates so many runs in each.
 ITERATIONS, SHORTER, RUNS = 8, 0.55, 400
-#: A box that its bounds have cut to this share of its volume is bounded again before it is split.
-CONTRACTED = 0.25
+#: A box is bounded again before it is split, if its bounds have cut the sides that matter to this
+#: share of their length.
+CONTRACTED = 0.6
 #: The open boxes hold no more numbers than this.
 MAX_NUMBERS = 10_000_000
 
