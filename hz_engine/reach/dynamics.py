@@ -13,7 +13,7 @@ from hz_engine.graphs.ops.affine import Affine, dense
 from hz_engine.graphs.passes.switching import hoisted
 from hz_engine.graphs.passes.whole_numbers import untied, whole_states
 from hz_engine.graphs.rounded import RoundedCircuit
-from hz_engine.numerics.arrays import Floats, Ints
+from hz_engine.numerics.arrays import Bools, Floats, Ints
 from hz_engine.reach.flow import Flow
 from hz_engine.reach.integration import ROUGH, Integrator
 from hz_engine.reach.resolution import Resolution
@@ -85,6 +85,19 @@ class Dynamics:
 
         carried = self.carried and made(self.carried)
         return replace(self, policies=tuple(map(made, self.policies)), carried=carried)
+
+    @cached_property
+    def constant(self) -> Bools:
+        """The states that evidently never change."""
+        plant, n = self.plant, self.states
+        if self.jumps:
+            return np.zeros(n, np.bool_)
+        if isinstance(plant, Affine):
+            same = np.eye(n, plant.inputs) * (self.dt is None)
+            return np.asarray((dense(plant.W) == same).all(axis=1) & (plant.b == 0))
+        if self.dt is None:
+            return np.asarray(np.array(plant.outputs) == np.arange(n))
+        return np.array([plant.instructions[k].constant == 0 for k in plant.outputs])
 
     def policy(self, previous: int) -> Circuit:
         return self.policies[previous if len(self.policies) > 1 else 0]

@@ -24,6 +24,8 @@ class Incumbent:
     closed: float = -math.inf
     #: The earliest step at which a node was given up, and why.
     doubt: tuple[int, str] | None = None
+    #: Whether a run that was given up is itself too near the level, or is lost, for any bounds.
+    grazed: bool = False
     #: The basins that are proved so far, in which sets may retire.
     basins: "tuple[TimedBasin, ...]" = ()
 
@@ -62,5 +64,6 @@ class Incumbent:
     def merge(self, other: "Incumbent") -> None:
         self.offer(other.witness)
         self.close(other.closed)
+        self.grazed |= other.grazed
         if other.doubt is not None:
             self.give_up(*other.doubt, other.closed)

@@ -10,13 +10,13 @@ from hz_engine.deadline import Deadline
 from hz_engine.milp import BackendLike
 from hz_engine.programs.query import Query
 from hz_engine.search.incumbent import Incumbent
-from hz_engine.search.schedule import Allowance, Plan, Search
+from hz_engine.search.schedule import Allowance, Growing, Plan, Search
 from hz_engine.search.strategies.basin_tree import BasinTree
 from hz_engine.search.strategies.box_tree import BoxTree
 from hz_engine.search.strategies.cell_tree import CellTree
+from hz_engine.search.strategies.graph_tree import GraphTree, varying_states
 from hz_engine.search.strategies.grid_tree import GridTree, dimension
 from hz_engine.search.strategies.induction_tree import InductionTree
-from hz_engine.search.strategies.paving_tree import PavingTree
 from hz_engine.search.strategies.probe_tree import ProbeTree
 from hz_engine.search.strategies.relaxed_tree import RelaxedTree
 from hz_engine.search.strategies.relay_tree import RelayTree
@@ -35,9 +35,14 @@ IN_THE_PLANE = Allowance(0.02, 40.0, 0.1)
 SECOND_ORDER = Allowance(0.1, 2.0, 30.0)
 #: For enumerations at higher levels.
 PROBING = Allowance(0.5, 0.4, 10.0)
-#: For the search for points and for pavings, beside boxes. These delays are for each step.
+#: For the search for points, beside boxes. These delays are for each step.
 BESIDE_BOXES, BESIDE_NOISY_BOXES = Allowance(0.02, 0.1, 3.0), Allowance(0.003, 1.5, 2.0)
-PAVING = Allowance(0.006, 4.0, 10.0)
+#: For a graph of cells: in up to three states, where it gets most of a long search, and in more.
+FEW_STATES, MORE_STATES = Growing(0.5, 8.0, 0.4), Allowance(0.5, 2.0, 10.0)
+#: Where noise or jumps make sets many, it starts after this much for each step, if that is sooner.
+BRANCHING_DELAY = 0.006
+#: Other runs hardly meet in fewer steps than this, so it then only takes over if the boxes give up.
+MERGING_STEPS = 8
 #: For a relaxation. Boxes have the first rounds, for easy loops, and half of a long search.
 RELAXING = Allowance(0.015, 12.0, 0.5)
 #: For a given set as an invariant. It ends at once unless sampled steps stay in the set.
@@ -87,7 +92,7 @@ def _by_boxes(query: Query, best: Incumbent, backend: BackendLike, workers: Work
     assert BoxTree.accepts(query)
     # A box's own probe has the centre of the noise, which is seldom the worst.
     points = BESIDE_NOISY_BOXES if query.noisy else BESIDE_BOXES
-    points, paving = (replace(it, delay=it.delay * (query.last + 5)) for it in (points, PAVING))
+    points = replace(points, delay=points.delay * (query.last + 5))
     others: list[tuple[Tree, Allowance]] = []
     boxes, inner = BoxTree(query, best), partial(planned, backend=backend, workers=workers)
     if InductionTree.accepts(query):
@@ -101,6 +106,12 @@ def _by_boxes(query: Query, best: Incumbent, backend: BackendLike, workers: Work
     if StripTree.accepts(query):
         strips = replace(STRIPS, delay=STRIPS.delay * (query.last + 300))
         others.append((StripTree(query, best, boxes), strips))
-    if PavingTree.accepts(query):
-        others.append((PavingTree(query, best), paving))
+    if GraphTree.accepts(query):
+        few = varying_states(query) <= 3
+        cells = FEW_STATES if few else MORE_STATES
+        if query.noisy or query.dynamics.branching:
+            cells = replace(cells, delay=min(cells.delay, BRANCHING_DELAY * (query.last + 5)))
+        elif query.last < MERGING_STEPS:
+            cells = Allowance(0.0, 0.0, 0.0)
+        others.append((GraphTree(query, best, boxes, workers if few else None), cells))
     return Plan(boxes, others, points)

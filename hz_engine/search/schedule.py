@@ -43,6 +43,14 @@ class Allowance:
         return self.share * (early + (effort - early) / 12)
 
 
+class Growing(Allowance):
+    """Its share is 1 at first, and 1 more with each `fading` of the effort, up to `share`."""
+
+    def __call__(self, effort: float) -> float:
+        effort -= self.delay
+        return effort * min(1 + max(effort, 0.0) / self.fading, self.share)
+
+
 class Plan(NamedTuple):
     """The tree, the others with their allowances, and that of the search for points."""
 
@@ -106,7 +114,8 @@ class Search:
         elif tree.busy:
             tree.round(deadline)
         if self.busy:
-            sharing.exchange(deadline, occupied=other is not None)
+            taken = any(each.uses_workers for each in self._trees)
+            sharing.exchange(deadline, occupied=other is not None, sending=not taken)
 
     def close(self) -> None:
         self.sharing.recall()
@@ -130,7 +139,8 @@ class Search:
             if best.doubt is not None or query.gap is not None:
                 return stopped
             unproved = tuple(filter(None, (each.open_starts() for each in self._trees)))
-            return replace(stopped, share=tree.proved_share(), unproved=unproved)
+            shares = [it for each in self._trees if (it := each.proved_share()) is not None]
+            return replace(stopped, share=max(shares, default=None), unproved=unproved)
         if best.doubt is not None:
             return Outcome(proved, best.witness, best.doubt[1], bound=bound)
         return Outcome(len(query.steps), best.witness, bound=bound)

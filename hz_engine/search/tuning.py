@@ -136,6 +136,8 @@ BOX_MAX_DEPTH = 30
 #: Up to this effort, all rounds of a verdict go deep. Later ones that go broad prove more of the
 #: starts, and come later to a witness.
 BOX_DEEP_EFFORT = 3.0
+#: A run that comes within this share of the source's size of a target leaves no hope of a proof.
+GRAZING = 1e-5
 #: Once no proof is possible, the search for a witness goes on for as long again, and this effort.
 LAST_EFFORT = 0.1
 #: The centres of this many boxes are simulated at a time, which costs little more than one.
@@ -149,17 +151,20 @@ CONFIRMING_DEPTH, CONFIRMING_SHARE = 3, 0.1
 #: curvature and its errors, and how much its width does.
 TAYLOR_SIZE_SCORE, TAYLOR_EVENING = 0.1, 0.02
 
-# Pavings: covering sets anew merges those that overlap, but wraps each in a box.
+# Graphs of cells: runs that meet are followed once, but the cells multiply with each state.
 
-#: A lattice has at most this many dimensions, and this many pairs of a set and a cell.
-PAVING_MAX_DIMENSION, PAVING_MAX_PAIRS = 6, 1 << 20
-#: The first lattice's cells along its longest axis, and the most. Each has half as many again.
-PAVING_FIRST_RESOLUTION, PAVING_MAX_RESOLUTION = 4, 4096
-#: Sets are covered anew once they are so many cells wide, and errors are a share of them that is
-#: the second number divided by the resolution. Sooner wraps more often, and later bends them more.
-PAVING_GROWTH, PAVING_ERRORS = 2.5, 2.0
-#: They are also covered anew once an argmax has made so many times as many of them.
-PAVING_BRANCHING = 2
+#: The most states that vary: where each start has one run, and where noise or jumps give it many.
+GRAPH_MAX_DIMENSION = 3, 6
+#: If the boxes' pace says that they will finish within this many times their effort so far, the
+#: graph waits for that and this much longer, but only once.
+GRAPH_PROMISE, GRAPH_GRACE = 6.0, 1.4
+#: Workers get its cells after this much effort. Before that its batches are too small to divide.
+GRAPH_SHARED_EFFORT = 0.5
+#: So many of its open starts are simulated at a time.
+GRAPH_PROBES = 32
+#: Once the boxes have given up it goes on for this much effort, unless its open starts are all
+#: narrower than the second number, as a share of the source's size.
+GRAPH_LAST_EFFORT, GRAPH_NARROWEST = 100.0, 1e-7
 
 # Basins: a larger one retires sets sooner, and takes more boxes to prove.
 

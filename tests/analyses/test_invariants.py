@@ -1,5 +1,6 @@
 import math
 import pickle
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -18,7 +19,7 @@ from hz_engine import (
     simulate,
     verify,
 )
-from hz_engine.analyses.invariants import prover, tubes, verdict
+from hz_engine.analyses.invariants import cells, prover, tubes, verdict
 from hz_engine.deadline import Deadline
 from hz_engine.model.wiring import Wiring
 from hz_engine.reach.horizon import (
@@ -64,7 +65,7 @@ def checked(problem):
 @pytest.mark.parametrize("without", ["_by_tube", "_by_search"])
 def test_the_invariant_passes_a_one_step_check(monkeypatch, noise, without):
     monkeypatch.setattr(prover.Prover, without, lambda *_: None)
-    monkeypatch.setattr(prover.Prover, "_by_lattice", lambda *_: None)
+    monkeypatch.setattr(prover.Prover, "_by_cells", lambda *_: None)
     monkeypatch.setattr(prover.Prover, "_by_basin", lambda *_: None)
     loop = double_integrator(process_noise=noise)
     sets = checked(Problem(loop, math.inf, initial=START, unsafe=beyond(2)))
@@ -95,7 +96,7 @@ def test_noise_that_only_resonance_makes_dangerous():
 
 @pytest.mark.parametrize("share", [0.999, 1.02])
 def test_a_wall_that_no_parallelotope_fits_behind(monkeypatch, share):
-    for name in ("_by_tube", "_by_search", "_by_lattice", "_by_basin", "_first_steps", "_replay"):
+    for name in ("_by_tube", "_by_search", "_by_cells", "_by_basin", "_first_steps", "_replay"):
         monkeypatch.setattr(prover.Prover, name, lambda *_: None)
     monkeypatch.setattr(verdict, "ROUNDS", verdict.ROUNDS[:1])
     loop = spiral(0.7, process_noise=box([-0.1, 0], [0.1, 0]))
@@ -117,6 +118,20 @@ def test_a_limit_cycle_around_the_unsafe_set():
     loop, start = clipped(turn(1.5, 0.7)), box([0.8, 0], [0.9, 0.1])
     sets = checked(Problem(loop, math.inf, initial=start, unsafe=box([-0.2, -0.2], [0.2, 0.2])))
     assert sets[0].contains(simulate(loop, start, 300, 1).states[0, -1])
+
+
+@pytest.mark.parametrize("first", [0, 3])
+def test_cells_that_are_followed_for_several_steps(monkeypatch, first):
+    monkeypatch.setattr(cells, "MAX_STEPS", 3)
+    monkeypatch.setattr(
+        prover.Prover, "_attempts", lambda it, *_: [(0, partial(it._by_cells, True, 50))]
+    )
+    loop = ClosedLoop(Network([[[0.9]]], [[0.1]]))
+    problem = Problem(
+        loop, math.inf, initial=box([0], [0.1]), unsafe=box([1.2], [9]), steps=(first, math.inf)
+    )
+    sets = checked(problem)
+    assert problem.initial.is_subset_of(sets[0]) and len(sets) == (6 if first else 1)
 
 
 @pytest.mark.parametrize(

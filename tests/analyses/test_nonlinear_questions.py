@@ -8,7 +8,6 @@ import pytest
 from hz_engine import (
     ArgmaxController,
     ClosedLoop,
-    InputError,
     LinearPlant,
     Network,
     NonlinearPlant,
@@ -136,6 +135,14 @@ def test_all_time_covers_the_time_between_samples():
     assert 0 < result.counterexample.time < math.pi
 
 
-def test_all_time_refuses_a_controller_with_memory():
-    with pytest.raises(InputError, match="remembers its last action"):
-        verify(Problem(thermostat(previous=0), math.inf, initial=UNIT, unsafe=above(3)))
+def test_all_time_with_a_controller_that_remembers():
+    """It heats until 1.5 and then cools until 0.5, so x stays between 0.4 and 1.6."""
+    networks = [Network([[[-1.0], [1.0]]], [[edge, -edge]]) for edge in (1.5, 0.5)]
+    loop = ClosedLoop(LinearPlant([[0.8]], [[1]]), ArgmaxController(networks, [0.4, 0], previous=0))
+
+    def decided(lower, upper):
+        return verify(Problem(loop, math.inf, initial=box([0.6], [1]), safe=box([lower], [upper])))
+
+    assert decided(0.42, 2).verdict == decided(0, 1.58).verdict == "unsafe"
+    (cells,) = decided(0.39, 1.61).invariant
+    assert cells.contains([0.41]) and cells.contains([1.59]) and not cells.contains([1.62])

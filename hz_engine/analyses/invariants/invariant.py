@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
+from operator import or_
 from typing import TYPE_CHECKING, Any, overload
 
 from hz_engine.analyses.invariants.tubes import Zonotope
@@ -65,6 +66,19 @@ class Tiled:
 
 
 @dataclass(frozen=True, eq=False)
+class Onward:
+    """One set: some boxes, to which runs return within `steps`, and all states on the way."""
+
+    system: ClosedLoop
+    boxes: Tiled
+    steps: int
+    count = 1
+
+    def sets(self) -> Sequence[HybridZonotope]:
+        return [reduce(or_, Forward(self.system, self.boxes.sets()[0], self.steps).sets())]
+
+
+@dataclass(frozen=True, eq=False)
 class Followed:
     """Some sets of the tube of an affine step. Each has more generators than the one before."""
 
@@ -80,15 +94,15 @@ class Followed:
 
 
 #: Legs of sets. Each set leads into the next, and the very last into the first of the last leg.
-Chain = tuple[Forward | Listed | Tiled | Followed, ...]
+Chain = tuple[Forward | Listed | Tiled | Onward | Followed, ...]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Invariant(Displayed, Sequence[HybridZonotope]):
     """Sets that together hold the states of every step. They are built on first use.
 
-    Under any noise, one step takes the set k into the set `successors[k]`. With
-    parameters, a delay or memory that holds only along runs, since the sets leave those out.
+    Under any noise, one step takes the set k into the set `successors[k]`. With parameters, a
+    delay, memory or a last action that holds only along runs, since the sets leave those out.
     """
 
     _chains: tuple[Chain, ...]

@@ -2,14 +2,15 @@
 
 import logging
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial, reduce
 from itertools import chain, islice
 from operator import or_
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hz_engine.analyses.invariants import lattice
 from hz_engine.analyses.invariants.candidates import Candidate, candidates, middle
 from hz_engine.analyses.invariants.closing import closed_tube, shrunk_tube
 from hz_engine.analyses.invariants.invariant import Chain, Forward
@@ -19,7 +20,7 @@ from hz_engine.analyses.invariants.stepping import Stepping
 from hz_engine.analyses.question import Question, check_complete
 from hz_engine.analyses.results import Counterexample
 from hz_engine.deadline import Deadline
-from hz_engine.errors import TimeLimitError
+from hz_engine.errors import LimitError, TimeLimitError
 from hz_engine.limits import HORIZON
 from hz_engine.model.approximation.sets import Approximation
 from hz_engine.model.problem import Problem
@@ -35,6 +36,9 @@ from hz_engine.search.progress import Listener
 from hz_engine.search.strategies.relay_tree import chatters
 from hz_engine.search.workers.pool import Workers
 from hz_engine.sets.hybrid_zonotope import HybridZonotope
+
+if TYPE_CHECKING:
+    from hz_engine.analyses.invariants.cells import CellProof
 
 logger = logging.getLogger(__name__)
 
@@ -54,6 +58,9 @@ MOVED = 0.05
 MAX_CANDIDATES = 12
 #: The way into a proved basin may take so many turns at once.
 LONG_TURN = 30
+#: A graph of cells is tried in up to so many states. Its share of a turn grows, and is all of it
+#: once turns are so long.
+MAX_CELL_STATES, CELL_EFFORT = 3, 50.0
 
 Proof = Callable[[Deadline], Chain | None]
 #: What names an attempt, and the attempt.
@@ -92,6 +99,7 @@ class Prover:
         #: The attempts that ran out of time, or have not had a turn.
         self.waiting: dict[object, Proof] = {}
         self._candidates: list[Candidate] = []
+        self._cells: dict[bool, CellProof] = {}
         self.chain: Chain | None = None
         self.proved, self.unbounded = 0, False
         #: Of the searches that were stopped on the way into a basin, the one that proved the most.
@@ -168,8 +176,15 @@ class Prover:
 
     def _attempts(self, number: int, effort: float) -> Iterator[Attempt]:
         history = self._history
-        yield "a given set", self._by_induction
-        if len(history) > self._first + 4 and np.isfinite(history).all() and not self.unbounded:
+        bounded = (
+            len(history) > self._first + 4 and np.isfinite(history).all() and not self.unbounded
+        )
+        if self._memoryless:
+            yield "a given set", self._by_induction
+        elif bounded:
+            # The other proofs see the state alone.
+            yield from self._graphs(effort)
+        if bounded and self._memoryless:
             centre = self._settled()
             yield ("a tube", *centre.tolist()), partial(self._by_tube, None, centre)
             basin = ("a basin", len(history), number), partial(self._by_basin, effort)
@@ -177,8 +192,8 @@ class Prover:
                 yield basin
             if chatters(self._given.query, history):
                 yield "a relay", self._by_relay
-            each = self._searches(number, effort), self._grids(number)
-            # A grid's sets are exact for every loop, and forward sets are only outer ones for some.
+            each = self._searches(number, effort), self._graphs(effort)
+            # Cells are exact sets for every loop, and forward sets are only outer ones for some.
             yield from chain(*each[:: 1 if self._stepping.query.staged else -1])
             if not self._by_boxes_alone:
                 yield basin
@@ -214,13 +229,11 @@ class Prover:
         for candidate in untried[:1] + untried[1 + number % 2 :: 2][: 1 + number]:
             yield candidate, self.waiting[candidate]
 
-    def _grids(self, number: int) -> Iterator[Attempt]:
-        if self._history.shape[2] <= lattice.MAX_DIMENSION:
-            extent = np.ptp(self._history, axis=(0, 1))
-            extent = np.maximum(extent, 1e-3 * extent.max() or 1e-3)
-            # On a line, even fine grids cost next to nothing.
-            for boxes in (32 << 2 * number + k for k in range(3 if extent.size > 1 else 8)):
-                yield ("a grid", boxes), partial(self._by_lattice, extent / boxes)
+    def _graphs(self, effort: float) -> Iterator[Attempt]:
+        if self._history.shape[2] <= MAX_CELL_STATES:
+            # Forward sets could not start from a last action.
+            for long in (False, True)[: 1 + self._memoryless]:
+                yield ("a graph of cells", long, effort), partial(self._by_cells, long, effort)
 
     def _by_induction(self, deadline: Deadline) -> Chain | None:
         for P, queries in inductions(self._given.query, deadline):
@@ -244,8 +257,17 @@ class Prover:
 
         return settled_tube(self._given.query, self._first, deadline)
 
-    def _by_lattice(self, sides: Floats, deadline: Deadline) -> Chain | None:
-        return lattice.reached(self._stepping, sides, self._first, deadline)
+    def _by_cells(self, long: bool, effort: float, deadline: Deadline) -> Chain | None:
+        from hz_engine.analyses.invariants.cells import CellProof
+
+        proof = self._cells.setdefault(long, CellProof(self._sets, long=long))
+        with suppress(LimitError):
+            return proof(effort * min(effort / CELL_EFFORT, 1.0), deadline)
+        return None
+
+    @property
+    def _memoryless(self) -> bool:
+        return self._given.query.staged or self._given.query.dynamics.memoryless
 
     @property
     def _by_boxes_alone(self) -> bool:

@@ -11,14 +11,13 @@ from hz_engine.analyses.invariants.prover import Prover, ViolationError
 from hz_engine.analyses.question import check_complete, covers, obstacle
 from hz_engine.analyses.results import Method, Verdict, Verification
 from hz_engine.deadline import Deadline
-from hz_engine.errors import OUT_OF_MEMORY, BackendError, InputError, LimitError, UndecidedError
+from hz_engine.errors import OUT_OF_MEMORY, BackendError, LimitError, UndecidedError
 from hz_engine.heap import Room
 from hz_engine.limits import HORIZON
 from hz_engine.milp import BackendLike, find_backend
 from hz_engine.model.approximation.inside import Side, has_faces, polyhedra
 from hz_engine.model.approximation.pieces import split
 from hz_engine.model.approximation.sets import Approximation
-from hz_engine.model.argmax_controller import ArgmaxController
 from hz_engine.model.problem import Problem
 from hz_engine.model.regions import Part
 from hz_engine.model.variants import check_endless, narrowed, varied
@@ -79,14 +78,6 @@ def _always(
     listener: Listener | None,
 ) -> Verification:
     """Decide `unsafe` and `safe`, and put that into the result."""
-    controller = problem.system.controller
-    if isinstance(controller, ArgmaxController) and (
-        len(controller.networks) > 1 or any(r.previous is not None for r in controller.overrides)
-    ):
-        raise InputError(
-            "the horizon is inf, and a controller that remembers its last action needs a number of"
-            " steps"
-        )
     result, provers = replace(result, verdict=Verdict.UNKNOWN), list[Prover]()
     try:
         sets = Approximation(problem, Side.OUTER, Budget(backend, deadline), listed=())

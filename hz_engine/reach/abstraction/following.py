@@ -18,14 +18,13 @@ from hz_engine.graphs.circuit import Circuit
 from hz_engine.numerics.arrays import Bools, Floats
 from hz_engine.programs import effort
 from hz_engine.programs.query import Query
-from hz_engine.programs.steps import hull
 from hz_engine.reach.abstraction.domain import CellDomain
 from hz_engine.reach.abstraction.images import Cells, Images, wrapped
-from hz_engine.reach.abstraction.layout import Layout, Retires
+from hz_engine.reach.abstraction.layout import Layout, Retires, outside_source
 from hz_engine.reach.abstraction.tables import Table
 from hz_engine.reach.abstraction.windows import Window
 from hz_engine.reach.horizon import Flowpipe
-from hz_engine.reach.taylor import TaylorSets, beyond
+from hz_engine.reach.taylor import TaylorSets
 
 #: A cell is followed for at most so many steps, and no further once it has more branches than this.
 MAX_STEPS, MAX_BRANCHES = 32, 2
@@ -34,9 +33,13 @@ MAX_STEPS, MAX_BRANCHES = 32, 2
 LOOSE, TOO_LOOSE = 0.5, 2.0
 #: It is also followed no further once it has shrunk or grown by these factors.
 SHRUNK, GROWN = 0.25, 4.0
+#: Nor are the last few of a batch, since a step costs about as much for one set as for a hundred.
+STRAGGLERS = 0.1
 #: In the choice of where to split, a side's share in an image's errors counts this much beside its
 #: share in that image's size, and its own width the second.
 ERROR_SCORE, WIDTH_SCORE = 2.0, 0.5
+#: A set that has branched counts as having errors of this share of its size.
+BRANCH_SCORE = 0.5
 #: A side's score fades once it is this many times thinner than another.
 UNEVEN = 16
 
@@ -97,7 +100,8 @@ class Follower:
         states = TaylorModels.of_boxes(cells.lower, cells.upper, layout.axes)
         misses = np.where(cells.arrived, -np.inf, np.inf)
         sets = replace(domain.sets(states), previous=cells.previous, misses=misses)
-        sets = sets[~(starting & beyond(hull(query.source), states))]
+        if starting.any():
+            sets = sets[~(starting & outside_source(query, states))]
         # Errors and growth are measured in these, so that a thin side does not end all at once.
         units = np.maximum(widths, widest / 4) * layout.scale / 2
         parts = [Images.of(sets[:0], 0, self.level)]
@@ -155,6 +159,7 @@ class Follower:
             ends = (errors > LOOSE) | (sizes > GROWN) | (sizes < SHRUNK) | (j == self.max_steps)
             ends = (ends | (np.bincount(owners)[owners] > MAX_BRANCHES)) & (j > 0)
             going &= ~done
+            ends |= j > 0 and np.count_nonzero(going & ~ends) < min(STRAGGLERS * len(cells), 100)
             if (going & ends).any():
                 yield sets[going & ends], j
             if not (going := going & ~ends).all():
@@ -185,5 +190,9 @@ class Follower:
         sizes = (np.abs(states.linear) @ (1 / scale)).T
         shares = sets.branching_scores[:, : states.parameters]
         errors = (states.extents[1] @ (1 / scale)) / (shares.sum(axis=1) + 1e-300)
+        branched = np.bincount(sets.owners)[sets.owners] > 1
+        errors = np.maximum(
+            errors, branched * BRANCH_SCORE * sizes.sum(axis=1) / (shares.sum(axis=1) + 1e-300)
+        )
         scores = np.nan_to_num(sizes + ERROR_SCORE * errors[:, None] * shares, posinf=0.0)
         np.add.at(found.branching_scores, (sets.owners[:, None], self.layout.axes), scores)

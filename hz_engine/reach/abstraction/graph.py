@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from hz_engine.deadline import Deadline
-from hz_engine.numerics.arrays import Ints
+from hz_engine.numerics.arrays import Floats, Ints
 from hz_engine.programs import effort
 from hz_engine.programs.query import Query
 from hz_engine.programs.steps import hull
@@ -24,7 +24,7 @@ from hz_engine.reach.abstraction.windows import Window, windows_of
 from hz_engine.reach.horizon import Corners
 
 #: So many cells are followed at once. Fewer than the second number cost no less than that many.
-BATCH, FEW = 1024, 256
+BATCH, FEW = 2048, 256
 #: Each refinement splits this share of the cells through which a run may fail. A smaller one wastes
 #: fewer splits, and needs more fixed points.
 SPLIT_SHARE = 0.3
@@ -32,6 +32,10 @@ SPLIT_SHARE = 0.3
 MAX_BYTES = 600_000_000
 #: No cell is split along an axis on which it is less than this share of the runs' range.
 FINEST = 1e-9
+#: A cell's rank is the logarithm of its flow times its width. A halving takes about this off it.
+HALVING = 1.4
+#: A cell is halved at most so many times at once.
+MAX_HALVINGS = 6
 
 
 class CellGraph:
@@ -80,8 +84,8 @@ class CellGraph:
         self.proved = 0.0
         #: No run has a score that is greater than both this and the follower's level.
         self.bound = math.inf
-        #: How many cells have been followed, and the counted work.
-        self.followed, self.effort = 0, layout.effort
+        #: How many cells have been followed and fixed points taken, and the counted work.
+        self.followed, self.refinements, self.effort = 0, 0, layout.effort
 
     @property
     def busy(self) -> bool:
@@ -96,9 +100,37 @@ class CellGraph:
         chosen = self._partition.leaves & (nodes.steps == 0) & (self._open != proved)
         return nodes.lower[chosen], nodes.upper[chosen]
 
-    def advance(self, deadline: Deadline) -> None:
+    @property
+    def longest(self) -> int:
+        """The most steps from a cell to one of its images."""
+        return 1 if self._images is None else int(self._images.delays.max(initial=1))
+
+    def visited(self, first: int, deadline: Deadline) -> list[Corners]:
+        """Return the cells that runs may be in at each step before `first`, and last at any later.
+
+        Between two cells, a run is in neither. No cell may be waiting.
+        """
+        nodes, images, edges = self._partition.nodes, self._images, self._edges
+        assert images is not None
+        at = np.zeros((first + 1, len(nodes)), np.bool_)
+        at[0, images.owners] = nodes.steps[images.owners] == 0
+        owners, delays = images.owners[edges.images], images.delays[edges.images]
+        for t in deadline.watched(range(first)):
+            used = np.flatnonzero(at[t, owners])
+            at[np.minimum(t + delays[used], first), edges.cells[used]] = True
+        while (used := at[first, owners] & ~at[first, edges.cells]).any():
+            deadline.check()
+            at[first, edges.cells[used]] = True
+        return [(nodes.lower[each], nodes.upper[each]) for each in at]
+
+    @property
+    def waiting(self) -> int:
+        """How many cells are known to need following, and are not taken."""
+        return int(np.count_nonzero(self._fresh & self._wanted))
+
+    def advance(self, deadline: Deadline, count: int = BATCH) -> None:
         """Follow a batch of cells. If none is waiting, take the fixed point and split some."""
-        if not (taken := self.take()).size:
+        if not (taken := self.take(count)).size:
             self.refine(deadline)
             return
         followed = None
@@ -112,7 +144,7 @@ class CellGraph:
 
     def take(self, count: int = BATCH) -> Ints:
         """Return the numbers of some cells that have to be followed before the next fixed point."""
-        if not (self._fresh & self._wanted).any():
+        if not self.waiting:
             self.link()
         waiting = np.flatnonzero(self._fresh & self._wanted)
         if 0 < waiting.size < FEW:
@@ -161,9 +193,10 @@ class CellGraph:
 
     def refine(self, deadline: Deadline) -> None:
         """Take the fixed point, once no cell is left to follow, and split where runs may fail."""
-        assert not (self._out or self._given or (self._fresh & self._wanted).any())
+        assert not (self._out or self._given or self.waiting)
         failures, nodes = self._failures(deadline), self._partition.nodes
         self._open &= failures.at_first
+        self.refinements += 1
         self.proved = max(self.proved, failures.earliest)
         self.bound = min(self.bound, self._findings.bounds[failures.flow > 0].max(initial=-np.inf))
         if not self.busy:
@@ -173,11 +206,10 @@ class CellGraph:
         open_ = np.flatnonzero((failures.flow > 0) & (widths > FINEST).any(axis=1))
         widths = widths[open_]
         widths = np.where(widths > 0, widths, widths.max(axis=1, keepdims=True, initial=0.0))
-        ranks = np.log(failures.flow[open_]) + np.log(widths).sum(axis=1)
-        count = max(math.ceil(SPLIT_SHARE * open_.size), FEW // 8)
+        ranks = np.log2(failures.flow[open_]) + np.log2(widths).mean(axis=1)
         self._exhausted = not open_.size or self._bytes() > MAX_BYTES
         if not self._exhausted:
-            self._split(open_[(-ranks).argsort()[:count]])
+            self._split(open_, _halvings(ranks, max(SPLIT_SHARE * 2 * open_.size, FEW)))
 
     def _failures(self, deadline: Deadline) -> Failures:
         """Take the fixed point on the cells that have been followed."""
@@ -205,13 +237,13 @@ class CellGraph:
         whole.at_first[known], whole.flow[known] = found[:2]
         return whole
 
-    def _split(self, chosen: Ints) -> None:
+    def _split(self, chosen: Ints, halvings: Ints) -> None:
         partition, images, edges = self._partition, self._images, self._edges
         assert images is not None
         scores, before = self._findings.branching_scores[chosen], len(partition.nodes)
-        chosen, scores = partition.split(chosen, scores)
-        while 0 < chosen.size <= FEW // 2:
-            chosen, scores = partition.split(chosen, scores)
+        while (more := halvings > 0).any():
+            chosen, scores, parents = partition.split(chosen[more], scores[more])
+            halvings = halvings[more][parents] - 1
         self._exhausted = len(partition.nodes) == before
         self._grow()
         leaves = partition.leaves
@@ -264,6 +296,15 @@ class CellGraph:
     def _bytes(self) -> int:
         tables = self._partition.nodes, self._findings, self._images, self._edges, self._edges
         return sum(each.nbytes for each in tables if each) + self._layout.horizon * self._fresh.size
+
+
+def _halvings(ranks: Floats, parts: float) -> Ints:
+    """Say how often to halve each cell, for about so many parts in all."""
+    low, high = ranks.min() - 2 * MAX_HALVINGS, ranks.max()
+    for _ in range(24):
+        halvings = np.ceil((ranks - (middle := low / 2 + high / 2)) / HALVING).clip(0, MAX_HALVINGS)
+        low, high = (middle, high) if np.exp2(halvings) @ (halvings > 0) > parts else (low, middle)
+    return np.asarray(np.ceil((ranks - low) / HALVING).clip(0, MAX_HALVINGS), np.intp)
 
 
 def _root(corners: Corners, previous: int, arrived: int, step: int) -> Cells:

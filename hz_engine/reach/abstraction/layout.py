@@ -14,16 +14,16 @@ import numpy as np
 from hz_engine.deadline import Deadline
 from hz_engine.domains.taylor.models import TaylorModels
 from hz_engine.graphs.expressions import Function
-from hz_engine.graphs.ops.affine import Affine, dense
 from hz_engine.graphs.passes.angles import turns
 from hz_engine.numerics.arrays import Bools, Floats, Ints
 from hz_engine.numerics.boxes import sampled
 from hz_engine.programs.query import Query
 from hz_engine.programs.steps import hull
 from hz_engine.reach.abstraction.windows import Window
-from hz_engine.reach.dynamics import Dynamics
+from hz_engine.reach.curved_source import curves_of
 from hz_engine.reach.horizon import Corners, Flowpipe
 from hz_engine.reach.points import PointDomain
+from hz_engine.reach.taylor import beyond
 
 #: Says from which of some sets no run fails later, whatever its step and its last action. It is
 #: told which of them have yet to get to the query's set to reach.
@@ -72,12 +72,14 @@ class Layout:
         last, source = max(each.last for each in windows), hull(query.source)
         history, latest, effort = _simulated(query, windows, retires, deadline)
         horizon = int(max(map(_counted, windows, latest)))
-        constant, spread = _constant(query.dynamics), np.ptp(history, axis=1)
+        constant, spread = query.dynamics.constant, np.ptp(history, axis=1)
         clocks = (spread == 0).all(axis=0) & ~constant & (len(history) > last == horizon)
         known = np.where(np.abs(history) < 1e100, history, source.lower)
         lower, upper = known.min(axis=(0, 1)), known.max(axis=(0, 1))
         lower, upper = np.minimum(lower, source.lower), np.maximum(upper, source.upper)
         scale = np.maximum(upper - lower, 1e-6 * np.maximum(upper, -lower)) + 1e-9 * query.scale
+        # Along an axis on which runs hardly differ, bounds still do.
+        scale[scale < 1e-7 * scale.max()] = 1e-2 * scale.max()
         lower = np.where(constant, source.lower, lower - MARGIN * scale)
         upper = np.where(constant, source.upper, upper + (7 - MARGIN) * scale)
         periodic = (scale > math.pi) & ~constant & ~clocks & wraps
@@ -105,6 +107,14 @@ class Layout:
         return lower, upper
 
 
+def outside_source(query: Query, states: TaylorModels) -> Bools:
+    """Say which sets, within the box around the source, hold no start."""
+    outside = beyond(hull(query.source), states)
+    if (curves := curves_of(query)) is not None:
+        outside |= curves.misses(states)
+    return outside
+
+
 def _simulated(
     query: Query, windows: Sequence[Window], retires: Retires | None, deadline: Deadline
 ) -> tuple[Floats, list[int], float]:
@@ -113,7 +123,13 @@ def _simulated(
     A run that is over stays where it is.
     """
     random, source, domain = np.random.default_rng(0), hull(query.source), PointDomain(query)
-    states = sampled(source.lower, source.upper, RUNS, random, corners=0.1, faces=0.3)
+    states = sampled(source.lower, source.upper, 8 * RUNS, random, corners=0.1, faces=0.3)
+    states = random.permutation(states)
+    states = states[
+        outside_source(query, TaylorModels.of_intervals(states, states)).argsort(kind="stable")[
+            :RUNS
+        ]
+    ]
     box = None if (given := query.steps[1].noise) is None else hull(given)
     ends = (np.empty(0), np.empty(0)) if box is None else (box.lower, box.upper)
     steady = sampled(*ends, RUNS, random, corners=1.0)
@@ -152,18 +168,6 @@ def _counted(window: Window, latest: int) -> float:
     if window.first <= COUNTED_STEPS:
         return window.first
     return min(window.first, 2 * latest + 32)
-
-
-def _constant(dynamics: Dynamics) -> Bools:
-    plant, n = dynamics.plant, dynamics.states
-    if dynamics.jumps:
-        return np.zeros(n, np.bool_)
-    if isinstance(plant, Affine):
-        same = np.eye(n, plant.inputs) * (dynamics.dt is None)
-        return np.asarray((dense(plant.W) == same).all(axis=1) & (plant.b == 0))
-    if dynamics.dt is None:
-        return np.asarray(np.array(plant.outputs) == np.arange(n))
-    return np.array([plant.instructions[k].constant == 0 for k in plant.outputs])
 
 
 def _is_periodic(query: Query, axis: int) -> bool:

@@ -58,8 +58,8 @@ class Partition:
         self._cuts = _Cuts.joined([self._cuts, _Cuts.leaves(len(roots))])
         return np.arange(len(self.nodes) - len(roots), len(self.nodes))
 
-    def split(self, chosen: Ints, scores: Floats) -> tuple[Ints, Floats]:
-        """Halve cells where their scores are greatest. Return the halves, and scores for them.
+    def split(self, chosen: Ints, scores: Floats) -> tuple[Ints, Floats, Ints]:
+        """Halve cells where their scores are greatest. Return the halves, their scores and rows.
 
         A cell that is too small to be halved stays as it is.
         """
@@ -73,7 +73,7 @@ class Partition:
         made = self.add(halves)
         self._cuts[chosen[cut]] = _Cuts(axes, places, made[::2])
         scores[rows // 2, axes] /= 2
-        return made, scores.repeat(2, axis=0)
+        return made, scores.repeat(2, axis=0), cut.repeat(2)
 
     def met(self, images: Images, rows: Ints, nodes: Ints) -> Edges:
         """Return cells below each node that together hold its part of the image in that row."""

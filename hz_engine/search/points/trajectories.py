@@ -60,6 +60,11 @@ class LoopRuns(Runs):
         #: The first step and the first run that the last simulation could not follow.
         self._lost: tuple[int, int] | None = None
 
+    @property
+    def lost(self) -> bool:
+        """Whether the last simulation had a run that it could not follow."""
+        return self._lost is not None
+
     def retried(self, runs: Floats, deadline: Deadline) -> tuple[Witness | None, int | None]:
         """Follow a run that the last simulation lost again, since it may only need more substeps.
 

@@ -198,13 +198,17 @@ class BoxTree(Divisible):
                 left.centres[np.lexsort((-left.bounds, -left.depths))[: tuning.BOX_PROBES]]
             )
             tolerance, runs.record = self.query.tolerance if small.any() else 0.0, best.score
-            best.offer(runs.best(centres, tolerance, deadline))
+            trial = runs.simulate(centres, tolerance, deadline)
+            best.offer(runs.witness(centres, trial, tolerance))
+            near = best.level - tuning.GRAZING * self.query.scale - 2 * tolerance
+            best.grazed |= bool(small.any() and (runs.lost or (trial.scores >= near).any()))
             if not best.settled:
                 best.offer(self._confirmed(runs, centres[0], left, tolerance))
             if best.doubt is None and not best.settled:
                 witness, lost = runs.retried(centres, deadline)
                 best.offer(witness)
                 if lost is not None:
+                    best.grazed = True
                     best.give_up(min(lost, int(left.steps.min())), _doubt(lost, lost=True))
             self.effort += runs.effort
             if self.query.dynamics.rounded and depth > self._pointed and not best.settled:

@@ -65,6 +65,11 @@ class Tree(ABC):
         """No run of an open node has a greater score."""
         return math.inf
 
+    @property
+    def uses_workers(self) -> bool:
+        """Whether it keeps the workers busy by itself, so that they get no nodes of the first."""
+        return False
+
     def starts(self, count: int) -> Floats:
         """Return up to this many starts from which good runs are likely."""
         return np.empty((0, hull(self.query.source).dim))

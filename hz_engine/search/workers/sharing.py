@@ -58,7 +58,7 @@ class Sharing:
         else:
             self._falsifier.ascend(starts, self._tree.first, deadline)
 
-    def exchange(self, deadline: Deadline, *, occupied: bool) -> None:
+    def exchange(self, deadline: Deadline, *, occupied: bool, sending: bool = True) -> None:
         """Take in finished tasks and send out nodes. With nothing else to do, wait for some."""
         tree, workers = self._tree, self._workers
         if not workers.size:
@@ -71,7 +71,7 @@ class Sharing:
                 self.recall()
         for future in [each for each in self._tasks if each.done()]:
             self._collect(future)
-        if self._failures >= MAX_FAILURES or tree.effort < tuning.SHARED_EFFORT:
+        if not sending or self._failures >= MAX_FAILURES or tree.effort < tuning.SHARED_EFFORT:
             return
         if not self._ready:
             # An empty task first: while the workers start up, they hold no nodes.

@@ -11,6 +11,8 @@ from hz_engine.deadline import NEVER
 from hz_engine.reach.abstraction import layout
 from hz_engine.reach.abstraction.graph import CellGraph
 from hz_engine.reach.abstraction.windows import Window
+from hz_engine.reach.horizon import Flowpipe
+from hz_engine.reach.points import PointDomain
 from tests.loops import queries_of
 
 box = hz.Polyhedron.from_box
@@ -132,3 +134,77 @@ def test_a_bound_on_the_greatest_score_holds_and_closes():
     while graph.busy and graph.followed < 30_000:
         graph.advance(NEVER)
     assert graph.proved == INF
+
+
+def extremes_are_proved_with_room_only(loop, lower, upper, steps, where, room):
+    """`where` turns a limit into an unsafe set, which is for a limit on the last coordinate."""
+    starts = np.random.default_rng(0).uniform(lower, upper, (400, len(lower)))
+    points = PointDomain(
+        queries_of(hz.Problem(loop, steps, initial=box(lower, upper), unsafe=where(0)))[0]
+    )
+    greatest = Flowpipe(points, points.points(starts), [1] * steps, NEVER).last().states[:, -1]
+
+    def graph(limit, cells):
+        problem = hz.Problem(
+            loop, steps, initial=box(lower, upper), unsafe=where(limit), steps=(steps, steps)
+        )
+        return refined(problem, cells, max_steps=3)
+
+    for limit in (greatest.max() - 1e-9, np.median(greatest)):
+        assert not proves(graph(limit, 1200), starts[greatest >= limit]).any()
+    found = graph(greatest.max() + room, 30_000)
+    assert found.proved == INF
+    return found
+
+
+def last_above(states):
+    return lambda limit: box([-INF] * (states - 1) + [limit], [INF] * states)
+
+
+def seeing(law, observation):
+    plant = hz.NonlinearPlant(["a", "y"], ["u"], next=law)
+    network = hz.Network([[[0.3]]], [[0.0]])
+    return hz.ClosedLoop(plant, hz.Controller(network, observation=[observation]))
+
+
+def test_an_angle_that_goes_round_and_round():
+    loop = seeing(["a + 1.3 + 0.2 * sin(a)", "0.5 * y + u"], "atan2(sin(a), cos(a))")
+    graph = extremes_are_proved_with_room_only(loop, [0, 0], [6, 0.1], 14, last_above(2), 0.3)
+    assert max(upper[:, 0].max(initial=0) for _, upper in graph.visited(1, NEVER)[1:]) < 3.15
+
+
+def test_an_angle_is_not_wrapped_if_a_turn_matters():
+    loop = seeing(["a + 1.3", "0.5 * y + u + sin(a / 2)"], "sin(a)")
+    extremes_are_proved_with_room_only(loop, [0, 0], [1, 0.1], 8, last_above(2), 0.3)
+
+
+def test_sets_on_the_cut_of_atan2_go_on_as_two():
+    """On the cut, anything between −π and π would raise y by up to 1."""
+    loop = seeing(["atan2(sin(a + 0.1), 2 * cos(a + 0.1))", "0.5 * y + cos(a) + u"], "0 * a")
+    extremes_are_proved_with_room_only(loop, [3, 0], [3.1, 0.1], 4, last_above(2), 0.2)
+
+
+@pytest.mark.parametrize(("law", "lower", "upper"), [("a - 0.1", 2, 2), ("a", 1, 2), ("a", 2, 2)])
+def test_a_clock_or_a_parameter_is_not_blurred(law, lower, upper):
+    loop = seeing([law, "0.9 * y + 0.1 * sin(9 * a) + u"], "0.1 * sin(y)")
+    extremes_are_proved_with_room_only(loop, [lower, 0], [upper, 1], 12, last_above(2), 0.05)
+
+
+def test_the_last_action_is_part_of_a_cell():
+    networks = [hz.Network([[[-1.0], [1.0]]], [[edge, -edge]]) for edge in (1.5, 0.5)]
+    law = hz.ArgmaxController(networks, [0.4, 0], previous=0)
+    loop = hz.ClosedLoop(hz.LinearPlant([[0.8]], [[1]]), law)
+    extremes_are_proved_with_room_only(loop, [0.6], [0.9], 10, last_above(1), 0.1)
+
+
+def test_the_time_between_samples_counts():
+    """Each period is half a turn, so the samples stay near the x-axis."""
+    plant = hz.NonlinearPlant(["x", "y"], ["u"], derivative=["u - y", "x"], dt=math.pi)
+    loop = hz.ClosedLoop(plant, hz.Network([[[0.0, 0.0]]], [[0.0]]))
+
+    def graph(limit):
+        unsafe, start = box([-INF, -INF], [INF, limit]), box([0.9, 0], [1, 0])
+        problem = hz.Problem(loop, 2, initial=start, unsafe=unsafe, between_samples=True)
+        return refined(problem, 300, max_steps=2)
+
+    assert graph(-0.99).proved <= 2 and graph(-1.1).proved == INF
