@@ -1,6 +1,7 @@
 """Ellipsoids that a loop is proved to shrink, and from when the sets in them need no following."""
 
 import math
+from bisect import bisect_left
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
@@ -28,14 +29,29 @@ CLEAR_SHARES = 0.5 ** np.append(np.arange(0, 5, 1 / 12), np.arange(5, 24, 0.5))
 
 @dataclass(frozen=True, eq=False)
 class Ellipsoids:
-    """A state's *local* coordinates are z = `matrix` (x − `centre`), and its *radius* is |z|."""
+    """A state's *local* coordinates are z = `matrix` (x − `centre`), and its *radius* is |z|.
+
+    The matrix has no row for a state that is constant, such as a parameter, and its column is 0.
+    Each run has that state within `spread` of the centre.
+    """
 
     centre: Floats
     matrix: Floats
+    spread: Floats
+
+    @property
+    def dim(self) -> int:
+        return len(self.matrix)
+
+    @cached_property
+    def moving(self) -> Bools:
+        return np.asarray(self.matrix.any(axis=0))
 
     @cached_property
     def axes(self) -> Floats:
-        return np.asarray(np.linalg.inv(self.matrix), np.float64)
+        axes = np.zeros(self.matrix.T.shape)
+        axes[self.moving] = np.linalg.inv(self.matrix[:, self.moving])
+        return axes
 
     def radii(self, states: Floats) -> Floats:
         return np.asarray(np.linalg.norm((states - self.centre) @ self.matrix.T, axis=-1))
@@ -47,7 +63,10 @@ class Ellipsoids:
         """Enclose the states that have these local coordinates."""
         states = local.mapped(self.axes, self.centre)
         states.remainder += local.size.max(axis=1, keepdims=True) * self._inexactness
-        return states
+        if not self.spread.any():
+            return states
+        states.remainder += self.spread
+        return states.absorbed()
 
     def greatest(self, states: TaylorModels) -> Floats:
         """Bound the radius over each set."""
@@ -57,9 +76,9 @@ class Ellipsoids:
     def _inexactness(self) -> Floats:
         """Bound |x − centre − axes z| for |z| ≤ 1, since `axes` is not quite the inverse."""
         n, widths = self.centre.size, np.abs(self.axes).sum(axis=1)
-        missed = np.abs(np.eye(n) - self.axes @ self.matrix)
+        missed = np.abs(np.diag(self.moving) - self.axes @ self.matrix)
         missed += rounding(n) * np.abs(self.axes) @ np.abs(self.matrix)
-        share = (missed @ widths / widths).max()
+        share = ((missed @ widths)[self.moving] / widths[self.moving]).max()
         return np.asarray(2 * share * widths if share < 0.25 else widths * np.nan)
 
 
@@ -82,6 +101,11 @@ class Basin:
         shells = zip(self.radii[1:], self.rates, strict=True)
         each = (min(outer, (1 - NORM_PADDING) * radius / rate) for outer, rate in shells)
         return max([self.radii[0], *each])
+
+    def after(self, radius: float) -> float:
+        """Return a radius within which one step from within this one ends."""
+        rate = (0.0, *self.rates)[bisect_left(self.radii, radius)]
+        return max((1 + NORM_PADDING) * rate * radius, self.radii[0])
 
     def steps(self, outer: float, inner: float, most: int) -> int | None:
         """Return in how many steps, up to `most`, states get from one radius within the other."""
@@ -109,8 +133,8 @@ class Clearance:
     ) -> "Clearance":
         """Try radii up to `most`. It is ∞ where there is no target, and −∞ where none is clear."""
         query, radii = domain.query, most * CLEAR_SHARES
-        corners = radii[:, None].repeat(shape.centre.size, axis=1)
-        states = shape.placed(TaylorModels.of_boxes(-corners, corners, np.arange(corners.shape[1])))
+        corners = radii[:, None].repeat(shape.dim, axis=1)
+        states = shape.placed(TaylorModels.of_boxes(-corners, corners, np.arange(shape.dim)))
 
         def missed(targets: Targets, models: TaylorModels) -> Bools:
             slacks = domain.readings.slacks(targets, models)

@@ -16,6 +16,7 @@ from hz_engine.sets.hybrid_zonotope import HybridZonotope, wrap
 from hz_engine.sets.operations import unions
 
 if TYPE_CHECKING:
+    from hz_engine.analyses.invariants.funnel import Funnel, Rest
     from hz_engine.reach.hybridization.tubes import Tube
 
 
@@ -94,7 +95,7 @@ class Followed:
 
 
 #: Legs of sets. Each set leads into the next, and the very last into the first of the last leg.
-Chain = tuple[Forward | Listed | Tiled | Onward | Followed, ...]
+Chain = tuple["Forward | Listed | Tiled | Onward | Followed | Funnel | Rest", ...]
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -13,9 +13,10 @@ import numpy as np
 
 from hz_engine.analyses.invariants.candidates import Candidate, candidates, middle
 from hz_engine.analyses.invariants.closing import closed_tube, shrunk_tube
+from hz_engine.analyses.invariants.funnel import Funnel, Rest
 from hz_engine.analyses.invariants.invariant import Chain, Forward
 from hz_engine.analyses.invariants.samples import AT_REST, Sampler, points_of
-from hz_engine.analyses.invariants.settling import Settler
+from hz_engine.analyses.invariants.settling import Settler, Settling
 from hz_engine.analyses.invariants.stepping import Stepping
 from hz_engine.analyses.question import Question, check_complete
 from hz_engine.analyses.results import Counterexample
@@ -282,7 +283,7 @@ class Prover:
 
     def _by_basin(self, effort: float, deadline: Deadline) -> Chain | None:
         """Prove basins where the runs settle, and that the initial set gets into them."""
-        history, system = self._history, self._problem.system
+        history = self._history
         settling = self._settler.settling(history[-1], effort, deadline)
         if not settling.holds(history[-1]).all():
             return None
@@ -294,13 +295,18 @@ class Prover:
                 continue
             outcome = self._from_initial(entry, settling.goal, deadline, final=True)
             if outcome.witness is None and outcome.doubt is None:
-                start = reduce(or_, (each.as_set() for each in settling.sets))
-                lap = Forward(system, start, settling.period)
-                return Forward(system, self._initial, entry), lap
+                return self._settled_sets(settling, entry)
             self._spent.add(key)
             if outcome.witness is None:
                 break
         return None
+
+    def _settled_sets(self, settling: Settling, entry: int) -> Chain:
+        if self._by_boxes_alone:
+            (query,) = self._question(self._problem, entry, settling.goal).queries
+            return Funnel(query), Rest(query, tuple(each.ellipsoid for each in settling.sets))
+        system, start = self._problem.system, reduce(or_, (it.as_set() for it in settling.sets))
+        return Forward(system, self._initial, entry), Forward(system, start, settling.period)
 
     def _by_search(self, candidate: Candidate, deadline: Deadline) -> Chain | None:
         """Prove that the initial set enters the candidate, which then comes back to itself."""

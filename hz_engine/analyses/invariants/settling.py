@@ -12,7 +12,7 @@ from hz_engine.limits import HORIZON
 from hz_engine.numerics.arrays import Bools, Floats
 from hz_engine.numerics.polyhedron import Polyhedron
 from hz_engine.programs.query import Query
-from hz_engine.reach.basins import Basin, TimedBasin
+from hz_engine.reach.basins import Basin, Ellipsoids, TimedBasin
 from hz_engine.search import tuning
 from hz_engine.search.basins.decrease import Basins
 
@@ -20,11 +20,17 @@ from hz_engine.search.basins.decrease import Basins
 PATIENCE = 1.5
 
 
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Inscribed(Candidate):
+    #: The shape and the radius of the invariant ellipsoid that it lies in.
+    ellipsoid: tuple[Ellipsoids, float]
+
+
 @dataclass(frozen=True, eq=False)
 class Settling:
     """Runs from one of the `sets` meet no hazard, and are back in it after `period` steps."""
 
-    sets: tuple[Candidate, ...] = ()
+    sets: tuple[Inscribed, ...] = ()
     period: int = 1
 
     @property
@@ -50,7 +56,7 @@ class Settler:
 
     def __init__(self, query: Query, deadline: Deadline) -> None:
         self._basins, self._deadline = Basins(query, tuning.BASIN_STEPS[1]), deadline
-        self._sets: dict[TimedBasin, Candidate | None] = {}
+        self._sets: dict[TimedBasin, Inscribed | None] = {}
 
     def settling(self, ends: Floats, effort: float, turn: Deadline) -> Settling:
         """Grow basins until their sets hold these states, or by this much counted work.
@@ -82,7 +88,7 @@ def _volume(candidate: Candidate) -> float:
     return float(np.linalg.slogdet(candidate.axes * candidate.radii)[1])
 
 
-def _inscribed(timed: TimedBasin) -> Candidate | None:
+def _inscribed(timed: TimedBasin) -> Inscribed | None:
     """Return a parallelotope in the part of a basin that is clear of hazards, if it comes back."""
     basin, clear = timed.basin, min(timed.clearance.at[1], timed.clearance.during[1])
     radii = sorted({min(each, clear) for each in basin.radii}, reverse=True)
@@ -92,14 +98,17 @@ def _inscribed(timed: TimedBasin) -> Candidate | None:
     return next((each for each in found if each.period <= 2 * shortest), None)
 
 
-def _within(basin: Basin, outer: float) -> Candidate | None:
+def _within(basin: Basin, outer: float) -> Inscribed | None:
     if not outer > basin.radii[0]:
         return None
-    n = basin.shape.centre.size
-    side = PROVED * outer / math.sqrt(n)
-    candidate = Candidate(basin.shape.centre, basin.shape.axes, np.full(n, side))
+    shape, n = basin.shape, basin.shape.centre.size
+    side = PROVED * outer / math.sqrt(shape.dim)
+    # No run has a constant outside its range, so the set may be wider there.
+    widths = (2 * shape.spread + 1e-3 * np.abs(shape.centre) + 1e-3) / side
+    axes = np.hstack([shape.axes, np.diag(widths)[:, ~shape.moving]])
+    candidate = Inscribed(shape.centre, axes, np.full(n, side), ellipsoid=(shape, outer))
     factors = TaylorModels.of_boxes(-candidate.radii[None], candidate.radii[None], np.arange(n))
-    within = basin.shape.greatest(factors.mapped(candidate.axes, candidate.centre))[0] < outer
+    within = shape.greatest(factors.mapped(axes, shape.centre))[0] < outer
     period = basin.steps(outer, PROVED**2 * side, HORIZON)
     if not (within and candidate.distinct and period):
         return None

@@ -34,10 +34,9 @@ from hz_engine.reach.sweep import Sweep
 from hz_engine.reach.taylor import TaylorDomain
 from hz_engine.reach.zonotopes import ZonotopeDomain
 from hz_engine.search import branch_and_bound
-from hz_engine.search.incumbent import Incumbent
 from hz_engine.search.points.runs import Runs
 from hz_engine.search.points.trajectories import runs_of
-from hz_engine.search.strategies.basin_tree import BasinTree
+from hz_engine.search.strategies.basin_tree import basins_of
 from hz_engine.sets.form import Form
 from hz_engine.sets.operations import identities
 
@@ -346,11 +345,7 @@ class Bisection(Divider):
         """Say which boxes meet no target under this noise, and what to split."""
         if (sweep := self._sweeps.get(query)) is None:
             sweep = Sweep(query)
-            if BasinTree.accepts(query):
-                tree = BasinTree(query, Incumbent.of(query))
-                while tree.busy and tree.effort < BASIN_EFFORT:
-                    tree.round(deadline)
-                sweep.basins = tree.best.basins
+            sweep.basins = basins_of(query, BASIN_EFFORT, deadline)
             self._sweeps[query] = sweep
         lower, upper = np.hstack([boxes.lower, noise[0]]), np.hstack([boxes.upper, noise[1]])
         swept = sweep(lower, upper, 0.0, deadline, self._depth(boxes))

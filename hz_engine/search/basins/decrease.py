@@ -124,7 +124,7 @@ class Basins:
 
     def _proved(self, shape: Ellipsoids, claim: Claim, most: int) -> Generator[None, None, bool]:
         """Bound up to so many boxes of local coordinates."""
-        upper = np.full((1, shape.centre.size), claim.outer)
+        upper = np.full((1, shape.dim), claim.outer)
         lower, batch = -upper, self._domain.batch
         while len(lower):
             if (most := most - min(len(lower), batch)) < len(lower):
@@ -147,7 +147,7 @@ class Basins:
         self, shape: Ellipsoids, claim: Claim, lower: Floats, upper: Floats
     ) -> tuple[Bools, bool, Floats]:
         """Return the boxes on which it holds, whether it seems false, and branching scores."""
-        n = shape.centre.size
+        n = shape.dim
         boxes = TaylorModels.of_boxes(lower, upper, np.arange(n))
         sets = stepped(self._domain, shape.placed(boxes), self._deadline)
         before, after = boxes[sets.owners], shape.local(sets.states)
@@ -180,7 +180,7 @@ class Basins:
 def _cores(guess: Guess, needed: float) -> list[float]:
     """Return the radii to try for the core: one that is small beside what is needed, and others."""
     least, top = float(guess.radii[0]), float(guess.radii[-1])
-    wanted = needed / (4 * math.sqrt(guess.shape.centre.size))
+    wanted = needed / (4 * math.sqrt(guess.shape.dim))
     smaller = [each for each in (wanted, wanted / 6, wanted / 36, wanted / 216) if each > 2 * least]
     larger = [least * each for each in (1.2, 2.0, 4.0) if least * each <= 1.2 * top]
     return smaller + larger[: 3 if guess.hollow else 1]

@@ -8,6 +8,7 @@ from itertools import repeat
 import numpy as np
 
 from hz_engine.deadline import Deadline
+from hz_engine.domains.taylor.models import TaylorModels
 from hz_engine.numerics.arrays import Bools, Floats, Ints
 from hz_engine.numerics.boxes import sampled
 from hz_engine.numerics.polyhedron import excess
@@ -41,7 +42,10 @@ class Guess:
 
 
 class Shaper:
+    """It works on the states that move, and takes the constant ones as it does noise."""
+
     def __init__(self, query: Query) -> None:
+        self._source, self._moving = hull(query.source), ~query.dynamics.constant
         self._domain, self._random = PointDomain(query), np.random.default_rng(0)
         noise = query.steps[1].noise
         none = np.empty(0)
@@ -56,7 +60,7 @@ class Shaper:
     def guesses(self, steps: int) -> Iterator[Guess | None]:
         """Yield guesses for each place where runs settle in so many steps, and None meanwhile."""
         history = yield from self._simulated(steps)
-        history = history[:, (np.abs(history) < 1e100).all(axis=(0, 2))]
+        history = history[:, (np.abs(history) < 1e100).all(axis=(0, 2))][..., self._moving]
         if not history.size:
             return
         ways = np.abs(history - history[0]).max(axis=2)
@@ -80,15 +84,22 @@ class Shaper:
             left, failures = left & ~alike[run], failures + (not found)
             for guess in found:
                 left &= guess.shape.radii(centres) > guess.radii[-1]
-                yield guess
+                yield replace(guess, shape=self._with_constants(guess.shape))
+
+    def _with_constants(self, shape: Ellipsoids) -> Ellipsoids:
+        source, moving = self._source, self._moving
+        ranges = TaylorModels.of_intervals(source.lower, source.upper)
+        centre, matrix = ranges.centre.copy(), np.zeros((shape.dim, source.dim))
+        centre[moving], matrix[:, moving] = shape.centre, shape.matrix
+        return Ellipsoids(centre, matrix, np.where(moving, 0.0, ranges.remainder))
 
     def _simulated(self, steps: int) -> Generator[None, None, Floats]:
         """Return runs under the middle of the noise, as (step, run, state)."""
-        source, domain = hull(self._domain.query.source), self._domain
-        count = tuning.BASIN_RUNS
+        source, domain, count = self._source, self._domain, tuning.BASIN_RUNS
         starts = sampled(source.lower, source.upper, count, self._random, corners=0.25, centre=True)
         if (inside := excess(source, starts) <= 0).any():
             starts = starts[inside]
+        starts[:, ~self._moving] = (source.lower / 2 + source.upper / 2)[~self._moving]
 
         def calm(t: int, owners: Ints) -> Corners:
             return (rows := np.tile(self._calm, (owners.size, 1))), rows
@@ -106,14 +117,18 @@ class Shaper:
         return np.array(states)
 
     def _next(self, states: Floats, *, noisy: bool = False) -> Floats:
-        domain, count = self._domain, len(states)
-        noise, points = np.tile(self._calm, (count, 1)), domain.points(states)
+        domain, source, count = self._domain, self._source, len(states)
+        whole = np.tile(source.lower / 2 + source.upper / 2, (count, 1))
+        if noisy and not self._moving.all():
+            whole = sampled(source.lower, source.upper, count, self._random, corners=1.0)
+        whole[:, self._moving] = states
+        noise, points = np.tile(self._calm, (count, 1)), domain.points(whole)
         if noisy:
             noise = sampled(*self._noise, count, self._random, corners=1.0)
             if (argmax := domain.query.dynamics.argmax) is not None:
                 previous = self._random.integers(0, len(argmax.inputs), count)
                 points = replace(points, previous=previous)
-        return domain.step(points, 1, (noise, noise), self.deadline).states
+        return domain.step(points, 1, (noise, noise), self.deadline).states[:, self._moving]
 
     def _equilibria(self, late: Floats, scales: Floats) -> Floats:
         """Return where Newton's method leads from each run's late states, or else their mean."""
@@ -139,7 +154,7 @@ class Shaper:
         """
         trials = []
         for matrix in self._linear_shapes(centre, scales):
-            trials.append(self._tried(Ellipsoids(centre, matrix), states))
+            trials.append(self._tried(Ellipsoids(centre, matrix, 0 * centre), states))
             yield
         linear = best = trial = max(trials, key=lambda each: each.merit)
         misses = 0
@@ -150,7 +165,7 @@ class Shaper:
             self._fitting += effort.of_arrays(2000, 600 * trial.pairs[0].size)
             if not (np.isfinite(matrix).all() and np.linalg.cond(matrix * scales) < MAX_CONDITION):
                 break
-            trial = self._tried(Ellipsoids(centre, matrix), states)
+            trial = self._tried(Ellipsoids(centre, matrix, 0 * centre), states)
             best, misses = (trial, 0) if trial.merit > best.merit else (best, misses + 1)
             yield
         kept = [linear, best] if best.merit > linear.merit + 0.05 else [linear]

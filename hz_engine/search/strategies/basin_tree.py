@@ -11,6 +11,7 @@ from hz_engine.search.incumbent import Incumbent
 from hz_engine.search.strategies.tree import Tree
 
 if TYPE_CHECKING:
+    from hz_engine.reach.basins import TimedBasin
     from hz_engine.search.basins.decrease import Basins
 
 
@@ -39,3 +40,11 @@ class BasinTree(Tree):
             basins = self._basins = Basins(self.query, steps)
         basins.round(deadline)
         self.nodes, self.effort, self.best.basins = basins.nodes, basins.effort, basins.found
+
+
+def basins_of(query: Query, effort: float, deadline: Deadline) -> "tuple[TimedBasin, ...]":
+    """Return those that a search would have found with this much counted work."""
+    tree = BasinTree(query, Incumbent.of(query))
+    while tree.accepts(query) and tree.busy and tree.effort < effort:
+        tree.round(deadline)
+    return tree.best.basins

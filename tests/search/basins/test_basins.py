@@ -18,13 +18,14 @@ from hz_engine import (
 from hz_engine.analyses.invariants import prover, verdict
 from hz_engine.deadline import Deadline
 from hz_engine.domains.taylor.models import TaylorModels
+from hz_engine.model.lifting import augmented
 from hz_engine.reach.basins import Ellipsoids, greatest_norm, retired
 from hz_engine.search.basins.decrease import Basins, Claim
 from tests.loops import box, queries_of
 
 PD = Controller(Network([[[-2.0, -1.5]]], [[0]]))
 START, ROOM = box([-1, -1], [1, 1]), box([-4, -4], [4, 4])
-ROUND = Ellipsoids(np.zeros(2), np.eye(2))
+ROUND = Ellipsoids(np.zeros(2), np.eye(2), np.zeros(2))
 
 
 def loop_of(x, y, controller=PD, *, dt=None, noise=None):
@@ -224,3 +225,24 @@ def test_a_run_that_never_arrives_is_not_safe(width):
 def test_arriving_does_not_excuse_a_violation():
     sets = {"initial": START, "reach": ROOM, "safe": box([-1.1, -1.1], [1.1, 1.1])}
     assert verify(Problem(spiral(0.99), math.inf, **sets)).verdict == "unsafe"
+
+
+def test_a_basin_holds_for_every_value_of_a_parameter():
+    # It comes to rest at k, so only states near all such values may retire.
+    plant = NonlinearPlant(["x"], next=["(sin(x - k) + 2 * k) / 2"], parameters={"k": (-0.1, 0.1)})
+    for wall, count in ((0.099, 0), (0.4, 1)):
+        sets = {"initial": box([-1], [1]), "safe": box([-wall], [wall]), "steps": (20, 30)}
+        found = basins_of(augmented(Problem(ClosedLoop(plant), 30, **sets)))
+        assert retired(found, points([0.05, 0.1]), 0).sum() == count
+
+
+@pytest.mark.usefixtures("only_basins")
+def test_the_sets_on_the_way_into_a_basin_hold_every_run():
+    loop, home = LOOPS["smooth"], box([-0.3, -0.2], [0.3, 0.2])
+    sets = verify(Problem(loop, math.inf, initial=START, safe=home, steps=(70, math.inf))).invariant
+    states, k = np.array([[-1, -1], [1, 1], [1, -1], [0.3, 0.7]]), 0
+    for t in range(len(sets) + 20):
+        if not t % 16:
+            assert all(map(sets[k].contains, states))
+            assert t < 70 or sets[k].is_subset_of(home)
+        states, k = loop.step(states), sets.successors[k]
