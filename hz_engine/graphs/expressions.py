@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hz_engine import limits
-from hz_engine.errors import InputError
+from hz_engine.errors import InputError, LimitError
 from hz_engine.graphs.graph import Graph
 from hz_engine.graphs.ops.arithmetic import ADD, DIVIDE, MULTIPLY, NEGATE, SUBTRACT, Multiply
 from hz_engine.graphs.ops.call import Call
@@ -263,15 +263,35 @@ class Builder:
         Values that are `given` stand in for the function's instructions at those positions.
         """
         assert len(arguments) == function.n_inputs
-        moved = list(arguments)
+        moved, errors = list(arguments), list[InputError]()
         for operator, operands, constant in function.instructions[function.n_inputs :]:
             if given and len(moved) in given:
                 moved.append(given[len(moved)])
             elif operator is None:
                 moved.append(self.constant(constant or 0.0))
             else:
-                moved.append(self.apply(operator, *[moved[k] for k in operands]))
+                moved.append(self._lazily(operator, [moved[k] for k in operands], errors))
+        if failed := [errors[~moved[k]] for k in function.outputs if moved[k] < 0]:
+            raise failed[0]
         return [moved[k] for k in function.outputs]
+
+    def _lazily(self, operator: Operator, operands: list[int], errors: list[InputError]) -> int:
+        """Like `apply`, but the position ~k stands for `errors[k]`, which may never be needed."""
+        if (
+            operator == SELECT
+            and operands[0] >= 0
+            and (known := self.number(operands[0])) is not None
+        ):
+            return operands[1 if known else 2]
+        if min(operands) < 0:
+            return min(operands)
+        try:
+            return self.apply(operator, *operands)
+        except LimitError:
+            raise
+        except InputError as error:
+            errors.append(error)
+            return -len(errors)
 
     def network(self, graph: Graph, arguments: Sequence[int]) -> list[int]:
         """Add a call of a network, and return its outputs."""

@@ -1,11 +1,15 @@
 """The paths through a Python function with `if`, joined into one formula of conditionals."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TypeVar
 
 from hz_engine import limits
 from hz_engine.errors import InputError, LimitError
 from hz_engine.graphs import conditions
 from hz_engine.graphs.expressions import Builder
+
+T = TypeVar("T")
 
 
 class Path:
@@ -15,8 +19,24 @@ class Path:
         self.builder, self._count = builder, 0
         #: Until this is set, a condition is an error.
         self.branching = False
+        #: An error that the function was given, and may have caught.
+        self.refusal: InputError | None = None
         #: The conditions of the present path, in the order in which they were first asked.
         self._answers: dict[int, bool] = {}
+
+    @contextmanager
+    def noting(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            self.refusal = error
+            raise
+
+    def unrefused(self, result: T) -> T:
+        """What a function does after catching such an error, it would not do with numbers."""
+        if self.refusal is not None:
+            raise self.refusal
+        return result
 
     def holds(self, condition: int) -> bool:
         if (known := self.builder.number(condition)) is not None:

@@ -12,11 +12,13 @@ import numpy as np
 
 from hz_engine.errors import InputError
 from hz_engine.graphs import casadi, conditions, linear_algebra
-from hz_engine.graphs.expressions import Builder
+from hz_engine.graphs.expressions import Builder, Function
 from hz_engine.graphs.graph import Graph
 from hz_engine.graphs.ops.table import FUNCTIONS, SIGNS, Interp, lookup
 from hz_engine.graphs.paths import Path
 
+#: A formula is compared with its function at so many points.
+TRIALS = 12
 #: On real numbers, these change nothing.
 _IDLE = ("positive", "conjugate")
 
@@ -42,7 +44,9 @@ def trace(
     try:
         signature = inspect.signature(function)
         places = enumerate(parameters, sum(sizes))
-        named = {name: Symbol(path, k) for k, name in places if name in signature.parameters}
+        kinds = [each.kind for each in signature.parameters.values()]
+        taken = parameters if inspect.Parameter.VAR_KEYWORD in kinds else signature.parameters
+        named = {name: Symbol(path, k) for k, name in places if name in taken}
         signature.bind(*vectors, **named)
     except TypeError:
         letters = [letter for letter, size in zip("xuw", sizes, strict=False) if size]
@@ -50,7 +54,48 @@ def trace(
         raise InputError(f"the function cannot be called as f({wanted})") from None
     except ValueError:
         pass  # Built-in functions have no signature.
-    return path.outputs(partial(_outputs, function, vectors, named, path))
+    outputs = path.outputs(partial(_outputs, function, vectors, named, path))
+    _compare(function, builder.function(outputs), vectors, named)
+    return outputs
+
+
+def check_named(function: Callable[..., Any], parameters: Sequence[str], key: str) -> None:
+    """Refuse a function whose default may stand where a parameter was meant."""
+    try:
+        arguments = inspect.signature(function).parameters
+    except (TypeError, ValueError):
+        return
+    missed = [name for name in parameters if name not in arguments]
+    spare = [k for k, it in arguments.items() if it.default is not it.empty and k not in parameters]
+    if missed and spare and all(it.kind != it.VAR_KEYWORD for it in arguments.values()):
+        raise InputError(
+            f"{key} has no argument for the parameter `{missed[0][:60]}`, and a default for"
+            f" `{spare[0][:60]}`; give it an argument named after each parameter"
+        )
+
+
+def _compare(
+    function: Callable[..., Any], formula: Function, vectors: Sequence[Any], named: dict[str, Any]
+) -> None:
+    """Refuse a function that does other things with numbers than it did with symbols."""
+    points = np.random.default_rng(0).normal(size=(TRIALS, formula.n_inputs))
+    for point in points * np.geomspace(0.1, 10, TRIALS)[:, None]:
+        given = [point[[entry.position for entry in each]] for each in vectors]
+        try:
+            with np.errstate(all="ignore"):
+                result = function(*given, **{k: point[it.position] for k, it in named.items()})
+            found = np.hstack([*np.asarray(result, object).flat]).astype(np.float64)
+        except Exception:  # It need not take these numbers, or any.
+            continue
+        traced = formula(point)
+        scale = np.abs(traced[np.isfinite(traced)]).max(initial=1.0)
+        with np.errstate(all="ignore"):
+            same = found.shape == traced.shape and not (np.abs(found - traced) > 1e-4 * scale).any()
+        if not same:
+            raise InputError(
+                "the function computes other values on numbers than it did while it was traced; it"
+                " must not catch exceptions, look at types, keep a state or draw random numbers"
+            )
 
 
 def _outputs(
@@ -104,11 +149,11 @@ def _called(
     """
     if not path.branching:
         with suppress(TypeError, ValueError, InputError):
-            return function(*(each.copy() for each in vectors), **named)
-    path.branching = True
+            return path.unrefused(function(*(each.copy() for each in vectors), **named))
+    path.branching, path.refusal = True, None
     if isinstance(function, types.FunctionType | types.MethodType):
         function = _stand_in(function, function.__module__)
-    return function(*(each.copy() for each in vectors), **named)
+    return path.unrefused(function(*(each.copy() for each in vectors), **named))
 
 
 def _stand_in(value: Any, module: str) -> Any:
@@ -208,6 +253,9 @@ _RULES: dict[np.ufunc, Callable[..., int]] = {
     np.copysign: _copysign,
     np.fmod: _fmod,
 }
+#: These give truth values, and the others do if they are given only such.
+_TESTS = set(_RULES) - {np.heaviside, np.copysign, np.fmod}
+_LOGICAL = np.multiply, np.minimum, np.maximum, np.absolute
 #: numpy's functions that take whole arrays of numbers, and what does the same with symbols.
 _WHOLE: dict[Any, Callable[..., Any]] = {
     np.linalg.norm: linear_algebra.norm,
@@ -255,25 +303,38 @@ def _applied(rule: Callable[..., int], *operands: Any) -> Any:
 
 def _entrywise(plain: Callable[..., Any], rule: Callable[..., int], *operands: Any) -> Any:
     def entry(*each: Any) -> Any:
-        return _applied(rule, *each) if any(isinstance(z, Symbol) for z in each) else plain(*each)
+        if not any(isinstance(z, Symbol) for z in each):
+            return plain(*each)
+        result = _applied(rule, *each)
+        result.boolean = rule is conditions.chosen and all(map(_is_boolean, each))
+        return result
 
     return np.frompyfunc(entry, len(operands), 1)(*(np.asarray(z, object) for z in operands))
 
 
 def _scalar(ufunc: np.ufunc, *operands: Any) -> Any:
-    if not any(isinstance(each, Symbol) for each in operands):
+    if (path := next((z.path for z in operands if isinstance(z, Symbol)), None)) is None:
         return ufunc(*operands)
+    with path.noting():
+        result = Symbol(path, _position(path.builder, _symbolic(ufunc, *operands)))
+    result.boolean = ufunc in _TESTS or (ufunc in _LOGICAL and all(map(_is_boolean, operands)))
+    return result
+
+
+def _is_boolean(value: Any) -> bool:
+    return value.boolean if isinstance(value, Symbol) else isinstance(value, bool | np.bool_)
+
+
+def _symbolic(ufunc: np.ufunc, *operands: Any) -> Any:
     if ufunc in (np.equal, np.not_equal):
         raise InputError(f"the function uses == or !=; {conditions.NO_EQUALITY}")
-    if ufunc is np.add and all(getattr(z, "boolean", type(z) is np.bool_) for z in operands):
+    if ufunc is np.add and all(map(_is_boolean, operands)):
         raise InputError(
             "the function adds two comparisons, which numpy takes for `or` and Python for a count;"
             " write `|`, or multiply each by 1.0"
         )
     if ufunc in _RULES:
-        result = _applied(_RULES[ufunc], *operands)
-        result.boolean = ufunc not in (np.heaviside, np.copysign, np.fmod)
-        return result
+        return _applied(_RULES[ufunc], *operands)
     if ufunc.__name__ in _IDLE:
         return operands[0]
     if (operator := lookup(ufunc.__name__)) is None:
@@ -330,7 +391,8 @@ class Symbol(np.lib.mixins.NDArrayOperatorsMixin):
     __array_ufunc__ = _elementwise
 
     def __bool__(self) -> bool:
-        return self.path.holds(self.position)
+        with self.path.noting():
+            return self.path.holds(self.position)
 
     def __array_function__(self, func: Any, _: Any, args: Any, kwargs: Any) -> Any:
         if func in _WHOLE or func in _CHOICES:
@@ -345,10 +407,11 @@ class Symbol(np.lib.mixins.NDArrayOperatorsMixin):
     __imod__ = __ifloordiv__ = __iand__ = __ior__ = _anew
 
     def __float__(self) -> NoReturn:
-        raise InputError(
+        self.path.refusal = InputError(
             "the function needs a state or an input as a plain number, which cannot be traced; use"
             " np.sin in place of math.sin, and return a list in place of filling an array of floats"
         )
+        raise self.path.refusal
 
     __int__ = __float__
 

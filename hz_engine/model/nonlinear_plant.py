@@ -9,6 +9,7 @@ from hz_engine import limits
 from hz_engine.errors import InputError
 from hz_engine.graphs.expressions import Function
 from hz_engine.graphs.scope import Expression, Formulas, Scope, check_name
+from hz_engine.graphs.tracing import check_named
 from hz_engine.model.names import Names, check_distinct, respelled, texts
 from hz_engine.model.network import Network
 from hz_engine.model.parameters import Parameters, checked_parameters, graphs_of
@@ -74,6 +75,8 @@ class NonlinearPlant:
         vars(self).update(parameters=unknown, networks=dict(networks or {}))
         if x is None and not callable(rules):
             raise InputError("expressions need the states' names; give `states` as a list of them")
+        if callable(rules):
+            check_named(rules, scope.parameters, key)
         function = scope.function(_ordered(rules, x or (), key), key)
         if function.n_outputs != (n := scope.sizes[0]):
             raise InputError(f"{key} has {function.n_outputs} entries; expected {n}, one a state")

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import hz_engine as hz
-from tests.loops import box
+from tests.loops import bare, box
 
 HALVING = hz.Network([[[0, -0.5]]], [[0]])
 #: For each plant, the next x and v as text and in numpy. The input is −v / 2.
@@ -190,13 +190,41 @@ def test_an_observation_that_jumps_has_exact_sets():
     assert np.array(ends) == pytest.approx(np.array([[-0.9, -0.8], [0.1, 0.2], [1.1, 1.2]]))
 
 
-@pytest.mark.parametrize(
-    ("rule", "exact"), [("1 if w > 0 else x", True), ("w if w > 0 else x", False)]
-)
-def test_sets_are_not_called_exact_if_noise_both_chooses_and_acts(rule, exact):
-    plant = hz.NonlinearPlant(["x", "v"], ["u"], next=[rule, "v"], disturbances=["w"])
+def ends(Z):
+    return np.array(sorted([f(each.vertices()[:, 0]) for f in (min, max)] for each in Z.pieces()))
+
+
+def test_the_noise_that_chooses_a_side_is_the_one_that_acts_on_it():
+    rules = ["x + w + 5 if w > 0 else x - w", "v"]
+    plant = hz.NonlinearPlant(["x", "v"], ["u"], next=rules, disturbances=["w"])
     loop = hz.ClosedLoop(plant, HALVING, process_noise=box([-1], [1]))
-    assert hz.forward_sets(loop, box([2, 0], [3, 1]), 1).exact == exact
+    forward = hz.forward_sets(loop, box([0, 0], [0.5, 1]), 1)
+    backward = hz.backward_sets(loop, box([5, 0], [5.5, 1]), box([-9, 0], [9, 1]), 1)
+    assert forward.exact and backward.exact
+    for found, wanted in ((forward[1], [[0, 1.5], [5, 6.5]]), (backward[1], [[-1, 0.5], [4, 5.5]])):
+        assert ends(found) == pytest.approx(np.array(wanted), abs=1e-9)
+        assert ends(bare(found)) == pytest.approx(np.array(wanted), abs=1e-9)
+
+
+def test_forward_sets_compare_a_counter_exactly():
+    plant = hz.NonlinearPlant(["x", "k"], ["u"], next=["x + 100 if k > 0 else x", "k + 1"])
+    sets = hz.forward_sets(hz.ClosedLoop(plant, HALVING), box([0, 0], [1, 0]), 2)
+    assert np.vstack([*map(ends, sets[1:])]).ravel() == pytest.approx([0, 1, 100, 101], abs=1e-9)
+
+
+def test_sets_need_no_value_on_the_side_that_an_action_does_not_choose():
+    plant = hz.NonlinearPlant(["x"], ["u"], next=["x / u if u > 0.5 else x"])
+    controller = hz.ArgmaxController(hz.Network([[[-1], [1]]], [[0, 0]]), [[0], [2]])
+    found = hz.forward_sets(hz.ClosedLoop(plant, controller), box([-1], [1]), 1)[1].bounding_box()
+    assert np.ravel(found) == pytest.approx([-1, 0.5])
+
+
+def test_a_traced_function_gets_its_parameters_as_keywords():
+    plant = hz.NonlinearPlant(
+        1, 1, next=lambda x, u, **given: given.get("gain", 1.0) * x, parameters={"gain": [1, 2]}
+    )
+    loop = hz.ClosedLoop(plant, hz.Network([[[0]]], [[0]]))
+    assert verdict(loop, 1, box([1], [1]), unsafe=box([1.9], [3])) == "unsafe"
 
 
 def test_a_derivative_that_jumps_has_boxes_and_no_matrices():
@@ -209,3 +237,8 @@ def test_a_derivative_that_jumps_has_boxes_and_no_matrices():
 def test_what_was_rounded_is_compared_exactly():
     loop = loop_of(["x", "1 if round(x) >= 1 and sign(x) > 0 else 5"])
     assert verdict(loop, 1, box([0.6, 0], [1.4, 0]), safe=loop.where("v <= 2")) == "safe"
+
+
+def test_a_default_never_stands_in_for_a_misnamed_parameter():
+    with pytest.raises(hz.InputError, match="no argument for the parameter `gain`"):
+        hz.NonlinearPlant(1, 1, next=lambda x, u, g=1.0: g * x, parameters={"gain": [1, 2]})

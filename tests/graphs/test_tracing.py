@@ -41,6 +41,16 @@ def wrapping(x, u):
     return angle
 
 
+def catching(attempt):
+    def f(x, u):
+        try:
+            return attempt(x)
+        except Exception:
+            return 0.0
+
+    return f
+
+
 def rotation(angle):
     return np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
 
@@ -71,6 +81,7 @@ def test_a_pivot_of_zero_does_no_harm():
         in_place,
         filling,
         wall,
+        catching(lambda x: [5.0 if x[0] > 1 else x[1]]),
         lambda x, u: np.where((x > 0) & ~(u >= 1) | (x < -1), np.sqrt(abs(x)), u),
         lambda x, u: np.select([x > 1, x > 0], [2, u], -x) + np.where([True, False], x, 3),
         lambda x, u: np.where(np.array([x[0], u[0]]) > 0, 1, x) + x[np.argmax(x)] * (u > 0),
@@ -106,6 +117,10 @@ def test_a_traced_function_agrees_with_its_original(f):
         (lambda x, u: x if u[0] > 0 else u, "2 values on one side of an `if` and 1"),
         (lambda x, u: (x > 0) + (u > 0), "adds two comparisons"),
         (lambda x, u: sum(1 for k in range(11) if x[0] > k), "1,024 paths"),
+        (lambda x, u: (x > 0) * (u > 0) + np.where(x > 1, u > 1, False), "adds two comparisons"),
+        (catching(lambda x: math.sqrt(x[0] - 1e6)), "np.sin in place of math.sin"),
+        (catching(lambda x: np.linalg.eigvalsh(np.diag(x))[0]), "other values on numbers"),
+        (lambda x, u: x if x.dtype == float else -x, "other values on numbers"),
         (wrapping, "wraps an angle with %"),
         (lambda x, u: math.sin(x[0]), "np.sin in place of math.sin"),
         (lambda x, u: np.array(x, float), "return a list"),

@@ -104,6 +104,7 @@ class Invariant(Displayed, Sequence[HybridZonotope]):
 
     Under any noise, one step takes the set k into the set `successors[k]`. With parameters, a
     delay, memory or a last action that holds only along runs, since the sets leave those out.
+    Where a state is a counter, it holds from the whole numbers.
     """
 
     _chains: tuple[Chain, ...]

@@ -27,7 +27,7 @@ from hz_engine.numerics.polyhedron import Polyhedron
 from hz_engine.programs import compiling
 from hz_engine.reach.piecewise import ranges
 from hz_engine.reach.piecewise.circuits import straightened
-from hz_engine.reach.piecewise.modes import is_piecewise_affine, modes, ties_inputs
+from hz_engine.reach.piecewise.modes import is_piecewise_affine, modes
 from hz_engine.reach.piecewise.periods import discretised
 from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap, wrap
 from hz_engine.sets.operations import identities
@@ -51,6 +51,9 @@ class Branch:
     #: Every successor is within `margins` of this function of the state and the loop's noise.
     smooth: Circuit
     margins: Floats
+    #: If there is one, the wiring gives further values before the successor, and the branch has
+    #: only the steps for which those are in this box. Unlike a guard's, their noise is the step's.
+    kept: Polyhedron | None = None
 
 
 class Branches:
@@ -59,14 +62,18 @@ class Branches:
     If the last action matters, the branches take it and give it as a coordinate after the states.
     """
 
-    def __init__(self, loop: ClosedLoop, tolerance: Floats) -> None:
+    def __init__(
+        self, loop: ClosedLoop, tolerance: Floats, starts: Polyhedron | None = None
+    ) -> None:
+        """If all runs start in a box, its counters are compared exactly."""
         if is_rounded(loop):
             raise InputError(
                 "reachable sets do not cover a controller in float32; leave out `precision` for"
                 " the sets in real numbers, or ask for the safe starts"
             )
         self._dynamics, self._noise = dynamics_of(loop), noise_of(loop)
-        self._sensed = loop.sensor_noise is not None
+        if starts is not None:
+            self._dynamics = self._dynamics.started_in(starts.lower, starts.upper)
         # The true value may be at one edge of the enclosure, and a point of it at the other.
         self._allowed, self._n = tolerance / 2, loop.dim
         self._noise_box = polyhedron.box(np.empty(0), np.empty(0))
@@ -98,9 +105,7 @@ class Branches:
             return True
         inputs = [] if argmax is None else [*argmax.inputs, *(it.input for it in argmax.rules)]
         laws = [_given(law, each) for each in inputs] or [law]
-        # A guard takes any noise that lets a state through, whichever noise the step then takes.
-        noisy = range(self._n, law.n_inputs if self._sensed else self._n + self._noise_box.dim)
-        return all(is_piecewise_affine(each) and not ties_inputs(each, noisy) for each in laws)
+        return all(map(is_piecewise_affine, laws))
 
     @np.errstate(all="ignore")
     def check_defined(self, states: Polyhedron) -> None:
@@ -126,7 +131,9 @@ class Branches:
             return self._choices(observation, box, points, deadline)
         branches = []
         for seen, excesses in modes(observation, states):
-            own = self._mode(excesses.of_first(box.dim), Circuit(), box, points, deadline)
+            own = []
+            if excesses.n_outputs:
+                own = [self._guard(circuit_of(excesses.of_first(box.dim), points), box, deadline)]
             for each in self._choices(seen, box, points, deadline):
                 branches.append(replace(each, guards=(*own, *each.guards)))
         return branches
@@ -161,7 +168,7 @@ class Branches:
                     own = [] if rule.excesses is None else [side(rule, inside=True)]
                     for one in constant(*rule.input.tolist()):
                         wiring, every = self._remembering(one.wiring, action), (*guards, *own)
-                        branches.append(replace(one, wiring=wiring, guards=every + one.guards))
+                        branches.append(replace(one, wiring=wiring, guards=every))
                     if rule.excesses is None:
                         break
                     guards.append(side(rule, inside=False))
@@ -217,48 +224,29 @@ class Branches:
         if isinstance(law, Function) and self._dynamics.argmax is not None:
             law = _given(law, policy.stages[0].b)
         if isinstance(law, Affine) or not law.jumps:
-            return [self._branch(law, both, box, points, deadline)]
+            return [self._branch(law, None, both, box, points, deadline)]
         if self._dynamics.dt is not None and jumps_on_the_way(law):
             raise InputError(
                 "the derivative jumps with the state, so a period has no form as linear pieces;"
                 " of these sets, only `contains` and `boxes` can be asked"
             )
         ranges.checked(both, held := ranges.cells(box))
-        return [
-            replace(
-                self._branch(function, both, box, points, deadline),
-                guards=self._mode(excesses, both, box, points, deadline),
-            )
-            for function, excesses in modes(law, ranges.box_of(held))
-        ]
-
-    def _mode(
-        self,
-        excesses: Function,
-        before: Circuit,
-        box: Polyhedron,
-        points: Floats,
-        deadline: Deadline,
-    ) -> tuple[Guard, ...]:
-        """Return the guard for excesses of what a circuit gives, unless there are none."""
-        if not excesses.n_outputs:
-            return ()
-        if not before.stages or max(excesses.used_inputs, default=0) < box.dim:
-            return (self._guard(circuit_of(excesses.of_first(box.dim), points), box, deadline),)
-        stages = [*before.stages, *circuit_of(excesses, before(points)).stages]
-        return (self._guard(Circuit.chain(stages), box, deadline),)
+        each = modes(law, ranges.box_of(held))
+        return [self._branch(*mode, both, box, points, deadline) for mode in each]
 
     @np.errstate(all="ignore")
     def _branch(
         self,
         law: Function | Affine,
+        excesses: Function | None,
         both: Circuit,
         box: Polyhedron,
         points: Floats,
         deadline: Deadline,
     ) -> Branch:
-        """`both` gives the state, the noise and the input."""
-        dt, missed = self._dynamics.dt, np.zeros(self._n)
+        """The law holds where no excess is positive. `both` gives its state, noise and input."""
+        dt, missed, n = self._dynamics.dt, np.zeros(self._n), self._n
+        count = 0 if excesses is None else excesses.n_outputs
         if isinstance(law, Affine):
             plant = Circuit((Stage.affine(law.W, law.b),))
         else:
@@ -266,10 +254,22 @@ class Branches:
                 ranges.checked(both, held := ranges.cells(box))
                 around, share = ranges.box_of(held), SCHEME_SHARE * self._allowed
                 law, missed = discretised(law, dt, around, _samples(around), share, deadline)
+            if excesses is not None:
+                builder = Builder(law.n_inputs, limit=None)
+                outputs = (builder.call(each, builder.inputs) for each in (excesses, law))
+                law = builder.function([k for each in outputs for k in each])
             plant = circuit_of(law, both(points))
         smooth = Circuit.chain([*both.stages, *plant.stages])
-        straight, errors = straightened(smooth, box, self._allowed - missed, deadline)
-        return Branch(self._wiring(straight, errors + missed), (), smooth, 2 * errors + missed)
+        allowed = np.append(np.full(count, self._allowed.min()), self._allowed - missed)
+        straight, errors = straightened(smooth, box, allowed, deadline)
+        wiring = self._wiring(straight, errors + np.append(np.zeros(count), missed))
+        if not count:
+            return Branch(wiring, (), smooth, 2 * errors + missed)
+        least = (ranges.checked(smooth, ranges.cells(box))[-1][0] - errors)[:count]
+        kept = polyhedron.box(2 * np.minimum(least, 0.0) - 1.0, np.zeros(count))
+        states = Stage.affine(np.eye(n, count + n, count), np.zeros(n))
+        smooth = Circuit.chain([*smooth.stages, states])
+        return Branch(wiring, (), smooth, 2 * errors[count:] + missed, kept)
 
     def _guard(self, values: Circuit, box: Polyhedron, deadline: Deadline) -> Guard:
         """Let through the states at which none of the values is positive."""

@@ -9,10 +9,10 @@ from hz_engine.analyses.networks.graph import EncodingOptions
 from hz_engine.analyses.reachable.branches import Branch, Branches
 from hz_engine.analyses.reachable.transitions import (
     Transition,
+    after,
+    before,
     described,
     guarded,
-    preimage,
-    successors,
 )
 from hz_engine.deadline import Deadline
 from hz_engine.domains.zonotopes.enclosure import Enclosure
@@ -104,7 +104,7 @@ class Backward(Enclosures):
         P = step.transition.theorem_2(last, None)
         if step.transition.exact:
             pairs = zip(step.sources, step.branches, strict=True)
-            P = described(P, [preimage(X, each.wiring, last.description) for X, each in pairs])
+            P = described(P, [before(X, each, last.description) for X, each in pairs])
         self._last = P
         if (first := loop.first) is not None:
             around = polyhedron.box(first.lower - 0.5, first.upper + 0.5)
@@ -134,7 +134,7 @@ class Forward(Enclosures):
             R = self._transition(branches, X, box).reversed().theorem_2(last, None)
         self._box, self._cells = loop.advanced(branches, box, self._cells or ranges.cells(box))
         if self.unrelaxed:
-            each = [successors(guarded(last.description, it), it.wiring) for it in branches]
+            each = [after(guarded(last.description, it), it) for it in branches]
             R = described(R, each)
             self.around.append(self._box)
         self._last = R

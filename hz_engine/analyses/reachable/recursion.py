@@ -41,6 +41,7 @@ from hz_engine.model.wiring import Wiring, nonlinearity
 from hz_engine.numerics import arrays, polyhedron
 from hz_engine.numerics.arrays import Floats
 from hz_engine.numerics.polyhedron import Polyhedron
+from hz_engine.programs.description import Polytope
 from hz_engine.programs.query import Query
 from hz_engine.programs.steps import Step
 from hz_engine.reach.piecewise.circuits import checked_tolerance
@@ -288,7 +289,8 @@ def forward_steps(
     curved = starts if isinstance(starts, CurvedStarts) else None
     R = unwrap(hull_of(starts) if curved is None else _straightened(curved, allowed.min()))
     if (wiring := _exact_wiring(system)) is None:
-        matrices = Forward(Branches(system, allowed), R, options)
+        box = R.description.polyhedron if isinstance(R.description, Polytope) else None
+        matrices = Forward(Branches(system, allowed, box), R, options)
         growing = _by_branches(matrices, wrap(R), None, system, steps, allowed, deadline, curved)
     else:
         growing = _forward_by_wiring(wiring, R, steps, options, deadline)

@@ -10,6 +10,7 @@ from hz_engine.analyses.networks.graph import EncodingOptions, algorithm_1
 from hz_engine.analyses.reachable.branches import Branch
 from hz_engine.domains.zonotopes.enclosure import Enclosure
 from hz_engine.model.wiring import Wiring
+from hz_engine.numerics.polyhedron import Polyhedron
 from hz_engine.programs import description as d
 from hz_engine.programs.description import Description, Preimage, Successors
 from hz_engine.programs.steps import hull
@@ -55,7 +56,7 @@ class Transition:
         cls, branches: Sequence[Branch], X: Form, enclosure: Enclosure, options: EncodingOptions
     ) -> "Transition":
         """Return the union of each branch's pairs, from the states that its guards let through."""
-        if (most := options.max_binaries) is not None and branches[0].guards:
+        if (most := options.max_binaries) is not None and (len(branches) > 1 or branches[0].guards):
             parts = sum(1 + len(branch.guards) for branch in branches)
             options = replace(options, max_binaries=most // parts)
         found = []
@@ -66,12 +67,24 @@ class Transition:
                 allowed = test.theorem_2(identities.box(box.lower, box.upper), None)
                 exact &= test.exact
             one = cls.over(branch.wiring, allowed, enclosure, options)
+            if branch.kept is not None:
+                one = one._keeping(branch.kept)
             found.append(replace(one, exact=exact and one.exact))
         if len(found) == 1:
             return found[0]
         pairs = unions.union([Form.bare(T.states.above(T.successors), T.factors) for T in found])
         states, successors = (pairs.image.mapped(np.eye(X.dim, 2 * X.dim, k)) for k in (0, X.dim))
         return cls(states, successors, pairs.factors, all(T.exact for T in found))
+
+    def _keeping(self, box: Polyhedron) -> "Transition":
+        """Keep the pairs whose successor's first values are in a box, and leave those out."""
+        first, rest = np.vsplit(np.eye(self.successors.c.size), [box.dim])
+        allowed = identities.box(box.lower, box.upper)
+        factors = self.factors.tied(self.successors.mapped(first), allowed.factors, allowed.image)
+        states, successors = (
+            it.widened(factors) for it in (self.states, self.successors.mapped(rest))
+        )
+        return replace(self, states=states, successors=successors, factors=factors)
 
     def reversed(self) -> "Transition":
         return replace(self, states=self.successors, successors=self.states)
@@ -83,6 +96,22 @@ def preimage(X: Description, wiring: Wiring, target: Description) -> Description
 
 def successors(X: Description, wiring: Wiring) -> Description:
     return Successors(X, wiring.step.circuit, _noise(wiring))
+
+
+def before(X: Description, branch: Branch, target: Description) -> Description:
+    """Describe the states of a guarded set from which the branch leads to the target."""
+    if branch.kept is not None:
+        target = d.Product(d.Polytope(branch.kept), target)
+    return preimage(X, branch.wiring, target)
+
+
+def after(X: Description, branch: Branch) -> Description:
+    """Describe where the branch leads from a guarded set."""
+    whole = successors(X, branch.wiring)
+    if branch.kept is None:
+        return whole
+    first, rest = np.vsplit(np.eye(whole.dim), [branch.kept.dim])
+    return d.Mapped(d.Cut(whole, branch.kept, first), rest, np.zeros(len(rest)))
 
 
 def guarded(X: Description, branch: Branch) -> Description:

@@ -1,6 +1,6 @@
 """A formula with jumps, over a box, as formulas without: one for each level of each jump."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from itertools import islice
 from typing import NamedTuple
 
@@ -44,17 +44,6 @@ def is_piecewise_affine(function: Function) -> bool:
             return False
         level[-1] = isinstance(operator, FloorDivide) and operator != MODULO
     return True
-
-
-def ties_inputs(function: Function, inputs: Collection[int]) -> bool:
-    """Say whether these inputs both choose the mode and act within one."""
-    # For each instruction, whether they change it within a mode.
-    acts, chooses = [k in inputs for k in range(function.n_inputs)], False
-    for operator, operands, _ in function.instructions[function.n_inputs :]:
-        acts.append(any(acts[k] for k in operands))
-        if isinstance(operator, Staircase | FloorDivide):
-            chooses, acts[-1] = chooses or acts[-1], acts[-1] and operator == MODULO
-    return chooses and any(acts[k] for k in function.outputs)
 
 
 @np.errstate(all="ignore")
