@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from hz_engine import limits
 from hz_engine.errors import InputError
-from hz_engine.graphs import tracing
+from hz_engine.graphs import symbols
 from hz_engine.graphs.graph import Graph
 from hz_engine.graphs.matrices import as_weights
 from hz_engine.graphs.ops.activation import Activation, curves_of
@@ -122,7 +122,7 @@ class Network:
         """Return the output at a point, or at each row of a batch. It can be traced."""
         # A simulation that diverges must be able to go on, so NaN and inf pass through.
         is_float = isinstance(x, np.ndarray) and x.dtype.kind == "f"
-        if not is_float and (traced := tracing.called(self._graph, x)) is not None:
+        if not is_float and (traced := symbols.called(self._graph, x)) is not None:
             return cast(Floats, traced)
         values = np.atleast_1d(
             np.asarray(x, dtype=np.float64) if is_float else numbers(x, "x", infinite=True)
