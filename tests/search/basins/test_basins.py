@@ -70,7 +70,7 @@ def points(*rows):
 def only_basins(monkeypatch):
     for name in ("_by_induction", "_by_tube", "_by_shrinking", "_first_steps"):
         monkeypatch.setattr(prover.Prover, name, lambda *_: None)
-    for name in ("_searches", "_grids"):
+    for name in ("_searches", "_graphs"):
         monkeypatch.setattr(prover.Prover, name, lambda *_: ())
     monkeypatch.setattr(verdict, "ROUNDS", ((256, 1.0),))
 
