@@ -113,6 +113,8 @@ def test_the_boxes_go_on_with_only_what_the_relaxation_left(monkeypatch):
 
 def test_the_relaxation_takes_over_from_boxes_that_give_up(monkeypatch):
     monkeypatch.setattr("hz_engine.search.tuning.BOX_MAX_DEPTH", 0)
+    for other in (planner.InductionTree, planner.BasinTree, planner.RelayTree, planner.GraphTree):
+        monkeypatch.setattr(other, "accepts", lambda _: False)
     problem = problem_of(fork("1e-9 * y**2"), unsafe=box([-0.1, 1.5], [0.1, 9]))
     assert hz.verify(problem).verdict == "safe"
     monkeypatch.setattr(planner.RelaxedTree, "accepts", lambda _: False)
