@@ -77,6 +77,7 @@ def replay(
     system = problem.system
     end = problem.horizon if steps is None else min(steps, problem.horizon)
     assert math.isfinite(end)
+    assert not problem.requirements
     w = _rows(process_noise, system.process_noise, end)
     v = _rows(sensor_noise, system.sensor_noise, end)
     if depths is None:

@@ -28,8 +28,9 @@ from hz_engine.sets.queries.supports import Supports
 MAX_MEMBERS = 256
 #: The effort after which a point is left to the matrices, where the sets are outer or exact ones.
 OUTER_MEMBERSHIP, EXACT_MEMBERSHIP = 3.0, 0.2
-#: A backward step's search waits until the one before it has had this much effort.
-HEAD_START = 0.1
+#: A backward step's search waits until the one before it has had this much effort, since the
+#: earlier boxes spare it much.
+HEAD_START = 2.0
 #: Boxes are not split below this share of the gap, or of a point's tolerance.
 FINEST = 1e-5
 #: The error of a simulated period may be about this share of the gap.
