@@ -68,6 +68,7 @@ def machine_code(request: pytest.FixtureRequest) -> None:
         return
     for checkout in filter(None, [processes.ROOT, request.config.getoption("older")]):
         compileall.compile_dir(checkout / "hz_engine", quiet=1)
+    compileall.compile_dir(processes.ROOT / "hz_check", quiet=1)
     processes.run("hz_engine", "compile", limit=300)
 
 

@@ -303,6 +303,18 @@ def vnnlib(results: Results) -> str:
     return table("property|instances|sat|unsat|median, s|slowest, s|slowest process, s", rows)
 
 
+def certificates(results: Results) -> str:
+    each, keys = results["test_certificate"], ("writing", "checking", "kilobytes")
+    rows = [
+        [f["problem"], *(f.get(key, f"– ({f['limit']:g})" * (key == keys[0])) for key in keys)]
+        for f in each
+    ]
+    if done := [facts for facts in each if facts["certified"]]:
+        medians = (float(np.median([facts[key] for facts in done])) for key in keys)
+        rows.append([f"median of the **{len(done)} of {len(each)}** certified", *medians])
+    return table("instance|verdict, proof and its check, s|`hz-check`, s|kB", rows)
+
+
 def draw(results: Results, path: Path) -> None:
     figure = Figure(figsize=(11, 2.9), layout="constrained")
     for ax, (key, label) in zip(figure.subplots(1, 4), MEASURES.items(), strict=True):
@@ -334,6 +346,7 @@ TABLES: list[Callable[[Results], str]] = [
     queries,
     budget,
     vnnlib,
+    certificates,
 ]
 
 

@@ -54,35 +54,29 @@ def replacements(node):
             yield ast.Pass()
 
 
+def places(parent):
+    """Yield where each node of a function's body is held, as a container and a key."""
+    for name, value in ast.iter_fields(parent):
+        if name not in ("annotation", "returns", "decorator_list"):
+            listed = isinstance(value, list)
+            holder, keys = (value, range(len(value))) if listed else (vars(parent), [name])
+            for key in keys:
+                if isinstance(holder[key], ast.AST) and not isinstance(holder[key], ast.arguments):
+                    yield holder, key
+                    yield from places(holder[key])
+
+
 def mutants(source):
     """Yield the line, the change in words, and the changed module."""
     tree = ast.parse(source)
-    functions = [each for each in ast.walk(tree) if isinstance(each, ast.FunctionDef)]
-    for parent in (
-        x for f in functions for line in f.body for x in ast.walk(ast.Module([line], []))
-    ):
-        for name, value in ast.iter_fields(parent):
-            if name != "annotation":
-                yield from _mutants_of(tree, functions, parent, name, value)
-
-
-def _mutants_of(tree, functions, parent, name, value):
-    if isinstance(parent, ast.Module):
-        parent = next(f for f in functions if value[0] in f.body)
-        places = [(parent.body, parent.body.index(value[0]))]
-    else:
-        places = (
-            [(value, k) for k in range(len(value))]
-            if isinstance(value, list)
-            else [(vars(parent), name)]
-        )
-    for holder, key in places:
-        node = holder[key]
-        for other in replacements(node):
-            holder[key] = other
-            words = f"{ast.unparse(node)[:70]}  ->  {ast.unparse(other)[:70]}"
-            yield node.lineno, words, ast.unparse(tree)
-        holder[key] = node
+    for function in [each for each in ast.walk(tree) if isinstance(each, ast.FunctionDef)]:
+        for holder, key in list(places(function)):
+            node = holder[key]
+            for other in replacements(node):
+                holder[key] = other
+                words = f"{ast.unparse(node)[:70]}  ->  {ast.unparse(other)[:70]}"
+                yield node.lineno, words, ast.unparse(tree)
+            holder[key] = node
 
 
 def passes(name, source, tests):

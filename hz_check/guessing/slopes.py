@@ -107,6 +107,8 @@ class Relaxer:
                 inputs[:, :, span] = own = points[:, :, : z.shape[2]] @ z.swapaxes(1, 2)
                 points[:, :, base:][:, :, span] = offset[:, :, span] + slope[:, :, span] * own
             gradient = p * (inputs - corner) * np.where(above, *spread)
+            if not gradient.any():
+                break
             momentum += (gradient - momentum) / min(iteration + 1, 1.5)
             scale += (np.abs(gradient) - scale) / min(iteration + 1, 4)
             step = FIRST_STEP * LAST_STEP ** (iteration / rounds)

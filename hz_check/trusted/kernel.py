@@ -59,11 +59,16 @@ class Enclosure:
     """The runs whose base variables are in a box, and make each of the `facts` at most 0."""
 
     def __init__(self, lower: Floats, upper: Floats, facts: Floats) -> None:
-        self.lower = self.upper = self.magnitudes = np.ones((len(lower), 1))
+        self.n_cells = len(lower)
+        self.lower = self.upper = self.magnitudes = np.ones((self.n_cells, 1))
         self._add_variables(lower, upper)
-        self.n_base = self.lower.shape[1]
+        self.n_base = self.width
         self.facts = self.exact(facts)
         self.neurons: list[Neurons] = []
+
+    @property
+    def width(self) -> int:
+        return int(self.magnitudes.shape[1])
 
     def exact(self, coefficients: Floats) -> Forms:
         return self._forms(coefficients.copy(), np.zeros(coefficients.shape[:2]))
@@ -71,7 +76,7 @@ class Enclosure:
     def variables(self, first: int, count: int) -> Forms:
         """Return base variables as values. They are counted from 0, without the constant."""
         rows = np.eye(count, 1 + first + count, 1 + first)
-        return self.exact(np.broadcast_to(rows, (len(self.lower), *rows.shape)))
+        return self.exact(np.broadcast_to(rows, (self.n_cells, *rows.shape)))
 
     def affine(self, terms: Sequence[tuple[Floats, Forms]], bias: Floats | float = 0.0) -> Forms:
         """Return the bias plus each matrix times its values.
@@ -81,7 +86,7 @@ class Enclosure:
         share = rounding(sum(1 if W.ndim == 1 else W.shape[-1] for W, _ in terms))
         width = max(forms.coefficients.shape[2] for _, forms in terms)
         rows = terms[0][0].shape[-2:][0]
-        total = _zeros(len(self.lower), rows, width)
+        total = _zeros(self.n_cells, rows, width)
         total[:, :, 0] = bias
         error = share * np.abs(total[:, :, 0]) + TINY
         for W, (coefficients, own_error, size) in terms:
@@ -115,12 +120,12 @@ class Enclosure:
         clipped, linear = np.clip(corners, *limits), slopes * corners
         deviations = clipped - linear
         doubt = rounding(0) * (np.abs(clipped) + np.abs(linear)).max(axis=0) + TINY
-        least, most = deviations.min(axis=0) - doubt, deviations.max(axis=0) + doubt
+        least, most = deviations.min(axis=0), deviations.max(axis=0)
 
         rows, used = packed(kept)
-        cells, first = np.arange(len(rows))[:, None], self.lower.shape[1]
+        cells, first = np.arange(len(rows))[:, None], self.width
         at = np.s_[..., cells, rows]
-        coefficients = _zeros(len(kept), kept.shape[1], first + rows.shape[1])
+        coefficients = _zeros(self.n_cells, kept.shape[1], first + rows.shape[1])
         coefficients[:, :, : z.coefficients.shape[2]] = slopes[:, :, None] * z.coefficients
         coefficients[:, :, 0] += np.where(kept, 0, (most + least) / 2)
         coefficients[cells, rows, first + np.arange(rows.shape[1])] = used
@@ -131,7 +136,7 @@ class Enclosure:
 
     def without_error(self, forms: Forms) -> Forms:
         """Make each error a variable, which a stable loop then shrinks as it does any other."""
-        (cells, count), first = forms.error.shape, self.lower.shape[1]
+        (cells, count), first = forms.error.shape, self.width
         coefficients = _zeros(cells, count, first + count)
         coefficients[:, :, : forms.coefficients.shape[2]] = forms.coefficients
         coefficients[:, :, first:] = np.eye(count)
@@ -145,9 +150,9 @@ class Enclosure:
         For any t, p · deviation = t · z + (p · deviation − t · z), and the bracket is greatest at a
         corner. That removes the neurons' variables, from the last to the first.
         """
-        width = self.lower.shape[1]
+        width = self.width
         share = rounding(2 * width)
-        total = _zeros(len(forms.size), forms.size.shape[1], width)
+        total = _zeros(self.n_cells, forms.size.shape[1], width)
         total[:, :, : forms.coefficients.shape[2]] = forms.coefficients
         error = forms.error + share * forms.size + TINY
         for k, (first, z, corners, deviations, doubt) in reversed(list(enumerate(self.neurons))):
@@ -172,15 +177,15 @@ class Enclosure:
     def _add_neurons(self, z: Forms, corners: Floats, deviations: Floats, doubt: Floats) -> None:
         if doubt.size:
             parts = map(read_only, (corners, deviations, doubt))
-            self.neurons.append(Neurons(self.lower.shape[1], z, *parts))
+            self.neurons.append(Neurons(self.width, z, *parts))
             self._add_variables(deviations.min(axis=0) - doubt, deviations.max(axis=0) + doubt)
 
     def _add_variables(self, lower: Floats, upper: Floats) -> None:
-        magnitudes = _capped(np.maximum(np.abs(lower), np.abs(upper)) + TINY)
+        magnitudes = _capped(np.abs([lower, upper]).max(axis=0) + TINY)
         self.lower = read_only(np.hstack([self.lower, lower]))
         self.upper = read_only(np.hstack([self.upper, upper]))
         self.magnitudes = read_only(np.hstack([self.magnitudes, magnitudes]))
-        if self.lower.size * self.lower.shape[1] > 8 * MOST_NUMBERS:
+        if self.n_cells * self.width**2 > 8 * MOST_NUMBERS:
             raise RejectedError("a cell has more variables than the checker holds")
 
     def _forms(self, coefficients: Floats, error: Floats) -> Forms:

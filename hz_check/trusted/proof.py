@@ -145,12 +145,12 @@ def _follow(root: Cells, nodes: list[Node], tick: Callable[[], None]) -> None:
 
 
 def _key(node: Node) -> tuple[int, str, int, tuple[int, ...]]:
-    """Nodes of one key are taken together, and those that cost nothing first."""
+    """Nodes of one key are taken together. Passes come first, so that few cells wait."""
     if node.rule in ("split", "focus"):
-        return 2, node.rule, 0, ()
+        return 1, node.rule, 0, ()
     if node.rule == "restart":
         return 0, node.rule, node.number, node.data.shape
-    return 1, "pass", node.number, ()
+    return 2, "pass", node.number, ()
 
 
 def _insist(cell: Cells, effort: int, position: int, tick: Callable[[], None]) -> None:

@@ -1,11 +1,15 @@
 """Polytopes around sampled states, from which a later stage of a proof starts."""
 
 from collections.abc import Sequence
+from itertools import combinations
 
 import numpy as np
 
 from hz_check.trusted.certificate import Stage
 from hz_check.trusted.claim import Floats, Target
+
+#: Up to this many states, a box has its edges cut off.
+MOST_DIAGONAL = 6
 
 
 def around(
@@ -14,8 +18,8 @@ def around(
     """Return a stage whose polytope is `room` times as wide as the points.
 
     Its normals are spread evenly once the points are made round. There are `faces` of them in the
-    plane, 26 in space, and otherwise those of a box. No radius is below the share `thinnest` of
-    the largest, plus `least`.
+    plane, 26 in space, and otherwise those of a box and perhaps its edges. No radius is below the
+    share `thinnest` of the largest, plus `least`.
     """
     n, axes = cloud.shape[1], np.linalg.svd(cloud - cloud.mean(axis=0), full_matrices=False)[2]
     middle, radii = _centred(cloud @ axes.T)
@@ -26,6 +30,9 @@ def around(
         directions = np.column_stack([np.cos(angles), np.sin(angles)])
     elif n == 3:
         directions = np.indices((3, 3, 3)).reshape(3, -1).T[:13].astype(np.float64) - 1
+    elif n <= MOST_DIAGONAL:
+        pairs = [a + sign * b for a, b in combinations(directions, 2) for sign in (1, -1)]
+        directions = np.array([*directions, *pairs])
     normals = directions / np.linalg.norm(directions, axis=1, keepdims=True) / radii @ axes
     centres, widths = _centred(cloud @ normals.T)
     widths = room * np.maximum(widths, 0.5)

@@ -13,7 +13,7 @@ from typing import TypeAlias, TypeVar
 import numpy as np
 
 from hz_check.trusted.certificate import read_certificate
-from hz_check.trusted.checking import check_files, read_claims, stand_in
+from hz_check.trusted.checking import check_files, is_onnx, read_claims, stand_in
 from hz_check.trusted.claim import Affine, Claim, RejectedError, UnreadableError
 from hz_engine.analyses.networks.properties import (
     Answer,
@@ -28,7 +28,7 @@ from hz_engine.analyses.verification import verify
 from hz_engine.certificates import runs
 from hz_engine.certificates.stages import prove
 from hz_engine.certificates.trees import EnteredError, StuckError
-from hz_engine.certificates.writing import certificate_bytes, onnx_bytes
+from hz_engine.certificates.writing import STAND_IN, certificate_bytes, onnx_bytes
 from hz_engine.deadline import Deadline
 from hz_engine.errors import OUT_OF_MEMORY, HZError, InputError
 from hz_engine.files import atomic_file
@@ -48,10 +48,11 @@ def certify(problem: File, certificate: File, *, time_limit: float | None = None
     """Decide the problem in a file, and after a `safe` write a proof that `hz-check` accepts.
 
     It takes a file, since that is what the checker reads. The result's `certified` says whether the
-    proof was written, and `why_not_certified` why not. `time_limit` covers the verdict, the proof
-    and its check. Raises what `load_problem` and `verify` do.
+    proof was written, and `why_not_certified` why not. `time_limit` covers the verdict and the
+    proof, and the check may take as long again. Raises what `load_problem` and `verify` do.
     """
-    deadline, read = Deadline.after(time_limit), load_problem(_path(problem, "problem"))
+    _check_paths(certificate, problem=problem)
+    deadline, read = Deadline.after(time_limit), load_problem(problem)
     result = verify(read, time_limit=deadline.remaining)
     return certified(result, read, problem, certificate, deadline)
 
@@ -60,8 +61,8 @@ def certify_network(
     network: File, property: File, certificate: File, *, time_limit: float | None = None
 ) -> NetworkVerification:
     """Decide a VNN-LIB property of a model, and prove an `unsat` as `certify` does a `safe`."""
-    deadline = Deadline.after(time_limit)
-    read = load_network(_path(network, "network")), load_vnnlib(_path(property, "property"))
+    _check_paths(certificate, network=network, property=property)
+    deadline, read = Deadline.after(time_limit), (load_network(network), load_vnnlib(property))
     result = verify_network(*read, time_limit=deadline.remaining)
     return certified_network(result, *read, [network, property], certificate, deadline)
 
@@ -126,11 +127,15 @@ def _with_proof(
 ) -> Result:
     """The proof gets its name only once the checker has accepted it."""
     started, files, why = time.perf_counter(), [Path(each) for each in paths], None
+    allowed = deadline.remaining
     try:
         with tempfile.TemporaryDirectory() as folder:
             draft, proofs = Path(folder, "draft"), []
 
             def copy(_: Path) -> Path:
+                beside = stand_in(Path(certificate))
+                if beside.exists() and STAND_IN.encode() not in beside.read_bytes():
+                    raise StuckError(f"the network would be written to {beside}, which is in use")
                 stand_in(draft).write_bytes(onnx_bytes(networks[0]))
                 return stand_in(draft)
 
@@ -143,7 +148,7 @@ def _with_proof(
                     logger.warning("the search had missed a violation, which certifying found")
                     return _without_proof(changed, certificate)
             draft.write_bytes(certificate_bytes(proofs))
-            if check_files(files, draft, deadline.check):
+            if check_files(files, draft, Deadline.after(allowed).check):
                 with atomic_file(stand_in(Path(certificate))) as file:
                     file.write(stand_in(draft).read_bytes())
             with atomic_file(certificate) as file:
@@ -168,10 +173,13 @@ def _without_proof(result: Result, certificate: File) -> Result:
     return replace(result, certified=False)
 
 
-def _path(value: File, name: str) -> File:
-    if not isinstance(value, str | os.PathLike):
-        found = type(value).__name__
-        raise InputError(
-            f"{name} is a {found}; expected the path of a file, which the checker reads"
-        )
-    return value
+def _check_paths(certificate: File, **inputs: File) -> None:
+    for name, value in (inputs | {"certificate": certificate}).items():
+        if not isinstance(value, str | os.PathLike):
+            raise InputError(f"{name} is a {type(value).__name__}; expected the path of a file")
+    target = Path(certificate)
+    if not target.parent.is_dir():
+        raise InputError(f"{target}: cannot be written: there is no folder {target.parent}")
+    read = any(target.resolve() == Path(each).resolve() for each in inputs.values())
+    if target.exists() and (read or is_onnx(target)):
+        raise InputError(f"{target}: cannot be written: it is an input; choose another name")

@@ -11,6 +11,9 @@ from hz_check.trusted.certificate import HEADER, Node, Stage
 from hz_engine.certificates.trees import StuckError
 from hz_engine.model.network import Network
 
+#: The name of the graph by which such an ONNX file is told from a user's own.
+STAND_IN = "the network of an hz-certificate"
+
 
 def certificate_bytes(proofs: Sequence[Sequence[Stage]]) -> bytes:
     top = HEADER | {"proofs": [[_stage(each) for each in stages] for stages in proofs]}
@@ -61,6 +64,6 @@ def onnx_bytes(network: Network) -> bytes:
         [helper.make_tensor_value_info(name, TensorProto.DOUBLE, [1, size])]
         for name, size in (("x", network.n_inputs), (y, network.n_outputs))
     )
-    graph = helper.make_graph(nodes, "network", next(ends), next(ends), constants)
+    graph = helper.make_graph(nodes, STAND_IN, next(ends), next(ends), constants)
     model = helper.make_model(graph, opset_imports=[helper.make_opsetid("", 13)], ir_version=8)
     return bytes(model.SerializeToString())

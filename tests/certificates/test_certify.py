@@ -190,6 +190,12 @@ def test_no_time_for_the_proof_leaves_the_verdict():
         hz.certify(read, "proof")
 
 
+@pytest.mark.parametrize("name", ["problem.toml", "net.onnx", "absent/proof"])
+def test_a_certificate_replaces_no_input(name):
+    with pytest.raises(hz.InputError, match="cannot be written"):
+        hz.certify(problem(unsafe=beyond(3)), name)
+
+
 def test_another_format_goes_through_an_onnx_file_that_the_checker_names(capfd, hz_check):
     (W0, b0), (W1, b1) = LAYERS
     np.savez("net.npz", W0=W0, b0=b0, W1=W1, b1=b1, act=["relu", "linear"])
@@ -197,6 +203,8 @@ def test_another_format_goes_through_an_onnx_file_that_the_checker_names(capfd, 
     assert hz.certify(path, "proof").certified
     assert hz_check(path, "proof") == 0
     assert "about proof.onnx; net.npz was not read" in capfd.readouterr().out
+    assert hz.certify(path, "proof").certified
+    assert "net.onnx, which is in use" in hz.certify(path, "net").why_not_certified
     # It never takes the place of an ONNX file.
     save_layers(Path("net.onnx"), [([[1, 1]], [0])])
     assert hz_check(problem(unsafe=beyond(2.1)), "proof") == 1

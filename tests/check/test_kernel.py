@@ -73,6 +73,8 @@ def test_an_affine_map_allows_for_the_worst_order_and_for_rounded_weights(count)
     for weights in ([(np.full((1, count), -7.0), x)], count * [(np.full(1, -7.0), x.take([[0]]))]):
         least = 700 * count + (count + 4) * UNIT * 7 * 115 * count
         assert least <= enclosure.affine(weights).error[0, 0] <= 701 * count
+    each_cell = [(np.full((1, 1, count), -7.0), x.take([[0] * count]))]
+    assert enclosure.affine(each_cell).error >= least
     nothing = [(np.zeros((1, count)), x)]
     assert enclosure.affine(nothing, np.array([-1e6])).error[0, 0] >= (count + 2) * UNIT * 10**6
 
@@ -212,6 +214,28 @@ def test_a_relaxation_allows_for_the_rounding_of_each_of_its_parts():
     assert found >= 7 * (enclosure.neurons[0].error + 1.99 * kernel.rounding(6))
     assert error([0, 0, 0], -5.0)[0] >= 5 * 5.99 * kernel.rounding(6)
     assert kernel.rounding(1000) >= 2 * 1008 * UNIT
+
+
+def test_each_neuron_has_its_own_limits():
+    enclosure = Enclosure(np.full((1, 2), -3.0), np.full((1, 2), 5.0), np.zeros((1, 0, 3)))
+    z, limits = enclosure.variables(0, 2), (np.array([0, -np.inf]), np.array([np.inf, 0]))
+    bounds, slopes = np.array(enclosure.range(z)), np.array([[0.625, 0.375]])
+    enclosure.clip(z, bounds, limits, slopes, slopes > 0)
+    assert np.allclose([enclosure.lower[0, 3:], enclosure.upper[0, 3:]], [[0, -1.875], [1.875, 0]])
+
+
+def test_negative_and_large_terms_count_by_their_magnitudes():
+    enclosure = Enclosure(np.array([[-4e6]]), np.array([[-2e6]]), np.zeros((1, 0, 2)))
+    assert enclosure.magnitudes[0, 1] == 4e6
+    z, free = enclosure.variables(0, 1), (np.full(1, -np.inf), np.full(1, np.inf))
+    bounds, kept = np.array([[[-4e6]], [[-2e6]]]), np.ones((1, 1), bool)
+    assert enclosure.nonnegative(z)[0, 0, 0] <= -2 * UNIT * 4e6
+    y = enclosure.clip(z, bounds, free, np.full((1, 1), 3.0), kept)
+    assert enclosure.neurons[0].error >= 0.999 * kernel.rounding(0) * 16e6
+    assert y.error >= 0.999 * kernel.rounding(0) * (12e6 + 16e6)
+    deviation, share = enclosure.exact(np.array([[[0, 0, 1.0]]])), 0.999 * kernel.rounding(6)
+    relaxed = enclosure.relax(deviation, lambda k, p: p)
+    assert relaxed.error >= enclosure.neurons[0].error + share * (2 * 8e6 + 2 * 4e6)
 
 
 def test_errors_that_become_variables_keep_their_range():
