@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from hz_engine import ClosedLoop, NonlinearPlant, Polyhedron, Problem, classify_starts
-from hz_engine.analyses.starts import classification, remainder
+from hz_engine.analyses.starts import classification, merging, remainder
+from hz_engine.analyses.starts.bisection import Bisection
 from hz_engine.errors import TimeLimitError
 from hz_engine.numerics.boxes import bisected
 from hz_engine.search.schedule import Search
@@ -60,7 +61,7 @@ def test_no_proved_box_meets_an_open_node(aligned):
     for _ in range(6):
         lower, upper, _ = bisected(lower, upper, random.random(lower.shape))
     lower, upper = lower[::3], upper[::3] + (not aligned) * 0.01 * np.array([1, 1, 0])
-    proved, left = remainder.divided(whole, [(lower, upper), whole])
+    proved, left = remainder.divided(whole, whole[1][0], [(lower, upper), whole])
     areas = [(b - a)[:, :2].prod(axis=1).sum() for a, b in (proved, left, (lower, upper))]
     assert areas[0] + areas[1] == pytest.approx(2)
     assert areas[1] <= areas[2] * (1 if aligned else 1.01) + 1e-12
@@ -92,3 +93,18 @@ def test_what_a_stopped_search_has_proved_is_kept(monkeypatch, staged):
     found = classify_starts(Problem(loop, 3, **sets))
     assert found.safe_share >= 0.85 * shares[0]
     assert not any(map(found.safe.contains, starts[depth_in_box(states, lower, upper) > 0]))
+
+
+def test_a_graph_of_cells_proves_no_start_that_fails(monkeypatch):
+    def unproved(self, boxes, deadline):
+        self._entered += 0.1
+        return np.zeros(len(boxes.lower), bool), np.zeros(boxes.lower.shape)
+
+    monkeypatch.setattr(merging, "DELAY", 0.0)
+    monkeypatch.setattr(Bisection, "_always_safe", unproved)
+    wall = Polyhedron.from_halfspaces([1, 0], [-3])
+    found = classify_starts(Problem(WELLS, 40, initial=STRIP, unsafe=wall), 0.05)
+    assert 2 / 3 - 0.05 <= found.safe_share <= 2 / 3
+    # From −1e-7 it takes under 40 steps to get to the wall.
+    assert found.safe.support([-1, 0]) < 1e-7
+    assert found.safe.volume() == pytest.approx(6 * found.safe_share)

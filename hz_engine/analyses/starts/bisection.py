@@ -24,6 +24,7 @@ from hz_engine.numerics.boxes import bisected, sampled
 from hz_engine.numerics.polyhedron import Polyhedron
 from hz_engine.numerics.tolerances import ROUNDING
 from hz_engine.programs.query import Query
+from hz_engine.reach.basins import TimedBasin
 from hz_engine.reach.horizon import (
     Corners,
     Flowpipe,
@@ -97,6 +98,7 @@ class Bisection(Divider):
         self._backend, self._credit, self._random = backend, 0.0, np.random.default_rng(0)
         self._search_share, self._sides = SEARCH_SHARE, sides
         self._sweeps: dict[Query, Sweep] = {}
+        self._entered = 0.0
         self._upper = np.append(P.upper[: P.dim - added.dim], added.upper)
         self.parameters = np.flatnonzero(self._upper > P.upper)
         self._scored = replace(query, source=polyhedron.box(P.lower, self._upper), gap=0.0)
@@ -110,20 +112,39 @@ class Bisection(Divider):
         P = self.source.polyhedron
         return self.batches(P.lower[None], P.upper[None])
 
-    def resumed(self, unproved: Sequence[Corners], deadline: Deadline) -> Tally:
-        """Begin with what a search has left."""
-        P = self.source.polyhedron
-        proved, left = remainder.divided((P.lower[None], P.upper[None]), unproved)
-        tally, proved = Tally(self.batches(*left)), self._in_faces(*proved, *proved[:1])[:2]
-        tally.safe.add(list(np.stack(proved, 1)), self.source.share_of_boxes(*proved, deadline))
-        return tally
+    def take_over(
+        self, tally: Tally, unproved: Sequence[Corners], deadline: Deadline, worth: float = 0.0
+    ) -> None:
+        """Move the open starts that a search has proved to the safe ones."""
+        P, (lower, upper, _) = (
+            self.source.polyhedron,
+            map(np.concatenate, zip(*tally.open_, strict=True)),
+        )
+        corners = self._in_source(lower), self._in_source(upper)
+        proved, left = remainder.divided(corners, P.upper - P.lower, unproved, worth)
+        if len(proved[0]):
+            lower, upper, _ = self._in_faces(*proved, proved[0])
+            share = self.source.share_of_boxes(lower, upper, deadline)
+            tally.safe.add(list(np.stack([lower, upper], 1)), share)
+            order = (-(left[1] - left[0])[:, self.source.free].prod(axis=1)).argsort(kind="stable")
+            tally.open_ = self.batches(left[0][order], left[1][order])
+
+    @property
+    def effort(self) -> float:
+        """The counted work of bounds on a loop that is not staged."""
+        return self._entered + sum(each.effort for each in self._sweeps.values())
+
+    def basins(self, deadline: Deadline) -> tuple[TimedBasin, ...]:
+        return self._sweep(self.query, deadline).basins
 
     def batches(
         self, lower: Floats, upper: Floats, noises: Floats | None = None
     ) -> list[StartBoxes]:
         """Return those of the boxes that may meet the source."""
         if noises is None:
-            noises = Runs(self._scored).from_starts(lower[:1])[:, lower.shape[1] :]
+            noises = Runs(self._scored).from_starts(self.source.polyhedron.lower[None])[
+                :, lower.shape[1] :
+            ]
             noises = np.broadcast_to(noises, (len(lower), noises.shape[1]))
         boxes = self._in_faces(lower, upper, noises)
         firsts = range(0, len(boxes.lower), self._size)
@@ -326,12 +347,13 @@ class Bisection(Divider):
         for t in (pipe := Flowpipe(domain, start, range(query.last_watched + 1), deadline, noise)):
             outside, owners = ~domain.inside(pipe.sets, t), pipe.sets.owners
             if isinstance(domain, TaylorDomain):
+                domain.count(pipe.sets)
                 errors[owners[:, None], domain.axes] = pipe.sets.branching_scores[
                     :, : domain.axes.size
                 ]
             failed[owners[outside & domain.lost(pipe.sets)]] = True
             pipe.keep(outside & ~failed[owners])
-        failed[pipe.sets.owners] = True
+        failed[pipe.sets.owners], self._entered = True, self._entered + domain.effort
         return ~failed, errors * (errors.max(axis=1, keepdims=True) > 0.1)
 
     def _shares(self, boxes: StartBoxes) -> Floats:
@@ -343,14 +365,17 @@ class Bisection(Divider):
         self, query: Query, boxes: StartBoxes, noise: Corners, deadline: Deadline
     ) -> tuple[Bools, Floats]:
         """Say which boxes meet no target under this noise, and what to split."""
-        if (sweep := self._sweeps.get(query)) is None:
+        lower, upper = np.hstack([boxes.lower, noise[0]]), np.hstack([boxes.upper, noise[1]])
+        swept = self._sweep(query, deadline)(lower, upper, 0.0, deadline, self._depth(boxes))
+        errors = np.nan_to_num(swept.branching_scores[:, : boxes.lower.shape[1]], posinf=0.0)
+        return swept.bounds < 0, errors
+
+    def _sweep(self, query: Query, deadline: Deadline) -> Sweep:
+        if query not in self._sweeps:
             sweep = Sweep(query)
             sweep.basins = basins_of(query, BASIN_EFFORT, deadline)
             self._sweeps[query] = sweep
-        lower, upper = np.hstack([boxes.lower, noise[0]]), np.hstack([boxes.upper, noise[1]])
-        swept = sweep(lower, upper, 0.0, deadline, self._depth(boxes))
-        errors = np.nan_to_num(swept.branching_scores[:, : boxes.lower.shape[1]], posinf=0.0)
-        return swept.bounds < 0, errors
+        return self._sweeps[query]
 
     def _domain(self, query: Query, boxes: StartBoxes) -> SetDomain[Any]:
         if not query.staged:

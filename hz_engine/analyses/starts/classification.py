@@ -17,6 +17,7 @@ from hz_engine.analyses.starts.bisection import Bisection
 from hz_engine.analyses.starts.division import Divider, Part, Tally, share_work, work
 from hz_engine.analyses.starts.joining import joined
 from hz_engine.analyses.starts.linear_regions import RegionDivider
+from hz_engine.analyses.starts.merging import Merging
 from hz_engine.analyses.starts.sources import Source, sources_of
 from hz_engine.analyses.verification import endless_verdict
 from hz_engine.deadline import Deadline
@@ -326,7 +327,8 @@ class _Member:
             bisection = self.divider
             if not isinstance(bisection, Bisection):
                 bisection = self._bisection(questions.Sides(query, query))
-            tally = bisection.resumed(unproved, self._sets.budget.deadline)
+            tally = Tally(bisection.begin())
+            bisection.take_over(tally, unproved, self._sets.budget.deadline)
             if tally.safe.share > 0:
                 self.divider, self.tally = bisection, tally
 
@@ -386,6 +388,7 @@ def _divide(
 ) -> str | None:
     """Give the open sources turns. Return why too much is left undecided, if it is."""
     alone = Deadline.after(ALONE)
+    graphs = {each: Merging.beside(each.divider) for each in members if each.tally.open_}
     while open_ := [
         each
         for each in members
@@ -406,6 +409,8 @@ def _divide(
                 listener(Progress(0, 0, pieces))
             if tally.late:
                 raise TimeLimitError
+            if (graph := graphs[member]) is not None:
+                graph.turn(tally, deadline)
     if sum(each.weight * each.undecided for each in members) > max(gap, NEGLIGIBLE):
         return _ON_AN_EDGE
     return None

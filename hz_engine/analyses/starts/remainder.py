@@ -12,33 +12,57 @@ from hz_engine.reach.horizon import Corners
 MAX_BOXES, MAX_PAIRS = 40_000, 400_000
 #: No box is halved that is less than this share of the whole.
 SMALLEST = 1e-7
+#: So many boxes are held against the nodes at once.
+GROUP = 128
 
 
-def divided(whole: Corners, unproved: Sequence[Corners]) -> tuple[Corners, Corners]:
-    """Tile a box by those that are proved, and the others.
+def divided(
+    boxes: Corners, sides: Floats, unproved: Sequence[Corners], worth: float = 0.0
+) -> tuple[Corners, Corners]:
+    """Tile boxes, in a whole with these sides, by those that are proved and the others.
 
-    Each entry of `unproved` has boxes whose interiors hold every start that is not proved.
+    Each entry of `unproved` has nodes whose interiors hold every start that is not proved. If they
+    do not overlap, a box may be left whole unless the share `worth` of it is outside them.
     """
-    sides = (whole[1] - whole[0])[0]
-    proved, left = [np.stack(whole)[:, :0]], np.stack(whole)
+    proved, left = [np.stack(boxes)[:, :0]], np.stack(boxes)
     for nodes in sorted(unproved, key=lambda each: _volumes(np.stack(each), sides).sum()):
-        more, left = _outside(left, np.stack(nodes), sides)
+        more, left = _outside(left, np.stack(nodes), sides, worth)
         proved.append(more)
     lower, upper = np.concatenate(proved, axis=1)
     return (lower, upper), (left[0], left[1])
+
+
+def meeting(nodes: Floats, free: Bools, lower: Floats, upper: Floats) -> Bools:
+    """Say which boxes overlap one of the nodes, which are given as (corner, node, axis)."""
+    return _any(_pairs(np.stack([lower, upper]), nodes, free)[0], len(lower))
+
+
+def _pairs(boxes: Floats, nodes: Floats, free: Bools) -> tuple[Ints, Ints]:
+    """Return the boxes and the nodes that overlap. Neighbours along one axis go together."""
+    found, axes = [np.empty((2, 0), np.intp)], np.flatnonzero(free)
+    order = boxes[0, :, axes[0] if axes.size else 0].argsort()
+    for rows in np.split(order, range(GROUP, order.size, GROUP)) if order.size else ():
+        lower, upper = boxes[:, rows][..., axes]
+        near = (nodes[0][:, axes] < upper.max(axis=0)) & (lower.min(axis=0) < nodes[1][:, axes])
+        others = np.flatnonzero(near.all(axis=1))
+        met = np.ones((rows.size, others.size), np.bool_)
+        for k, axis in enumerate(axes):
+            met &= nodes[0, others, axis] < upper[:, k, None]
+            met &= lower[:, k, None] < nodes[1, others, axis]
+        own, theirs = met.nonzero()
+        found.append(np.stack([rows[own], others[theirs]]))
+    rows, others = np.concatenate(found, axis=1)
+    return rows, others
 
 
 def _volumes(boxes: Floats, sides: Floats) -> Floats:
     return np.asarray(((boxes[1] - boxes[0])[:, sides > 0] / sides[sides > 0]).prod(axis=1))
 
 
-def _outside(boxes: Floats, nodes: Floats, sides: Floats) -> tuple[Floats, Floats]:
+def _outside(boxes: Floats, nodes: Floats, sides: Floats, worth: float) -> tuple[Floats, Floats]:
     """Halve boxes, given as (corner, box, axis), until each misses all nodes or lies in one."""
     free, count = sides > 0, boxes.shape[1]
-    if count * nodes.shape[1] > 10 * MAX_PAIRS:
-        # One tiling of the whole is cheaper than all these pairs, but would overlap the boxes.
-        return boxes[:, :0], boxes
-    rows, others = np.divmod(np.arange(count * nodes.shape[1]), max(nodes.shape[1], 1))
+    rows, others = _pairs(boxes, nodes, free)
     outside, inside, made = [boxes[:, :0]], [boxes[:, :0]], count
     while count := boxes.shape[1]:
         own, theirs = boxes[:, rows][..., free], nodes[:, others][..., free]
@@ -48,6 +72,11 @@ def _outside(boxes: Floats, nodes: Floats, sides: Floats) -> tuple[Floats, Float
         touched = _any(rows, count)
         ended = _any(rows[within], count) | (_volumes(boxes, sides) < SMALLEST)
         ended |= made > MAX_BOXES or rows.size > MAX_PAIRS
+        if worth:
+            common = (np.minimum(own[1], theirs[1]) - np.maximum(own[0], theirs[0])) / (
+                own[1] - own[0]
+            )
+            ended |= np.bincount(rows, common.prod(axis=1), count) > 1 - worth
         outside.append(boxes[:, ~touched])
         inside.append(boxes[:, touched & ended])
         going = touched & ~ended

@@ -5,12 +5,12 @@ are followed together from then on, whatever their steps.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from hz_engine.deadline import Deadline
-from hz_engine.numerics.arrays import Floats, Ints
+from hz_engine.numerics.arrays import Bools, Floats, Ints
 from hz_engine.programs import effort
 from hz_engine.programs.query import Query
 from hz_engine.programs.steps import hull
@@ -79,7 +79,7 @@ class CellGraph:
         #: The cells that have been taken, and what has been given back but has no edges yet.
         self._out = 0
         self._given: list[Images] = []
-        self._exhausted = False
+        self._exhausted, self._unwanted = False, np.empty(0, np.intp)
         #: No run fails before this step. It is infinite once no run fails at all.
         self.proved = 0.0
         #: No run has a score that is greater than both this and the follower's level.
@@ -127,6 +127,12 @@ class CellGraph:
     def waiting(self) -> int:
         """How many cells are known to need following, and are not taken."""
         return int(np.count_nonzero(self._fresh & self._wanted))
+
+    def narrow(self, wanted: Callable[[Floats, Floats], Bools]) -> None:
+        """Give no weight, in the choice of what to split, to the starts that are not wanted."""
+        nodes = self._partition.nodes
+        starts = np.flatnonzero(self._partition.leaves & (nodes.steps == 0) & self._open)
+        self._unwanted = starts[~wanted(nodes.lower[starts], nodes.upper[starts])]
 
     def advance(self, deadline: Deadline, count: int = BATCH) -> None:
         """Follow a batch of cells. If none is waiting, take the fixed point and split some."""
@@ -229,6 +235,7 @@ class CellGraph:
         source = nodes[:1]
         shares = (nodes.upper - nodes.lower)[known] / (source.upper - source.lower + 1e-300)
         volumes = np.where(source.lower < source.upper, shares, 1.0).prod(axis=1)
+        volumes[np.isin(known, self._unwanted)] = 0.0
         found = walks.failures(np.where(self._open[known], volumes + 1e-100, 0.0), deadline)
         self.effort += effort.of_arrays(
             200 + 25 * walks.passes, 1.5 * walks.entries + 30 * len(edges)

@@ -4,6 +4,7 @@ The graph itself is in `reach/abstraction`. This gives it its turns, and its bat
 """
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -92,6 +93,11 @@ class GraphTree(Tree):
 
     def open_starts(self) -> Corners | None:
         return None if self._graph is None else self._graph.starts(proved=False)
+
+    def narrow(self, wanted: Callable[[Floats, Floats], Bools]) -> None:
+        """Refine no more for the boxes of starts that are not wanted. They stay unproved."""
+        if self._graph is not None:
+            self._graph.narrow(wanted)
 
     def round(self, deadline: Deadline) -> None:
         from hz_engine.reach.abstraction.graph import CellGraph
