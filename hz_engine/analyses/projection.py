@@ -15,6 +15,9 @@ from hz_engine.numerics.arrays import Floats
 
 def own_verdict(result: Verification, problem: Problem) -> Verification:
     system, invariant = problem.system, result.invariant
+    if system.parameters or problem._curved is not None:
+        # The search's share is of its box, which is then not that of the starts.
+        result = replace(result, proved_share=None)
     if system._is_plain:
         return result
     return replace(

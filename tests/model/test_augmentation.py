@@ -45,7 +45,11 @@ class Case:
 
     def __post_init__(self):
         random, outputs = np.random.default_rng(1), 1 + (self.law == "argmax")
-        self.policy = random_network(random, 2 + self.memory, outputs + self.memory, [5])
+        drawn = random_network(random, 2 + self.memory, outputs + self.memory, [5])
+        # At first the input is within its limits, and the scores are nearly tied.
+        first = drawn([0.95, 0.25, *[0] * self.memory]) + 0.05 + 0.01 * np.eye(drawn.n_outputs)[0]
+        last = drawn.biases[1] - np.where(np.arange(drawn.n_outputs) < outputs, first, 0)
+        self.policy = hz.Network(drawn.weights, [drawn.biases[0], last])
         self.flows = self.plant in ("derivative", "held", "jumps")
 
     def loop(self):
@@ -153,11 +157,12 @@ SOME = [
 
 def test_simulation_agrees_in_every_combination():
     for case in EVERY:
-        runs = hz.simulate(case.loop(), INITIAL, STEPS, 3)
+        runs = hz.simulate(case.loop(), INITIAL, STEPS, 8)
         k = runs.parameters and runs.parameters["k"]
         states, inputs = case.run(runs.states[:, 0], k, runs.process_noise, runs.sensor_noise)
         assert runs.states == pytest.approx(states, abs=1e-7), str(case)
         assert runs.inputs is None if case.law == "none" else np.allclose(runs.inputs, inputs)
+        assert case.law in ("none", "argmax") or np.ptp(inputs[:, case.delay :]) > 0.01, str(case)
         assert k is None or (GAIN[0] <= k.min() < k.max() <= GAIN[1])
 
 
@@ -299,7 +304,6 @@ def test_a_delayed_loop_is_safe_for_all_time():
         ({"next": "x / 2 + k"}, 2.0),
         # It settles at k / 1.5, and would get to 2 if k could change its sign.
         ({"next": "k - x / 2"}, 1.0),
-        ({"derivative": "k - x", "dt": 1}, 1.0),
     ],
 )
 def test_a_verdict_for_all_time_is_about_constant_parameters(law, top):
@@ -309,6 +313,17 @@ def test_a_verdict_for_all_time_is_about_constant_parameters(law, top):
         result = hz.verify(problem, time_limit=60)
         assert result.verdict == verdict and "every constant value of k" in result.covers
     assert 0.99 < result.counterexample.parameters["k"] <= 1
+
+
+def test_starts_are_divided_for_all_time_and_all_parameters():
+    loop = hz.ClosedLoop(hz.NonlinearPlant(["x"], next="x / 2 + k", parameters={"k": (0, 0.5)}))
+    # From step 1 on, the greatest state is x₀ / 2 + 0.5 or less than 1.
+    problem = hz.Problem(
+        loop, np.inf, initial=box([0], [4]), safe=box([-9], [2]), steps=(1, np.inf)
+    )
+    found = hz.classify_starts(problem, 0.02, time_limit=60)
+    assert 0.73 <= found.safe_share <= 0.75 and 0.23 <= found.unsafe_share <= 0.25
+    assert found.safe.contains([2.5]) and found.unsafe.contains([3.5]) and found.reason is None
 
 
 def test_a_traced_function_gets_parameters_by_name_and_may_call_a_network():

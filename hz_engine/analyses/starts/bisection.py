@@ -66,6 +66,8 @@ LONG = 24
 BASIN_EFFORT = 1.5
 #: For a proof, the box of the parameters is halved as often as each side was, up to this.
 PARAMETER_HALVINGS = 4
+#: For all time, so many values of the parameters are tried on a box that may be unsafe.
+PARAMETER_DRAWS = 6
 
 
 class StartBoxes(NamedTuple):
@@ -320,10 +322,7 @@ class Bisection(Divider):
                 continue
             tried = ~proved
             if endless:
-                centres = np.hstack([boxes.lower / 2 + boxes.upper / 2, boxes.noises])
-                runs = runs_of(replace(query, source=self._scored.source, gap=0.0))
-                scores = runs.simulate(centres[:, : runs.lower.size], 0.0, deadline).scores
-                tried &= sign * scores > 0
+                tried &= self._aimed(query, sign, boxes, deadline) > 0
             if (rest := boxes.where(tried)).lower.size:
                 proved[tried], errors[tried] = (
                     self._entering(query, rest, deadline)
@@ -336,6 +335,23 @@ class Bisection(Divider):
             return proved, 0 * errors, ~seeming
         known = errors.any(axis=1, keepdims=True)
         return proved, np.where(known, errors, self._shares(boxes)), ~seeming
+
+    def _aimed(self, query: Query, sign: int, boxes: StartBoxes, deadline: Deadline) -> Floats:
+        """Return the centres' signed scores, and move their parameters to where those are greatest.
+
+        For all time the ascent follows another query, which every run may fail alike.
+        """
+        runs, at = runs_of(replace(query, source=self._scored.source, gap=0.0)), self.parameters
+        centres = np.hstack([boxes.lower / 2 + boxes.upper / 2, boxes.noises])[:, : runs.lower.size]
+        best = sign * runs.simulate(centres, 0.0, deadline).scores
+        for _ in range(PARAMETER_DRAWS * bool(at.size)):
+            drawn = sampled(runs.lower[at], runs.upper[at], len(best), self._random, corners=0.75)
+            centres[:, at] = self._random.permutation(drawn)
+            scores = sign * runs.simulate(centres, 0.0, deadline).scores
+            better = np.flatnonzero(scores > best)[:, None], at
+            boxes.lower[better] = boxes.upper[better] = centres[better]
+            best = np.fmax(best, scores)
+        return np.asarray(best)
 
     def _entering(
         self, query: Query, boxes: StartBoxes, deadline: Deadline

@@ -31,6 +31,7 @@ from hz_engine.errors import (
     UndecidedError,
 )
 from hz_engine.milp import BackendLike, find_backend
+from hz_engine.model import contracting
 from hz_engine.model.approximation.inside import Side
 from hz_engine.model.approximation.sets import Approximation
 from hz_engine.model.augmentation import added_at_start
@@ -162,9 +163,41 @@ def classify_starts(
         )
     if divided.dim > problem.system.dim:
         raise InputError("`initial` uses a parameter; only a set of states alone can be divided")
-    added, problem = added_at_start(problem.system), augmented(problem)
     gap = arguments.tolerance(gap, "gap")
     budget = replace(Budget.checked(None, time_limit), backend=backend and find_backend(backend))
+    divide = partial(_divided, divided, name, gap, workers, executor, progress)
+    if not endless or (noisy := contracting.with_parameters_as_noise(problem)) is None:
+        return divide(problem, budget)
+    # Each value of a parameter has its own equilibrium, and as noise they share a basin.
+    first = divide(noisy, _shared(budget, 2))
+    if first.safe_share == 1:
+        return first
+    found = divide(problem, budget)
+    safer = max(first, found, key=lambda each: each.safe_share)
+    undecided = max(0.0, 1 - safer.safe_share - found.unsafe_share)
+    return replace(
+        found,
+        safe_share=safer.safe_share,
+        undecided_share=undecided,
+        seconds=first.seconds + found.seconds,
+        reason=None if undecided <= gap else found.reason,
+        _safe=safer._safe,
+    )
+
+
+def _divided(
+    divided: HybridZonotope,
+    name: str,
+    gap: float,
+    workers: int,
+    executor: Executor | None,
+    progress: Listener | None,
+    problem: Problem,
+    budget: Budget,
+) -> Starts:
+    system, problem, added = problem.system, augmented(problem), added_at_start(problem.system)
+    if endless := problem.horizon == math.inf:
+        problem = contracting.with_parameters_clipped(problem, system)
     started, sets = time.perf_counter(), Approximation(problem, Side.OUTER, budget)
     outer = inner = _Division(divided, added, name, gap, progress)
     lost = 0.0
