@@ -81,6 +81,13 @@ def test_some_noise_is_enough():
     assert not is_built(P[1])
 
 
+def test_a_slanted_segment_of_starts_has_runs():
+    ends = np.array([[0, 0], [0.3, 0.1]])
+    R = hz.forward_sets(pendulum(), hz.HybridZonotope.from_vertices(ends), 3)
+    check_boxes(R.boxes(), paths(pendulum(), np.linspace(*ends, 200), 3), 1e-3, 1e-3)
+    assert not is_built(R[1])
+
+
 def remembering():
     random = np.random.default_rng(5)
     overrides = [

@@ -10,6 +10,7 @@ from hz_engine.deadline import Deadline
 from hz_engine.numerics import polyhedron, simplex
 from hz_engine.numerics.arrays import Bools, Floats, Ints
 from hz_engine.numerics.polyhedron import Polyhedron, excess, faces
+from hz_engine.numerics.tolerances import SEPARATION
 from hz_engine.programs import effort
 from hz_engine.programs.query import NO_TARGETS, Query, Target, Targets
 from hz_engine.programs.steps import Step
@@ -56,9 +57,14 @@ class Union:
         return Union(tuple(polyhedron.meet(P, box) for P in self.members))
 
     def nearest(self, points: Floats) -> tuple[Ints, Bools]:
-        """Return the member that each point is deepest in, and whether it is in it."""
+        """Return the member that each point is deepest in, and whether it is in it.
+
+        No float64 point may be in a flat member, so a miss by rounding does not count.
+        """
         excesses = np.array([excess(P, points) for P in self.members])
-        return excesses.argmin(axis=0), excesses.min(axis=0) <= 0
+        return excesses.argmin(axis=0), excesses.min(axis=0) <= SEPARATION * np.abs(points).max(
+            axis=1
+        )
 
 
 class Simulated(NamedTuple):
