@@ -48,6 +48,10 @@ class CellDomain(TaylorDomain):
         super().__init__(query, depth, flush=flush)
         self._scale, self._packed = scale, packed
 
+    def like(self, query: Query) -> "CellDomain":
+        """Return the same for a query with the same policies, in discrete time."""
+        return CellDomain(query, self._depth, None, self._scale, self._packed)
+
     def reduce(self, sets: TaylorSets) -> TaylorSets:
         """Few steps follow, so it keeps few generators, and reduces them only now and then."""
         states, n = sets.states, self._scale.size

@@ -15,7 +15,7 @@ from hz_engine.deadline import Deadline
 from hz_engine.domains.native.policy import PackedPolicy
 from hz_engine.domains.taylor.models import TaylorModels
 from hz_engine.graphs.circuit import Circuit
-from hz_engine.numerics.arrays import Bools, Floats
+from hz_engine.numerics.arrays import Bools, Floats, Ints
 from hz_engine.programs import effort
 from hz_engine.programs.query import Query
 from hz_engine.reach.abstraction.domain import CellDomain
@@ -128,7 +128,6 @@ class Follower:
         deadline: Deadline,
     ) -> Iterator[tuple[TaylorSets, int]]:
         """Yield sets as they are left, with their steps, or with 0 if they need no image."""
-        last = max(each.last for each in self.windows)
         for j in range(self.max_steps + 1):
             if not len(before := sets):
                 return
@@ -145,17 +144,9 @@ class Follower:
                 yield before[back], j - 1
             going = ~back[parents]
             counted = going if j else cells.steps[owners] == 0
-            hits = (bounds >= self.level) & (bounds > -np.inf) & counted[:, None]
-            rows, columns = hits.nonzero()
-            found.hits[owners[rows], columns] |= np.uint64(1 << j)
-            np.maximum.at(found.bounds, (owners[rows], columns), bounds[rows, columns])
-            # What fails whenever a run gets there has no need of an image, unless the level rises.
-            always = [
-                self.query.gap is None and it.first <= j and it.last == last for it in self.windows
-            ]
-            failed = hits[:, [*always, True]].any(axis=1)
-            done = retired | failed | (np.maximum(cells.steps[owners], 0) + j >= last)
-            yield sets[going & done & hits.any(axis=1)], 0
+            hit, done = self._noted(found, cells, owners, bounds, counted, j)
+            done |= retired
+            yield sets[going & done & hit], 0
             ends = (errors > LOOSE) | (sizes > GROWN) | (sizes < SHRUNK) | (j == self.max_steps)
             ends = (ends | (np.bincount(owners)[owners] > MAX_BRANCHES)) & (j > 0)
             going &= ~done
@@ -164,6 +155,23 @@ class Follower:
                 yield sets[going & ends], j
             if not (going := going & ~ends).all():
                 sets = sets[going]
+
+    def _noted(
+        self, found: Findings, cells: Cells, owners: Ints, bounds: Floats, counted: Bools, j: int
+    ) -> tuple[Bools, Bools]:
+        """Take in the bounds of sets j steps on. Say which may fail, and which need no image."""
+        last = max(each.last for each in self.windows)
+        hits = (bounds >= self.level) & (bounds > -np.inf) & counted[:, None]
+        rows, columns = hits.nonzero()
+        found.hits[owners[rows], columns] |= np.uint64(1 << j)
+        np.maximum.at(found.bounds, (owners[rows], columns), bounds[rows, columns])
+        # What fails whenever a run gets there has no need of an image, unless the level rises.
+        always = [
+            self.query.gap is None and it.first <= j and it.last == last for it in self.windows
+        ]
+        failed = hits[:, [*always, True]].any(axis=1)
+        over = np.maximum(cells.steps[owners], 0) + j >= last
+        return np.asarray(hits.any(axis=1)), failed | over
 
     def _bounds(self, domain: CellDomain, sets: TaylorSets, j: int) -> tuple[Floats, Bools]:
         """Bound the scores for each column of the findings, and say which sets retire."""

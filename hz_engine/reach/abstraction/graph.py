@@ -19,6 +19,7 @@ from hz_engine.reach.abstraction.following import MAX_STEPS, Findings, Followed,
 from hz_engine.reach.abstraction.images import ANY_STEP, Cells, Images
 from hz_engine.reach.abstraction.layout import Layout, Retires
 from hz_engine.reach.abstraction.partition import Edges, Partition
+from hz_engine.reach.abstraction.renewals import Renewal, RenewalFollower
 from hz_engine.reach.abstraction.walks import Failures, Walks
 from hz_engine.reach.abstraction.windows import Window, windows_of
 from hz_engine.reach.horizon import Corners
@@ -54,15 +55,24 @@ class CellGraph:
         retires: Retires | None = None,
         max_steps: int = MAX_STEPS,
         wraps: bool = True,
+        forgets: bool = False,
     ) -> None:
         """By default the `windows` are the query's own. Sets that `retires` accepts are dropped.
 
-        If it `wraps`, states that differ by whole turns of an angle may share a cell.
+        If it `wraps`, states that differ by whole turns of an angle may share a cell. If it
+        `forgets`, cells may leave out states that the next step does not read.
         """
         windows = windows_of(query) if windows is None else windows
         wraps &= all(each.step is not None for each in windows)
-        self._layout = layout = Layout.of(query, windows, retires, deadline, wraps=wraps)
-        self.follower = Follower(for_cells(query), windows, layout, max_steps, retires)
+        layout, own = Layout.of(query, windows, retires, deadline, wraps=wraps), for_cells(query)
+        self.follower = Follower(own, windows, layout, max_steps, retires)
+        renewal = Renewal.of(own, deadline) if forgets else None
+        if renewal is not None and not (renewal.forgotten & layout.clocks).any():
+            layout = layout.without(renewal.forgotten, hull(query.source))
+            self.follower = RenewalFollower(
+                own, windows, layout, max_steps, retires, renewal=renewal
+            )
+        self._layout = layout
         self._windows = [*windows, Window(None, 0, max(each.last for each in windows))]
         dynamics, source = query.dynamics, hull(query.source)
         self._remembers, self._first_action = not dynamics.memoryless, dynamics.first_action

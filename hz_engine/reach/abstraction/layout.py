@@ -5,7 +5,7 @@ No proof rests on them: a set that leaves the region of the cells counts as fail
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import repeat
 from typing import TypeAlias
 
@@ -17,6 +17,7 @@ from hz_engine.graphs.expressions import Function
 from hz_engine.graphs.passes.angles import turns
 from hz_engine.numerics.arrays import Bools, Floats, Ints
 from hz_engine.numerics.boxes import sampled
+from hz_engine.numerics.polyhedron import Polyhedron
 from hz_engine.programs.query import Query
 from hz_engine.programs.steps import hull
 from hz_engine.reach.abstraction.windows import Window
@@ -94,6 +95,15 @@ class Layout:
     def axes(self) -> Ints:
         """The coordinates along which cells are divided."""
         return np.flatnonzero((self.lower < self.upper) & ~self.clocks)
+
+    def without(self, axes: Bools, source: Polyhedron) -> "Layout":
+        """Leave these coordinates as they are in the source. Only if they are never read."""
+        lower, upper = (
+            np.where(axes, source.lower, self.lower),
+            np.where(axes, source.upper, self.upper),
+        )
+        constant, periodic = self.constant | axes, self.periodic & ~axes
+        return replace(self, lower=lower, upper=upper, constant=constant, periodic=periodic)
 
     def region(self, step: int) -> Corners:
         """Return the box that the cells of a step divide."""

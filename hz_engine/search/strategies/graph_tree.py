@@ -106,7 +106,7 @@ class GraphTree(Tree):
         if self._waits():
             return
         if (graph := self._graph) is None:
-            graph = self._graph = CellGraph(self.query, deadline)
+            graph = self._graph = CellGraph(self.query, deadline, forgets=True)
         graph.follower.level = self.best.level
         if self.best.basins:
             graph.follower.retires = partial(_retired, self.best.basins)
