@@ -13,6 +13,7 @@ from hz_engine.graphs.lowering import circuit_of
 from hz_engine.graphs.ops.affine import Affine
 from hz_engine.graphs.ops.clip import Clip
 from hz_engine.graphs.passes.float32 import Float32
+from hz_engine.graphs.passes.merging import merged
 from hz_engine.graphs.rounded import RoundedCircuit
 from hz_engine.model.approximation.inside import outer_region
 from hz_engine.model.argmax_controller import ArgmaxController
@@ -169,6 +170,9 @@ def _policies(loop: ClosedLoop, *others: Network) -> tuple[Circuit, ...]:
             choosing = isinstance(controller, ArgmaxController) and not others
             network = Float32(each._unfolded, choosing=choosing)
             policy = RoundedCircuit(policy, [sensor], network, after)
+        else:
+            # ReLU(z) − ReLU(−z) has a kink for no set, however small, to get clear of.
+            policy = merged(policy)
         policies.append(policy)
     return tuple(policies)
 

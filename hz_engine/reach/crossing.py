@@ -3,7 +3,7 @@
 A solution's rate is always within the field's bounds near it, also when it slides along a jump
 (Filippov). So x(t) = x(0) + ∫ f is enclosed by the field on a model of all the states on the way.
 Where the field above a switching surface points down, no solution gets further above it, and
-likewise below. That keeps a set on the surface while it sticks there.
+likewise below. That keeps a set on the surface while it sticks there, and an empty tank empty.
 """
 
 from functools import cached_property
@@ -11,12 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hz_engine.domains.taylor.branching import narrowed
+from hz_engine.domains.taylor.branching import NARROWING, narrowed
 from hz_engine.domains.taylor.formulas import Formulas
 from hz_engine.domains.taylor.models import TaylorModels
 from hz_engine.graphs.expressions import Builder, Function
 from hz_engine.graphs.passes.algebra import Algebra
-from hz_engine.graphs.passes.switching import surfaces
+from hz_engine.graphs.passes.switching import edges, surfaces
 from hz_engine.numerics.arrays import Floats
 from hz_engine.numerics.tolerances import ROUNDING
 
@@ -36,7 +36,9 @@ class Crossing:
     @property
     def calls(self) -> int:
         """About how many calls of numpy a substep makes."""
-        each = (3 * guard.calls + up.calls + down.calls + 150 for guard, up, down in self._surfaces)
+        each = (
+            3 * guard.calls + up.calls + down.calls + 150 for guard, up, down, _ in self._surfaces
+        )
         return 100 + 2 * self._rates.calls + sum(each)
 
     def __call__(self, start: TaylorModels, lower: Floats, upper: Floats, length: float) -> Crossed:
@@ -49,12 +51,12 @@ class Crossing:
         terms[[0, -1], :, :n] += length / 2 * rates.centre
         remainder[:, :n] += length * rates.radius + ROUNDING * start.size[:, :n]
         way, limits = TaylorModels(terms, remainder, start.parameters), []
-        for guard, up, down in self._surfaces:
+        for guard, up, down, share in self._surfaces:
             (low, high), rise = guard(start).box(), length * up(box).box()[1]
             top = _ceilings(high[:, 0], rise[:, 0])
             bottom = _ceilings(-low[:, 0], -length * down(box).box()[0][:, 0])
-            way = _within(way, guard, -bottom[0], top[0])
-            limits.append((guard, -bottom[1], top[1]))
+            way = _within(way, guard, -bottom[0], top[0], share)
+            limits.append((guard, -bottom[1], top[1], share))
         slopes = self._rates(way)
         each = np.zeros((count, len(lower), 3, n))
         each[:, :, 0], each[:, :, 1] = start.terms[..., :n], length * slopes.terms[:count]
@@ -73,11 +75,15 @@ class Crossing:
         return Formulas.of(self._field)
 
     @cached_property
-    def _surfaces(self) -> list[tuple[Formulas, Formulas, Formulas]]:
-        """Each guard, and its rate above the surface and below it."""
+    def _surfaces(self) -> list[tuple[Formulas, Formulas, Formulas, float]]:
+        """Each guard, its rate above the surface and below it, and what is worth narrowing to.
+
+        Past a root's edge nothing brings a set back, so there even the least error would add up.
+        """
         return [
-            (Formulas.of(guard), _rate(guard, above), _rate(guard, below))
-            for guard, above, below in surfaces(self._field)
+            (Formulas.of(guard), _rate(guard, above), _rate(guard, below), share)
+            for found, share in ((surfaces(self._field), NARROWING), (edges(self._field), 1.0))
+            for guard, above, below in found
         ]
 
 
@@ -97,7 +103,9 @@ def _ceilings(start: Floats, rise: Floats) -> Floats:
     return np.asarray(np.fmin(padded, np.inf))
 
 
-def _within(values: TaylorModels, guard: Formulas, lower: Floats, upper: Floats) -> TaylorModels:
+def _within(
+    values: TaylorModels, guard: Formulas, lower: Floats, upper: Floats, share: float
+) -> TaylorModels:
     """Narrow the values to where the guard is within these bounds, and add no generator."""
     whole = values.absorbed()
-    return narrowed(whole, guard(whole)[:, 0], lower, upper).of_first(len(values.terms))
+    return narrowed(whole, guard(whole)[:, 0], lower, upper, share).of_first(len(values.terms))

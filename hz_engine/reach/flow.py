@@ -17,6 +17,7 @@ from hz_engine.domains.taylor.models import TaylorModels
 from hz_engine.graphs.expressions import Function
 from hz_engine.numerics.arrays import Bools, Floats, Ints
 from hz_engine.numerics.tolerances import COUPLING, ROUNDING
+from hz_engine.reach import exponential
 from hz_engine.reach.crossing import Crossing
 
 #: Orders and substeps, from the cheapest to the most exact. Past the last, the substeps double.
@@ -41,6 +42,11 @@ RUN_ORDER, LARGE_ORDER, LARGE = 7, 5, 60
 MAX_TRIES, LEAST_SHARE = 20_000, 2.0**-44
 #: However many substeps it has taken, none leaves a remainder above this share of its size.
 LOOSEST = 1e-2
+#: A field is stiff if a period is so many of its fastest time constants. That is looked into once a
+#: period has the second number of substeps.
+STIFF, SUSPECT = 32, 8
+#: An exponential substep is halved, while there are few, if it adds this share of a set's radius.
+EXPONENTIAL_ERROR = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +66,8 @@ class Segment:
     last: TaylorModels | None = None
     #: The sets that may have met a jump of the field.
     crossing: Ints | None = None
+    #: Whether the remainder of the constant coefficient is that of the start alone.
+    anchored: bool = True
 
     def end(self) -> TaylorModels:
         if self.last is not None:
@@ -71,7 +79,10 @@ class Segment:
     def secants(self) -> "Segment":
         """Return the segment of (x(s) − x(0)) / s, which has no box."""
         unknown = np.full(self.lower.shape, np.nan)
-        return Segment(self.coefficients[:, 1:], unknown, unknown, self.length)
+        rates = self.coefficients[:, 1:]
+        if not self.anchored:
+            rates = TaylorModels(rates.terms, rates.remainder + np.nan, rates.parameters)
+        return Segment(rates, unknown, unknown, self.length)
 
     def around(self, sets: Ints, middles: Floats, half: float) -> TaylorModels:
         """Enclose the states of these sets within `half` of a share of the substep each."""
@@ -102,6 +113,15 @@ class Pace:
     #: Calls of numpy and passes over numbers so far.
     calls: float = 0.0
     elements: float = 0.0
+    #: Whether many sets were at a kink in the last substep.
+    kinked: bool = False
+    #: The greatest state that a single run has had.
+    peak: float = 0.0
+
+    @property
+    def exponential_substeps(self) -> int:
+        """How many substeps a stiff field gets. Their error falls as they get shorter."""
+        return 4 << int(np.clip(math.log2(1e-7 / self.absolute) / 4 + 0.5, 0, 6))
 
 
 class Flow:
@@ -111,6 +131,7 @@ class Flow:
         self.dt, self._series, self._crossing = dt, Series(field), Crossing(field)
         self.states, self.linear = self._series.outputs, self._series.linear
         self._jumps = bool(field.jumps)
+        self._edged, self._rough = self._series.edged, self._series.rough or self._series.edged
         self._schemes = LINEAR_SCHEMES if self._series.linear else SCHEMES
         large = len(field.instructions) > LARGE or field.networks
         self._run_order = LARGE_ORDER if large else RUN_ORDER
@@ -131,9 +152,17 @@ class Flow:
         state = first = start[:, :n]
         while pace.grade and self._scheme(pace.grade)[1] > pace.most_substeps:
             pace.grade -= 1
+        given, suspected = start, False
         while done < 1:
             deadline.check()
             order, substeps = self._scheme(pace.grade)
+            if substeps >= SUSPECT and not suspected:
+                suspected = True
+                if (found := self._stiff_period(given, pace, deadline, budget)) is not None:
+                    return found
+            if pace.kinked and substeps > SUSPECT:
+                # The few sets that could use a higher order need none in so short a substep.
+                order = 2
             segment, remainder = self._segment(start, order, self.dt / substeps, pace, deadline)
             end = segment.end()
             coarseness = _coarseness(start, end, remainder, substeps, pace, segment.crossing)
@@ -141,7 +170,8 @@ class Flow:
             brief = coarseness * pace.most_substeps / substeps / BRIEF
             finer = self._scheme(pace.grade + 1)[1]
             spare = finer > pace.most_substeps and len(segments) < pace.most_substeps + SPARE
-            spare = spare and not _swollen(first, state)
+            # At the edge of a root, no substep is short enough to gain an order.
+            spare = spare and not _swollen(first, state) and not (self._edged and segment.last)
             spare = spare and (brief < math.inf or self._defined(start, pace, deadline))
             if substeps > pace.most_substeps:
                 coarseness = brief if spare else 0.0
@@ -160,10 +190,7 @@ class Flow:
             if np.isnan(end.remainder).any(axis=1).all():
                 break
             if done < 1:
-                start = end.absorbed().beside(held)
-                if budget is not None and len(start.terms) > start.named + 2 * budget:
-                    start = start.reduced(max(budget, 2 * start.remainder.shape[1]))
-                    held = start[:, n:]
+                start, held = _onward(end, held, budget)
         return state, segments, errors
 
     @np.errstate(all="ignore")
@@ -177,9 +204,13 @@ class Flow:
         to the end, the state is None.
         """
         n, order, left, segments = self.states, self._run_order, 1.0, list[Segment]()
-        share = 2.0**-pace.grade
+        share, given, suspected = 2.0**-pace.grade, start, False
         for _ in range(MAX_TRIES):
             deadline.check()
+            if share <= 1 / STIFF and not suspected:
+                suspected = True
+                if (found := self._stiff_period(given, pace, deadline, budget)) is not None:
+                    return found[:2]
             # Shares are multiples of a power of 2, so that they add up to 1 exactly.
             if (share := min(share, left) // LEAST_SHARE * LEAST_SHARE) <= 0:
                 break
@@ -188,6 +219,11 @@ class Flow:
             size = np.abs(end.centre) + np.abs(start.centre[:, :n])
             size += min(COUPLING * crowding**2, 1.0) * size.max() + 1e-90
             allowed = min(pace.absolute * crowding**4, LOOSEST) * size + 0.01 * start.radius[:, :n]
+            pace.peak = max(pace.peak, float(np.abs(start.centre[:, :n]).max()))
+            if self._edged and segment.last is not None:
+                # A run gets to the edge of a root in finite time, and has no size of its own there.
+                allowed += 0.1 * math.sqrt(pace.absolute) * pace.peak
+                size += pace.peak
             ratio = float((remainder / allowed).max())
             growth = 0.8 * (ratio + 1e-30) ** (-1 / (order + 2)) if math.isfinite(ratio) else 0.0
             if not ratio <= 1:
@@ -207,6 +243,62 @@ class Flow:
                 start = start.reduced(budget)
         return None, segments
 
+    def _stiffness(self, start: TaylorModels, pace: Pace, deadline: Deadline) -> float:
+        """Return the fastest time constants in a period, or 0 if Taylor series do better."""
+        rates = self._series.only(1, deadline)
+        slopes = exponential.slopes(rates, start, self.states)
+        pace.calls += rates.calls + 60
+        if self._jumps or not len(slopes := slopes[np.isfinite(slopes).all(axis=(1, 2))]):
+            return 0.0
+        stiffness = self.dt * float(np.median(-np.linalg.eigvals(slopes).real.min(axis=1)))
+        if stiffness < max(STIFF, 2 * pace.exponential_substeps):
+            return 0.0
+        if self._edged:
+            # A root is steep near 0 too, but is nothing like a line there.
+            bends = _evaluated(self._series.only(2, deadline), start, pace)
+            return stiffness * bool(np.isfinite(bends.remainder).all(axis=1).mean() > 2 / 3)
+        return stiffness
+
+    def _stiff_period(
+        self, start: TaylorModels, pace: Pace, deadline: Deadline, budget: int | None
+    ) -> tuple[TaylorModels, list[Segment], Floats] | None:
+        """Do as `period` does by exponential substeps, which are short only in a fast transient.
+
+        Return None if the field is not stiff, or if that loses most sets.
+        """
+        if not (stiffness := self._stiffness(start, pace, deadline)):
+            return None
+        living = np.isfinite(start.remainder).all(axis=1).sum()
+        n, rates, segments = self.states, self._series.only(1, deadline), list[Segment]()
+        held, errors = start[:, n:], np.zeros(start.remainder[:, :n].shape)
+        done, substeps = 0.0, (usual := pace.exponential_substeps)
+        while True:
+            deadline.check()
+            move = exponential.moved(rates, start, n, self.dt / substeps)
+            pace.calls += move.calls
+            pace.elements += 4 * rates.passes * start.terms[..., 0].size
+            radius, size = start.radius[:, :n], start.size[:, :n] + np.abs(move.end.centre)
+            allowed = EXPONENTIAL_ERROR * radius + math.sqrt(pace.absolute) * size
+            allowed += 0.1 * allowed.max(axis=1, keepdims=True)
+            alive = np.isfinite(start.remainder).all(axis=1)
+            coarse = ~(move.errors <= allowed)[alive].all(axis=1)
+            spare = len(segments) < usual + SPARE / 4 and substeps < 16 * stiffness
+            if spare and 3 * coarse.sum() > coarse.size:
+                substeps *= 2
+                continue
+            length, done = self.dt / substeps, done + 1 / substeps
+            segments.append(
+                Segment(move.coefficients, move.lower, move.upper, length, move.end, anchored=False)
+            )
+            errors = errors + move.end.remainder
+            if 2 * np.isfinite(move.end.remainder).all(axis=1).sum() <= living:
+                return None
+            if done >= 1:
+                return move.end, segments, errors
+            if substeps > usual and not done * substeps % 2:
+                substeps //= 2
+            start, held = _onward(move.end, held, budget)
+
     def _defined(self, start: TaylorModels, pace: Pace, deadline: Deadline) -> bool:
         """Say whether the field has a value on most sets. If not, no substep is short enough."""
         boxes = TaylorModels.of_intervals(*start.box())
@@ -223,7 +315,8 @@ class Flow:
     ) -> tuple[Segment, Floats]:
         """Return a segment and the width of its remainder. At a kink, only low orders have one."""
         segment, widths = self._attempt(start, order, length, pace, deadline)
-        for lower in (1, 0) if self._series.rough else ():
+        pace.kinked = self._rough and 3 * np.isnan(widths[:, 0]).sum() > len(widths)
+        for lower in (1, 0) if self._rough else ():
             if not (lost := np.isnan(widths).any(axis=1)).any():
                 break
             again, widths[lost] = self._attempt(start[lost], lower, length, pace, deadline)
@@ -244,7 +337,8 @@ class Flow:
         crossed = self._crossing(start[rows], lower, upper, segment.length)
         pace.calls += self._crossing.calls
         known = np.isfinite(crossed.end.radius + crossed.way.radius).all(axis=1)
-        rows, (coefficients, way, end) = rows[known], (each[known] for each in crossed)
+        given, rows = rows, rows[known]
+        coefficients, way, end = (each[known] for each in crossed)
         whole, (least, most) = segment.coefficients, way.box()
         whole.terms[:, rows, :3], whole.remainder[rows, :3] = (
             coefficients.terms,
@@ -254,7 +348,40 @@ class Flow:
         segment.upper[rows] = np.minimum(upper[known], most)
         last, widths[rows] = segment.end(), np.minimum(coefficients.remainder[:, 1], end.remainder)
         last.terms[:, rows], last.remainder[rows] = end.terms, end.remainder
+        if self._edged and (rest := given[~known]).size:
+            # These are so near an edge that their models reach past it, though their boxes do not.
+            least, most = last[rest].box()
+            lower, upper = segment.lower[rest], segment.upper[rest]
+            cut = np.maximum(lower - least, most - upper) > 10 * ROUNDING * last[rest].size
+            box = TaylorModels.of_intervals(np.maximum(least, lower), np.minimum(most, upper))
+            last.terms[:, rest] *= ~cut
+            last.terms[0, rest] += cut * box.centre
+            last.remainder[rest] = np.where(cut, box.remainder, last.remainder[rest])
+            widths[rest] = np.where(cut, box.remainder, widths[rest])
         return replace(segment, last=last, crossing=rows if self._jumps else None)
+
+    def _inward(
+        self,
+        lower: Floats,
+        upper: Floats,
+        least: Floats,
+        most: Floats,
+        pace: Pace,
+        deadline: Deadline,
+    ) -> Bools:
+        """Say which of the bounds `least` and `most` no state passes while it is in a larger box.
+
+        That is so where the field points back all over the part of the box that is beyond one.
+        """
+        n, axes = self.states, np.arange(self.states)
+        lows, highs = (np.tile(each, (2, n, 1, 1)) for each in (lower, upper))
+        highs[0, axes, :, axes], lows[1, axes, :, axes] = least.T, most.T
+        slabs = TaylorModels.of_intervals(
+            *(each.reshape(-1, lower.shape[1]) for each in (lows, highs))
+        )
+        rates = _evaluated(self._series.only(1, deadline), slabs, pace).box()
+        slowest, fastest = (each.reshape(2, n, -1, n).diagonal(axis1=1, axis2=3) for each in rates)
+        return np.array([slowest[0] > 0, fastest[1] < 0])
 
     def _attempt(
         self, start: TaylorModels, order: int, length: float, pace: Pace, deadline: Deadline
@@ -279,8 +406,13 @@ class Flow:
         todo: Bools | slice = slice(None)
         open_ = np.ones(sets, np.bool_)
         for attempt in range(ATTEMPTS):
-            room = (0.02, 0.2, 0.5)[attempt] * (upper - lower) + 1e-100
-            box_lower[:, :n], box_upper[:, :n] = lower - room, upper + room
+            growth = (0.02, 0.2, 0.5)[attempt]
+            below = above = growth * (upper - lower) + 1e-100
+            if self._edged and not order:
+                # A side that the states move away from needs no room, and a root may have none.
+                tiny = ROUNDING * np.maximum(upper, -lower) + 1e-100
+                below, above = (0.3 + growth) * np.array([least - lower, upper - most]) + tiny
+            box_lower[:, :n], box_upper[:, :n] = lower - below, upper + above
             box = TaylorModels.of_intervals(box_lower[todo], box_upper[todo])
             last = _evaluated(self._series.only(order + 1, deadline), box, pace)
             terms[0, todo, -1], remainder[todo, -1] = (
@@ -289,6 +421,9 @@ class Flow:
             )
             lower = least + np.minimum(terms[0, :, -1] - remainder[:, -1], 0.0)
             upper = most + np.maximum(terms[0, :, -1] + remainder[:, -1], 0.0)
+            if self._edged and not order:
+                inward = self._inward(box_lower, box_upper, least, most, pace, deadline)
+                lower, upper = np.where(inward, [least, most], [lower, upper])
             open_ &= ~((box_lower[:, :n] < lower) & (upper < box_upper[:, :n])).all(axis=1)
             if not (todo := open_ & np.isfinite(upper - lower).all(axis=1)).any():
                 break
@@ -296,6 +431,17 @@ class Flow:
         return Segment(
             TaylorModels(terms, remainder, start.parameters), lower, upper, length
         ), remainder[:, -1].copy()
+
+
+def _onward(
+    end: TaylorModels, held: TaylorModels, budget: int | None
+) -> tuple[TaylorModels, TaylorModels]:
+    """Return the start of the next substep, and its held values."""
+    start = end.absorbed().beside(held)
+    if budget is None or len(start.terms) <= start.named + 2 * budget:
+        return start, held
+    start = start.reduced(max(budget, 2 * start.remainder.shape[1]))
+    return start, start[:, end.remainder.shape[1] :]
 
 
 def _evaluated(formulas: Formulas, values: TaylorModels, pace: Pace) -> TaylorModels:

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hz_engine.numerics.arrays import Bools, Floats, Ints
+from hz_engine.reach import implicit
 from hz_engine.reach.resolution import Resolution
 from hz_engine.reach.runge_kutta import (
     BULGE,
@@ -37,6 +38,11 @@ ROUGH, ACCURATE = 1e-6, 1e-10
 ATTAINABLE = 1e-7
 #: The most substeps that runs take together at the rough tolerance. A finer one has more.
 MAX_SUBSTEPS = 96
+#: From so many substeps on, it is asked whether a period is the second number of time constants.
+#: Rough runs are then followed by an implicit method.
+SUSPECT, STIFF = 8, 100
+#: Accurate runs are followed so one by one, with this many time constants for each of them.
+ALONE = 2000
 #: With the most substeps, a run whose error is still this share of its size is lost.
 HOPELESS = 1e-3
 #: With substeps of its own, a run may try this many times the most, and an accurate one so many.
@@ -87,6 +93,19 @@ class Path:
 @np.errstate(all="ignore")
 def solved(field: Resolution, states: Floats, held: Floats, dt: float) -> Floats:
     """Follow ẋ = field(x, held) accurately for each row, and return the states after `dt`."""
+    stiffness = dt * implicit.fastest_decay(field, states.T, held.T)
+    if stiffness <= min(ALONE * len(states), ACCURATE_TRIES):
+        return _explicitly(field, states, held, dt)
+    runs = zip(states, held, strict=True)
+    ends = np.array(
+        [implicit.solved(field, *run, dt, ATTAINABLE / 10, ACCURATE_TRIES) for run in runs]
+    )
+    if (lost := ~np.isfinite(ends).all(axis=1)).any():
+        ends[lost] = _explicitly(field, states[lost], held[lost], dt)
+    return ends
+
+
+def _explicitly(field: Resolution, states: Floats, held: Floats, dt: float) -> Floats:
     ends, done = _adaptive(eighth_order(), field, states, held, dt, ACCURATE, ACCURATE_TRIES)
     if not done:
         # Far from the origin a steep force is rounded so coarsely that no substep is accurate.
@@ -113,7 +132,12 @@ class Integrator:
     def __call__(self, states: Floats, held: Floats) -> Path:
         start, fixed = states.T.copy(), held.T.copy()
         alive = np.isfinite(start).all(axis=0) & np.isfinite(fixed).all(axis=0)
+        suspected = self._tolerance < ROUGH
         while self._together:
+            if self.substeps >= SUSPECT and not suspected:
+                suspected = True
+                if (stiff := self._stiff(start, fixed)) is not None:
+                    return stiff
             path, local, samples = self._uniform(start, fixed)
             columns = path.states.swapaxes(1, 2)
             errors = relative(local.sum(axis=0), start, columns[-1])
@@ -137,6 +161,16 @@ class Integrator:
             gone = np.logical_or.accumulate(~(so_far < HOPELESS))[..., None]
             path.states[1:, lost] = np.where(gone, np.nan, path.states[1:, lost])
         return path
+
+    def _stiff(self, state: Floats, held: Floats) -> Path | None:
+        """Take columns. If the field is stiff, return a path that is straight in each substep."""
+        field, dt = self._dynamics.resolution, self._dynamics.dt
+        assert dt is not None
+        if (stiffness := dt * implicit.fastest_decay(field, state, held)) < STIFF:
+            return None
+        states = implicit.followed(field, state, held, dt, stiffness)
+        rises = np.diff(states, axis=0)
+        return Path(states, rises, rises, np.zeros(rises.shape), len(rises))
 
     def _uniform(self, state: Floats, held: Floats) -> tuple[Path, Floats, list[Floats]]:
         """Take columns. Return the path, each substep's error in each state, and its samples."""

@@ -24,6 +24,8 @@ CURVE_SCORE = 0.02
 UNEVEN = 64
 #: A share in the errors below this is that of rounding.
 FADING = 1e-6
+#: With noise, up to so many boxes keep so many times the generators, which costs them little.
+FEW_BOXES, ROOMY = 4, 3
 #: Sets are held against the basins every so many steps.
 RETIRING = 2
 #: Where there are basins, a box is split once its errors are about so many times its own width.
@@ -121,6 +123,8 @@ class Sweep:
         swept = Swept(np.full(count, -np.inf), ends, branching_scores, lost)
         domain = TaylorDomain(query, aim.depth, flush=query.flush, first=aim.first)
         domain.readings, domain.room = self._domain.readings, room
+        if self._noises and count <= FEW_BOXES:
+            domain.budget *= ROOMY
         noise = given_noise(query, lower[:, n:], upper[:, n:])
         pipe = Flowpipe(domain, sets, range(since, query.last + 1), aim.deadline, noise)
         peak, size, branching = np.zeros(n), 0.0, query.dynamics.branching

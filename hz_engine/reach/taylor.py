@@ -27,6 +27,8 @@ from hz_engine.reach.readings import Readings
 
 #: The generators that a set keeps from step to step: so many for each state, and so many more.
 TAYLOR_GENERATORS = 4, 8
+#: Splitting cannot make up for wrapping many noises, so each past the second adds so many.
+NOISE_GENERATORS = 8
 #: A batch is sized so that its widest array has about this many numbers, within these limits.
 NUMBERS, BATCH = 250_000, (16, 256)
 #: A box is split rather than followed along more sequences of actions than this.
@@ -89,12 +91,15 @@ class TaylorDomain(SetDomain[TaylorSets]):
         self.room: TaylorModels | None = None
         #: The coordinates of the start that vary.
         self.axes = np.flatnonzero(self._source.lower < self._source.upper)
-        self._budget = TAYLOR_GENERATORS[0] * self._source.dim + TAYLOR_GENERATORS[1]
+        noises = 0 if linear or (noise := query.steps[-1].noise) is None else hull(noise).dim
+        #: The generators that a set keeps.
+        self.budget = TAYLOR_GENERATORS[0] * self._source.dim + TAYLOR_GENERATORS[1]
+        self.budget += NOISE_GENERATORS * max(noises - 2, 0)
 
     @cached_property
     def batch(self) -> int:
         """How many sets are best followed at once."""
-        terms = self._budget + min(self.axes.size, 12) ** 2 // 2 + 2 * self.axes.size
+        terms = self.budget + min(self.axes.size, 12) ** 2 // 2 + 2 * self.axes.size
         width = max(stage.b.size for each in self._dynamics.policies for stage in each.exact.folded)
         return int(np.clip(NUMBERS // (terms * width), *BATCH))
 
@@ -121,7 +126,7 @@ class TaylorDomain(SetDomain[TaylorSets]):
 
     def reduce(self, sets: TaylorSets) -> TaylorSets:
         states = sets.states.absorbed() if sets.states.remainder.any() else sets.states
-        return replace(sets, states=states.reduced(self._budget), segments=None)
+        return replace(sets, states=states.reduced(self.budget), segments=None)
 
     def mapped(self, sets: TaylorSets, affine: Affine) -> TaylorSets:
         return replace(sets, states=sets.states.mapped(dense(affine.W), affine.b), segments=None)
@@ -213,7 +218,7 @@ class TaylorDomain(SetDomain[TaylorSets]):
                 formulas, flow = dynamics.held_jumps
                 sets, levels, rows = self._branched(formulas, sets, of_noise, deadline)
                 known, branching_scores = sets.states.beside(levels), branching_scores[rows]
-            states, segments, errors = flow.period(known, pace, deadline, self._budget)
+            states, segments, errors = flow.period(known, pace, deadline, self.budget)
             early = segments[0].end() if len(segments) > 1 else states
         if dynamics.jumps:
             states = _jumped(states, known[:, n : 2 * n])

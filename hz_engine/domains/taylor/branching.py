@@ -71,7 +71,11 @@ def branches(formulas: Formulas, inputs: TaylorModels, start: int = 0) -> Branch
 
 
 def narrowed(
-    values: TaylorModels, guard: TaylorModels, lower: Floats, upper: Floats
+    values: TaylorModels,
+    guard: TaylorModels,
+    lower: Floats,
+    upper: Floats,
+    left_over: float = NARROWING,
 ) -> TaylorModels:
     """Return models that hold wherever each set's guard is between these bounds.
 
@@ -81,7 +85,7 @@ def narrowed(
     (least, most), count = guard.box(), len(values.terms)
     left = TaylorModels.of_intervals(np.maximum(lower, least), np.minimum(upper, most))
     g, error = guard.terms.copy(), guard.remainder
-    worth = left.remainder + 2 * error <= NARROWING * guard.radius
+    worth = left.remainder + 2 * error <= left_over * guard.radius
     if not worth.any():
         return values
     unit = g[1:] / (guard.radius + 1e-300)

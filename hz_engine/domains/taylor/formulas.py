@@ -157,6 +157,10 @@ def _applied(action: Action, given: list[TaylorModels], share: float) -> TaylorM
     return _BINARY[action](given[0], given[1], share)
 
 
+def _is_edged(operator: Operator) -> bool:
+    return isinstance(operator, Curve) and len(operator.unfloored()[0].domain) == 1
+
+
 class Series:
     """The derivatives in time of the states, which are the first inputs of a vector field."""
 
@@ -170,6 +174,8 @@ class Series:
         self.linear = not operators
         #: Whether the field has values at which its derivatives do not exist.
         self.rough = any(each.rough for each in operators)
+        #: Whether it has a root or a logarithm, which is steepest at the edge of its domain.
+        self.edged = any(_is_edged(each) for each in operators)
 
     def up_to(self, order: int, deadline: Deadline) -> Formulas:
         """Return the states, and then their derivatives of each order up to this one."""

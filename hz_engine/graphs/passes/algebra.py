@@ -17,10 +17,13 @@ from hz_engine.graphs.conditions import guards_of_roots
 from hz_engine.graphs.expressions import Function
 from hz_engine.graphs.graph import Action, Graph, Node, Sums, Term
 from hz_engine.graphs.ops.activation import IDENTITY
-from hz_engine.graphs.ops.arithmetic import MULTIPLY, Multiply
+from hz_engine.graphs.ops.arithmetic import DIVIDE, MULTIPLY, Multiply
 from hz_engine.graphs.ops.curves.activations import Sigmoid
+from hz_engine.graphs.ops.curves.curve import Curve
 from hz_engine.graphs.ops.curves.elementary import Exp
 from hz_engine.graphs.ops.curves.powers import Reciprocal
+from hz_engine.graphs.ops.jumps import SELECT, STEP
+from hz_engine.graphs.ops.kinks import MAX, RELU
 from hz_engine.graphs.ops.operator import Operator
 from hz_engine.numerics.tolerances import ROUNDING
 
@@ -61,6 +64,8 @@ class Algebra:
         self._atoms: dict[int, Atom] = {}
         self._positions: dict[Atom, int] = {}
         self._rates: dict[int, Sum] = {}
+        #: The atoms that depend on a curve whose slope is unbounded, such as a root.
+        self._rough: set[int] = set()
 
     def outputs(self, function: Function) -> list[Sum]:
         """Return a function's outputs at the inputs."""
@@ -82,7 +87,10 @@ class Algebra:
                 continue
             known = [signs[k] for k in operands]
             own = operator.floored() if known[0] or len(values) in guarded else operator
-            values.append(self.apply(own, *[values[k] for k in operands]))
+            given = [values[k] for k in operands]
+            if self._series and operator is DIVIDE and (floor := _floor(function, operands[1])):
+                own, given[1] = MULTIPLY, self._atom(Reciprocal().above(floor), given[1])
+            values.append(self.apply(own, *given))
             signs.append(operator.never_negative(known))
         return values
 
@@ -166,6 +174,9 @@ class Algebra:
         atom, new = Atom(operator, operands), self._leaves + len(self._atoms)
         if (position := self._positions.setdefault(atom, new)) == new:
             self._atoms[new] = atom
+            below = (term[0] in self._rough for each in operands for term in each)
+            if (operator.rough and isinstance(operator, Curve)) or any(below):
+                self._rough.add(new)
         return ((position, 1.0, 1.0),)
 
     def _shifted(self, atom: Atom) -> Atom:
@@ -187,6 +198,9 @@ class Algebra:
             return ()
         operator, operands = self._atoms[position]
         rates = [self.rate(each) for each in operands]
+        if operator is RELU and any(term[0] in self._rough for term in operands[0]):
+            # Where ReLU is level, its operand need have no rate.
+            return self.apply(SELECT, self.apply(STEP, *operands), rates[0], ())
         return operator.rate(self, operands, rates, ((position, 1.0, 1.0),)) if any(rates) else ()
 
 
@@ -205,6 +219,13 @@ def _gathered(sums: Sequence[Sum], places: dict[int, int]) -> Sums:
         W, magnitudes = np.zeros((2, *shape))
         W[at], magnitudes[at] = values, sizes
     return Sums((Term(columns, W, magnitudes),) if columns.size else (), *offsets)
+
+
+def _floor(function: Function, place: int) -> float:
+    """Return the c of a value max(c, ·), if that is positive. Its bounds may go far below."""
+    operator, operands, _ = function.instructions[place]
+    constants = (function.instructions[k].constant or 0.0 for k in operands)
+    return max(0.0, *constants) if operator is MAX else 0.0
 
 
 def _is_multiple(value: Sum, other: Sum, sign: int) -> bool:

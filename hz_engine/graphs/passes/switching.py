@@ -7,8 +7,9 @@ from hz_engine.errors import InputError
 from hz_engine.graphs import conditions
 from hz_engine.graphs.expressions import Builder, Function
 from hz_engine.graphs.ops.arithmetic import DIVIDE
+from hz_engine.graphs.ops.curves.powers import Power
 from hz_engine.graphs.ops.jumps import SIGN, STEP
-from hz_engine.graphs.ops.kinks import ABS
+from hz_engine.graphs.ops.kinks import ABS, MAX, RELU
 
 #: A simulation slides along at most so many surfaces, since each may triple the field's size.
 MAX_SLIDING = 4
@@ -59,6 +60,26 @@ def surfaces(field: Function) -> list[Surface]:
         # A side on which the field has no value, as when it divides by the jump, is of no use.
         with suppress(InputError):
             result.append(Surface(guard, *(_on(field, jumps, above=k) for k in (True, False))))
+    return result
+
+
+def edges(field: Function) -> list[Surface]:
+    """Return where a root such as `sqrt(max(h, 0))` becomes 0, at which a run may stay."""
+    steps, moves, roots = field.instructions, _moving(field), dict[int, list[int]]()
+    for k, (operator, operands, _) in enumerate(steps):
+        if isinstance(operator, Power) and 0 < operator.exponent < 1 and moves[k]:
+            base = steps[operands[0]]
+            inner = [j for j in base.operands if steps[j].constant != 0]
+            if base.operator in (MAX, RELU) and len(inner) == 1:
+                roots.setdefault(inner[0], []).append(k)
+    result = []
+    for guard, places in roots.items():
+        builder = Builder(field.n_inputs, limit=None)
+        with suppress(InputError):
+            below = builder.call(
+                field, builder.inputs, dict.fromkeys(places, builder.constant(0.0))
+            )
+            result.append(Surface(field.at([guard]), field, builder.function(below)))
     return result
 
 

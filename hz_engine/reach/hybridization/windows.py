@@ -84,17 +84,23 @@ class Windows:
         return self._spent + self._fitter.points.effort
 
     def chain(
-        self, start: Floats, stride: float, plan: Callable[[int], tuple[Query, int]]
+        self,
+        start: Floats,
+        stride: float,
+        plan: Callable[[int], tuple[Query, int]],
+        *,
+        estimate: bool = False,
     ) -> Iterator[Tube | None]:
         """Yield each window's tube from a zonotope on, and None between them for a pause.
 
         For a step, `plan` gives the query of the next one, and how many steps in a row have that.
-        It ends where that is 0, or where no more can be proved.
+        It ends where that is 0, or where no more can be proved. An `estimate` proves nothing.
         """
         step, t, count, failures = None, 0, 1, 0
         while (planned := plan(t))[1]:
             count = min(count, planned[1])
-            if (tube := (yield from self.tube(start, step, count, planned[0]))) is not None:
+            tube = yield from self.tube(start, step, count, planned[0], estimate=estimate)
+            if tube is not None:
                 yield tube
                 start, step, t = tube.end(), tube.step, t + count
                 count = max(min(2 * count, int(stride * t), LONGEST), 1)
@@ -111,10 +117,12 @@ class Windows:
         period: Query,
         *,
         lasting: bool = False,
+        estimate: bool = False,
     ) -> Work[Tube | None]:
         """Prove that so many steps from a zonotope meet no target of a query of one step.
 
-        `guess` is a step that is like theirs. A `lasting` tube has an invariant set.
+        `guess` is a step that is like theirs. A `lasting` tube has an invariant set. An
+        `estimate` has only the remainder that simulation finds.
         """
         tube, limit, proofs = self._followed(start, guess or _still(start), count), np.inf, 0
         excess, spare = np.zeros((2, start.shape[1])), np.zeros(start.shape[1])
@@ -144,6 +152,8 @@ class Windows:
             # The first region has the coordinates of the guess.
             if not (fits and fitted):
                 continue
+            if estimate:
+                return tube
             if (proved := (yield from self._proved(period, region, step, tolerances))) is None:
                 return None
             tube = self._followed(start, replace(proved, error=proved.error + spare), count)

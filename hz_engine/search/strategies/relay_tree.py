@@ -5,7 +5,7 @@ Here the relay is a linear law with a bounded remainder (`reach/hybridization/`)
 network that has kinks where the runs come to rest, at which no box is ever small enough.
 """
 
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -59,22 +59,31 @@ class RelayTree(Sweeping):
         self._windows, start = Windows(query, self._deadline), of_box(source.lower, source.upper)
         yield
         for stride in STRIDES if self.first or avoids(query, start, query.targets[0]) else ():
-            t, arrived = 0, not query.unreached
-            for tube in self._windows.chain(start, stride, self._plan):
-                if tube is not None:
-                    t, arrived = (
-                        t + tube.count,
-                        arrived or avoids(query, tube.end(), query.unreached),
-                    )
-                    if arrived and t >= query.last_watched:
-                        self._proved = len(query.steps)
-                        return
-                    self._proved = max(self._proved, min(t + 1, query.last))
-                yield
-            if t < 4:
-                # Until then all strides have the same windows.
+            # Proving the remainders is most of the work, and of no use if simulated ones fail.
+            if (yield from self._followed(start, stride, estimate=True)) and (
+                yield from self._followed(start, stride, estimate=False)
+            ):
+                self._proved = len(query.steps)
                 return
             self._weight *= 2
+
+    def _followed(
+        self, start: Floats, stride: float, *, estimate: bool
+    ) -> Generator[None, None, bool]:
+        """Return whether the windows get through all steps."""
+        from hz_engine.reach.hybridization.windows import avoids
+
+        assert self._windows is not None
+        query, t, arrived = self.query, 0, not self.query.unreached
+        for tube in self._windows.chain(start, stride, self._plan, estimate=estimate):
+            if tube is not None:
+                t, arrived = t + tube.count, arrived or avoids(query, tube.end(), query.unreached)
+                if arrived and t >= query.last_watched:
+                    return True
+                if not estimate:
+                    self._proved = max(self._proved, min(t + 1, query.last))
+            yield
+        return False
 
     def _plan(self, t: int) -> tuple[Query, int]:
         from hz_engine.reach.hybridization.windows import LONGEST, one_period

@@ -117,7 +117,7 @@ def test_a_tube_that_leaves_its_region_is_refused(monkeypatch):
     assert proofs
 
 
-@pytest.mark.parametrize(("radius", "reached"), [(0.09, 17), (0.04, 16)])
+@pytest.mark.parametrize(("radius", "reached"), [(0.09, 17), (0.04, 0)])
 def test_a_set_to_reach_must_hold_a_whole_zonotope(radius, reached):
     target = box([-radius, -9], [radius, 9])
     assert proved(hz.Problem(pendulum(), 16, initial=START, reach=target)) == reached

@@ -184,4 +184,6 @@ class Floored(Curve):
         return self.curve, self.floor
 
     def gradient(self, c: Calculus[V], z: V, value: V) -> V:
-        return c.sum((self.curve.exponent, c.apply(power(self.curve.exponent - 1).floored(), z)))
+        return c.sum(
+            (self.curve.exponent, c.apply(power(self.curve.exponent - 1).above(self.floor), z))
+        )
