@@ -7,6 +7,7 @@ import platform
 import statistics
 import time
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import cache
 from importlib import metadata
 from pathlib import Path
@@ -23,6 +24,9 @@ FOLDERS = {
     "scale": "problems with noise, many states or long horizons",
     "nonlinear": "nonlinear problems, whose expected.json may have published times",
     "forever": "problems with no last step",
+    "loops": "problems with jumps, delays, memory or several requirements",
+    "ranges": "problems over whole operating ranges, whose expected.json may have published times",
+    "episodes": "whole episodes of Gymnasium's tasks",
     "vnnlib": "ACAS Xu instances, listed in an expected.csv",
     "vnncomp": "further VNN-LIB instances, listed in the same way",
     "older": "another checkout, to be compared with this one",
@@ -85,8 +89,8 @@ def baseline_limit(request: pytest.FixtureRequest) -> float:
 class Recorder:
     """Runs work under pytest-benchmark, and keeps facts about it for the report."""
 
-    def __init__(self, benchmark: Any, quick: bool) -> None:
-        self._benchmark, self._quick = benchmark, quick
+    def __init__(self, benchmark: Any, quick: bool, older: Path | None) -> None:
+        self._benchmark, self._quick, self._older = benchmark, quick, older
         self.facts: dict[str, Any] = benchmark.extra_info
 
     def repeat(self, work: Callable[[], dict[str, Any]], rounds: int, /, **facts: Any) -> None:
@@ -112,10 +116,29 @@ class Recorder:
             self.facts["wrong"] = True
         self.facts.update(facts)
 
+    def compared(
+        self, work: Callable[[Path], dict[str, Any]], rounds: int, /, **facts: Any
+    ) -> None:
+        """Like `repeat`, for work on a checkout. An older one has a turn after each of ours."""
+        theirs = []
+
+        def both() -> dict[str, Any]:
+            ours = work(processes.ROOT)
+            # It may not read the problem, or not stop in time.
+            with suppress(TimeoutError, RuntimeError):
+                theirs.extend(map(work, filter(None, [self._older])))
+            return ours
+
+        self.repeat(both, rounds, **facts)
+        if self._older is not None:
+            theirs.sort(key=lambda each: each["seconds"])
+            refused = {"verdict": "unknown", "limit": self.facts["limit"]}
+            self.facts["older"] = theirs[(len(theirs) - 1) // 2] if theirs else refused
+
 
 @pytest.fixture
 def record(benchmark: Any, request: pytest.FixtureRequest) -> Iterator[Recorder]:
-    yield (recorder := Recorder(benchmark, request.config.getoption("quick")))
+    yield (recorder := Recorder(benchmark, *map(request.config.getoption, ("quick", "older"))))
     if recorder.facts and (path := request.config.getoption("results")) is not None:
         kept = json.loads(path.read_text(encoding="utf-8"))["facts"] if path.exists() else {}
         kept[request.node.name] = recorder.facts

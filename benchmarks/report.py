@@ -155,26 +155,55 @@ def nonlinear(results: Results) -> str:
 
 def backward(results: Results) -> str:
     rows = []
-    for name, ours in by_problem(results, "test_backward").items():
+    for name, ours in by_problem(results, "test_fifth_backward_set").items():
         rows.append([name, ours["states"], seconds(ours), seconds(ours.get("older"))])
     return table("plant|states|this checkout, s|older, s", rows)
 
 
+def loops(results: Results) -> str:
+    return verdicts(results["test_loops"], "problem")
+
+
+def beside_older(each: list[Facts]) -> str:
+    """Return a table with an older checkout's times and the authors', where there are any."""
+    columns = {"verdict": [f["verdict"] for f in each], "s": [*map(seconds, each)]}
+    columns["MB"], total = [f["megabytes"] for f in each], ["decided", "", count(each), ""]
+    if any("older" in f for f in each):
+        columns["older, s"] = [seconds(f.get("older")) for f in each]
+        total.append(count(f.get("older") for f in each))
+    if any(f.get("published") for f in each):
+        columns["published (other hardware), s"] = [f.get("published") or "" for f in each]
+        total.append("")
+    rows = [*zip([f["problem"] for f in each], *columns.values(), strict=True)]
+    return table("|".join(["problem", *columns]), [*rows, total] if rows else [])
+
+
+def ranges(results: Results) -> str:
+    return beside_older(results["test_ranges"])
+
+
+def episodes(results: Results) -> str:
+    return beside_older(results["test_episodes"])
+
+
 def older(results: Results) -> str:
+    """Compare the times of what both checkouts decide."""
     rows = []
-    for new, old in (("test_auto", "test_older"), ("test_acas", "test_acas_older")):
-        ours, ratios = by_problem(results, new), []
-        for name, before in by_problem(results, old).items():
-            now, note = ours.get(name), ""
-            if decided(now) and decided(before):
-                ratios.append(now["seconds"] / before["seconds"])
-                note = f"{ratios[-1]:.2f}×" + " slower" * (
-                    ratios[-1] > 1.5 and now["seconds"] > 0.05
-                )
-            rows.append([name, seconds(before), seconds(now), note])
-        if ratios:
-            rows.append(["geometric mean", "", "", f"**{geometric_mean(ratios):.2f}×**"])
-    return table("problem|older, s|this checkout, s|this / older", rows)
+    for test, each in results.items():
+        both = [f for f in each if decided(f) and decided(f.get("older"))]
+        if ratios := {f["problem"]: f["seconds"] / f["older"]["seconds"] for f in both}:
+            long = (f["problem"] for f in both if f["seconds"] > 0.2)
+            worst = max(long, key=ratios.__getitem__, default=None)
+            rows.append(
+                [
+                    test.removeprefix("test_"),
+                    count(each),
+                    count(f.get("older") for f in each),
+                    f"{geometric_mean(ratios.values()):.2f}×",
+                    "" if worst is None else f"{worst}: {ratios[worst]:.2f}×",
+                ]
+            )
+    return table("benchmark|decided|by the older|time, geometric mean|worst over 0.2 s", rows)
 
 
 def pairs(results: Results, key: str, *tests: str) -> list[tuple[Facts, Facts]]:
@@ -335,6 +364,9 @@ TABLES: list[Callable[[Results], str]] = [
     horizon,
     nonlinear,
     forever,
+    loops,
+    ranges,
+    episodes,
     vnncomp,
     control,
     estimator,

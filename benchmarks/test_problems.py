@@ -28,9 +28,8 @@ def pytest_generate_tests(metafunc):
     """An argument that is named after an option takes each of its problems."""
     one = [EXAMPLES / "double-integrator/double-integrator.toml"]
     defaults = {"problems": bundled(linear=True), "nonlinear": bundled(linear=False)}
-    for name in {"problems", "scale", "nonlinear", "forever", "parallel"} & {
-        *metafunc.fixturenames
-    }:
+    folders = {"problems", "scale", "nonlinear", "forever", "loops", "ranges", "episodes"}
+    for name in (folders | {"parallel"}) & {*metafunc.fixturenames}:
         given = metafunc.config.getoption(name)
         if name == "parallel":
             paths = [*LEARNED, *(given or ())]
@@ -44,18 +43,16 @@ def measure(record, path, rounds, *options, **settings):
     assert not record.facts["wrong"]
 
 
+def compare(record, path, rounds, *options, limit):
+    record.compared(lambda it: processes.verify(path, *options, limit=limit, checkout=it), rounds)
+    assert not record.facts["wrong"]
+
+
 def test_auto(record, problems, limit):
-    measure(record, problems, 3, limit=limit)
+    compare(record, problems, 3, limit=limit)
     if EXAMPLES in problems.parents:
         safe = problems.stem == "double-integrator"
         assert record.facts["verdict"] == "safe" if safe else record.facts["verdict"] != "unknown"
-
-
-@pytest.mark.full
-def test_older(record, request, problems, limit):
-    if (older := request.config.getoption("older")) is None:
-        pytest.skip("there is no --older")
-    measure(record, problems, 3, limit=limit, checkout=older)
 
 
 @pytest.mark.full
@@ -85,7 +82,7 @@ def test_marabou(record, problems, baseline_limit):
 
 @pytest.mark.full
 def test_scale(record, scale, limit):
-    measure(record, scale, 1, limit=limit)
+    compare(record, scale, 1, limit=limit)
 
 
 @pytest.mark.full
@@ -97,26 +94,35 @@ def test_scale_alone(record, scale, baseline_limit):
 def test_nonlinear(record, nonlinear, limit):
     known = processes.expected(nonlinear)
     published = known.get("published_seconds", {}).get("best_competitor")
-    measure(record, nonlinear, 1, "--workers", 2, limit=limit)
+    compare(record, nonlinear, 1, "--workers", 2, limit=limit)
     record.facts["published"] = published
 
 
 @pytest.mark.full
-def test_backward(record, request, nonlinear, limit):
+def test_fifth_backward_set(record, nonlinear, limit):
     def bounded(checkout):
         script = processes.ROOT / "benchmarks" / "backward.py"
-        try:
-            output, facts = processes.run(script, nonlinear, limit, limit=limit, checkout=checkout)
-        except (TimeoutError, RuntimeError):
-            if checkout == processes.ROOT:
-                raise
-            return {"verdict": "unknown", "limit": limit}
+        output, facts = processes.run(script, nonlinear, limit, limit=limit, checkout=checkout)
         return json.loads(output) | facts
 
-    record.repeat(lambda: bounded(processes.ROOT), 1, problem=nonlinear.stem)
+    record.compared(bounded, 1, problem=nonlinear.stem)
     assert not record.facts["wrong"]
-    if (older := request.config.getoption("older")) is not None:
-        record.facts["older"] = bounded(older)
+
+
+@pytest.mark.full
+def test_loops(record, loops, limit):
+    measure(record, loops, 1, limit=limit)
+
+
+@pytest.mark.full
+def test_ranges(record, ranges, limit):
+    compare(record, ranges, 1, limit=limit)
+    record.facts["published"] = (processes.expected(ranges).get("published") or {}).get("seconds")
+
+
+@pytest.mark.full
+def test_episodes(record, episodes, limit):
+    compare(record, episodes, 1, limit=limit)
 
 
 @pytest.mark.full
@@ -126,7 +132,7 @@ def test_forever(record, forever, limit, tmp_path):
         network = forever.with_suffix(".onnx")
         (tmp_path / network.name).write_bytes(network.read_bytes())
         (forever := tmp_path / forever.name).write_text(text, encoding="utf-8")
-    measure(record, forever, 1, limit=limit)
+    compare(record, forever, 1, limit=limit)
 
 
 def learned(folder, name, states, width, steps, noise, wall):
@@ -187,9 +193,9 @@ def test_compile(record, limit, monkeypatch, tmp_path):
 
 @pytest.mark.full
 def test_help(record, limit):
-    def work():
-        output, facts = processes.run("hz_engine", "--help", limit=limit)
+    def work(checkout):
+        output, facts = processes.run("hz_engine", "--help", limit=limit, checkout=checkout)
         assert "verify" in output
-        return facts
+        return facts | {"answer": "help", "seconds": facts["process_seconds"]}
 
-    record.repeat(work, 9)
+    record.compared(work, 9, problem="--help")

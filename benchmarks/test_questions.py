@@ -19,12 +19,15 @@ def test_question(record, request, number, limit, baseline_limit):
         if folders[0] is None or not (folders[0] / f"{name}.toml").exists():
             pytest.skip(f"--{option} has no {name}.toml")
 
-    def answer(tool, seconds):
+    def answer(tool, seconds, checkout=processes.ROOT):
         arguments = [number, tool, seconds, *folders]
-        output, facts = processes.run("benchmarks.questions", *arguments, limit=seconds)
+        output, facts = processes.run(
+            "benchmarks.questions", *arguments, limit=seconds, checkout=checkout
+        )
         return json.loads(output) | facts
 
-    record.repeat(lambda: answer("search", limit), 1, question=question.words)
+    words = question.words
+    record.compared(lambda it: answer("search", limit, it), 1, question=words, problem=words)
     alone = {"answer": None, "limit": baseline_limit}
     # On the largest of these models HiGHS does not stop at its limit, and is ended.
     with suppress(TimeoutError):

@@ -18,29 +18,23 @@ def pytest_generate_tests(metafunc):
     metafunc.parametrize(name, rows, ids=[f"{row['onnx']}-{row['vnnlib']}" for row in rows])
 
 
-def measure(record, row, limit, **settings):
+def measure(record, row, limit):
     script = Path(__file__).with_name("instance.py")
     arguments = [row["folder"] / row["onnx"], row["folder"] / row["vnnlib"], limit]
 
-    def work():
-        output, facts = processes.run(script, *arguments, limit=limit, **settings)
+    def work(checkout):
+        output, facts = processes.run(script, *arguments, limit=limit, checkout=checkout)
         verdict, seconds = output.split()
         wrong = verdict not in (row["verdict"], "timeout", "unknown")
         return {"verdict": verdict, "wrong": wrong, **facts, "seconds": float(seconds)}
 
     network, name = row["onnx"].removesuffix(".onnx"), row["vnnlib"].partition(".vnnlib")[0]
-    record.repeat(work, 1, network=network, property=name, problem=f"{network} {name}")
+    record.compared(work, 1, network=network, property=name, problem=f"{network} {name}")
     assert not record.facts["wrong"]
 
 
 def test_acas(record, vnnlib, limit):
     measure(record, vnnlib, limit)
-
-
-def test_acas_older(record, request, vnnlib, limit):
-    if (older := request.config.getoption("older")) is None:
-        pytest.skip("there is no --older")
-    measure(record, vnnlib, limit, checkout=older)
 
 
 def test_vnncomp(record, vnncomp, limit):
