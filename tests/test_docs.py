@@ -11,7 +11,7 @@ import pytest
 import hz_engine
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r"^```(\w+)(?: title=(\S+))?\n(.*?)^```", re.MULTILINE | re.DOTALL)
 COMMAND = re.compile(r"^\$ (hz|hz-check) (.*)\n(?!\$)?([^$\s]*)", re.MULTILINE)
 PROGRAMS = {"hz": "hz_engine", "hz-check": "hz_check"}
@@ -62,11 +62,11 @@ def test_links_lead_somewhere(page):
 
 def test_the_readme_lists_every_page():
     readme = PAGES[0].read_text(encoding="utf-8")
-    assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []
+    assert [p.name for p in PAGES[1:] if p.relative_to(ROOT).as_posix() not in readme] == []
 
 
 def test_every_public_name_exists_and_is_in_the_reference():
-    reference = (ROOT / "docs/python.md").read_text(encoding="utf-8")
+    reference = (ROOT / "docs/reference/python.md").read_text(encoding="utf-8")
     for name in hz_engine.__all__:
         assert getattr(hz_engine, name).__name__ == name
         assert re.search(rf"`{name}\b", reference), name

@@ -79,6 +79,6 @@ def test_no_package_hides_a_public_name():
 
 
 def test_the_design_page_lists_the_packages_in_order():
-    page = (ROOT.parent / "docs" / "design.md").read_text(encoding="utf-8")
+    page = (ROOT.parent / "docs/explanation/design.md").read_text(encoding="utf-8")
     places = [page.index(f"| `{name}` |") for name in LAYERS]
     assert places == sorted(places)

@@ -1,4 +1,4 @@
-"""Reading a certificate. docs/certificates.md specifies the format."""
+"""Reading a certificate. docs/reference/certificates.md specifies the format."""
 
 import json
 from pathlib import Path

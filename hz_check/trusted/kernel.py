@@ -2,8 +2,8 @@
 
 Everything is for a batch of cells, along the first axis. Variable 0 is the constant 1. Then come
 the *base* variables, which are the start and the noise, and then one for each open neuron. Slopes
-and multipliers are arguments: the results hold for any. docs/certificates.md has the argument for
-the rounding. What is too large for that argument becomes NaN, and NaN proves nothing.
+and multipliers are arguments: the results hold for any. docs/reference/certificates.md has the
+argument for the rounding. What is too large for that argument becomes NaN, and NaN proves nothing.
 """
 
 from collections.abc import Callable, Sequence

@@ -1,1 +1,1 @@
-"""One branch and bound for every question about a program. docs/design.md walks through it."""
+"""One branch and bound for every question about a program. See docs/explanation/design.md."""

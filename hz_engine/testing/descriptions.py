@@ -14,7 +14,7 @@ Description: TypeAlias = tuple[Any, ...]
 
 @dataclass(frozen=True)
 class Described:
-    """A value as plain data. docs/testing.md lists the kinds of description.
+    """A value as plain data. docs/reference/testing.md lists the kinds of description.
 
     >>> Described(("shift", ("box", [0], [1]), [0.1])).build().contains([1.1])
     True

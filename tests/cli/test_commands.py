@@ -237,7 +237,9 @@ def test_json_has_no_numbers_that_are_not_json(monkeypatch):
 
 
 def test_the_manual_has_every_command_and_option():
-    page = (Path(__file__).parents[2] / "docs" / "command-line.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[2] / "docs/reference/command-line.md").read_text(
+        encoding="utf-8"
+    )
     for name, command in program.hz.commands.items():
         section = page.partition(f"## hz {name}\n")[2].partition("\n## ")[0]
         options = {each for p in command.params for each in p.opts if each.startswith("--")}

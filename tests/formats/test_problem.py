@@ -244,7 +244,9 @@ def test_damage_is_refused_or_harmless(load, start, length, filler):
 
 
 def test_the_manual_has_every_key_and_its_problems_load(load, tmp_path):
-    page = (Path(__file__).parents[2] / "docs" / "problem-file.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[2] / "docs/reference/problem-file.md").read_text(
+        encoding="utf-8"
+    )
     for keys in TABLES.values():
         assert [key for key in keys if not re.search(rf"`\[*{key}\]*`", page)] == []
     blocks = re.findall(r"```toml\n(.*?)```", page, re.DOTALL)

@@ -1,4 +1,4 @@
-"""The tables of docs/sets.md, run as they are written."""
+"""The tables of docs/reference/sets.md, run as they are written."""
 
 import re
 from pathlib import Path
@@ -10,7 +10,7 @@ from hz_engine.numerics.polyhedron import Polyhedron
 from hz_engine.sets.hybrid_zonotope import HybridZonotope
 from tests.sets.reference import dense, sizes
 
-PAGE = (Path(__file__).parents[2] / "docs" / "sets.md").read_text(encoding="utf-8")
+PAGE = (Path(__file__).parents[2] / "docs/reference/sets.md").read_text(encoding="utf-8")
 CELLS = [
     [cell.strip(" `").replace(r"\|", "|") for cell in re.split(r"(?<!\\)\|", line)[1:-1]]
     for line in PAGE.splitlines()

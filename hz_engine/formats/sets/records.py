@@ -1,6 +1,6 @@
 """Forms as a flat list of records, in which what is shared stands once.
 
-docs/saving.md specifies the records. Files hold them, so none may ever change its meaning.
+docs/reference/saving.md specifies the records. Files hold them, so none may change its meaning.
 """
 
 from collections.abc import Mapping, Sequence
