@@ -140,7 +140,7 @@ class Sweep:
             if branching:
                 bounds[domain.crowded(sets)] = np.inf
             if self.basins and not (since or branching or self._noises):
-                bounds[self._swollen(sets.states, (upper - lower)[sets.owners])] = np.inf
+                bounds[self.swollen(sets.states, (upper - lower)[sets.owners])] = np.inf
             self._note(swept, sets, bounds, t, level)
             going = swept.bounds[sets.owners] < np.inf
             if t >= query.last_watched:
@@ -158,8 +158,8 @@ class Sweep:
         self.effort += domain.effort
         return swept
 
-    def _swollen(self, states: TaylorModels, widths: Floats) -> Bools:
-        """Say which sets are mostly errors, and too large to be likely to get into a basin."""
+    def swollen(self, states: TaylorModels, widths: Floats) -> Bools:
+        """Say which sets are mostly errors, and far larger than the boxes that they come from."""
         axes, sides = self.axes, (self._source.upper - self._source.lower)[self.axes]
         linear, errors, first = (
             (each[:, axes] / sides).max(axis=1, initial=0.0) for each in (*states.extents, widths)

@@ -364,6 +364,10 @@ class Bisection(Divider):
             outside, owners = ~domain.inside(pipe.sets, t), pipe.sets.owners
             if isinstance(domain, TaylorDomain):
                 domain.count(pipe.sets)
+                if query.last >= LONG and not query.dynamics.branching:
+                    widths = (boxes.upper - boxes.lower)[owners]
+                    swollen = self._sweep(self.query, deadline).swollen(pipe.sets.states, widths)
+                    failed[owners[outside & swollen]] = True
                 errors[owners[:, None], domain.axes] = pipe.sets.branching_scores[
                     :, : domain.axes.size
                 ]
