@@ -27,6 +27,7 @@ FOLDERS = {
     "loops": "problems with jumps, delays, memory or several requirements",
     "ranges": "problems over whole operating ranges, whose expected.json may have published times",
     "episodes": "whole episodes of Gymnasium's tasks",
+    "regions": "problems whose starts are to be divided",
     "vnnlib": "ACAS Xu instances, listed in an expected.csv",
     "vnncomp": "further VNN-LIB instances, listed in the same way",
     "older": "another checkout, to be compared with this one",

@@ -132,6 +132,12 @@ def forever(results: Results) -> str:
     return verdicts(results["test_forever"], "problem")
 
 
+def regions(results: Results) -> str:
+    keys = "problem", "safe_share", "unsafe_share", "seconds", "megabytes"
+    rows = [[f[key] for key in keys] for f in results["test_regions"]]
+    return table("problem|safe share|unsafe share|s|MB", rows)
+
+
 def vnncomp(results: Results) -> str:
     return verdicts(results["test_vnncomp"], "network", "property")
 
@@ -364,6 +370,7 @@ TABLES: list[Callable[[Results], str]] = [
     horizon,
     nonlinear,
     forever,
+    regions,
     loops,
     ranges,
     episodes,

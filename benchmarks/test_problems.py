@@ -28,7 +28,16 @@ def pytest_generate_tests(metafunc):
     """An argument that is named after an option takes each of its problems."""
     one = [EXAMPLES / "double-integrator/double-integrator.toml"]
     defaults = {"problems": bundled(linear=True), "nonlinear": bundled(linear=False)}
-    folders = {"problems", "scale", "nonlinear", "forever", "loops", "ranges", "episodes"}
+    folders = {
+        "problems",
+        "scale",
+        "nonlinear",
+        "forever",
+        "regions",
+        "loops",
+        "ranges",
+        "episodes",
+    }
     for name in (folders | {"parallel"}) & {*metafunc.fixturenames}:
         given = metafunc.config.getoption(name)
         if name == "parallel":
@@ -133,6 +142,18 @@ def test_forever(record, forever, limit, tmp_path):
         (tmp_path / network.name).write_bytes(network.read_bytes())
         (forever := tmp_path / forever.name).write_text(text, encoding="utf-8")
     compare(record, forever, 1, limit=limit)
+
+
+def test_regions(record, regions, limit):
+    def divided():
+        arguments = "starts", regions, "--json", "--time-limit", limit
+        output, facts = processes.run("hz_engine", *arguments, limit=limit)
+        names = "safe_share", "unsafe_share", "seconds"
+        return {name: json.loads(output)[name] for name in names} | facts
+
+    record.repeat(divided, 1, problem=regions.stem)
+    if processes.expected(regions).get("verdict") == "safe":
+        assert not record.facts["unsafe_share"]
 
 
 def learned(folder, name, states, width, steps, noise, wall):

@@ -108,3 +108,10 @@ def test_a_graph_of_cells_proves_no_start_that_fails(monkeypatch):
     # From −1e-7 it takes under 40 steps to get to the wall.
     assert found.safe.support([-1, 0]) < 1e-7
     assert found.safe.volume() == pytest.approx(6 * found.safe_share)
+
+
+def test_a_flat_node_on_the_edge_is_not_proved():
+    whole, edge = (np.zeros((1, 2)), np.ones((1, 2))), (np.array([[1.0, 0]]), np.ones((1, 2)))
+    (lower, upper), _ = remainder.divided(whole, np.ones(2), [edge])
+    assert (upper - lower).prod(axis=1).sum() > 0.999
+    assert upper[:, 0].max() < 1

@@ -18,9 +18,10 @@ from hz_engine.numerics.boxes import bisected
 from hz_engine.programs.query import Query
 from hz_engine.programs.steps import hull
 from hz_engine.reach.basins import Ellipsoids, TimedBasin, retired
+from hz_engine.reach.curved_source import curves_of
 from hz_engine.reach.horizon import Flowpipe
 from hz_engine.reach.sweep import Sweep
-from hz_engine.reach.taylor import TaylorDomain
+from hz_engine.reach.taylor import TaylorDomain, beyond
 from hz_engine.search.strategies.basin_tree import basins_of
 from hz_engine.sets.form import Form
 from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap, wrap
@@ -50,7 +51,11 @@ class Funnel:
         radii = np.full((self.count + 1, len(basins)), -np.inf)
         for lower, upper, depth in _proved(query, basins):
             domain = TaylorDomain(query, depth)
-            pipe = Flowpipe(domain, domain.enclose(lower, upper), range(self.count), NEVER)
+            starts = domain.enclose(lower, upper)
+            empty = beyond(hull(query.source), starts.states)
+            if (curves := curves_of(query)) is not None:
+                empty |= curves.misses(starts.states)
+            pipe = Flowpipe(domain, starts[~empty], range(self.count), NEVER)
             for t in pipe:
                 for k, each in enumerate(basins):
                     if (done := retired([each], pipe.sets.states, t)).any():
@@ -60,6 +65,8 @@ class Funnel:
                 boxes[t].append(np.array(domain.box(pipe.sets)))
         found, walls = [], _walls(query)
         for t, parts in enumerate(boxes):
+            if not all(np.isfinite(each).all() for each in parts):
+                raise LimitError(f"the invariant's set for step {t} could not be bounded")
             forms = fused(*np.concatenate(parts, axis=1)) if parts else []
             for k in np.flatnonzero(radii[t] >= 0).tolist():
                 basin = basins[k].basin

@@ -26,7 +26,9 @@ def divided(
     """
     proved, left = [np.stack(boxes)[:, :0]], np.stack(boxes)
     for nodes in sorted(unproved, key=lambda each: _volumes(np.stack(each), sides).sum()):
-        more, left = _outside(left, np.stack(nodes), sides, worth)
+        # A flat node has no interior, and yet its starts are not proved.
+        around = np.nextafter(nodes, [[[-np.inf]], [[np.inf]]])
+        more, left = _outside(left, np.where(nodes[0] < nodes[1], nodes, around), sides, worth)
         proved.append(more)
     lower, upper = np.concatenate(proved, axis=1)
     return (lower, upper), (left[0], left[1])

@@ -22,7 +22,9 @@ class BasinTree(Tree):
 
     @staticmethod
     def accepts(query: Query) -> bool:
-        return not query.staged and query.gap is None and query.last >= tuning.BASIN_MIN_STEPS
+        if query.staged or query.gap is not None or query.last < tuning.BASIN_MIN_STEPS:
+            return False
+        return len(set(query.steps[1:])) == 1
 
     @property
     def busy(self) -> bool:
