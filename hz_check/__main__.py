@@ -19,6 +19,8 @@ def main() -> int:
         parser.error("expected a problem, or a model and a property, and then a certificate")
     # Its matrices are small, and threads only wait for each other.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # glibc then keeps freed arrays up to this size, which saves a third of the time.
+    bytes(31 << 20)
     from hz_check.trusted.checking import check_files, stand_in
     from hz_check.trusted.claim import RejectedError, UnreadableError
 

@@ -28,7 +28,7 @@ from hz_check.trusted.rules import Cells
 #: rounding may lead the guesses elsewhere.
 RETRIES = 0, 1
 #: A batch has up to this many cells, and about this many neurons and base variables in all.
-BATCH, BATCH_NUMBERS = 64, 150_000
+BATCH, BATCH_NUMBERS = 64, 25_000
 
 
 class Agenda:
