@@ -20,6 +20,7 @@ from hz_check.trusted.claim import RejectedError, UnreadableError
 from hz_engine.certificates.stages import chain
 from hz_engine.certificates.trees import EnteredError, StuckError, TreeSearch
 from hz_engine.certificates.writing import certificate_bytes
+from hz_engine.deadline import NEVER
 from tests.models import random_layers, save_layers, save_problem
 
 #: How far the run is inside the forbidden set. At 0 it touches, to the last bit.
@@ -44,7 +45,7 @@ class Loop:
         self.folder, n = folder, int(random.integers(1, 4))
         self.layers = random_layers(random, n, *random.integers(2, 6, random.integers(1, 3)), 1)
         self.A, self.B = random.normal(size=(n, n)) / n**0.5, random.normal(size=(n, 1))
-        self.horizon, self.normal = int(random.integers(1, 4)), random.normal(size=n)
+        self.horizon, self.normal = int(random.choice([1, 1, 2, 2, 3])), random.normal(size=n)
         self.limit = random.choice([0.3, math.inf])
         self.noisy, self.kind = (
             random.random() < 0.3,
@@ -92,7 +93,7 @@ class Loop:
         best = self.value(np.zeros(len(self.A) * (1 + self.noisy * self.horizon)))
         while True:
             try:
-                nodes = finished(TreeSearch(self.claim(float(best) + MISS)).run())
+                nodes = finished(TreeSearch(self.claim(float(best) + MISS), NEVER).run())
             except EnteredError as error:
                 best = self.value(error.point)
             else:
@@ -158,7 +159,7 @@ def trials(seed, folder, each):
     proofs = [stages]
     if loop.horizon > 1 and seed % 3 == 0:
         with suppress(StuckError), np.errstate(all="ignore"):
-            proofs.append(finished(chain(loop.claim(float(value) + 0.3), 1, 8, 0.01)))
+            proofs.append(finished(chain(loop.claim(float(value) + 0.3), NEVER, 1, 8, 0.01)))
     tops = [json.loads(gzip.decompress(certificate_bytes([proof]))) for proof in proofs]
     assert outcome(loop.write(float(value) + MISS), tops[0], folder) == "accepted"
     for k in range(each):

@@ -12,14 +12,14 @@ import numpy as np
 from hz_check.trusted.claim import Floats, UnreadableError
 
 #: What Python and numpy raise for a value of the wrong kind or shape.
-MALFORMED = ValueError, TypeError, LookupError, ArithmeticError, RecursionError, EOFError
+MALFORMED = ValueError, TypeError, LookupError, AttributeError, ArithmeticError, RecursionError
 
 
 @contextmanager
 def reading(what: object) -> Iterator[None]:
     try:
         yield
-    except (UnreadableError, OSError, zlib.error, *MALFORMED) as error:
+    except (UnreadableError, OSError, EOFError, zlib.error, *MALFORMED) as error:
         raise UnreadableError(f"{what}: {str(error)[:400]}") from None
 
 

@@ -6,9 +6,10 @@ import numpy as np
 
 from hz_check.guessing.guide import Guesser, box
 from hz_check.guessing.simplex import maximise
-from hz_check.trusted.claim import Bools, Floats, Ints
+from hz_check.trusted.claim import Bools, Clip, Floats, Ints
 from hz_check.trusted.kernel import Enclosure, Forms, Substitution
 from hz_check.trusted.rules import Cells
+from hz_engine.deadline import Deadline
 
 #: The planes of so many of the costliest neurons are held against the cell.
 CANDIDATES = 4
@@ -34,12 +35,17 @@ class Observer(Guesser):
 
     enclosure: Enclosure
 
-    def __init__(self, effort: int) -> None:
+    def __init__(self, effort: int, deadline: Deadline) -> None:
         super().__init__(effort)
+        self._deadline = deadline
         self.states: list[Forms] = []
         self.lemmas: list[_Lemmas] = []
         #: About the milliseconds that the pass has taken, counted from the sizes of its arrays.
         self.work = 1.0
+
+    def slopes(self, bounds: Floats, clip: Clip) -> Floats:
+        self._deadline.check()
+        return super().slopes(bounds, clip)
 
     def aims(
         self, enclosure: Enclosure, slacks: Forms, owners: Ints, open_: Bools

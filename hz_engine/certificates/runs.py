@@ -1,6 +1,7 @@
 """Runs of the loop as the checker has read it, in plain float64."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -49,6 +50,34 @@ def simulated(claim: Claim, count: int) -> Iterator[Floats]:
         yield states
         noise[anew] = random.permutation(choices)[anew]
         states, anew = following(claim, states, noise), random.random(count) < changes
+
+
+def calm(claim: Claim) -> Claim:
+    """Return the loop with its noise held in the middle of its set."""
+    middle = points_of(claim.noise, 64, np.random.default_rng(0))
+    middle = (middle.min(axis=0) + middle.max(axis=0)) / 2
+    return replace(claim, noise=Bounded(middle, middle, claim.noise.faces[:0]))
+
+
+def driven(claim: Claim, cloud: Floats, normals: Floats, steps: int) -> Floats:
+    """Return states that the noise drives far along each normal, which random runs fall short of.
+
+    Each gets the noise that is worst for the linear map which fits the loop on the cloud.
+    """
+    random, centre = np.random.default_rng(0), cloud.mean(axis=0)
+    choices = points_of(claim.noise, 64, random)
+    noise = choices[random.integers(len(choices), size=len(cloud))]
+    inputs = np.hstack([cloud - centre, noise - noise.mean(axis=0)])
+    after = following(claim, cloud, noise)
+    A, E = np.vsplit(np.linalg.lstsq(inputs, after - after.mean(axis=0))[0], [len(centre)])
+    worst = []
+    for _ in range(steps):
+        worst.append((normals @ (choices @ E).T).argmax(axis=1))
+        normals = np.nan_to_num(normals @ A.T)
+    states = np.tile(centre, (len(normals), 1))
+    for chosen in reversed(worst):
+        states = following(claim, states, choices[chosen])
+    return np.where(np.abs(states) < 1e50, states, centre)
 
 
 def points_of(region: Bounded, count: int, random: np.random.Generator) -> Floats:

@@ -14,6 +14,7 @@ from hz_check.trusted.proof import Agenda
 from hz_check.trusted.rules import Cells
 from hz_engine.certificates import runs
 from hz_engine.certificates.branching import Diagnosis, Observer
+from hz_engine.deadline import Deadline
 
 Result = TypeVar("Result")
 #: A search that yields the work of each of its passes, so that several can take turns.
@@ -60,8 +61,8 @@ class _Branch:
 class TreeSearch:
     """`widen` sees the last states of the worst runs, and may move targets out of their way."""
 
-    def __init__(self, claim: Claim, widen: Callable[[Floats], None] | None = None) -> None:
-        self._claim, self._widen = claim, widen
+    def __init__(self, claim: Claim, deadline: Deadline, widen: Callable[[Floats], None] | None = None) -> None:
+        self._claim, self._deadline, self._widen = claim, deadline, widen
         self._branches, self._agenda = [_Branch()], Agenda()
         root = Cells.of(claim)
         varying = root.lower[0] < root.upper[0]
@@ -82,7 +83,7 @@ class TreeSearch:
         return nodes
 
     def _pass(self, effort: int, cells: Cells, at: Ints) -> float:
-        observer = Observer(effort)
+        observer = Observer(effort, self._deadline)
         cells = rules.derive(cells, observer)
         for k in at:
             self._branches[k].node = Node("leaf", effort)

@@ -18,6 +18,7 @@ from hz_check.trusted.proof import check
 from hz_engine.certificates import stages, verdicts
 from hz_engine.certificates.writing import onnx_bytes
 from hz_engine.cli.program import run
+from hz_engine.deadline import NEVER
 from tests.check.test_network import values
 from tests.false_claims import finished
 from tests.models import random_layers, save_layers, save_problem
@@ -110,7 +111,7 @@ def test_a_loop_that_stretches_its_cells_is_proved_with_restarts():
     sets = {"initial": {"lower": [-1, 0], "upper": [1, 1]}, "unsafe": unsafe}
     top = {"horizon": 14, "plant": {"network": "net.onnx"}, "sets": sets}
     (claim,) = read_claims([save_problem(Path("p.toml"), top)], None)
-    proof = finished(stages._filled(claim, [stages.Stage([])]), math.inf)
+    proof = finished(stages._filled(claim, NEVER, [stages.Stage([])]), math.inf)
     assert "restart" in {node.rule for node in proof[0].nodes}
     check([claim], [proof], lambda: None)
 
@@ -118,7 +119,7 @@ def test_a_loop_that_stretches_its_cells_is_proved_with_restarts():
 def test_a_chain_of_polytopes_is_accepted_and_fails_for_a_set_that_is_reached():
     given = {"horizon": 6, "steps": [6, 6], "plant": {"noise": NOISE}}
     (claim,) = read_claims([problem(unsafe=beyond(0.2), **given)], None)
-    proof = finished(stages.chain(claim, 1, 12, 0.01), math.inf)
+    proof = finished(stages.chain(claim, NEVER, 1, 12, 0.01), math.inf)
     assert len(proof) > 3
     check([claim], [proof], lambda: None)
     with pytest.raises(RejectedError):
