@@ -1,4 +1,4 @@
-"""Every public call that takes `time_limit`, and inputs that are hard for it in different ways."""
+"""Every public call on objects that takes `time_limit`, and inputs that are hard for it."""
 
 import math
 import tempfile

@@ -3,6 +3,7 @@
 import inspect
 import math
 import threading
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -36,6 +37,9 @@ PROPERTY = hz.NetworkProperty(
         ),
     )
 )
+EXAMPLE = Path(hz.__file__).parent / "examples" / "double-integrator" / "double-integrator"
+VNNLIB = """(declare-const X_0 Real) (declare-const X_1 Real) (declare-const Y_0 Real)
+(assert (and (<= -1 X_0 1) (<= -1 X_1 1) (>= Y_0 2)))"""
 
 
 def sphere(count, dim):
@@ -117,6 +121,11 @@ RETURNING = {
     "MILPProblem.solve_many": ((MODEL, np.eye(9)), lambda it: all(map(is_stopped, it))),
     "Session.solve": ((MODEL.load(),), is_stopped),
     "ReachableSets.boxes": ((SETS,), lambda it: is_late(it[-1])),
+    "certify": ((EXAMPLE.with_suffix(".toml"), "proof"), is_late),
+    "certify_network": (
+        (EXAMPLE.with_suffix(".onnx"), "asked.vnnlib", "proof"),
+        lambda it: it.answer is hz.Answer.TIMEOUT and not it.certified,
+    ),
     "classify_starts": ((PROBLEM,), is_late),
     "margin": ((PROBLEM,), is_late),
     "verify": ((PROBLEM,), is_late),
@@ -128,6 +137,7 @@ RETURNING = {
 @pytest.mark.parametrize(("name", "call"), public_calls().items())
 def test_no_time_gives_the_time_out_answer(name, call, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    Path("asked.vnnlib").write_text(VNNLIB)
     if name in RETURNING:
         arguments, is_expected = RETURNING[name]
         assert is_expected(call(*arguments, time_limit=0))

@@ -120,7 +120,9 @@ def _covered(
     return stages
 
 
-def chain(claim: Claim, deadline: Deadline, steps: int, faces: int, clearance: float) -> Attempt[list[Stage]]:
+def chain(
+    claim: Claim, deadline: Deadline, steps: int, faces: int, clearance: float
+) -> Attempt[list[Stage]]:
     """Go from polytope to polytope, so that runs which meet are followed once."""
     stages = yield from _covered(claim, deadline, int(claim.last), steps, faces, clearance)
     # Where the states are far from convex, the last stage has to start before that.
@@ -183,6 +185,10 @@ def _period(claim: Claim, driven: Floats) -> tuple[int, bool]:
             break
         clear &= not runs.entering(claim, step, middle + (states - middle) * CLEAR).any()
         back = runs.within(faces, middle + (states - middle) / INSIDE).all()
-        if step and back and (not claim.noise.lower.size or (calmer @ faces[:, 1:].T <= rooms).all()):
+        if (
+            step
+            and back
+            and (not claim.noise.lower.size or (calmer @ faces[:, 1:].T <= rooms).all())
+        ):
             return step, clear
     return 0, False

@@ -61,7 +61,9 @@ class _Branch:
 class TreeSearch:
     """`widen` sees the last states of the worst runs, and may move targets out of their way."""
 
-    def __init__(self, claim: Claim, deadline: Deadline, widen: Callable[[Floats], None] | None = None) -> None:
+    def __init__(
+        self, claim: Claim, deadline: Deadline, widen: Callable[[Floats], None] | None = None
+    ) -> None:
         self._claim, self._deadline, self._widen = claim, deadline, widen
         self._branches, self._agenda = [_Branch()], Agenda()
         root = Cells.of(claim)
