@@ -54,7 +54,7 @@ def branches(formulas: Formulas, inputs: TaylorModels, start: int = 0) -> Branch
         counted = np.where(going, np.arange(len(levels))[:, None] == jump, open_)
         each = np.abs(guards.terms[1:terms]) / (guards.radius + 1e-300)
         shares[:, 1:] += np.where(counted, each, 0.0).sum(axis=1).T
-        done, calls = ~going, 2 * formulas.calls + 100
+        done, calls = ~going if going.any() else slice(None), 2 * formulas.calls + 100
         found.append(Branches(start + sets[done], inputs[done], outputs[done], shares[done], calls))
         if not going.any():
             return joined(found)
@@ -102,9 +102,10 @@ def joined(parts: Sequence[Branches]) -> Branches:
     if len(parts) == 1:
         return parts[0]
     sets, inputs, outputs, shares, calls = zip(*parts, strict=True)
-    order = np.concatenate(sets).argsort(kind="stable")
+    whole = np.concatenate(sets)
+    order = whole.argsort(kind="stable") if (np.diff(whole) < 0).any() else slice(None)
     return Branches(
-        np.concatenate(sets)[order],
+        whole[order],
         TaylorModels.stacked(inputs)[order],
         TaylorModels.stacked(outputs)[order],
         np.concatenate(shares)[order],

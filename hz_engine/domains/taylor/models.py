@@ -62,7 +62,10 @@ class TaylorModels:
     def stacked(cls, parts: Sequence["TaylorModels"]) -> "TaylorModels":
         """Return the sets of all these as one batch. Some may have fewer generators."""
         count = max(len(each.terms) for each in parts)
-        terms = [np.pad(it.terms, [(0, count - len(it.terms)), (0, 0), (0, 0)]) for it in parts]
+        terms = [
+            np.pad(it, [(0, count - len(it)), (0, 0), (0, 0)]) if len(it) < count else it
+            for it in (each.terms for each in parts)
+        ]
         remainder = np.concatenate([each.remainder for each in parts])
         return cls(np.concatenate(terms, axis=1), remainder, parts[0].parameters)
 

@@ -26,13 +26,17 @@ from hz_engine.reach.horizon import Corners
 
 #: So many cells are followed at once. Fewer than the second number cost no less than that many.
 BATCH, FEW = 2048, 256
-#: Each refinement splits this share of the cells through which a run may fail. A smaller one wastes
-#: fewer splits, and needs more fixed points.
-SPLIT_SHARE = 0.3
-#: It is refined no further once it takes so many bytes. Its work needs as many again.
-MAX_BYTES = 600_000_000
+#: A refinement makes as many cells as take so many times its own effort to follow, within these
+#: shares of those through which a run may fail. Fewer waste fewer splits, and take more rounds.
+FOLLOWING, SPLIT_SHARES = 5.0, (0.05, 0.6)
+#: It is refined no further once it takes so many bytes. Its work needs as many again, if each edge
+#: counts as the second number.
+MAX_BYTES, EDGE_BYTES = 600_000_000, 40
 #: No cell is split along an axis on which it is less than this share of the runs' range.
 FINEST = 1e-9
+#: A tilt below 1 favours cells that runs do get to over those from which they would fail, which no
+#: split helps. Under noise it would favour the many runs that are far from the worst.
+TILT = 0.5
 #: A cell's rank is the logarithm of its flow times its width. A halving takes about this off it.
 HALVING = 1.4
 #: A cell is halved at most so many times at once.
@@ -89,7 +93,11 @@ class CellGraph:
         #: The cells that have been taken, and what has been given back but has no edges yet.
         self._out = 0
         self._given: list[Images] = []
+        #: Images and nodes that they meet, below which their cells are yet to be found.
+        self._unlinked: list[tuple[Ints, Ints]] = []
         self._exhausted, self._unwanted = False, np.empty(0, np.intp)
+        #: The effort and the count of followed cells after the last refinement.
+        self._before = layout.effort, 0
         #: No run fails before this step. It is infinite once no run fails at all.
         self.proved = 0.0
         #: No run has a score that is greater than both this and the follower's level.
@@ -146,6 +154,10 @@ class CellGraph:
 
     def advance(self, deadline: Deadline, count: int = BATCH) -> None:
         """Follow a batch of cells. If none is waiting, take the fixed point and split some."""
+        if self._unlinked or not self.waiting:
+            self.link(deadline)
+        if self._exhausted:
+            return
         if not (taken := self.take(count)).size:
             self.refine(deadline)
             return
@@ -160,8 +172,6 @@ class CellGraph:
 
     def take(self, count: int = BATCH) -> Ints:
         """Return the numbers of some cells that have to be followed before the next fixed point."""
-        if not self.waiting:
-            self.link()
         waiting = np.flatnonzero(self._fresh & self._wanted)
         if 0 < waiting.size < FEW:
             # These may be wanted next, and would then cost a batch of their own.
@@ -184,32 +194,48 @@ class CellGraph:
         self._given.append(images)
         self.followed, self.effort = self.followed + taken.size, self.effort + followed.effort
 
-    def link(self) -> None:
-        """Find the edges of the images that have been given."""
-        if not self._given:
-            return
-        images, nodes, self._given = Images.joined(self._given), self._partition.nodes, []
+    def link(self, deadline: Deadline) -> None:
+        """Find the edges that are missing: of the images that were given, and into split cells."""
+        if self._given:
+            self._add(Images.joined(self._given))
+            self._given = []
+        partition, images, found = self._partition, self._images, [self._edges]
+        try:
+            while self._unlinked and images is not None and not self._exhausted:
+                deadline.check()
+                found.append(partition.met(images, *self._unlinked.pop()))
+                self._wanted[found[-1].cells] = True
+                self.effort += effort.of_arrays(400, 20 * partition.visits + 150 * partition.tests)
+                partition.visits = partition.tests = 0
+                self._exhausted = EDGE_BYTES * sum(map(len, found)) > 1.25 * MAX_BYTES
+        finally:
+            self._edges = Edges.joined(found) if len(found) > 1 else self._edges
+
+    def _add(self, images: Images) -> None:
+        """Put each image at the root of its tree. One that is not within that counts as lost."""
         # Rounding must not spread a constant to the neighbouring cells.
-        constant, owners = self._layout.constant, images.owners
+        constant, owners, nodes = self._layout.constant, images.owners, self._partition.nodes
         images.lower[:, constant] = nodes.lower[owners][:, constant]
         images.upper[:, constant] = nodes.upper[owners][:, constant]
         roots, nodes = self._roots_of(images), self._partition.nodes
-        inside = ((nodes.lower[roots] <= images.lower) & (images.upper <= nodes.upper[roots])).all(
-            1
-        )
+        within = (nodes.lower[roots] <= images.lower) & (images.upper <= nodes.upper[roots])
+        inside = within.all(axis=1)
         lost = np.uint64(2) << images.delays[~inside].astype(np.uint64)
         self._findings.bounds[owners[~inside], -1] = np.inf
         np.bitwise_or.at(self._findings.hits[:, -1], owners[~inside], lost)
-        images = images[inside]
-        edges = self._met(images, np.arange(len(images)), roots[inside])
-        if self._images is not None:
-            edges.images += len(self._images)
-            images = Images.joined([self._images, images])
-        self._images, self._edges = images, Edges.joined([self._edges, edges])
+        known = [] if self._images is None else [self._images]
+        self._images = Images.joined([*known, images[inside]])
+        self._defer(sum(map(len, known)) + np.arange(inside.sum()), roots[inside], BATCH)
+
+    def _defer(self, rows: Ints, nodes: Ints, size: int) -> None:
+        """Note that these images meet these nodes, in parts of a size."""
+        parts = (slice(k, k + size) for k in range(0, rows.size, size))
+        self._unlinked += [(rows[each], nodes[each]) for each in parts]
 
     def refine(self, deadline: Deadline) -> None:
         """Take the fixed point, once no cell is left to follow, and split where runs may fail."""
-        assert not (self._out or self._given or self.waiting)
+        assert not (self._out or self._given or self._unlinked or self.waiting)
+        before = self.effort
         failures, nodes = self._failures(deadline), self._partition.nodes
         self._open &= failures.at_first
         self.refinements += 1
@@ -225,7 +251,11 @@ class CellGraph:
         ranks = np.log2(failures.flow[open_]) + np.log2(widths).mean(axis=1)
         self._exhausted = not open_.size or self._bytes() > MAX_BYTES
         if not self._exhausted:
-            self._split(open_, _halvings(ranks, max(SPLIT_SHARE * 2 * open_.size, FEW)))
+            each = (before - self._before[0]) / max(self.followed - self._before[1], 1)
+            least, most = (share * open_.size for share in SPLIT_SHARES)
+            parts = max(FOLLOWING * (self.effort - before) / (each + 1e-9), least, BATCH)
+            self._split(open_, _halvings(ranks, max(min(parts, most), FEW)))
+            self._before = self.effort, self.followed
 
     def _failures(self, deadline: Deadline) -> Failures:
         """Take the fixed point on the cells that have been followed."""
@@ -241,6 +271,8 @@ class CellGraph:
             self._findings.hits[known] * (self._findings.bounds[known] >= self.follower.level),
             self._windows,
             self._layout.horizon,
+            absorbing=self.follower.query.gap is None,
+            tilt=1.0 if self.follower.query.noisy else TILT,
         )
         source = nodes[:1]
         shares = (nodes.upper - nodes.lower)[known] / (source.upper - source.lower + 1e-300)
@@ -270,18 +302,8 @@ class CellGraph:
         self._images, edges = images[kept], edges[kept[edges.images]]
         edges.images = (kept.cumsum() - 1).astype(np.int32)[edges.images]
         moved = ~leaves[edges.cells]
-        new = self._met(
-            self._images, edges.images[moved].astype(np.intp), edges.cells[moved].astype(np.intp)
-        )
-        self._edges = Edges.joined([edges[~moved], new])
-
-    def _met(self, images: Images, rows: Ints, nodes: Ints) -> Edges:
-        partition = self._partition
-        edges = partition.met(images, rows, nodes)
-        self._wanted[edges.cells] = True
-        self.effort += effort.of_arrays(600, 20 * partition.visits + 150 * partition.tests)
-        partition.visits = partition.tests = 0
-        return edges
+        self._edges, rows, nodes = edges[~moved], edges.images[moved], edges.cells[moved]
+        self._defer(rows.astype(np.intp), nodes.astype(np.intp), 8 * BATCH)
 
     def _roots_of(self, images: Images) -> Ints:
         """Return the root of the tree that each image lies in, and plant those that are missing."""
@@ -311,8 +333,9 @@ class CellGraph:
         self._open = np.append(self._open, new.steps == 0)
 
     def _bytes(self) -> int:
-        tables = self._partition.nodes, self._findings, self._images, self._edges, self._edges
-        return sum(each.nbytes for each in tables if each) + self._layout.horizon * self._fresh.size
+        tables = self._partition.nodes, self._findings, self._images
+        chances = self._layout.horizon * self._fresh.size
+        return sum(it.nbytes for it in tables if it) + EDGE_BYTES * len(self._edges) + chances
 
 
 def _halvings(ranks: Floats, parts: float) -> Ints:

@@ -59,8 +59,9 @@ class Images(Table):
 
 def wrapped(images: Images, axis: int) -> Images:
     """Move each image by whole turns, to between −π and π. One that goes past π is there twice."""
-    first = np.floor(images.lower[:, axis] / math.tau + 0.5 - 1e-9)
-    last = np.floor(images.upper[:, axis] / math.tau + 0.5 + 1e-9)
+    least, most = images.lower[:, axis] / math.tau + 0.5, images.upper[:, axis] / math.tau + 0.5
+    room = ROUNDING * (1 + np.maximum(most, -least))
+    first, last = np.floor(least - room), np.floor(most + room)
     twice, around = np.flatnonzero(last == first + 1), ~(last <= first + 1)
     images = images[np.append(np.arange(len(images)), twice)]
     shift = math.tau * np.append(first, last[twice])

@@ -24,7 +24,7 @@ LEAST = 1e-120
 class Failures(NamedTuple):
     #: For each cell, whether a run that is in it at step 0 may fail.
     at_first: Bools
-    #: For each cell, how often the walks that fail pass through it.
+    #: For each cell, how often the walks that may fail pass through it.
     flow: Floats
     #: No run from the starts fails before this step.
     earliest: float
@@ -41,6 +41,10 @@ class Walks:
     hits: NDArray[np.uint64]
     windows: Sequence[Window]
     horizon: int
+    #: Whether a walk ends at its first hit. If not, the flow reaches every later hit too.
+    absorbing: bool
+    #: In the flow, a walk counts with this power of its chance of failing from there on.
+    tilt: float
     #: How many entries of matrices and arrays have been gone through, and in how many passes.
     entries: int = 0
     passes: int = 0
@@ -78,7 +82,9 @@ class Walks:
         back = scipy.sparse.coo_array(
             (weights[kept], (edges.cells[kept], edges.images[kept])), onward.shape[::-1]
         )
-        flow, earliest = self._flow(back, starts / np.maximum(now, LEAST), chances, deadline)
+        flow, earliest = self._flow(
+            back, starts / np.maximum(now, LEAST) ** self.tilt, chances, deadline
+        )
         return Failures(at_first, np.maximum(flow, starts * 1e-100), earliest)
 
     def _late(self, onward: Any, deadline: Deadline) -> Floats:
@@ -96,14 +102,16 @@ class Walks:
         self, back: Any, mass: Floats, chances: NDArray[np.uint16], deadline: Deadline
     ) -> tuple[Floats, float]:
         flow, earliest = np.zeros(mass.size), self.horizon
+        powers = _widened(np.arange(1 << 14, dtype=np.uint16)) ** self.tilt
         line = _DelayLine(self.delays, np.zeros(self.owners.size))
         for t in deadline.watched(range(self.horizon)):
             arriving = line.due(t)
             mass = self._times(back, arriving) if t else mass
             mass = _floored(mass) * (chances[t] > 0)
-            flow += mass * _widened(chances[t])
+            flow += mass * powers[chances[t]]
             if mass[hit := self._hit(t)].any():
-                earliest, mass[hit] = min(earliest, t), 0.0
+                earliest = min(earliest, t)
+                mass[hit] *= not self.absorbing
             line.put(mass[self.owners])
         if chances[-1].any():
             late, hit, seen = _widened(chances[-1]), self._hit(self.horizon), np.zeros(mass.size)
@@ -111,9 +119,9 @@ class Walks:
             while ((mass := _floored(mass) * (late > 0)) * (seen == 0)).any():
                 deadline.check()
                 seen += mass
-                mass[hit] = 0.0
+                mass[hit] *= not self.absorbing
                 mass = self._times(back, mass[self.owners])
-            flow += seen * late
+            flow += seen * powers[chances[-1]]
         return flow, earliest
 
     def _summed(self, of_images: Floats) -> Floats:

@@ -43,6 +43,8 @@ class Distribution:
         graph, size = self._graph, self._workers.size
         for future in [each for each in self._tasks if each.done()]:
             self._collect(future)
+        if not graph.waiting or not self._tasks:
+            graph.link(deadline)
         # Two for each worker, so that none waits for the next call; and equal parts of the last.
         count = min(max(-(-graph.waiting // (size + 1)), FEW // 2), BATCH)
         while (
@@ -51,13 +53,11 @@ class Distribution:
             and self._failures < MAX_FAILURES
         ):
             self._send(graph.take(count), deadline)
-        if self._tasks and not graph.waiting:
-            graph.link()
         if graph.waiting or not self._tasks:
             graph.advance(deadline, count)
-        elif not wait(
-            self._tasks, deadline.within(PATIENCE_SECONDS).remaining, FIRST_COMPLETED
-        ).done:
+            return
+        patience = deadline.within(PATIENCE_SECONDS).remaining
+        if not wait(self._tasks, patience, FIRST_COMPLETED).done:
             self._failures += 1
             self.recall()
 

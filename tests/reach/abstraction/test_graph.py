@@ -136,6 +136,14 @@ def test_a_bound_on_the_greatest_score_holds_and_closes():
     assert graph.proved == INF
 
 
+def test_the_bound_goes_on_past_the_first_step_that_reaches_the_level():
+    (query,) = queries_of(line("x + 0.1 + 1e-9 * sin(x)", 10, unsafe=box([0], [INF])))
+    graph = CellGraph(replace(query, gap=0.01), NEVER, max_steps=2)
+    while graph.followed < 500:
+        graph.advance(NEVER)
+    assert 1.1 <= graph.bound < INF
+
+
 def extremes_are_proved_with_room_only(loop, lower, upper, steps, where, room):
     """`where` turns a limit into an unsafe set, which is for a limit on the last coordinate."""
     starts = np.random.default_rng(0).uniform(lower, upper, (400, len(lower)))
