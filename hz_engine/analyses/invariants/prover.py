@@ -25,10 +25,12 @@ from hz_engine.errors import LimitError, TimeLimitError
 from hz_engine.limits import HORIZON
 from hz_engine.model.approximation.sets import Approximation
 from hz_engine.model.problem import Problem
-from hz_engine.model.regions import SetLike
+from hz_engine.model.regions import Shapes
+from hz_engine.model.sublevel_set import sublevel_set
 from hz_engine.model.variants import until, varied
 from hz_engine.numerics.arrays import Floats
 from hz_engine.programs.query import Outcome, Query, Witness
+from hz_engine.reach.curved_source import curves_of
 from hz_engine.reach.relaxation import with_stages
 from hz_engine.search import branch_and_bound
 from hz_engine.search.basins.given import inductions
@@ -237,11 +239,19 @@ class Prover:
                 yield ("a graph of cells", long, effort), partial(self._by_cells, long, effort)
 
     def _by_induction(self, deadline: Deadline) -> Chain | None:
-        for P, queries in inductions(self._given.query, deadline):
+        def proves(queries: Sequence[Query]) -> bool:
             if (outcome := self._searched(queries, deadline)).timed_out:
                 raise TimeLimitError
-            if outcome.witness is None and outcome.doubt is None:
-                return (Forward(self._problem.system, HybridZonotope.from_polyhedron(P), 1),)
+            return outcome.witness is None and outcome.doubt is None
+
+        query, system = self._given.query, self._problem.system
+        if (curves := curves_of(query)) is not None:
+            itself = sublevel_set(curves.condition, curves.hull)
+            if proves(self._question(self._always, 1, itself).queries):
+                return (Forward(system, self._initial, 1),)
+        for P, queries in inductions(query, deadline):
+            if proves(queries):
+                return (Forward(system, HybridZonotope.from_polyhedron(P), 1),)
         return None
 
     def _by_tube(
@@ -353,7 +363,7 @@ class Prover:
         self._from_initial(horizon, None, deadline)
 
     def _from_initial(
-        self, horizon: int, goal: SetLike | None, deadline: Deadline, *, final: bool = False
+        self, horizon: int, goal: Shapes | None, deadline: Deadline, *, final: bool = False
     ) -> Outcome:
         """If the goal is `final`, a run that gets there is safe for all time."""
         question = self._question(self._problem, horizon, goal)
@@ -377,7 +387,7 @@ class Prover:
         if found is not None and found.violates != "goal":
             raise ViolationError(found)
 
-    def _question(self, problem: Problem, horizon: int, goal: SetLike | None = None) -> Question:
+    def _question(self, problem: Problem, horizon: int, goal: Shapes | None = None) -> Question:
         finite = varied(until(problem, horizon), goal=goal)
         return Question.of(replace(self._sets, problem=finite))
 

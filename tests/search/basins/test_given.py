@@ -126,3 +126,17 @@ def test_the_initial_polytope_is_the_invariant_for_all_time():
     )
     (found,) = verify(Problem(loop, math.inf, initial=diamond, safe=UNIT)).invariant
     assert found.volume() == pytest.approx(4)
+
+
+@pytest.mark.parametrize("push", [0.0, 0.03])
+def test_a_level_set_is_tried_as_the_invariant(push):
+    # It turns, so no box is invariant. The push takes states near one point just out of the disc.
+    bump = f"{push} * max(0, 1 - 300 * (abs(a - 0.6) + abs(b + 0.8)))"
+    plant = NonlinearPlant(
+        ["a", "b"], next=[f"0.588 * a - 0.784 * b + {bump}", "0.784 * a + 0.588 * b"]
+    )
+    loop = ClosedLoop(plant)
+    disc = loop.where(["a**2 + b**2 <= 1", "-2 <= a", "a <= 2", "-2 <= b", "b <= 2"])
+    result = verify(Problem(loop, math.inf, initial=disc, safe=box([-1.005, -2], [1.005, 2])))
+    assert result.verdict == ("unsafe" if push else "safe")
+    assert push or len(result.invariant) == 1
