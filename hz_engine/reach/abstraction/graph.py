@@ -100,7 +100,7 @@ class CellGraph:
         self._before = layout.effort, 0
         #: No run fails before this step. It is infinite once no run fails at all.
         self.proved = 0.0
-        #: No run has a score that is greater than both this and the follower's level.
+        #: With a gap, no run has a score that is greater than both this and the follower's level.
         self.bound = math.inf
         #: How many cells have been followed and fixed points taken, and the counted work.
         self.followed, self.refinements, self.effort = 0, 0, layout.effort
@@ -240,7 +240,9 @@ class CellGraph:
         self._open &= failures.at_first
         self.refinements += 1
         self.proved = max(self.proved, failures.earliest)
-        self.bound = min(self.bound, self._findings.bounds[failures.flow > 0].max(initial=-np.inf))
+        if self.follower.query.gap is not None:
+            passed = self._findings.bounds[failures.flow > 0]
+            self.bound = min(self.bound, passed.max(initial=-np.inf))
         if not self.busy:
             return
         axes = self._layout.axes

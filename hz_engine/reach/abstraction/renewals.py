@@ -71,6 +71,9 @@ class Renewal:
                 continue
             builder = Builder(width, limit=None)
             (value,) = builder.call(condition.of_first(width), builder.inputs)
+            if not builder.is_total(value):
+                # Neither side would notice a state at which it has no value.
+                continue
             holds = builder.function(
                 [builder.sum((1 - 2 * side, value), (side, builder.constant(1)))]
             )

@@ -216,3 +216,16 @@ def test_the_time_between_samples_counts():
         return refined(problem, 300, max_steps=2)
 
     assert graph(-0.99).proved <= 2 and graph(-1.1).proved == INF
+
+
+def test_the_bound_covers_a_deep_violation_after_a_mild_one():
+    plant = hz.NonlinearPlant(["x"], ["u"], next=["0.9 * x + 0.1 + 0.001 * sin(x) + u"])
+    loop, x = hz.ClosedLoop(plant, hz.Network([[[0.0]]], [[0.0]])), 0.1
+    problem = hz.Problem(loop, 40, initial=box([0], [x]), unsafe=box([0.9], [INF]))
+    for _ in range(40):
+        x = 0.9 * x + 0.1 + 0.001 * math.sin(x)
+    graph = CellGraph(replace(queries_of(problem)[0], gap=0.01), NEVER)
+    graph.follower.level = -0.5
+    while graph.refinements < 3:
+        graph.advance(NEVER)
+    assert x - 0.9 <= graph.bound < INF

@@ -53,7 +53,13 @@ def test_it_proves_a_miss_and_never_a_hit(held, excess):
 
 
 @pytest.mark.parametrize(
-    "dropped", ["link < 0.3", "x < 0 and misses < 2", "link < u and misses < 2"]
+    "dropped",
+    [
+        "link < 0.3",
+        "x < 0 and misses < 2",
+        "link < u and misses < 2",
+        "link < sqrt(2 - x) and misses < 2",
+    ],
 )
 def test_there_is_no_renewal_unless_noise_brings_one_soon(dropped):
     assert Renewal.of(query(1, dropped), Deadline()) is None
