@@ -201,9 +201,10 @@ RELAY_RUNS, RELAY_STEPS = 16, 256
 #: They chatter if an input with few values changes in this share of the later steps. They gather if
 #: half the states shrink to the second share of their widest spread.
 CHATTERING, GATHERING = 0.1, 0.5
-#: Boxes mostly decide runs that only gather. So that waits for this effort, which then counts so
-#: many times.
-GATHERING_DELAY, GATHERING_WEIGHT = 1.8, 1.5
+#: Boxes mostly decide runs that only gather, so those are charged this effort first.
+GATHERING_DELAY = 1.2
+#: Effort counts so much once simulated remainders are enough for a proof, and in a second attempt.
+PROMISING_WEIGHT, SECOND_WEIGHT = 0.15, 3.0
 
 # Workers: a long task sends less, and a short one spreads the work more evenly.
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hz_engine.graphs.ops.affine import dense
 from hz_engine.numerics.arrays import Floats, Ints
 from hz_engine.numerics.boxes import sampled
 from hz_engine.programs.query import Query
@@ -26,6 +27,8 @@ HALVINGS = 9
 MAX_LEVELS = 64
 #: It gets a law where a jump moves the state by no more than so many radii of the region.
 MAX_JUMP = 16.0
+#: Kinks become coordinates only where the sine of their angle with the others is so much.
+APART = 0.3
 
 
 class Fit(NamedTuple):
@@ -52,36 +55,52 @@ class Fitter:
         # With the inputs shuffled, their effect can be told from that of the state.
         shuffled = np.hstack([noise, random.permutation(inputs)])
         moved = self.points.advanced(states, shuffled)
-        if not np.isfinite(moved).all():
+        if not _is_moderate(inputs, moved):
             return None
         plant = _slopes(np.hstack([states, shuffled]), moved)
         A, E, B = np.split(plant, [n, n + noise.shape[1]], axis=1)
 
         levels, actions = np.unique(inputs, axis=0, return_inverse=True)
-        law = _slopes(states, inputs)
+        law, planes = _slopes(states, inputs), None
         if 1 < len(levels) <= MAX_LEVELS:
             sides, held = self._switches(states, noise, inputs, actions.ravel(), region)
+            if not _is_moderate(held):
+                return None
             law = _relay_law(sides, held[..., noise.shape[1] :], B, scales)
             states = np.vstack([states, *sides])
             noise, inputs = np.hsplit(np.vstack([np.hstack([noise, inputs]), *held]), [E.shape[1]])
-            law = law * _flattening(inputs, states @ law.T)[:, None]
+            planes = law = law * _flattening(inputs, states @ law.T)[:, None]
         following = self.points.advanced(states, np.hstack([noise, inputs]))
-        if not np.isfinite(following).all() or not np.isfinite(law).all():
+        if not _is_moderate(following, law):
             return None
-        matrix = A + B @ law
+        matrix, planes = A + B @ law, self._kinks(region, law) if planes is None else planes
         rests = following - states @ matrix.T
         causes = (np.hstack([B, E]) * np.ptp(np.hstack([inputs - states @ law.T, noise]), axis=0)).T
         scales = np.maximum(scales, np.ptp(following, axis=0) / 2)
         sizes = np.linalg.norm(causes / scales, axis=1)
         basis = completed(causes[np.argsort(-sizes)][: np.count_nonzero(sizes > 1e-9)], scales)
         values = np.linalg.solve(basis.T, rests.T)
-        step = AffineStep(matrix, basis, values.min(axis=1), values.max(axis=1), np.zeros(n), law)
+        step = AffineStep(
+            matrix, basis, values.min(axis=1), values.max(axis=1), np.zeros(n), planes
+        )
         return Fit(step, following)
 
     def following(self, states: Floats) -> Floats:
         """Return the next states under the centre of the noise."""
         noise = np.tile(self._noise[0] / 2 + self._noise[1] / 2, (len(states), 1))
         return self.points.advanced(states, np.hstack([noise, self._inputs(states, noise)]))
+
+    def _kinks(self, region: Region, law: Floats) -> Floats:
+        """Return a basis from the first neurons that bend most in a region, and from the law."""
+        stages, n = self._dynamics.policies[0].exact.folded, region.dim
+        if self._dynamics.observation is not None or len(stages) < 2:
+            return law
+        W, radii = dense(stages[0].W)[:, :n], region.radii
+        middles, spans = W @ region.centre + stages[0].b, np.abs(W) @ radii
+        gaps = stages[0].activation.band(middles - spans, middles + spans)[2]
+        weights = gaps * np.abs(dense(stages[1].W)).sum(axis=0)
+        order = np.argsort(-weights)[: np.count_nonzero(weights > 0.02 * weights.max())]
+        return completed(np.vstack([W[order], law]), 1 / radii, APART)
 
     def _inputs(self, states: Floats, noise: Floats) -> Floats:
         previous = np.full(len(states), self._dynamics.first_action)
@@ -111,6 +130,10 @@ class Fitter:
 def meets(query: Query, states: Floats) -> bool:
     """Say whether any of these states is in a target of a query of one step."""
     return bool(query.targets[1]) and not (query.scores(query.targets[1], states) < 0).all()
+
+
+def _is_moderate(*arrays: Floats) -> bool:
+    return all((np.abs(each) < 1e100).all() for each in arrays)
 
 
 def _slopes(points: Floats, values: Floats) -> Floats:

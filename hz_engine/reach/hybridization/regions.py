@@ -16,7 +16,7 @@ INDEPENDENT = 0.02
 DIAGONALS = 6
 
 
-def completed(vectors: Floats, scales: Floats) -> Floats:
+def completed(vectors: Floats, scales: Floats, apart: float = INDEPENDENT) -> Floats:
     """Return a basis, as rows: these vectors as far as they are independent, then unit vectors.
 
     Angles are measured after dividing by the `scales`, which also give the rows their lengths.
@@ -27,7 +27,9 @@ def completed(vectors: Floats, scales: Floats) -> Floats:
         if len(rows) == n:
             break
         row = np.eye(n)[np.diag(across).argmax()] if each is None else each
-        if (length := np.linalg.norm(new := across @ row)) > INDEPENDENT * np.linalg.norm(row):
+        if (length := np.linalg.norm(new := across @ row)) > (
+            each is not None
+        ) * apart * np.linalg.norm(row):
             rows.append(row / np.linalg.norm(row))
             across = across - np.outer(new, new) / length**2
     return np.array(rows) * scales

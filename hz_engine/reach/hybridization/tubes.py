@@ -25,8 +25,8 @@ class AffineStep:
     lower: Floats
     upper: Floats
     error: Floats
-    #: The linear law that stands for the controller. A relay switches across its rows.
-    law: Floats
+    #: The normals of planes at which the input switches or bends, as rows.
+    planes: Floats
 
 
 def powers(rows: Floats, matrix: Floats, count: int) -> Floats:
@@ -111,7 +111,7 @@ class Tube:
         # Lengths add up in a zonotope, and not their squares.
         lengths = np.linalg.norm(rows / (extents + least), axis=1, keepdims=True)
         spread = np.vstack([rows / np.sqrt(4 * lengths + 1e-100), np.diag(least)])
-        lower, upper = self.bounds(normals := directions(self.step.law, spread))
+        lower, upper = self.bounds(normals := directions(self.step.planes, spread))
         spare = room * (upper - lower) / 2 + np.abs(normals) @ least
         return Region(normals, lower - spare, upper + spare, centre)
 
@@ -127,7 +127,7 @@ class Tube:
         """Say how much each remainder may grow for the sets to grow by about this share."""
         n = self._mass.size
         images = powers(self.step.basis, self.step.matrix, self.count - 1)
-        normals = np.vstack([np.eye(n), self.step.law])
+        normals = np.vstack([np.eye(n), self.step.planes])
         gains = np.abs(images @ normals.T).sum(axis=0)
         widths = _supports(self._own, normals).max(axis=0) + self._radii @ gains
         widths[:n] += FLATTEST * widths[:n].max()

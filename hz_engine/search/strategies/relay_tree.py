@@ -52,7 +52,7 @@ class RelayTree(Sweeping):
         if not chatters(query, states := self._simulated()):
             if not _gather(states):
                 return
-            self.effort, self._weight = tuning.GATHERING_DELAY, tuning.GATHERING_WEIGHT
+            self.effort = tuning.GATHERING_DELAY
         yield
         from hz_engine.reach.hybridization.windows import STRIDES, Windows, avoids, of_box
 
@@ -60,12 +60,12 @@ class RelayTree(Sweeping):
         yield
         for stride in STRIDES if self.first or avoids(query, start, query.targets[0]) else ():
             # Proving the remainders is most of the work, and of no use if simulated ones fail.
-            if (yield from self._followed(start, stride, estimate=True)) and (
-                yield from self._followed(start, stride, estimate=False)
-            ):
-                self._proved = len(query.steps)
-                return
-            self._weight *= 2
+            if (yield from self._followed(start, stride, estimate=True)):
+                self._weight *= tuning.PROMISING_WEIGHT
+                if (yield from self._followed(start, stride, estimate=False)):
+                    self._proved = len(query.steps)
+                    return
+            self._weight = tuning.SECOND_WEIGHT
 
     def _followed(
         self, start: Floats, stride: float, *, estimate: bool

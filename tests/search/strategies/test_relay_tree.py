@@ -86,6 +86,19 @@ def test_a_long_episode_is_proved():
     assert hz.verify(problem, time_limit=100).verdict == "safe"
 
 
+def test_kinks_at_rest_become_coordinates():
+    """The gain depends on the side of two slanted planes through the origin."""
+    normals = np.array([[2.0, 1.0], [1.0, -1.0]])
+    weights = [np.vstack([normals, -3 * normals]), [[-3, -1, 0.9, 0.3]]]
+    plant = hz.NonlinearPlant(["a", "w"], ["u"], next=["a + 0.05 * w", "w + 0.05 * (sin(a) + u)"])
+    loop = hz.ClosedLoop(plant, hz.Network(weights, [np.zeros(4), [0]]))
+    (query,) = queries_of(hz.Problem(loop, 100, initial=START, goal=box([-0.02] * 2, [0.02] * 2)))
+    tree = RelayTree(query, Incumbent.of(query))
+    while tree.busy:
+        tree.round(NEVER)
+    assert tree.proved == 101 and tree.nodes < 3000
+
+
 @pytest.mark.parametrize("step", [1, 13])
 def test_a_target_that_one_run_barely_meets_is_not_denied(step):
     loop = pendulum()
