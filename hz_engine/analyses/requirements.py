@@ -136,12 +136,14 @@ def _verdict(result: Verification, part: Separate, problem: Problem) -> Verifica
     if (requirement := part.requirement) is None:
         return result
     through = -1 if result.safe_through is None else (result.safe_through - part.lag) // part.stride
+    arrival = result.arrived_by if requirement.reach is not None else None
     return replace(
         result,
         covers=covers(stated(problem, requirement), requirement),
         reason=_words(result, part),
         counterexample=_run(result.counterexample, part),
         safe_through=through if through >= 0 else None,
+        arrived_by=None if arrival is None else min(part.step(arrival), requirement._steps[1]),
     )
 
 

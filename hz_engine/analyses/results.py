@@ -116,6 +116,7 @@ class Verification(Displayed):
     #: The last step up to which the property is proved, or None if not even step 0 is.
     safe_through: int | None = None
     #: At a time limit, about what share of the initial set is proved safe for the whole horizon.
+    #: It is below 1.
     proved_share: float | None = None
     confirmation: Confirmation | None = None
     #: With a `safe` for all time: sets that hold the states of every step.
@@ -123,7 +124,7 @@ class Verification(Displayed):
     #: If a certificate was asked for: whether one was written, and why a `safe` has none.
     certified: bool | None = None
     why_not_certified: str | None = None
-    #: With a `safe` for `reach` with no last step: every run has been in that set by this step.
+    #: With a `safe` for `reach`: every run has been in that set by this step.
     arrived_by: int | None = None
     #: If the problem has requirements: each one's own verdict by its name, and that of its own
     #: sets, if it has any. `verdict` is the worst, and `counterexample` the earliest.

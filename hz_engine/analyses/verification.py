@@ -145,6 +145,7 @@ def _verdict(
         if counterexample is None and _is_open(outcome) and (doubt := sets.doubt()):
             outcome = replace(outcome, doubt=f"{outcome.doubt}; {doubt}")
     verdict = Verdict.SAFE if outcome.doubt is None else Verdict.UNKNOWN
+    arrives = problem.reach is not None and outcome.doubt is None and counterexample is None
     return Verification(
         verdict if counterexample is None else Verdict.UNSAFE,
         method,
@@ -155,6 +156,7 @@ def _verdict(
         counterexample,
         min(outcome.proved - 1, problem.horizon) if outcome.proved else None,
         outcome.share if counterexample is None else None,
+        arrived_by=int(min(outcome.arrived_by, problem.horizon)) if arrives else None,
         _unproved=outcome.unproved,
     )._cross_checked()
 

@@ -37,6 +37,11 @@ def say_report(text: str) -> None:
     say(text.partition("\n")[0] if quiet.get() else text)
 
 
+def is_terminal() -> bool:
+    """Say whether results go to a terminal, and not to a file or a program."""
+    return bool(click.get_current_context().obj.isatty())
+
+
 def has_said() -> bool:
     return "said" in click.get_current_context().meta
 

@@ -5,11 +5,14 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from hz_engine.cli import console
+from hz_engine.cli.advice import advice
 
 if TYPE_CHECKING:
     from hz_engine.analyses.results import Counterexample, Verification
     from hz_engine.model.problem import Problem
 
+#: On a terminal, a run of more rows than the first number shows so many at each end.
+_LONG, _ENDS = 40, 10
 _FAILURES = {
     "unsafe": "is in the unsafe set",
     "safe": "is outside the safe set",
@@ -35,11 +38,8 @@ def report(result: "Verification", problem: "Problem") -> str:
         ]
     else:
         lines = [f"unknown: {result.reason}", f"It is open whether {result.covers}."]
-        if result.safe_through is not None:
-            lines.append(f"Proved so far: nothing fails up to step {result.safe_through}.")
-        if result.proved_share:
-            percent = math.floor(1000 * result.proved_share) / 10
-            lines.append(f"Proved so far: about {percent:g}% of the initial set is safe.")
+        lines += [f"Proved so far: {each}." for each in _proved(result, problem)]
+        lines.append(f"To try next: {advice(result, problem)}.")
     if result.arrived_by is not None:
         lines.append(f"Every trajectory has been in the reach set by step {result.arrived_by}.")
     if result.invariant:
@@ -55,6 +55,34 @@ def report(result: "Verification", problem: "Problem") -> str:
     if witness is not None:
         lines += ["", table(witness)]
     return "\n".join(lines)
+
+
+def _proved(result: "Verification", problem: "Problem") -> list[str]:
+    """Return what an `unknown` has shown. Steps at which nothing is checked show nothing."""
+    found, first = [], _first_checked(problem)
+    each = {f"`{name}`": it for name, it in (result.requirements or {}).items()}
+    each |= {"[sets]": result.sets} if result.sets else {}
+    if held := [name for name, it in each.items() if it.verdict == "safe"]:
+        found.append(f"what {', '.join(held)} ask{'s' * (len(held) == 1)} for")
+    if result.safe_through is not None and result.safe_through >= first:
+        found.append(f"nothing fails up to step {result.safe_through}")
+    if percent := math.floor(1000 * (result.proved_share or 0.0)) / 10:
+        share = "nearly all" if percent >= 99.9 else f"about {percent:g}%"
+        found.append(f"{share} of the initial set is safe, by an estimate from random starts")
+    if found or "is proved" in (result.reason or "") or result.confirmation is not None:
+        return found
+    return ["nothing" + f"; the first step that can fail is {first}" * (0 < first < math.inf)]
+
+
+def _first_checked(problem: "Problem") -> float:
+    """Return the first step at which a run can fail. `goal` and `reach` fail only at their last."""
+    steps: list[float] = [
+        each._steps[each.goal is not None or each.reach is not None]
+        for each in problem.requirements
+    ]
+    if problem.unsafe is not None or problem.safe is not None:
+        steps.append(problem.steps[0])
+    return min(steps, default=problem.horizon)
 
 
 def parts(
@@ -85,6 +113,14 @@ def when(run: "Counterexample") -> str:
 
 
 def table(run: "Counterexample") -> str:
+    """Return a row for each step. A terminal gets only the ends of a long run."""
     from hz_engine.analyses.labels import trajectory_table
 
-    return console.table(*trajectory_table(run))
+    header, rows = trajectory_table(run)
+    if len(rows) <= _LONG or not console.is_terminal():
+        return console.table(header, rows)
+    shown = console.table(header, [*rows[:_ENDS], ["..."] * len(header), *rows[-_ENDS:]])
+    return (
+        f"{shown}\nSteps {_ENDS} to {len(rows) - _ENDS - 1} are left out. For all of them, add"
+        " --json, or send the output to a file or a pipe."
+    )

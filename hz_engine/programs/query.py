@@ -337,18 +337,21 @@ class Outcome:
     #: Beside a `share`: each entry has the corners of boxes, and a start that is not inside one of
     #: them is proved.
     unproved: tuple[tuple[Floats, Floats], ...] = ()
+    #: With no witness and no doubt: every run has been in the set to reach by this step.
+    arrived_by: float = math.inf
 
     @classmethod
     def combined(cls, outcomes: Iterable["Outcome"], count: int, steps: int) -> "Outcome":
         """Merge the outcomes for `count` sources, stopping at the first witness or time-out."""
-        result = cls(steps)
+        result = cls(steps, arrived_by=0)
         for k, outcome in enumerate(outcomes, 1):
             if count == 1:
                 return outcome
             proved = min(result.proved, outcome.proved)
             if outcome.witness is not None or outcome.timed_out:
                 return replace(outcome, proved=proved if k == count else 0, share=None, unproved=())
-            result = cls(proved, doubt=result.doubt or outcome.doubt)
+            arrived_by = max(result.arrived_by, outcome.arrived_by)
+            result = cls(proved, doubt=result.doubt or outcome.doubt, arrived_by=arrived_by)
         return result
 
 

@@ -217,6 +217,15 @@ def retired(
     return done
 
 
+def steps_to_arrive(basins: Sequence[TimedBasin], states: TaylorModels) -> float:
+    """Return a number of steps within which every run from these sets is in the set to reach."""
+    steps = np.full(len(states.remainder), np.inf)
+    for each in basins:
+        enough = each.basin.shape.greatest(states)[:, None] < each.arriving[::-1]
+        steps = np.minimum(steps, np.where(enough.any(axis=1), enough.argmax(axis=1), np.inf))
+    return float(steps.max(initial=0.0))
+
+
 def stepped(domain: TaylorDomain, states: TaylorModels, deadline: Deadline) -> TaylorSets:
     """Take one step from each set, under all noise and after every action that may matter."""
     count, argmax = len(states.remainder), domain.query.dynamics.argmax

@@ -10,7 +10,7 @@ from hz_engine.domains.taylor.models import TaylorModels
 from hz_engine.numerics.arrays import Bools, Floats, Ints
 from hz_engine.programs.query import Query
 from hz_engine.programs.steps import hull
-from hz_engine.reach.basins import TimedBasin, retired
+from hz_engine.reach.basins import TimedBasin, retired, steps_to_arrive
 from hz_engine.reach.curved_source import curves_of
 from hz_engine.reach.horizon import Flowpipe, given_noise
 from hz_engine.reach.subsumption import SPACING, SubsumptionCache
@@ -68,6 +68,8 @@ class Sweep:
         self.subsumption = SubsumptionCache()
         #: Sets that are proved to stay clear in one of these are not followed further.
         self.basins: tuple[TimedBasin, ...] = ()
+        #: Every run of the boxes that were safe so far has been in the set to reach by this step.
+        self.arrived_by = 0
 
     @np.errstate(all="ignore")
     def __call__(
@@ -128,6 +130,7 @@ class Sweep:
         noise = given_noise(query, lower[:, n:], upper[:, n:])
         pipe = Flowpipe(domain, sets, range(since, query.last + 1), aim.deadline, noise)
         peak, size, branching = np.zeros(n), 0.0, query.dynamics.branching
+        arrivals = np.zeros(count)
         for t in pipe:
             bounds = domain.bound(sets := pipe.sets, t, level)
             radius, linear = sets.states.radius, sets.states.extents[0]
@@ -145,9 +148,15 @@ class Sweep:
             going = swept.bounds[sets.owners] < np.inf
             if t >= query.last_watched:
                 going &= ~_finished(swept, sets, sets.misses, level)
+            missing = ~(sets.misses < level) if query.unreached else False
+            if query.unreached:
+                np.maximum.at(arrivals, sets.owners[missing], t + 1)
             if self.basins and not t % RETIRING:
-                missing = ~(sets.misses < level) & bool(query.unreached)
-                going &= ~retired(self.basins, sets.states, t, missing)
+                resting = going & retired(self.basins, sets.states, t, missing)
+                if (late := resting & missing).any():
+                    more = steps_to_arrive(self.basins, sets.states[late])
+                    np.maximum.at(arrivals, sets.owners[late], t + more)
+                going &= ~resting
             pipe.keep(going)
             if not since and not branching and t + 2 * SPACING <= query.last:
                 peak = np.maximum(peak, radius[going].mean(axis=0)) if going.any() else peak
@@ -156,6 +165,9 @@ class Sweep:
                     later = self.subsumption.bounds(t, pipe.sets.states, peak, level, follow)
                     pipe.keep(~_finished(swept, pipe.sets, later, level))
         self.effort += domain.effort
+        # A set in a cached box arrives with that box, which was swept here too.
+        latest = min(arrivals[swept.bounds < level].max(initial=0), query.last)
+        self.arrived_by = max(self.arrived_by, int(latest))
         return swept
 
     def swollen(self, states: TaylorModels, widths: Floats) -> Bools:

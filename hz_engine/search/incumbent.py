@@ -28,6 +28,8 @@ class Incumbent:
     grazed: bool = False
     #: The basins that are proved so far, in which sets may retire.
     basins: "tuple[TimedBasin, ...]" = ()
+    #: Every run of the boxes that were dropped has been in the set to reach by this step.
+    arrived_by: int = 0
 
     @classmethod
     def of(cls, query: Query, score: float = -math.inf) -> "Incumbent":
@@ -65,5 +67,6 @@ class Incumbent:
         self.offer(other.witness)
         self.close(other.closed)
         self.grazed |= other.grazed
+        self.arrived_by = max(self.arrived_by, other.arrived_by)
         if other.doubt is not None:
             self.give_up(*other.doubt, other.closed)

@@ -23,6 +23,8 @@ from hz_engine.search.workers.sharing import Sharing
 
 #: How many starts of open nodes an ascent chooses from.
 STARTS = 512
+#: A share is estimated from random starts, which may all miss the nodes that are still open.
+MAX_SHARE = 0.999
 
 
 @dataclass(frozen=True)
@@ -140,10 +142,21 @@ class Search:
                 return stopped
             unproved = tuple(filter(None, (each.open_starts() for each in self._trees)))
             shares = [it for each in self._trees if (it := each.proved_share()) is not None]
-            return replace(stopped, share=max(shares, default=None), unproved=unproved)
+            share = min(max(shares), MAX_SHARE) if shares else None
+            return replace(stopped, share=share, unproved=unproved)
         if best.doubt is not None:
             return Outcome(proved, best.witness, best.doubt[1], bound=bound)
-        return Outcome(len(query.steps), best.witness, bound=bound)
+        return Outcome(len(query.steps), best.witness, bound=bound, arrived_by=self._arrived_by())
+
+    def _arrived_by(self) -> float:
+        """Ask the tree that proved the last step. The first skips what another has proved."""
+        query, tree = self.query, self._tree
+        if not query.unreached or query.gap is not None:
+            return math.inf
+        if tree.first <= query.last:
+            return tree.arrived_by()
+        done = (each for each, _ in self._others if each.proved > query.last)
+        return min((each.arrived_by() for each in done), default=math.inf)
 
     def _beside(self, other: Tree, deadline: Deadline) -> None:
         """Give another tree a round. Each tells the other which steps it has proved."""

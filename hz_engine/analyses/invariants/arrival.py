@@ -83,7 +83,7 @@ def arrival(sets: Approximation, decide: Callable[[Problem], Verification]) -> i
             return _late(starts[never.argmax()], max(simulate.simulated, horizon))
         horizon = min(max(horizon_for(arrivals), 2 * horizon), HORIZON)
         if (result := decide(until(problem, horizon))).verdict is Verdict.SAFE:
-            return horizon
+            return horizon if result.arrived_by is None else result.arrived_by
         if deadline.passed and result.counterexample is None:
             stopped = Outcome(0, doubt=result.reason, share=result.proved_share)
             return replace(stopped, unproved=result._unproved)

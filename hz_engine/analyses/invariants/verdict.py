@@ -61,7 +61,8 @@ def for_all_time(
         if isinstance(found, int):
             result = replace(result, arrived_by=found)
         else:
-            result = _stopped(replace(unknown, reason=found.doubt), found)
+            rest = "; all but `reach` is proved" * (result.invariant is not None)
+            result = _stopped(replace(unknown, reason=f"{found.doubt}{rest}"), found)
     return replace(result, seconds=time.perf_counter() - started)._cross_checked()
 
 

@@ -141,6 +141,32 @@ class CellGraph:
             at[first, edges.cells[used]] = True
         return [(nodes.lower[each], nodes.upper[each]) for each in at]
 
+    def arrived_by(self) -> float:
+        """Return a step by which every run has been in the set to reach, in a graph that is proved.
+
+        That is the longest walk through cells that have not arrived. The miss is in the last of the
+        query's own windows.
+        """
+        nodes, images, edges = self._partition.nodes, self._images, self._edges
+        assert images is not None
+        owners, delays = images.owners[edges.images], images.delays[edges.images]
+        missing = ~(nodes.arrived[owners] | nodes.arrived[edges.cells])
+        owners, delays, cells = owners[missing], delays[missing], edges.cells[missing]
+        later = self._partition.leaves & (nodes.steps == 0)
+        latest, last = np.where(later, 0, -1), self.follower.query.last
+        while (used := np.flatnonzero(later[owners])).size:
+            before = latest.copy()
+            np.maximum.at(latest, cells[used], latest[owners[used]] + delays[used])
+            if latest.max() >= last:
+                return last
+            later = latest > before
+        misses, lost = self._findings.hits[latest >= 0, -2:].T
+        if lost.any():
+            return last
+        # The highest bit is the last step at which a run of the cell may be missing.
+        ends = latest[latest >= 0] + np.frexp(misses.astype(np.float64))[1]
+        return min(int(ends.max(initial=0)), last)
+
     @property
     def waiting(self) -> int:
         """How many cells are known to need following, and are not taken."""

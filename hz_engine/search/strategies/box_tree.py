@@ -18,7 +18,7 @@ from hz_engine.programs.query import Query, Witness
 from hz_engine.programs.steps import hull
 from hz_engine.reach.horizon import Corners
 from hz_engine.reach.sweep import Sweep, Swept
-from hz_engine.search import tuning
+from hz_engine.search import doubts, tuning
 from hz_engine.search.incumbent import Incumbent
 from hz_engine.search.points.trajectories import LoopRuns
 from hz_engine.search.strategies.tree import Divisible, NodeBatch
@@ -107,6 +107,9 @@ class BoxTree(Divisible):
         starts = slice(hull(self.query.source).dim)
         return self._open.lower[:, starts], self._open.upper[:, starts]
 
+    def arrived_by(self) -> float:
+        return self.best.arrived_by
+
     @property
     def open_volume(self) -> float:
         """The share of the box of all starts and noise that the open boxes here fill."""
@@ -152,7 +155,7 @@ class BoxTree(Divisible):
         depth = float(np.median(boxes.depths)) / max(sweep.axes.size, 1)
         swept = sweep(boxes.lower, boxes.upper, best.level, deadline, depth, self.first)
         self._taken(chosen)
-        self._rounds += 1
+        self._rounds, best.arrived_by = self._rounds + 1, max(best.arrived_by, sweep.arrived_by)
         self.nodes, self.effort = self.nodes + len(boxes), self.effort + sweep.effort - before
         bounds, steps = np.minimum(boxes.bounds, swept.bounds), np.maximum(boxes.steps, swept.steps)
         self._branch(replace(boxes, bounds=bounds, steps=steps), swept, deadline)
@@ -188,7 +191,8 @@ class BoxTree(Divisible):
             self.accept([boxes[split].halved(swept.branching_scores[split], times)])
         for k in np.flatnonzero(small):
             step = int(boxes.steps[k])
-            best.give_up(step, _doubt(step, lost=bool(swept.lost[k])), float(boxes.bounds[k]))
+            doubt = self._lost(step, boxes[[k]].centres) if swept.lost[k] else doubts.touching(step)
+            best.give_up(step, doubt, float(boxes.bounds[k]))
         depth = int(boxes.depths[failed].max())
         due = depth > self._probed + tuning.MAX_HALVINGS or (not depth and swept.lost.any())
         if due or small.any() or best.gap is not None:
@@ -209,11 +213,16 @@ class BoxTree(Divisible):
                 best.offer(witness)
                 if lost is not None:
                     best.grazed = True
-                    best.give_up(min(lost, int(left.steps.min())), _doubt(lost, lost=True))
+                    best.give_up(min(lost, int(left.steps.min())), self._lost(lost, centres))
             self.effort += runs.effort
             if self.query.dynamics.rounded and depth > self._pointed and not best.settled:
                 self._pointed = depth + tuning.MAX_HALVINGS
                 self._try_point(centres[:1], deadline)
+
+    def _lost(self, step: int, runs: Floats) -> str:
+        """Say why runs were lost. That takes a simulation, and only the earliest doubt is told."""
+        known = self.best.doubt
+        return known[1] if known and known[0] <= step else doubts.lost(self.query, step, runs)
 
     def _try_point(self, run: Floats, deadline: Deadline) -> None:
         """Bound one run. What float32 may do to it, no splitting of a box takes away."""
@@ -242,15 +251,3 @@ class BoxTree(Divisible):
         found = runs.confirmed(centre, last, tolerance)
         self._confirm_from = self.effort + (runs.effort - before) / tuning.CONFIRMING_SHARE
         return found
-
-
-def _doubt(step: int, *, lost: bool) -> str:
-    if lost:
-        return (
-            f"by step {step} a trajectory may leave the domain of a function, grow without bound,"
-            " or change too fast for the period; it could not be followed further"
-        )
-    return (
-        f"step {step} could not be ruled out, even for a very small part of the initial set:"
-        " a trajectory may touch the edge of a set or a tie, but none was found that crosses it"
-    )

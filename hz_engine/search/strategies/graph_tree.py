@@ -94,6 +94,9 @@ class GraphTree(Tree):
     def open_starts(self) -> Corners | None:
         return None if self._graph is None else self._graph.starts(proved=False)
 
+    def arrived_by(self) -> float:
+        return math.inf if self._graph is None else self._graph.arrived_by()
+
     def narrow(self, wanted: Callable[[Floats, Floats], Bools]) -> None:
         """Refine no more for the boxes of starts that are not wanted. They stay unproved."""
         if self._graph is not None:

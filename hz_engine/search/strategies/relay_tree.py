@@ -30,6 +30,7 @@ class RelayTree(Sweeping):
 
     def __init__(self, query: Query, best: Incumbent) -> None:
         super().__init__(query, best)
+        self._arrived_by = float(query.last)
         self._deadline, self._weight = NEVER, 1.0
         self._windows: Windows | None = None
 
@@ -46,6 +47,9 @@ class RelayTree(Sweeping):
         self._go_on()
         self.effort += self._weight * (windows.effort - before)
         self.nodes = windows.boxes
+
+    def arrived_by(self) -> float:
+        return self._arrived_by
 
     def _sweeps(self) -> Iterator[None]:
         query, source = self.query, hull(self.query.source)
@@ -78,6 +82,8 @@ class RelayTree(Sweeping):
         for tube in self._windows.chain(start, stride, self._plan, estimate=estimate):
             if tube is not None:
                 t, arrived = t + tube.count, arrived or avoids(query, tube.end(), query.unreached)
+                if arrived and not estimate:
+                    self._arrived_by = min(self._arrived_by, t)
                 if arrived and t >= query.last_watched:
                     return True
                 if not estimate:

@@ -81,6 +81,10 @@ class Tree(ABC):
         """Return boxes outside whose interiors every start is proved, if it keeps track of that."""
         return None
 
+    def arrived_by(self) -> float:
+        """Once it has proved the last step: a step by which every run was in the set to reach."""
+        return math.inf
+
     def proved_share(self) -> float | None:
         """Estimate the share of the source that no open node starts in."""
         boxes = self.open_starts()
