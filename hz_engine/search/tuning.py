@@ -22,8 +22,8 @@ RUNS_NUMBERS = 20_000_000
 
 # Thin strips: more runs in a batch cost less each, and fewer leave more rounds.
 
-#: The runs that each search starts from.
-STRIP_POOL = 512
+#: The runs that each attempt starts from: in discrete time, and where they must be integrated.
+STRIP_POOL, FLOW_POOL = 512, 128
 #: So many pairs of runs are followed, and the way between each is cut into so many parts.
 STRIP_PAIRS, STRIP_CUTS = 12, 16
 #: Two runs part if they are this share of the range of all runs apart, at one of so many steps.
@@ -201,8 +201,9 @@ RELAY_RUNS, RELAY_STEPS = 16, 256
 #: They chatter if an input with few values changes in this share of the later steps. They gather if
 #: half the states shrink to the second share of their widest spread.
 CHATTERING, GATHERING = 0.1, 0.5
-#: Boxes mostly decide runs that only gather, so those are charged this effort first.
-GATHERING_DELAY = 1.2
+#: Boxes mostly decide runs that only gather, so those need so many steps, and are first charged
+#: this effort.
+GATHERING_STEPS, GATHERING_DELAY = 64, 1.2
 #: Effort counts so much once simulated remainders are enough for a proof, and in a second attempt.
 PROMISING_WEIGHT, SECOND_WEIGHT = 0.15, 3.0
 

@@ -51,7 +51,7 @@ class Strips:
         runs, query, self._top = self._runs, self._runs.query, -np.inf
         watched = query.last_watched >= 0 and self._by_arrival
         self._by_arrival = bool(query.unreached) and query.gap is None and not watched
-        count = min(tuning.STRIP_POOL, self._most)
+        count = min(tuning.FLOW_POOL if query.dynamics.dt else tuning.STRIP_POOL, self._most)
         pool = self._simulated(sampled(runs.lower, runs.upper, count, self._random, faces=0.25))
         aim = query.last + 1 if self._by_arrival else self._best.level
         way = aim - self._top

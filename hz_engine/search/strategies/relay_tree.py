@@ -54,7 +54,7 @@ class RelayTree(Sweeping):
     def _sweeps(self) -> Iterator[None]:
         query, source = self.query, hull(self.query.source)
         if not chatters(query, states := self._simulated()):
-            if not _gather(states):
+            if query.last < tuning.GATHERING_STEPS or not _gather(states):
                 return
             self.effort = tuning.GATHERING_DELAY
         yield
