@@ -98,6 +98,8 @@ class CellGraph:
         self._exhausted, self._unwanted = False, np.empty(0, np.intp)
         #: The effort and the count of followed cells after the last refinement.
         self._before = layout.effort, 0
+        #: How many batches are followed at the same time. A refinement makes enough cells for all.
+        self.batches = 1
         #: No run fails before this step. It is infinite once no run fails at all.
         self.proved = 0.0
         #: With a gap, no run has a score that is greater than both this and the follower's level.
@@ -281,7 +283,9 @@ class CellGraph:
         if not self._exhausted:
             each = (before - self._before[0]) / max(self.followed - self._before[1], 1)
             least, most = (share * open_.size for share in SPLIT_SHARES)
-            parts = max(FOLLOWING * (self.effort - before) / (each + 1e-9), least, BATCH)
+            parts = max(
+                FOLLOWING * (self.effort - before) / (each + 1e-9), least, BATCH * self.batches
+            )
             self._split(open_, _halvings(ranks, max(min(parts, most), FEW)))
             self._before = self.effort, self.followed
 

@@ -36,6 +36,7 @@ class Distribution:
 
     def __init__(self, graph: CellGraph, workers: Workers) -> None:
         self._graph, self._workers, self._failures = graph, workers, 0
+        graph.batches = workers.size + 1
         self._tasks: dict[Future[Followed | None], Ints] = {}
 
     def advance(self, deadline: Deadline) -> None:
