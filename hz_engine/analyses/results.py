@@ -79,6 +79,7 @@ class Counterexample(Displayed):
         return {**facts, "run": Table(header, rows)}
 
     def to_dict(self) -> dict[str, Any]:
+        """Return it as it stands in the JSON of `hz verify`."""
         names = ("states", "process_noise", "sensor_noise", "inputs", "times", "actions")
         arrays = {name: getattr(self, name) for name in names}
         listed = {name: value.tolist() for name, value in arrays.items() if value is not None}

@@ -101,10 +101,12 @@ class Network:
 
     @property
     def n_inputs(self) -> int:
+        """The length of an input vector."""
         return int(self.weights[0].shape[1])
 
     @property
     def n_outputs(self) -> int:
+        """The length of an output vector."""
         return self.biases[-1].size
 
     @property

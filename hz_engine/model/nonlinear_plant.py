@@ -85,14 +85,17 @@ class NonlinearPlant:
 
     @property
     def n_states(self) -> int:
+        """The length of x."""
         return self._scope.sizes[0]
 
     @property
     def n_inputs(self) -> int:
+        """The length of u."""
         return self._scope.sizes[1]
 
     @property
     def n_disturbances(self) -> int:
+        """The length of w."""
         return sum(self._scope.sizes[2:])
 
     def __repr__(self) -> str:

@@ -112,10 +112,12 @@ class LinearPlant:
 
     @property
     def n_states(self) -> int:
+        """The length of x."""
         return len(self.A)
 
     @property
     def n_inputs(self) -> int:
+        """The length of u."""
         return int(self.B.shape[1])
 
     def __repr__(self) -> str:

@@ -22,6 +22,7 @@ class SublevelSet:
 
     @property
     def dim(self) -> int:
+        """The dimension of the space that it lies in."""
         return self._function.n_inputs
 
     @cached_property

@@ -41,6 +41,7 @@ class Polyhedron(Displayed):
 
     @property
     def dim(self) -> int:
+        """The dimension of the space that it lies in."""
         return self.lower.size
 
     def contains(self, point: ArrayLike, tolerance: float = 0.0) -> bool:

@@ -113,6 +113,7 @@ class Invariant(Displayed, Sequence[HybridZonotope]):
 
     @cached_property
     def successors(self) -> tuple[int, ...]:
+        """For each set, the position of the one that a step takes it into."""
         found: list[int] = []
         for chain in self._chains:
             end = len(found) + sum(leg.count for leg in chain)

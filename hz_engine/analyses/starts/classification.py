@@ -98,10 +98,12 @@ class Starts(Displayed):
 
     @cached_property
     def safe(self) -> HybridZonotope:
+        """The starts from which every trajectory is proved to have the property."""
         return self._united(self._safe)
 
     @cached_property
     def unsafe(self) -> HybridZonotope:
+        """The starts from which some trajectory breaks it."""
         return self._united(self._unsafe)
 
     def to_dict(self) -> dict[str, Any]:

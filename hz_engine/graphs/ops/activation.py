@@ -72,22 +72,27 @@ class Activation:
 
     @classmethod
     def identity(cls) -> Self:
+        """z itself."""
         return cls.named("identity")
 
     @classmethod
     def relu(cls) -> Self:
+        """max(z, 0)."""
         return cls.named("relu")
 
     @classmethod
     def relu6(cls) -> Self:
+        """z clipped to [0, 6]."""
         return cls.named("relu6")
 
     @classmethod
     def hard_tanh(cls) -> Self:
+        """z clipped to [−1, 1]."""
         return cls.named("hard_tanh")
 
     @classmethod
     def abs(cls) -> Self:
+        """The absolute value."""
         return cls.named("abs")
 
     @classmethod
@@ -97,18 +102,22 @@ class Activation:
 
     @classmethod
     def clip(cls, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf) -> Self:
+        """z clipped to [`lower`, `upper`]."""
         return cls("clip", lower, upper)
 
     @classmethod
     def tanh(cls) -> Self:
+        """The hyperbolic tangent."""
         return cls.named("tanh")
 
     @classmethod
     def sigmoid(cls) -> Self:
+        """1 / (1 + exp(−z))."""
         return cls.named("sigmoid")
 
     @classmethod
     def elu(cls, alpha: float = 1.0) -> Self:
+        """z above 0, and `alpha` (exp(z) − 1) below."""
         return cls._of_curve(smooth.Elu(float(vector(alpha, "alpha", 1)[0])))
 
     @classmethod
