@@ -3,6 +3,7 @@
 python scripts/run.py demo         verify a bundled example, and draw it
 python scripts/run.py test         run the tests; further arguments go to pytest
 python scripts/run.py lint         run ruff and mypy
+python scripts/run.py docs         build the manual into site/; a warning or a broken link fails
 python scripts/run.py wheel        try a built wheel and a git URL outside the checkout
 python scripts/run.py reference    run the checks of a reference folder, given as an argument
 python scripts/run.py benchmark    run the benchmarks; further arguments go to pytest
@@ -105,6 +106,8 @@ def main(task: str = "", *arguments: str) -> None:
     elif task == "lint":
         for tool in (["ruff", "check"], ["ruff", "format", "--check"], ["mypy"]):
             call(python_with("dev"), "-m", *tool)
+    elif task == "docs":
+        call(python_with("dev"), "-m", "zensical", "build", "--clean", "--strict")
     elif task == "wheel":
         wheel()
     elif task == "reference" and len(arguments) == 1:

@@ -2,8 +2,10 @@
 
 import re
 import shlex
+import shutil
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -11,8 +13,9 @@ import pytest
 import hz_engine
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-BLOCK = re.compile(r"^```(\w+)(?: title=(\S+))?\n(.*?)^```", re.MULTILINE | re.DOTALL)
+MANUAL = sorted((ROOT / "docs").rglob("*.md"))
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *MANUAL]
+BLOCK = re.compile(r'^```(\w+)(?: title="(\S+)")?\n(.*?)^```', re.MULTILINE | re.DOTALL)
 COMMAND = re.compile(r"^\$ (hz|hz-check) (.*)\n(?!\$)?([^$\s]*)", re.MULTILINE)
 PROGRAMS = {"hz": "hz_engine", "hz-check": "hz_check"}
 
@@ -25,6 +28,8 @@ def runnable(page):
 @pytest.mark.parametrize("page", [p for p in PAGES if runnable(p)], ids=lambda page: page.name)
 def test_the_code_runs(page, tmp_path, monkeypatch):
     """A block with a title is a file. A `console` block's first word of output is checked too."""
+    if (files := ROOT / "tests/docs_files" / page.stem).is_dir():
+        shutil.copytree(files, tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
     namespace = {"__name__": "__main__"}
@@ -60,13 +65,18 @@ def test_links_lead_somewhere(page):
         assert not anchor or anchor in anchors(target), f"{file}#{anchor}"
 
 
-def test_the_readme_lists_every_page():
+def test_the_readme_and_the_site_list_every_page():
     readme = PAGES[0].read_text(encoding="utf-8")
-    assert [p.name for p in PAGES[1:] if p.relative_to(ROOT).as_posix() not in readme] == []
+    menu = str(
+        tomllib.loads((ROOT / "zensical.toml").read_text(encoding="utf-8"))["project"]["nav"]
+    )
+    for page in MANUAL:
+        name = page.relative_to(ROOT / "docs").as_posix()
+        assert f"(docs/{name})" in readme and repr(name) in menu, name
 
 
 def test_every_public_name_exists_and_is_in_the_reference():
-    reference = (ROOT / "docs/reference/python.md").read_text(encoding="utf-8")
+    reference = (ROOT / "docs/reference/api.md").read_text(encoding="utf-8").splitlines()
     for name in hz_engine.__all__:
         assert getattr(hz_engine, name).__name__ == name
-        assert re.search(rf"`{name}\b", reference), name
+        assert f"::: hz_engine.{name}" in reference
