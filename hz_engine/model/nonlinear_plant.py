@@ -29,8 +29,9 @@ class NonlinearPlant:
     Each of `parameters` is unknown within its (lower, upper), and constant over a run. A function
     gets those for which it has an argument of that name. Expressions may call `networks` by name.
 
-    >>> NonlinearPlant(["x", "v"], ["u"], derivative={"x": "v", "v": "u - sin(x)"}, dt=0.1)
-    NonlinearPlant(states=2, inputs=1, dt=0.1)
+    Examples:
+        >>> NonlinearPlant(["x", "v"], ["u"], derivative={"x": "v", "v": "u - sin(x)"}, dt=0.1)
+        NonlinearPlant(states=2, inputs=1, dt=0.1)
     """
 
     states: Names | None

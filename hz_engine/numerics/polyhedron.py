@@ -19,8 +19,9 @@ _MAX_DIVIDED = 10_000
 class Polyhedron(Displayed):
     """The closed set {x : lower ≤ x ≤ upper, H x ≤ h}. Make one with a `from_` method.
 
-    >>> Polyhedron.from_halfspaces([[1, 1]], [2]).contains([-5, 7])
-    True
+    Examples:
+        >>> Polyhedron.from_halfspaces([[1, 1]], [2]).contains([-5, 7])
+        True
     """
 
     lower: Floats

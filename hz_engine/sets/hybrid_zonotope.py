@@ -54,9 +54,10 @@ class HybridZonotope(Displayed):
     `limit` pieces, or if they need the vertices of one with more than `max_dimension` dimensions.
     A wrong argument raises `InputError`.
 
-    >>> Z = HybridZonotope.from_box([0, 0], [2, 2])
-    >>> round((Z | Z + [1, 1]).volume(), 9)
-    7.0
+    Examples:
+        >>> Z = HybridZonotope.from_box([0, 0], [2, 2])
+        >>> round((Z | Z + [1, 1]).volume(), 9)
+        7.0
     """
 
     __slots__ = ("_form",)

@@ -16,8 +16,9 @@ Description: TypeAlias = tuple[Any, ...]
 class Described:
     """A value as plain data. docs/reference/testing.md lists the kinds of description.
 
-    >>> Described(("shift", ("box", [0], [1]), [0.1])).build().contains([1.1])
-    True
+    Examples:
+        >>> Described(("shift", ("box", [0], [1]), [0.1])).build().contains([1.1])
+        True
     """
 
     description: Description
