@@ -143,7 +143,7 @@ class ClosedLoop:
         With `inputs` it is a set for a `Requirement`, whose inequalities may use the inputs, or
         whose function is g(x, u). Its coordinates are the states, the inputs and the parameters.
         """
-        return sublevel_set(self._excesses(inequalities, inputs=inputs))
+        return sublevel_set(self._excesses(inequalities, inputs=inputs), source=inequalities)
 
     def step(
         self,

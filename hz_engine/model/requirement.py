@@ -154,7 +154,8 @@ def placed(member: Polyhedron | SublevelSet, places: Ints, dim: int) -> Polyhedr
     if isinstance(member, SublevelSet):
         builder, arguments = Builder(dim, limit=None), np.zeros(member.dim, np.intp)
         arguments[kept] = places[kept]
-        return SublevelSet(builder.function(builder.call(member._function, arguments.tolist())))
+        g = builder.function(builder.call(member._function, arguments.tolist()))
+        return SublevelSet(g, _written=member._written)
     lower, upper, H = np.full(dim, -np.inf), np.full(dim, np.inf), np.zeros((member.h.size, dim))
     at = places[kept]
     lower[at], upper[at], H[:, at] = member.lower[kept], member.upper[kept], member.H[:, kept]

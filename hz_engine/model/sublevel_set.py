@@ -1,6 +1,6 @@
 """Sets given by inequalities between formulas."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -19,6 +19,8 @@ class SublevelSet:
 
     #: g: each inequality's lesser side minus its greater.
     _function: Function
+    #: The text of the last few inequalities, where they were given as text.
+    _written: tuple[str, ...] = field(default=(), kw_only=True)
 
     @property
     def dim(self) -> int:
@@ -56,8 +58,13 @@ def excesses(member: Polyhedron | SublevelSet) -> Function:
     return Function.from_affine(np.concatenate([eye[above], -eye[below], member.H]), offsets)
 
 
-def sublevel_set(g: Function, within: Polyhedron | None = None) -> Polyhedron | SublevelSet:
-    """Return the points of a polyhedron with g ≤ 0, as a polyhedron if g is affine."""
+def sublevel_set(
+    g: Function, within: Polyhedron | None = None, *, source: object = None
+) -> Polyhedron | SublevelSet:
+    """Return the points of a polyhedron with g ≤ 0, as a polyhedron if g is affine.
+
+    `source` is what the user gave for g.
+    """
     within = None if within is None else polyhedron.padded(within, g.n_inputs)
     if all(g.is_affine) and (found := sublevel_polyhedra(g)):
         (plain,) = found
@@ -66,4 +73,5 @@ def sublevel_set(g: Function, within: Polyhedron | None = None) -> Polyhedron | 
         builder = Builder(g.n_inputs, limit=None)
         both = (builder.call(each, builder.inputs) for each in (excesses(within), g))
         g = builder.function([k for outputs in both for k in outputs])
-    return SublevelSet(g)
+    given = source if isinstance(source, list | tuple | np.ndarray) else [source]
+    return SublevelSet(g, _written=tuple(each for each in given if isinstance(each, str)))

@@ -82,9 +82,9 @@ class Chart:
             if region.curved:
                 self._add_curved(region, inside, outline)
             name = "domain" if region.name == "domain" else f"{region.name} set"
-            if dashes and self._surrounds(pieces):
-                name += " (beyond the view)"
-            self._entries.append((Patch(**fill, **edge), name))
+            # The domain has only its outline.
+            if region.meets(self._view) and not (name == "domain" and self._surrounds(pieces)):
+                self._entries.append((Patch(**fill, **edge), name))
 
     def add_sets(
         self, pieces_by_step: Sequence[Sequence[Floats]], kind: str, *, edges: bool
@@ -116,8 +116,8 @@ class Chart:
         colour, strength = _PARTS[kind]
         look: Any = {"facecolor": style.tint(colour, strength), "edgecolor": colour}
         look["linewidth"] = 0.3 if edges else 0.8
-        self._entries.append((Patch(**look), label))
         if len(pieces):
+            self._entries.append((Patch(**look), label))
             self._add_set(pieces, {**look, "zorder": _SETS}, edges=edges)
 
     def add_trajectory(self, states: Floats, name: str, *, backward: bool) -> None:
@@ -156,10 +156,14 @@ class Chart:
         (key,) = self._ax.plot([], [], color=_RUN_COLOUR, linewidth=0.8)
         self._entries.append((key, f"{len(runs):,} sampled run{'s' * (len(runs) > 1)}"))
         last = states.shape[1] - 1
-        for step, marker, colour in ((0, ".", style.GREEN), (last, "x", "black"))[: 1 + bool(last)]:
+        ends = last - np.isfinite(runs[:, ::-1]).all(axis=2).argmax(axis=1)
+        marked = [("step 0", runs[:, 0], ".", style.GREEN)]
+        name = f"step {last}" if (ends == last).all() else "end of a run"
+        marked += [(name, runs[np.arange(len(runs)), ends], "x", "black")] * bool(last)
+        for label, points, marker, colour in marked:
             look: Any = {"color": colour, "markersize": 4, "zorder": _RUNS, "rasterized": many}
-            (marks,) = self._ax.plot(*runs[:, step].T, marker, **look)
-            self._entries.append((marks, f"step {step}"))
+            (marks,) = self._ax.plot(*points.T, marker, **look)
+            self._entries.append((marks, label))
 
     def finish(self, title: str, note: str | None) -> None:
         """Put the title above the axes, and the note and the legend below, clear of the data."""

@@ -92,7 +92,7 @@ def draw_panels(
         if k + columns >= len(panels):
             ax.set_xlabel(clock.label if clock.dt is None else "time")
             ax.tick_params(labelbottom=True)
-        if panel.bounds is not None:
+        if panel.bounds is not None and _finite(panel.bounds[:, np.less_equal(*panel.bounds)]).size:
             entries[bounds] = _add_bounds(ax, panel.bounds, clock)
         if panel.runs is not None:
             name = "1 sampled run" if len(panel.runs) == 1 else f"{len(panel.runs):,} sampled runs"
@@ -199,6 +199,8 @@ def _add_runs(ax: Axes, runs: Floats, clock: Clock) -> Artist:
     ax.add_collection(lines, autolim=False)
     if not clock.steps:
         ax.plot(*points[:, 0].T, ".", **look)
+    ending = np.isfinite(shown[:, :-1]) & np.isnan(shown[:, 1:])
+    ax.plot(*points[:, :-1][ending].T, ".", markersize=3, zorder=3, **look)
     return Line2D([], [], **look)
 
 

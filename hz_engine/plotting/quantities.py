@@ -1,9 +1,9 @@
 """What a problem's property is about: the states that get a panel, and their forbidden values."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
-from typing import Final, NamedTuple
+from typing import Any, Final, NamedTuple
 
 import numpy as np
 
@@ -13,10 +13,11 @@ from hz_engine.graphs.expressions import Builder, Function
 from hz_engine.model.approximation.inside import outer_members
 from hz_engine.model.problem import PROPERTIES, Problem
 from hz_engine.model.regions import Shape
-from hz_engine.model.sublevel_set import SublevelSet
+from hz_engine.model.sublevel_set import SublevelSet, excesses
 from hz_engine.numerics import polyhedron
 from hz_engine.numerics.arrays import Floats
 from hz_engine.numerics.polyhedron import Polyhedron
+from hz_engine.plotting.inequalities import limits
 from hz_engine.sets.hybrid_zonotope import HybridZonotope, unwrap
 from hz_engine.sets.pieces.leaves import Budget
 from hz_engine.sets.queries import supports
@@ -76,6 +77,12 @@ def joined(quantities: Sequence[Quantity]) -> Function:
     return builder.function([builder.call(each, builder.inputs)[0] for each in functions])
 
 
+def only_reach(problem: Problem) -> bool:
+    """Say whether nothing is asked of a run once it has been in the `reach` set."""
+    asked = [name for name in PROPERTIES if problem._members(name)]
+    return asked == ["reach"] and not problem.requirements
+
+
 class _Set(NamedTuple):
     kind: str
     label: str
@@ -104,7 +111,64 @@ class Property:
                 when = each._steps if each.goal is None else (each._steps[1],) * 2
                 label, members = f"{each.name}: {each._kind} set", _members(each._members, deadline)
                 self._sets.append(_Set(each._kind, label, when, list(members)))
-        self._curves: list[tuple[Quantity, SublevelSet]] = []
+        #: The limits that each member puts on nonlinear quantities. Those written alike are one.
+        self._curves: dict[SublevelSet, list[tuple[Quantity, float, float]]] = {}
+        known: dict[object, Quantity] = {}
+        for _, label, _, held in self._sets:
+            for curved in (it for it, _ in held if isinstance(it, SublevelSet)):
+                found, self._curves[curved] = list(limits(curved, problem.system)), []
+                for k, (text, function, low, high) in enumerate(found):
+                    name = text or f"g(x){f'[{k}]' * (len(found) > 1)} of the {label}"
+                    own = known.setdefault(text or (curved, k), Quantity(name, None, function))
+                    self._curves[curved].append((own, low, high))
+
+    @property
+    def ends(self) -> list[Function]:
+        """For each set at which a run ends, g such that it is g ≤ 0."""
+        members = next(it.members for it in self._sets if it.kind == "reach")
+        return [excesses(it) for it, exact in members if exact and only_reach(self._problem)]
+
+    def ended(self, runs: Floats) -> Floats:
+        """Return the runs (run, step, state) with NaN after each one's end."""
+        inside = np.zeros(runs.shape[:2], np.bool_)
+        for g in self.ends:
+            inside |= (g(runs) <= 0).all(axis=2)
+        return np.where((inside.cumsum(axis=1) > inside)[..., None], np.nan, runs)
+
+    def implied(self, quantity: Quantity, bounds: Floats) -> Floats:
+        """Return bounds (side, step) without the values that a verdict of `safe` rules out."""
+        (lower, upper), steps = bounds.copy(), np.arange(bounds.shape[1])
+        for kind, _, (first, last), members in self._sets:
+            spans = [self._span(quantity, *each) for each in members]
+            excluded = sorted(it[:2] for it in spans if it[2])
+            if kind != "unsafe":
+                excluded = list(_gaps(spans)) if spans and kind != "reach" else []
+            due = (first <= steps) & (steps <= last) & (lower <= upper)
+            for low, high in excluded:
+                lower[due & ((low < lower) | (low == -np.inf)) & (lower < high)] = high
+            for low, high in reversed(excluded):
+                upper[due & ((upper < high) | (high == np.inf)) & (low < upper)] = low
+        return np.array([lower, upper])
+
+    def is_shown(self, bounds: Mapping[Quantity, Floats]) -> bool:
+        """Say whether these bounds, once `implied`, leave no doubt that runs keep to the sets."""
+        for kind, _, (first, last), members in self._sets:
+            if kind in ("safe", "goal") and (members[1:] or not all(it for _, it in members)):
+                return False
+            for member in members if kind == "unsafe" else ():
+                apart: Any = False
+                for quantity, (lower, upper) in bounds.items():
+                    low, high, _ = self._span(quantity, *member)
+                    steps = np.arange(lower.size)
+                    idle = (steps < first) | (steps > last)
+                    below, above = (
+                        (upper <= low) & (low > -np.inf),
+                        (lower >= high) & (high < np.inf),
+                    )
+                    apart = apart | idle | below | above
+                if not np.all(apart):
+                    return False
+        return True
 
     def states(self, dims: Sequence[int]) -> list[Quantity]:
         names = labels.state_labels(self._problem.system)
@@ -118,21 +182,15 @@ class Property:
         """
         n, names = self._problem.system.dim, labels.state_names(self._problem.system)
         used, others = np.zeros(n, np.bool_), dict[object, Quantity]()
-        for _, label, _, members in self._sets:
+        for _, _, _, members in self._sets:
             for member, _ in members:
+                straight = member._straight if isinstance(member, SublevelSet) else member
                 if isinstance(member, SublevelSet):
                     used[list(member._function.used_inputs)] = True
-                    for k in range(count := member._function.n_outputs):
-                        which = f", inequality {k + 1}" * (count > 1)
-                        own = Quantity(
-                            f"{label}{which} (inside where ≤ 0)",
-                            None,
-                            member._function.take([k]),
-                        )
-                        others[id(member), k] = own
-                        self._curves.append((own, member))
+                    others |= {own: own for own, _, _ in self._curves[member]}
+                if straight is None:
                     continue
-                for row in map(_normalised, polyhedron.faces(member)[0]):
+                for row in map(_normalised, polyhedron.faces(straight)[0]):
                     used |= row != 0
                     if np.count_nonzero(row) > 1:
                         others[tuple(row.round(9) + 0.0)] = Quantity(_sum(row, names), row)
@@ -170,8 +228,12 @@ class Property:
     ) -> tuple[float, float, bool]:
         """Return limits on the quantity in the set, and whether they alone make the set."""
         if isinstance(member, SublevelSet):
-            own = any(q is quantity and each is member for q, each in self._curves)
-            return -np.inf, 0.0 if own else np.inf, own and member._function.n_outputs == 1
+            if quantity.row is not None and member._straight is not None:
+                return self._span(quantity, member._straight, False)
+            own = [it for it in self._curves[member] if it[0] is quantity]
+            low = max((it[1] for it in own), default=-np.inf)
+            high = min((it[2] for it in own), default=np.inf)
+            return low, high, len(own) == member._function.n_outputs and low <= high
         if (row := quantity.row) is None:
             return -np.inf, np.inf, False
         H, h = polyhedron.faces(member)

@@ -37,6 +37,8 @@ def words(hz):
     save_network("wide.npz", np.eye(3), [[-0.2, 0, 0]])
     Path("chain.toml").write_text(CHAIN)
     Path("swing.toml").write_text(SWING)
+    home = SWING.replace("= 2\n", "= 900\n").replace('"sin(angle) + spin"', '"angle + 1"')
+    Path("home.toml").write_text(home.replace("safe =", "reach =").replace("<= 0.1", ">= 8"))
     Path("late.toml").write_text("steps = [2, 3]\n" + Path("safe.toml").read_text())
     Path("ever.toml").write_text(Path("safe.toml").read_text().replace("= 3\n", "= inf\n"))
 
@@ -58,8 +60,9 @@ def words(hz):
         ("reach chain.toml", ["steps to the target", "second"], "unsafe set"),
         ("reach chain.toml --forward --bounds", ["proved bounds on the forward sets"], "first"),
         ("reach unsafe.toml --max-binaries 0 --steps 1", ["outer backward set 1"], "step"),
-        ("verify swing.toml", ["angle", "outside the safe set", "20 sampled runs"], "spin"),
+        ("verify swing.toml", ["angle**2", "outside the safe set", "20 sampled runs"], "spin"),
         ("verify swing.toml --view plane", ["outer forward set 2", "safe set"], "step"),
+        ("verify home.toml", ["home: safe, every run arrives by step 3"], "800"),
         ("margin safe.toml", ["worst run found", "step"], "counterexample"),
         ("verify late.toml", ["late: safe, checked from step 2 to 3"], "step"),
         ("verify ever.toml", ["invariant, which no run leaves"], "step"),

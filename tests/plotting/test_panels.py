@@ -10,6 +10,11 @@ from tests.plotting.canvas import colours_at, pixels
 
 INF = np.inf
 RUNS = np.array([[0.0, 1, 2], [1, 2, 3]])
+LOOP = ClosedLoop(
+    LinearPlant(np.eye(3), np.ones(3)),
+    Network([np.zeros((1, 3))], [[0]]),
+    states=["x0", "x1", "x2"],
+)
 BOUNDS = np.array([[-1.0, 0, 1], [2, 3, 4]])
 
 
@@ -59,7 +64,50 @@ def test_an_inequality_between_states_gets_a_panel():
         "x2": [],
     }
     found, _ = limits(safe="x0**2 + x1**2 <= 4")
-    assert found["safe set (inside where ≤ 0)"] == [TimedBand(BandKind.OUTSIDE, 0, INF, 0, 5)]
+    assert found["x0**2 + x1**2"] == [TimedBand(BandKind.OUTSIDE, 4, INF, 0, 5)]
+
+
+@pytest.mark.parametrize(
+    ("where", "label", "value", "outside"),
+    [
+        ("cos(x0) >= 0.95", "cos(x0)", np.cos(2), [(-INF, 0.95)]),
+        ("-1 ≤ x0 * x1 - 1 <= pi / 2", "x0 * x1 - 1", 5, [(-INF, -1), (np.pi / 2, INF)]),
+        ("x0**2 <= x1 - x2", "x0**2 − (x1 - x2)", 6, [(0, INF)]),
+        (["x2 <= 9", "(x0**2 if x1 >= 0 else 0) <= 7"], "(x0**2 if x1 >= 0 else 0)", 4, [(7, INF)]),
+        (lambda x: x[0] ** 2 - 1, "g(x) of the safe set", 3, [(0, INF)]),
+    ],
+)
+def test_a_panel_shows_the_expression_as_it_was_written(where, label, value, outside):
+    asked = Property(Problem(LOOP, 5, safe=LOOP.where(where)))
+    quantity = asked.quantities(np.zeros((1, 6, 3)))[0][-1]
+    assert (quantity.label, quantity(np.array([2.0, 3, 5]))) == (label, pytest.approx(value))
+    assert [band[1:3] for band in asked.bands(quantity)] == outside
+
+
+def test_a_verdict_cuts_bounds_only_where_it_rules_values_out():
+    loose = np.array([[-9.0] * 4, [9.0] * 4])
+
+    def cut(**sets):
+        asked = Property(Problem(LOOP, 3, steps=(1, 2), **sets))
+        (first,) = asked.states([0])
+        bounds = asked.implied(first, loose)
+        return bounds.T.tolist(), asked.is_shown({first: bounds})
+
+    wide, narrow = [-9, 9], [-9, 2]
+    assert cut(unsafe=LOOP.where("x0 >= 2")) == ([wide, narrow, narrow, wide], True)
+    assert cut(goal=LOOP.where("x0 <= 2")) == ([wide, wide, wide, narrow], True)
+    assert cut(unsafe=LOOP.where(["x0 >= 2", "x1 >= 0"])) == ([wide] * 4, False)
+    assert cut(unsafe=LOOP.where("1 <= x0 <= 2")) == ([wide] * 4, False)
+    assert cut(reach=LOOP.where("x0 <= 2"))[0] == [wide] * 4
+
+
+def test_a_run_ends_at_its_goal_unless_more_is_asked_of_it():
+    runs = np.array([0.0, 1, 2, 0, 2])[None, :, None] * np.ones(3)
+    sets = {"reach": LOOP.where("x0**3 >= 7")}
+    assert np.isfinite(Property(Problem(LOOP, 4, **sets)).ended(runs)[0, :, 0]).sum() == 3
+    assert (
+        Property(Problem(LOOP, 4, safe=LOOP.where("x0 <= 9"), **sets)).ended(runs) == runs
+    ).all()
 
 
 def test_of_many_states_the_nearest_to_their_limits_are_kept():

@@ -188,7 +188,13 @@ def test_the_domain_is_drawn_and_the_states_are_labelled():
     assert (near.get_xlabel(), near.get_ylabel()) == ("a [m]", r"\$b\$")
     assert "domain" in entries(near) and view(near)[0, 0] < -1
     far = drawn(row(2), regions={"domain": box([-99, -99], [99, 99])}, kind="outer backward")
-    assert entries(far)[:2] == ["domain (beyond the view)", "outer backward set 1"]
+    assert entries(far)[0] == "outer backward set 1"
+
+
+@pytest.mark.parametrize(("corner", "listed"), [(0, True), (900, False)])
+def test_the_legend_lists_only_what_is_in_view(corner, listed):
+    ax = drawn(row(2), regions={"safe": box([corner] * 2, [corner + 5] * 2)})
+    assert ("safe set" in entries(ax)) == listed
 
 
 def test_a_nonlinear_set_is_traced():

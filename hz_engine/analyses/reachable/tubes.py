@@ -1,5 +1,6 @@
 """Proved bounds on a few functions of the state, at every step, for any kind of loop."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
@@ -66,12 +67,21 @@ def has_exact_sets(system: ClosedLoop) -> bool:
 
 
 def tube(
-    system: ClosedLoop, initial: Initial, measure: Function, runs: Floats, budget: Budget
+    system: ClosedLoop,
+    initial: Initial,
+    measure: Function,
+    runs: Floats,
+    budget: Budget,
+    ends: Sequence[Function] = (),
 ) -> Tube:
-    """Bound the outputs of `measure`, for as many steps as the `runs` (run, step, state) have."""
+    """Bound the outputs of `measure`, for as many steps as the `runs` (run, step, state) have.
+
+    The bounds need not hold for a run after a step at which one of the `ends` is ≤ 0 throughout.
+    """
     if (plain := system._augmented) is not system:
         runs = np.pad(runs, [(0, 0), (0, 0), (0, plain.dim - system.dim)])
-        return tube(plain, started(system, initial), measure.of_first(plain.dim), runs, budget)
+        measure, *ends = (each.of_first(plain.dim) for each in (measure, *ends))
+        return tube(plain, started(system, initial), measure, runs, budget, ends)
     with np.errstate(all="ignore"):
         usable = np.asarray(np.isfinite(values := measure(runs)).all(axis=2))
         ranges = np.ptp(values[usable], axis=0) if usable.any() else np.ones(measure.n_outputs)
@@ -92,8 +102,12 @@ def tube(
         problem = Problem(system, runs.shape[1] - 1, initial=initial, unsafe=anything)
         queries = Question.of(Approximation(problem, Side.OUTER, budget), staged=False).queries
         parts, narrowed = [np.empty((0, runs.shape[1], scales.size))], True
+        with np.errstate(all="ignore"):
+            sizes = np.ptp(runs[usable], axis=0) if usable.any() else np.zeros(system.dim)
+        # The runs say nothing of the states that were added, such as parameters.
+        widest = np.where(sizes > 0, RUNAWAY * sizes.max(), np.inf)
         for k, query in enumerate(queries):
-            splitting = _Splitting(query, Formulas.of(measure), scales)
+            splitting = _Splitting(query, measure, scales, ends, widest)
             narrowed &= splitting.run(budget.deadline.part(len(queries) - k))
             parts.append(splitting.boxes.bounds)
         bounds = np.concatenate(parts)
@@ -132,8 +146,17 @@ def _by_laws(known: list[Supports], initial: Form, step: Step, deadline: Deadlin
 class _Splitting:
     """Boxes of starts, whose `bounds` are (box, step, value): the negated outputs, then those."""
 
-    def __init__(self, query: Query, measure: Formulas, scales: Floats) -> None:
-        self._query, self._measure, self._scales = query, measure, scales
+    def __init__(
+        self,
+        query: Query,
+        measure: Function,
+        scales: Floats,
+        ends: Sequence[Function],
+        widest: Floats,
+    ) -> None:
+        """A set is given up once its radius in a state passes `widest`."""
+        self._query, self._measure, self._scales = query, Formulas.of(measure), scales
+        self._ends, self._widest = [Formulas.of(each) for each in ends], widest
         self._axes = TaylorDomain(query).axes
         source, zero = hull(query.source), np.zeros(1, np.intp)
         unknown = np.full((1, len(query.steps), scales.size), np.inf)
@@ -147,10 +170,11 @@ class _Splitting:
             branching_scores = self._follow(self.boxes, deadline)
             while idle < 3 and self._axes.size:
                 before = (old := self.boxes).bounds.max(axis=0)
-                outermost = np.sum(old.bounds >= before - GAP / 2, axis=(1, 2))
+                ended = before == -np.inf
+                outermost = np.sum((old.bounds >= before - GAP / 2) & ~ended, axis=(1, 2))
                 # The largest come first, so that a few steps' loose bounds get their turn too.
                 order = np.lexsort((-outermost, old.depths, outermost == 0))
-                count = min(BATCH // 2, int(np.count_nonzero(outermost)))
+                count = min(BATCH // 2, max(int(np.count_nonzero(outermost)), 1))
                 chosen, kept = order[:count], order[count:]
                 parts = old[chosen].halved(branching_scores[chosen], int(np.log2(BATCH / count)))
                 try:
@@ -160,7 +184,7 @@ class _Splitting:
                 finally:
                     self.boxes = Boxes.joined([old[kept], parts])
                 gain = before - self.boxes.bounds.max(axis=0)
-                idle = idle + 1 if (gain < GAP / 2).all() else 0
+                idle = idle + 1 if ((gain < GAP / 2) | ended).all() else 0
             return True
         return False
 
@@ -177,9 +201,11 @@ class _Splitting:
             empty |= curves.misses(sets.states)
         starts.bounds[empty] = -np.inf
         for t in (pipe := Flowpipe(domain, sets[~empty], range(len(query.steps)), deadline)):
-            lost[pipe.sets.owners[domain.lost(pipe.sets)]] = True
+            wide = (pipe.sets.states.radius > self._widest).any(axis=1) & bool(axes.size and t)
+            lost[pipe.sets.owners[domain.lost(pipe.sets) | wide]] = True
             pipe.keep(~lost[pipe.sets.owners])
             if not len(sets := pipe.sets):
+                starts.bounds[~lost, t:] = -np.inf
                 break
             bounds = np.full((count, self._scales.size), -np.inf)
             most = self._measure(sets.states).mapped(signs).greatest() / self._scales
@@ -187,6 +213,11 @@ class _Splitting:
             branching_scores[sets.owners[:, None], axes] = sets.branching_scores[:, : axes.size]
             bounds[lost] = np.inf
             starts.bounds[:, t] = np.minimum(starts.bounds[:, t], bounds)
+            for g in self._ends:
+                if len(pipe.sets):
+                    pipe.keep(~(g(pipe.sets.states).greatest().max(axis=1, initial=-np.inf) <= 0))
+            if not len(pipe.sets):
+                starts.bounds[~lost, t + 1 :] = -np.inf
         # No coordinate is left whole for ever, whatever the errors say.
         return np.asarray(
             shares

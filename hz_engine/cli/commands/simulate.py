@@ -74,7 +74,8 @@ def simulate(
         title = f"{picture.name}: {console.counted(runs, 'sampled run')}"
         view = picture.view or ("time" if problem.requirements else "plane")
         against_time = view == "time" or len(picture.plane) == 1
-        (timeline if against_time else plane).draw_runs(picture, title, sampled.states)
+        states = timeline.until_ends(picture, sampled.states)
+        (timeline if against_time else plane).draw_runs(picture, title, states)
 
 
 def _csv(sampled: "Trajectories", system: "ClosedLoop") -> Iterator[str]:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -142,7 +143,10 @@ def verify(
             if invariant and picture.view != "time" and len(picture.plane) == 2:
                 draw_invariant(picture, invariant, backend, time_limit)
             else:
-                draw_verdict(picture, worst, run, "counterexample", backend, time_limit)
+                if worst == "safe":
+                    picture = replace(picture, safe=True, proof_seconds=results[0].seconds)
+                arrived_by = results[0].arrived_by
+                draw_verdict(picture, worst, run, "counterexample", backend, time_limit, arrived_by)
     return _STATUSES[worst]
 
 

@@ -75,7 +75,7 @@ def draw_tube(
 
     from hz_engine.plotting.quantities import Property
 
-    deadline, whole = timeline.deadline_for(time_limit), Deadline.after(time_limit)
+    deadline, whole = timeline.deadline_for(picture, time_limit), Deadline.after(time_limit)
     runs = timeline.sampled(picture, steps, deadline)
     states = Property(picture.problem).states(picture.plane)
     tube = timeline.proved(picture, states, runs, backend, deadline)
@@ -115,6 +115,8 @@ def draw_sets(
     note = None
     if failure is not None:
         note = f"{kind} sets from step {len(outlines) + 1} on are left out: {cause(failure)}"
+    if picture.safe and kind.startswith("outer"):
+        note = "; ".join(filter(None, [note, timeline.NOT_THE_PROOF]))
     name, trajectory = ("", None) if run is None else (run[0], run[1].states)
     with files.picture(picture.file) as ax:
         note = draw_reach(

@@ -26,6 +26,9 @@ class Picture:
     #: "plane", "time", or None if neither the user nor the number of states has chosen.
     view: str | None
     edges: bool
+    #: Whether the property is proved, and how long that took.
+    safe: bool = False
+    proof_seconds: float = 0.0
 
     @property
     def plane(self) -> tuple[int, ...]:

@@ -24,16 +24,22 @@ def draw_verdict(
     run_name: str,
     backend: str | None,
     time_limit: float | None,
+    arrived_by: int | None = None,
 ) -> None:
     """Draw what the loop can do, with one run that stands out. The plane is for two states."""
     from hz_engine.analyses.reachable.tubes import has_exact_sets
+    from hz_engine.plotting.quantities import only_reach
 
     problem, title = picture.problem, f"{picture.name}: {summary}"
     named = None if run is None else (run_name, run)
     if run is not None and run.requirement is not None:
         title += f" ({run.requirement})"
-    if (steps := problem.horizon) == math.inf:
-        steps = max(ENDLESS_STEPS, 0 if run is None else run.step)
+    if arrived_by is not None:
+        title += f", every run arrives by step {arrived_by}"
+    if arrived_by is not None and only_reach(problem):
+        steps = max(arrived_by, 1)
+    elif (steps := problem.horizon) == math.inf:
+        steps = max(ENDLESS_STEPS, arrived_by or 0, 0 if run is None else run.step)
         title += f" (the first {steps} steps of all time)"
     exact = has_exact_sets(problem.system)
     plain = exact and problem.horizon < math.inf and not problem.requirements

@@ -14,15 +14,20 @@ if TYPE_CHECKING:
     from hz_engine.analyses.reachable.recursion import ReachableSets
     from hz_engine.analyses.reachable.tubes import Tube
     from hz_engine.analyses.results import Counterexample
+    from hz_engine.graphs.expressions import Function
     from hz_engine.numerics.arrays import Floats
     from hz_engine.plotting.panels import Clock, Panel
     from hz_engine.plotting.quantities import Property, Quantity
 
 #: Seconds for narrowing the proved bounds, and for what is under way by then to end.
 SECONDS, _GRACE = 6.0, 2.0
+#: After a long proof, the bounds get up to so many.
+_MOST_SECONDS = 20.0
 #: So many runs are simulated, and so many of them drawn. Together they have at most so many steps.
 RUNS, DRAWN_RUNS, _MAX_STEPS = 200, 20, 200_000
 _WIDE = "the bounds hold, but there was no time to narrow them all"
+_CUT = "bounds that end at a limit are cut there by the verdict"
+NOT_THE_PROOF = "the bounds that are drawn are looser than the verdict's proof"
 
 
 def draw_verdict(
@@ -39,17 +44,29 @@ def draw_verdict(
     from hz_engine.plotting.panels import Clock, Panel, Run
     from hz_engine.plotting.regions import cause
 
-    deadline = deadline_for(time_limit)
+    deadline = deadline_for(picture, time_limit)
     system, runs = picture.problem.system, sampled(picture, steps, deadline)
+    runs = until_ends(picture, runs, 0 if run is None else run[1].step, spare=True)
     asked, quantities, notes = _chosen(picture, runs)
+    if (drawn_steps := runs.shape[1] - 1) < steps:
+        notes.append(f"no sampled run lasts past the first {drawn_steps} steps")
     bounds: dict[Quantity, Floats] = {}
     try:
-        tube = proved(picture, quantities, runs, backend, deadline)
+        tube = proved(picture, quantities, runs, backend, deadline, asked.ends)
         bounds = dict(zip(quantities, tube.whole(), strict=True))
-        notes += [] if tube.narrowed else [_WIDE]
+        remark = None if tube.narrowed else _WIDE
+        if picture.safe:
+            loose, bounds = bounds, {it: asked.implied(it, each) for it, each in bounds.items()}
+            known = all((each[0] > -np.inf).all() for each in bounds.values())
+            remark = remark if known and asked.is_shown(bounds) else NOT_THE_PROOF
+            cut = (
+                (loose[it] != each) & np.isfinite(each).all(axis=0) for it, each in bounds.items()
+            )
+            notes += [_CUT] * any(each.any() for each in cut)
+        notes += [remark] if remark else []
     except HZError as error:
         notes.append(f"the proved bounds are left out: {cause(error)}")
-    clock, panels = Clock(steps, system.dt), []
+    clock, panels = Clock(drawn_steps, system.dt), []
     for each in quantities:
         marked = None
         if run is not None:
@@ -57,13 +74,33 @@ def draw_verdict(
             marked = Run(name, clock.times[: len(states)] if times is None else times, each(states))
         drawn = each(runs[np.linspace(0, len(runs) - 1, min(len(runs), DRAWN_RUNS), dtype=int)])
         panels.append(Panel(each.label, bounds.get(each), drawn, marked, asked.bands(each)))
-    _draw(picture, panels, clock, title, notes, "proved bounds at each step")
+    when = "until a run arrives" if asked.ends else "at each step"
+    _draw(picture, panels, clock, title, notes, f"proved bounds {when}")
 
 
-def deadline_for(time_limit: float | None) -> Deadline:
-    """A long time limit buys narrower bounds, with a fifth of it."""
+def until_ends(
+    picture: Picture, runs: "Floats", least: int = 0, *, spare: bool = False
+) -> "Floats":
+    """End each run where it reaches its goal, and drop the steps after the last has.
+
+    At `least` so many steps are kept, and some `spare` ones for runs that were not sampled.
+    """
+    import numpy as np
+
+    from hz_engine.plotting.quantities import Property, only_reach
+
+    if not only_reach(picture.problem):
+        return runs
+    ended = Property(picture.problem).ended(runs)
+    last = int(np.flatnonzero(np.isfinite(ended).any(axis=(0, 2))).max(initial=0))
+    return ended[:, : max(last + spare * (last // 2 + 4), least, 1) + 1]
+
+
+def deadline_for(picture: Picture, time_limit: float | None) -> Deadline:
+    """A hard proof takes longer to show. A long time limit buys time too, with a fifth of it."""
+    seconds = min(max(SECONDS, 2 * picture.proof_seconds), _MOST_SECONDS)
     return Deadline.after(
-        SECONDS if time_limit is None else min(time_limit, max(SECONDS, time_limit / 5))
+        seconds if time_limit is None else min(time_limit, max(seconds, time_limit / 5))
     )
 
 
@@ -82,6 +119,7 @@ def proved(
     runs: "Floats",
     backend: str | None,
     deadline: Deadline,
+    ends: "Sequence[Function]" = (),
 ) -> "Tube":
     from hz_engine.analyses.reachable.tubes import tube
     from hz_engine.plotting.quantities import joined
@@ -90,7 +128,7 @@ def proved(
     system, initial = picture.problem.system, picture.problem.initial
     assert initial is not None
     measure, budget = joined(quantities), Budget(backend, deadline)
-    return within(_allowed(deadline), lambda: tube(system, initial, measure, runs, budget))
+    return within(_allowed(deadline), lambda: tube(system, initial, measure, runs, budget, ends))
 
 
 def draw_runs(picture: Picture, title: str, states: "Floats") -> None:

@@ -123,7 +123,8 @@ def shapes(
         within = _member(rest, place, dim, home) if rest else None
         assert not isinstance(within, HybridZonotope)
         with located(place):
-            members.append(sublevel_set(system._excesses(each["where"], inputs=inputs), within))
+            g = system._excesses(each["where"], inputs=inputs)
+            members.append(sublevel_set(g, within, source=each["where"]))
     return members
 
 

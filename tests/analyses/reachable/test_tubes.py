@@ -78,3 +78,17 @@ def test_a_curved_function_of_a_linear_loop_is_bounded():
     square = system.where("x**2 + v**2 <= 0")._function
     (lower, upper), _ = bounds(system, START, 0, measure=square)
     assert -0.2 < lower[0, 0] <= 0 and 5 <= upper[0, 0] < 5.2
+
+
+def test_a_tube_holds_each_run_until_it_ends():
+    system, start = ClosedLoop(NonlinearPlant(["x"], [], next=["2 * x + sin(x)"])), box([0.1], [1])
+    runs = simulate(system, start, 9, 50).states
+    measure, past = (
+        Function.from_affine(np.array([[a]]), np.array([b])) for a, b in ((1.0, 0.0), (-1.0, 5.0))
+    )
+    going = np.pad(runs[:, :-1, 0] < 5, [(0, 0), (1, 0)], constant_values=True)
+    ended = np.where(going[..., None], runs, np.nan)
+    found = tube(system, start, measure, ended, Budget(None, Deadline.after(None)), [past])
+    ((lower, upper),) = found.whole()
+    assert ((lower <= runs[..., 0]) & (runs[..., 0] <= upper))[going].all()
+    assert upper.max() < 12 and lower[-1] > upper[-1]
