@@ -104,7 +104,9 @@ def _by_boxes(query: Query, best: Incumbent, backend: BackendLike, workers: Work
     if RelayTree.accepts(query):
         others.append((RelayTree(query, best), RELAYING))
     if StripTree.accepts(query):
-        strips = replace(STRIPS, delay=STRIPS.delay * (query.last + 300))
+        # A period that is integrated costs about as much as six steps.
+        steps = query.last * (1 if query.dynamics.dt is None else 6)
+        strips = replace(STRIPS, delay=STRIPS.delay * (steps + 300))
         others.append((StripTree(query, best, boxes), strips))
     if GraphTree.accepts(query):
         few = varying_states(query) <= 3

@@ -201,9 +201,13 @@ RELAY_RUNS, RELAY_STEPS = 16, 256
 #: They chatter if an input with few values changes in this share of the later steps. They gather if
 #: half the states shrink to the second share of their widest spread.
 CHATTERING, GATHERING = 0.1, 0.5
+#: Runs that do not gather may only be swinging, unless the input changes in this share of them.
+FAST_CHATTERING = 0.4
 #: Boxes mostly decide runs that only gather, so those need so many steps, and are first charged
 #: this effort.
 GATHERING_STEPS, GATHERING_DELAY = 64, 1.2
+#: An attempt ends once its zonotope has a radius of so many times the range of those runs.
+RELAY_WIDEST = 5.0
 #: Effort counts so much once simulated remainders are enough for a proof, and in a second attempt.
 PROMISING_WEIGHT, SECOND_WEIGHT = 0.15, 3.0
 

@@ -31,7 +31,7 @@ class RelayTree(Sweeping):
     def __init__(self, query: Query, best: Incumbent) -> None:
         super().__init__(query, best)
         self._arrived_by = float(query.last)
-        self._deadline, self._weight = NEVER, 1.0
+        self._deadline, self._weight, self._widest = NEVER, 1.0, np.inf
         self._windows: Windows | None = None
 
     @staticmethod
@@ -53,10 +53,13 @@ class RelayTree(Sweeping):
 
     def _sweeps(self) -> Iterator[None]:
         query, source = self.query, hull(self.query.source)
-        if not chatters(query, states := self._simulated()):
-            if query.last < tuning.GATHERING_STEPS or not _gather(states):
+        gather = _gather(states := self._simulated())
+        if not chatters(query, states, tuning.CHATTERING if gather else tuning.FAST_CHATTERING):
+            if query.last < tuning.GATHERING_STEPS or not gather:
                 return
             self.effort = tuning.GATHERING_DELAY
+        if not query.noisy:
+            self._widest = tuning.RELAY_WIDEST * np.ptp(states, axis=(0, 1)).max()
         yield
         from hz_engine.reach.hybridization.windows import STRIDES, Windows, avoids, of_box
 
@@ -86,6 +89,8 @@ class RelayTree(Sweeping):
                     self._arrived_by = min(self._arrived_by, t)
                 if arrived and t >= query.last_watched:
                     return True
+                if not np.abs(tube.zonotope(tube.count)[1:]).sum(axis=0).max() <= self._widest:
+                    break
                 if not estimate:
                     self._proved = max(self._proved, min(t + 1, query.last))
             yield
@@ -121,7 +126,7 @@ class RelayTree(Sweeping):
 
 
 @np.errstate(all="ignore")
-def chatters(query: Query, states: Floats) -> bool:
+def chatters(query: Query, states: Floats, share: float = tuning.CHATTERING) -> bool:
     """Say whether runs, given as (step, run, state), end with an input that keeps switching."""
     late = states[len(states) // 2 :][-tuning.RELAY_STEPS :, : tuning.RELAY_RUNS]
     if not _is_suitable(query) or len(late) < 2 or not np.isfinite(late).all():
@@ -130,7 +135,7 @@ def chatters(query: Query, states: Floats) -> bool:
     noises = np.tile(np.empty(0) if noise is None else hull(noise).lower, (len(flat), 1))
     held = query.dynamics.held(flat, noises, np.full(len(flat), query.dynamics.first_action))[0]
     switches = np.diff(held.reshape(*late.shape[:2], -1), axis=0).any(axis=2).mean()
-    return bool(switches >= tuning.CHATTERING and len(np.unique(held, axis=0)) <= len(held) / 4)
+    return bool(switches >= share and len(np.unique(held, axis=0)) <= len(held) / 4)
 
 
 @np.errstate(all="ignore")
