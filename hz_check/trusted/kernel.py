@@ -189,7 +189,9 @@ class Enclosure:
             raise RejectedError("a cell has more variables than the checker holds")
 
     def _forms(self, coefficients: Floats, error: Floats) -> Forms:
-        size = _dot(np.abs(coefficients), self.magnitudes[:, : coefficients.shape[2]]) + error
+        size = (
+            _dot(np.abs(coefficients), self.magnitudes[:, : coefficients.shape[2]]) + error + TINY
+        )
         return Forms(read_only(coefficients), read_only(error), read_only(_capped(size)))
 
 

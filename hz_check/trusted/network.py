@@ -3,10 +3,11 @@
 import importlib.util
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cache
 from importlib.machinery import PathFinder
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -17,8 +18,12 @@ from hz_check.trusted.files import content, reading
 _TYPES = {1: ("<f4", "float_data"), 7: ("<i8", "int64_data"), 11: ("<f8", "double_data")}
 
 
-class Signal(NamedTuple):
-    """A tensor that depends on the input. Its entries are these places in a value of the step."""
+@dataclass(frozen=True, eq=False)
+class Signal:
+    """A tensor that depends on the input. Its entries are these places in a value of the step.
+
+    It is no tuple, so that numpy never takes it for an array of numbers.
+    """
 
     value: int
     size: int
@@ -98,7 +103,7 @@ class _Builder:
                 return x
             case "Flatten" | "Reshape" | "Transpose" | "Squeeze" | "Unsqueeze", [x, *rest]:
                 if isinstance(x, Signal):
-                    return x._replace(places=_moved(kind, x.places, rest, given))
+                    return replace(x, places=_moved(kind, x.places, rest, given))
                 return _moved(kind, x, rest, given)
             case "Concat", _:
                 return self.joined(operands, given.pop("axis"))
@@ -133,7 +138,7 @@ class _Builder:
                 return self.sum((1, b), (1, self.clip(self.sum((1, a), (-1, b)), 0, np.inf)))
             case "Min", [a, b]:
                 return self.sum((1, b), (1, self.clip(self.sum((1, a), (-1, b)), -np.inf, 0)))
-            case "Clip", [x, *limits] if len(limits) < 3:
+            case "Clip", [x, *limits] if len(limits) < 3 and Signal not in map(type, limits):
                 lower, upper = [*limits, None, None][:2]
                 lower = given.pop("min", -np.inf) if lower is None else lower
                 return self.clip(x, lower, given.pop("max", np.inf) if upper is None else upper)
@@ -164,7 +169,7 @@ class _Builder:
                 bias = k * x
             else:
                 x = self.signal(x)
-                x = x._replace(places=np.broadcast_to(x.places, shape))
+                x = replace(x, places=np.broadcast_to(x.places, shape))
                 scaled.append((_spread(k, shape), self.flat(x)))
         return self._affine(scaled, 0 if bias is None else bias, shape)
 
@@ -219,7 +224,9 @@ def _moved(kind: str, x: Any, rest: list[Any], given: dict[str, Any]) -> Any:
         case "Squeeze" | "Unsqueeze", [] | [np.ndarray()]:
             axes = rest[0].tolist() if rest else given.pop("axes", None)
             change: Any = np.squeeze if kind == "Squeeze" else np.expand_dims
-            return change(x, None if axes is None else tuple(axes))
+            # Runtimes differ on what an empty list means.
+            if axes != []:
+                return change(x, None if axes is None else tuple(axes))
     raise UnreadableError("certificates do not cover it")
 
 

@@ -1,6 +1,7 @@
 """Reading a problem file. Every key that is not named here is refused."""
 
 import math
+import re
 import tomllib
 from collections.abc import Callable
 from fractions import Fraction
@@ -9,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hz_check.guessing.points import likely_points
 from hz_check.guessing.simplex import maximise
 from hz_check.trusted.claim import (
     Affine,
@@ -54,6 +56,9 @@ class _Step:
     def noise(self, given: dict[str, Any], name: str, size: int) -> int:
         """Return a value that is in the table's noise set. A union counts as its bounding box."""
         members = [_bounded(each, name, size) for each in _members(given["noise"], name)]
+        # An empty set of noise would contradict every target, also those of step 0.
+        if not all(each.mixture is not None or _has_a_point(each.base) for each in members):
+            raise UnreadableError(f"no point was found in {name}; certificates need one")
         if len(members) > 1:
             lower = [s.base.lower if s.mixture is None else s.mixture.min(axis=1) for s in members]
             upper = [s.base.upper if s.mixture is None else s.mixture.max(axis=1) for s in members]
@@ -88,7 +93,11 @@ def read_problem(path: Path, models: Models) -> list[Claim]:
         return models(file, given.get("outputs"))
 
     with reading(path):
-        top = tomllib.loads(text(path))
+        source = text(path)
+        # Reading a key takes time that grows with the square of its parts.
+        if any(part.count(".") > 1000 for part in re.split(r"[,\n]", source)):
+            raise UnreadableError("a key has too many parts")
+        top = tomllib.loads(source)
         table(top, "the file", "horizon plant sets", "steps between_samples controller")
         if top.get("between_samples", False) is not False:
             raise UnreadableError("certificates do not cover `between_samples`")
@@ -250,6 +259,18 @@ def _bounded(given: Any, name: str, n: int) -> _Set:
         least, most = _extent(_faces(given, name, n), name)
         lower, upper = np.maximum(lower, least), np.minimum(upper, most)
     return _Set(Bounded(lower, upper, slanted), None)
+
+
+def _has_a_point(given: Bounded) -> bool:
+    """Try a few guesses in exact arithmetic."""
+    faces = [list(map(Fraction, face)) for face in given.faces]
+    return any(
+        all(
+            c + sum(a * Fraction(x) for a, x in zip(normal, point, strict=True)) <= 0
+            for c, *normal in faces
+        )
+        for point in (each.clip(given.lower, given.upper) for each in likely_points(*given))
+    )
 
 
 @np.errstate(all="ignore")

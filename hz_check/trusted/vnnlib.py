@@ -28,7 +28,7 @@ from hz_check.trusted.network import Model
 #: it is at most 0.
 Linear = dict[int, Fraction]
 
-_NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]{1,3})?")
+_NUMBER = re.compile(r"[+-]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][+-]?[0-9]{1,3})?")
 _NO_EFFECT = "set-logic", "set-info", "set-option", "check-sat", "get-model", "get-value", "exit"
 
 
@@ -38,15 +38,18 @@ def read_property(path: Path, model: Model) -> list[Claim]:
     n, (output, m) = model.n_inputs, model.apply(operations, 0)
     names = [f"X_{k}" for k in range(n)] + [f"Y_{k}" for k in range(m)]
     columns, declared, asserted = {name: k for k, name in enumerate(names, 1)}, set(), []
+    asked = False
     with reading(path):
         for command in _commands(text(path)):
             match command:
                 case ["declare-const", str(name), "Real"] | ["declare-fun", str(name), [], "Real"]:
                     declared.add(name)
+                case ["assert", _] if asked:
+                    raise UnreadableError("it has an `assert` after `check-sat` or `exit`")
                 case ["assert", formula]:
                     asserted.append(formula)
                 case [word, *_] if word in _NO_EFFECT:
-                    pass
+                    asked |= word in ("check-sat", "exit")
                 case _:
                     raise UnreadableError(f"certificates do not cover {command}")
         if declared != set(names):

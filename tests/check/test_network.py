@@ -98,6 +98,7 @@ def test_old_attributes_and_gzip(tmp_path):
         ([("Relu", "x", "y", {"domain": "mine"})], "Relu"),
         ([("Add", "x b", "y", {"broadcast": 1})], "broadcast"),
         ([("Clip", "x high low", "y", {})], "out of order"),
+        ([("Clip", "x low x", "y", {})], "Clip"),
         ([("Relu", "x", "y", {}), ("Neg", "x", "y", {})], "twice"),
         ([("Constant", "", "z", {"value": 1.0}), ("Add", "x z", "y", {})], "Add"),
         ([("Relu", "missing", "y", {})], "missing"),

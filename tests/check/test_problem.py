@@ -252,3 +252,22 @@ def test_a_property_may_mix_inputs_and_outputs(written, tmp_path):
 def test_a_property_that_is_not_understood_is_refused(written, tmp_path, text):
     with pytest.raises(UnreadableError, match=r"p\.vnnlib"):
         property_claims(tmp_path, text)
+
+
+@pytest.mark.parametrize(("limit", "empty"), [(-2.5, True), (-1.5, False), (0, False)])
+def test_noise_must_have_a_point(written, limit, empty):
+    path = written(plant={"noise": {"lower": -1, "upper": 1, "H": [1, 1], "h": limit}})
+    if empty:
+        with pytest.raises(UnreadableError, match="no point was found"):
+            claims(path)
+    else:
+        assert len(claims(path)) == 1
+
+
+def test_an_assertion_after_the_question_is_refused_by_both(written, tmp_path):
+    text = f"{DECLARED}{BOUNDS}(check-sat)(assert (>= Y_0 2))"
+    with pytest.raises(UnreadableError, match="after `check-sat`"):
+        property_claims(tmp_path, text)
+    (path := tmp_path / "late.vnnlib").write_text(text)
+    with pytest.raises(hz.InputError, match=r"after \(check-sat\)"):
+        hz.load_vnnlib(path)

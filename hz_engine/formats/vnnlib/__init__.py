@@ -77,10 +77,15 @@ def load_vnnlib(path: str | os.PathLike[str]) -> NetworkProperty:
 
 
 def _assertions(text: str, reader: FormulaReader) -> Iterator[Normal]:
-    size, is_second = 0, False
+    size, is_second, asked = 0, False, False
     for line, command in commands(text):
         with located(f"line {line}"):
             match command:
+                case ["assert", _] if asked:
+                    raise InputError(
+                        "an `assert` comes after (check-sat) or (exit), so it may not be meant to"
+                        " count; move it before them, or remove it"
+                    )
                 case ["assert", formula]:
                     try:
                         for conjunct in reader.conjuncts(formula):
@@ -101,7 +106,7 @@ def _assertions(text: str, reader: FormulaReader) -> Iterator[Normal]:
                     reader.tensors.declare(declarations)
                     is_second = True
                 case [word, *_] if word in _NO_EFFECT:
-                    pass
+                    asked |= word in ("check-sat", "exit")
                 case _:
                     declaration = "declare-network ..." if is_second else "declare-const NAME Real"
                     raise InputError(
