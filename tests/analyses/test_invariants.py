@@ -154,7 +154,8 @@ def test_a_safe_set_from_a_later_step_on():
     assert decided(2).counterexample.step == 2
 
 
-def test_a_switching_controller_that_settles_in_a_band():
+def test_a_switching_controller_that_settles_in_a_band(monkeypatch):
+    monkeypatch.setattr(prover.Prover, "_by_relay", lambda *_: None)
     # Steps of 0.25 toward 0 bring x from 2 to ±0.25 by step 7, where it chatters for ever.
     law = ArgmaxController(Network([[[1], [-1]]], [[0, 0]]), [-0.25, 0.25])
     loop, sets = ClosedLoop(LinearPlant([[0.99]], [1]), law), {"safe": box([-0.4], [0.4])}
