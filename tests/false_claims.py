@@ -114,9 +114,8 @@ def mutated(top, random):
             case 0 if plane:
                 plane[random.integers(len(plane))] += float(scale * random.normal())
             case 1 if plane:
-                plane[:] = [
-                    float(np.clip(x * random.choice([-scale, 0]), -1e308, 1e308)) for x in plane
-                ]
+                factor = float(random.choice([-scale, 0]))
+                plane[:] = [float(np.clip(x * factor, -1e308, 1e308)) for x in plane]
             case 2 if plane:
                 nodes[k:k] = [["split", list(plane)], ["leaf", 0]]
             case 3:
