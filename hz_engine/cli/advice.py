@@ -47,6 +47,8 @@ def advice(result: "Verification", problem: "Problem") -> str:
     if str(TimeLimitError()) not in reason:
         return f"{_SMALLER}, or {shorter}"
     # A goal that is asked for sooner is harder to meet, not easier to prove.
-    sooner = problem.goal is None and (endless or problem.reach is None) and problem.horizon > 1
-    easier = f"{_SMALLER} or {shorter}" if sooner else _SMALLER
-    return f"a longer --time-limit, or {easier}; `hz starts` shows which starts are hard"
+    goals = any(it.goal is not None or it.reach is not None for it in problem.requirements)
+    goals |= problem.goal is not None or problem.reach is not None
+    sooner = endless or (not goals and problem.horizon > 1)
+    easier = f", {shorter}" * sooner + f" or {_SMALLER}"
+    return f"a longer --time-limit{easier}; `hz starts` shows which starts are hard"

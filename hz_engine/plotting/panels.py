@@ -104,7 +104,7 @@ def draw_panels(
         ax.remove()
     remarks = list(notes)
     if loose:
-        remarks.append("bounds that dwarf the runs are not drawn")
+        remarks.append("bounds that are unknown or dwarf the runs are not drawn")
     if _BANDS[BandKind.SHADOW][0] in entries:
         remarks.append("a run is unsafe only where it is in the unsafe set's range in every state")
     note = style.caption("; ".join(remarks), 110, 4)

@@ -13,6 +13,7 @@ from hz_engine.graphs.expressions import Builder, Function
 from hz_engine.model.approximation.inside import outer_members
 from hz_engine.model.problem import PROPERTIES, Problem
 from hz_engine.model.regions import Shape
+from hz_engine.model.requirement import placed, used
 from hz_engine.model.sublevel_set import SublevelSet, excesses
 from hz_engine.numerics import polyhedron
 from hz_engine.numerics.arrays import Floats
@@ -62,9 +63,9 @@ class Quantity:
         if self.function is not None:
             return self.function(states)[..., 0]
         assert self.row is not None
-        used = self.row != 0  # Another state may be NaN.
+        own = self.row != 0  # Another state may be NaN.
         with np.errstate(all="ignore"):
-            return np.asarray(states[..., used] @ self.row[used])
+            return np.asarray(states[..., own] @ self.row[own])
 
 
 def joined(quantities: Sequence[Quantity]) -> Function:
@@ -81,6 +82,19 @@ def only_reach(problem: Problem) -> bool:
     """Say whether nothing is asked of a run once it has been in the `reach` set."""
     asked = [name for name in PROPERTIES if problem._members(name)]
     return asked == ["reach"] and not problem.requirements
+
+
+def over_states(members: Sequence[Shape], dim: int) -> list[Shape] | None:
+    """Return the members as sets of states, or None if one depends on an input or a parameter."""
+    found: list[Shape] = []
+    for each in members:
+        if each.dim == dim:
+            found.append(each)
+        elif isinstance(each, HybridZonotope) or used(each)[dim:].any():
+            return None
+        else:
+            found.append(placed(each, np.arange(each.dim), dim))
+    return found
 
 
 class _Set(NamedTuple):
@@ -107,9 +121,9 @@ class Property:
             for kind in PROPERTIES
         ]
         for each in problem.requirements:
-            if all(member.dim == problem.system.dim for member in each._members):
+            if (own_members := over_states(each._members, problem.system.dim)) is not None:
                 when = each._steps if each.goal is None else (each._steps[1],) * 2
-                label, members = f"{each.name}: {each._kind} set", _members(each._members, deadline)
+                label, members = f"{each.name}: {each._kind} set", _members(own_members, deadline)
                 self._sets.append(_Set(each._kind, label, when, list(members)))
         #: The limits that each member puts on nonlinear quantities. Those written alike are one.
         self._curves: dict[SublevelSet, list[tuple[Quantity, float, float]]] = {}
@@ -181,21 +195,21 @@ class Property:
         inequality between several states gets a quantity of its own.
         """
         n, names = self._problem.system.dim, labels.state_names(self._problem.system)
-        used, others = np.zeros(n, np.bool_), dict[object, Quantity]()
+        limited, others = np.zeros(n, np.bool_), dict[object, Quantity]()
         for _, _, _, members in self._sets:
             for member, _ in members:
                 straight = member._straight if isinstance(member, SublevelSet) else member
                 if isinstance(member, SublevelSet):
-                    used[list(member._function.used_inputs)] = True
+                    limited[list(member._function.used_inputs)] = True
                     others |= {own: own for own, _, _ in self._curves[member]}
                 if straight is None:
                     continue
                 for row in map(_normalised, polyhedron.faces(straight)[0]):
-                    used |= row != 0
+                    limited |= row != 0
                     if np.count_nonzero(row) > 1:
                         others[tuple(row.round(9) + 0.0)] = Quantity(_sum(row, names), row)
         more = list(others.values()) if combined and len(others) <= _MAX_COMBINED else []
-        dims = np.flatnonzero(used).tolist() or list(range(n))
+        dims = np.flatnonzero(limited).tolist() or list(range(n))
         each = zip(dims, self.states(dims), strict=True)
         dims = [i for i, quantity in each if not self._is_idle(quantity, runs)] or dims
         if len(dims) > (room := MAX_PANELS - len(more)):

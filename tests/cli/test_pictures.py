@@ -39,6 +39,10 @@ def words(hz):
     Path("swing.toml").write_text(SWING)
     home = SWING.replace("= 2\n", "= 900\n").replace('"sin(angle) + spin"', '"angle + 1"')
     Path("home.toml").write_text(home.replace("safe =", "reach =").replace("<= 0.1", ">= 8"))
+    asked = SWING.replace("safe =", '[[require]]\nname = "near"\nsafe =')
+    Path("asked.toml").write_text(
+        asked.replace("inputs =", "parameters.k = [0, 1]\ninputs =").replace("u / 4", "k * u / 4")
+    )
     Path("late.toml").write_text("steps = [2, 3]\n" + Path("safe.toml").read_text())
     Path("ever.toml").write_text(Path("safe.toml").read_text().replace("= 3\n", "= inf\n"))
 
@@ -63,6 +67,7 @@ def words(hz):
         ("verify swing.toml", ["angle**2", "outside the safe set", "20 sampled runs"], "spin"),
         ("verify swing.toml --view plane", ["outer forward set 2", "safe set"], "step"),
         ("verify home.toml", ["home: safe, every run arrives by step 3"], "800"),
+        ("verify asked.toml", ["angle**2", "outside the safe set"], "spin"),
         ("margin safe.toml", ["worst run found", "step"], "counterexample"),
         ("verify late.toml", ["late: safe, checked from step 2 to 3"], "step"),
         ("verify ever.toml", ["invariant, which no run leaves"], "step"),

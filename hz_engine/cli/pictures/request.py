@@ -96,13 +96,14 @@ def check(
 def _drawable(problem: "Problem") -> "Problem":
     from hz_engine.model.problem import PROPERTIES
     from hz_engine.model.variants import varied
+    from hz_engine.plotting.quantities import over_states
 
     for name in PROPERTIES:
         if any(each.dim > problem.system.dim for each in problem._members(name)):
             console.tell("note", f"`{name}` depends on a parameter, so the picture leaves it out")
             problem = varied(problem, **{name: None})
     for each in problem.requirements:
-        if any(member.dim > problem.system.dim for member in each._members):
+        if over_states(each._members, problem.system.dim) is None:
             what = "an input" if each._uses_inputs(problem.system) else "a parameter"
             console.tell("note", f"`{each.name}` depends on {what}, so the picture leaves it out")
     return problem

@@ -26,8 +26,7 @@ _MOST_SECONDS = 20.0
 #: So many runs are simulated, and so many of them drawn. Together they have at most so many steps.
 RUNS, DRAWN_RUNS, _MAX_STEPS = 200, 20, 200_000
 _WIDE = "the bounds hold, but there was no time to narrow them all"
-_CUT = "bounds that end at a limit are cut there by the verdict"
-NOT_THE_PROOF = "the bounds that are drawn are looser than the verdict's proof"
+NOT_THE_PROOF = "the bounds that are drawn may be looser than the verdict's proof"
 
 
 def draw_verdict(
@@ -49,7 +48,7 @@ def draw_verdict(
     runs = until_ends(picture, runs, 0 if run is None else run[1].step, spare=True)
     asked, quantities, notes = _chosen(picture, runs)
     if (drawn_steps := runs.shape[1] - 1) < steps:
-        notes.append(f"no sampled run lasts past the first {drawn_steps} steps")
+        notes.append(f"all sampled runs arrive, so only {drawn_steps} steps are drawn")
     bounds: dict[Quantity, Floats] = {}
     try:
         tube = proved(picture, quantities, runs, backend, deadline, asked.ends)
@@ -62,7 +61,8 @@ def draw_verdict(
             cut = (
                 (loose[it] != each) & np.isfinite(each).all(axis=0) for it, each in bounds.items()
             )
-            notes += [_CUT] * any(each.any() for each in cut)
+            if any(each.any() for each in cut):
+                remark = f"{NOT_THE_PROOF}, and are cut at the limits that it proves"
         notes += [remark] if remark else []
     except HZError as error:
         notes.append(f"the proved bounds are left out: {cause(error)}")
