@@ -1,6 +1,7 @@
 """Each package imports only from those below it, and no modules import each other in a cycle."""
 
 import ast
+from collections import Counter
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -82,3 +83,9 @@ def test_the_design_page_lists_the_packages_in_order():
     page = (ROOT.parent / "docs/explanation/design.md").read_text(encoding="utf-8")
     places = [page.index(f"| `{name}` |") for name in LAYERS]
     assert places == sorted(places)
+
+
+def test_no_two_classes_share_a_name():
+    trees = (ast.parse(path.read_text(encoding="utf-8")) for path in ROOT.rglob("*.py"))
+    names = Counter(it.name for tree in trees for it in tree.body if isinstance(it, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1 and name[0] != "_"] == []

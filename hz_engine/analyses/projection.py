@@ -7,7 +7,7 @@ import numpy as np
 from hz_engine.analyses.labels import Labels
 from hz_engine.analyses.question import covers
 from hz_engine.analyses.results import Counterexample, Verification
-from hz_engine.model.augmentation import Layout
+from hz_engine.model.augmentation import StateLayout
 from hz_engine.model.loop import ClosedLoop
 from hz_engine.model.problem import Problem
 from hz_engine.numerics.arrays import Floats
@@ -48,6 +48,6 @@ def own_inputs(commands: Floats | None, system: ClosedLoop) -> Floats | None:
     if commands is None or not system.n_inputs:
         return None
     commands = commands[..., :: 1 + system._phased, :]
-    inputs, delay = np.zeros((*commands.shape[:-1], system.n_inputs)), Layout.of(system).delay
+    inputs, delay = np.zeros((*commands.shape[:-1], system.n_inputs)), StateLayout.of(system).delay
     inputs[..., delay:, :] = commands[..., : max(inputs.shape[-2] - delay, 0), : system.n_inputs]
     return inputs

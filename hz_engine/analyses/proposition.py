@@ -21,7 +21,7 @@ from hz_engine.model.wiring import Wiring
 from hz_engine.numerics import polyhedron
 from hz_engine.numerics.arrays import Floats
 from hz_engine.numerics.polyhedron import Polyhedron
-from hz_engine.programs.query import Outcome, Query, Witness
+from hz_engine.programs.query import Query, SearchOutcome, Witness
 from hz_engine.programs.steps import Lifted, hull
 from hz_engine.search.backend_alone import solve
 from hz_engine.search.envelopes import envelopes
@@ -92,10 +92,10 @@ def proposition_1(
     listener: Listener | None,
     *,
     relaxed: bool,
-) -> Outcome:
+) -> SearchOutcome:
     """Solve each step's MILP, or with `relaxed` its linear relaxation."""
     horizon, proved = question.problem.horizon, 0
-    doubt: Outcome | None = None
+    doubt: SearchOutcome | None = None
     try:
         for condition in conditions(question, deadline) if question.queries else ():
             t = proved = condition.step
@@ -109,14 +109,18 @@ def proposition_1(
             start = condition.meeting.G @ factors + condition.meeting.c
             for query in question.queries:
                 if witness := _witness(query, t, start, None if relaxed else deadline, backend):
-                    return Outcome(doubt.proved if doubt else t, witness)
+                    return SearchOutcome(doubt.proved if doubt else t, witness)
             if relaxed:
-                return Outcome(t, doubt=f"the relaxation is too loose to rule out step {t}")
-            doubt = doubt or Outcome(t, doubt=f"the solver's point for step {t} does not replay")
+                return SearchOutcome(t, doubt=f"the relaxation is too loose to rule out step {t}")
+            doubt = doubt or SearchOutcome(
+                t, doubt=f"the solver's point for step {t} does not replay"
+            )
     except UndecidedError as error:
         timed_out = isinstance(error, TimeLimitError)
-        return Outcome(doubt.proved if doubt else proved, doubt=str(error), timed_out=timed_out)
-    return doubt or Outcome(horizon + 1)
+        return SearchOutcome(
+            doubt.proved if doubt else proved, doubt=str(error), timed_out=timed_out
+        )
+    return doubt or SearchOutcome(horizon + 1)
 
 
 def _witness(

@@ -25,7 +25,7 @@ from hz_engine.model.problem import Problem
 from hz_engine.model.variants import unrounded
 from hz_engine.model.wiring import is_rounded
 from hz_engine.numerics import arrays
-from hz_engine.programs.query import Outcome
+from hz_engine.programs.query import SearchOutcome
 from hz_engine.search import branch_and_bound
 from hz_engine.search.backend_alone import solve
 from hz_engine.search.progress import Listener
@@ -161,13 +161,13 @@ def _verdict(
     )._cross_checked()
 
 
-def _is_open(outcome: Outcome) -> bool:
+def _is_open(outcome: SearchOutcome) -> bool:
     return outcome.doubt is not None and not outcome.timed_out
 
 
 def _attempt(
     sets: Approximation, method: Method, workers: Workers, listener: Listener | None
-) -> tuple[Outcome, Counterexample | None, bool]:
+) -> tuple[SearchOutcome, Counterexample | None, bool]:
     """Return what the method finds, its witness if that replays, and whether all sets had faces."""
     polyhedral = True
     try:
@@ -175,18 +175,20 @@ def _attempt(
         polyhedral = all(query.polyhedral for query in question.queries)
         budget = sets.budget
         if (found := _in_real_numbers(question, workers, listener)) is not None:
-            return Outcome(0), found, polyhedral
+            return SearchOutcome(0), found, polyhedral
         outcome = _outcome(question, method, budget.backend, budget.deadline, workers, listener)
         if outcome.witness is None:
             return outcome, None, polyhedral
         if (counterexample := question.replay(outcome.witness)) is not None:
             return replace(outcome, doubt=None), counterexample, polyhedral
         how = " in both float64 and float32" * is_rounded(sets.problem.system)
-        outcome = Outcome(outcome.proved, doubt=f"a trajectory was found, but does not replay{how}")
+        outcome = SearchOutcome(
+            outcome.proved, doubt=f"a trajectory was found, but does not replay{how}"
+        )
     except (UndecidedError, BackendError) as error:
-        outcome = Outcome(0, doubt=str(error), timed_out=isinstance(error, TimeLimitError))
+        outcome = SearchOutcome(0, doubt=str(error), timed_out=isinstance(error, TimeLimitError))
     except MemoryError:
-        outcome = Outcome(0, doubt=OUT_OF_MEMORY)
+        outcome = SearchOutcome(0, doubt=OUT_OF_MEMORY)
     return outcome, None, polyhedral
 
 
@@ -211,7 +213,7 @@ def _outcome(
     deadline: Deadline,
     workers: Workers,
     listener: Listener | None,
-) -> Outcome:
+) -> SearchOutcome:
     steps = question.problem.horizon + 1
     if method is Method.AUTO:
         return branch_and_bound.decide_all(
@@ -219,7 +221,7 @@ def _outcome(
         )
     if method is Method.MILP:
         each = (solve(query, backend, deadline, 0, listener) for query in question.queries)
-        return Outcome.combined(each, len(question.queries), steps)
+        return SearchOutcome.combined(each, len(question.queries), steps)
     return proposition_1(question, backend, deadline, listener, relaxed=method is Method.RELAXED)
 
 

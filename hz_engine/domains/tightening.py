@@ -12,9 +12,9 @@ import numpy as np
 
 from hz_engine.deadline import Deadline
 from hz_engine.domains.backsubstitution.duality import Dual
-from hz_engine.domains.backsubstitution.layers import Layer
+from hz_engine.domains.backsubstitution.layers import UnrolledLayer
 from hz_engine.domains.backsubstitution.objectives import Objective, Values
-from hz_engine.domains.backsubstitution.relaxation import Map, Relaxation
+from hz_engine.domains.backsubstitution.relaxation import Map, NeuronRelaxation
 from hz_engine.domains.native.loading import LOADER
 from hz_engine.domains.native.packed import PackedRelaxation
 from hz_engine.domains.zonotopes.enclosure import Enclosure, HalfSpaces
@@ -63,13 +63,13 @@ class Pass:
         budget = np.clip(NUMBERS // (len(lower) * self.width), FEWEST_GENERATORS, MOST_GENERATORS)
         self._source = lower.copy(), upper.copy()
         self.enclosure = Enclosure.of_boxes(*self._source, int(budget))
-        self.relaxation = Relaxation(*self._source)
+        self.relaxation = NeuronRelaxation(*self._source)
         self._packed = PackedRelaxation(self.relaxation)
         #: The nodes that hold no run.
         self.empty: Bools = np.zeros(len(lower), np.bool_)
 
     def run(
-        self, layers: Sequence[Layer], cuts: Sequence[HalfSpaces] | None, thorough: int
+        self, layers: Sequence[UnrolledLayer], cuts: Sequence[HalfSpaces] | None, thorough: int
     ) -> None:
         """Go through the layers, with duality from the one numbered `thorough` on."""
         for k, layer in enumerate(layers):
@@ -91,7 +91,7 @@ class Pass:
         LOADER.spend(dual.effort)
         return dual.certify().bounds
 
-    def _layer(self, layer: Layer, cut: HalfSpaces | None, thorough: bool) -> None:
+    def _layer(self, layer: UnrolledLayer, cut: HalfSpaces | None, thorough: bool) -> None:
         enclosure, relaxation, stage = self.enclosure, self.relaxation, layer.stage
         span = slice(relaxation.size, relaxation.size + layer.width)
         lower, upper = self.subdomains.lower[:, span], self.subdomains.upper[:, span]

@@ -12,7 +12,7 @@ from hz_engine.graphs.expressions import Builder
 T = TypeVar("T")
 
 
-class Path:
+class TracedPath:
     """Answers the conditions that a traced function asks, in each way in turn."""
 
     def __init__(self, builder: Builder) -> None:

@@ -11,7 +11,7 @@ from hz_engine.graphs import conditions, linear_algebra
 from hz_engine.graphs.expressions import Builder
 from hz_engine.graphs.graph import Graph
 from hz_engine.graphs.ops.table import FUNCTIONS, SIGNS, Interp, lookup
-from hz_engine.graphs.paths import Path
+from hz_engine.graphs.paths import TracedPath
 
 #: On real numbers, these change nothing.
 _IDLE = ("positive", "conjugate")
@@ -206,7 +206,7 @@ class Symbols(np.ndarray[Any, np.dtype[np.object_]]):
 class Symbol(np.lib.mixins.NDArrayOperatorsMixin):
     """A number that is not known while tracing."""
 
-    def __init__(self, path: Path, position: int) -> None:
+    def __init__(self, path: TracedPath, position: int) -> None:
         self.path, self.position = path, position
         #: Whether numpy would hold it as a truth value.
         self.boolean = False

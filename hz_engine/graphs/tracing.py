@@ -12,7 +12,7 @@ import numpy as np
 from hz_engine.errors import InputError
 from hz_engine.graphs import casadi
 from hz_engine.graphs.expressions import Builder, Function
-from hz_engine.graphs.paths import Path
+from hz_engine.graphs.paths import TracedPath
 from hz_engine.graphs.symbols import WHOLE, Symbol, Symbols, applied_whole, as_symbols, position_of
 
 #: A formula is compared with its function at so many points.
@@ -30,7 +30,7 @@ def trace(
     The next inputs are the `parameters`, and it gets those for which it has an argument. If it
     has an `if`, it is called again for each path through it.
     """
-    path = Path(builder)
+    path = TracedPath(builder)
     symbols = np.array([Symbol(path, k) for k in range(sum(sizes))], object).view(Symbols)
     vectors = [each for each in np.split(symbols, np.cumsum(sizes)[:-1]) if each.size]
     named: dict[str, Symbol] = {}
@@ -95,7 +95,7 @@ def _compare(
 
 
 def _outputs(
-    function: Callable[..., Any], vectors: Sequence[Any], named: dict[str, Any], path: Path
+    function: Callable[..., Any], vectors: Sequence[Any], named: dict[str, Any], path: TracedPath
 ) -> list[int]:
     try:
         result = _called(function, vectors, named, path)
@@ -120,7 +120,7 @@ def _outputs(
 
 
 def _called(
-    function: Callable[..., Any], vectors: Sequence[Any], named: dict[str, Any], path: Path
+    function: Callable[..., Any], vectors: Sequence[Any], named: dict[str, Any], path: TracedPath
 ) -> Any:
     """`np.array` makes a plain array of symbols, and `np.linalg.inv` asks nothing of its entries.
 

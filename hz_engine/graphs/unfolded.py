@@ -17,7 +17,7 @@ from hz_engine.numerics.arrays import Floats, Ints
 from hz_engine.numerics.blocks import Matrix
 
 
-class Kind(Enum):
+class OperationKind(Enum):
     """What an operation on vectors does, with what its `data` is."""
 
     #: The places of some of the network's inputs.
@@ -45,14 +45,14 @@ class Kind(Enum):
 class Operation:
     """One that a reader has met. It is younger than its operands."""
 
-    kind: Kind
+    kind: OperationKind
     operands: tuple["Operation", ...] = ()
     data: Any = None
     birth: int = field(default_factory=count().__next__)
 
 
-class Step(NamedTuple):
-    kind: Kind
+class UnfoldedStep(NamedTuple):
+    kind: OperationKind
     #: The numbers of earlier steps.
     operands: tuple[int, ...] = ()
     data: Any = None
@@ -62,7 +62,7 @@ class Step(NamedTuple):
 class Unfolded:
     """The last step gives the outputs."""
 
-    steps: tuple[Step, ...]
+    steps: tuple[UnfoldedStep, ...]
     #: If it ends in a softmax, the operations before that.
     scores: "Unfolded | None" = None
 
@@ -74,17 +74,23 @@ class Unfolded:
             found |= new
         numbers = {each: k for k, each in enumerate(sorted(found, key=lambda it: it.birth))}
         return cls(
-            tuple(Step(it.kind, tuple(numbers[x] for x in it.operands), it.data) for it in numbers)
+            tuple(
+                UnfoldedStep(it.kind, tuple(numbers[x] for x in it.operands), it.data)
+                for it in numbers
+            )
         )
 
     @classmethod
     def chain(
         cls, weights: Sequence[Matrix], biases: Sequence[Floats], activations: Sequence[Activation]
     ) -> "Unfolded":
-        x = Operation(Kind.INPUT, (), np.arange(weights[0].shape[1]))
+        x = Operation(OperationKind.INPUT, (), np.arange(weights[0].shape[1]))
         for W, b, f in zip(weights, biases, activations, strict=True):
-            terms = Operation(Kind.LINEAR, (x,), W), Operation(Kind.CONSTANT, (), b)
-            x = Operation(Kind.ACTIVATION, (Operation(Kind.SUM, terms),), f)
+            terms = (
+                Operation(OperationKind.LINEAR, (x,), W),
+                Operation(OperationKind.CONSTANT, (), b),
+            )
+            x = Operation(OperationKind.ACTIVATION, (Operation(OperationKind.SUM, terms),), f)
         return cls.of(x)
 
     def rewired(self, inputs: Ints, outputs: Ints) -> "Unfolded":
@@ -93,15 +99,18 @@ class Unfolded:
         The output -1 is a zero.
         """
         steps = (
-            it._replace(data=inputs[it.data]) if it.kind is Kind.INPUT else it for it in self.steps
+            it._replace(data=inputs[it.data]) if it.kind is OperationKind.INPUT else it
+            for it in self.steps
         )
         return replace(
-            self, steps=(*steps, Step(Kind.TAKE, (len(self.steps) - 1,), outputs)), scores=None
+            self,
+            steps=(*steps, UnfoldedStep(OperationKind.TAKE, (len(self.steps) - 1,), outputs)),
+            scores=None,
         )
 
 
 #: For a network that was made of another one, whose layers are not the model's own.
-UNRECORDED = Unfolded((Step(Kind.UNKNOWN, (), "merged layers"),))
+UNRECORDED = Unfolded((UnfoldedStep(OperationKind.UNKNOWN, (), "merged layers"),))
 
 
 def taken(values: Any, indices: Ints, fill: float = 0.0) -> Any:

@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     from hz_engine.model.loop import ClosedLoop
 
 
-class Layout(NamedTuple):
+class StateLayout(NamedTuple):
     """The sizes of an augmented loop. Positions count its states, and then its inputs."""
 
     states: int
@@ -53,7 +53,7 @@ class Layout(NamedTuple):
     phased: bool = False
 
     @classmethod
-    def of(cls, loop: "ClosedLoop", *, flows: bool = False) -> "Layout":
+    def of(cls, loop: "ClosedLoop", *, flows: bool = False) -> "StateLayout":
         """A linear plant in continuous time flows only if asked to."""
         law = loop.controller
         delay, memory = (0, 0) if law is None else (law.delay, law.memory)
@@ -113,11 +113,11 @@ def added_at_start(loop: "ClosedLoop") -> Polyhedron:
     """Return the box of the added states at step 0."""
     bounds = np.reshape([*loop.parameters.values()], (-1, 2)).T
     return polyhedron.box(
-        *np.pad(bounds, [(0, 0), (0, Layout.of(loop).dim - loop.dim - bounds.shape[1])])
+        *np.pad(bounds, [(0, 0), (0, StateLayout.of(loop).dim - loop.dim - bounds.shape[1])])
     )
 
 
-def augmented_plant(loop: "ClosedLoop", layout: Layout) -> LinearPlant | NonlinearPlant:
+def augmented_plant(loop: "ClosedLoop", layout: StateLayout) -> LinearPlant | NonlinearPlant:
     if layout.phased:
         return _phased(loop, layout)
     if isinstance(plant := loop.plant, LinearPlant):
@@ -147,7 +147,7 @@ def augmented_plant(loop: "ClosedLoop", layout: Layout) -> LinearPlant | Nonline
     )
 
 
-def _phased(loop: "ClosedLoop", layout: Layout) -> NonlinearPlant:
+def _phased(loop: "ClosedLoop", layout: StateLayout) -> NonlinearPlant:
     field, noises = loop._derivative, 0 if loop.process_noise is None else loop.process_noise.dim
     assert field is not None and loop.dt is not None
     builder = Builder(layout.dim + layout.n_inputs + noises, limit=None)
@@ -167,7 +167,7 @@ def _phased(loop: "ClosedLoop", layout: Layout) -> NonlinearPlant:
     )
 
 
-def _linear(plant: LinearPlant, layout: Layout) -> LinearPlant:
+def _linear(plant: LinearPlant, layout: StateLayout) -> LinearPlant:
     n, dim = layout.states, layout.dim
 
     def placed(
@@ -195,7 +195,7 @@ def _linear(plant: LinearPlant, layout: Layout) -> LinearPlant:
     return made
 
 
-def augmented_noise(loop: "ClosedLoop", layout: Layout) -> HybridZonotope | None:
+def augmented_noise(loop: "ClosedLoop", layout: StateLayout) -> HybridZonotope | None:
     """Return the process noise. The loop's own comes first."""
     noise, added = loop.process_noise, layout.dim - layout.states
     if noise is None or not (added and layout.flows and isinstance(loop.plant, LinearPlant)):
@@ -204,7 +204,7 @@ def augmented_noise(loop: "ClosedLoop", layout: Layout) -> HybridZonotope | None
     return noise.cartesian_product(zero) if loop._jumps else noise
 
 
-def augmented_controller(loop: "ClosedLoop", layout: Layout) -> Controller | ArgmaxController:
+def augmented_controller(loop: "ClosedLoop", layout: StateLayout) -> Controller | ArgmaxController:
     if (own := loop.controller) is None:
         return Controller(identity(1), C=np.zeros((1, layout.dim)))
     # The network sees the observation, its memory, and what it only hands on.

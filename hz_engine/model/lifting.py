@@ -4,7 +4,7 @@ from typing import overload
 
 from hz_engine.errors import InputError
 from hz_engine.model.approximation import pieces
-from hz_engine.model.augmentation import Layout, added_at_start
+from hz_engine.model.augmentation import StateLayout, added_at_start
 from hz_engine.model.loop import ClosedLoop
 from hz_engine.model.problem import PROPERTIES, Problem
 from hz_engine.model.regions import Shape
@@ -20,8 +20,8 @@ def augmented(problem: Problem) -> Problem:
     """Return the same question about a plain loop, or the problem itself if it has one."""
     if (system := problem.system)._is_plain:
         return problem
-    flows = problem.between_samples and not Layout.of(system).flows
-    plain = system._augment(Layout.of(system, flows=True)) if flows else system._augmented
+    flows = problem.between_samples and not StateLayout.of(system).flows
+    plain = system._augment(StateLayout.of(system, flows=True)) if flows else system._augmented
     starts = {name: getattr(problem, name) for name in ("initial", "domain")}
     given = {name: problem._members(name) for name in PROPERTIES}
     return varied(

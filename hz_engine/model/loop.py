@@ -15,7 +15,7 @@ from hz_engine.graphs.expressions import Function
 from hz_engine.graphs.scope import Expression, Formulas, Scope
 from hz_engine.model import augmentation, names
 from hz_engine.model.argmax_controller import ArgmaxController
-from hz_engine.model.augmentation import Layout
+from hz_engine.model.augmentation import StateLayout
 from hz_engine.model.controller import Controller
 from hz_engine.model.names import Names
 from hz_engine.model.network import Network
@@ -115,7 +115,7 @@ class ClosedLoop:
                 )
             v = bounded(sensor_noise, "sensor_noise", controller._noise_size)
         vars(self).update(controller=controller, process_noise=w, sensor_noise=v)
-        added = Layout.of(self).dim - self.dim
+        added = StateLayout.of(self).dim - self.dim
         limits.check_limit(added, limits.ADDED_STATES, "parameters, delayed and remembered values")
 
     @property
@@ -165,7 +165,7 @@ class ClosedLoop:
         if state.shape[-1:] != (self.dim,):
             raise InputError(f"the state has shape {state.shape}; expected {self.dim} entries")
         w = None if process_noise is None else np.asarray(process_noise, np.float64)
-        if Layout.of(self).stored:
+        if StateLayout.of(self).stored:
             raise InputError("a loop with a delay or memory needs the steps before; use `simulate`")
         if set(given := parameters or {}) != set(self.parameters):
             wanted = ", ".join(self.parameters) or "this loop has none"
@@ -191,7 +191,7 @@ class ClosedLoop:
     def _is_plain(self) -> bool:
         """Whether the analyses take it as it is. Any other loop they take as `_augmented`."""
         alone = self.controller is None
-        return Layout.of(self).dim == self.dim and alone == isinstance(self.plant, Network)
+        return StateLayout.of(self).dim == self.dim and alone == isinstance(self.plant, Network)
 
     @property
     def _augmented(self) -> "ClosedLoop":
@@ -200,9 +200,9 @@ class ClosedLoop:
 
     @cached_property
     def _sampled(self) -> "ClosedLoop":
-        return self._augment(Layout.of(self))
+        return self._augment(StateLayout.of(self))
 
-    def _augment(self, layout: Layout) -> "ClosedLoop":
+    def _augment(self, layout: StateLayout) -> "ClosedLoop":
         return ClosedLoop(
             augmentation.augmented_plant(self, layout),
             augmentation.augmented_controller(self, layout),
@@ -227,7 +227,7 @@ class ClosedLoop:
     def _recording(
         self, recorded: tuple[int, ...], *, clock: bool = False, phased: bool = False
     ) -> "ClosedLoop":
-        """Return the loop whose added states include these: see `Layout`."""
+        """Return the loop whose added states include these: see `StateLayout`."""
         made = copy.copy(self)
         for cached in ("_is_plain", "_sampled"):
             vars(made).pop(cached, None)

@@ -18,7 +18,7 @@ import numpy as np
 from hz_engine.errors import InputError, located
 from hz_engine.graphs.expressions import Builder
 from hz_engine.model.argmax_controller import ArgmaxController
-from hz_engine.model.augmentation import Layout
+from hz_engine.model.augmentation import StateLayout
 from hz_engine.model.nonlinear_plant import NonlinearPlant
 from hz_engine.model.problem import Problem
 from hz_engine.model.regions import Shape, simplest
@@ -93,7 +93,7 @@ def _separate(problem: Problem, requirement: Requirement) -> Separate:
         if problem.between_samples and recorded[0] < n:
             return _in_phases(problem, requirement, members)
         timing = _at_samples(problem, kind)
-    layout = Layout.of(loop := system._recording(tuple(recorded), clock=kind == "reach"))
+    layout = StateLayout.of(loop := system._recording(tuple(recorded), clock=kind == "reach"))
     places = np.arange(n + len(system.parameters))
     if lag:
         places = np.r_[np.full(n + m, -1), places[n:]]
@@ -135,7 +135,7 @@ def _in_phases(
             f"in continuous time, a set of both states and inputs cannot be checked {found}; limit"
             " the states and the inputs in separate requirements"
         )
-    layout = Layout.of(loop := system._recording(tuple(range(n, n + m)), phased=True))
+    layout = StateLayout.of(loop := system._recording(tuple(range(n, n + m)), phased=True))
     places = np.r_[:n, layout.stored[layout.records], n : layout.stored.start]
     sets = dict.fromkeys(PROPERTIES) | {
         kind: tuple(placed(it, places, layout.dim) for it in members)

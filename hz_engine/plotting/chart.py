@@ -17,7 +17,7 @@ from matplotlib.transforms import offset_copy
 from hz_engine.geometry.hulls import measures
 from hz_engine.numerics.arrays import Floats
 from hz_engine.plotting import artists, style, views
-from hz_engine.plotting.regions import Region
+from hz_engine.plotting.regions import DrawnRegion
 from hz_engine.plotting.shapes import Shapes, bars, shapes_of
 
 _STEP_COLOURS: Final = LinearSegmentedColormap.from_list("steps", style.STEPS)
@@ -56,7 +56,7 @@ class Chart:
         ax.grid(color="0.92", linewidth=0.6)
         ax.set_axisbelow(True)
 
-    def add_regions(self, regions: Sequence[Region]) -> None:
+    def add_regions(self, regions: Sequence[DrawnRegion]) -> None:
         for region in regions:
             pieces, colour = region.pieces(self._view), style.COLOURS[region.name]
             if self._by_step:
@@ -194,7 +194,9 @@ class Chart:
         stroke = (look["edgecolor"], 0.6) if borders else (look["facecolor"], 2.0)
         artists.add_shapes(self._ax, shapes, look, stroke, edges=edges)
 
-    def _add_curved(self, region: Region, inside: dict[str, Any], outline: dict[str, Any]) -> None:
+    def _add_curved(
+        self, region: DrawnRegion, inside: dict[str, Any], outline: dict[str, Any]
+    ) -> None:
         across, up = np.meshgrid(*np.linspace(self._view[0], self._view[1], _GRID).T)
         slack = np.nan_to_num(region.slack(np.stack([across, up], axis=-1)), nan=-1.0)
         slack = slack.clip(-views.LARGEST, views.LARGEST)

@@ -29,7 +29,7 @@ _LEAST_SECONDS: Final = 1.0
 
 
 @dataclass(frozen=True, eq=False)
-class Region:
+class DrawnRegion:
     """A projected set: pieces that are bounded, and polyhedra with their corners."""
 
     name: str
@@ -67,7 +67,7 @@ class Region:
 
 def projected(
     regions: Regions, dims: Sequence[int], time_limit: float | None = None
-) -> tuple[list[Region], list[str]]:
+) -> tuple[list[DrawnRegion], list[str]]:
     """Return the regions that can be drawn, and a remark on each that is left out."""
     found, remarks, deadline = [], [], Deadline.after(time_limit)
     for name, value in regions.items():
@@ -90,8 +90,8 @@ def cause(error: HZError) -> str:
 
 def _projected(
     name: str, value: _Part | Sequence[_Part], dims: Sequence[int], deadline: Deadline
-) -> Region:
-    region = Region(name, [], [], [])
+) -> DrawnRegion:
+    region = DrawnRegion(name, [], [], [])
     for part in value if isinstance(value, Sequence) else [value]:
         if isinstance(part, SublevelSet):
             if len(dims) != 2 or not part._function.used_inputs <= set(dims):
@@ -104,7 +104,7 @@ def _projected(
     return region
 
 
-def fitted_view(points: Sequence[Floats], regions: Sequence[Region], count: int) -> Floats:
+def fitted_view(points: Sequence[Floats], regions: Sequence[DrawnRegion], count: int) -> Floats:
     """Return a view of the points, the initial set, and the near side of the other regions.
 
     A far side is left out if showing it would shrink the rest to a speck.

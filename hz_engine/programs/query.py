@@ -320,7 +320,7 @@ class Witness:
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
+class SearchOutcome:
     """What a search found. With no witness and no doubt, no run meets a target."""
 
     #: How many of the first steps are proved to meet no target.
@@ -341,7 +341,9 @@ class Outcome:
     arrived_by: float = math.inf
 
     @classmethod
-    def combined(cls, outcomes: Iterable["Outcome"], count: int, steps: int) -> "Outcome":
+    def combined(
+        cls, outcomes: Iterable["SearchOutcome"], count: int, steps: int
+    ) -> "SearchOutcome":
         """Merge the outcomes for `count` sources, stopping at the first witness or time-out."""
         result = cls(steps, arrived_by=0)
         for k, outcome in enumerate(outcomes, 1):

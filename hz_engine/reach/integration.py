@@ -50,7 +50,7 @@ MAX_TRIES, ACCURATE_TRIES = 8, 5_000
 
 
 @dataclass(frozen=True, eq=False)
-class Path:
+class DenseOutput:
     """Runs over one period, as (substep, run, state). Slopes are per substep.
 
     Each run has `counts` substeps, and then its last state again.
@@ -129,7 +129,7 @@ class Integrator:
         self.substeps, self._most = 1, int(MAX_SUBSTEPS * (ROUGH / tolerance) ** 0.2)
 
     @np.errstate(all="ignore")
-    def __call__(self, states: Floats, held: Floats) -> Path:
+    def __call__(self, states: Floats, held: Floats) -> DenseOutput:
         start, fixed = states.T.copy(), held.T.copy()
         alive = np.isfinite(start).all(axis=0) & np.isfinite(fixed).all(axis=0)
         suspected = self._tolerance < ROUGH
@@ -162,7 +162,7 @@ class Integrator:
             path.states[1:, lost] = np.where(gone, np.nan, path.states[1:, lost])
         return path
 
-    def _stiff(self, state: Floats, held: Floats) -> Path | None:
+    def _stiff(self, state: Floats, held: Floats) -> DenseOutput | None:
         """Take columns. If the field is stiff, return a path that is straight in each substep."""
         field, dt = self._dynamics.resolution, self._dynamics.dt
         assert dt is not None
@@ -170,9 +170,9 @@ class Integrator:
             return None
         states = implicit.followed(field, state, held, dt, stiffness)
         rises = np.diff(states, axis=0)
-        return Path(states, rises, rises, np.zeros(rises.shape), len(rises))
+        return DenseOutput(states, rises, rises, np.zeros(rises.shape), len(rises))
 
-    def _uniform(self, state: Floats, held: Floats) -> tuple[Path, Floats, list[Floats]]:
+    def _uniform(self, state: Floats, held: Floats) -> tuple[DenseOutput, Floats, list[Floats]]:
         """Take columns. Return the path, each substep's error in each state, and its samples."""
         count, field, dt = self.substeps, self._dynamics.resolution, self._dynamics.dt
         assert dt is not None
@@ -190,9 +190,9 @@ class Integrator:
                 states[k + 1 :] = np.nan
                 break
         states, slopes, bulges = (each.swapaxes(1, 2) for each in (states, slopes, bulges))
-        return Path(states, slopes[:-1], slopes[1:], bulges, count), errors, samples
+        return DenseOutput(states, slopes[:-1], slopes[1:], bulges, count), errors, samples
 
-    def _apart(self, starts: Floats, held: Floats) -> Path:
+    def _apart(self, starts: Floats, held: Floats) -> DenseOutput:
         field, dt, tries = self._dynamics.resolution, self._dynamics.dt, MAX_TRIES * self._most
         assert dt is not None
         counts, taken = np.zeros(len(starts), np.intp), []
@@ -209,7 +209,9 @@ class Integrator:
         whole[0] = ends
         for places, rows, kept in taken:
             whole[:, places, rows] = kept
-        return Path(np.concatenate([starts[None], whole[0]]), whole[1], whole[2], whole[3], counts)
+        return DenseOutput(
+            np.concatenate([starts[None], whole[0]]), whole[1], whole[2], whole[3], counts
+        )
 
 
 def _adaptive(

@@ -3,7 +3,7 @@
 from hz_engine.deadline import Deadline
 from hz_engine.errors import TimeLimitError, UndecidedError
 from hz_engine.milp import BackendLike
-from hz_engine.programs.query import Outcome, Query
+from hz_engine.programs.query import Query, SearchOutcome
 from hz_engine.search.points import solver
 from hz_engine.search.progress import Listener, Progress
 from hz_engine.search.unrolling import Unrolling
@@ -15,9 +15,9 @@ def solve(
     deadline: Deadline,
     proved: int = 0,
     listener: Listener | None = None,
-) -> Outcome:
+) -> SearchOutcome:
     """Solve one MILP for each target of each step, from step `proved` on."""
-    doubt: Outcome | None = None
+    doubt: SearchOutcome | None = None
     try:
         for t, encoded in enumerate(Unrolling(query, backend, deadline)):
             if listener is not None:
@@ -29,12 +29,14 @@ def solve(
                     raise
                 except UndecidedError as error:
                     # A later step may still have a witness.
-                    doubt = doubt or Outcome(t, doubt=str(error))
+                    doubt = doubt or SearchOutcome(t, doubt=str(error))
                     continue
                 if witness is not None:
-                    return Outcome(doubt.proved if doubt else t, witness)
+                    return SearchOutcome(doubt.proved if doubt else t, witness)
             proved = max(proved, t + 1)
     except UndecidedError as error:
         timed_out = isinstance(error, TimeLimitError)
-        return Outcome(doubt.proved if doubt else proved, doubt=str(error), timed_out=timed_out)
-    return doubt or Outcome(len(query.steps))
+        return SearchOutcome(
+            doubt.proved if doubt else proved, doubt=str(error), timed_out=timed_out
+        )
+    return doubt or SearchOutcome(len(query.steps))

@@ -11,7 +11,7 @@ from hz_engine.domains.native import thread_pool
 from hz_engine.errors import TimeLimitError
 from hz_engine.heap import Room
 from hz_engine.milp import BackendLike
-from hz_engine.programs.query import Outcome, Query
+from hz_engine.programs.query import Query, SearchOutcome
 from hz_engine.programs.steps import hull
 from hz_engine.reach.relaxation import with_stages
 from hz_engine.search import backend_alone, planner
@@ -30,13 +30,13 @@ def decide_all(
     deadline: Deadline,
     workers: Workers | None = None,
     listener: Listener | None = None,
-) -> Outcome:
+) -> SearchOutcome:
     """Decide whether any of several queries, each of so many steps, has a witness."""
     for query in queries:
         if not deadline.passed and (witness := random_simulation(query, deadline)) is not None:
-            return Outcome(0, witness)
+            return SearchOutcome(0, witness)
     each = (_decide(query, backend, deadline, workers, listener) for query in queries)
-    return Outcome.combined(each, len(queries), steps)
+    return SearchOutcome.combined(each, len(queries), steps)
 
 
 def simplified(query: Query, backend: BackendLike, deadline: Deadline) -> Query:
@@ -56,7 +56,7 @@ def _decide(
     deadline: Deadline,
     workers: Workers | None,
     listener: Listener | None,
-) -> Outcome:
+) -> SearchOutcome:
     if query.polyhedral:
         return search(query, backend, deadline, workers, listener)
     # The boxes around sets with no known faces prove what they can, and the MILP does the rest.
@@ -77,10 +77,10 @@ def search(
     workers: Workers | None = None,
     listener: Listener | None = None,
     score: float = -math.inf,
-) -> Outcome:
+) -> SearchOutcome:
     """Search a polyhedral query for runs that beat `score`, until it is answered or time is up."""
     if query.last < 0:
-        return Outcome(len(query.steps), bound=score)
+        return SearchOutcome(len(query.steps), bound=score)
     best = Incumbent.of(query, score)
     if query.gap is not None and not deadline.passed:
         best.offer(random_simulation(query, deadline))
@@ -89,7 +89,7 @@ def search(
         try:
             each = planner.planned(query, best, deadline, backend=backend, workers=workers)
         except TimeLimitError as error:
-            return Outcome(0, best.witness, str(error), timed_out=True)
+            return SearchOutcome(0, best.witness, str(error), timed_out=True)
         with (
             thread_pool.hired(workers.size * workers.local, each.sharing.idle),
             suppress(TimeLimitError),

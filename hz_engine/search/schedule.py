@@ -14,7 +14,7 @@ import numpy as np
 from hz_engine.deadline import Deadline
 from hz_engine.errors import TimeLimitError
 from hz_engine.numerics.arrays import Floats
-from hz_engine.programs.query import Outcome, Query
+from hz_engine.programs.query import Query, SearchOutcome
 from hz_engine.search.points.falsification import Falsifier
 from hz_engine.search.progress import Progress
 from hz_engine.search.strategies.tree import Divisible, Tree
@@ -124,7 +124,7 @@ class Search:
         for each in self._trees:
             each.close()
 
-    def outcome(self) -> Outcome:
+    def outcome(self) -> SearchOutcome:
         """Return what a closed search has found."""
         query, best, tree, proved = self.query, self.best, self._tree, self.proved
         unfinished = max(tree.proved, tree.first) <= query.last
@@ -134,10 +134,10 @@ class Search:
             # A near miss may be at a step that is proved.
             if not tree.keeps_witnesses or best.witness.score <= 0:
                 proved = min(proved, best.witness.step)
-            return Outcome(proved, best.witness)
+            return SearchOutcome(proved, best.witness)
         if unfinished:
             # Nodes in doubt are not kept.
-            stopped = Outcome(proved, best.witness, str(TimeLimitError()), True, bound=bound)
+            stopped = SearchOutcome(proved, best.witness, str(TimeLimitError()), True, bound=bound)
             if best.doubt is not None or query.gap is not None:
                 return stopped
             unproved = tuple(filter(None, (each.open_starts() for each in self._trees)))
@@ -145,8 +145,10 @@ class Search:
             share = min(max(shares), MAX_SHARE) if shares else None
             return replace(stopped, share=share, unproved=unproved)
         if best.doubt is not None:
-            return Outcome(proved, best.witness, best.doubt[1], bound=bound)
-        return Outcome(len(query.steps), best.witness, bound=bound, arrived_by=self._arrived_by())
+            return SearchOutcome(proved, best.witness, best.doubt[1], bound=bound)
+        return SearchOutcome(
+            len(query.steps), best.witness, bound=bound, arrived_by=self._arrived_by()
+        )
 
     def _arrived_by(self) -> float:
         """Ask the tree that proved the last step. The first skips what another has proved."""

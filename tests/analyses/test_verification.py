@@ -19,7 +19,7 @@ from hz_engine import (
     load_problem,
     verify,
 )
-from hz_engine.programs.query import Outcome
+from hz_engine.programs.query import SearchOutcome
 from hz_engine.search import branch_and_bound
 from tests.loops import (
     bare,
@@ -218,7 +218,9 @@ def test_a_second_solver_confirms(backend):
 
 
 def test_a_disagreement_is_unknown(monkeypatch):
-    monkeypatch.setattr(branch_and_bound, "decide_all", lambda _, steps, *rest: Outcome(steps))
+    monkeypatch.setattr(
+        branch_and_bound, "decide_all", lambda _, steps, *rest: SearchOutcome(steps)
+    )
     problem = Problem(double_integrator(), 3, initial=START, unsafe=box([4, -9], [9, 9]))
     result = verify(problem, confirm="scip")
     assert (result.verdict, result.confirmation.agrees) == ("unknown", False)

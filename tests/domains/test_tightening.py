@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from hz_engine.deadline import Deadline
 from hz_engine.domains.backsubstitution.duality import Dual
-from hz_engine.domains.backsubstitution.layers import Layer
+from hz_engine.domains.backsubstitution.layers import UnrolledLayer
 from hz_engine.domains.backsubstitution.objectives import Values
 from hz_engine.domains.tightening import Pass, Subdomains
 from hz_engine.domains.zonotopes import enclosure
@@ -30,7 +30,7 @@ def layers_and_values(random, activations=None):
     for stage in stages:
         values.append(stage.before(points))
         points = stage(points)
-    return [Layer(stage) for stage in stages], values
+    return [UnrolledLayer(stage) for stage in stages], values
 
 
 def narrowed(layers, cuts=None):

@@ -15,7 +15,7 @@ from hz_engine.model.approximation.sets import Approximation
 from hz_engine.model.problem import Problem
 from hz_engine.model.variants import until, varied
 from hz_engine.numerics.arrays import Floats
-from hz_engine.programs.query import Outcome
+from hz_engine.programs.query import SearchOutcome
 
 #: Runs are simulated for at most this much counted work.
 SIMULATION = 2.0
@@ -71,7 +71,7 @@ def horizon_for(arrivals: Floats) -> int:
     return min(latest + latest // 4 + 4, HORIZON)
 
 
-def arrival(sets: Approximation, decide: Callable[[Problem], Verification]) -> int | Outcome:
+def arrival(sets: Approximation, decide: Callable[[Problem], Verification]) -> int | SearchOutcome:
     """Return a step by which every run has arrived, or why none is known."""
     problem, simulate, deadline = only_reach(sets.problem), Arrivals(sets), sets.budget.deadline
     starts = points_of(problem._curved or check_complete(problem), deadline)
@@ -85,19 +85,21 @@ def arrival(sets: Approximation, decide: Callable[[Problem], Verification]) -> i
         if (result := decide(until(problem, horizon))).verdict is Verdict.SAFE:
             return horizon if result.arrived_by is None else result.arrived_by
         if deadline.passed and result.counterexample is None:
-            stopped = Outcome(0, doubt=result.reason, share=result.proved_share)
+            stopped = SearchOutcome(0, doubt=result.reason, share=result.proved_share)
             return replace(stopped, unproved=result._unproved)
         run, setbacks = result.counterexample, setbacks + (not never.any())
         if horizon == HORIZON or setbacks >= HORIZONS[run is not None]:
             return (
-                Outcome(0, doubt=result.reason) if run is None else _late(run.states[0], run.step)
+                SearchOutcome(0, doubt=result.reason)
+                if run is None
+                else _late(run.states[0], run.step)
             )
         starts = starts[:1] if run is None else run.states[:1]
 
 
-def _late(start: Floats, steps: int) -> Outcome:
+def _late(start: Floats, steps: int) -> SearchOutcome:
     reason = (
         f"a trajectory from [{', '.join(f'{each:.9g}' for each in start)}] has not been in the"
         f" reach set by step {steps}, and no number of steps shows that it never will be"
     )
-    return Outcome(0, doubt=reason)
+    return SearchOutcome(0, doubt=reason)

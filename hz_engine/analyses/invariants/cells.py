@@ -13,7 +13,7 @@ from hz_engine.model.approximation.sets import Approximation
 from hz_engine.model.variants import until, varied
 from hz_engine.reach.abstraction.following import MAX_STEPS
 from hz_engine.reach.abstraction.graph import CellGraph
-from hz_engine.reach.abstraction.windows import Window, windows_of
+from hz_engine.reach.abstraction.windows import StepWindow, windows_of
 
 
 class CellProof:
@@ -49,10 +49,10 @@ class CellProof:
         short = until(varied(problem, steps=(problem.steps[0] - skipped, math.inf)), 2)
         (query,) = Question.of(replace(self._sets, problem=short), staged=False).queries
         windows = [
-            Window(step, first + skipped, math.inf if last == 2 else last + skipped)
+            StepWindow(step, first + skipped, math.inf if last == 2 else last + skipped)
             for step, first, last in windows_of(query)
         ]
         steps = MAX_STEPS if self._long else 1
         return CellGraph(
-            query, deadline, windows=windows or [Window(1, 1)], max_steps=steps, wraps=False
+            query, deadline, windows=windows or [StepWindow(1, 1)], max_steps=steps, wraps=False
         )

@@ -77,7 +77,7 @@ class Funnel:
 
 
 @dataclass(frozen=True, eq=False)
-class Rest:
+class BasinChain:
     """One set, which holds these ellipsoids and as few of the query's targets as they do."""
 
     query: Query

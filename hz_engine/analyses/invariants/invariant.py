@@ -16,8 +16,8 @@ from hz_engine.sets.hybrid_zonotope import HybridZonotope, wrap
 from hz_engine.sets.operations import unions
 
 if TYPE_CHECKING:
-    from hz_engine.analyses.invariants.funnel import Funnel, Rest
-    from hz_engine.reach.hybridization.tubes import Tube
+    from hz_engine.analyses.invariants.funnel import BasinChain, Funnel
+    from hz_engine.reach.hybridization.tubes import RelayTube
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +83,7 @@ class Onward:
 class Followed:
     """Some sets of the tube of an affine step. Each has more generators than the one before."""
 
-    tube: "Tube"
+    tube: "RelayTube"
     steps: range
 
     @property
@@ -95,7 +95,7 @@ class Followed:
 
 
 #: Legs of sets. Each set leads into the next, and the very last into the first of the last leg.
-Chain = tuple["Forward | Listed | Tiled | Onward | Followed | Funnel | Rest", ...]
+Chain = tuple["Forward | Listed | Tiled | Onward | Followed | Funnel | BasinChain", ...]
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -13,7 +13,7 @@ import numpy as np
 
 from hz_engine.analyses.invariants.candidates import Candidate, candidates, middle
 from hz_engine.analyses.invariants.closing import closed_tube, shrunk_tube
-from hz_engine.analyses.invariants.funnel import Funnel, Rest
+from hz_engine.analyses.invariants.funnel import BasinChain, Funnel
 from hz_engine.analyses.invariants.invariant import Chain, Forward
 from hz_engine.analyses.invariants.samples import AT_REST, Sampler, points_of
 from hz_engine.analyses.invariants.settling import Settler, Settling
@@ -29,7 +29,7 @@ from hz_engine.model.regions import Shapes
 from hz_engine.model.sublevel_set import sublevel_set
 from hz_engine.model.variants import until, varied
 from hz_engine.numerics.arrays import Floats
-from hz_engine.programs.query import Outcome, Query, Witness
+from hz_engine.programs.query import Query, SearchOutcome, Witness
 from hz_engine.reach.curved_source import curves_of
 from hz_engine.reach.relaxation import with_stages
 from hz_engine.search import branch_and_bound
@@ -106,7 +106,7 @@ class Prover:
         self.chain: Chain | None = None
         self.proved, self.unbounded = 0, False
         #: Of the searches that were stopped on the way into a basin, the one that proved the most.
-        self.stopped = Outcome(0)
+        self.stopped = SearchOutcome(0)
 
     def simulate(self, steps: int, effort: float) -> None:
         """Simulate so many steps, and more while the states spread, within this counted work."""
@@ -314,7 +314,7 @@ class Prover:
     def _settled_sets(self, settling: Settling, entry: int) -> Chain:
         if self._by_boxes_alone:
             (query,) = self._question(self._problem, entry, settling.goal).queries
-            return Funnel(query), Rest(query, tuple(each.ellipsoid for each in settling.sets))
+            return Funnel(query), BasinChain(query, tuple(each.ellipsoid for each in settling.sets))
         system, start = self._problem.system, reduce(or_, (it.as_set() for it in settling.sets))
         return Forward(system, self._initial, entry), Forward(system, start, settling.period)
 
@@ -364,7 +364,7 @@ class Prover:
 
     def _from_initial(
         self, horizon: int, goal: Shapes | None, deadline: Deadline, *, final: bool = False
-    ) -> Outcome:
+    ) -> SearchOutcome:
         """If the goal is `final`, a run that gets there is safe for all time."""
         question = self._question(self._problem, horizon, goal)
         outcome = self._searched(question.queries, deadline)
@@ -377,7 +377,7 @@ class Prover:
             raise TimeLimitError
         return outcome
 
-    def _searched(self, queries: Sequence[Query], deadline: Deadline) -> Outcome:
+    def _searched(self, queries: Sequence[Query], deadline: Deadline) -> SearchOutcome:
         return branch_and_bound.decide_all(
             queries, len(queries[0].steps), self._backend, deadline, self._workers, self._listener
         )

@@ -6,7 +6,7 @@ from hz_engine.analyses.invariants.invariant import Chain, Followed
 from hz_engine.deadline import Deadline
 from hz_engine.programs.query import NO_TARGETS, Query
 from hz_engine.programs.steps import hull
-from hz_engine.reach.hybridization.tubes import Tube
+from hz_engine.reach.hybridization.tubes import RelayTube
 from hz_engine.reach.hybridization.windows import (
     STRIDES,
     Windows,
@@ -46,7 +46,7 @@ def settled_tube(query: Query, first: int, deadline: Deadline) -> Chain | None:
     return None
 
 
-def _lasting(windows: Windows, before: Tube, period: Query) -> Chain | None:
+def _lasting(windows: Windows, before: RelayTube, period: Query) -> Chain | None:
     """Return the way from a tube's end into a set that the loop never leaves, and that set."""
     rate = np.abs(np.linalg.eigvals(before.step.matrix)).max()
     if not rate**MAX_STEPS < FADED**0.5:

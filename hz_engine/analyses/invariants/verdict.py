@@ -22,7 +22,7 @@ from hz_engine.model.problem import Problem
 from hz_engine.model.regions import Part
 from hz_engine.model.variants import check_endless, narrowed, varied
 from hz_engine.numerics.polyhedron import Polyhedron
-from hz_engine.programs.query import Outcome
+from hz_engine.programs.query import SearchOutcome
 from hz_engine.search.progress import Listener
 from hz_engine.search.workers.pool import Workers
 from hz_engine.sets.pieces.leaves import Budget
@@ -49,15 +49,15 @@ def for_all_time(
     if problem.unsafe is not None or problem.safe is not None:
         result = _always(varied(problem, reach=None), result, backend, deadline, workers, listener)
         if problem.reach is not None:
-            result = _stopped(result, Outcome(0))
+            result = _stopped(result, SearchOutcome(0))
     if problem.reach is not None and result.verdict is Verdict.SAFE:
         unknown = replace(result, verdict=Verdict.UNKNOWN, invariant=None)
         try:
             found = arrival(Approximation(problem, Side.OUTER, Budget(backend, deadline)), decide)
         except (UndecidedError, BackendError) as error:
-            found = Outcome(0, doubt=str(error))
+            found = SearchOutcome(0, doubt=str(error))
         except MemoryError:
-            found = Outcome(0, doubt=OUT_OF_MEMORY)
+            found = SearchOutcome(0, doubt=OUT_OF_MEMORY)
         if isinstance(found, int):
             result = replace(result, arrived_by=found)
         else:
@@ -66,7 +66,7 @@ def for_all_time(
     return replace(result, seconds=time.perf_counter() - started)._cross_checked()
 
 
-def _stopped(result: Verification, outcome: Outcome) -> Verification:
+def _stopped(result: Verification, outcome: SearchOutcome) -> Verification:
     return replace(result, proved_share=outcome.share, _unproved=outcome.unproved)
 
 

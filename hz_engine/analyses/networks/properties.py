@@ -25,7 +25,7 @@ from hz_engine.numerics import arrays, polyhedron
 from hz_engine.numerics.arrays import Floats
 from hz_engine.numerics.boxes import sampled
 from hz_engine.numerics.polyhedron import Polyhedron
-from hz_engine.programs.query import Outcome, Query, Target, Targets
+from hz_engine.programs.query import Query, SearchOutcome, Target, Targets
 from hz_engine.programs.steps import Step
 from hz_engine.search import branch_and_bound
 from hz_engine.search.points.falsification import random_simulation
@@ -113,13 +113,15 @@ def verify_network(
                 y = network(x := outcome.witness.start)
                 if is_met(property, x, y):
                     return NetworkVerification(Answer.SAT, time.perf_counter() - started, x, y)
-                outcome = Outcome(0, doubt="an assignment was found, but only to within rounding")
+                outcome = SearchOutcome(
+                    0, doubt="an assignment was found, but only to within rounding"
+                )
     except TimeLimitError as error:
-        outcome = Outcome(0, doubt=str(error), timed_out=True)
+        outcome = SearchOutcome(0, doubt=str(error), timed_out=True)
     except BackendError as error:
-        outcome = Outcome(0, doubt=str(error))
+        outcome = SearchOutcome(0, doubt=str(error))
     except MemoryError:
-        outcome = Outcome(0, doubt=OUT_OF_MEMORY)
+        outcome = SearchOutcome(0, doubt=OUT_OF_MEMORY)
     answer = Answer.UNSAT if outcome.doubt is None else Answer.UNKNOWN
     answer = Answer.TIMEOUT if outcome.timed_out else answer
     return NetworkVerification(answer, time.perf_counter() - started, reason=outcome.doubt)
@@ -157,21 +159,21 @@ def _circuit(network: Network, boxes: Sequence[Polyhedron]) -> Circuit:
 
 
 def _undefined(
-    circuit: Circuit, queries: list[Query], decide: Callable[[list[Query]], Outcome]
-) -> Outcome | None:
+    circuit: Circuit, queries: list[Query], decide: Callable[[list[Query]], SearchOutcome]
+) -> SearchOutcome | None:
     """Return why no proof is possible, unless the network has a value at every input."""
     for name, asked in undefined.queries(circuit, [each.source for each in queries]):
         if (outcome := decide(asked)).timed_out:
             return replace(outcome, witness=None)
         if outcome.witness is not None or outcome.doubt is not None:
-            return Outcome(0, doubt=f"at some input, the network's {name} may have no value")
+            return SearchOutcome(0, doubt=f"at some input, the network's {name} may have no value")
     return None
 
 
-def _simulated(queries: list[Query], doubt: Outcome, deadline: Deadline) -> Outcome:
+def _simulated(queries: list[Query], doubt: SearchOutcome, deadline: Deadline) -> SearchOutcome:
     """Look for an assignment where nothing can be proved."""
     found = (random_simulation(each, deadline) for each in queries if not deadline.passed)
-    return next((Outcome(0, each) for each in found if each is not None), doubt)
+    return next((SearchOutcome(0, each) for each in found if each is not None), doubt)
 
 
 def _aim(network: Network, outputs: Sequence[Polyhedron]) -> tuple[bool, Targets]:

@@ -7,7 +7,7 @@ from hz_engine.domains.taylor import policies
 from hz_engine.domains.taylor.models import TaylorModels
 from hz_engine.errors import LimitError
 from hz_engine.model.argmax_controller import ArgmaxController
-from hz_engine.model.augmentation import Layout, added_at_start
+from hz_engine.model.augmentation import StateLayout, added_at_start
 from hz_engine.model.loop import ClosedLoop
 from hz_engine.model.wiring import dynamics_of, noise_of
 from hz_engine.numerics import polyhedron
@@ -26,7 +26,7 @@ def added_bounds(
     system: ClosedLoop, domain: HybridZonotope, steps: int, deadline: Deadline
 ) -> Polyhedron:
     """Return a box that holds the added states for so many steps, while a run is in the domain."""
-    layout, start = Layout.of(system), added_at_start(system)
+    layout, start = StateLayout.of(system), added_at_start(system)
     if not (stored := len(layout.stored)):
         return start
     states, sizes = _box(domain), np.zeros(stored)

@@ -75,7 +75,7 @@ class _Enclosed:
     near: Polyhedron
 
 
-class Backward(Enclosures):
+class BackwardEnclosures(Enclosures):
     """The step is enclosed once, over the domain."""
 
     def __init__(
@@ -112,7 +112,7 @@ class Backward(Enclosures):
         return self._states(P)
 
 
-class Forward(Enclosures):
+class ForwardEnclosures(Enclosures):
     """Each step is enclosed anew, over a box around the last set."""
 
     def __init__(self, loop: Branches, initial: Form, options: EncodingOptions) -> None:

@@ -12,7 +12,7 @@ from hz_engine.analyses.reachable.deferred import DeferredSet, built
 from hz_engine.deadline import Deadline
 from hz_engine.errors import InputError
 from hz_engine.model.argmax_controller import ArgmaxController
-from hz_engine.model.augmentation import Layout, added_at_start
+from hz_engine.model.augmentation import StateLayout, added_at_start
 from hz_engine.model.lifting import beside, started
 from hz_engine.model.loop import ClosedLoop
 from hz_engine.model.regions import Part, Shapes, if_bounded
@@ -56,7 +56,7 @@ def backward_from_starts(
         for each in map(if_bounded, members)
     ]
     growing = build(target, beside(domain, added, n), steps)
-    if not Layout.of(system).stored:
+    if not StateLayout.of(system).stored:
         yield from growing
         return
     free = np.full(n, np.inf)

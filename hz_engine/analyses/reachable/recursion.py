@@ -17,7 +17,11 @@ from hz_engine.analyses.reachable.boxes import Box, Origin
 from hz_engine.analyses.reachable.branches import Branches
 from hz_engine.analyses.reachable.deferred import DeferredSet, built, is_built
 from hz_engine.analyses.reachable.direct.answers import Direct
-from hz_engine.analyses.reachable.enclosures import Backward, Enclosures, Forward
+from hz_engine.analyses.reachable.enclosures import (
+    BackwardEnclosures,
+    Enclosures,
+    ForwardEnclosures,
+)
 from hz_engine.analyses.reachable.outlines import MAX_PIECES, Outline
 from hz_engine.analyses.reachable.projected import (
     augmented_for_sets,
@@ -239,7 +243,7 @@ def backward_steps(
         yield from projected(whole, system.dim, deadline)
         return
     if (wiring := _exact_wiring(system)) is None:
-        matrices = Backward(Branches(system, allowed), X, members, options)
+        matrices = BackwardEnclosures(Branches(system, allowed), X, members, options)
         given = [if_bounded(each) for each in members]
         first = within(given, matrices.box)
         if any(isinstance(each, Polyhedron) for each in given):
@@ -290,7 +294,7 @@ def forward_steps(
     R = unwrap(hull_of(starts) if curved is None else _straightened(curved, allowed.min()))
     if (wiring := _exact_wiring(system)) is None:
         box = R.description.polyhedron if isinstance(R.description, Polytope) else None
-        matrices = Forward(Branches(system, allowed, box), R, options)
+        matrices = ForwardEnclosures(Branches(system, allowed, box), R, options)
         growing = _by_branches(matrices, wrap(R), None, system, steps, allowed, deadline, curved)
     else:
         growing = _forward_by_wiring(wiring, R, steps, options, deadline)
@@ -348,7 +352,7 @@ def _by_branches(
     """Yield the sets up to step 0, 1, …, once they are built. `unbuilt` has them sooner."""
     loop, source, direct = matrices.loop, matrices.source, None
     origin = Origin(source, chained=loop.remembered is None)
-    if isinstance(matrices, Forward):
+    if isinstance(matrices, ForwardEnclosures):
         origin = Origin(source, around=matrices.around)
     if matrices.options.max_binaries is None:
         slack = 0.0 if loop.chooses_exactly else float(tolerance.min())
@@ -381,7 +385,7 @@ def _all(growing: Iterator[ReachableSets]) -> ReachableSets:
 
 
 def _near_part(
-    matrices: Backward, system: ClosedLoop, target: list[Part], deadline: Deadline
+    matrices: BackwardEnclosures, system: ClosedLoop, target: list[Part], deadline: Deadline
 ) -> Form:
     """Return the part of an unbounded target in a box around the domain and its successors."""
     direct = Direct(system, wrap(matrices.source), None, np.zeros(system.dim), 0.0)

@@ -7,7 +7,7 @@ import numpy as np
 
 from hz_engine.analyses.reachable.recursion import backward_sets, forward_steps
 from hz_engine.analyses.starts.division import Tally, in_own_units
-from hz_engine.analyses.starts.sources import Source
+from hz_engine.analyses.starts.sources import StartSource
 from hz_engine.deadline import Deadline
 from hz_engine.geometry.batches import cutting
 from hz_engine.geometry.batches.merging import merged
@@ -32,7 +32,7 @@ MAX_DIMENSION = 2
 ROOM = 1e-6
 
 
-def divide(system: ClosedLoop, query: Query, source: Source, budget: Budget) -> Tally:
+def divide(system: ClosedLoop, query: Query, source: StartSource, budget: Budget) -> Tally:
     """Divide by U = target ∪ {x : x⁺ ∈ the next step's U for some noise}, from the last step back.
 
     Each U is needed only where the states of its step can be. Raises `LimitError` if they have too
@@ -97,7 +97,9 @@ def _with_noise(system: ClosedLoop, query: Query) -> ClosedLoop:
     return changed
 
 
-def _sides(source: Source, Z: Polytopes, deadline: Deadline) -> tuple[list[Floats], list[Floats]]:
+def _sides(
+    source: StartSource, Z: Polytopes, deadline: Deadline
+) -> tuple[list[Floats], list[Floats]]:
     """Return the pieces of the source outside a set, and those in it."""
     whole, faces = Polytopes.of([source.cell.data], Z.dim, 0.0, deadline), Z.faces(deadline)
     (cells,), pairs = cutting.cells_of(whole, deadline), whole.pairs(Z, deadline)

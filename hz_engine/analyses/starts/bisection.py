@@ -14,7 +14,7 @@ import numpy as np
 from hz_engine.analyses.starts import remainder
 from hz_engine.analyses.starts.division import Divider, Tally
 from hz_engine.analyses.starts.questions import Sides
-from hz_engine.analyses.starts.sources import Source
+from hz_engine.analyses.starts.sources import StartSource
 from hz_engine.analyses.tiles import fused
 from hz_engine.deadline import Deadline
 from hz_engine.milp import BackendLike
@@ -93,7 +93,7 @@ class Bisection(Divider):
     exact = False
 
     def __init__(
-        self, sides: Sides, source: Source, backend: BackendLike, added: Polyhedron
+        self, sides: Sides, source: StartSource, backend: BackendLike, added: Polyhedron
     ) -> None:
         super().__init__(query := sides.safe, source)
         P = source.polyhedron

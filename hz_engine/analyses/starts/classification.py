@@ -18,7 +18,7 @@ from hz_engine.analyses.starts.division import Divider, Part, Tally, share_work,
 from hz_engine.analyses.starts.joining import joined
 from hz_engine.analyses.starts.linear_regions import RegionDivider
 from hz_engine.analyses.starts.merging import Merging
-from hz_engine.analyses.starts.sources import Source, sources_of
+from hz_engine.analyses.starts.sources import StartSource, sources_of
 from hz_engine.analyses.verification import endless_verdict
 from hz_engine.deadline import Deadline
 from hz_engine.display import Displayed
@@ -299,13 +299,13 @@ class _Member:
     """
 
     def __init__(
-        self, sets: Approximation, source: Source, added: Polyhedron, weight: float
+        self, sets: Approximation, source: StartSource, added: Polyhedron, weight: float
     ) -> None:
         own, budget = source.polyhedron, sets.budget
         problem = narrowed(sets.problem, polyhedron.times(own, added) if added.dim else own)
         if added.dim:
             fixed = polyhedron.box(added.lower, added.lower)
-            source = Source(polyhedron.times(own, fixed), source.deadline)
+            source = StartSource(polyhedron.times(own, fixed), source.deadline)
         self.weight, self._sets = weight, replace(sets, problem=problem)
         self._bisection = partial(Bisection, source=source, backend=budget.backend, added=added)
         self._endless = problem.horizon == math.inf
@@ -405,7 +405,7 @@ class _Member:
         return partial(self.divider.forms, part.pieces) if part.pieces else list
 
 
-def _whole(source: Source) -> list[Form]:
+def _whole(source: StartSource) -> list[Form]:
     return [unwrap(HybridZonotope.from_polyhedron(source.polyhedron))]
 
 

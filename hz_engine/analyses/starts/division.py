@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from hz_engine.analyses.starts.sources import Source
+from hz_engine.analyses.starts.sources import StartSource
 from hz_engine.deadline import Deadline
 from hz_engine.errors import TimeLimitError
 from hz_engine.numerics.arrays import Bools, Floats
@@ -66,7 +66,7 @@ class Divider(ABC):
     #: Whether it comes to an end with nothing left over.
     exact = True
 
-    def __init__(self, query: Query, source: Source) -> None:
+    def __init__(self, query: Query, source: StartSource) -> None:
         self.query, self.source = query, source
         #: The coordinates that are fixed in the source, and unknown in the query.
         self.parameters = np.empty(0, np.intp)

@@ -24,7 +24,7 @@ FLAT = 1e-11
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
+class StartSource:
     """A convex set of starts. A flat one has its volume within its own affine hull."""
 
     polyhedron: Polyhedron
@@ -92,9 +92,9 @@ class Source:
         return []
 
 
-def sources_of(parts: Sequence[Polyhedron], budget: Budget) -> list[tuple[Source, float]]:
+def sources_of(parts: Sequence[Polyhedron], budget: Budget) -> list[tuple[StartSource, float]]:
     """Return the members with their shares. Beside others, one of a lower dimension has none."""
-    members = [Source(P, budget.deadline) for P in parts]
+    members = [StartSource(P, budget.deadline) for P in parts]
     members = [each for each in members if not each.polyhedron.h.size or len(each.cell)]
     if len(members) < 2:
         return [(each, 1.0) for each in members]
@@ -103,9 +103,11 @@ def sources_of(parts: Sequence[Polyhedron], budget: Budget) -> list[tuple[Source
         pieces = [Piece(each.cell.data, each.frame.grain / 100, budget) for each in members]
         faces = [differences.piece_faces(piece) for piece in pieces]
         left = (differences.outside([one], faces[:k], budget) for k, one in enumerate(pieces))
-        members = [Source(_polyhedron(piece), budget.deadline) for each in left for piece in each]
+        members = [
+            StartSource(_polyhedron(piece), budget.deadline) for each in left for piece in each
+        ]
     else:
-        members = list(map(Source, _apart([each.polyhedron for each in members], budget)))
+        members = list(map(StartSource, _apart([each.polyhedron for each in members], budget)))
     ranks, sizes = np.transpose([each.size for each in members])
     sizes = np.where(ranks == ranks.max(), sizes, -np.inf)
     weights = np.exp(sizes - sizes.max())

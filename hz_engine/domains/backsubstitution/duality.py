@@ -15,7 +15,7 @@ import numpy as np
 
 from hz_engine.deadline import Deadline
 from hz_engine.domains.backsubstitution.objectives import Adam, Objective
-from hz_engine.domains.backsubstitution.relaxation import Map, Relaxation, RelaxedLayer
+from hz_engine.domains.backsubstitution.relaxation import Map, NeuronRelaxation, RelaxedLayer
 from hz_engine.graphs.ops import affine
 from hz_engine.numerics.arrays import Floats, Ints
 from hz_engine.programs import effort
@@ -45,7 +45,12 @@ class Dual:
     """The slopes and multipliers of some objectives. `owners` is the node of each."""
 
     def __init__(
-        self, relaxation: Relaxation, objective: Objective, owners: Ints, *, forgetful: bool = False
+        self,
+        relaxation: NeuronRelaxation,
+        objective: Objective,
+        owners: Ints,
+        *,
+        forgetful: bool = False,
     ) -> None:
         self._objective, self._count = objective, owners.size
         self._owners = owners if relaxation.source[0].shape[1] > 1 else owners[:1]

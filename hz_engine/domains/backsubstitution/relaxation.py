@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hz_engine.domains.backsubstitution.layers import Layer
+from hz_engine.domains.backsubstitution.layers import UnrolledLayer
 from hz_engine.graphs.ops import affine
 from hz_engine.numerics.arrays import Bools, Floats, Ints
 from hz_engine.numerics.blocks import Matrix
@@ -44,7 +44,7 @@ class RelaxedLayer:
     upper: Floats
 
 
-class Relaxation:
+class NeuronRelaxation:
     """The source's boxes, and the layers so far."""
 
     def __init__(self, lower: Floats, upper: Floats) -> None:
@@ -59,7 +59,7 @@ class Relaxation:
         self._constants = np.zeros(self.size)
         self._magnitudes = np.maximum(upper, -lower).max(axis=0)
 
-    def map(self, stage: affine.Affine, layer: Layer | None = None) -> Map:
+    def map(self, stage: affine.Affine, layer: UnrolledLayer | None = None) -> Map:
         """Return what the stage computes, if it comes next."""
         live, constants, magnitudes, noise = self._live, self._constants, self._magnitudes, None
         if layer is not None and (box := layer.noise) is not None:
@@ -73,7 +73,7 @@ class Relaxation:
         return Map(stage.W[:, live], stage.before(constants), terms, noise)
 
     def append(
-        self, layer: Layer, map_: Map, lower: Floats, upper: Floats, constrained: Bools
+        self, layer: UnrolledLayer, map_: Map, lower: Floats, upper: Floats, constrained: Bools
     ) -> None:
         """Add a layer whose inputs have these bounds, which splits set where `constrained`."""
         activation, width = layer.stage.activation, layer.width

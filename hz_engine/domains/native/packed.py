@@ -8,7 +8,7 @@ import numpy as np
 from hz_engine.deadline import Deadline
 from hz_engine.domains.backsubstitution.duality import DECAY, FORGOTTEN, RATE, STRIDE, Dual
 from hz_engine.domains.backsubstitution.objectives import Blend, Objective
-from hz_engine.domains.backsubstitution.relaxation import Map, Relaxation, RelaxedLayer
+from hz_engine.domains.backsubstitution.relaxation import Map, NeuronRelaxation, RelaxedLayer
 from hz_engine.domains.native import thread_pool
 from hz_engine.domains.native.loading import LOADER
 from hz_engine.domains.native.tables import LANES, aligned, record
@@ -86,7 +86,7 @@ class Bench(NamedTuple):
 class PackedRelaxation:
     """It follows a relaxation as that grows. Its first layer stands for the source."""
 
-    def __init__(self, relaxation: Relaxation) -> None:
+    def __init__(self, relaxation: NeuronRelaxation) -> None:
         self._relaxation, self._nodes = relaxation, relaxation.source[0].shape[1]
         self._relaxed_layers, self._count = np.zeros(8, RELAXED_LAYER), 0
         self._numbers, self._size = np.empty(0), 0

@@ -16,7 +16,7 @@ MAX_LEVELS, MAX_BRANCHES = 8, 32
 NARROWING = 0.7
 
 
-class Branches(NamedTuple):
+class BranchedModels(NamedTuple):
     """Each point of a set is in one of its branches, with the same parameters and generators."""
 
     #: The set that each branch comes from. They ascend.
@@ -30,7 +30,7 @@ class Branches(NamedTuple):
     calls: int
 
 
-def branches(formulas: Formulas, inputs: TaylorModels, start: int = 0) -> Branches:
+def branches(formulas: Formulas, inputs: TaylorModels, start: int = 0) -> BranchedModels:
     """The formulas take the first of the inputs, whose sets are numbered from `start`.
 
     Each round fixes one open jump of each branch.
@@ -39,9 +39,9 @@ def branches(formulas: Formulas, inputs: TaylorModels, start: int = 0) -> Branch
     sets, shares = np.arange(count), np.zeros((count, terms))
     if not formulas.jumps:
         outputs = formulas(inputs[:, : formulas.inputs])
-        return Branches(start + sets, inputs, outputs, shares, formulas.calls)
+        return BranchedModels(start + sets, inputs, outputs, shares, formulas.calls)
     levels, made = np.full((len(formulas.jumps), count), np.nan), np.ones(count)
-    found: list[Branches] = []
+    found: list[BranchedModels] = []
     while True:
         outputs, guards, open_ = formulas.at_levels(inputs[:, : formulas.inputs], levels)
         (least, most), rows = guards.box(), np.arange(sets.size)
@@ -55,7 +55,9 @@ def branches(formulas: Formulas, inputs: TaylorModels, start: int = 0) -> Branch
         each = np.abs(guards.terms[1:terms]) / (guards.radius + 1e-300)
         shares[:, 1:] += np.where(counted, each, 0.0).sum(axis=1).T
         done, calls = ~going if going.any() else slice(None), 2 * formulas.calls + 100
-        found.append(Branches(start + sets[done], inputs[done], outputs[done], shares[done], calls))
+        found.append(
+            BranchedModels(start + sets[done], inputs[done], outputs[done], shares[done], calls)
+        )
         if not going.any():
             return joined(found)
         sizes = np.where(going, (last - first)[jump, rows] + 1, 0).astype(np.intp)
@@ -98,13 +100,13 @@ def narrowed(
     return TaylorModels(terms, values.remainder + errors, values.parameters)
 
 
-def joined(parts: Sequence[Branches]) -> Branches:
+def joined(parts: Sequence[BranchedModels]) -> BranchedModels:
     if len(parts) == 1:
         return parts[0]
     sets, inputs, outputs, shares, calls = zip(*parts, strict=True)
     whole = np.concatenate(sets)
     order = whole.argsort(kind="stable") if (np.diff(whole) < 0).any() else slice(None)
-    return Branches(
+    return BranchedModels(
         whole[order],
         TaylorModels.stacked(inputs)[order],
         TaylorModels.stacked(outputs)[order],

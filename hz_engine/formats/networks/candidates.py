@@ -32,7 +32,7 @@ def words(name: str) -> list[str]:
 
 
 @dataclass(frozen=True)
-class Candidate:
+class NetworkCandidate:
     """Weights and biases for as many layers, side by side in the file or in one struct."""
 
     #: The struct's name and a dot, or nothing at the top of the file.
@@ -75,7 +75,7 @@ def cells(value: CellArray, name: str) -> Struct:
     return value.named(name)
 
 
-def find(variables: Struct) -> list[Candidate]:
+def find(variables: Struct) -> list[NetworkCandidate]:
     structs = {f"{name}.": value for name, value in walk(variables) if isinstance(value, dict)}
     found = [
         each
@@ -86,7 +86,9 @@ def find(variables: Struct) -> list[Candidate]:
     return [each for each in found if not _is_scalar(each)] or found
 
 
-def choose(found: list[Candidate], variable: str | None, variables: Struct) -> Candidate:
+def choose(
+    found: list[NetworkCandidate], variable: str | None, variables: Struct
+) -> NetworkCandidate:
     if not found:
         raise InputError(_why_none(variables))
     if variable is not None:
@@ -112,7 +114,7 @@ def choose(found: list[Candidate], variable: str | None, variables: Struct) -> C
     return found[0]
 
 
-def _unread_controller(only: Candidate, variables: Struct) -> str | None:
+def _unread_controller(only: NetworkCandidate, variables: Struct) -> str | None:
     """Name a variable that may hold the controller, beside the only network that can be read."""
     own = {word.lower() for word in words(only.name)}
     is_critic = bool(own & _CRITIC)
@@ -145,7 +147,7 @@ def _parsed(key: str, struct: Struct) -> tuple[str, tuple[str, ...], int | None]
     return stem, tuple(parts), number
 
 
-def _in(prefix: str, struct: Struct) -> list[Candidate]:
+def _in(prefix: str, struct: Struct) -> list[NetworkCandidate]:
     series = defaultdict(list)
     for key in struct:
         stem, tag, number = _parsed(key, struct)
@@ -162,7 +164,7 @@ def _in(prefix: str, struct: Struct) -> list[Candidate]:
             if other in BIASES and its_tag == tag and _depth(keys, struct) == depth
         ]
         if fitting:
-            found.append(Candidate(prefix, struct, tag, weights, min(fitting)[2]))
+            found.append(NetworkCandidate(prefix, struct, tag, weights, min(fitting)[2]))
     return found
 
 
@@ -171,7 +173,7 @@ def _depth(keys: list[str], struct: Struct) -> int:
     return len(first.items) if isinstance(first, CellArray) else len(keys)
 
 
-def _is_scalar(candidate: Candidate) -> bool:
+def _is_scalar(candidate: NetworkCandidate) -> bool:
     first = candidate.struct[candidate.weights[0]]
     return candidate.weights == ["w"] and isinstance(first, Array) and first.size == 1
 

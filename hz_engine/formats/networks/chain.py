@@ -4,7 +4,7 @@ from numpy.typing import ArrayLike
 
 from hz_engine.errors import InputError
 from hz_engine.formats.networks.graph.affine import plus
-from hz_engine.formats.networks.graph.builder import Builder
+from hz_engine.formats.networks.graph.builder import NetworkBuilder
 from hz_engine.formats.networks.graph.kinks import activated
 from hz_engine.formats.networks.graph.signals import Value, as_signal
 from hz_engine.graphs.ops.activation import Activation
@@ -16,7 +16,7 @@ class Chain:
     """The steps so far. Affine steps in a row become one layer."""
 
     def __init__(self, n_inputs: int) -> None:
-        self._builder = Builder()
+        self._builder = NetworkBuilder()
         self._x: Value = self._builder.input("input", (n_inputs,))
         self.notes = self._builder.notes
 

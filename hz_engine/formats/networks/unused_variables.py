@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from hz_engine.errors import InputError
 from hz_engine.formats.matrices import workspace
 from hz_engine.formats.matrices.workspace import Array, CellArray, Struct, Unread, Value
-from hz_engine.formats.networks.candidates import ACTIVATIONS, Candidate, words
+from hz_engine.formats.networks.candidates import ACTIVATIONS, NetworkCandidate, words
 
 #: NNV writes these beside the weights, whose shapes say the same.
 _REDUNDANT = ("layer_sizes", "number_of_layers", "number_of_inputs", "number_of_outputs")
@@ -38,8 +38,8 @@ _FUNCTIONS = re.compile(
 
 def left_out(
     variables: Struct,
-    chosen: Candidate,
-    found: list[Candidate],
+    chosen: NetworkCandidate,
+    found: list[NetworkCandidate],
     used: set[str],
     widths: list[int],
     activations: list[str] | None,
@@ -77,7 +77,7 @@ def _outside(struct: Struct, prefix: str, home: str) -> Iterator[tuple[str, Valu
             yield name, value
 
 
-def _belongs(name: str, rival: Candidate, chosen: Candidate) -> bool:
+def _belongs(name: str, rival: NetworkCandidate, chosen: NetworkCandidate) -> bool:
     if not name.startswith(rival.prefix):
         return False
     if not chosen.prefix.startswith(rival.prefix):

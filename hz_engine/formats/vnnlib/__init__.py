@@ -17,7 +17,7 @@ from hz_engine.analyses.networks.properties import Case, NetworkProperty
 from hz_engine.errors import InputError, located
 from hz_engine.formats.archives import gunzip
 from hz_engine.formats.text import decode, read_bytes
-from hz_engine.formats.vnnlib.declarations import Tensors
+from hz_engine.formats.vnnlib.declarations import Declarations
 from hz_engine.formats.vnnlib.formulas import (
     INEQUALITIES,
     FormulaReader,
@@ -202,7 +202,7 @@ def _polyhedron(inequalities: Sequence[Inequality], n: int, dim: int) -> Polyhed
     return Polyhedron(lower, upper, np.reshape(normals, (-1, dim)), np.array(offsets))
 
 
-def _check_bounded(inputs: Polyhedron, tensors: Tensors) -> None:
+def _check_bounded(inputs: Polyhedron, tensors: Declarations) -> None:
     """Name an input that no inequality holds back. Linear programs find the subtler cases later."""
     for side, corner, sign in (("lower", inputs.lower, -1), ("upper", inputs.upper, 1)):
         if (free := np.flatnonzero(np.isinf(corner) & ~(sign * inputs.H > 0).any(axis=0))).size:

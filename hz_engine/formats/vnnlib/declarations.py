@@ -15,7 +15,7 @@ _SIDES = {"declare-input": "X", "declare-output": "Y"}
 
 
 @dataclass
-class Tensors:
+class Declarations:
     """The inputs are joined in their order, and so are the outputs, the last index fastest."""
 
     #: By name: "X" or "Y", the place of its first entry among those, and its shape.

@@ -8,7 +8,7 @@ from decimal import Decimal
 from typing import Final, NamedTuple, TypeAlias
 
 from hz_engine.errors import InputError
-from hz_engine.formats.vnnlib.declarations import Tensors
+from hz_engine.formats.vnnlib.declarations import Declarations
 from hz_engine.formats.vnnlib.syntax import Expression, shown
 from hz_engine.limits import check_limit
 
@@ -38,7 +38,7 @@ class FormulaReader:
 
     def __init__(self) -> None:
         self.variables: set[str] = set()
-        self.tensors = Tensors()
+        self.tensors = Declarations()
         self.inequalities: dict[Inequality, int] = {}
         #: Whether a strict inequality was read as its closure.
         self.closed = False

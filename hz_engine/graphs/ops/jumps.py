@@ -68,7 +68,7 @@ class Staircase(Curve):
         return np.where((least < cut) & (cut < most), cut, least / 2 + most / 2)
 
 
-class Step(Staircase):
+class Heaviside(Staircase):
     """Whether z is positive. It is also the slope of ReLU."""
 
     name, limits, is_condition = "step", (0.0, 1.0), True
@@ -227,5 +227,5 @@ class Modulo(FloorDivide):
         return c.sum((1.0, operands[0]), (-1.0, turns))
 
 
-STEP, SIGN, FLOOR, CEIL, ROUND = Step(), Sign(), Floor(), Ceil(), Round()
+STEP, SIGN, FLOOR, CEIL, ROUND = Heaviside(), Sign(), Floor(), Ceil(), Round()
 NOT, SELECT, FLOOR_DIVIDE, MODULO = Not(), Select(), FloorDivide(), Modulo()

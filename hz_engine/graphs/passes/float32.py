@@ -17,7 +17,7 @@ from hz_engine.errors import InputError
 from hz_engine.graphs.ops.activation import Activation, is_identity
 from hz_engine.graphs.ops.curves import activations as smooth
 from hz_engine.graphs.ops.curves.curve import Curve
-from hz_engine.graphs.unfolded import Kind, Step, Unfolded, taken
+from hz_engine.graphs.unfolded import OperationKind, Unfolded, UnfoldedStep, taken
 from hz_engine.numerics.arrays import Floats, Ints
 from hz_engine.numerics.tolerances import FLOAT32, FLOAT32_ELEMENTARY
 
@@ -73,7 +73,9 @@ class Float32:
         self._rules = [_rule(step) for step in network.steps]
         #: How many calls of numpy `error` makes, and how many weights a box goes through.
         self.calls = 12 * len(self._steps)
-        self.weights = sum(step.data.size for step in self._steps if step.kind is Kind.LINEAR)
+        self.weights = sum(
+            step.data.size for step in self._steps if step.kind is OperationKind.LINEAR
+        )
 
     @np.errstate(all="ignore")
     def error(self, lower: Floats, upper: Floats) -> Floats:
@@ -98,48 +100,50 @@ class Float32:
         return np.asarray(values[-1], np.float64).reshape(*points.shape[:-1], -1)
 
 
-def _value(step: Step, *operands: Any) -> Any:
+def _value(step: UnfoldedStep, *operands: Any) -> Any:
     x, data = operands[0], step.data
     match step.kind:
-        case Kind.INPUT | Kind.TAKE:
+        case OperationKind.INPUT | OperationKind.TAKE:
             return taken(x, data)
-        case Kind.CONSTANT:
+        case OperationKind.CONSTANT:
             return np.broadcast_to(data, (len(x), data.size))
-        case Kind.JOIN:
+        case OperationKind.JOIN:
             return np.hstack(operands)
-        case Kind.LINEAR:
+        case OperationKind.LINEAR:
             return (data.astype(np.float32) @ x.T).T
-        case Kind.SUM:
+        case OperationKind.SUM:
             return x + operands[1]
-        case Kind.PRODUCT:
+        case OperationKind.PRODUCT:
             return x * operands[1]
-        case Kind.ACTIVATION:
+        case OperationKind.ACTIVATION:
             return data(x)
-        case Kind.LARGEST:
+        case OperationKind.LARGEST:
             return taken(x, data, -np.inf).max(axis=-1)
     return x
 
 
-def _rule(step: Step) -> _Rule:
+def _rule(step: UnfoldedStep) -> _Rule:
     """Return what bounds a step's result from its operands, or if it has none from the inputs."""
     data = step.data
     match step.kind:
-        case Kind.INPUT | Kind.TAKE:
+        case OperationKind.INPUT | OperationKind.TAKE:
             return partial(_take, data)
-        case Kind.CONSTANT:
+        case OperationKind.CONSTANT:
             return partial(_constant, np.array([data, 0 * data, 0 * data, np.abs(data)])[:, None])
-        case Kind.LINEAR:
+        case OperationKind.LINEAR:
             terms = int((data != 0).sum(axis=1).max(initial=0))
             return partial(_linear, data, abs(data), terms)
-        case Kind.ACTIVATION:
+        case OperationKind.ACTIVATION:
             return partial(_activation, data, _curves(data))
-        case Kind.LARGEST:
+        case OperationKind.LARGEST:
             return partial(_largest, data)
-        case Kind.CANCELLED:
+        case OperationKind.CANCELLED:
             return partial(_cancelled, data)
-        case Kind.UNKNOWN:
+        case OperationKind.UNKNOWN:
             raise _unknown(data)
-    return {Kind.JOIN: _join, Kind.SUM: _sum, Kind.PRODUCT: _product}[step.kind]  # type: ignore[return-value]
+    return {OperationKind.JOIN: _join, OperationKind.SUM: _sum, OperationKind.PRODUCT: _product}[
+        step.kind
+    ]  # type: ignore[return-value]
 
 
 def _unknown(what: str) -> InputError:

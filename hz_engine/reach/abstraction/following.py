@@ -19,10 +19,10 @@ from hz_engine.numerics.arrays import Bools, Floats, Ints
 from hz_engine.programs import effort
 from hz_engine.programs.query import Query
 from hz_engine.reach.abstraction.domain import CellDomain
-from hz_engine.reach.abstraction.images import Cells, Images, wrapped
-from hz_engine.reach.abstraction.layout import Layout, Retires, outside_source
-from hz_engine.reach.abstraction.tables import Table
-from hz_engine.reach.abstraction.windows import Window
+from hz_engine.reach.abstraction.images import GraphCells, Images, wrapped
+from hz_engine.reach.abstraction.layout import CellLayout, Retires, outside_source
+from hz_engine.reach.abstraction.tables import Columns
+from hz_engine.reach.abstraction.windows import StepWindow
 from hz_engine.reach.horizon import Flowpipe
 from hz_engine.reach.taylor import TaylorSets
 
@@ -45,7 +45,7 @@ UNEVEN = 16
 
 
 @dataclass(eq=False)
-class Findings(Table):
+class Findings(Columns):
     """What may happen to the runs from each cell, before they are in its images."""
 
     #: For each window, bit j says that they may reach the level j steps on. A last column says the
@@ -62,7 +62,7 @@ class Findings(Table):
         return cls(np.zeros(shape, np.uint64), np.full(shape, -np.inf), np.zeros((count, states)))
 
 
-class Followed(NamedTuple):
+class FollowedCells(NamedTuple):
     """The images' owners are rows of the cells that were followed."""
 
     findings: Findings
@@ -75,8 +75,8 @@ class Follower:
     """What it returns depends on no earlier call, so a worker may have a copy."""
 
     query: Query
-    windows: Sequence[Window]
-    layout: Layout
+    windows: Sequence[StepWindow]
+    layout: CellLayout
     max_steps: int
     #: These two may be changed between calls, but the level may only rise.
     retires: Retires | None = None
@@ -88,7 +88,7 @@ class Follower:
         return replace(self)
 
     @np.errstate(all="ignore")
-    def __call__(self, cells: Cells, deadline: Deadline) -> Followed:
+    def __call__(self, cells: GraphCells, deadline: Deadline) -> FollowedCells:
         query, layout, starting = self.query, self.layout, cells.steps == 0
         found = Findings.none(len(cells), len(self.windows), layout.scale.size)
         widths = np.zeros(cells.lower.shape)
@@ -116,12 +116,12 @@ class Follower:
         scores *= np.minimum(UNEVEN * shares, 1.0) / (scores.max(axis=1, keepdims=True) + 1e-300)
         scores += WIDTH_SCORE * shares
         spent = domain.effort + effort.of_arrays(100 * len(parts), 3000 * len(images))
-        return Followed(found, images, spent)
+        return FollowedCells(found, images, spent)
 
     def _ends(
         self,
         domain: CellDomain,
-        cells: Cells,
+        cells: GraphCells,
         sets: TaylorSets,
         units: Floats,
         found: Findings,
@@ -157,7 +157,13 @@ class Follower:
                 sets = sets[going]
 
     def _noted(
-        self, found: Findings, cells: Cells, owners: Ints, bounds: Floats, counted: Bools, j: int
+        self,
+        found: Findings,
+        cells: GraphCells,
+        owners: Ints,
+        bounds: Floats,
+        counted: Bools,
+        j: int,
     ) -> tuple[Bools, Bools]:
         """Take in the bounds of sets j steps on. Say which may fail, and which need no image."""
         last = max(each.last for each in self.windows)

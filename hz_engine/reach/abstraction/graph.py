@@ -15,13 +15,13 @@ from hz_engine.programs import effort
 from hz_engine.programs.query import Query
 from hz_engine.programs.steps import hull
 from hz_engine.reach.abstraction.domain import for_cells
-from hz_engine.reach.abstraction.following import MAX_STEPS, Findings, Followed, Follower
-from hz_engine.reach.abstraction.images import ANY_STEP, Cells, Images
-from hz_engine.reach.abstraction.layout import Layout, Retires
+from hz_engine.reach.abstraction.following import MAX_STEPS, Findings, FollowedCells, Follower
+from hz_engine.reach.abstraction.images import ANY_STEP, GraphCells, Images
+from hz_engine.reach.abstraction.layout import CellLayout, Retires
 from hz_engine.reach.abstraction.partition import Edges, Partition
 from hz_engine.reach.abstraction.renewals import Renewal, RenewalFollower
 from hz_engine.reach.abstraction.walks import Failures, Walks
-from hz_engine.reach.abstraction.windows import Window, windows_of
+from hz_engine.reach.abstraction.windows import StepWindow, windows_of
 from hz_engine.reach.horizon import Corners
 
 #: So many cells are followed at once. Fewer than the second number cost no less than that many.
@@ -55,7 +55,7 @@ class CellGraph:
         query: Query,
         deadline: Deadline,
         *,
-        windows: Sequence[Window] | None = None,
+        windows: Sequence[StepWindow] | None = None,
         retires: Retires | None = None,
         max_steps: int = MAX_STEPS,
         wraps: bool = True,
@@ -68,7 +68,10 @@ class CellGraph:
         """
         windows = windows_of(query) if windows is None else windows
         wraps &= all(each.step is not None for each in windows)
-        layout, own = Layout.of(query, windows, retires, deadline, wraps=wraps), for_cells(query)
+        layout, own = (
+            CellLayout.of(query, windows, retires, deadline, wraps=wraps),
+            for_cells(query),
+        )
         self.follower = Follower(own, windows, layout, max_steps, retires)
         renewal = Renewal.of(own, deadline) if forgets else None
         if renewal is not None and not (renewal.forgotten & layout.clocks).any():
@@ -77,7 +80,7 @@ class CellGraph:
                 own, windows, layout, max_steps, retires, renewal=renewal
             )
         self._layout = layout
-        self._windows = [*windows, Window(None, 0, max(each.last for each in windows))]
+        self._windows = [*windows, StepWindow(None, 0, max(each.last for each in windows))]
         dynamics, source = query.dynamics, hull(query.source)
         self._remembers, self._first_action = not dynamics.memoryless, dynamics.first_action
         self._partition = Partition(
@@ -195,7 +198,7 @@ class CellGraph:
         finally:
             self.give(taken, followed)
 
-    def cells(self, taken: Ints) -> Cells:
+    def cells(self, taken: Ints) -> GraphCells:
         return self._partition.nodes[taken]
 
     def take(self, count: int = BATCH) -> Ints:
@@ -211,7 +214,7 @@ class CellGraph:
         self._fresh[taken], self._out = False, self._out + taken.size
         return taken
 
-    def give(self, taken: Ints, followed: Followed | None) -> None:
+    def give(self, taken: Ints, followed: FollowedCells | None) -> None:
         """Take in what the follower has found of these cells, or with None take them back."""
         self._out -= taken.size
         if followed is None:
@@ -350,7 +353,7 @@ class CellGraph:
         if missing := [key for key in distinct if key not in self._roots]:
             roots = [_root(self._layout.region(key[2]), *key) for key in missing]
             self._roots.update(
-                zip(missing, self._partition.add(Cells.joined(roots)).tolist(), strict=True)
+                zip(missing, self._partition.add(GraphCells.joined(roots)).tolist(), strict=True)
             )
             self._grow()
         return np.array([self._roots[key] for key in distinct], np.intp)[places]
@@ -379,6 +382,8 @@ def _halvings(ranks: Floats, parts: float) -> Ints:
     return np.asarray(np.ceil((ranks - low) / HALVING).clip(0, MAX_HALVINGS), np.intp)
 
 
-def _root(corners: Corners, previous: int, arrived: int, step: int) -> Cells:
+def _root(corners: Corners, previous: int, arrived: int, step: int) -> GraphCells:
     lower, upper = (each[None].copy() for each in corners)
-    return Cells(lower, upper, np.array([previous]), np.array([bool(arrived)]), np.array([step]))
+    return GraphCells(
+        lower, upper, np.array([previous]), np.array([bool(arrived)]), np.array([step])
+    )

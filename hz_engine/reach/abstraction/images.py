@@ -9,7 +9,7 @@ from hz_engine.graphs.ops.affine import rounding
 from hz_engine.numerics.arrays import Bools, Floats, Ints
 from hz_engine.numerics.tolerances import ROUNDING
 from hz_engine.reach.abstraction.layout import HALF_TURN
-from hz_engine.reach.abstraction.tables import Table
+from hz_engine.reach.abstraction.tables import Columns
 from hz_engine.reach.taylor import TaylorSets
 
 #: The `steps` of a cell that serves at every step but 0.
@@ -17,7 +17,7 @@ ANY_STEP = -1
 
 
 @dataclass(eq=False)
-class Cells(Table):
+class GraphCells(Columns):
     """Boxes of states, with what else a run's future depends on."""
 
     lower: Floats
@@ -29,7 +29,7 @@ class Cells(Table):
 
 
 @dataclass(eq=False)
-class Images(Table):
+class Images(Columns):
     """Each holds where some runs from its owner are `delays` steps later."""
 
     owners: Ints

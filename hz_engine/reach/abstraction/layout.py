@@ -20,7 +20,7 @@ from hz_engine.numerics.boxes import sampled
 from hz_engine.numerics.polyhedron import Polyhedron
 from hz_engine.programs.query import Query
 from hz_engine.programs.steps import hull
-from hz_engine.reach.abstraction.windows import Window
+from hz_engine.reach.abstraction.windows import StepWindow
 from hz_engine.reach.curved_source import curves_of
 from hz_engine.reach.horizon import Corners, Flowpipe
 from hz_engine.reach.points import PointDomain
@@ -41,7 +41,7 @@ HALF_TURN = math.nextafter(math.pi, 4)
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class CellLayout:
     #: The box that the cells divide, and the range of the runs along each axis.
     lower: Floats
     upper: Floats
@@ -63,12 +63,12 @@ class Layout:
     def of(
         cls,
         query: Query,
-        windows: Sequence[Window],
+        windows: Sequence[StepWindow],
         retires: Retires | None,
         deadline: Deadline,
         *,
         wraps: bool,
-    ) -> "Layout":
+    ) -> "CellLayout":
         """Only if it `wraps` are angles taken modulo a turn."""
         last, source = max(each.last for each in windows), hull(query.source)
         history, latest, effort = _simulated(query, windows, retires, deadline)
@@ -96,7 +96,7 @@ class Layout:
         """The coordinates along which cells are divided."""
         return np.flatnonzero((self.lower < self.upper) & ~self.clocks)
 
-    def without(self, axes: Bools, source: Polyhedron) -> "Layout":
+    def without(self, axes: Bools, source: Polyhedron) -> "CellLayout":
         """Leave these coordinates as they are in the source. Only if they are never read."""
         lower, upper = (
             np.where(axes, source.lower, self.lower),
@@ -126,7 +126,7 @@ def outside_source(query: Query, states: TaylorModels) -> Bools:
 
 
 def _simulated(
-    query: Query, windows: Sequence[Window], retires: Retires | None, deadline: Deadline
+    query: Query, windows: Sequence[StepWindow], retires: Retires | None, deadline: Deadline
 ) -> tuple[Floats, list[int], float]:
     """Return states as (step, run, state), each window's last step with a hit, and the effort.
 
@@ -171,7 +171,7 @@ def _simulated(
     return np.array(history), latest, domain.effort
 
 
-def _counted(window: Window, latest: int) -> float:
+def _counted(window: StepWindow, latest: int) -> float:
     """Return the step up to which time must be counted, for a window that runs hit until then."""
     if window.last <= COUNTED_STEPS:
         return window.last

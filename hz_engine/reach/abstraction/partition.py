@@ -8,15 +8,15 @@ from numpy.typing import NDArray
 from hz_engine.graphs.ops.affine import rounding
 from hz_engine.numerics.arrays import Bools, Floats, Ints
 from hz_engine.numerics.boxes import bisected
-from hz_engine.reach.abstraction.images import Cells, Images
-from hz_engine.reach.abstraction.tables import Table
+from hz_engine.reach.abstraction.images import GraphCells, Images
+from hz_engine.reach.abstraction.tables import Columns
 
 #: So many pairs of an image and a cell are tested at once.
 AT_ONCE = 1 << 15
 
 
 @dataclass(eq=False)
-class Edges(Table):
+class Edges(Columns):
     """An image meets a cell, which holds about this share of its box."""
 
     images: NDArray[np.int32]
@@ -29,7 +29,7 @@ class Edges(Table):
 
 
 @dataclass(eq=False)
-class _Cuts(Table):
+class _Cuts(Columns):
     """A leaf has the axis −1. The upper half of any other node comes next after its lower half."""
 
     axes: Ints
@@ -44,7 +44,7 @@ class _Cuts(Table):
 class Partition:
     """Its nodes are numbered as they are made, and are closed boxes."""
 
-    def __init__(self, roots: Cells) -> None:
+    def __init__(self, roots: GraphCells) -> None:
         self.nodes, self._cuts = roots, _Cuts.leaves(len(roots))
         #: How many nodes the searches for cells have visited, and how many cells they tested.
         self.visits = self.tests = 0
@@ -53,8 +53,8 @@ class Partition:
     def leaves(self) -> Bools:
         return self._cuts.axes < 0
 
-    def add(self, roots: Cells) -> Ints:
-        self.nodes = Cells.joined([self.nodes, roots])
+    def add(self, roots: GraphCells) -> Ints:
+        self.nodes = GraphCells.joined([self.nodes, roots])
         self._cuts = _Cuts.joined([self._cuts, _Cuts.leaves(len(roots))])
         return np.arange(len(self.nodes) - len(roots), len(self.nodes))
 

@@ -21,7 +21,7 @@ from hz_engine.programs.query import Query
 from hz_engine.programs.steps import hull
 from hz_engine.reach.abstraction.domain import CellDomain
 from hz_engine.reach.abstraction.following import MAX_STEPS, Findings, Follower
-from hz_engine.reach.abstraction.images import Cells
+from hz_engine.reach.abstraction.images import GraphCells
 from hz_engine.reach.horizon import Flowpipe
 from hz_engine.reach.taylor import TaylorDomain, TaylorSets
 
@@ -114,7 +114,7 @@ class RenewalFollower(Follower):
     def _ends(
         self,
         domain: CellDomain,
-        cells: Cells,
+        cells: GraphCells,
         sets: TaylorSets,
         units: Floats,
         found: Findings,

@@ -8,7 +8,7 @@ import numpy as np
 
 
 @dataclass(eq=False)
-class Table:
+class Columns:
     def __len__(self) -> int:
         return len(next(iter(vars(self).values())))
 

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from hz_engine.deadline import Deadline
 from hz_engine.numerics.arrays import Bools, Floats, Ints
 from hz_engine.reach.abstraction.partition import Edges
-from hz_engine.reach.abstraction.windows import Window
+from hz_engine.reach.abstraction.windows import StepWindow
 
 #: A chance that is not zero is at least this.
 LEAST = 1e-120
@@ -39,7 +39,7 @@ class Walks:
     edges: Edges
     #: As `Findings` has them. Each column has a window here.
     hits: NDArray[np.uint64]
-    windows: Sequence[Window]
+    windows: Sequence[StepWindow]
     horizon: int
     #: Whether a walk ends at its first hit. If not, the flow reaches every later hit too.
     absorbing: bool

@@ -15,7 +15,7 @@ from hz_engine.numerics.arrays import Floats, Ints
 from hz_engine.numerics.boxes import sampled
 from hz_engine.programs.query import Query
 from hz_engine.programs.steps import hull
-from hz_engine.reach.hybridization.regions import Region, completed
+from hz_engine.reach.hybridization.regions import OperatingRegion, completed
 from hz_engine.reach.hybridization.tubes import AffineStep
 from hz_engine.reach.points import PointDomain
 
@@ -46,7 +46,7 @@ class Fitter:
         noise = query.steps[1].noise
         self._noise = np.empty((2, 0)) if noise is None else (hull(noise).lower, hull(noise).upper)
 
-    def __call__(self, region: Region) -> Fit | None:
+    def __call__(self, region: OperatingRegion) -> Fit | None:
         """Return None if the step has no value somewhere."""
         random, n, scales = np.random.default_rng(0), region.dim, region.radii
         states = region.samples(SAMPLES, random)
@@ -90,7 +90,7 @@ class Fitter:
         noise = np.tile(self._noise[0] / 2 + self._noise[1] / 2, (len(states), 1))
         return self.points.advanced(states, np.hstack([noise, self._inputs(states, noise)]))
 
-    def _kinks(self, region: Region, law: Floats) -> Floats:
+    def _kinks(self, region: OperatingRegion, law: Floats) -> Floats:
         """Return a basis from the first neurons that bend most in a region, and from the law."""
         stages, n = self._dynamics.policies[0].exact.folded, region.dim
         if self._dynamics.observation is not None or len(stages) < 2:
@@ -107,7 +107,7 @@ class Fitter:
         return self.points.held(states, noise, previous)[0][:, noise.shape[1] :]
 
     def _switches(
-        self, states: Floats, noise: Floats, inputs: Floats, actions: Ints, region: Region
+        self, states: Floats, noise: Floats, inputs: Floats, actions: Ints, region: OperatingRegion
     ) -> tuple[Floats, Floats]:
         """Return close states with different inputs as (side, pair, state), and what they hold.
 

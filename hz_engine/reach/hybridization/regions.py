@@ -56,7 +56,7 @@ def directions(first: Floats, spread: Floats) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
-class Region:
+class OperatingRegion:
     """The states with `lower` ≤ `normals` x ≤ `upper`, for normals as `directions` gives them.
 
     The first basis gives its *coordinates*, in which it is covered by boxes.

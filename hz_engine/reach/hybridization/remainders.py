@@ -12,7 +12,7 @@ from hz_engine.programs import effort
 from hz_engine.programs.query import Query
 from hz_engine.reach.horizon import Flowpipe
 from hz_engine.reach.hybridization.fitting import Fitter, meets
-from hz_engine.reach.hybridization.regions import Region, inversion_error
+from hz_engine.reach.hybridization.regions import OperatingRegion, inversion_error
 from hz_engine.reach.hybridization.tubes import AffineStep
 from hz_engine.reach.taylor import TaylorDomain, TaylorSets
 
@@ -35,7 +35,12 @@ class RemainderBound:
     """The query is of one step, whose targets no state of the region may lead into."""
 
     def __init__(
-        self, query: Query, fitter: Fitter, region: Region, step: AffineStep, tolerances: Floats
+        self,
+        query: Query,
+        fitter: Fitter,
+        region: OperatingRegion,
+        step: AffineStep,
+        tolerances: Floats,
     ) -> None:
         """The step has an estimate of the remainder, which may be exceeded by the tolerances."""
         self._domain, self._region, self._step = TaylorDomain(query, DEPTH), region, step

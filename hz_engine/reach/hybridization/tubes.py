@@ -8,7 +8,7 @@ import numpy as np
 from hz_engine.domains.zonotopes.generators import fewer
 from hz_engine.graphs.ops.affine import rounding
 from hz_engine.numerics.arrays import Floats
-from hz_engine.reach.hybridization.regions import Region, directions
+from hz_engine.reach.hybridization.regions import OperatingRegion, directions
 
 #: The generators that a zonotope keeps from one tube to the next, for each state.
 GENERATORS = 24
@@ -38,7 +38,7 @@ def powers(rows: Floats, matrix: Floats, count: int) -> Floats:
     return images
 
 
-class Tube:
+class RelayTube:
     """The sets 0 to `count` from a zonotope, whose rows are its centre and its generators.
 
     Set t is the image of that zonotope under t steps, plus the images of the remainder under 0 to
@@ -98,7 +98,7 @@ class Tube:
         middles, radii = self.centres[:-1] @ normals.T, own + _sums_before(added) + padding
         return (middles - radii).min(axis=0), (middles + radii).max(axis=0)
 
-    def region(self, room: float) -> Region | None:
+    def region(self, room: float) -> OperatingRegion | None:
         """Return a region that holds all sets but the last, with this share to spare."""
         if not (self._mass < 1e100).all() or not np.isfinite(self._added).all():
             return None
@@ -113,7 +113,7 @@ class Tube:
         spread = np.vstack([rows / np.sqrt(4 * lengths + 1e-100), np.diag(least)])
         lower, upper = self.bounds(normals := directions(self.step.planes, spread))
         spare = room * (upper - lower) / 2 + np.abs(normals) @ least
-        return Region(normals, lower - spare, upper + spare, centre)
+        return OperatingRegion(normals, lower - spare, upper + spare, centre)
 
     def negligible(self, share: float) -> Floats:
         """Return an error in each state for which the sets would grow by about this share."""

@@ -18,9 +18,9 @@ from hz_engine.programs import effort
 from hz_engine.programs.query import NO_TARGETS, Query, Targets
 from hz_engine.programs.steps import Step
 from hz_engine.reach.hybridization.fitting import Fitter, meets
-from hz_engine.reach.hybridization.regions import Region
+from hz_engine.reach.hybridization.regions import OperatingRegion
 from hz_engine.reach.hybridization.remainders import COARSEST, RemainderBound, coarseness
-from hz_engine.reach.hybridization.tubes import AffineStep, Tube
+from hz_engine.reach.hybridization.tubes import AffineStep, RelayTube
 from hz_engine.reach.readings import Readings
 
 Result = TypeVar("Result")
@@ -90,7 +90,7 @@ class Windows:
         plan: Callable[[int], tuple[Query, int]],
         *,
         estimate: bool = False,
-    ) -> Iterator[Tube | None]:
+    ) -> Iterator[RelayTube | None]:
         """Yield each window's tube from a zonotope on, and None between them for a pause.
 
         For a step, `plan` gives the query of the next one, and how many steps in a row have that.
@@ -118,7 +118,7 @@ class Windows:
         *,
         lasting: bool = False,
         estimate: bool = False,
-    ) -> Work[Tube | None]:
+    ) -> Work[RelayTube | None]:
         """Prove that so many steps from a zonotope meet no target of a query of one step.
 
         `guess` is a step that is like theirs. A `lasting` tube has an invariant set. An
@@ -167,7 +167,7 @@ class Windows:
         return None
 
     def _proved(
-        self, period: Query, region: Region, step: AffineStep, tolerances: Floats
+        self, period: Query, region: OperatingRegion, step: AffineStep, tolerances: Floats
     ) -> Work[AffineStep | None]:
         bound = RemainderBound(period, self._fitter, region, step, tolerances)
         while bound.busy:
@@ -181,9 +181,9 @@ class Windows:
         return bound.proved()
 
     @np.errstate(all="ignore")
-    def _followed(self, start: Floats, step: AffineStep, count: int) -> Tube:
+    def _followed(self, start: Floats, step: AffineStep, count: int) -> RelayTube:
         self._spent += effort.of_arrays(2500 + 3 * count, 150 * count * start.size)
-        return Tube(start, step, count)
+        return RelayTube(start, step, count)
 
 
 def _still(start: Floats) -> AffineStep:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hz_engine.deadline import Deadline
-from hz_engine.domains.backsubstitution.layers import Layer
+from hz_engine.domains.backsubstitution.layers import UnrolledLayer
 from hz_engine.errors import TimeLimitError, UndecidedError
 from hz_engine.milp import BackendLike, MILPResult, Status
 from hz_engine.numerics.arrays import Floats
@@ -28,7 +28,9 @@ class Encoded:
     state: Expression
 
     @classmethod
-    def of(cls, dim: int, layers: Sequence[Layer], lower: Floats, upper: Floats) -> "Encoded":
+    def of(
+        cls, dim: int, layers: Sequence[UnrolledLayer], lower: Floats, upper: Floats
+    ) -> "Encoded":
         """Encode the runs whose source and pre-activations are within these bounds."""
         if not np.abs([lower, upper]).max() < LARGEST:
             raise UndecidedError("the bounds grow past what a solver can take")

@@ -15,7 +15,7 @@ from hz_engine.programs import effort
 from hz_engine.programs.query import Query, Targets, Witness
 from hz_engine.programs.steps import hull
 from hz_engine.reach.curved_source import curves_of
-from hz_engine.reach.integration import ROUGH, Integrator, Path
+from hz_engine.reach.integration import ROUGH, DenseOutput, Integrator
 from hz_engine.search.points.confirmation import OF_GAP, RunValidator
 from hz_engine.search.points.runs import Runs, Trial
 
@@ -243,7 +243,7 @@ class LoopRuns(Runs):
 
     def _advance(
         self, state: Floats, previous: Ints, noise: Floats
-    ) -> tuple[Floats, Ints, Path | None]:
+    ) -> tuple[Floats, Ints, DenseOutput | None]:
         dynamics = self.query.dynamics
         held, actions = dynamics.held(state, noise, previous)
         self.effort += effort.of_circuit(dynamics.policies[0], len(state), 8, 6)
@@ -310,7 +310,9 @@ def _pulled_in(P: Polyhedron, points: Floats) -> Floats:
     return points.clip(P.lower, P.upper)
 
 
-def _peak(path: Path, value: Callable[[Floats], Floats], wanted: float) -> tuple[Floats, Floats]:
+def _peak(
+    path: DenseOutput, value: Callable[[Floats], Floats], wanted: float
+) -> tuple[Floats, Floats]:
     """Return each run's greatest value within a period, and the share at which it has it."""
     count, samples = path.states.shape[1], max(SAMPLES, 2 * len(path.states) - 1)
     first, last, runs = np.zeros(count), np.ones(count), np.arange(count)

@@ -12,7 +12,7 @@ from hz_engine.milp import Model
 from hz_engine.milp.solving.convex import ALLOWANCE, ConvexProgram, Solvers
 from hz_engine.numerics.arrays import Bools, Floats, Ints
 from hz_engine.numerics.tolerances import FEASIBILITY, SOLVER_FLOOR
-from hz_engine.search.quadratic.disjunctive import Choice, Disjunctive
+from hz_engine.search.quadratic.disjunctive import Disjunctive, MemberChoice
 from hz_engine.search.quadratic.envelope import Envelope
 from hz_engine.search.quadratic.least import Least
 from hz_engine.search.quadratic.propagation import Propagation
@@ -166,19 +166,19 @@ class ChoiceTree:
                 yield ChoiceNode(node.bound, lower, upper, node.members)
 
 
-def _gaps(choice: Choice, x: Floats) -> Floats:
+def _gaps(choice: MemberChoice, x: Floats) -> Floats:
     """Return how far the point is beyond each side of each member's box, and a column of zeros."""
     point, zeros = x[choice.columns], np.zeros((len(choice.lower), 1))
     return np.hstack([zeros, choice.lower - point, point - choice.upper])
 
 
-def _misses(choice: Choice, x: Floats, excess: Floats) -> Floats:
+def _misses(choice: MemberChoice, x: Floats, excess: Floats) -> Floats:
     misses = _gaps(choice, x).max(axis=1)
     np.maximum.at(misses, choice.owners, excess[choice.rows])
     return np.asarray(misses)
 
 
-def _groups(choice: Choice, members: Ints, x: Floats) -> list[Bools]:
+def _groups(choice: MemberChoice, members: Ints, x: Floats) -> list[Bools]:
     """Group members by the side of the point that they lie on, so that no group's box holds it.
 
     A member whose own box holds the point stands alone, and then its faces count.

@@ -24,7 +24,7 @@ from hz_engine.programs.steps import Lifted
 
 
 @dataclass(frozen=True, eq=False)
-class Choice:
+class MemberChoice:
     """Some columns lie in one of several boxes. Each of `rows` holds only for its owner's box."""
 
     columns: Ints
@@ -40,7 +40,7 @@ class Disjunctive:
 
     model: Model
     image: ColumnImage
-    choices: Sequence[Choice] = ()
+    choices: Sequence[MemberChoice] = ()
 
     @classmethod
     def of_matrices(cls, Z: Lifted) -> "Disjunctive":
@@ -138,7 +138,7 @@ class DisjunctiveBuilder:
     """Columns, rows and choices so far. Its methods add to it."""
 
     def __init__(self) -> None:
-        self._rows, self._choices = Rows(), list[Choice]()
+        self._rows, self._choices = Rows(), list[MemberChoice]()
         self._lower, self._integer = np.empty(0), np.empty(0, np.bool_)
 
     def box(self, lower: Floats, upper: Floats) -> AffineValues:
@@ -166,7 +166,7 @@ class DisjunctiveBuilder:
         H, h = np.concatenate([P.H for P in parts]), np.concatenate([P.h for P in parts])
         rows = self.require(point.mapped(H), -np.inf, h)
         owners = np.arange(len(parts)).repeat([P.h.size for P in parts])
-        self._choices.append(Choice(point.columns, lower, upper, rows, owners))
+        self._choices.append(MemberChoice(point.columns, lower, upper, rows, owners))
         return point
 
     def hull(self, points: Floats, error: Floats | float = 0.0) -> AffineValues:

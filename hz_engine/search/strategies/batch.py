@@ -8,9 +8,9 @@ import numpy as np
 
 from hz_engine.deadline import Deadline
 from hz_engine.domains.backsubstitution.duality import RATE, Dual
-from hz_engine.domains.backsubstitution.layers import Layer
+from hz_engine.domains.backsubstitution.layers import UnrolledLayer
 from hz_engine.domains.backsubstitution.objectives import LeastValue
-from hz_engine.domains.backsubstitution.relaxation import Relaxation
+from hz_engine.domains.backsubstitution.relaxation import NeuronRelaxation
 from hz_engine.domains.native.loading import LOADER
 from hz_engine.domains.native.packed import PackedRelaxation
 from hz_engine.domains.tightening import Pass, Subdomains, narrow
@@ -31,7 +31,7 @@ class SubdomainBatch:
     def __init__(
         self,
         query: Query,
-        layers: Sequence[Layer],
+        layers: Sequence[UnrolledLayer],
         nodes: Sequence[Subdomain],
         level: float,
         deadline: Deadline,
@@ -41,7 +41,9 @@ class SubdomainBatch:
         self._offsets = widened(*self.target.faces, query.slack, query.scale)
         self._dim = hull(query.source).dim
         self._subdomains = subdomains = _stacked(nodes)
-        relaxation = Relaxation(subdomains.lower[:, : self._dim], subdomains.upper[:, : self._dim])
+        relaxation = NeuronRelaxation(
+            subdomains.lower[:, : self._dim], subdomains.upper[:, : self._dim]
+        )
         self._starts = [self._dim]
         for layer in layers:
             span = slice(relaxation.size, relaxation.size + layer.width)
@@ -195,7 +197,7 @@ class SubdomainBatch:
             for k in np.flatnonzero(~(empty | each.empty)).tolist()
         ]
 
-    def _objective(self, relaxation: Relaxation) -> LeastValue:
+    def _objective(self, relaxation: NeuronRelaxation) -> LeastValue:
         """Return the slacks of the target's faces, with all weight on the one that is least."""
         normals, offsets = self.target.faces[0], self._offsets
         last = slice(self._starts[-2], None) if self._layers else slice(None)

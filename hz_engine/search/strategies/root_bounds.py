@@ -3,7 +3,7 @@
 import numpy as np
 
 from hz_engine.deadline import Deadline
-from hz_engine.domains.backsubstitution.layers import Layer, layers_of, within
+from hz_engine.domains.backsubstitution.layers import UnrolledLayer, layers_of, within
 from hz_engine.domains.tightening import Pass, Subdomains
 from hz_engine.domains.zonotopes.enclosure import Enclosure
 from hz_engine.domains.zonotopes.separation import Obstacles
@@ -24,7 +24,7 @@ class Layers:
         self._all = within(source) if source.h.size else []
         self._ends: list[int] = []
         self._dim = source.dim
-        self._known: dict[Step, list[Layer]] = {}
+        self._known: dict[Step, list[UnrolledLayer]] = {}
 
     def count(self, step: int) -> int:
         """Return how many layers there are up to the end of this step."""
@@ -37,7 +37,7 @@ class Layers:
             self._ends.append(len(self._all))
         return self._ends[step] if step >= 0 else 0
 
-    def __call__(self, step: int, first: int = 0) -> list[Layer]:
+    def __call__(self, step: int, first: int = 0) -> list[UnrolledLayer]:
         """Return the layers from the start of the step `first` to the end of this one."""
         start, stop = self.count(first - 1), self.count(step)
         return self._all[start:stop]

@@ -6,9 +6,9 @@ from concurrent.futures import FIRST_COMPLETED, Future, wait
 from hz_engine.deadline import Deadline
 from hz_engine.errors import TimeLimitError
 from hz_engine.numerics.arrays import Ints
-from hz_engine.reach.abstraction.following import Followed, Follower
+from hz_engine.reach.abstraction.following import FollowedCells, Follower
 from hz_engine.reach.abstraction.graph import BATCH, FEW, CellGraph
-from hz_engine.reach.abstraction.images import Cells
+from hz_engine.reach.abstraction.images import GraphCells
 from hz_engine.search.workers.pool import Workers
 from hz_engine.search.workers.sharing import MAX_FAILURES, PATIENCE_SECONDS
 
@@ -17,17 +17,17 @@ logger = logging.getLogger(__name__)
 
 # It is a plain class, since Dask would look through every field of a dataclass.
 class Following:
-    def __init__(self, follower: Follower, cells: Cells, seconds: float | None) -> None:
+    def __init__(self, follower: Follower, cells: GraphCells, seconds: float | None) -> None:
         self._follower, self._cells, self._seconds = follower.copy(), cells, seconds
 
-    def __call__(self) -> Followed | None:
+    def __call__(self) -> FollowedCells | None:
         try:
             return self._follower(self._cells, Deadline.after(self._seconds))
         except TimeLimitError:
             return None
 
 
-def _perform(task: Following) -> Followed | None:
+def _perform(task: Following) -> FollowedCells | None:
     return task()
 
 
@@ -37,7 +37,7 @@ class Distribution:
     def __init__(self, graph: CellGraph, workers: Workers) -> None:
         self._graph, self._workers, self._failures = graph, workers, 0
         graph.batches = workers.size + 1
-        self._tasks: dict[Future[Followed | None], Ints] = {}
+        self._tasks: dict[Future[FollowedCells | None], Ints] = {}
 
     def advance(self, deadline: Deadline) -> None:
         """Do what `CellGraph.advance` does, while the workers have batches of their own."""
@@ -76,7 +76,7 @@ class Distribution:
             self._failures = MAX_FAILURES - 1
             self._fail(taken, error)
 
-    def _collect(self, future: Future[Followed | None]) -> None:
+    def _collect(self, future: Future[FollowedCells | None]) -> None:
         taken = self._tasks.pop(future)
         try:
             followed = future.result()

@@ -14,7 +14,7 @@ from hz_engine.graphs.ops.clip import Clip
 from hz_engine.milp import BackendLike
 from hz_engine.numerics import polyhedron
 from hz_engine.numerics.arrays import Floats
-from hz_engine.programs.query import Outcome, Query
+from hz_engine.programs.query import Query, SearchOutcome
 from hz_engine.programs.steps import Program
 from hz_engine.search import branch_and_bound
 from hz_engine.search.workers.pool import Workers
@@ -91,7 +91,7 @@ def near(program: Program, point: Floats, norm: float) -> Query:
     return greatest(program, offset, below, 0.0, (halves, total))
 
 
-def _doubt(outcome: Outcome) -> UndecidedError | None:
+def _doubt(outcome: SearchOutcome) -> UndecidedError | None:
     if outcome.doubt is None:
         return None
     return TimeLimitError() if outcome.timed_out else UndecidedError(outcome.doubt)

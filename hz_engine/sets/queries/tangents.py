@@ -16,7 +16,7 @@ from hz_engine.numerics import polyhedron
 from hz_engine.numerics.arrays import Floats
 from hz_engine.numerics.outward import EPSILON
 from hz_engine.numerics.tolerances import FEASIBILITY, SOLVER_FLOOR
-from hz_engine.programs.query import Outcome, Query, Witness
+from hz_engine.programs.query import Query, SearchOutcome, Witness
 from hz_engine.programs.steps import Program
 from hz_engine.search import branch_and_bound
 from hz_engine.search.quadratic.least import Least
@@ -105,7 +105,7 @@ class Tangents:
         return programs.greatest(program, measure, below, gap / unit), unit
 
 
-def _doubt(outcome: Outcome) -> str | None:
+def _doubt(outcome: SearchOutcome) -> str | None:
     if outcome.timed_out:
         raise TimeLimitError
     return outcome.doubt

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from hz_engine.deadline import Deadline
 from hz_engine.domains.backsubstitution.duality import RATE, Dual
-from hz_engine.domains.backsubstitution.layers import Layer
+from hz_engine.domains.backsubstitution.layers import UnrolledLayer
 from hz_engine.domains.backsubstitution.objectives import LeastValue, Values
 from hz_engine.domains.native import packed
 from hz_engine.domains.native.packed import PackedRelaxation
@@ -42,7 +42,7 @@ class Case:
         first = Stage(gain * first.W, first.b - gain * centre * first.W[:, 0], first.activation)
         rest[-1] = Stage(rest[-1].W, rest[-1].b + centre * np.eye(dim)[0], rest[-1].activation)
         noise = polyhedron.box(np.array([-0.1]), np.array([0.2]))
-        layers = [Layer(first, noise), *map(Layer, rest)] * steps
+        layers = [UnrolledLayer(first, noise), *map(UnrolledLayer, rest)] * steps
         lower = random.uniform(-1, 0, (nodes, dim)) + centre * np.eye(dim)[0]
         upper = lower + random.uniform(0, 1, (nodes, dim))
         states = lower + (upper - lower) * random.uniform(-1, 2, (300, nodes, dim)).clip(0, 1)
@@ -154,7 +154,9 @@ def test_a_large_sparse_layer_is_left_to_numpy(monkeypatch):
         monkeypatch.setattr(packed, "MAX_SPARSE", most)
         upper = np.where(np.arange(size) < 6, 1.0, np.inf)[None]
         each = Pass(Subdomains(-upper, upper, np.zeros((1, size), bool)), 6, 6, Deadline())
-        each.run([Layer(Stage(sign * W, np.full(6, 0.1), relu)) for sign in (1, -1, 1)], None, 0)
+        each.run(
+            [UnrolledLayer(Stage(sign * W, np.full(6, 0.1), relu)) for sign in (1, -1, 1)], None, 0
+        )
         assert PackedRelaxation(each.relaxation).ready() == (most == 36)
         found.append(upper)
     assert found[0] == pytest.approx(found[1])

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from hz_engine.deadline import Deadline
-from hz_engine.domains.backsubstitution.layers import Layer
+from hz_engine.domains.backsubstitution.layers import UnrolledLayer
 from hz_engine.domains.native import thread_pool
 from hz_engine.domains.tightening import Pass, Subdomains
 from hz_engine.graphs.lowering import circuit_of
@@ -52,7 +52,7 @@ def test_ranges_do_not_depend_on_the_number_of_threads(compiled):
         upper = np.where(np.arange(272) < 30, 1.0, np.inf)[None]
         each = Pass(Subdomains(-upper, upper, np.zeros(upper.shape, bool)), 30, 60, Deadline())
         with thread_pool.hired(threads, lambda spare=threads: spare), np.errstate(all="ignore"):
-            each.run([Layer(stage) for stage in stages], None, 0)
+            each.run([UnrolledLayer(stage) for stage in stages], None, 0)
             assert any("hz-threads" in it.name for it in threading.enumerate()) == bool(threads)
         found.append([each.subdomains.lower, each.subdomains.upper])
     np.testing.assert_array_equal(*found)

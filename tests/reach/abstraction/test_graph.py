@@ -10,7 +10,7 @@ import hz_engine as hz
 from hz_engine.deadline import NEVER
 from hz_engine.reach.abstraction import layout
 from hz_engine.reach.abstraction.graph import CellGraph
-from hz_engine.reach.abstraction.windows import Window
+from hz_engine.reach.abstraction.windows import StepWindow
 from hz_engine.reach.horizon import Flowpipe
 from hz_engine.reach.points import PointDomain
 from tests.loops import queries_of
@@ -109,7 +109,7 @@ def test_every_run_must_retire():
 
     def graph(start):
         problem = line("x + 0.2 * x * (1 - x)", 1, start, unsafe=box([5], [INF]))
-        windows = [Window(1, 1), Window(None, INF)]
+        windows = [StepWindow(1, 1), StepWindow(None, INF)]
         return refined(
             problem, 1000, windows=windows, retires=lambda it, _: it.box()[0][:, 0] > 0.9
         )

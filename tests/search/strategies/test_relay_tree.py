@@ -13,7 +13,7 @@ from hz_engine.analyses.invariants import relays
 from hz_engine.deadline import NEVER, Deadline
 from hz_engine.programs.query import NO_TARGETS
 from hz_engine.reach.hybridization import windows
-from hz_engine.reach.hybridization.tubes import AffineStep, Tube
+from hz_engine.reach.hybridization.tubes import AffineStep, RelayTube
 from hz_engine.search.incumbent import Incumbent
 from hz_engine.search.strategies.relay_tree import RelayTree
 from tests.loops import queries_of
@@ -144,7 +144,9 @@ def test_a_start_in_the_target_is_not_passed_over():
 def test_a_tube_covers_its_own_rounding():
     matrix, start = np.array([[0.6, 0.8], [-0.8, 0.6]]), np.array([[1e6 / 3, 0.1]])
     shift = np.array([0.1, 1 / 3])
-    tube = Tube(start, AffineStep(matrix, np.eye(2), shift, shift, np.zeros(2), matrix[:0]), 60)
+    tube = RelayTube(
+        start, AffineStep(matrix, np.eye(2), shift, shift, np.zeros(2), matrix[:0]), 60
+    )
     exact = np.vectorize(Fraction, otypes=[object])
     state = exact(start[0])
     for t in range(1, 61):

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hz_engine.analyses.reachable.direct.runs import Runs, Union
+from hz_engine.analyses.reachable.direct.runs import RegionUnion, SampledRuns
 from hz_engine.analyses.reachable.direct.tree import ExtentTree
 from hz_engine.deadline import Deadline
 from hz_engine.errors import LimitError, TimeLimitError, UndecidedError
@@ -52,9 +52,9 @@ class Direct:
     #: The nonlinear inequalities that the starts of forward sets meet too.
     curves: CurvedSource | None = None
 
-    def regions(self, budget: Budget) -> "Regions | None":
+    def regions(self, budget: Budget) -> "LoopRegions | None":
         """Return the sets as polyhedra, or None if they have none or too many."""
-        found: list[Union | None] = []
+        found: list[RegionUnion | None] = []
         for given in (self.source, self.target, noise_of(self.system)):
             if given is None:
                 found.append(None)
@@ -67,13 +67,13 @@ class Direct:
                 return None
             if given is not self.target:
                 members = [inside.tightened(P, budget.deadline) for P in members]
-            found.append(Union(tuple(members)))
+            found.append(RegionUnion(tuple(members)))
         source, target, noise = found
         assert source is not None
         boxes = [each.box for each in (source, noise) if each is not None]
         if not all(np.isfinite([box.lower, box.upper]).all() for box in boxes):
             return None
-        return Regions(dynamics_of(self.system), source, target, noise, self.start, self.curves)
+        return LoopRegions(dynamics_of(self.system), source, target, noise, self.start, self.curves)
 
     def contains(
         self, step: int, point: Floats, tolerance: float, budget: Budget, outer: bool
@@ -100,7 +100,7 @@ class Direct:
             loosened = replace(regions.dynamics, argmax=replace(argmax, slack=self.slack))
             regions = replace(regions, dynamics=loosened)
         if self.target is None:
-            runs = regions.runs([*[None] * (step - 1), Union((near,))])
+            runs = regions.runs([*[None] * (step - 1), RegionUnion((near,))])
         elif ((start := polyhedron.meet(near, regions.starts)).lower > start.upper).any():
             return False
         else:
@@ -115,11 +115,11 @@ class Direct:
 
 
 @dataclass(frozen=True, eq=False)
-class Regions:
+class LoopRegions:
     dynamics: Dynamics
-    source: Union
-    target: Union | None
-    noise: Union | None
+    source: RegionUnion
+    target: RegionUnion | None
+    noise: RegionUnion | None
     start: Polyhedron | None = None
     curves: CurvedSource | None = None
 
@@ -137,8 +137,8 @@ class Regions:
         return len(self.dynamics.policies) > 1 or any(it.previous is not None for it in rules)
 
     def runs(
-        self, later: list[Union | None], start: Polyhedron | None = None, gap: float = 0.0
-    ) -> Runs:
+        self, later: list[RegionUnion | None], start: Polyhedron | None = None, gap: float = 0.0
+    ) -> SampledRuns:
         """Return the runs from the source, or its part in a box, through these sets.
 
         They are simulated no more exactly than the `gap` needs.
@@ -146,7 +146,7 @@ class Regions:
         size = np.abs([self.source.box.lower, self.source.box.upper]).max() + 1e-300
         accuracy = float(np.clip(SIMULATION_ERROR * gap / size, 10 * ACCURATE, ROUGH))
         first = None if self.source.is_box else self.source
-        return Runs(
+        return SampledRuns(
             self.dynamics, start or self.starts, self.noise, [first, *later], self.curves, accuracy
         )
 
@@ -166,7 +166,7 @@ class Regions:
 class Extents:
     """Narrows what is `known` of the boxes of steps 1, 2, …. It can be resumed."""
 
-    def __init__(self, regions: Regions, known: list[Supports], gap: float) -> None:
+    def __init__(self, regions: LoopRegions, known: list[Supports], gap: float) -> None:
         self._regions, self._known, self._gap = regions, known, gap
         self._trees: list[ExtentTree] = []
         self._ahead = regions.target is None
@@ -205,7 +205,7 @@ class Extents:
         runs = self._regions.runs(list(later), gap=self._gap)
         return ExtentTree(runs, self._gap, FINEST * self._gap, ahead=self._ahead)
 
-    def _on_the_way(self, step: int) -> list[Union | None]:
+    def _on_the_way(self, step: int) -> list[RegionUnion | None]:
         """A run into the target passes through the earlier backward sets, and so their boxes."""
         regions = self._regions
         if regions.remembers:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hz_engine.analyses.reachable.direct.runs import Runs, Union
+from hz_engine.analyses.reachable.direct.runs import RegionUnion, SampledRuns
 from hz_engine.deadline import Deadline
 from hz_engine.domains.taylor.models import TaylorModels
 from hz_engine.numerics import simplex
@@ -49,7 +49,7 @@ class _Rows(NamedTuple):
 
 @np.errstate(all="ignore")
 def enclosed(
-    runs: Runs,
+    runs: SampledRuns,
     corners: Corners,
     depth: float,
     errors: Floats | None,
@@ -123,7 +123,7 @@ def enclosed(
     return Enclosed(bounds, starts, scores, domain.effort)
 
 
-def _inequalities(union: Union, states: TaylorModels) -> tuple[Floats, Floats, Bools]:
+def _inequalities(union: RegionUnion, states: TaylorModels) -> tuple[Floats, Floats, Bools]:
     """Return what holds where the sets are in the union, and which of them may meet it at all.
 
     A set that may meet several members is held only to the box around all.

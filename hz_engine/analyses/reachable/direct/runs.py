@@ -30,7 +30,7 @@ PENALTY = 1e3
 
 
 @dataclass(frozen=True, eq=False)
-class Union:
+class RegionUnion:
     """Polyhedra, of which a state must be in one."""
 
     members: tuple[Polyhedron, ...]
@@ -53,8 +53,8 @@ class Union:
     def is_box(self) -> bool:
         return len(self.members) == 1 and not self.members[0].h.size
 
-    def within(self, box: Polyhedron) -> "Union":
-        return Union(tuple(polyhedron.meet(P, box) for P in self.members))
+    def within(self, box: Polyhedron) -> "RegionUnion":
+        return RegionUnion(tuple(polyhedron.meet(P, box) for P in self.members))
 
     def nearest(self, points: Floats) -> tuple[Ints, Bools]:
         """Return the member that each point is deepest in, and whether it is in it.
@@ -74,7 +74,7 @@ class Simulated(NamedTuple):
     belongs: Bools
 
 
-class Runs:
+class SampledRuns:
     """Runs that start in a box, and whose state of step t is in `within[t]`, if that is a set.
 
     A run is a row of *factors*: its start, and then the noise of each step. A flow is simulated
@@ -85,8 +85,8 @@ class Runs:
         self,
         dynamics: Dynamics,
         start: Polyhedron,
-        noise: Union | None,
-        within: list[Union | None],
+        noise: RegionUnion | None,
+        within: list[RegionUnion | None],
         curves: CurvedSource | None = None,
         accuracy: float = 10 * ACCURATE,
     ) -> None:
@@ -173,7 +173,7 @@ class Runs:
         self._solving += effort.of_arrays(100 * moved.size + 200, 20 * rows.size)
         return np.asarray(step)
 
-    def _tested(self, factors: Floats, states: Floats) -> list[tuple[Union, Floats]]:
+    def _tested(self, factors: Floats, states: Floats) -> list[tuple[RegionUnion, Floats]]:
         """Return each set that the runs must be in, with what must be in it."""
         found = [(it, states[:, t]) for t, it in enumerate(self.within) if it is not None]
         if (noise := self.noise) and self.steps and not noise.is_box:

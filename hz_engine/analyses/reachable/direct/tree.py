@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from hz_engine.analyses.reachable.direct.enclosing import enclosed
-from hz_engine.analyses.reachable.direct.runs import Runs, Simulated
+from hz_engine.analyses.reachable.direct.runs import SampledRuns, Simulated
 from hz_engine.deadline import Deadline
 from hz_engine.numerics.arrays import Bools, Floats, Ints
 from hz_engine.numerics.boxes import sampled
@@ -35,7 +35,13 @@ class ExtentTree:
     """
 
     def __init__(
-        self, runs: Runs, gap: float, finest: float, *, ahead: bool, errors: Floats | None = None
+        self,
+        runs: SampledRuns,
+        gap: float,
+        finest: float,
+        *,
+        ahead: bool,
+        errors: Floats | None = None,
     ) -> None:
         self.runs, self._gap, self._finest, self._ahead, self._errors = (
             runs,

@@ -11,9 +11,9 @@ from hz_engine import limits
 from hz_engine.errors import InputError, located
 from hz_engine.formats.archives import parsing, payload
 from hz_engine.formats.networks.agents import pickles
-from hz_engine.formats.networks.agents.spaces import Box
+from hz_engine.formats.networks.agents.spaces import BoxSpace
 from hz_engine.formats.networks.graph import kinks
-from hz_engine.formats.networks.graph.builder import Builder
+from hz_engine.formats.networks.graph.builder import NetworkBuilder
 from hz_engine.formats.networks.graph.signals import Value
 from hz_engine.formats.text import read_bytes
 from hz_engine.numerics.arrays import Floats
@@ -65,7 +65,7 @@ class Normalizer:
             statistics[key] = mean, np.sqrt(variance + epsilon)
         return cls(statistics, float(pickles.array(fields["clip_obs"])))
 
-    def inputs(self, builder: Builder, spaces: Mapping[str | None, Box]) -> list[Value]:
+    def inputs(self, builder: NetworkBuilder, spaces: Mapping[str | None, BoxSpace]) -> list[Value]:
         """Return each part of an observation as the policy gets it, in a batch of one."""
         if not self.statistics.keys() <= spaces.keys():
             raise InputError("the normalizer is not for observations with the agent's keys")
@@ -86,10 +86,10 @@ class Normalizer:
 
 
 def check_none_was_used(
-    builder: Builder,
+    builder: NetworkBuilder,
     last: Any,
     original: Any,
-    spaces: Mapping[str | None, Box],
+    spaces: Mapping[str | None, BoxSpace],
     *,
     on_policy: bool,
 ) -> None:

@@ -1,7 +1,7 @@
 """What a pickle says, as plain data. Nothing that it names is imported, called or built.
 
 A pickle is a list of instructions for a stack. Those that make numbers, text and containers are
-followed. One that would call something leaves a `Call`, which is only a record of that.
+followed. One that would call something leaves a `PickledCall`, which is only a record of that.
 """
 
 import math
@@ -34,7 +34,7 @@ class Name:
 
 
 @dataclass(eq=False, repr=False)
-class Call:
+class PickledCall:
     """What calling `name` would give, once it had been given its state and its items."""
 
     name: str
@@ -86,18 +86,18 @@ def _results(word: str, operands: list[Any]) -> list[Any]:
         case "STACK_GLOBAL", [str(module), str(name)]:
             return [Name(f"{module}.{name}")]
         case "REDUCE" | "NEWOBJ", [called, tuple(arguments)]:
-            return [Call(called.text if isinstance(called, Name) else "", arguments)]
+            return [PickledCall(called.text if isinstance(called, Name) else "", arguments)]
         case "BINPERSID", [tuple(arguments)]:
-            return [Call("storage", arguments)]
-        case "BUILD", [Call() as call, state]:
+            return [PickledCall("storage", arguments)]
+        case "BUILD", [PickledCall() as call, state]:
             call.state = state
             return [call]
         case "APPEND" | "APPENDS" | "ADDITEMS", [target, *entries]:
-            if not isinstance(target, Call):
+            if not isinstance(target, PickledCall):
                 target.extend(entries)
             return [target]
         case "SETITEM" | "SETITEMS", [target, *entries]:
-            items = target.items if isinstance(target, Call) else target
+            items = target.items if isinstance(target, PickledCall) else target
             for key, value in zip(entries[::2], entries[1::2], strict=True):
                 # Hashing a tuple could take for ever, if it holds another many times over.
                 items[object() if isinstance(key, tuple) else key] = value
@@ -107,7 +107,7 @@ def _results(word: str, operands: list[Any]) -> list[Any]:
 
 def mapping(value: Any) -> dict[Any, Any]:
     """Return a dictionary, which may be an ordered one in a pickle."""
-    if isinstance(value, Call) and value.name == "collections.OrderedDict":
+    if isinstance(value, PickledCall) and value.name == "collections.OrderedDict":
         value = None if any(value.arguments) else value.items
     if not isinstance(value, dict):
         raise InputError(f"found {attributes(value)[0]}; expected a dictionary")
@@ -116,7 +116,7 @@ def mapping(value: Any) -> dict[Any, Any]:
 
 def attributes(value: Any) -> tuple[str, dict[str, Any]]:
     """Return the full name of an object's class and its attributes, live or in a pickle."""
-    if isinstance(value, Call):
+    if isinstance(value, PickledCall):
         return value.name[:100], value.state if isinstance(value.state, dict) else {}
     return f"{type(value).__module__}.{type(value).__name__}", getattr(value, "__dict__", {})
 
@@ -125,7 +125,7 @@ def array(value: Any) -> NDArray[Any]:
     """Return real numbers, which may be a numpy array or a numpy scalar in a pickle."""
     if isinstance(value, np.ndarray | np.generic | int | float):
         return np.asarray(value)
-    if isinstance(value, Call) and value.name.startswith("numpy."):
+    if isinstance(value, PickledCall) and value.name.startswith("numpy."):
         match value.name.rpartition(".")[2], value.arguments, value.state:
             case "_frombuffer", (data, kind, shape, "C" | "F" as order), None:
                 return np.frombuffer(data, _dtype(kind)).reshape(shape, order=order)
@@ -139,7 +139,7 @@ def array(value: Any) -> NDArray[Any]:
 
 def _dtype(kind: Any) -> np.dtype[Any]:
     match kind:
-        case Call("numpy.dtype", (str(code), *_), (_, "<" | ">" | "|" as order, *_)):
+        case PickledCall("numpy.dtype", (str(code), *_), (_, "<" | ">" | "|" as order, *_)):
             if re.fullmatch("[biuf][1248]", code):
                 return np.dtype(f"{order}{code}")
     raise InputError("an array in it does not hold real numbers")
@@ -157,9 +157,16 @@ def tensors(content: bytes) -> dict[str, Any]:
 
 def tensor(entry: tuple[Any, dict[str, bytes]]) -> NDArray[Any]:
     match entry[0]:
-        case Call(
+        case PickledCall(
             "torch._utils._rebuild_tensor_v2",
-            (Call("storage", (_, Name(kind), str(key), *_)), int(first), shape, strides, _, _),
+            (
+                PickledCall("storage", (_, Name(kind), str(key), *_)),
+                int(first),
+                shape,
+                strides,
+                _,
+                _,
+            ),
         ) if kind in _STORAGES:
             stored = np.frombuffer(entry[1][f"data/{key}"], _STORAGES[kind])
             if not all(isinstance(n, int) and n >= 0 for n in (first, *shape, *strides)):

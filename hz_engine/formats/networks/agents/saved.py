@@ -15,7 +15,7 @@ from hz_engine.formats.networks.agents import pickles, spaces
 from hz_engine.formats.networks.agents.normalizers import Normalizer, check_none_was_used
 from hz_engine.formats.networks.agents.pickles import Name
 from hz_engine.formats.networks.graph import affine, kinks
-from hz_engine.formats.networks.graph.builder import Builder
+from hz_engine.formats.networks.graph.builder import NetworkBuilder
 from hz_engine.formats.networks.graph.signals import Value, as_signal, joined
 from hz_engine.graphs.ops.activation import Activation
 from hz_engine.model.network import Network
@@ -99,7 +99,7 @@ def read(content: bytes, path: Path, normalizer: Any = None) -> Network:
         )
     options = _checked(pickles.mapping(setting("policy_kwargs")))
     seen = spaces.observations(setting("observation_space"))
-    space, builder = spaces.actions(setting("action_space")), Builder()
+    space, builder = spaces.actions(setting("action_space")), NetworkBuilder()
     if normalizer is None:
         last = setting("_last_obs"), setting("_last_original_obs")
         check_none_was_used(builder, *last, seen, on_policy=policy is _ACTOR_CRITIC)

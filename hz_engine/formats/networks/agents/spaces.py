@@ -9,14 +9,14 @@ from numpy.typing import NDArray
 from hz_engine.errors import InputError
 from hz_engine.formats.networks.agents import pickles
 from hz_engine.formats.networks.graph import affine, kinks, smooth
-from hz_engine.formats.networks.graph.builder import Builder, Choice
+from hz_engine.formats.networks.graph.builder import Choice, NetworkBuilder
 from hz_engine.formats.networks.graph.signals import Value, as_signal
 from hz_engine.graphs.ops.activation import listed
 from hz_engine.model.network import Network
 
 
 @dataclass(frozen=True, eq=False)
-class Box:
+class BoxSpace:
     low: NDArray[Any]
     high: NDArray[Any]
 
@@ -37,22 +37,26 @@ def _space(space: Any) -> tuple[str, dict[str, Any]]:
     return name.rpartition(".")[2] if is_standard else name, fields
 
 
-def observations(space: Any) -> dict[str | None, Box]:
+def observations(space: Any) -> dict[str | None, BoxSpace]:
     """Return the entries of a Dict space in its order, or a lone box under None."""
     kind, fields = _space(space)
     parts = pickles.mapping(fields["spaces"]) if kind == "Dict" else {None: space}
-    return {key: Box.of(each, "observation space", "a Dict of them") for key, each in parts.items()}
+    return {
+        key: BoxSpace.of(each, "observation space", "a Dict of them") for key, each in parts.items()
+    }
 
 
-def actions(space: Any) -> Box | int:
+def actions(space: Any) -> BoxSpace | int:
     """Return a box, or how many actions there are to choose from."""
     kind, fields = _space(space)
     if kind == "Discrete":
         return int(pickles.array(fields["n"]))
-    return Box.of(space, "action space", "a Discrete one")
+    return BoxSpace.of(space, "action space", "a Discrete one")
 
 
-def network_of(builder: Builder, y: Value, space: Box | int, *, squashed: bool) -> Network:
+def network_of(
+    builder: NetworkBuilder, y: Value, space: BoxSpace | int, *, squashed: bool
+) -> Network:
     """Return the agent whose policy gives the scores `y`, or this mean before any squashing."""
     if y.size != (size := space if isinstance(space, int) else space.low.size):
         raise InputError(f"its policy has {y.size} outputs; its action space has {size}")

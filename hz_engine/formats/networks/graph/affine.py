@@ -21,7 +21,7 @@ from hz_engine.formats.networks.graph.signals import (
     standing_for,
 )
 from hz_engine.graphs import matrices
-from hz_engine.graphs.unfolded import Kind
+from hz_engine.graphs.unfolded import OperationKind
 from hz_engine.numerics.arrays import Floats, Ints, numbers
 
 
@@ -35,7 +35,7 @@ def plus(a: Value, b: Value) -> Value:
         terms[source] = (
             matrices.added(terms[source], M, zeros=source.partial) if source in terms else M
         )
-    return Signal(terms, left.offset + right.offset, shape, made(Kind.SUM, left, right))
+    return Signal(terms, left.offset + right.offset, shape, made(OperationKind.SUM, left, right))
 
 
 def negative(a: Value) -> Value:
@@ -137,4 +137,4 @@ def batch_norm(
 
 def cancelled(x: Value, sizes: Floats) -> Value:
     """Record that the model has constants of these sizes in `x`, which cancel in real numbers."""
-    return standing_for(x, made(Kind.CANCELLED, as_signal(x), data=flat(sizes, x.shape)))
+    return standing_for(x, made(OperationKind.CANCELLED, as_signal(x), data=flat(sizes, x.shape)))

@@ -25,7 +25,7 @@ from hz_engine.formats.networks.graph.signals import (
 )
 from hz_engine.formats.networks.outputs import check_left_out, statistics
 from hz_engine.graphs.ops.activation import is_usual, listed
-from hz_engine.graphs.unfolded import Kind, Unfolded
+from hz_engine.graphs.unfolded import OperationKind, Unfolded
 from hz_engine.model.network import Network, Ports, network_of
 from hz_engine.numerics.arrays import numbers
 
@@ -84,7 +84,7 @@ def attempt(place: str, step: Callable[[], Result]) -> Result | Unreadable:
         )
 
 
-class Builder:
+class NetworkBuilder:
     """Gives a reader the signals to start from, and makes a `Network` of those it ends with."""
 
     def __init__(self) -> None:
@@ -99,7 +99,9 @@ class Builder:
         source, first = Source(math.prod(shape)), sum(it.size for _, _, it in self._inputs)
         check_width(source.size)
         self._inputs.append((name, shape, source))
-        return Signal.of(source, shape, made(Kind.INPUT, data=first + np.arange(source.size)))
+        return Signal.of(
+            source, shape, made(OperationKind.INPUT, data=first + np.arange(source.size))
+        )
 
     @property
     def inputs(self) -> dict[str, Shape]:

@@ -21,7 +21,7 @@ from hz_engine.graphs.ops.arithmetic import MULTIPLY, RAISE
 from hz_engine.graphs.ops.curves import powers
 from hz_engine.graphs.ops.operator import Operator
 from hz_engine.graphs.ops.table import lookup
-from hz_engine.graphs.unfolded import Kind
+from hz_engine.graphs.unfolded import OperationKind
 from hz_engine.numerics.arrays import numbers
 from hz_engine.numerics.tolerances import ROUNDING
 
@@ -63,7 +63,7 @@ def multiplied(a: Value, b: Value) -> Value:
         return affine.times(a, b)
     shape = common_shape(a.shape, b.shape)
     a, b = spread(a, shape), spread(b, shape)
-    operation = made(Kind.PRODUCT, a, b)
+    operation = made(OperationKind.PRODUCT, a, b)
     first, second = a.varies, b.varies
     if not (both := first & second).all():
         linear = affine.plus(

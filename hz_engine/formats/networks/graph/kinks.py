@@ -33,7 +33,7 @@ from hz_engine.graphs.ops.activation import (
     is_one_rising_function,
     side_by_side,
 )
-from hz_engine.graphs.unfolded import Kind
+from hz_engine.graphs.unfolded import OperationKind
 from hz_engine.numerics.arrays import Floats, Ints, Sparse, numbers
 
 
@@ -42,7 +42,7 @@ def activated(x: Value, f: Activation) -> Value:
         return f(x.ravel()).reshape(x.shape).astype(x.dtype)
     if is_identity(f):
         return x
-    operation = made(Kind.ACTIVATION, x, data=f)
+    operation = made(OperationKind.ACTIVATION, x, data=f)
     result = Signal.of(Source(x.size, x, f), x.shape, operation)
     if (varies := x.varies).all():
         return result
@@ -111,7 +111,7 @@ def smallest(x: Signal, groups: Ints) -> Value:
 
 def largest(x: Signal, groups: Ints) -> Value:
     """Return the largest of the entries that the last axis of `groups` lists; -1 lists none."""
-    operation = made(Kind.LARGEST, x, data=groups.reshape(-1, groups.shape[-1]))
+    operation = made(OperationKind.LARGEST, x, data=groups.reshape(-1, groups.shape[-1]))
     return standing_for(_largest(x, groups), operation)
 
 
@@ -144,7 +144,9 @@ def _round(x: Signal, groups: Ints) -> tuple[Signal, Ints]:
     pairs, n = np.stack(np.divmod(keys, x.size), axis=1), keys.size
     argument = joined([weighted(x, pairs, [1, -1]), x.taken(pairs[:, 1])])
     f = side_by_side([(Activation.relu(), n), (Activation.identity(), n)])
-    both = Signal.of(Source(2 * n, argument, f), (2 * n,), made(Kind.ACTIVATION, argument, data=f))
+    both = Signal.of(
+        Source(2 * n, argument, f), (2 * n,), made(OperationKind.ACTIVATION, argument, data=f)
+    )
     winners = weighted(both, np.arange(2 * n).reshape(2, n).T, 1)
     alone = (first >= 0) & ~paired
     following = np.full(first.shape, -1)

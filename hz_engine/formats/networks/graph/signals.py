@@ -15,7 +15,7 @@ from hz_engine.errors import InputError
 from hz_engine.graphs import matrices
 from hz_engine.graphs.graph import Action
 from hz_engine.graphs.ops.activation import IDENTITY, is_partial
-from hz_engine.graphs.unfolded import Kind, Operation
+from hz_engine.graphs.unfolded import Operation, OperationKind
 from hz_engine.numerics.arrays import Bools, Floats, Ints, numbers
 from hz_engine.numerics.blocks import Matrix
 
@@ -88,7 +88,7 @@ class Signal:
         """Return `M @ self`, in a shape."""
         if M.size > _KEPT_WEIGHTS:
             return self._mapped(M, shape, unknown(f"a layer of over {_KEPT_WEIGHTS:,} weights"))
-        return self._mapped(M, shape, made(Kind.LINEAR, self, data=M))
+        return self._mapped(M, shape, made(OperationKind.LINEAR, self, data=M))
 
     def _mapped(self, M: Matrix, shape: Shape, operation: Operation) -> "Signal":
         check_width(M.shape[0])
@@ -101,7 +101,7 @@ class Signal:
         check_width(indices.size)
         if np.array_equal(indices.ravel(), np.arange(self.size)):
             return replace(self, shape=indices.shape)
-        operation = made(Kind.TAKE, self, data=(places := indices.ravel()))
+        operation = made(OperationKind.TAKE, self, data=(places := indices.ravel()))
         return self._mapped(matrices.selection(places, self.size), indices.shape, operation)
 
     def indices(self) -> Ints:
@@ -111,12 +111,12 @@ class Signal:
 Value: TypeAlias = Signal | Constant
 
 
-def made(kind: Kind, *operands: Signal, data: Any = None) -> Operation:
+def made(kind: OperationKind, *operands: Signal, data: Any = None) -> Operation:
     return Operation(kind, tuple(each.operation for each in operands), data)
 
 
 def unknown(what: str) -> Operation:
-    return made(Kind.UNKNOWN, data=what)
+    return made(OperationKind.UNKNOWN, data=what)
 
 
 def standing_for(result: Value, operation: Operation) -> Value:
@@ -136,7 +136,7 @@ def as_signal(value: Value) -> Signal:
     if isinstance(value, Signal):
         return value
     entries = numbers(value, "the constant").ravel()
-    return Signal({}, entries, value.shape, made(Kind.CONSTANT, data=entries))
+    return Signal({}, entries, value.shape, made(OperationKind.CONSTANT, data=entries))
 
 
 def joined(values: Sequence[Value]) -> Signal:
@@ -157,7 +157,7 @@ def joined(values: Sequence[Value]) -> Signal:
         for source in {source: None for part in parts for source in part.terms}
     }
     offset = np.concatenate([part.offset for part in parts])
-    return Signal(terms, offset, (size,), made(Kind.JOIN, *parts))
+    return Signal(terms, offset, (size,), made(OperationKind.JOIN, *parts))
 
 
 def rearranged(values: Sequence[Value], move: Callable[..., Any]) -> Signal:

@@ -21,7 +21,7 @@ from hz_engine.graphs import matrices
 from hz_engine.graphs.ops.activation import Activation, are_equal, of_neurons, of_operator
 from hz_engine.graphs.ops.arithmetic import DIVIDE
 from hz_engine.graphs.ops.curves.activations import Elu
-from hz_engine.graphs.unfolded import Kind
+from hz_engine.graphs.unfolded import OperationKind
 from hz_engine.numerics.arrays import Floats
 
 #: torch's softplus gives its argument past a threshold. From this one on, the jump is below 3e-9,
@@ -84,7 +84,7 @@ def product(a: Value | Comparison, b: Value | Comparison) -> Value:
         shape = common_shape(a.shape, b.shape)
         for x, gate in ((a, b), (b, a)):
             if (result := _gated(*(both := (spread(x, shape), spread(gate, shape))))) is not None:
-                return standing_for(result, made(Kind.PRODUCT, *both))
+                return standing_for(result, made(OperationKind.PRODUCT, *both))
     return functions.multiplied(a, b)
 
 

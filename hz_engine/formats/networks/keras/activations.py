@@ -10,7 +10,7 @@ from hz_engine.errors import InputError
 from hz_engine.formats.networks.graph import affine, kinks, reductions, smooth
 from hz_engine.formats.networks.graph.builder import ADVICE
 from hz_engine.formats.networks.graph.signals import Value, as_signal
-from hz_engine.formats.networks.keras.step import Step
+from hz_engine.formats.networks.keras.step import LayerStep
 from hz_engine.graphs.ops.activation import Activation
 
 #: Those that mean what they do to us.
@@ -30,7 +30,7 @@ _TENSORFLOW = re.compile(
 )
 
 
-def named(step: Step, x: Value, name: str) -> Value:
+def named(step: LayerStep, x: Value, name: str) -> Value:
     match name:
         case "leaky_relu":
             # The function's slope; the layer of the same name has 0.3.
@@ -63,7 +63,7 @@ def named(step: Step, x: Value, name: str) -> Value:
     )
 
 
-def given(step: Step, x: Value, entry: Any) -> Value:
+def given(step: LayerStep, x: Value, entry: Any) -> Value:
     """Apply a function that a config gives, by its name or with its module."""
     if not isinstance(entry, dict):
         return named(step, x, entry)
@@ -72,13 +72,13 @@ def given(step: Step, x: Value, entry: Any) -> Value:
     return _serialised(step, x, entry)
 
 
-def softmax(step: Step, *, log: bool) -> Value:
+def softmax(step: LayerStep, *, log: bool) -> Value:
     axis = step.options.pop("axis", -1)
     axes = range(len(step.x.shape)) if axis is None else np.ravel(axis).tolist()
     return reductions.softmax(step.x, axes, log=log)
 
 
-def _serialised(step: Step, x: Value, entry: Mapping[str, Any]) -> Value:
+def _serialised(step: LayerStep, x: Value, entry: Mapping[str, Any]) -> Value:
     """Apply a function that is saved with its module, which decides what some names mean."""
     module, name = entry.get("module") or "", entry["config"]
     own = any(each.fullmatch(module) for each in (_ACTIVATIONS, _OPS, _OLD_BACKEND, _TENSORFLOW))
@@ -96,26 +96,26 @@ def _serialised(step: Step, x: Value, entry: Mapping[str, Any]) -> Value:
     return named(step, x, name)
 
 
-def function(step: Step, name: str) -> Value:
+def function(step: LayerStep, name: str) -> Value:
     return named(step, step.x, name)
 
 
-def elu(step: Step) -> Value:
+def elu(step: LayerStep) -> Value:
     return smooth.elu(step.x, step.options.pop("alpha", 1.0))
 
 
-def celu(step: Step) -> Value:
+def celu(step: LayerStep) -> Value:
     if not (alpha := step.options.pop("alpha", 1.0)) > 0:
         raise InputError(f"alpha is {alpha:g}; expected a positive number")
     return smooth.elu(step.x, alpha, width=alpha)
 
 
-def gelu(step: Step) -> Value:
+def gelu(step: LayerStep) -> Value:
     """The function of keras.ops, which unlike the activation is by default approximated."""
     return smooth.gelu(step.x, "tanh" if step.options.pop("approximate", True) else "none")
 
 
-def relu(step: Step) -> Value:
+def relu(step: LayerStep) -> Value:
     if threshold := step.options.pop("threshold", 0):
         raise InputError(f"threshold is {threshold}, which makes a jump; expected 0")
     slope, top = step.options.pop("negative_slope", 0), step.options.pop("max_value", None)
@@ -126,11 +126,11 @@ def relu(step: Step) -> Value:
     return kinks.leaky(kinks.clipped(step.x, -np.inf, top), np.asarray(slope))
 
 
-def leaky_relu(step: Step) -> Value:
+def leaky_relu(step: LayerStep) -> Value:
     key = "alpha" if "alpha" in step.options else "negative_slope"
     return kinks.leaky(step.x, np.asarray(step.options.pop(key)))
 
 
-def prelu(step: Step) -> Value:
+def prelu(step: LayerStep) -> Value:
     step.options.pop("shared_axes", None)  # The array's shape says the same.
     return kinks.leaky(step.x, step.take(1)[0])

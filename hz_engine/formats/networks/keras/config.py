@@ -23,32 +23,32 @@ class Reference:
 
 
 @dataclass(frozen=True)
-class Call:
+class LayerCall:
     arguments: list[Any]
     keywords: dict[str, Any]
 
 
 @dataclass(frozen=True, eq=False)
-class Layer:
+class KerasLayer:
     kind: str
     name: str
     options: dict[str, Any]
     #: The layers of a nested model.
-    children: list["Layer"] = field(default_factory=list)
+    children: list["KerasLayer"] = field(default_factory=list)
     #: Where a functional model uses it.
-    calls: list[Call] = field(default_factory=list)
+    calls: list[LayerCall] = field(default_factory=list)
     is_custom: bool = False
     #: Whether it is a function of `keras.ops`, which has no place among the weights.
     is_operation: bool = False
 
-    def leaves(self) -> Iterator["Layer"]:
+    def leaves(self) -> Iterator["KerasLayer"]:
         if not self.children:
             yield self
         for child in self.children:
             yield from child.leaves()
 
 
-def read_config(text: str, version: str | None) -> tuple[Layer, int | None]:
+def read_config(text: str, version: str | None) -> tuple[KerasLayer, int | None]:
     """Return the model, and the major version of the Keras that wrote it if that can be told."""
     try:
         entry = json.loads(text)
@@ -68,7 +68,7 @@ def read_config(text: str, version: str | None) -> tuple[Layer, int | None]:
     return model, 3 if "batch_shape" in keys else 2 if "batch_input_shape" in keys else None
 
 
-def layer_of(entry: Any, depth: int = 0) -> Layer:
+def layer_of(entry: Any, depth: int = 0) -> KerasLayer:
     limits.check_limit(depth, limits.NESTING, "levels of nested models")
     kind, options = entry["class_name"], entry["config"]
     if isinstance(options, list):  # Keras 2.2.2 and before.
@@ -80,24 +80,24 @@ def layer_of(entry: Any, depth: int = 0) -> Layer:
     name = entry.get("name") or options.get("name", kind)
     calls = [_call(node) for node in entry.get("inbound_nodes", [])]
     if kind not in _MODELS or is_custom:
-        return Layer(kind, name, decoded(options), [], calls, is_custom, ".ops" in module)
+        return KerasLayer(kind, name, decoded(options), [], calls, is_custom, ".ops" in module)
     children = [layer_of(child, depth + 1) for child in options["layers"]]
     if kind == "Sequential":
         ends = {"shape": (entry.get("build_config") or {}).get("input_shape")}
     else:
         ends = {key: options[key] for key in ("input_layers", "output_layers")}
-    return Layer(kind, name, decoded(ends), children, calls)
+    return KerasLayer(kind, name, decoded(ends), children, calls)
 
 
-def _call(node: Any) -> Call:
+def _call(node: Any) -> LayerCall:
     if isinstance(node, dict) and "args" in node:
-        return Call(list(decoded(node["args"])), decoded(node.get("kwargs", {})))
+        return LayerCall(list(decoded(node["args"])), decoded(node.get("kwargs", {})))
     # Keras 2 lists the tensors of the first argument, each with the keywords at its end.
     tensors = [node] if _is_reference(node) else node
     first = next(iter(tensors.values() if isinstance(tensors, dict) else tensors))
     argument = decoded(tensors)
     single = isinstance(argument, list) and len(argument) == 1
-    return Call([argument[0] if single else argument], decoded(first[3]) if first[3:] else {})
+    return LayerCall([argument[0] if single else argument], decoded(first[3]) if first[3:] else {})
 
 
 def _is_reference(value: Any) -> bool:

@@ -8,7 +8,7 @@ import h5py
 
 from hz_engine.errors import InputError, located
 from hz_engine.formats.archives import unzip
-from hz_engine.formats.networks.graph.builder import Builder
+from hz_engine.formats.networks.graph.builder import NetworkBuilder
 from hz_engine.formats.networks.keras.config import read_config
 from hz_engine.formats.networks.keras.layers import check_supported
 from hz_engine.formats.networks.keras.model import Reader, place_of
@@ -19,7 +19,7 @@ from hz_engine.model.network import Network
 
 
 def read(content: bytes, path: Path, outputs: Outputs = None) -> Network:
-    config, version, builder = None, None, Builder()
+    config, version, builder = None, None, NetworkBuilder()
     # By content, since older versions wrote HDF5 under the suffix .keras too.
     if content.startswith(b"PK"):
         members = unzip(content)

@@ -20,8 +20,8 @@ from hz_engine.formats.networks.graph.signals import (
     moved,
 )
 from hz_engine.formats.networks.keras import activations, recurrent, windows
-from hz_engine.formats.networks.keras.config import Layer, layer_of
-from hz_engine.formats.networks.keras.step import Step
+from hz_engine.formats.networks.keras.config import KerasLayer, layer_of
+from hz_engine.formats.networks.keras.step import LayerStep
 from hz_engine.graphs.ops.activation import Activation
 from hz_engine.numerics.arrays import Floats, Ints, numbers
 
@@ -34,7 +34,7 @@ _HARMLESS = {
 _TRAINING_ONLY = ("_initializer", "_regularizer", "_constraint")
 
 
-def check_supported(layer: Layer) -> None:
+def check_supported(layer: KerasLayer) -> None:
     if layer.is_custom:
         raise InputError(
             "it is a custom class, whose code is not saved; use Keras's own layers, or export "
@@ -48,7 +48,7 @@ def check_supported(layer: Layer) -> None:
         raise not_read("this layer")
 
 
-def apply(layer: Layer, step: Step) -> Any:
+def apply(layer: KerasLayer, step: LayerStep) -> Any:
     """Return the output of a layer, or the list of them."""
     check_supported(layer)
     policy = step.options.pop("dtype", None)
@@ -66,7 +66,7 @@ def apply(layer: Layer, step: Step) -> Any:
     return y
 
 
-def _activated(step: Step, x: Value, given: Any) -> Any:
+def _activated(step: LayerStep, x: Value, given: Any) -> Any:
     layers = "ReLU", "LeakyReLU", "ELU", "Activation", "Softmax"
     if not isinstance(given, dict) or given["class_name"] not in layers:
         return activations.given(step, x, given)
@@ -74,7 +74,7 @@ def _activated(step: Step, x: Value, given: Any) -> Any:
     return apply(inner, replace(step, options=dict(inner.options), arrays=[], arguments=[x]))
 
 
-def _dense(step: Step) -> Value:
+def _dense(step: LayerStep) -> Value:
     kernel, *bias = step.take(2 if step.options.pop("use_bias", True) else 1)
     if kernel.shape[1:] != (units := step.options.pop("units"),):
         raise InputError(f"its kernel has shape {kernel.shape}; the config says {units} units")
@@ -84,7 +84,7 @@ def _dense(step: Step) -> Value:
     return affine.plus(y, bias[0].ravel()) if bias else y
 
 
-def _along_axes(step: Step, *statistics: Any) -> list[Floats]:
+def _along_axes(step: LayerStep, *statistics: Any) -> list[Floats]:
     """Return arrays that have an entry for each place on the layer's `axis`, ready to broadcast."""
     shape, axis = step.x.shape, step.options.pop("axis", -1)
     axes = sorted(range(len(shape))[k] for k in ([] if axis is None else np.ravel(axis)))
@@ -97,7 +97,7 @@ def _along_axes(step: Step, *statistics: Any) -> list[Floats]:
     ]
 
 
-def _batch_normalization(step: Step) -> Value:
+def _batch_normalization(step: LayerStep) -> Value:
     scale, center = step.options.pop("scale", True), step.options.pop("center", True)
     *learned, mean, variance = step.take(2 + scale + center)
     gain, bias = learned[0] if scale else 1, learned[-1] if center else 0
@@ -106,7 +106,7 @@ def _batch_normalization(step: Step) -> Value:
     return affine.cancelled(step.builder.scale(step.x, factor, shift, step.place), hidden)
 
 
-def _layer_normalization(step: Step) -> Value:
+def _layer_normalization(step: LayerStep) -> Value:
     pop, x = step.options.pop, step.x
     scale, center, axes = pop("scale", True), pop("center", True), np.ravel(step.options["axis"])
     if pop("rms_scaling", False):
@@ -118,11 +118,11 @@ def _layer_normalization(step: Step) -> Value:
     )
 
 
-def _function(step: Step, name: str) -> Value:
+def _function(step: LayerStep, name: str) -> Value:
     return functions.named(name, step.x)
 
 
-def _normalization(step: Step) -> Value:
+def _normalization(step: LayerStep) -> Value:
     mean, variance = step.options.pop("mean", None), step.options.pop("variance", None)
     if mean is None:
         mean, variance, _ = step.take(3)
@@ -134,37 +134,37 @@ def _normalization(step: Step) -> Value:
     return step.builder.standardise(step.x, mean, deviation, step.place)
 
 
-def _rescaling(step: Step) -> Value:
+def _rescaling(step: LayerStep) -> Value:
     scale, offset = step.options.pop("scale"), step.options.pop("offset", 0)
     return step.builder.scale(step.x, scale, offset, step.place)
 
 
-def _flatten(step: Step) -> Value:
+def _flatten(step: LayerStep) -> Value:
     source = 1 if step.channels_first() else -1
     return moved(step.x, lambda entries: np.moveaxis(entries, source, -1).reshape(1, -1))
 
 
-def _reshape(step: Step) -> Value:
+def _reshape(step: LayerStep) -> Value:
     pop = step.options.pop
     shape = pop("newshape") if "newshape" in step.options else (1, *pop("target_shape"))
     return moved(step.x, lambda entries: entries.reshape(shape))
 
 
-def _repeat_vector(step: Step) -> Value:
+def _repeat_vector(step: LayerStep) -> Value:
     check_size([n := step.options.pop("n"), step.x.size])
     return moved(step.x, lambda entries: entries[:, None].repeat(n, axis=1))
 
 
-def _unchanged(step: Step) -> Value:
+def _unchanged(step: LayerStep) -> Value:
     step.channels_first()
     return step.x
 
 
-def _moving(function: Callable[..., Any], option: str) -> Callable[[Step], Value]:
+def _moving(function: Callable[..., Any], option: str) -> Callable[[LayerStep], Value]:
     return lambda step: moved(step.x, lambda x: function(x, step.options.pop(option, None)))
 
 
-def _index(step: Step) -> Value:
+def _index(step: LayerStep) -> Value:
     x, key = (
         *step.arguments,
         *(step.options.pop(k) for k in ("key", "slice_spec") if k in step.options),
@@ -172,37 +172,37 @@ def _index(step: Step) -> Value:
     return moved(x, lambda entries: entries[tuple(key) if isinstance(key, list) else key])
 
 
-def _split(step: Step) -> list[Value]:
+def _split(step: LayerStep) -> list[Value]:
     x, axis = step.x, step.options.pop("axis", 0)
     return [
         x.taken(p) for p in np.split(x.indices(), step.options.pop("indices_or_sections"), axis)
     ]
 
 
-def _merge(function: Callable[[list[Value]], Value]) -> Callable[[Step], Value]:
+def _merge(function: Callable[[list[Value]], Value]) -> Callable[[LayerStep], Value]:
     return lambda step: function(step.operands("x2", "y"))
 
 
-def _concatenate(step: Step) -> Value:
+def _concatenate(step: LayerStep) -> Value:
     return concatenated(step.operands(), step.options.pop("axis", -1))
 
 
-def _stack(step: Step) -> Value:
+def _stack(step: LayerStep) -> Value:
     axis = step.options.pop("axis", 0)
     return combined(step.operands(), lambda *parts: np.stack(parts, axis))
 
 
-def _clip(step: Step) -> Value:
+def _clip(step: LayerStep) -> Value:
     return kinks.clipped(*step.operands("x_min", "x_max", "clip_value_min", "clip_value_max"))
 
 
-def _reduction(step: Step, function: Callable[[Signal, Ints], Value]) -> Value:
+def _reduction(step: LayerStep, function: Callable[[Signal, Ints], Value]) -> Value:
     x, axis = step.x, step.options.pop("axis", None)
     axes = list(range(len(x.shape))) if axis is None else np.ravel(axis).tolist()
     return function(x, affine.grouped(x, axes, step.options.pop("keepdims", False)))
 
 
-def _tensorflow_function(step: Step) -> Any:
+def _tensorflow_function(step: LayerStep) -> Any:
     """Keras 2 wraps in a layer each function of TensorFlow that is applied to its tensors."""
     name = step.options.pop("function")
     if (kind := _TENSORFLOW.get(name)) is None:
@@ -236,7 +236,7 @@ _TENSORFLOW_DEFAULTS: dict[str, dict[str, float]] = {
     "nn.gelu": {"approximate": False},
     "nn.leaky_relu": {"alpha": 0.2},
 }
-_SPATIAL: dict[str, Callable[[Step, Signal], Value]] = {
+_SPATIAL: dict[str, Callable[[LayerStep, Signal], Value]] = {
     "Conv{}D": windows.convolution,
     "Conv{}DTranspose": windows.transposed_convolution,
     "DepthwiseConv{}D": windows.depthwise_convolution,
@@ -249,7 +249,7 @@ _SPATIAL: dict[str, Callable[[Step, Signal], Value]] = {
     "Cropping{}D": partial(windows.margins, option="cropping", sign=-1),
     "UpSampling{}D": windows.upsampling,
 }
-_LAYERS: dict[str, Callable[[Step], Any]] = {
+_LAYERS: dict[str, Callable[[LayerStep], Any]] = {
     "Dense": _dense,
     "ReLU": activations.relu,
     "LeakyReLU": activations.leaky_relu,

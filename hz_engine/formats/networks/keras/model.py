@@ -9,27 +9,32 @@ from typing import Any
 
 from hz_engine import limits
 from hz_engine.errors import InputError
-from hz_engine.formats.networks.graph.builder import Builder, Unreadable, attempt, first_unreadable
+from hz_engine.formats.networks.graph.builder import (
+    NetworkBuilder,
+    Unreadable,
+    attempt,
+    first_unreadable,
+)
 from hz_engine.formats.networks.graph.signals import Shape
-from hz_engine.formats.networks.keras.config import Call, Layer, Reference, flattened
+from hz_engine.formats.networks.keras.config import KerasLayer, LayerCall, Reference, flattened
 from hz_engine.formats.networks.keras.layers import apply
-from hz_engine.formats.networks.keras.step import Step
+from hz_engine.formats.networks.keras.step import LayerStep
 from hz_engine.formats.networks.outputs import Outputs, positions
 from hz_engine.numerics.arrays import Floats
 
 
-def place_of(layer: Layer) -> str:
+def place_of(layer: KerasLayer) -> str:
     return f"{layer.name!r} ({repr(layer.kind)[1:-1]})"
 
 
 @dataclass(frozen=True)
 class Reader:
-    builder: Builder
-    arrays: Mapping[Layer, list[Floats]]
+    builder: NetworkBuilder
+    arrays: Mapping[KerasLayer, list[Floats]]
     version: int | None
     _calls: Iterator[int] = field(default_factory=count)
 
-    def outputs(self, model: Layer, chosen: Outputs) -> list[tuple[int, str, Any]]:
+    def outputs(self, model: KerasLayer, chosen: Outputs) -> list[tuple[int, str, Any]]:
         """Return the position, the name and the value of each output that is chosen."""
         if model.kind == "Sequential":
             entries, names = model.children[:1], [model.children[-1].name]
@@ -43,7 +48,7 @@ class Reader:
         names = names if len(names) == len(results) else [*map(str, range(len(results)))]
         return [(k, names[k], results[k]) for k in positions(names, chosen)]
 
-    def _shape(self, model: Layer, entry: Layer) -> Shape:
+    def _shape(self, model: KerasLayer, entry: KerasLayer) -> Shape:
         declared = entry.options.get("batch_shape") or entry.options.get("batch_input_shape")
         lengths = list(declared or model.options.get("shape") or [])[1:]
         if lengths and None not in lengths:
@@ -56,13 +61,13 @@ class Reader:
             raise InputError(f"the input has shape {lengths or 'unknown'}; expected a fixed one")
         return 1, len(dense[0][0])
 
-    def _layer(self, layer: Layer, call: Call) -> list[Any]:
+    def _layer(self, layer: KerasLayer, call: LayerCall) -> list[Any]:
         """Return the outputs of a call, any of which may be `Unreadable`."""
         limits.check_limit(next(self._calls), limits.NODES, "calls of layers")
         result = attempt(f"layer {place_of(layer)}", partial(self._applied, layer, call))
         return result if isinstance(result, list) else [result]
 
-    def _applied(self, layer: Layer, call: Call) -> Any:
+    def _applied(self, layer: KerasLayer, call: LayerCall) -> Any:
         keywords = {k: v for k, v in call.keywords.items() if k != "mask" or any(flattened(v))}
         if keywords.pop("training", False):
             raise InputError("it is called with training=True; save the model without that")
@@ -75,32 +80,34 @@ class Reader:
         arrays, options = list(self.arrays.get(layer, [])), layer.options | keywords
         place = f"Layer {place_of(layer)}"
         return apply(
-            layer, Step(self.builder, place, options, arrays, call.arguments, self.version)
+            layer, LayerStep(self.builder, place, options, arrays, call.arguments, self.version)
         )
 
-    def _model(self, model: Layer, inputs: list[Any]) -> list[Any]:
+    def _model(self, model: KerasLayer, inputs: list[Any]) -> list[Any]:
         if model.kind == "Sequential":
             for layer in model.children:
-                inputs = self._layer(layer, Call([inputs[0] if len(inputs) == 1 else inputs], {}))
+                inputs = self._layer(
+                    layer, LayerCall([inputs[0] if len(inputs) == 1 else inputs], {})
+                )
             return inputs
         wiring = _Wiring(model, self.version)
         for end, x in zip(flattened(model.options["input_layers"]), inputs, strict=True):
-            wiring.results[end.layer, 0] = self._layer(_child(model, end.layer), Call([x], {}))
+            wiring.results[end.layer, 0] = self._layer(_child(model, end.layer), LayerCall([x], {}))
         # A shared layer is listed once, so a later call of it may have to wait for other layers.
         queue = deque((layer, k) for layer in model.children for k in range(len(layer.calls)))
-        blocked = defaultdict[tuple[str, int], list[tuple[Layer, int]]](list)
+        blocked = defaultdict[tuple[str, int], list[tuple[KerasLayer, int]]](list)
         while queue:
             layer, k = queue.popleft()
             given = [layer.calls[k].arguments, layer.calls[k].keywords]
             if missing := wiring.missing(given):
                 blocked[missing].append((layer, k))
                 continue
-            wiring.results[layer.name, k] = self._layer(layer, Call(*wiring.filled(given)))
+            wiring.results[layer.name, k] = self._layer(layer, LayerCall(*wiring.filled(given)))
             queue.extend(blocked.pop((layer.name, k), []))
         return [wiring.value(end, final=True) for end in flattened(model.options["output_layers"])]
 
 
-def _child(model: Layer, name: str) -> Layer:
+def _child(model: KerasLayer, name: str) -> KerasLayer:
     for layer in model.children:
         if layer.name == name:
             return layer
@@ -110,7 +117,7 @@ def _child(model: Layer, name: str) -> Layer:
 class _Wiring:
     """The outputs of the calls within one functional model."""
 
-    def __init__(self, model: Layer, version: int | None) -> None:
+    def __init__(self, model: KerasLayer, version: int | None) -> None:
         self.results: dict[tuple[str, int], list[Any]] = {}
         if len({layer.name for layer in model.children}) < len(model.children):
             raise InputError(f"two layers of {model.name!r} have the same name")
@@ -146,7 +153,7 @@ class _Wiring:
 
 
 def _first_calls(
-    model: Layer, inner: list[Reference], final: list[Reference], version: int | None
+    model: KerasLayer, inner: list[Reference], final: list[Reference], version: int | None
 ) -> tuple[int, int]:
     """Return how the calls of a nested model are numbered, given that every one is used.
 

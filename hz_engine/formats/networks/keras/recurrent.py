@@ -12,7 +12,7 @@ from hz_engine.formats.networks.graph.contractions import matmul
 from hz_engine.formats.networks.graph.signals import Value
 from hz_engine.formats.networks.keras import activations
 from hz_engine.formats.networks.keras.config import flattened
-from hz_engine.formats.networks.keras.step import Step
+from hz_engine.formats.networks.keras.step import LayerStep
 
 #: These bear only on training, on speed, or on masks, which are refused.
 _IDLE = (
@@ -21,7 +21,7 @@ _IDLE = (
 )
 
 
-def layer(step: Step, kind: str) -> Any:
+def layer(step: LayerStep, kind: str) -> Any:
     pop = step.options.pop
     if pop("stateful", False) or pop("time_major", False):
         raise InputError("it is stateful or time_major; pass its state as an input, batch first")

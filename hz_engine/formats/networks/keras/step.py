@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 
 from hz_engine.errors import InputError
-from hz_engine.formats.networks.graph.builder import Builder
+from hz_engine.formats.networks.graph.builder import NetworkBuilder
 from hz_engine.formats.networks.graph.signals import Signal, Value, as_signal
 from hz_engine.numerics.arrays import Floats, numbers
 
 
 @dataclass(frozen=True)
-class Step:
+class LayerStep:
     """One call of a layer, on a batch of 1. It pops the options it knows; any left is refused."""
 
-    builder: Builder
+    builder: NetworkBuilder
     place: str
     #: Those of the layer, and the keywords of the call.
     options: dict[str, Any]

@@ -8,7 +8,7 @@ import h5py
 
 from hz_engine import limits
 from hz_engine.errors import InputError
-from hz_engine.formats.networks.keras.config import Layer
+from hz_engine.formats.networks.keras.config import KerasLayer
 from hz_engine.numerics.arrays import Floats, numbers
 
 
@@ -23,13 +23,13 @@ class Weights:
         self._root = _member(file, "model_weights") if "model_weights" in file else file
         self._entries = 0
 
-    def of(self, layers: list[Layer]) -> list[list[Floats]]:
+    def of(self, layers: list[KerasLayer]) -> list[list[Floats]]:
         """Return the arrays of each layer, with nested models opened, in the order of use."""
         if "layer_names" in self._root.attrs:
             return self._by_name(layers)
         return self._by_class(self._root, layers)
 
-    def _by_name(self, layers: list[Layer]) -> list[list[Floats]]:
+    def _by_name(self, layers: list[KerasLayer]) -> list[list[Floats]]:
         """Read the older layout, in which a layer's group has its name and lists its arrays."""
         stored = {}
         for name in map(as_text, self._root.attrs["layer_names"]):
@@ -49,7 +49,7 @@ class Weights:
             raise InputError(f"there are weights for {extra[0]!r}, which the config does not have")
         return arrays
 
-    def _by_class(self, model: Any, layers: list[Layer]) -> list[list[Floats]]:
+    def _by_class(self, model: Any, layers: list[KerasLayer]) -> list[list[Floats]]:
         """Read Keras 3's layout, in which groups are numbered within each class of layer."""
         if "layers" not in model:
             raise InputError("it holds no Keras weights in a known layout")

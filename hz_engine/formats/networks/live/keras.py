@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from hz_engine.errors import InputError
-from hz_engine.formats.networks.graph.builder import Builder
-from hz_engine.formats.networks.keras.config import Layer, flattened, read_config
+from hz_engine.formats.networks.graph.builder import NetworkBuilder
+from hz_engine.formats.networks.keras.config import KerasLayer, flattened, read_config
 from hz_engine.formats.networks.keras.model import Reader
 from hz_engine.formats.networks.live import library
 from hz_engine.formats.networks.live.comparison import check_against
@@ -27,7 +27,7 @@ def read(model: Any, outputs: Outputs) -> Network:
             f"Keras cannot describe it ({type(error).__name__}); export the model to ONNX"
         ) from error
     config, version = read_config(text, None)
-    builder = Builder()
+    builder = NetworkBuilder()
     ends = Reader(builder, dict(_arrays(config, model)), version).outputs(config, outputs)
     network = builder.network([(name, y) for _, name, y in ends], chosen=outputs is not None)
 
@@ -41,7 +41,7 @@ def read(model: Any, outputs: Outputs) -> Network:
     return network
 
 
-def _arrays(config: Layer, model: Any) -> Iterator[tuple[Layer, list[Floats]]]:
+def _arrays(config: KerasLayer, model: Any) -> Iterator[tuple[KerasLayer, list[Floats]]]:
     layers = {layer.name: layer for layer in model.layers}
     for child in config.children:
         if (layer := layers.get(child.name)) is None:

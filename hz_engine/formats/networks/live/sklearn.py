@@ -9,7 +9,7 @@ import numpy as np
 from hz_engine import limits
 from hz_engine.errors import InputError, located
 from hz_engine.formats.networks.graph import affine, kinks
-from hz_engine.formats.networks.graph.builder import Builder
+from hz_engine.formats.networks.graph.builder import NetworkBuilder
 from hz_engine.formats.networks.graph.contractions import matmul
 from hz_engine.formats.networks.graph.signals import Value, concatenated, moved
 from hz_engine.formats.networks.live import library
@@ -29,7 +29,7 @@ _SCALERS = ("StandardScaler", "MinMaxScaler", "MaxAbsScaler", "RobustScaler")
 
 def read(model: Any, outputs: Outputs) -> Network:
     positions(["output"], outputs)
-    builder = Builder()
+    builder = NetworkBuilder()
     try:
         shape = 1, _width(model)
         y = _applied(builder, model, builder.input("input", shape), 0)
@@ -67,7 +67,7 @@ def _kind(model: Any) -> str:
     return type(model).__name__
 
 
-def _applied(builder: Builder, model: Any, x: Value, depth: int) -> Value:
+def _applied(builder: NetworkBuilder, model: Any, x: Value, depth: int) -> Value:
     limits.check_limit(depth, limits.NESTING, "levels of nested pipelines")
     if _is_idle(model):
         return x
@@ -145,7 +145,7 @@ def _statistics(scaler: Any) -> tuple[Any, Any]:
     return 0, scaler.scale_
 
 
-def _restored(builder: Builder, transformer: Any, y: Value) -> Value:
+def _restored(builder: NetworkBuilder, transformer: Any, y: Value) -> Value:
     """Return the inverse transform of the targets."""
     kind = _kind(transformer)
     if kind == "FunctionTransformer" and transformer.inverse_func is None:

@@ -16,7 +16,7 @@ from stable_baselines3.td3.policies import TD3Policy
 from hz_engine.errors import InputError
 from hz_engine.formats.networks.agents import normalizers, spaces
 from hz_engine.formats.networks.agents.normalizers import Normalizer
-from hz_engine.formats.networks.graph.builder import Builder
+from hz_engine.formats.networks.graph.builder import NetworkBuilder
 from hz_engine.formats.networks.live import library
 from hz_engine.formats.networks.live import torch as modules
 from hz_engine.formats.networks.live.comparison import check_against
@@ -38,7 +38,7 @@ def read(agent: Any, outputs: Outputs, normalizer: Any) -> Network:
     positions(["action"], outputs)
     policy = agent.policy if isinstance(agent, BaseAlgorithm) else agent
     extractor, layers, squashed = _parts(agent, policy)
-    seen, builder = spaces.observations(policy.observation_space), Builder()
+    seen, builder = spaces.observations(policy.observation_space), NetworkBuilder()
     space = spaces.actions(policy.action_space)
     if normalizer is None:
         normalizer = _own_normalizer(agent, builder, seen)
@@ -101,7 +101,9 @@ def _parts(agent: Any, policy: Any) -> tuple[Any, list[Any], bool]:
     return extractor, layers, bool(squashed)
 
 
-def _own_normalizer(agent: Any, builder: Builder, seen: dict[str | None, spaces.Box]) -> Any:
+def _own_normalizer(
+    agent: Any, builder: NetworkBuilder, seen: dict[str | None, spaces.BoxSpace]
+) -> Any:
     """Return the `VecNormalize` of the agent's environment, or False if it has none."""
     if not isinstance(agent, BaseAlgorithm):
         builder.notes.append(

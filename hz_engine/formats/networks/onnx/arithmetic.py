@@ -14,12 +14,12 @@ from hz_engine.formats.networks.graph.contractions import einsum as contracted
 from hz_engine.formats.networks.graph.contractions import matmul
 from hz_engine.formats.networks.graph.kinks import Comparison
 from hz_engine.formats.networks.graph.signals import Signal, Value, check_size, common_shape, moved
-from hz_engine.formats.networks.onnx.node import Node
+from hz_engine.formats.networks.onnx.node import OnnxNode
 from hz_engine.graphs.ops.activation import listed
 from hz_engine.numerics.arrays import Ints
 
 
-def _operands(node: Node) -> tuple[Value, Value]:
+def _operands(node: OnnxNode) -> tuple[Value, Value]:
     """Return two operands. Before opset 7, `axis` says where the second lines up."""
     a, b = node.value(0), node.value(1)
     if node.opset < 7 and node.attributes.pop("broadcast", 0) and "axis" in node.attributes:
@@ -30,7 +30,7 @@ def _operands(node: Node) -> tuple[Value, Value]:
     return a, b
 
 
-def _note(node: Node, a: Value, symbol: str, b: Value) -> None:
+def _note(node: OnnxNode, a: Value, symbol: str, b: Value) -> None:
     if isinstance(a, Signal) == isinstance(b, Signal):
         return
     if isinstance(b, Signal) or (b != (symbol in "*/")).any():
@@ -38,7 +38,7 @@ def _note(node: Node, a: Value, symbol: str, b: Value) -> None:
         node.note(f"{left} {symbol} {right}")
 
 
-def add(node: Node) -> Value:
+def add(node: OnnxNode) -> Value:
     a, b = _operands(node)
     # After a weight matrix, it is the layer's own bias.
     if any(isinstance(v, Signal) and not v.has_weights for v in (a, b)):
@@ -46,13 +46,13 @@ def add(node: Node) -> Value:
     return plus(a, b)
 
 
-def subtract(node: Node) -> Value:
+def subtract(node: OnnxNode) -> Value:
     a, b = _operands(node)
     _note(node, a, "-", b)
     return minus(a, b)
 
 
-def multiply(node: Node) -> Value:
+def multiply(node: OnnxNode) -> Value:
     if any(isinstance(each, Comparison) for each in node.inputs):
         return smooth.product(node.operand(0), node.operand(1))
     a, b = _operands(node)
@@ -60,7 +60,7 @@ def multiply(node: Node) -> Value:
     return smooth.product(a, b)
 
 
-def divide(node: Node) -> Value:
+def divide(node: OnnxNode) -> Value:
     a, b = _operands(node)
     _note(node, a, "/", b)
     if isinstance(a, Signal) or isinstance(b, Signal):
@@ -74,42 +74,42 @@ def divide(node: Node) -> Value:
     return np.asarray((a - np.fmod(a, b)) // b)
 
 
-def power(node: Node) -> Value:
+def power(node: OnnxNode) -> Value:
     return functions.raised(*_operands(node))
 
 
-def function(node: Node) -> Value:
+def function(node: OnnxNode) -> Value:
     """An operator of the table, which ONNX calls by one of its names."""
     return functions.named(node.entry.op_type, node.value(0))
 
 
-def total(node: Node) -> Value:
+def total(node: OnnxNode) -> Value:
     return reduce(plus, node.values())
 
 
-def mean(node: Node) -> Value:
+def mean(node: OnnxNode) -> Value:
     return affine.divided(total(node), np.asarray(len(node.inputs)))
 
 
-def einsum(node: Node) -> Value:
+def einsum(node: OnnxNode) -> Value:
     return contracted(node.text("equation", ""), node.values())
 
 
-def reduction(node: Node, function: Callable[[Signal, Ints], Value]) -> Value:
+def reduction(node: OnnxNode, function: Callable[[Signal, Ints], Value]) -> Value:
     x, axes = node.signal(0), node.integers(1, "axes") or []
     if not node.attributes.pop("noop_with_empty_axes", 0):
         axes = axes or list(range(len(x.shape)))
     return function(x, affine.grouped(x, axes, node.attributes.pop("keepdims", 1)))
 
 
-def running_sum(node: Node) -> Value:
+def running_sum(node: OnnxNode) -> Value:
     x, axis = node.signal(0), node.constant(1).item()
     check_size((x.shape[axis], x.shape[axis]))
     M = np.tri(x.shape[axis], k=-1 if node.attributes.pop("exclusive", 0) else 0)
     return affine.along(x, axis, M.T if node.attributes.pop("reverse", 0) else M)
 
 
-def gemm(node: Node) -> Value:
+def gemm(node: OnnxNode) -> Value:
     operands = []
     for k, flag in enumerate(("transA", "transB")):
         value = node.value(k)
@@ -134,7 +134,7 @@ def gemm(node: Node) -> Value:
     return plus(result, times(offset, beta))
 
 
-def batch_normalisation(node: Node) -> Value:
+def batch_normalisation(node: OnnxNode) -> Value:
     x, pop = node.signal(0), node.attributes.pop
     if pop("training_mode", 0) or node.n_outputs > 1 or not pop("is_test", 1):
         raise InputError("it is in training mode; export the model in evaluation mode")

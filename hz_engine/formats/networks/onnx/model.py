@@ -6,19 +6,23 @@ from pathlib import Path
 import numpy as np
 
 from hz_engine.errors import InputError
-from hz_engine.formats.networks.graph.builder import ADVICE, Builder, Unreadable
+from hz_engine.formats.networks.graph.builder import ADVICE, NetworkBuilder, Unreadable
 from hz_engine.formats.networks.graph.signals import Shape, Signal, Value
 from hz_engine.formats.networks.onnx.schema import proto
 from hz_engine.formats.networks.onnx.tensors import Tensors, dtype_of, type_name
 from hz_engine.formats.networks.onnx.versions import opsets_of
-from hz_engine.formats.networks.onnx.walk import Scope, Walk, stored
+from hz_engine.formats.networks.onnx.walk import OnnxScope, Walk, stored
 from hz_engine.formats.networks.outputs import Outputs, positions
 from hz_engine.model.network import Network
 
 
 def read(content: bytes, path: Path, outputs: Outputs = None) -> Network:
     model = proto.ModelProto.FromString(content)
-    graph, scope, builder = model.graph, Scope(opsets_of(model.opset_import, {})), Builder()
+    graph, scope, builder = (
+        model.graph,
+        OnnxScope(opsets_of(model.opset_import, {})),
+        NetworkBuilder(),
+    )
     constants = dict(stored(graph))
     entries = [value for value in graph.input if value.name not in constants]
     inputs: list[tuple[str, Signal | Unreadable]] = []

@@ -15,7 +15,7 @@ from hz_engine.numerics.arrays import Floats, numbers
 
 
 @dataclass(frozen=True, eq=False)
-class Node:
+class OnnxNode:
     """A node's operands. An operator pops the attributes it knows; any that is left is refused."""
 
     entry: proto.NodeProto

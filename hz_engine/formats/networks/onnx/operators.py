@@ -29,11 +29,11 @@ from hz_engine.formats.networks.onnx import (
     resizing,
     windows,
 )
-from hz_engine.formats.networks.onnx.node import Node
+from hz_engine.formats.networks.onnx.node import OnnxNode
 from hz_engine.graphs.ops.table import lookup
 
 #: Each operator, and the most operands it takes. One with several outputs returns a tuple.
-Table: TypeAlias = dict[str, tuple[Callable[[Node], Any], float]]
+Table: TypeAlias = dict[str, tuple[Callable[[OnnxNode], Any], float]]
 
 #: These are right for constants too, which saves importing onnx for the usual exports.
 GENERAL: Table = {
@@ -70,7 +70,7 @@ GENERAL: Table = {
     "Concat": (layout.concatenate, math.inf),
     "SplitToSequence": (layout.split_to_sequence, 2),
     "SequenceEmpty": (layout.empty_sequence, 0),
-    "SequenceConstruct": (Node.values, math.inf),
+    "SequenceConstruct": (OnnxNode.values, math.inf),
     "SequenceInsert": (layout.sequence_insert, 3),
     "SequenceAt": (lambda node: node.sequence(0)[node.constant(1).item()], 2),
     "SequenceLength": (lambda node: np.array(len(node.sequence(0)), np.int64), 1),
@@ -149,7 +149,7 @@ DOMAINS = {"": STANDARD, "ai.onnx": STANDARD, "ai.onnx.ml": ML}
 KEEPING = ("Identity", "Flatten", "Reshape", "Squeeze", "Unsqueeze")
 
 
-def find(table: Table, kind: str) -> tuple[Callable[[Node], Any], float] | None:
+def find(table: Table, kind: str) -> tuple[Callable[[OnnxNode], Any], float] | None:
     """Any function of one value in the table of operators is a standard one too."""
     if kind in table or table is not STANDARD:
         return table.get(kind)

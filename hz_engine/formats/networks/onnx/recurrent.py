@@ -10,7 +10,7 @@ from hz_engine.formats.networks.graph.affine import plus
 from hz_engine.formats.networks.graph.contractions import matmul
 from hz_engine.formats.networks.graph.recurrent import Map, gates, stacked
 from hz_engine.formats.networks.graph.signals import Value, moved
-from hz_engine.formats.networks.onnx.node import Node
+from hz_engine.formats.networks.onnx.node import OnnxNode
 from hz_engine.numerics.arrays import Floats
 
 #: How many gates each has, and its activations by default.
@@ -24,7 +24,7 @@ _BACKWARD = {"forward": [False], "reverse": [True], "bidirectional": [False, Tru
 _ACTIVATIONS = ("Relu", "Tanh", "Sigmoid", "Softsign", "Softplus")
 
 
-def layer(node: Node) -> tuple[Value, ...]:
+def layer(node: OnnxNode) -> tuple[Value, ...]:
     """Return the outputs of all steps, and then the last state."""
     kind, pop = node.entry.op_type, node.attributes.pop
     ways, count = _BACKWARD[node.text("direction", "forward")], _KINDS[kind][0]
@@ -70,7 +70,7 @@ def _dense(W: Floats, b: Floats, x: Value) -> Value:
     return plus(matmul(x, W.T), b)
 
 
-def _maps(node: Node, ways: int) -> list[list[Map]]:
+def _maps(node: OnnxNode, ways: int) -> list[list[Map]]:
     """Return the activations of each direction."""
     usual = _KINDS[node.entry.op_type][1]
     names = [each.decode() for each in node.attributes.pop("activations", [])] or usual * ways

@@ -4,18 +4,18 @@ from hz_engine.errors import InputError
 from hz_engine.formats.networks.graph import affine, functions, reductions, smooth
 from hz_engine.formats.networks.graph.builder import Choice
 from hz_engine.formats.networks.graph.signals import Signal, Value, as_signal
-from hz_engine.formats.networks.onnx.node import Node
+from hz_engine.formats.networks.onnx.node import OnnxNode
 from hz_engine.numerics.arrays import Ints
 
 
-def softmax(node: Node) -> Value:
+def softmax(node: OnnxNode) -> Value:
     """Before opset 13, it took all axes from its own on together."""
     x, old = node.signal(0), node.opset < 13
     axes = _axes_from(x, node.attributes.pop("axis", 1 if old else -1))
     return reductions.softmax(x, axes if old else axes[:1], log=node.entry.op_type != "Softmax")
 
 
-def argmax(node: Node) -> Choice:
+def argmax(node: OnnxNode) -> Choice:
     x, axis = node.signal(0), node.attributes.pop("axis", 0)
     node.attributes.pop("keepdims", None)
     if node.attributes.pop("select_last_index", 0):
@@ -27,7 +27,7 @@ def log_sum(x: Signal, groups: Ints) -> Value:
     return functions.named("log", affine.total(x, groups))
 
 
-def layer_normalisation(node: Node) -> Value:
+def layer_normalisation(node: OnnxNode) -> Value:
     x, pop = node.signal(0), node.attributes.pop
     axes = _axes_from(x, pop("axis", -1))
     _check_precision(node)
@@ -36,7 +36,7 @@ def layer_normalisation(node: Node) -> Value:
     return affine.plus(y, node.value(2)) if node.given(2) else y
 
 
-def group_normalisation(node: Node) -> Value:
+def group_normalisation(node: OnnxNode) -> Value:
     """Each channel is a group in InstanceNormalization. Before opset 21, a group had one scale."""
     x, pop = node.signal(0), node.attributes.pop
     count = pop("num_groups", x.shape[1])
@@ -49,7 +49,7 @@ def group_normalisation(node: Node) -> Value:
     return affine.scaled(y, gain, bias)
 
 
-def lp_normalisation(node: Node) -> Value:
+def lp_normalisation(node: OnnxNode) -> Value:
     x, pop = node.signal(0), node.attributes.pop
     groups = affine.grouped(x, [pop("axis", -1)], keep=True)
     return smooth.quotient(x, reductions.norm(x, groups, pop("p", 2)))
@@ -59,6 +59,6 @@ def _axes_from(x: Signal, axis: int) -> range:
     return range(range(len(x.shape))[axis], len(x.shape))
 
 
-def _check_precision(node: Node) -> None:
+def _check_precision(node: OnnxNode) -> None:
     if node.attributes.pop("stash_type", 1) not in (1, 11):
         raise InputError("its stash_type rounds its values; expected float32 or float64")

@@ -17,7 +17,7 @@ from hz_engine.formats.networks.graph.signals import (
     joined,
     rearranged,
 )
-from hz_engine.formats.networks.onnx.node import Node
+from hz_engine.formats.networks.onnx.node import OnnxNode
 from hz_engine.formats.networks.onnx.schema import proto
 from hz_engine.numerics.arrays import Floats
 
@@ -82,7 +82,7 @@ def folded(entry: proto.NodeProto, opset: int, operands: Mapping[str, Any]) -> t
     return tuple(y if y is None or isinstance(y, list) else np.asarray(y) for y in outputs)
 
 
-def _of_data(node: Node, data: Sequence[int]) -> Callable[..., Any]:
+def _of_data(node: OnnxNode, data: Sequence[int]) -> Callable[..., Any]:
     """Return a node's function of the operands at these places. The others must be constant."""
     entry = proto.NodeProto()
     entry.CopyFrom(node.entry)
@@ -96,12 +96,12 @@ def _of_data(node: Node, data: Sequence[int]) -> Callable[..., Any]:
     )[0]
 
 
-def moving(node: Node) -> Value:
+def moving(node: OnnxNode) -> Value:
     """An operator that only moves the entries of its first operand, or puts zeros among them."""
     return rearranged([node.value(0)], _of_data(node, [0]))
 
 
-def linear(node: Node) -> Value:
+def linear(node: OnnxNode) -> Value:
     """An operator that is linear in its first operand."""
     return _probed(node.signal(0), _of_data(node, [0]))
 
@@ -111,7 +111,7 @@ def _probed(x: Signal, function: Callable[[Floats], Floats]) -> Value:
     return affine.probed(x, function)
 
 
-def scatter(node: Node) -> Value:
+def scatter(node: OnnxNode) -> Value:
     x, updates, reduction = node.value(0), node.value(2), node.text("reduction", "none")
     function = _of_data(node, [0, 2])
     if reduction == "none":

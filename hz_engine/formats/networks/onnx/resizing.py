@@ -13,7 +13,7 @@ from hz_engine.errors import InputError
 from hz_engine.formats.networks.graph import affine
 from hz_engine.formats.networks.graph.builder import ADVICE
 from hz_engine.formats.networks.graph.signals import Value, as_signal, check_size
-from hz_engine.formats.networks.onnx.node import Node
+from hz_engine.formats.networks.onnx.node import OnnxNode
 from hz_engine.numerics.arrays import Floats
 
 _ROUNDINGS: dict[str, Callable[[Floats], Floats]] = {
@@ -24,7 +24,7 @@ _ROUNDINGS: dict[str, Callable[[Floats], Floats]] = {
 }
 
 
-def resize(node: Node) -> Value:
+def resize(node: OnnxNode) -> Value:
     x, pop = node.signal(0), node.attributes.pop
     mode = node.text("mode", "nearest").replace("bilinear", "linear")
     if node.opset < 11:

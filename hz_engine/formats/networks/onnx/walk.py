@@ -12,8 +12,8 @@ from hz_engine import limits
 from hz_engine.errors import InputError
 from hz_engine.formats.networks.graph.builder import (
     ADVICE,
-    Builder,
     Choice,
+    NetworkBuilder,
     Unreadable,
     attempt,
     first_unreadable,
@@ -21,7 +21,7 @@ from hz_engine.formats.networks.graph.builder import (
 )
 from hz_engine.formats.networks.graph.signals import Shape, combined
 from hz_engine.formats.networks.onnx import operators, reference, shapes
-from hz_engine.formats.networks.onnx.node import Node
+from hz_engine.formats.networks.onnx.node import OnnxNode
 from hz_engine.formats.networks.onnx.schema import proto
 from hz_engine.formats.networks.onnx.tensors import Tensors
 from hz_engine.formats.networks.onnx.versions import check_version, opsets_of
@@ -35,7 +35,7 @@ def stored(graph: proto.GraphProto) -> list[tuple[str, Any]]:
 
 
 @dataclass(frozen=True)
-class Scope:
+class OnnxScope:
     """The tensors that a node can see. An initializer is read at its first use."""
 
     #: By domain; the standard one is "".
@@ -52,7 +52,11 @@ class Scope:
 
 class Walk:
     def __init__(
-        self, model: proto.ModelProto, tensors: Tensors, builder: Builder, precision: np.dtype[Any]
+        self,
+        model: proto.ModelProto,
+        tensors: Tensors,
+        builder: NetworkBuilder,
+        precision: np.dtype[Any],
     ) -> None:
         self._functions = {(f.domain, f.name, f.overload): f for f in model.functions}
         self._tensors, self._builder, self._precision = tensors, builder, precision
@@ -65,7 +69,7 @@ class Walk:
     def graph(
         self,
         graph: proto.GraphProto,
-        outer: Scope,
+        outer: OnnxScope,
         inputs: Iterable[tuple[str, Any]] = (),
         outputs: Sequence[str] | None = None,
     ) -> list[Any]:
@@ -76,7 +80,7 @@ class Walk:
     def _run(
         self,
         nodes: Sequence[proto.NodeProto],
-        outer: Scope,
+        outer: OnnxScope,
         given: list[tuple[str, Any]],
         outputs: Sequence[str],
     ) -> list[Any]:
@@ -108,7 +112,7 @@ class Walk:
                     own.pop(name, None)
         return [self._value(name, scope) for name in outputs]
 
-    def _value(self, name: str, scope: Scope) -> Any:
+    def _value(self, name: str, scope: OnnxScope) -> Any:
         home = next((values for values in scope.values.maps if name in values), None)
         if home is None:
             raise InputError(
@@ -118,7 +122,7 @@ class Walk:
             home[name] = self._tensors.read(home[name])
         return home[name]
 
-    def _evaluate(self, entry: proto.NodeProto, scope: Scope, place: str) -> Any:
+    def _evaluate(self, entry: proto.NodeProto, scope: OnnxScope, place: str) -> Any:
         entry, kind = _bound(entry, scope), entry.op_type
         inputs = [self._value(name, scope) if name else None for name in entry.input]
         table = operators.DOMAINS.get(entry.domain)
@@ -156,30 +160,36 @@ class Walk:
             raise InputError(f"it has {len(inputs)} operands; expected at most {most}")
         return _applied(plain, self._node(entry, inputs, scope, place))
 
-    def _node(self, entry: proto.NodeProto, inputs: list[Any], scope: Scope, place: str) -> Node:
+    def _node(
+        self, entry: proto.NodeProto, inputs: list[Any], scope: OnnxScope, place: str
+    ) -> OnnxNode:
         attributes = {a.name: self._tensors.attribute(a) for a in entry.attribute}
         if len(attributes) < len(entry.attribute):
             raise InputError("it has one attribute twice")
         note = partial(self._builder.note_folded, f"Node {place}")
-        return Node(entry, inputs, attributes, scope.opsets[""], self._precision, note)
+        return OnnxNode(entry, inputs, attributes, scope.opsets[""], self._precision, note)
 
     def _call(
-        self, function: proto.FunctionProto, entry: proto.NodeProto, inputs: list[Any], outer: Scope
+        self,
+        function: proto.FunctionProto,
+        entry: proto.NodeProto,
+        inputs: list[Any],
+        outer: OnnxScope,
     ) -> tuple[Any, ...]:
         if len(inputs) > len(function.input) or len(entry.output) > len(function.output):
             raise InputError("it has more operands or outputs than its function")
         given = [*inputs, *[None] * len(function.input)]
         arguments = {a.name: a for a in (*function.attribute_proto, *entry.attribute)}
         opsets = opsets_of(function.opset_import, outer.opsets)
-        scope = Scope(opsets, arguments=arguments, depth=outer.depth)
+        scope = OnnxScope(opsets, arguments=arguments, depth=outer.depth)
         operands = list(zip(function.input, given, strict=False))
         return tuple(self._run(function.node, scope, operands, function.output))
 
-    def _branch(self, node: Node, scope: Scope) -> tuple[Any, ...]:
+    def _branch(self, node: OnnxNode, scope: OnnxScope) -> tuple[Any, ...]:
         yes, no = node.attributes.pop("then_branch"), node.attributes.pop("else_branch")
         return tuple(self.graph(yes if _holds(node.operand(0)) else no, scope))
 
-    def _loop(self, node: Node, scope: Scope) -> tuple[Any, ...]:
+    def _loop(self, node: OnnxNode, scope: OnnxScope) -> tuple[Any, ...]:
         body, state = node.attributes.pop("body"), node.inputs[2:]
         most = node.constant(0).item() if node.given(0) else np.inf
         going = node.inputs[1] if node.given(1) else np.array(True)
@@ -196,7 +206,7 @@ class Walk:
         return *state, *(combined(each, lambda *parts: np.stack(parts)) for each in series)
 
 
-def _applied(operator: Any, node: Node) -> Any:
+def _applied(operator: Any, node: OnnxNode) -> Any:
     result = operator(node)
     if node.attributes:
         raise InputError(f"the attribute {min(node.attributes)!r} is not supported")
@@ -229,7 +239,7 @@ def _reads(entry: proto.NodeProto) -> list[str]:
     return [name for node in nodes for name in node.input] + ends
 
 
-def _bound(entry: proto.NodeProto, scope: Scope) -> proto.NodeProto:
+def _bound(entry: proto.NodeProto, scope: OnnxScope) -> proto.NodeProto:
     """Return a node of a function with the caller's attributes in the place of its references."""
     if not any(attribute.ref_attr_name for attribute in entry.attribute):
         return entry

@@ -11,7 +11,7 @@ import torch
 from torch.utils._pytree import tree_flatten_with_path
 
 from hz_engine.errors import InputError
-from hz_engine.formats.networks.graph.builder import Builder, Choice, Unreadable
+from hz_engine.formats.networks.graph.builder import Choice, NetworkBuilder, Unreadable
 from hz_engine.formats.networks.graph.signals import Shape, Value, check_size
 from hz_engine.formats.networks.live.comparison import check_against
 from hz_engine.formats.networks.live.torch import program, scripts
@@ -28,7 +28,7 @@ _WIDEST_GUESS = 256
 def read(model: Any, outputs: Outputs, input_shape: object) -> Network:
     if not isinstance(model, torch.nn.Module):
         raise InputError("not a network; expected a torch.nn.Module")
-    builder = Builder()
+    builder = NetworkBuilder()
     with reading(model):
         if input_shape is None:
             shapes: list[Shape] = [(1, _guessed_width(model))]
@@ -66,7 +66,7 @@ def reading(model: Any) -> Iterator[None]:
         yield
 
 
-def applied(model: Any, inputs: Sequence[Value], builder: Builder) -> Value:
+def applied(model: Any, inputs: Sequence[Value], builder: NetworkBuilder) -> Value:
     """Return the one output of a module that is being read."""
     examples = [_tensor(model, torch.zeros(x.shape)) for x in inputs]
     y: Value | Unreadable = program.run(_exported(model, examples), inputs, builder)[0]

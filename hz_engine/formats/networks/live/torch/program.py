@@ -13,8 +13,8 @@ from torch.utils._pytree import tree_leaves
 from hz_engine.errors import InputError
 from hz_engine.formats.networks.graph.builder import (
     ADVICE,
-    Builder,
     Choice,
+    NetworkBuilder,
     Unreadable,
     attempt,
     first_unreadable,
@@ -25,7 +25,7 @@ from hz_engine.formats.networks.graph.signals import Signal, Value
 from hz_engine.formats.networks.live.torch import operators
 
 
-def run(exported: Any, inputs: Sequence[Value], builder: Builder) -> list[Any]:
+def run(exported: Any, inputs: Sequence[Value], builder: NetworkBuilder) -> list[Any]:
     """Return each output: a `Value`, or `Unreadable`."""
     signature, given = exported.graph_signature, iter(inputs)
     for spec in signature.output_specs:
