@@ -1,4 +1,4 @@
-"""Every tolerance that an answer rests on. docs/explanation/soundness.md says how each errs."""
+"""Every tolerance that an answer rests on. docs/reference/tolerances.md says how each errs."""
 
 from typing import Final
 
