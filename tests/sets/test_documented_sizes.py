@@ -11,9 +11,10 @@ from hz_engine.sets.hybrid_zonotope import HybridZonotope
 from tests.sets.reference import dense, sizes
 
 PAGE = (Path(__file__).parents[2] / "docs/reference/sets.md").read_text(encoding="utf-8")
+# A bar would end a table's cell, so the page writes the union in HTML.
 CELLS = [
-    [cell.strip(" `").replace(r"\|", "|") for cell in re.split(r"(?<!\\)\|", line)[1:-1]]
-    for line in PAGE.splitlines()
+    [cell.strip(" `").replace("&#124;", "|") for cell in line.split("|")[1:-1]]
+    for line in re.sub("</?code>", "`", PAGE).splitlines()
     if line.startswith("| `")
 ]
 ROWS = [(cells[0], cells[3:]) for cells in CELLS if len(cells) == 6]
