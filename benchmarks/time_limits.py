@@ -99,6 +99,7 @@ ON_SETS: dict[str, Callable[..., object]] = {
         for name in (
             *("bounding_box", "convex_hull", "estimate_volume", "find_point", "is_empty"),
             *("minimum_norm", "simplified", "vertices", "volume", "without_redundancy"),
+            "halfspaces",
         )
     },
     **{

@@ -94,6 +94,7 @@ RAISING = {
             "support": (Z, ONES),
             "support_points": (Z, np.eye(3)),
             "vertices": (Z,),
+            "halfspaces": (Z,),
             "volume": (Z,),
             "without_redundancy": (Z,),
         }.items()

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -57,9 +57,9 @@ class ClosedLoop:
     units: Mapping[str, str] | None
     parameters: Parameters
     networks: Mapping[str, Network]
-    _recorded: tuple[int, ...] = ()
-    _clock: bool = False
-    _phased: bool = False
+    _recorded: tuple[int, ...] = field(default=(), init=False)
+    _clock: bool = field(default=False, init=False)
+    _phased: bool = field(default=False, init=False)
 
     def __init__(
         self,

@@ -99,9 +99,18 @@ def noise_of(loop: ClosedLoop) -> HybridZonotope | None:
     return v if w is None else w if v is None else w.cartesian_product(v)
 
 
-def dynamics_of(loop: ClosedLoop, *, between_samples: bool = False) -> Dynamics:
-    """Return a period of any loop. A linear plant flows only if asked to."""
+def dynamics_of(
+    loop: ClosedLoop, *, between_samples: bool = False, merging: bool = True
+) -> Dynamics:
+    """Return a period of any loop. A linear plant flows only if asked to.
+
+    Without `merging`, the policies keep every neuron, as the sizes of sets need.
+    """
     assert loop._is_plain
+    policies = _policies(loop)
+    if merging and not is_rounded(loop):
+        # ReLU(z) − ReLU(−z) has a kink for no set, however small, to get clear of.
+        policies = tuple(map(merged, policies))
     plant, controller = loop.plant, loop.controller
     seen = None if controller is None else controller._observation
     law: Function | Affine
@@ -118,9 +127,7 @@ def dynamics_of(loop: ClosedLoop, *, between_samples: bool = False) -> Dynamics:
     if not isinstance(controller, ArgmaxController):
         control = _control(loop) if _nonlinear_control(loop) is None else None
         circuit = Wiring.of(loop)._circuit() if dt is None and nonlinearity(loop) is None else None
-        return Dynamics(
-            _policies(loop), law, dt, seen, jumps=jumps, control=control, circuit=circuit
-        )
+        return Dynamics(policies, law, dt, seen, jumps=jumps, control=control, circuit=circuit)
     rules = tuple(
         Rule(rule.previous, rule.action, g if g.n_outputs else None, np.asarray(rule.input))
         for rule, g in zip(controller.overrides, controller._conditions, strict=True)
@@ -128,7 +135,7 @@ def dynamics_of(loop: ClosedLoop, *, between_samples: bool = False) -> Dynamics:
     argmax = Argmax(controller.actions, rules)
     carried = None if controller._carried is None else _policies(loop, controller._carried)[0]
     first = controller.previous
-    return Dynamics(_policies(loop), law, dt, seen, argmax, first, jumps, carried=carried)
+    return Dynamics(policies, law, dt, seen, argmax, first, jumps, carried=carried)
 
 
 def _noise_sizes(loop: ClosedLoop) -> tuple[int, int]:
@@ -170,9 +177,6 @@ def _policies(loop: ClosedLoop, *others: Network) -> tuple[Circuit, ...]:
             choosing = isinstance(controller, ArgmaxController) and not others
             network = Float32(each._unfolded, choosing=choosing)
             policy = RoundedCircuit(policy, [sensor], network, after)
-        else:
-            # ReLU(z) − ReLU(−z) has a kink for no set, however small, to get clear of.
-            policy = merged(policy)
         policies.append(policy)
     return tuple(policies)
 

@@ -71,7 +71,7 @@ class Branches:
                 "reachable sets do not cover a controller in float32; leave out `precision` for"
                 " the sets in real numbers, or ask for the safe starts"
             )
-        self._dynamics, self._noise = dynamics_of(loop), noise_of(loop)
+        self._dynamics, self._noise = dynamics_of(loop, merging=False), noise_of(loop)
         if starts is not None:
             self._dynamics = self._dynamics.started_in(starts.lower, starts.upper)
         # The true value may be at one edge of the enclosure, and a point of it at the other.
