@@ -21,6 +21,8 @@ ROOT = Path(__file__).resolve().parents[1]
 HOME = ROOT / ".venv"
 # The search multiplies many small matrices, on which BLAS threads only get in each other's way.
 ENVIRONMENT = {"OPENBLAS_NUM_THREADS": "1", **os.environ}
+#: Slow tests of Taylor models and flows, which run in numpy either way.
+WITHOUT_MACHINE_CODE = "jumps", "hard_flows", "short_events", "undefined_terms", "replay", "direct"
 
 
 def call(*command: object, cwd: Path = ROOT, **variables: str) -> None:
@@ -67,7 +69,8 @@ def test(*arguments: str) -> None:
     call(*pytest)
     # Users' searches run in machine code. The tests of its loading choose their own mode.
     again = [f"tests/{each}" for each in ("domains", "reach", "search", "model", "analyses")]
-    call(*pytest, *again, "--ignore=tests/domains/native/test_loading.py", HZ_COMPILED="always")
+    again += [f"--ignore-glob=*/test_{each}.py" for each in ("loading", *WITHOUT_MACHINE_CODE)]
+    call(*pytest, *again, HZ_COMPILED="always")
 
 
 def wheel() -> None:
