@@ -94,6 +94,12 @@ class Function:
         """Return the function whose outputs are the values of these instructions."""
         return _pruned(self.n_inputs, self.instructions, positions)
 
+    def fixed(self, values: Mapping[int, float]) -> "Function":
+        """Return the function with these constants for the instructions at these positions."""
+        builder = Builder(self.n_inputs, limit=None)
+        given = {k: builder.constant(value) for k, value in values.items()}
+        return builder.function(builder.call(self, builder.inputs, given))
+
     def of_first(self, count: int) -> "Function":
         """Return the same function of so many inputs. It uses none that it gains or loses."""
         if count == self.n_inputs:

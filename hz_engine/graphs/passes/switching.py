@@ -126,12 +126,12 @@ def _sliding(b: Builder, field: Function, depth: int, dt: float, layer: float) -
 
 
 def _on(field: Function, jumps: dict[int, bool], *, above: bool) -> Function:
-    builder, levels = Builder(field.n_inputs, limit=None), {}
+    levels = {}
     for k, ordered in jumps.items():
         operator = field.instructions[k].operator
         assert operator is not None
-        levels[k] = builder.constant(float(operator(1.0 if ordered == above else -1.0)))
-    return builder.function(builder.call(field, builder.inputs, levels))
+        levels[k] = float(operator(1.0 if ordered == above else -1.0))
+    return field.fixed(levels)
 
 
 def _moving(field: Function) -> list[bool]:

@@ -65,7 +65,7 @@ class Renewal:
         for k, side in product(dict.fromkeys(each.operands[0] for each in selects), (0.0, 1.0)):
             if not n <= max((condition := plant.at([k])).used_inputs) < width:
                 continue
-            renewed, held = (_with(plant, k, each) for each in (side, 1 - side))
+            renewed, held = (plant.fixed({k: each}) for each in (side, 1 - side))
             forgotten = ~np.isin(np.arange(n), [*read, *renewed.used_inputs]) & ~loop.constant
             if not (forgotten & np.isin(np.arange(n), [*held.used_inputs])).any():
                 continue
@@ -152,10 +152,3 @@ class RenewalFollower(Follower):
         terms[..., axes] = 0.0
         terms[0][:, axes], remainder[:, axes] = given.centre, given.remainder
         return TaylorModels(terms, remainder, states.parameters)
-
-
-def _with(plant: Function, condition: int, value: float) -> Function:
-    builder = Builder(plant.n_inputs, limit=None)
-    return builder.function(
-        builder.call(plant, builder.inputs, {condition: builder.constant(value)})
-    )
